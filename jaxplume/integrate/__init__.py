@@ -1,0 +1,1 @@
+"""From one point source to a network. JAX and NumPy only."""

@@ -1,0 +1,153 @@
+"""Where each source lies as seen from each receptor.
+
+Known positions are handled by NumPy in float64, whatever JAX's precision. Traced ones go through JAX.
+"""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxplume.integrate.quadrature import Piece
+from jaxplume.physics.pytree import Numbers, is_traced
+from jaxplume.physics.site import Receptors, Roads, Sources
+
+_SHORTEST = 1e-3
+"""A vertical link is given this horizontal length [m]."""
+
+_FLOAT32_REACH = 2.0**17
+"""Beyond this coordinate [m], float32 is coarser than a centimetre."""
+
+
+def has_traced_geometry(sources: Sources, receptors: Receptors) -> bool:
+    """Whether anything but the emissions is traced."""
+    return is_traced(sources.replace(emission=0.0), receptors)
+
+
+def group_index(sources: Sources) -> np.ndarray:
+    """For each source, the position of its group in `sources.groups`."""
+    if isinstance(sources.group, str):
+        return np.zeros(len(sources), np.int32)
+    if len(sources.group) != len(sources):
+        raise ValueError(f"There are {len(sources)} sources but {len(sources.group)} group names.")
+    position = {name: index for index, name in enumerate(sources.groups)}
+    return np.array([position[name] for name in sources.group], np.int32)
+
+
+def localise(sources: Sources, receptors: Receptors) -> tuple[ModuleType, Sources, Receptors]:
+    """The array module to use, and both records with a value in every row, around one nearby origin."""
+    xp = jnp if has_traced_geometry(sources, receptors) else np
+    first = (sources.x1, sources.y1) if isinstance(sources, Roads) else (sources.x, sources.y)
+    east, north = (0.0 if is_traced(values) else float(np.ravel(values)[0]) for values in first)
+    centre = (sources.origin[0] + east, sources.origin[1] + north)
+    return xp, _moved(xp, sources, centre), _moved(xp, receptors, centre)
+
+
+def _moved(xp: ModuleType, record: Numbers, centre: tuple[float, float]) -> Numbers:
+    columns = {}
+    for name, values in record.leaves().items():
+        if values is None or name == "emission":
+            continue
+        if name[0] in "xy":
+            axis = "xy".index(name[0])
+            if not is_traced(values):
+                values = np.asarray(values, np.float64)
+            elif values.dtype == jnp.float32:
+                # The digits are already lost, and NaN is better than a wrong concentration.
+                values = values + jnp.where(jnp.abs(values) > _FLOAT32_REACH, jnp.nan, 0.0)
+            values = values + (record.origin[axis] - centre[axis])
+        columns[name] = xp.broadcast_to(xp.asarray(values, dtype=float), (len(record),))
+    return record.replace(**columns, origin=centre)
+
+
+class Pairs(NamedTuple):
+    """Links as receptors see them, one entry for each pair.
+
+    Attributes:
+        receptor, link: Their indices.
+        foot: From the link's first end to the foot of the receptor's perpendicular [m].
+        across: From the receptor to the link's axis, positive to the left of its direction [m].
+    """
+
+    receptor: np.ndarray
+    link: np.ndarray
+    foot: Numbers
+    across: Numbers
+
+    def take(self, index: np.ndarray) -> "Pairs":
+        """The pairs that `index` picks."""
+        return Pairs(*(column[index] for column in self))
+
+
+class Network:
+    """Roads and receptors around one origin, with what follows from each link's ends.
+
+    Attributes:
+        length: Horizontal [m].
+        east, north: The direction, a unit vector.
+        slope: The rise over a horizontal metre.
+        stretch: The length in space over the horizontal one.
+        sloping: Whether the height may change along each link.
+    """
+
+    def __init__(self, roads: Roads, receptors: Receptors) -> None:
+        self.xp, local, self.receptors = localise(roads, receptors)
+        assert isinstance(local, Roads)
+        self.roads = roads = local
+        xp = self.xp
+        dx, dy = roads.x2 - roads.x1, roads.y2 - roads.y1
+        rise = 0.0 * dx if roads.height2 is None else roads.height2 - roads.height
+        squared = dx**2 + dy**2
+        upright = squared < _SHORTEST**2
+        self.length = xp.sqrt(xp.where(upright, _SHORTEST**2, squared))
+        self.east = xp.where(upright, 1.0, dx / self.length)
+        self.north = xp.where(upright, 0.0, dy / self.length)
+        self.slope = rise / self.length
+        in_space = squared + rise**2
+        self.stretch = xp.where(in_space > 0, xp.sqrt(xp.where(in_space > 0, in_space, 1.0)), 0.0) / self.length
+        self.sloping = np.full(len(roads), roads.height2 is not None) if xp is jnp else rise != 0
+        self.group = group_index(roads)
+        self.group_count = len(roads.groups)
+
+    def pairs(self) -> Pairs:
+        """Every receptor with every link, in order of receptors."""
+        dx = self.receptors.x[:, None] - self.roads.x1
+        dy = self.receptors.y[:, None] - self.roads.y1
+        receptor, link = np.indices(dx.shape, np.int32).reshape(2, -1)
+        foot, across = dx * self.east + dy * self.north, dx * self.north - dy * self.east
+        return Pairs(receptor, link, foot.ravel(), across.ravel())
+
+    def rows(self, pairs: Pairs) -> np.ndarray:
+        """Each pair's place in a result that is flattened from (receptor, group)."""
+        return pairs.receptor * self.group_count + self.group[pairs.link]
+
+    def distances(self, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
+        """From the receptor to the nearest and to the farthest point of the link [m]."""
+        beyond = pairs.foot - self.length[pairs.link]
+        nearest = np.maximum(np.maximum(-pairs.foot, beyond), 0.0)
+        farthest = np.maximum(pairs.foot, -beyond)
+        return np.sqrt(nearest**2 + pairs.across**2), np.sqrt(farthest**2 + pairs.across**2)
+
+    def pieces(self, pairs: Pairs, radius: float = np.inf) -> Piece:
+        """The part of each link that lies within `radius` [m] of the receptor. It must have one."""
+        xp, link = self.xp, pairs.link
+        length = self.length[link]
+        nearest = xp.minimum(xp.maximum(pairs.foot, 0.0), length)
+        start, end, along = -nearest, length - nearest, nearest - pairs.foot
+        if radius < np.inf:
+            half_chord = xp.sqrt(radius**2 - pairs.across**2)
+            start, end = xp.maximum(start, -half_chord - along), xp.minimum(end, half_chord - along)
+        return Piece(
+            start=start,
+            end=end,
+            along=along,
+            across=pairs.across,
+            east=self.east[link],
+            north=self.north[link],
+            height=self.roads.height[link] + self.slope[link] * nearest,
+            slope=self.slope[link],
+            sigma_z0=self.roads.sigma_z0[link],
+            width=self.roads.width[link],
+            z=self.receptors.z[pairs.receptor],
+        )

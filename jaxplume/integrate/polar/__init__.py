@@ -1,0 +1,9 @@
+"""The matrix path of the `fast` method, in which geometry and weather separate.
+
+The ground around each receptor is cut into zones, each a set of rings. For each zone:
+
+- `prototypes` picks a few kinds of link, between which all real ones are interpolated;
+- `emissions` spreads the links onto the rings and stores them as Fourier series in bearing, once;
+- `kernel` evaluates each hour's unit plume on the same rings, in the wind's frame;
+- `product` turns the kernel into the wind and multiplies the two.
+"""

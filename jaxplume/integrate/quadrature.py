@@ -1,0 +1,241 @@
+"""The integral of the point source along one straight piece of road, with a fixed number of nodes.
+
+Plume and meander are sharp in different places, so each has Gauss-Legendre rules of its own, in variables
+that stretch those places. The nodes move smoothly with all inputs and are differentiated with the rest.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.plume import (
+    MIN_DISTANCE,
+    PLUME_START,
+    StateAt,
+    has_meander,
+    has_plume,
+    held_radius,
+    meander_term,
+    plume_term,
+)
+from jaxplume.physics.pytree import Numbers, Pytree
+
+_PLUME_NODES = 40
+_FIRST_METRE_NODES = 16
+_MEANDER_NODES = 16
+_INNER_MEANDER_NODES = 4
+
+StateOfHeight: TypeAlias = Callable[[Array], StateAt]
+"""From a release height [m] to the state by distance."""
+
+
+class Piece(Pytree):
+    """A link, or a part of one, as a receptor sees it. All lengths are horizontal and in metres.
+
+    Positions s along the piece count from its point nearest to the receptor, which keeps short, far links
+    exact in float32.
+
+    Attributes:
+        start, end: The positions of its ends.
+        along: From the foot of the receptor's perpendicular to s = 0.
+        across: From the receptor to the link's axis, positive to the left of the link's direction.
+        east, north: The link's direction, a unit vector.
+        height: Of the release at s = 0.
+        slope: The rise of that height with s.
+        sigma_z0: Initial vertical spread.
+        width: Of the road.
+        z: The receptor's height.
+    """
+
+    start: Numbers
+    end: Numbers
+    along: Numbers
+    across: Numbers
+    east: Numbers
+    north: Numbers
+    height: Numbers
+    slope: Numbers
+    sigma_z0: Numbers
+    width: Numbers
+    z: Numbers
+
+
+class _InWind(NamedTuple):
+    """A piece in the wind's frame: its element at s is x0 + s cos upwind, and y0 + s sin to the side."""
+
+    piece: Piece
+    cos: Array
+    sin: Array
+    x0: Array
+    y0: Array
+
+    def x(self, s: Array) -> Array:
+        return self.x0 + self.cos * s
+
+    def y(self, s: Array) -> Array:
+        return self.y0 + self.sin * s
+
+    def height(self, s: Array) -> Array:
+        return self.piece.height + self.piece.slope * s
+
+    def crossing(self, x: float) -> Array:
+        """The position at which the piece is `x` upwind, or the end that comes closest."""
+        return _clipped_ratio(x - self.x0, self.cos, self.piece.start, self.piece.end)
+
+    @property
+    def sigma_y0(self) -> Array:
+        """Half the road's width, times the cosine of its angle to the wind. Only the square is used."""
+        return self.piece.width / 2 * self.cos
+
+
+def line_integral(model: PlumeModel, state_of: StateOfHeight, bearing: Array, piece: Piece) -> Array:
+    """C/q [s/m2] from `piece`, per unit emission on a horizontal metre, in a wind from `bearing` [radians]."""
+    east, north = jnp.sin(bearing), jnp.cos(bearing)
+    cos = piece.east * east + piece.north * north
+    sin = piece.north * east - piece.east * north
+    x0, y0 = piece.along * cos - piece.across * sin, piece.along * sin + piece.across * cos
+    line = _InWind(piece, cos, sin, x0, y0)
+    total = jnp.zeros_like(x0)
+    if has_plume(model):
+        total += _plume_in_first_metre(line, state_of) + _plume_beyond(line, state_of)
+    if has_meander(model):
+        total += _meander(line, state_of)
+    return total
+
+
+def _plume_in_first_metre(line: _InWind, state_of: StateOfHeight) -> Array:
+    """Elements less than 1 m upwind share one state, so this is a plain Gaussian, taken to 5.5 sigma."""
+    first, second = line.crossing(PLUME_START), line.crossing(MIN_DISTANCE)
+    low, high = jnp.minimum(first, second), jnp.maximum(first, second)
+    held = jnp.full((1,), MIN_DISTANCE)
+    state = state_of(line.height(jnp.clip(0.0, low, high)))(held)
+    reach = 5.5 * jnp.sqrt(state.sigma_y**2 + line.sigma_y0**2)
+    first, second = (_clipped_ratio(side * reach - line.y0, line.sin, low, high) for side in (-1, 1))
+    s, weight = _gauss_legendre(_FIRST_METRE_NODES, jnp.minimum(first, second), jnp.maximum(first, second))
+    height = line.height(s)
+    values = plume_term(state_of(height)(held), height, line.y(s), line.piece.z, line.sigma_y0)
+    return jnp.sum(weight * values, axis=0)
+
+
+def _plume_beyond(line: _InWind, state_of: StateOfHeight) -> Array:
+    """Elements more than 1 m upwind.
+
+    The variable u is proportional to ln x, which suits a wind along the road, and tends to s as the wind
+    turns across it. The nodes are even in asinh(u / scale), and so crowd around the plume's centre.
+    """
+    edge = line.crossing(MIN_DISTANCE)
+    low = jnp.where(line.cos >= 0, edge, line.piece.start)
+    high = jnp.where(line.cos >= 0, line.piece.end, edge)
+    centre, distance, sigma_y = _plume_centre(line, state_of, low, high)
+    rate = line.cos / distance
+    scale = 1 / jnp.sqrt((line.sin / sigma_y) ** 2 + rate**2)
+
+    def stretched(s: Array) -> Array:
+        change = jnp.maximum(rate * (s - centre), MIN_DISTANCE / distance - 1)
+        return jnp.arcsinh((s - centre) * _log1p_ratio(change) / scale)
+
+    v, weight = _gauss_legendre(_PLUME_NODES, stretched(low), stretched(high))
+    sinh = jnp.sinh(v)
+    u = scale * sinh
+    offset = u * _expm1_ratio(rate * u)
+    growth = jnp.exp(rate * u)
+    height = line.height(centre + offset)
+    state = state_of(height)(distance * growth)
+    values = plume_term(state, height, line.y(centre) + line.sin * offset, line.piece.z, line.sigma_y0)
+    return scale * jnp.sum(weight * jnp.sqrt(1 + sinh**2) * growth * values, axis=0)
+
+
+def _plume_centre(line: _InWind, state_of: StateOfHeight, low: Array, high: Array) -> tuple[Array, ...]:
+    """Where the plume's integrand is sharpest, with the distance upwind and sigma_y there.
+
+    In a wind across the road that is straight upwind. In a wind along it, that is where the plume has
+    widened enough to reach the receptor. The point at |y| = sigma_y |cos| is both.
+    """
+    across = line.piece.across
+    towards = jnp.where(across >= 0, -line.sin, line.sin)
+    opening: Numbers = 0.2  # sigma_y / x, improved by iteration
+    for _ in range(2):
+        approach = jnp.maximum(opening * line.cos**2 + towards, 0.3 * opening)
+        from_foot = jnp.abs(across) * line.cos * (1 - opening * towards) / approach
+        centre = jnp.clip(from_foot - line.piece.along, low, high)
+        distance = jnp.maximum(line.x(centre), MIN_DISTANCE)
+        sigma_y = jnp.sqrt(state_of(line.height(centre))(distance).sigma_y ** 2 + line.sigma_y0**2)
+        opening = sigma_y / (sigma_y + distance)
+    return centre, distance, sigma_y
+
+
+def _meander(line: _InWind, state_of: StateOfHeight) -> Array:
+    """Four panels, which meet where R passes 1 m and where the weight of meander has its cusp, at x = 0.
+
+    In the three outer ones the nodes are even in the logarithm of the distance from the receptor.
+    """
+    piece = line.piece
+    chord = MIN_DISTANCE**2 - piece.across**2
+    half_chord = jnp.where(chord > 0, jnp.sqrt(jnp.where(chord > 0, chord, 1.0)), 0.0)
+    back, front = (jnp.clip(side * half_chord - piece.along, piece.start, piece.end) for side in (-1, 1))
+    cusp = line.crossing(0.0)
+    ahead = cusp > front
+    split = jnp.where(ahead, cusp, jnp.minimum(cusp, back))
+    panels = [
+        (back, jnp.where(ahead, piece.start, split)),
+        (front, jnp.where(ahead, split, piece.end)),
+        (split, jnp.where(ahead, piece.end, piece.start)),
+    ]
+    inner, outer = (jnp.stack(jnp.broadcast_arrays(*ends)) for ends in zip(*panels, strict=True))
+    direction = jnp.stack([-jnp.ones_like(split), jnp.ones_like(split), jnp.where(ahead, 1.0, -1.0)])
+    scale = jnp.abs(inner + piece.along) + jnp.sqrt(piece.across**2 + 0.01)
+
+    def integrand(s: Array) -> Array:
+        height = line.height(s)
+        radius = held_radius(s + piece.along, piece.across)
+        return meander_term(state_of(height), height, line.x(s), radius, piece.z)
+
+    v, weight = _gauss_legendre(_MEANDER_NODES, 0.0, jnp.log1p(direction * (outer - inner) / scale))
+    offset = scale * jnp.expm1(v)
+    total = jnp.sum(weight * (scale + offset) * integrand(inner + direction * offset), axis=(0, 1))
+    s, weight = _gauss_legendre(_INNER_MEANDER_NODES, *jnp.broadcast_arrays(back, front, cusp)[:2])
+    return total + jnp.sum(weight * integrand(s), axis=0)
+
+
+@cache
+def _unit_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+def _gauss_legendre(count: int, low: Numbers, high: Array) -> tuple[Array, Array]:
+    """Nodes and weights from `low` to `high`, along a new first axis."""
+    span = high - low
+    nodes, weights = (jnp.asarray(part, span.dtype).reshape(-1, *[1] * span.ndim) for part in _unit_rule(count))
+    return low + span * nodes, span * weights
+
+
+def _clipped_ratio(numerator: Array, denominator: Array, low: Array, high: Array) -> Array:
+    """clip(numerator / denominator, low, high), with finite gradients as the denominator passes 0."""
+    sign = jnp.where(denominator >= 0, 1.0, -1.0)
+    below = sign * (numerator - low * denominator) <= 0
+    above = sign * (numerator - high * denominator) >= 0
+    ratio = numerator / jnp.where(below | above, 1.0, denominator)
+    return jnp.where(below, low, jnp.where(above, high, ratio))
+
+
+def _log1p_ratio(x: Array) -> Array:
+    """ln(1 + x) / x."""
+    small = jnp.abs(x) < 1e-2
+    safe = jnp.where(small, 1.0, x)
+    series = 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x * (1 / 6 - x / 7)))))
+    return jnp.where(small, series, jnp.log1p(safe) / safe)
+
+
+def _expm1_ratio(x: Array) -> Array:
+    """(exp(x) - 1) / x."""
+    small = jnp.abs(x) < 1e-1
+    series = jnp.ones_like(x)
+    for order in range(9, 1, -1):
+        series = 1 + series * x * (1 / order)
+    return jnp.where(small, series, (jnp.exp(x) - 1) / jnp.where(small, 1.0, x))

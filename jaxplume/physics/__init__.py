@@ -1,0 +1,1 @@
+"""The equations, and the pytrees that they take. JAX only: no files, no tables, no plots."""

@@ -1,0 +1,126 @@
+"""The plume state in which spread and wind define each other (Venkatram et al. 2013, equations 5 and 22)."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import erf
+
+from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.pytree import Numbers, Pytree
+from jaxplume.physics.surface_layer import WIND_FLOOR, SurfaceLayer, wind_speed
+
+
+class Release(Pytree):
+    """The `height` [m] of a source and its initial vertical spread `sigma_z0` [m]."""
+
+    height: Numbers
+    sigma_z0: Numbers
+
+
+class PlumeState(Pytree):
+    """A plume at some distance from its source.
+
+    Attributes:
+        wind: The effective wind U_e [m/s].
+        sigma_z: Vertical spread, with the initial one [m].
+        sigma_y: Lateral spread, without a road's width [m].
+        meander_weight: The share f of the emission that spreads in all directions.
+    """
+
+    wind: Array
+    sigma_z: Array
+    sigma_y: Array
+    meander_weight: Array
+
+
+def solve_state(model: PlumeModel, air: SurfaceLayer, release: Release, distance: Array) -> PlumeState:
+    """The coupled state at `distance` [m], elementwise."""
+    log_wind = _solve_log_wind(model, air, release, distance, max_growth(air, release), WIND_FLOOR)
+    return state_in_wind(model, air, release, distance, jnp.exp(log_wind))
+
+
+def state_in_wind(
+    model: PlumeModel, air: SurfaceLayer, release: Release, distance: Array, wind: Array
+) -> PlumeState:
+    r"""The state that follows from a known effective `wind` [m/s], with $f = 2 \sigma_v^2 / U_e^2$."""
+    growth = jnp.minimum(model.vertical_spread(distance, wind, air), max_growth(air, release))
+    return PlumeState(
+        wind=wind,
+        sigma_z=jnp.sqrt(growth**2 + release.sigma_z0**2),
+        sigma_y=model.lateral_spread(distance, wind, growth, air),
+        meander_weight=2 * (air.sigma_v / wind) ** 2 if model.meander else jnp.zeros_like(wind),
+    )
+
+
+def max_growth(air: SurfaceLayer, release: Release) -> Array:
+    r"""The growth [m] at which $\sigma_z$ meets its cap, $\max(\sqrt{2/\pi} z_i, \sqrt{\sigma_{z0}^2 + 1})$."""
+    return jnp.sqrt(jnp.maximum(2 / math.pi * air.mixing_height**2 - release.sigma_z0**2, 1.0))
+
+
+def mean_height(height: Numbers, sigma_z: Array) -> Array:
+    r"""The mean height [m] of a plume released at `height` [m] and reflected by the ground, equation 22.
+
+    $$\bar z = \sqrt{2/\pi} \sigma_z e^{-z_s^2 / 2 \sigma_z^2} + z_s \mathrm{erf}(z_s / \sqrt2 \sigma_z)$$
+    """
+    scaled = height / (math.sqrt(2) * sigma_z)
+    return math.sqrt(2 / math.pi) * sigma_z * jnp.exp(-(scaled**2)) + height * erf(scaled)
+
+
+def effective_wind(air: SurfaceLayer, release: Release, growth: Array, floor: float = WIND_FLOOR) -> Array:
+    r"""Equation 5 [m/s], $U_e = \sqrt{2 \sigma_v^2 + U(\bar z)^2}$, for a plume of the given `growth` [m]."""
+    centre = mean_height(release.height, jnp.sqrt(growth**2 + release.sigma_z0**2))
+    return jnp.sqrt(2 * air.sigma_v**2 + wind_speed(air, centre, floor) ** 2)
+
+
+def smooth_log_wind(model: PlumeModel, air: SurfaceLayer, release: Release, distance: Array) -> Array:
+    """ln U_e with its two kinks moved out of the way, so that it can be interpolated in distance.
+
+    U_e stops changing where the plume is below the wind's floor and where it has met its cap. This solves
+    with a lower floor and a higher cap. Since U_e is monotone, clipping to `wind_limits` restores it exactly.
+    """
+    return _solve_log_wind(model, air, release, distance, 10 * max_growth(air, release), 1.0)
+
+
+def wind_limits(air: SurfaceLayer, release: Release) -> tuple[Array, Array]:
+    """U_e [m/s] below the wind's floor, and at the cap."""
+    lowest = jnp.sqrt(2 * air.sigma_v**2 + wind_speed(air, 0.0) ** 2)
+    return lowest, effective_wind(air, release, max_growth(air, release))
+
+
+def _solve_log_wind(
+    model: PlumeModel, air: SurfaceLayer, release: Release, distance: Array, cap: Array, floor: float
+) -> Array:
+    """The root in ln U_e of equation 5, differentiated by the implicit function theorem."""
+
+    def residual(log_wind: Array) -> Array:
+        growth = jnp.minimum(model.vertical_spread(distance, jnp.exp(log_wind), air), cap)
+        return log_wind - jnp.log(effective_wind(air, release, growth, floor))
+
+    # The wind at the depth of a typical neutral plume.
+    guess = jnp.log(effective_wind(air, release, jnp.minimum(0.05 * distance, cap), floor))
+    return jax.lax.custom_root(
+        residual, guess, _newton, tangent_solve=lambda linear, change: change / linear(jnp.ones_like(change))
+    )
+
+
+def _newton(residual: Callable[[Array], Array], guess: Array) -> Array:
+    """A fixed number of Newton steps, elementwise, for a residual whose slope is 1 or more.
+
+    With such a slope the root lies between x and x - residual(x). A step that leaves the brackets found
+    so far is replaced by a bisection.
+    """
+
+    def step(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, low, high = carry
+        value, slope = jax.jvp(residual, (x,), (jnp.ones_like(x),))
+        low = jnp.maximum(low, jnp.minimum(x, x - value))
+        high = jnp.minimum(high, jnp.maximum(x, x - value))
+        proposal = x - value / jnp.maximum(slope, 1.0)
+        return jnp.where((proposal >= low) & (proposal <= high), proposal, (low + high) / 2), low, high
+
+    steps = 8 if guess.dtype == jnp.float64 else 5
+    unbounded = jnp.full_like(guess, jnp.inf)
+    return jax.lax.fori_loop(0, steps, step, (guess, -unbounded, unbounded))[0]

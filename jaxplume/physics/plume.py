@@ -1,0 +1,74 @@
+"""The concentration around a point source: plume plus meander (Venkatram et al. 2013, equations 1, 4 and 6).
+
+Each function takes `state_at`, which gives the coupled state at a distance [m], solved or from a table.
+Results are per unit emission.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxplume.physics.coupling import PlumeState
+from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.pytree import Numbers
+
+StateAt: TypeAlias = Callable[[Array], PlumeState]
+
+MIN_DISTANCE = 1.0
+"""Nearer to a source than this [m], the state is held at its value here."""
+
+PLUME_START = 1e-4
+"""The plume begins this far downwind [m]."""
+
+
+def gaussian(offset: Numbers, sigma: Array) -> Array:
+    r"""$G(a; \sigma) = e^{-a^2 / 2 \sigma^2} / \sqrt{2 \pi} \sigma$ [1/m]."""
+    return jnp.exp(-0.5 * (offset / sigma) ** 2) / (math.sqrt(2 * math.pi) * sigma)
+
+
+def crosswind_integral(state: PlumeState, height: Numbers, z: Numbers) -> Array:
+    r"""$V = (G(z - z_s; \sigma_z) + G(z + z_s; \sigma_z)) / U_e$ [s/m2], for a release at `height` [m]."""
+    return (gaussian(z - height, state.sigma_z) + gaussian(z + height, state.sigma_z)) / state.wind
+
+
+def plume_term(state: PlumeState, height: Numbers, y: Numbers, z: Numbers, sigma_y0: Numbers = 0.0) -> Array:
+    r"""$(1 - f) V G(y; \sqrt{\sigma_{yt}^2 + \sigma_{y0}^2})$ [s/m3], with the state at the downwind distance."""
+    lateral = gaussian(y, jnp.sqrt(state.sigma_y**2 + sigma_y0**2))
+    return (1 - state.meander_weight) * crosswind_integral(state, height, z) * lateral
+
+
+def meander_term(state_at: StateAt, height: Numbers, x: Array, radius: Array, z: Numbers) -> Array:
+    r"""$f(|x|) V(R) / 2 \pi R$ [s/m3], at `x` [m] downwind and the `radius` R of at least 1 m."""
+    weight = state_at(jnp.maximum(jnp.abs(x), MIN_DISTANCE)).meander_weight
+    return weight * crosswind_integral(state_at(radius), height, z) / (2 * math.pi * radius)
+
+
+def held_radius(x: Numbers, y: Numbers) -> Array:
+    r"""$R = \max(1 m, \sqrt{x^2 + y^2})$, with a finite gradient at the source."""
+    return jnp.sqrt(jnp.maximum(x**2 + y**2, MIN_DISTANCE**2))
+
+
+def has_plume(model: PlumeModel) -> bool:
+    """Whether the model's options ask for the plume term."""
+    return model.part != "meander"
+
+
+def has_meander(model: PlumeModel) -> bool:
+    """Whether the model's options ask for a meander term that is not zero."""
+    return model.meander and model.part != "plume"
+
+
+def point_concentration(
+    model: PlumeModel, state_at: StateAt, height: Numbers, x: Array, y: Array, z: Numbers
+) -> Array:
+    """C/Q [s/m3] at `x` downwind of a release at `height`, `y` across the wind and `z` above the ground [m]."""
+    total = jnp.zeros_like(x)
+    if has_plume(model):
+        state = state_at(jnp.maximum(jnp.abs(x), MIN_DISTANCE))
+        total += jnp.where(x >= PLUME_START, plume_term(state, height, y, z), 0.0)
+    if has_meander(model):
+        total += meander_term(state_at, height, x, held_radius(x, y), z)
+    return total

@@ -1,0 +1,92 @@
+"""Sources and receptors.
+
+Positions are metres east and north of a record's `origin`. Float32 holds a northing of 4,800 km only to
+half a metre, so the readers move map coordinates to a nearby origin, and records with different origins
+can be used together. Each field is one number for all rows, or an array with one for each.
+"""
+
+from typing import TypeAlias
+
+import jax.numpy as jnp
+
+from jaxplume.physics.pytree import Numbers, Pytree, static
+
+
+class _Placed(Pytree):
+    origin: tuple[float, float] = static(default=(0.0, 0.0))
+
+    def __len__(self) -> int:
+        shapes = (jnp.shape(leaf) for leaf in self.leaves().values() if leaf is not None)
+        return jnp.broadcast_shapes((1,), *shapes)[0]
+
+
+class _Grouped(_Placed):
+    group: tuple[str, ...] | str = static(default="all")
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The distinct group names, in order of first appearance. Results have a column for each."""
+        return (self.group,) if isinstance(self.group, str) else tuple(dict.fromkeys(self.group))
+
+
+class Roads(_Grouped):
+    """Straight links.
+
+    Attributes:
+        x1, y1, x2, y2: The two ends [m from `origin`].
+        height: Of the release above the ground, at the first end [m].
+        sigma_z0: Initial vertical spread [m].
+        emission: Per metre of the link's length in space [g/m/s].
+        width: Of the road [m].
+        height2: At the second end of a sloping link [m]. None means that all links are level.
+        group: A tuple with each link's group, or one name for all.
+        origin: The map position from which x and y count [m].
+    """
+
+    x1: Numbers
+    y1: Numbers
+    x2: Numbers
+    y2: Numbers
+    height: Numbers
+    sigma_z0: Numbers
+    emission: Numbers
+    width: Numbers = 0.0
+    height2: Numbers = None
+
+
+class Points(_Grouped):
+    """Passive point releases, with no plume rise.
+
+    Attributes:
+        x, y: Position [m from `origin`].
+        height: Of the release above the ground [m].
+        emission: [g/s].
+        sigma_z0: Initial vertical spread [m].
+        group: A tuple with each source's group, or one name for all.
+        origin: The map position from which x and y count [m].
+    """
+
+    x: Numbers
+    y: Numbers
+    height: Numbers
+    emission: Numbers
+    sigma_z0: Numbers = 0.0
+
+
+class Receptors(_Placed):
+    """The places where concentrations are wanted.
+
+    Attributes:
+        x, y: Position [m from `origin`].
+        z: Height above the ground [m].
+        name: A tuple with each receptor's name, if they have names.
+        origin: The map position from which x and y count [m].
+    """
+
+    x: Numbers
+    y: Numbers
+    z: Numbers
+    name: tuple[str, ...] | None = static(default=None)
+
+
+Sources: TypeAlias = Roads | Points

@@ -1,0 +1,53 @@
+"""The spreads of Venkatram et al. (2013), Atmospheric Environment 77, 846-855."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.pytree import Numbers
+from jaxplume.physics.surface_layer import SurfaceLayer
+
+
+class NearSurface(PlumeModel):
+    """The near-surface spreads. The defaults are those of the paper's equations 30 and 31, and of R-LINE.
+
+    Attributes:
+        a: Vertical growth in neutral air.
+        b_s: Its damping in stable air.
+        b_u: Its boost in unstable air.
+        c: Lateral over vertical growth in neutral air.
+        d_s: The lateral boost in stable air.
+        d_u: The lateral damping in unstable air.
+    """
+
+    a: Numbers = 0.57
+    b_s: Numbers = 3.0
+    b_u: Numbers = 1.5
+    c: Numbers = 1.6
+    d_s: Numbers = 2.5
+    d_u: Numbers = 1.0
+
+    def vertical_spread(self, distance: Array, wind: Array, air: SurfaceLayer) -> Array:
+        r"""Equations 24 and 26 [m], with $r = u_*/U_e$.
+
+        $$\sigma_{zt} = \frac{a r x}{1 + b_s r (x/L)^{2/3}} \quad (L > 0), \qquad
+        \sigma_{zt} = a r x (1 + b_u r x / |L|) \quad (L < 0)$$
+        """
+        ratio = air.friction_velocity / wind
+        scaled = distance / jnp.abs(air.obukhov_length)
+        # On a CPU, exp and log together are quicker than a power.
+        damping = 1 + self.b_s * ratio * jnp.exp(2 / 3 * jnp.log(scaled))
+        return self.a * ratio * distance * jnp.where(air.stable, 1 / damping, 1 + self.b_u * ratio * scaled)
+
+    def lateral_spread(self, distance: Array, wind: Array, growth: Array, air: SurfaceLayer) -> Array:
+        r"""Equation 29 [m], with $g$ the vertical growth.
+
+        $$\sigma_{yt} = c \frac{\sigma_v}{u_*} g (1 + d_s g / L) \quad (L > 0), \qquad
+        \sigma_{yt} = c \frac{\sigma_v}{u_*} g (1 + d_u g / |L|)^{-1/2} \quad (L < 0)$$
+        """
+        scaled = growth / jnp.abs(air.obukhov_length)
+        stability = jnp.where(air.stable, 1 + self.d_s * scaled, 1 / jnp.sqrt(1 + self.d_u * scaled))
+        return self.c * air.sigma_v / air.friction_velocity * growth * stability
+
+
+MODELS = {"near-surface": NearSurface}

@@ -1,0 +1,111 @@
+"""Periods of weather, and the rule that says which of them can be used."""
+
+from datetime import datetime, timedelta
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxplume.physics.pytree import Numbers, Pytree, static
+
+
+class Stamp(NamedTuple):
+    """When a period ends, and how an AERMET file labels it."""
+
+    end: datetime
+    year: int
+    """As the file writes it, with two digits or four."""
+    day_of_year: int
+    hour: int
+    """From 1 to 24."""
+
+    @classmethod
+    def ending(cls, end: datetime) -> "Stamp":
+        """The labels of the hour in which a period ends. Midnight closes the day before."""
+        inside = end - timedelta(seconds=1)
+        return cls(end, inside.year, inside.timetuple().tm_yday, inside.hour + 1)
+
+    @property
+    def day(self) -> datetime:
+        """The midnight that starts this period's day."""
+        inside = self.end - timedelta(seconds=1)
+        return datetime(inside.year, inside.month, inside.day)
+
+
+class Weather(Pytree):
+    """Surface weather. Each field is one number for all periods, or an array with one for each.
+
+    Index it like an array: `met[:24]` is the first day. A calm or missing period stays in place,
+    and its concentrations are NaN.
+
+    Attributes:
+        wind_speed: At `wind_height` [m/s]. Zero is a calm.
+        wind_direction: The compass bearing that the wind blows from [degrees, 0 to 360].
+        wind_height: Of the wind measurement [m].
+        friction_velocity: u* [m/s].
+        obukhov_length: L [m], positive in stable air.
+        roughness: z0 [m].
+        mixing_height: zi [m]. Infinity means that the plume has no lid.
+        convective_velocity: w* [m/s]. A negative or NaN value is read as 0.
+        sigma_v: Measured crosswind turbulence [m/s]. Where it is NaN, it follows from u* and w*.
+        stamps: The time of each period, if it is known.
+    """
+
+    wind_speed: Numbers
+    wind_direction: Numbers
+    wind_height: Numbers
+    friction_velocity: Numbers
+    obukhov_length: Numbers
+    roughness: Numbers
+    mixing_height: Numbers = float("inf")
+    convective_velocity: Numbers = 0.0
+    sigma_v: Numbers = float("nan")
+    stamps: tuple[Stamp, ...] | None = static(default=None)
+
+    def __len__(self) -> int:
+        return jnp.broadcast_shapes((1,), *(jnp.shape(leaf) for leaf in self.leaves().values()))[0]
+
+    def __getitem__(self, index: Any) -> "Weather":
+        count = len(self)
+        if isinstance(index, int):
+            index = slice(range(count)[index], range(count)[index] + 1)
+        picked = {
+            name: leaf[index] if jnp.shape(leaf) == (count,) else leaf for name, leaf in self.leaves().items()
+        }
+        return Weather(**picked, stamps=self._stamps_at(index))
+
+    def _stamps_at(self, index: Any) -> tuple[Stamp, ...] | None:
+        if self.stamps is None or isinstance(index, jax.core.Tracer):
+            return None
+        if isinstance(index, slice):
+            return self.stamps[index]
+        with jax.ensure_compile_time_eval():
+            positions = jnp.arange(len(self.stamps))[jnp.asarray(index)].tolist()
+        return tuple(self.stamps[position] for position in positions)
+
+
+def requirements(met: Weather) -> dict[str, Numbers]:
+    """For each field that the model uses, whether each period's value is in its valid range.
+
+    AERMET marks a gap with a code such as -9, 999 or -99999, which lies outside the range, as NaN does.
+    Only comparisons are used, so NumPy arrays stay NumPy arrays.
+    """
+    lid = met.mixing_height
+    return {
+        "wind speed": (met.wind_speed > 0) & (met.wind_speed < 90),
+        "wind direction": (met.wind_direction >= 0) & (met.wind_direction <= 360),
+        "wind height": met.wind_height > 0,
+        "friction velocity": (met.friction_velocity > 0) & (met.friction_velocity < 9),
+        "Obukhov length": (met.obukhov_length > -99990) & (met.obukhov_length != 0),
+        "roughness": met.roughness > 0,
+        "mixing height": (lid > 0) & ((lid <= 90000) | (lid == float("inf"))),
+        "sigma_v": (met.sigma_v > 0) | (met.sigma_v != met.sigma_v),
+    }
+
+
+def usable(met: Weather) -> Numbers:
+    """Whether each period is neither calm nor missing."""
+    result: Numbers = True
+    for valid in requirements(met).values():
+        result = result & valid
+    return result

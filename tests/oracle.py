@@ -1,0 +1,104 @@
+"""An independent implementation of the model in float64: bisection for the state, SciPy for the integral.
+
+It shares no code with jaxplume. Weather is a dict of one hour's numbers, by the names of `Weather`.
+"""
+
+import numpy as np
+from scipy import integrate, special
+
+PUBLISHED = {"a": 0.57, "b_s": 3.0, "b_u": 1.5, "c": 1.6, "d_s": 2.5, "d_u": 1.0}
+
+
+def psi(zeta):
+    mu = (1 - 16 * np.minimum(zeta, 0)) ** 0.25
+    unstable = 2 * np.log((1 + mu) / 2) + np.log((1 + mu**2) / 2) - 2 * np.arctan(mu) + np.pi / 2
+    return np.where(zeta > 0, -17 * (1 - np.exp(-0.29 * np.maximum(zeta, 0))), unstable)
+
+
+def wind(hour, z):
+    z0, length = hour["roughness"], hour["obukhov_length"]
+
+    def shape(z):
+        h = np.maximum(z - 5 * z0, 2 * z0)
+        return np.log(h / z0) - psi(h / length) + psi(z0 / length)
+
+    return hour["wind_speed"] * shape(z) / shape(hour["wind_height"])
+
+
+def state(hour, x, height, sigma_z0, k=PUBLISHED):
+    """U_e, sigma_z, sigma_yt and f."""
+    ustar, length = hour["friction_velocity"], hour["obukhov_length"]
+    sigma_v = hour.get("sigma_v", np.nan)
+    if np.isnan(sigma_v):
+        sigma_v = max(0.2, np.hypot(0.6 * max(hour["convective_velocity"], 0), 1.9 * ustar))
+    cap = max(np.sqrt(2 / np.pi) * hour["mixing_height"], np.hypot(sigma_z0, 1))
+
+    def sigma_z(speed):
+        r = ustar / speed
+        if length > 0:
+            grown = k["a"] * r * x / (1 + k["b_s"] * r * (x / length) ** (2 / 3))
+        else:
+            grown = k["a"] * r * x * (1 + k["b_u"] * r * x / -length)
+        return np.minimum(np.hypot(grown, sigma_z0), cap)
+
+    def mapped(speed):
+        s = sigma_z(speed)
+        mean = np.sqrt(2 / np.pi) * s * np.exp(-(height**2) / (2 * s**2))
+        mean = mean + height * special.erf(height / (np.sqrt(2) * s))
+        return np.sqrt(2 * sigma_v**2 + wind(hour, mean) ** 2)
+
+    low = np.sqrt(2) * sigma_v
+    high = mapped(low)
+    for _ in range(42):
+        speed = np.sqrt(low * high)
+        too_fast = mapped(speed) < speed
+        low, high = np.where(too_fast, low, speed), np.where(too_fast, speed, high)
+    g = np.sqrt(sigma_z(speed) ** 2 - sigma_z0**2)
+    factor = 1 + k["d_s"] * g / length if length > 0 else (1 + k["d_u"] * g / -length) ** -0.5
+    return speed, sigma_z(speed), k["c"] * sigma_v / ustar * g * factor, 2 * sigma_v**2 / speed**2
+
+
+def gauss(a, sigma):
+    return np.exp(-(a**2) / (2 * sigma**2)) / (np.sqrt(2 * np.pi) * sigma)
+
+
+def point(hour, x, y, z, height, sigma_z0, sigma_y0=0.0, k=PUBLISHED):
+    """C/Q at x downwind and y across the wind."""
+    radius = np.maximum(1, np.hypot(x, y))
+    both = np.stack(np.broadcast_arrays(np.maximum(1, np.abs(x)), radius))
+    speed, sigma_z, sigma_y, f = state(hour, both, height, sigma_z0, k)
+    vertical = (gauss(z - height, sigma_z) + gauss(z + height, sigma_z)) / speed
+    plume = (x >= 1e-4) * vertical[0] * gauss(y, np.hypot(sigma_y[0], sigma_y0))
+    return (1 - f[0]) * plume + f[0] * vertical[1] / (2 * np.pi * radius)
+
+
+def wind_frame(hour, east, north):
+    """Downwind and crosswind parts of a displacement."""
+    bearing = np.radians(hour["wind_direction"])
+    return -east * np.sin(bearing) - north * np.cos(bearing), east * np.cos(bearing) - north * np.sin(bearing)
+
+
+def link_integral(hour, link, receptor, rtol=1e-6):
+    """C/q from a link (x1, y1, z1, x2, y2, z2, sigma_z0, width) at a receptor (x, y, z)."""
+    x1, y1, z1, x2, y2, z2, sigma_z0, width = link
+    x0, y0 = wind_frame(hour, receptor[0] - x1, receptor[1] - y1)
+    dx, dy = wind_frame(hour, x1 - x2, y1 - y2)
+    flat = np.hypot(dx, dy)
+
+    # Cut at the sharp places, and ever more coarsely away from them, so that no peak is overlooked.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        sharp = np.array([-(x0 * dx + y0 * dy) / flat**2, -y0 / dy, (1e-4 - x0) / dx, (1 - x0) / dx])
+    away = 4.0 ** np.arange(-1, 8) / flat
+    cuts = np.concatenate([[0, 1], sharp, (sharp[:3, None] + np.concatenate([away, -away])).ravel()])
+    cuts = np.unique(np.clip(cuts[np.isfinite(cuts)], 0, 1))
+
+    def integrand(u):  # All panels at once, each mapped to the unit interval.
+        t = cuts[:-1] + u * np.diff(cuts)
+        values = point(
+            hour, x0 + t * dx, y0 + t * dy, receptor[2], z1 + t * (z2 - z1), sigma_z0, width / 2 * dx / flat
+        )
+        return values @ np.diff(cuts)
+
+    result = integrate.cubature(integrand, [0.0], [1.0], rtol=rtol, atol=1e-14)
+    assert result.status == "converged"
+    return float(result.estimate) * np.hypot(flat, z2 - z1)
