@@ -1,0 +1,61 @@
+"""Gaussian plume dispersion near the ground, as pure JAX functions.
+
+The names in `__all__` are the public interface. They load on first use, so the command starts at once.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxplume._version import __version__
+
+if TYPE_CHECKING:
+    from jaxplume.integrate.plan import concentration
+    from jaxplume.io.constants import load_model
+    from jaxplume.io.errors import InputError, InputWarning
+    from jaxplume.io.inputs import read_met, read_receptors, read_sources
+    from jaxplume.physics.model import PlumeModel
+    from jaxplume.physics.site import Points, Receptors, Roads
+    from jaxplume.physics.spreads.near_surface import NearSurface
+    from jaxplume.physics.weather import Weather
+    from jaxplume.study.run import run
+
+__all__ = [
+    "InputError",
+    "InputWarning",
+    "NearSurface",
+    "PlumeModel",
+    "Points",
+    "Receptors",
+    "Roads",
+    "Weather",
+    "__version__",
+    "concentration",
+    "load_model",
+    "read_met",
+    "read_receptors",
+    "read_sources",
+    "run",
+]
+
+_HOMES = {
+    "integrate.plan": ("concentration",),
+    "io.constants": ("load_model",),
+    "io.errors": ("InputError", "InputWarning"),
+    "io.inputs": ("read_met", "read_receptors", "read_sources"),
+    "physics.model": ("PlumeModel",),
+    "physics.site": ("Points", "Receptors", "Roads"),
+    "physics.spreads.near_surface": ("NearSurface",),
+    "physics.weather": ("Weather",),
+    "study.run": ("run",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

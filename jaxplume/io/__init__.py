@@ -1,0 +1,1 @@
+"""Files in and out, one module to a format. All checking of input happens here."""

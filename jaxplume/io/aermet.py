@@ -1,0 +1,56 @@
+"""AERMET's surface file, `.sfc`."""
+
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from jaxplume.io.errors import PathLike
+from jaxplume.io.fortran import as_table, data_rows
+from jaxplume.io.records import stamps_from
+from jaxplume.io.table import Table
+from jaxplume.io.times import full_year
+from jaxplume.physics.weather import Stamp, Weather
+
+_FIELDS = (
+    *("year", "month", "day", "day_of_year", "hour", "heat_flux", "friction_velocity", "convective_velocity"),
+    *("lapse_rate", "convective_height", "mechanical_height", "obukhov_length", "roughness", "bowen_ratio"),
+    *("albedo", "wind_speed", "wind_direction", "wind_height", "temperature", "temperature_height"),
+)
+_LAYOUT = "the 20 or more fields of an AERMET surface file, from the year to the height of the temperature"
+_AS_THEY_ARE = (
+    *("wind_speed", "wind_direction", "wind_height"),
+    *("friction_velocity", "obukhov_length", "roughness", "convective_velocity"),
+)
+
+
+def read_aermet(path: PathLike, lines: Sequence[str]) -> Weather:
+    """All hours in the file's order. Only the fields that the model uses are looked at."""
+    rows = data_rows(path, lines, len(_FIELDS), _LAYOUT)
+    # Years that were joined into one file keep their header lines, which name the stations.
+    rows = [row for row in rows if not any(field.upper().startswith("UA_ID") for field in row.fields[:8])]
+    table = as_table(path, rows, _FIELDS, _LAYOUT)
+    lid = np.fmax(table.numbers("convective_height", np.nan), table.numbers("mechanical_height", np.nan))
+    return Weather(
+        **{name: table.numbers(name) for name in _AS_THEY_ARE},
+        mixing_height=lid,
+        sigma_v=np.full(len(table), np.nan),
+        stamps=stamps_from(table, _stamps(table)),
+    )
+
+
+def _stamps(table: Table) -> list[Stamp]:
+    columns = []
+    for name, low, high in zip(_FIELDS, (0, 1, 1, 0, 1), (9998, 12, 31, 366, 24), strict=False):
+        values = table.numbers(name)
+        wrong = (values != np.round(values)) | (values < low) | (values > high)
+        table.refuse(wrong, name, f"is out of range. Give a whole number from {low} to {high}.")
+        columns.append(values.astype(int).tolist())
+    stamps = []
+    for row, (year, month, day, day_of_year, hour) in enumerate(zip(*columns, strict=True)):
+        try:
+            midnight = datetime(full_year(year), month, day)
+        except ValueError:
+            raise table.fault(row, "day", f"month {month} of that year has no day {day}. Mend the date.") from None
+        stamps.append(Stamp(midnight + timedelta(hours=hour), year, day_of_year, hour))
+    return stamps

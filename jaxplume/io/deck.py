@@ -1,0 +1,61 @@
+"""R-LINE's files of sources and of receptors."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from jaxplume.io.errors import PathLike, counted, place, warn
+from jaxplume.io.fortran import as_table, data_rows
+from jaxplume.io.records import receptors_from, roads_from
+from jaxplume.io.table import Table
+from jaxplume.physics.site import Receptors, Roads
+
+_LINK = ("group", "x1", "y1", "z1", "x2", "y2", "z2", "offset", "sigma_z0", "lanes", "emission")
+_OBSTACLES = ("Hw1", "dw1", "Hw2", "dw2", "Depth", "Wtop", "Wbottom")
+_LINK_LAYOUT = f"{' '.join(_LINK)}, and seven numbers for barriers and cuttings"
+
+
+def read_deck_roads(
+    path: PathLike,
+    lines: Sequence[str],
+    lane_width: float | None,
+    obstacles: Literal["refuse", "warn"] = "warn",
+) -> Roads:
+    """Links, moved by their offsets. Each is `lane_width` [m] times its lanes wide, or has no width."""
+    rows = data_rows(path, lines, len(_LINK), _LINK_LAYOUT)
+    bare = all(len(row.fields) == len(_LINK) for row in rows)
+    table = as_table(path, rows, _LINK if bare else _LINK + _OBSTACLES, _LINK_LAYOUT)
+    if not bare:
+        _report_obstacles(table, obstacles)
+    x1, y1, x2, y2, offset = (table.numbers(name) for name in ("x1", "y1", "x2", "y2", "offset"))
+    east, north = _offset_direction(x2 - x1, y2 - y1)
+    return roads_from(
+        table,
+        ends=(x1 + offset * east, y1 + offset * north, x2 + offset * east, y2 + offset * north),
+        heights=(table.amounts("z1"), table.amounts("z2")),
+        width=table.amounts("lanes") * (lane_width or 0.0),
+    )
+
+
+def read_deck_receptors(path: PathLike, lines: Sequence[str]) -> Receptors:
+    """Rows of x, y and z."""
+    return receptors_from(as_table(path, data_rows(path, lines, 3, "x y z"), ("x", "y", "z"), "x y z"))
+
+
+def _offset_direction(dx: np.ndarray, dy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The unit normal on each link's eastern side, or to the north of a link that runs east-west."""
+    length = np.hypot(dx, dy)
+    side = np.where(dy != 0, np.sign(dy), -np.sign(dx)) / np.where(length > 0, length, 1.0)
+    return side * dy, -side * dx
+
+
+def _report_obstacles(table: Table, obstacles: Literal["refuse", "warn"]) -> None:
+    numbers = {name: table.numbers(name) for name in _OBSTACLES}
+    rows = np.flatnonzero((numbers["Hw1"] != 0) | (numbers["Hw2"] != 0) | (numbers["Depth"] != 0))
+    if not len(rows):
+        return
+    fault = f"barriers and cuttings are not modelled, and {counted(len(rows), 'link')} from here on have one"
+    if obstacles == "refuse":
+        raise table.fault(rows[0], None, f"{fault}. To run without them, put 'N' on line 41 of the control file.")
+    warn(f"{place(table.path, table.lines[rows[0]])}: {fault}. They run as open roads.")

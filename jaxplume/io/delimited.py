@@ -1,0 +1,106 @@
+"""CSV as spreadsheets save it: any delimiter and letter case, titles above the header, and empty rows."""
+
+import csv
+import re
+from collections.abc import Collection, Iterator, Sequence
+from itertools import chain
+from typing import NamedTuple
+
+from jaxplume.io.errors import InputError, PathLike, place, quoted, warn
+from jaxplume.io.numbers import decimal_mark, is_number
+from jaxplume.io.table import Table
+
+_HEADER_WITHIN = 100
+_WITH_UNIT = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
+_SI_UNITS = ("m", "m/s", "g/s", "g/m/s", "g/s/m", "deg", "degrees", "\N{DEGREE SIGN}")
+_TEXT_COLUMNS = ("group", "name", "time", "run", "cluster", "flag")
+
+
+class Header(NamedTuple):
+    """A row of column names: its `line`, from 1, and its `cells` as they are written."""
+
+    line: int
+    delimiter: str
+    cells: list[str]
+
+    @property
+    def names(self) -> list[str]:
+        """In lower case, with underscores, and without units."""
+        return [re.sub(r"[\s-]+", "_", _WITH_UNIT.sub(r"\1", cell).lower()) for cell in self.cells]
+
+
+def find_header(lines: Sequence[str], known: Collection[str]) -> Header | None:
+    """The row above the data with the most `known` names, if one has at least two."""
+    best, most = None, 1
+    for number, line in enumerate(lines[:_HEADER_WITHIN], 1):
+        for delimiter in ",;\t| ":
+            try:
+                cells = next(csv.reader([line.lstrip("#")], delimiter=delimiter, skipinitialspace=True), [])
+            except csv.Error:
+                continue
+            header = Header(number, delimiter, [cell.strip() for cell in cells])
+            found = len(set(header.names) & set(known))
+            # Words between spaces are a title, unless they are all column names.
+            if found > most and (delimiter != " " or found == len(line.split())):
+                best, most = header, found
+    return best
+
+
+def read_table(path: PathLike, lines: Sequence[str], required: Sequence[str], optional: Sequence[str]) -> Table:
+    """The known columns of a file with these `lines`. Other columns get a warning."""
+    header = find_header(lines, [*required, *optional])
+    wanted = f"The columns are {','.join(required)}, and optionally {', '.join(optional)}."
+    if header is None:
+        raise InputError(f"{place(path, 1)}: found no row of column names. {wanted}")
+    names = header.names
+    missing = [name for name in required if name not in names]
+    if missing:
+        raise InputError(f"{place(path, header.line)}: the header lacks {', '.join(missing)}. {wanted}")
+    used = {name: names.index(name) for name in (*required, *optional) if name in names}
+    _check_header(path, header, used)
+    numbers, rows = [], []
+    for number, row in _rows(path, lines, header):
+        numbers.append(number)
+        rows.append(row)
+    if not rows:
+        raise InputError(f"{place(path, header.line)}: no rows follow the header. Add at least one.")
+    columns: dict[str, Sequence[str]] = {name: [row[index] for row in rows] for name, index in used.items()}
+    numeric = chain.from_iterable(cells for name, cells in columns.items() if name not in _TEXT_COLUMNS)
+    return Table(path, numbers, columns, decimal_mark(numeric, header.delimiter == ";"))
+
+
+def _check_header(path: PathLike, header: Header, used: dict[str, int]) -> None:
+    where, names = place(path, header.line), header.names
+    for name, index in used.items():
+        if names.count(name) > 1:
+            raise InputError(f"{where}: the column {name} appears twice. Remove or rename one.")
+        unit = _WITH_UNIT.fullmatch(header.cells[index])
+        if unit and name not in _TEXT_COLUMNS and unit[2].strip().lower() not in _SI_UNITS:
+            raise InputError(f"{where}: {name} is in {quoted(unit[2])}. Convert it to metres, seconds and grams.")
+    unknown = [quoted(cell) for cell, name in zip(header.cells, names, strict=True) if name and name not in used]
+    if unknown:
+        warn(f"{where}: these columns are not used: {', '.join(unknown)}.")
+
+
+def _rows(path: PathLike, lines: Sequence[str], header: Header) -> Iterator[tuple[int, list[str]]]:
+    """Each row that holds data, with the line on which it starts."""
+    names = header.names
+    width = max(index for index, name in enumerate(names) if name) + 1
+    body = (line + "\n" for line in lines[header.line :])
+    reader = csv.reader(body, delimiter=header.delimiter, skipinitialspace=True)
+    while True:
+        number = header.line + reader.line_num + 1
+        try:
+            row = [cell.strip() for cell in next(reader)]
+        except StopIteration:
+            return
+        except csv.Error as error:
+            raise InputError(f"{place(path, number)}: {error}. Look for a quote that is not closed.") from None
+        is_comment = row and row[0].startswith(("#", "!")) and not any(map(is_number, row[1:]))
+        if not "".join(row).strip("-= ") or is_comment or row == header.cells:
+            continue
+        if len(row) < width or any(row[len(names) :]):
+            cure = "Complete the row; the file may be cut off" if len(row) < width else "Remove the extra ones"
+            cure += ", or look for a stray quote or a decimal comma."
+            raise InputError(f"{place(path, number)}: {len(row)} fields, but the header has {width}. {cure}")
+        yield number, row

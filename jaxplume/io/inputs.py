@@ -1,0 +1,80 @@
+"""The readers that users call. Each tells the format from the file's header."""
+
+import re
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from jaxplume.io import plain_csv
+from jaxplume.io.aermet import read_aermet
+from jaxplume.io.deck import read_deck_receptors, read_deck_roads
+from jaxplume.io.delimited import find_header
+from jaxplume.io.errors import InputError, PathLike, place, warn
+from jaxplume.io.fortran import split_fields
+from jaxplume.io.numbers import is_number
+from jaxplume.io.text import read_lines
+from jaxplume.physics.site import Points, Receptors, Roads
+from jaxplume.physics.weather import Weather
+
+_DECK_WORDS = re.compile(r"\b(x_b|z_b|z1|dcl|x[_-]coordinate|ua_id)\b", re.IGNORECASE)
+
+
+def read_sources(path: PathLike, *, lane_width: float | None = None) -> Roads | Points:
+    """Roads from an R-LINE source file, or roads or points from plain CSV.
+
+    Args:
+        path: The file.
+        lane_width: For an R-LINE file, the width [m] of one lane. Without it, its roads have no width.
+
+    Raises:
+        InputError: With the file, the line and the cure.
+    """
+    if lane_width is not None and not 0 <= lane_width < 1e3:
+        raise InputError(f"The lane width is {lane_width}. Give it in metres, such as 3.6.")
+    lines = read_lines(path)
+    names = _column_names(lines, {*plain_csv.ROADS[0], *plain_csv.POINTS[0]})
+    if "height" not in names and not _meant_as_csv(path, lines):
+        return read_deck_roads(path, lines, lane_width)
+    if lane_width is not None:
+        warn(f"{place(path)}: the lane width is not used, since it applies to R-LINE's source files alone.")
+    if {"x", "y"} & set(names) and not {"x1", "x2"} & set(names):
+        return plain_csv.read_csv_points(path, lines)
+    return plain_csv.read_csv_roads(path, lines)
+
+
+def read_receptors(path: PathLike) -> Receptors:
+    """Receptors from an R-LINE receptor file or from plain CSV.
+
+    Raises:
+        InputError: With the file, the line and the cure.
+    """
+    lines = read_lines(path)
+    names = _column_names(lines, {"x", "y", "z", "name"})
+    if names not in ([], ["x", "y", "z"]) or _meant_as_csv(path, lines):
+        return plain_csv.read_csv_receptors(path, lines)
+    return read_deck_receptors(path, lines)
+
+
+def read_met(path: PathLike) -> Weather:
+    """Weather from an AERMET surface file or from plain CSV. Calm and missing hours stay in place.
+
+    Raises:
+        InputError: With the file, the line and the cure.
+    """
+    lines = read_lines(path)
+    if _column_names(lines, plain_csv.WEATHER[0]) or _meant_as_csv(path, lines):
+        return plain_csv.read_csv_weather(path, lines)
+    return read_aermet(path, lines)
+
+
+def _column_names(lines: Sequence[str], known: Collection[str]) -> list[str]:
+    header = find_header(lines, known)
+    return [name for name in header.names if name] if header else []
+
+
+def _meant_as_csv(path: PathLike, lines: Sequence[str]) -> bool:
+    """A `.csv` whose header is not R-LINE's or AERMET's. Reading it by position could swap its columns."""
+    if Path(path).suffix.lower() not in (".csv", ".tsv") or _DECK_WORDS.search("\n".join(lines[:20])):
+        return False
+    first = next((fields for line in lines if (fields := split_fields(line))), [])
+    # With no header, only three numbers are beyond doubt.
+    return not (len(first) in (3, 18) and all(map(is_number, first[len(first) // 18 :])))

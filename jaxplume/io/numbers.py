@@ -1,0 +1,64 @@
+"""Numbers as people, spreadsheets and Fortran write them."""
+
+import re
+from collections.abc import Iterable
+from typing import Literal, TypeAlias
+
+DecimalMark: TypeAlias = Literal[".", ",", "?"]
+"""The last means that a file's commas could be decimal marks or could separate thousands."""
+
+_PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][+-]?[0-9]+)?")
+_WITH_COMMA = re.compile(r"[+-]?([0-9]*|[1-9][0-9]{0,2}(\.[0-9]{3})+),[0-9]+([eEdD][+-]?[0-9]+)?")
+_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?")
+_DOTTED_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(\.[0-9]{3})+")
+_SPACED_THOUSANDS = re.compile(r"(?<=[0-9])[ '\u2019\u202f\u2009](?=[0-9]{3}(?![0-9]))")
+
+
+def _tidy(text: str) -> str:
+    return _SPACED_THOUSANDS.sub("", text.replace("\u2212", "-"))
+
+
+def decimal_mark(cells: Iterable[str], semicolons: bool) -> DecimalMark:
+    """Which mark a file's numbers use. Fields between `semicolons` suggest the comma."""
+    doubtful = point = False
+    for cell in cells:
+        if "," in cell:
+            cell = _tidy(cell)
+            decimal, thousands = _WITH_COMMA.fullmatch(cell), _THOUSANDS.fullmatch(cell)
+            if decimal and not thousands:
+                return ","
+            doubtful |= bool(decimal)
+            point |= bool(thousands and not decimal)
+        elif "." in cell and not point:
+            point = bool(_PLAIN.fullmatch(cell) and not _DOTTED_THOUSANDS.fullmatch(cell))
+    return "." if not doubtful or (point and not semicolons) else "," if semicolons and not point else "?"
+
+
+def parse_number(text: str, mark: DecimalMark = ".") -> float:
+    """The value of `text`. A `ValueError` says what is wrong with it, and the cure."""
+    if mark != "." or not _PLAIN.fullmatch(text):
+        text = _with_decimal_point(_tidy(text), mark)
+        if not _PLAIN.fullmatch(text):
+            raise ValueError("is no number. Write one, such as 1.5 or 2e-3, with no unit")
+    value = float(text.replace("D", "e").replace("d", "e"))
+    if abs(value) > 1e30:
+        raise ValueError("is too large to compute with. Check its exponent")
+    return value
+
+
+def _with_decimal_point(text: str, mark: DecimalMark) -> str:
+    if mark == ",":
+        if _WITH_COMMA.fullmatch(text) or (_DOTTED_THOUSANDS.fullmatch(text) and text.count(".") > 1):
+            return text.replace(".", "").replace(",", ".")
+        if "." in text and _PLAIN.fullmatch(text.replace(",", "")):
+            raise ValueError("has a point, but other numbers have a decimal comma. Use one mark in the whole file")
+    elif _THOUSANDS.fullmatch(text):
+        if mark == "?":
+            raise ValueError("could have a decimal comma or thousands. Use a decimal point, and no separators")
+        return text.replace(",", "")
+    return text
+
+
+def is_number(text: str) -> bool:
+    """Whether `text` looks like a number, with either decimal mark."""
+    return bool(_PLAIN.fullmatch(_tidy(text).replace(",", ".")))

@@ -1,0 +1,53 @@
+"""The one place where a text file is opened and decoded."""
+
+import codecs
+import re
+from pathlib import Path
+
+from jaxplume.io.errors import InputError, PathLike, place, warn
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def require_file(path: PathLike, named_at: str = "") -> None:
+    """Refuse a path that is no file. `named_at` is the place in another file that gives the path."""
+    if not Path(path).exists() or Path(path).is_dir():
+        fault = "is a folder" if Path(path).is_dir() else "does not exist"
+        raise InputError(f"{named_at + ': ' if named_at else ''}{place(path)} {fault}. Give the path of a file.")
+
+
+def read_lines(path: PathLike) -> list[str]:
+    """The file's lines, whatever its encoding and line ends, without a final Ctrl-Z."""
+    require_file(path)
+    try:
+        data = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"{place(path)}: cannot be read ({error.strerror}). Check its permissions.") from None
+    text = _decode(path, data).rstrip("\x1a")
+    if "\0" in text or data.startswith((b"PK\x03\x04", b"\x1f\x8b")):
+        raise InputError(f"{place(path)}: this is no text file. Unpack it, or save it as CSV or plain text.")
+    if not text.strip():
+        raise InputError(f"{place(path)}: the file is empty. Give one that holds data.")
+    return re.split(r"\r*\n|\r", text.replace("\xa0", " "))
+
+
+def _decode(path: PathLike, data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None:
+        even, odd = (data[start:2000:2].count(0) for start in (0, 1))
+        wide = max(even, odd) > 0.4 * len(data[:2000])
+        encoding = ("utf-16-le" if odd > even else "utf-16-be") if wide else "utf-8"
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if b"\0" in data or data.startswith((b"PK\x03\x04", b"\x1f\x8b")):
+            return "\0"
+        line = data.count(b"\n", 0, error.start) + 1
+        warn(f"{place(path, line)}: not UTF-8, so read as Windows-1252. If names look wrong, save it as UTF-8.")
+        return data.decode("cp1252", errors="backslashreplace")
