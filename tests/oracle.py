@@ -31,7 +31,7 @@ def state(hour, x, height, sigma_z0, k=PUBLISHED):
     sigma_v = hour.get("sigma_v", np.nan)
     if np.isnan(sigma_v):
         sigma_v = max(0.2, np.hypot(0.6 * max(hour["convective_velocity"], 0), 1.9 * ustar))
-    cap = max(np.sqrt(2 / np.pi) * hour["mixing_height"], np.hypot(sigma_z0, 1))
+    cap = np.maximum(np.sqrt(2 / np.pi) * hour["mixing_height"], np.hypot(sigma_z0, 1))
 
     def sigma_z(speed):
         r = ustar / speed
@@ -49,7 +49,7 @@ def state(hour, x, height, sigma_z0, k=PUBLISHED):
 
     low = np.sqrt(2) * sigma_v
     high = mapped(low)
-    for _ in range(42):
+    for _ in range(34):
         speed = np.sqrt(low * high)
         too_fast = mapped(speed) < speed
         low, high = np.where(too_fast, low, speed), np.where(too_fast, speed, high)
@@ -78,9 +78,9 @@ def wind_frame(hour, east, north):
     return -east * np.sin(bearing) - north * np.cos(bearing), east * np.cos(bearing) - north * np.sin(bearing)
 
 
-def link_integral(hour, link, receptor, rtol=1e-6):
-    """C/q from a link (x1, y1, z1, x2, y2, z2, sigma_z0, width) at a receptor (x, y, z)."""
-    x1, y1, z1, x2, y2, z2, sigma_z0, width = link
+def network_integral(hour, links, emission, receptor, rtol=1e-6):
+    """The concentration at a receptor (x, y, z) from rows of (x1, y1, z1, x2, y2, z2, sigma_z0, width)."""
+    x1, y1, z1, x2, y2, z2, sigma_z0, width = np.transpose(links)
     x0, y0 = wind_frame(hour, receptor[0] - x1, receptor[1] - y1)
     dx, dy = wind_frame(hour, x1 - x2, y1 - y2)
     flat = np.hypot(dx, dy)
@@ -88,17 +88,20 @@ def link_integral(hour, link, receptor, rtol=1e-6):
     # Cut at the sharp places, and ever more coarsely away from them, so that no peak is overlooked.
     with np.errstate(divide="ignore", invalid="ignore"):
         sharp = np.array([-(x0 * dx + y0 * dy) / flat**2, -y0 / dy, (1e-4 - x0) / dx, (1 - x0) / dx])
-    away = 4.0 ** np.arange(-1, 8) / flat
-    cuts = np.concatenate([[0, 1], sharp, (sharp[:3, None] + np.concatenate([away, -away])).ravel()])
-    cuts = np.unique(np.clip(cuts[np.isfinite(cuts)], 0, 1))
+    away = 4.0 ** np.arange(-1, 8)[:, None] / flat
+    around = (sharp[:3, None] + np.concatenate([away, -away])).reshape(-1, len(flat))
+    cuts = np.concatenate([[0 * flat, 0 * flat + 1], sharp, around])
+    cuts = np.sort(np.clip(np.nan_to_num(cuts), 0, 1), axis=0)
+    panel, k = np.nonzero(np.diff(cuts, axis=0))
+    start, span = cuts[panel, k], np.diff(cuts, axis=0)[panel, k]
+    weight = span * (emission * np.hypot(flat, z2 - z1))[k]
 
     def integrand(u):  # All panels at once, each mapped to the unit interval.
-        t = cuts[:-1] + u * np.diff(cuts)
-        values = point(
-            hour, x0 + t * dx, y0 + t * dy, receptor[2], z1 + t * (z2 - z1), sigma_z0, width / 2 * dx / flat
-        )
-        return values @ np.diff(cuts)
+        t = start + u * span
+        height, sigma_y0 = z1[k] + t * (z2 - z1)[k], (width / 2 * dx / flat)[k]
+        x, y = x0[k] + t * dx[k], y0[k] + t * dy[k]
+        return point(hour, x, y, receptor[2], height, sigma_z0[k], sigma_y0) @ weight
 
     result = integrate.cubature(integrand, [0.0], [1.0], rtol=rtol, atol=1e-14)
     assert result.status == "converged"
-    return float(result.estimate) * np.hypot(flat, z2 - z1)
+    return float(result.estimate)

@@ -17,6 +17,7 @@ from jaxplume.integrate.polar.emissions import BINS_PER_MODE, prototypes_for
 from jaxplume.integrate.polar.grid import RINGS, Zone, zones_reaching
 from jaxplume.integrate.polar.product import ZoneMatrix, evaluate_zone, zone_matrix
 from jaxplume.integrate.polar.prototypes import Prototypes
+from jaxplume.physics.coupling import Release, effective_wind, max_growth, state_in_wind
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.pytree import Pytree, as_floats, static
 from jaxplume.physics.site import Points, Receptors, Sources
@@ -173,3 +174,12 @@ def concentration(
             sources or receptors but the emission is traced.
     """
     return evaluate(Outline(sources, receptors, method, len(met)).build(), model, met)
+
+
+@jax.jit
+def plume_opening(model: PlumeModel, met: Weather) -> Array:
+    """The angle sigma_y / x of a typical road's plume at 3 km, by which hours can be sorted."""
+    air, distance = surface_layer(met, model.displacement_ratio), jnp.asarray(3e3)
+    release = Release(height=1.0, sigma_z0=2.0)
+    wind = effective_wind(air, release, jnp.minimum(50.0, max_growth(air, release)))
+    return state_in_wind(model, air, release, distance, wind).sigma_y / distance

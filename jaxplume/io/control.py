@@ -11,6 +11,7 @@ from jaxplume.io.numbers import parse_number
 from jaxplume.io.text import read_lines, require_file
 
 _PARTS: dict[str, Literal["total", "plume", "meander"]] = {"T": "total", "P": "plume", "M": "meander"}
+_INPUT_LINES = (3, 7, 10)
 _VALUE = re.compile(r"""'([^']*)'|"([^"]*)"|([^\s,]+)""")
 
 
@@ -26,7 +27,7 @@ class Control:
     """
 
     path: Path
-    written: tuple[str, str, str]
+    written: tuple[str, ...]
     sources: Path
     receptors: Path
     met: Path
@@ -40,20 +41,22 @@ class Control:
     lane_width: float | None
 
 
-def read_control(path: PathLike) -> Control:
-    """The control file's settings, after checking that its three inputs exist."""
+def read_control(path: PathLike, replacements: Sequence[Path | None] = (None, None, None)) -> Control:
+    """The control file's settings. Its sources, receptors and weather must exist, or have `replacements`."""
     lines = _Lines(Path(path), read_lines(path))
     if len(lines.text) < 44:
         raise InputError(
             f"{place(path, len(lines.text))}: the file ends here, but an R-LINE control file has values down to "
             "line 44. Restore its lines, or give other files with --sources, --receptors and --met."
         )
+    inputs = list(zip(_INPUT_LINES, replacements, strict=True))
+    sources, receptors, met = (other or lines.file(line) for line, other in inputs)
     control = Control(
         path=Path(path),
-        written=(lines.value(3, "source file"), lines.value(7, "receptor file"), lines.value(10, "met file")),
-        sources=lines.file(3),
-        receptors=lines.file(7),
-        met=lines.file(10),
+        written=tuple(str(other or lines.value(line, "path")) for line, other in inputs),
+        sources=sources,
+        receptors=receptors,
+        met=met,
         output=lines.file(13),
         error_limit=lines.amount(16, "error limit"),
         displacement_ratio=lines.amount(19, "ratio of displacement height to roughness"),
@@ -63,8 +66,8 @@ def read_control(path: PathLike) -> Control:
         obstacles=lines.letter(41, "switch for barriers and cuttings", "YN") == "Y",
         lane_width=lines.amount(44, "lane width", 1) if lines.letter(44, "lane switch", "YN") == "Y" else None,
     )
-    for line, file in ((3, control.sources), (7, control.receptors), (10, control.met)):
-        require_file(file, named_at=place(path, line))
+    for (line, other), file in zip(inputs, (sources, receptors, met), strict=True):
+        require_file(file, named_at="" if other else place(path, line))
     if lines.letter(38, "switch for the analytical solution", "YN") == "Y":
         warn(f"{place(path, 38)}: R-LINE's analytical approximation is not used. Links are integrated instead.")
     return control

@@ -20,7 +20,7 @@ def read_deck_roads(
     path: PathLike,
     lines: Sequence[str],
     lane_width: float | None,
-    obstacles: Literal["refuse", "warn"] = "warn",
+    obstacles: Literal["refuse", "warn"],
 ) -> Roads:
     """Links, moved by their offsets. Each is `lane_width` [m] times its lanes wide, or has no width."""
     rows = data_rows(path, lines, len(_LINK), _LINK_LAYOUT)

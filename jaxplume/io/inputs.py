@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import Literal
 
 from jaxplume.io import plain_csv
 from jaxplume.io.aermet import read_aermet
@@ -28,12 +29,19 @@ def read_sources(path: PathLike, *, lane_width: float | None = None) -> Roads | 
     Raises:
         InputError: With the file, the line and the cure.
     """
+    return read_sources_for(path, lane_width, obstacles="warn")
+
+
+def read_sources_for(
+    path: PathLike, lane_width: float | None, obstacles: Literal["refuse", "warn"]
+) -> Roads | Points:
+    """`read_sources`, for a control file, which may switch barriers and cuttings on."""
     if lane_width is not None and not 0 <= lane_width < 1e3:
         raise InputError(f"The lane width is {lane_width}. Give it in metres, such as 3.6.")
     lines = read_lines(path)
     names = _column_names(lines, {*plain_csv.ROADS[0], *plain_csv.POINTS[0]})
     if "height" not in names and not _meant_as_csv(path, lines):
-        return read_deck_roads(path, lines, lane_width)
+        return read_deck_roads(path, lines, lane_width, obstacles)
     if lane_width is not None:
         warn(f"{place(path)}: the lane width is not used, since it applies to R-LINE's source files alone.")
     if {"x", "y"} & set(names) and not {"x1", "x2"} & set(names):

@@ -88,5 +88,12 @@ class Receptors(_Placed):
     z: Numbers
     name: tuple[str, ...] | None = static(default=None)
 
+    def __getitem__(self, rows: slice) -> "Receptors":
+        """Some of the receptors: `receptors[:10]` are the first ten."""
+        if not isinstance(rows, slice):
+            raise TypeError("Receptors take a slice, such as [3:4].")
+        picked = {name: leaf[rows] for name, leaf in self.leaves().items() if jnp.shape(leaf) == (len(self),)}
+        return self.replace(**picked, name=self.name and self.name[rows])
+
 
 Sources: TypeAlias = Roads | Points

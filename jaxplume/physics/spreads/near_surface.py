@@ -51,3 +51,9 @@ class NearSurface(PlumeModel):
 
 
 MODELS = {"near-surface": NearSurface}
+
+CONSTANTS = {
+    "venkatram2013": NearSurface(),
+    # AERMOD also changed the wind and the meander, so its constants alone do not reproduce it.
+    "aermod2023": NearSurface(a=0.7, b_s=1.5, b_u=1.0, c=1.4, d_s=1.5, d_u=2.5),
+}

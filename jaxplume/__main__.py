@@ -1,0 +1,5 @@
+"""`python -m jaxplume` is the `jaxplume` command."""
+
+from jaxplume.cli import main
+
+main()

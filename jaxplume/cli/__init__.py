@@ -1,0 +1,5 @@
+"""The command line. It imports JAX only once there is work to do."""
+
+from jaxplume.cli.app import main
+
+__all__ = ["main"]

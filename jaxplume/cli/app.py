@@ -1,0 +1,60 @@
+"""The `jaxplume` command: its subcommands, and how faults reach the user."""
+
+import signal
+import sys
+import warnings
+from importlib.metadata import entry_points
+from typing import Annotated, Any
+
+import typer
+
+from jaxplume._version import __version__
+from jaxplume.cli.demo import demo
+from jaxplume.cli.run import run
+from jaxplume.cli.terminal import say
+from jaxplume.io.errors import InputError, InputWarning
+
+
+def build_app() -> typer.Typer:
+    """Our commands, and those that packages add through the entry point `jaxplume.commands`."""
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_top)
+    app.command()(run)
+    for entry in entry_points(group="jaxplume.commands"):
+        app.command(entry.name)(entry.load())
+    app.command()(demo)
+    return app
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command line. Bad input ends with a message and the status 1."""
+    # Leave by an exception, so that drafts of outputs are removed.
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", InputWarning)
+            warnings.showwarning = _show_warning
+            build_app()(arguments, prog_name="jaxplume")
+    except InputError as error:
+        say(f"Error: {error}")
+        sys.exit(1)
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    say(f"Warning: {message}")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxplume {__version__}")
+        raise typer.Exit
+
+
+def _top(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Gaussian plume dispersion near the ground. Start with: jaxplume demo"""

@@ -1,0 +1,76 @@
+"""What every writer of results is given."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.site import Receptors
+from jaxplume.physics.weather import Stamp
+
+FORMAT_VERSION = 1
+"""Of result files: NetCDF, tidy CSV and R-LINE's layout."""
+
+Average: TypeAlias = Literal["hour", "day", "period"]
+
+_VALUES_AT_ONCE = 2**20
+
+
+@dataclass(frozen=True)
+class Periods:
+    """The time axis of a result.
+
+    Attributes:
+        hours_used: How many usable hours each period holds.
+        stamps: Of each period's first hour, or None if the weather has no times.
+        bounds: The start and end of each mean, or None for single hours.
+    """
+
+    average: Average
+    hours_used: np.ndarray
+    stamps: tuple[Stamp, ...] | None
+    bounds: list[tuple[datetime, datetime]] | None = None
+
+    def __len__(self) -> int:
+        return len(self.hours_used)
+
+    @property
+    def times(self) -> list[datetime] | None:
+        """An hour goes by its end, as in AERMET, and a mean by its start."""
+        if self.bounds is not None:
+            return [start for start, _ in self.bounds]
+        return None if self.stamps is None else [stamp.end for stamp in self.stamps]
+
+
+@dataclass(frozen=True)
+class Result:
+    """Concentrations that may be too many for memory, with all that is needed to label them.
+
+    Attributes:
+        read: From indices of periods to values [micrograms/m3] with the axes (period, receptor, group).
+        counts: Such as "hours_calm", to be stored with the values.
+    """
+
+    periods: Periods
+    receptors: Receptors
+    groups: tuple[str, ...]
+    model: PlumeModel
+    method: str
+    counts: dict[str, int]
+    read: Callable[[np.ndarray], np.ndarray]
+
+    def positions(self) -> tuple[np.ndarray, ...]:
+        """The receptors' x, y and z [m] on the user's map."""
+        receptors = self.receptors
+        columns = zip((receptors.x, receptors.y, receptors.z), (*receptors.origin, 0.0), strict=True)
+        return tuple(np.broadcast_to(np.asarray(c, float) + shift, len(receptors)) for c, shift in columns)
+
+    def blocks(self, chosen: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The `chosen` periods, or all, a few at a time: their indices and their values."""
+        chosen = np.arange(len(self.periods)) if chosen is None else chosen
+        step = max(_VALUES_AT_ONCE // (len(self.receptors) * len(self.groups)), 1)
+        for start in range(0, len(chosen), step):
+            yield chosen[start : start + step], self.read(chosen[start : start + step])

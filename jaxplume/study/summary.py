@@ -1,0 +1,84 @@
+"""What a job used and what it left out."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from jaxplume.io.errors import counted
+from jaxplume.physics.coupling import mean_height
+from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.site import Receptors, Roads, Sources
+from jaxplume.physics.surface_layer import WIND_FLOOR
+from jaxplume.physics.weather import Weather, requirements
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Counts of a job's inputs.
+
+    Attributes:
+        noun: What one source is called.
+        missing: The number of missing hours, by the fields that are at fault.
+        floored: The usable hours in which some plume starts below the wind profile's floor.
+    """
+
+    noun: str
+    sources: int
+    groups: int
+    receptors: int
+    used: int
+    calm: int
+    missing: dict[str, int]
+    floored: int
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """For a result's attributes."""
+        return {
+            "source_count": self.sources,
+            "usable_hours": self.used,
+            "calm_hours": self.calm,
+            "missing_hours": sum(self.missing.values()),
+            "wind_floor_hours": self.floored,
+        }
+
+    def hour_lines(self) -> list[str]:
+        """The hours, with the reasons why some are left out."""
+        missing = sum(self.missing.values())
+        total = counted(self.used + self.calm + missing, "hour")
+        reasons = [f"  {count:,} missing: no valid {fields}" for fields, count in self.missing.items()]
+        return [f"{total}: {self.used:,} used, {self.calm:,} calm, {missing:,} missing", *reasons]
+
+    def __str__(self) -> str:
+        sources = f"{counted(self.sources, self.noun)} in {counted(self.groups, 'group')}"
+        lines = [f"{sources}, {counted(self.receptors, 'receptor')}", *self.hour_lines()]
+        if self.floored:
+            lines.append(
+                f"In {counted(self.floored, 'hour')} a plume starts among the roughness elements, where the "
+                "wind is held constant. Values near sources then differ from R-LINE's."
+            )
+        return "\n".join(lines)
+
+
+def summarise(model: PlumeModel, sources: Sources, receptors: Receptors, met: Weather) -> Summary:
+    """`met` must have a NumPy array for each field."""
+    valid = requirements(met)
+    faults = ~np.stack(list(valid.values()), axis=1)
+    calm, good = met.wind_speed == 0, ~faults.any(axis=1)
+    reasons = Counter(", ".join(np.array(list(valid))[row]) for row in faults[~good & ~calm])
+    height = sources.height
+    if isinstance(sources, Roads) and sources.height2 is not None:
+        height = np.minimum(height, sources.height2)
+    lowest = np.min(np.asarray(jax.jit(mean_height)(height, np.maximum(sources.sigma_z0, 1e-3))))
+    return Summary(
+        noun="link" if isinstance(sources, Roads) else "point source",
+        sources=len(sources),
+        groups=len(sources.groups),
+        receptors=len(receptors),
+        used=int(good.sum()),
+        calm=int(calm.sum()),
+        missing=dict(reasons.most_common()),
+        floored=int(np.sum(good & (lowest < (model.displacement_ratio + WIND_FLOOR) * met.roughness))),
+    )

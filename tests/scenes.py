@@ -1,0 +1,91 @@
+"""Seeded networks and weather, and the measure of error that the manual uses."""
+
+import numpy as np
+
+import jaxplume as jp
+from tests import oracle
+
+EAST, NORTH = 652_000.0, 4_810_000.0
+
+
+def random_weather(seed, hours):
+    """From free convection to very stable nights, with a friction velocity that suits the wind."""
+    rng = np.random.default_rng(seed)
+    speed = np.exp(rng.uniform(np.log(0.6), np.log(12), hours))
+    roughness = np.exp(rng.uniform(np.log(0.005), np.log(0.8), hours))
+    length = rng.choice([-1, 1], hours) * (1 + speed**2) * np.exp(rng.uniform(0.5, 3, hours))
+    ustar = 0.4 * speed / (np.log(10 / roughness) - oracle.psi(10 / length) + oracle.psi(roughness / length))
+    lid = np.where(length > 0, np.maximum(2400 * ustar**1.5, 10), rng.uniform(200, 2000, hours))
+    return jp.Weather(
+        wind_speed=speed,
+        wind_direction=rng.uniform(0, 360, hours),
+        wind_height=np.full(hours, 10.0),
+        friction_velocity=ustar,
+        obukhov_length=length,
+        roughness=roughness,
+        mixing_height=lid,
+        convective_velocity=np.where(length < 0, ustar * np.cbrt(lid / (0.4 * np.abs(length))), -9.0),
+    )
+
+
+def random_network(seed, links, receptors, kind="mixed"):
+    """Roads at map coordinates, and receptors from 0.3 m to 4 km from one of them.
+
+    `kind` is "plain", "bare" (no initial spread), "wide", "sloping", or "mixed", which has all of those.
+    """
+    rng = np.random.default_rng(seed)
+    x1, y1 = rng.uniform(-1500, 1500, (2, links))
+    length, heading = np.exp(rng.uniform(np.log(10), np.log(2000), links)), rng.uniform(0, 2 * np.pi, links)
+    x2, y2 = x1 + length * np.sin(heading), y1 + length * np.cos(heading)
+
+    def some(name):
+        return (kind == name) | ((kind == "mixed") & (rng.random(links) < 0.3))
+
+    height = np.full(links, 1.0)
+    height2 = np.where(some("sloping"), rng.uniform(0, 6, links), height)
+    roads = jp.Roads(
+        x1=x1 + EAST,
+        y1=y1 + NORTH,
+        x2=x2 + EAST,
+        y2=y2 + NORTH,
+        height=height,
+        sigma_z0=np.where(some("bare"), 0.0, 2.0),
+        emission=np.exp(rng.uniform(np.log(1e-4), np.log(3e-3), links)),
+        width=np.where(some("wide"), rng.choice([7.0, 15.0, 30.0], links), 0.0),
+        height2=height2,
+    )
+    near, along = rng.integers(links, size=receptors), rng.uniform(-0.05, 1.05, receptors)
+    aside = rng.choice([-1, 1], receptors) * np.exp(rng.uniform(np.log(0.3), np.log(4000), receptors))
+    x = x1[near] + along * (x2 - x1)[near] + aside * np.cos(heading[near])
+    y = y1[near] + along * (y2 - y1)[near] - aside * np.sin(heading[near])
+    return roads, jp.Receptors(x + EAST, y + NORTH, np.full(receptors, 1.5))
+
+
+def hour_of(met, index):
+    return {name: float(np.broadcast_to(leaf, len(met))[index]) for name, leaf in met.leaves().items()}
+
+
+def by_scipy(roads, receptors, met, rtol=1e-5):
+    """Concentrations [micrograms/m3] with the axes (hour, receptor), from the oracle."""
+    ends = roads.height if roads.height2 is None else roads.height2
+    links = np.stack(
+        np.broadcast_arrays(
+            roads.x1, roads.y1, roads.height, roads.x2, roads.y2, ends, roads.sigma_z0, roads.width
+        ),
+        axis=-1,
+    ).reshape(-1, 8)
+    places = np.stack(np.broadcast_arrays(receptors.x, receptors.y, receptors.z), axis=-1).reshape(-1, 3)
+    emission = 1e6 * np.broadcast_to(roads.emission, len(links))
+    return np.array(
+        [
+            [oracle.network_integral(hour_of(met, index), links, emission, place, rtol) for place in places]
+            for index in range(len(met))
+        ]
+    )
+
+
+def relative_errors(values, reference):
+    """Over the values above a thousandth of their hour's largest. Hours are the first axis."""
+    values, reference = (np.asarray(array, float).reshape(len(array), -1) for array in (values, reference))
+    counted = reference > 1e-3 * reference.max(axis=1, keepdims=True)
+    return np.abs(values[counted] / reference[counted] - 1)
