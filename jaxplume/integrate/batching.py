@@ -1,6 +1,7 @@
 """Blocks and padding, which bound the memory and the number of shapes that need compiling."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import TypeVar
 
 import jax
@@ -9,25 +10,31 @@ from jax import Array
 
 Hours = TypeVar("Hours")
 
-
-def padded_size(count: int) -> int:
-    """The next size that has at most four significant binary digits, so at most an eighth more."""
-    step = 1 << max(count.bit_length() - 4, 0)
-    return -(-count // step) * step
+HOURS_AT_ONCE = 512
+"""Enough to keep the matrix products efficient."""
 
 
-def map_hours(function: Callable[[Hours], Array], hours: Hours, at_once: int) -> Array:
-    """`function(hours)`, in equal blocks of at most `at_once` along the first axis of leaves and result.
+def even_size(count: int, most: int) -> int:
+    """The size of equal blocks of at most `most`, as few as hold `count`."""
+    blocks = -(-count // most)
+    return -(-count // blocks)
 
-    A gradient computes each block again instead of storing it.
+
+def map_hours(function: Callable[[Hours], Array], hours: Hours, known: bool) -> Array:
+    """`function(hours)`, in equal blocks along the first axis of leaves and result.
+
+    `known` says that nothing is traced. Otherwise a gradient computes each block again instead of storing it.
     """
     count = len(jax.tree.leaves(hours)[0])
-    if count <= at_once:
+    if count <= HOURS_AT_ONCE:
         return function(hours)
-    blocks = -(-count // at_once)
-    size = -(-count // blocks)
+    blocks, size = -(-count // HOURS_AT_ONCE), even_size(count, HOURS_AT_ONCE)
     stacked = jax.tree.map(
         lambda leaf: jnp.pad(leaf, (0, blocks * size - count), mode="edge").reshape(blocks, size), hours
     )
-    result = jax.lax.map(jax.checkpoint(function), stacked)
+    if known:
+        stacked = jax.device_get(stacked)
+        result = jnp.stack([function(jax.device_put(jax.tree.map(itemgetter(i), stacked))) for i in range(blocks)])
+    else:
+        result = jax.lax.map(jax.checkpoint(function), stacked)
     return result.reshape(blocks * size, *result.shape[2:])[:count]

@@ -1,16 +1,16 @@
 """The `exact` method: every source is evaluated at every receptor, in chunks that fit a cache."""
 
 from functools import partial
+from operator import itemgetter
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.batching import map_hours, padded_size
 from jaxplume.integrate.geometry import Network, Pairs, group_index, localise
 from jaxplume.integrate.quadrature import Piece, line_integral
-from jaxplume.integrate.wind_table import tabulated_state
+from jaxplume.integrate.wind_table import SIZE, Tables, WindTable, wind_table
 from jaxplume.physics.coupling import Release, solve_state
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import StateAt, point_concentration
@@ -18,7 +18,8 @@ from jaxplume.physics.pytree import Numbers, Pytree, as_floats, static
 from jaxplume.physics.site import Points, Receptors
 from jaxplume.physics.surface_layer import SurfaceLayer
 
-_TABLE_SIZE = 128
+_PIECE_HOURS = 4096
+_SPOT_HOURS = 2**17
 
 
 class Spot(Pytree):
@@ -47,30 +48,33 @@ class Batch(Pytree):
     tabulated: bool = static()
 
 
-def road_batches(network: Network, pairs: Pairs, radius: float = np.inf) -> list[Batch]:
-    """The parts of links within `radius` [m] of their receptors: level links first, then sloping ones."""
+def road_batches(network: Network, pairs: Pairs, radius: float, hours: int) -> list[Batch]:
+    """The parts of links within `radius` [m] of their receptors: level links, then sloping ones.
+
+    `hours` is how many are computed at once.
+    """
     batches = []
-    strength = jnp.asarray(network.roads.emission, dtype=float) * network.stretch
+    strength = network.strength()
     releases = _release_index(network.roads, known=network.xp is np)
     for sloping in (False, True):
         chosen = pairs.take(np.flatnonzero(network.sloping[pairs.link] == sloping))
         if len(chosen.link):
             classes = np.zeros_like(chosen.link) if sloping else releases[chosen.link]
-            order, real = _chunks(classes, largest=16 if sloping else 128, table_cost=4)
+            order, real = _chunks(classes, largest=_PIECE_HOURS // (4 if sloping else 1) // hours, table_cost=4)
             chosen = chosen.take(order)
-            pieces, rows = as_floats(network.pieces(chosen, radius)), jnp.asarray(network.rows(chosen))
+            pieces, rows = as_floats(network.pieces(chosen, radius)), jax.device_put(network.rows(chosen))
             batches.append(Batch(pieces, _masked(strength, chosen.link, real), rows, tabulated=not sloping))
     return batches
 
 
-def point_batch(points: Points, receptors: Receptors) -> Batch:
-    """Every point source with every receptor."""
+def point_batch(points: Points, receptors: Receptors, hours: int) -> Batch:
+    """Every point source with every receptor, for this many `hours` at once."""
     xp, local, receptors = localise(points, receptors)
     assert isinstance(local, Points)
     receptor, source = np.indices((len(receptors), len(local)), np.int32).reshape(2, -1)
     classes = _release_index(local, known=xp is np)[source]
-    tabulated = bool(len(classes) > _TABLE_SIZE * (classes.max() + 1))
-    order, real = _chunks(classes * tabulated, largest=4096, table_cost=3 * _TABLE_SIZE)
+    tabulated = bool(len(classes) > SIZE * (classes.max() + 1))
+    order, real = _chunks(classes * tabulated, largest=_SPOT_HOURS // hours, table_cost=3 * SIZE)
     receptor, source = receptor[order], source[order]
     spots = Spot(
         east=local.x[source] - receptors.x[receptor],
@@ -80,7 +84,7 @@ def point_batch(points: Points, receptors: Receptors) -> Batch:
         z=receptors.z[receptor],
     )
     emission = jnp.broadcast_to(jnp.asarray(local.emission, dtype=float), (len(local),))
-    rows = jnp.asarray(receptor * len(local.groups) + group_index(local)[source])
+    rows = jax.device_put(receptor * len(local.groups) + group_index(local)[source])
     return Batch(as_floats(spots), _masked(emission, source, real), rows, tabulated=tabulated)
 
 
@@ -103,42 +107,61 @@ def _chunks(classes: np.ndarray, largest: int, table_cost: int) -> tuple[np.ndar
     `table_cost` pairs.
     """
     counts = np.unique(classes, return_counts=True)[1]
-    sizes = 2 ** np.arange(largest.bit_length())
+    sizes = 2 ** np.arange(max(largest, 1).bit_length())
     size = int(min(sizes, key=lambda size: np.ceil(counts / size).sum() * (size + table_cost)))
     per_class = -(-counts // size)
     owner = np.repeat(np.arange(len(counts)), per_class)
     within = (np.arange(len(owner)) - (np.cumsum(per_class) - per_class)[owner])[:, None] * size + np.arange(size)
     real = within < counts[owner, None]
     order = np.argsort(classes, kind="stable")[(np.cumsum(counts) - counts)[owner, None] + within * real]
-    spare = ((0, padded_size(len(order)) - len(order)), (0, 0))
-    return np.pad(order, spare, mode="edge"), np.pad(real, spare)
+    return order, real
 
 
-@partial(jax.jit, static_argnames="row_count")
-def evaluate_batch(model: PlumeModel, air: SurfaceLayer, batch: Batch, row_count: int) -> Array:
-    """Concentrations [g/m3] with the axes (hour, row)."""
-    pairs_at_once = 2048 if isinstance(batch.elements, Piece) else 65536
-
-    def in_hours(air: SurfaceLayer) -> Array:
-        @jax.checkpoint
-        def in_chunk(elements: Piece | Spot) -> Array:
-            columns = jax.tree.map(lambda values: values[:, None], elements)
-            return _unit_concentration(model, air, columns, batch.tabulated)
-
-        values = batch.strength[..., None] * jax.lax.map(in_chunk, batch.elements)
-        return jax.ops.segment_sum(values.reshape(batch.row.size, -1), batch.row.ravel(), row_count).T
-
-    # The second limit bounds the memory of `values`.
-    return map_hours(in_hours, air, max(1, min(pairs_at_once // batch.row.shape[1], 2**24 // batch.row.size)))
+def add_batch(total: Array, model: PlumeModel, air: SurfaceLayer, batch: Batch, tables: Tables) -> Array:
+    """`total` [g/m3], with the axes (row, hour), plus this batch's part. `total` itself is used up."""
+    batch = jax.device_get(batch)
+    for index in range(len(batch.row)):
+        chunk = jax.tree.map(itemgetter(index), batch)
+        table = tables(chunk.elements.height[0], chunk.elements.sigma_z0[0]) if batch.tabulated else None
+        total = _add_rows(total, chunk.row, chunk.strength, _unit_concentration(model, air, chunk.elements, table))
+        if index % 64 == 63:
+            total.block_until_ready()  # Keeps the queue of work, and its memory, short.
+    return total
 
 
-def _unit_concentration(model: PlumeModel, air: SurfaceLayer, elements: Piece | Spot, tabulated: bool) -> Array:
-    """C/q or C/Q with the axes (pair, hour)."""
-    first = Release(elements.height[0], elements.sigma_z0[0])
-    table = tabulated_state(model, air, first, _TABLE_SIZE) if tabulated else None
+@jax.jit
+def add_traced_batch(total: Array, model: PlumeModel, air: SurfaceLayer, batch: Batch) -> Array:
+    """`add_batch` with a loop that JAX can transform."""
 
+    @jax.checkpoint
+    def add_chunk(total: Array, chunk: Batch) -> tuple[Array, None]:
+        release = Release(chunk.elements.height[0], chunk.elements.sigma_z0[0])
+        values = _unit_concentration(model, air, chunk.elements, wind_table(model, air, release) if batch.tabulated else None)
+        return total.at[chunk.row].add(chunk.strength[:, None] * values), None
+
+    return jax.lax.scan(add_chunk, total, batch)[0]
+
+
+@partial(jax.jit, donate_argnums=0)
+def _add_rows(total: Array, row: Array, strength: Array, values: Array) -> Array:
+    return total.at[row].add(strength[:, None] * values)
+
+
+@jax.jit
+def _unit_concentration(model: PlumeModel, air: SurfaceLayer, elements: Piece | Spot, table: WindTable | None) -> Array:
+    """C/q or C/Q with the axes (pair, hour). With no `table`, the state is solved at every node."""
+    column = partial(jax.tree.map, lambda values: values[:, None])
+    # Loops vectorise along the last axis, so the longer one goes there.
+    if len(elements.z) > len(air.bearing):
+        return _elementwise(model, column(air), elements, table).T
+    return _elementwise(model, air, column(elements), table)
+
+
+def _elementwise(model: PlumeModel, air: SurfaceLayer, elements: Piece | Spot, table: WindTable | None) -> Array:
     def state_of(height: Array) -> StateAt:
-        return table or partial(solve_state, model, air, Release(height, elements.sigma_z0))
+        if table is not None:
+            return partial(table.state_at, model, air)
+        return partial(solve_state, model, air, Release(height, elements.sigma_z0))
 
     if isinstance(elements, Piece):
         return line_integral(model, state_of, air.bearing, elements)

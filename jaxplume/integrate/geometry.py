@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxplume.integrate.quadrature import Piece
-from jaxplume.physics.pytree import Numbers, is_traced
+from jaxplume.physics.pytree import Numbers, as_floats, is_traced
 from jaxplume.physics.site import Receptors, Roads, Sources
 
 _SHORTEST = 1e-3
@@ -109,6 +110,11 @@ class Network:
         self.sloping = np.full(len(roads), roads.height2 is not None) if xp is jnp else rise != 0
         self.group = group_index(roads)
         self.group_count = len(roads.groups)
+
+    def strength(self) -> Array:
+        """The emission on a horizontal metre of each link [g/m/s]."""
+        emission = self.roads.emission
+        return as_floats((emission if is_traced(emission) else np.asarray(emission, float)) * self.stretch)
 
     def pairs(self) -> Pairs:
         """Every receptor with every link, in order of receptors."""

@@ -1,6 +1,7 @@
 """A scene made ready for any weather: which parts go through quadrature, and which through matrices."""
 
 import math
+from contextlib import nullcontext
 from functools import partial
 from typing import NamedTuple
 
@@ -10,16 +11,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxplume.integrate.batching import map_hours
-from jaxplume.integrate.exact import Batch, evaluate_batch, point_batch, road_batches
+from jaxplume.integrate.batching import HOURS_AT_ONCE, even_size, map_hours
+from jaxplume.integrate.exact import Batch, add_batch, add_traced_batch, point_batch, road_batches
 from jaxplume.integrate.geometry import Network, Pairs, has_traced_geometry
 from jaxplume.integrate.polar.emissions import BINS_PER_MODE, prototypes_for
-from jaxplume.integrate.polar.grid import RINGS, Zone, zones_reaching
-from jaxplume.integrate.polar.product import ZoneMatrix, evaluate_zone, zone_matrix
+from jaxplume.integrate.polar.grid import MODE_BLOCK, RINGS, Zone, zones_reaching
+from jaxplume.integrate.polar.kernel import phases
+from jaxplume.integrate.polar.product import ZoneMatrix, add_traced_zone, add_zone, zone_matrix
 from jaxplume.integrate.polar.prototypes import Prototypes
-from jaxplume.physics.coupling import Release, effective_wind, max_growth, state_in_wind
+from jaxplume.integrate.wind_table import remembered_tables
 from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.pytree import Pytree, as_floats, static
+from jaxplume.physics.pytree import Pytree, as_floats, is_traced, static
 from jaxplume.physics.site import Points, Receptors, Sources
 from jaxplume.physics.surface_layer import SurfaceLayer, surface_layer
 from jaxplume.physics.weather import Weather, usable
@@ -29,7 +31,7 @@ METHODS = ("fast", "exact")
 _MICROGRAMS = 1e6
 
 # Rough seconds on two CPU cores. They only choose between two ways to one answer, so ratios are what counts.
-_LEVEL_PIECE_HOUR = 1e-6
+_LEVEL_PIECE_HOUR = 2e-6
 _SLOPING_PIECE_HOUR = 6e-6
 _KERNEL_HOUR = 2e-5
 _MULTIPLY_ADD = 2e-11
@@ -46,12 +48,6 @@ class Plan(Pytree):
     receptor_count: int = static()
     group_count: int = static()
 
-    @property
-    def hours_at_once(self) -> int:
-        """A block of hours that keeps the matrix products efficient and the kernels within 128 MB."""
-        prototypes = max((len(matrix.prototypes.height) for matrix in self.matrices), default=1)
-        return max(min(512, 16384 // prototypes), 1)
-
 
 class _Candidate(NamedTuple):
     """A zone that could go through a matrix."""
@@ -60,16 +56,17 @@ class _Candidate(NamedTuple):
     pairs: Pairs
     prototypes: Prototypes
     row_count: int
+    reach: float
 
     @property
     def size(self) -> int:
         """How many numbers its matrix holds."""
-        return self.prototypes.count * self.row_count * RINGS * 2 * self.zone.modes
+        return self.prototypes.count * self.row_count * RINGS * MODE_BLOCK * self.zone.tiles
 
     def cost(self, hours: int) -> float:
         if not self.prototypes.feasible:
             return math.inf
-        product = self.row_count * RINGS * 2 * self.zone.least_modes * _MULTIPLY_ADD
+        product = self.row_count * RINGS * (MODE_BLOCK + self.zone.least_modes) * _MULTIPLY_ADD
         grid = self.row_count * RINGS * BINS_PER_MODE * self.zone.modes * _GRID_CELL
         spreading = len(self.pairs.link) * _SPREAD_PAIR
         return _COMPILE_ZONE + self.prototypes.count * (grid + spreading + hours * (_KERNEL_HOUR + product))
@@ -87,6 +84,7 @@ class Outline:
         if method not in METHODS:
             raise ValueError(f"method is {method!r}; choose from {', '.join(METHODS)}.")
         self._sources, self._receptors = sources, receptors
+        self._hours = even_size(hours, HOURS_AT_ONCE)
         self._zones: list[_Candidate] = []
         self._radius = math.inf
         near_count = len(sources) * len(receptors)
@@ -104,11 +102,13 @@ class Outline:
         nearest, farthest = network.distances(pairs)
         pair_cost = hours * np.where(network.sloping, _SLOPING_PIECE_HOUR, _LEVEL_PIECE_HOUR)[pairs.link]
         least, matrix_cost, candidates = pair_cost.sum(), 0.0, []
-        for zone in reversed(zones_reaching(farthest.max())):
+        reach = farthest.max()
+        for zone in reversed(zones_reaching(reach)):
             inside = pairs.take(np.flatnonzero((nearest < zone.outer) & (farthest > zone.inner)))
             if len(inside.link):
                 row_count = np.count_nonzero(np.bincount(network.rows(inside)))
-                candidates.append(_Candidate(zone, inside, prototypes_for(network, zone, inside), int(row_count)))
+                prototypes = prototypes_for(network, zone, inside)
+                candidates.append(_Candidate(zone, inside, prototypes, int(row_count), min(reach, zone.outer)))
                 matrix_cost += candidates[-1].cost(hours)
             cost = matrix_cost + pair_cost[nearest < zone.inner].sum()
             if cost < least:
@@ -116,12 +116,16 @@ class Outline:
         self._near = pairs.take(np.flatnonzero(~(nearest >= self._radius)))
 
     def build(self) -> Plan:
-        """Spread the emissions and arrange the pairs."""
+        """Spread the emissions and arrange the pairs. Under `jit`, a known scene is still built at once."""
+        with nullcontext() if is_traced(self._sources, self._receptors) else jax.core.eval_context():
+            return self._build()
+
+    def _build(self) -> Plan:
         if isinstance(self._sources, Points):
-            batches = [point_batch(self._sources, self._receptors)]
+            batches = [point_batch(self._sources, self._receptors, self._hours)]
         else:
-            batches = road_batches(self._network, self._near, self._radius)
-        matrices = (zone_matrix(self._network, *candidate[:3]) for candidate in self._zones)
+            batches = road_batches(self._network, self._near, self._radius, self._hours)
+        matrices = (zone_matrix(self._network, *candidate[:3], candidate.reach) for candidate in self._zones)
         return Plan(
             tuple(batches),
             tuple(matrices),
@@ -132,28 +136,43 @@ class Outline:
 
 def evaluate(plan: Plan, model: PlumeModel, met: Weather) -> Float[Array, "time receptor group"]:
     """Concentrations [micrograms/m3], NaN in calm and missing periods."""
-    model, row_count = as_floats(model), plan.receptor_count * plan.group_count
-    air, good = _prepare(as_floats(met.replace(stamps=None)), model.displacement_ratio)
+    air, good = prepare(as_floats(met.replace(stamps=None)), model.displacement_ratio)
+    values = map_hours(partial(evaluate_hours, plan, as_floats(model)), air, _known(plan, model, air))
+    return jnp.where(good[:, None, None], values, jnp.nan)
 
-    def in_hours(air: SurfaceLayer) -> Array:
-        parts = [evaluate_batch(model, air, batch, row_count) for batch in plan.batches]
-        parts += [evaluate_zone(model, air, matrix, row_count) for matrix in plan.matrices]
-        return sum(parts[1:], parts[0])
 
-    return _finish(map_hours(in_hours, air, plan.hours_at_once), good, plan.group_count)
+def evaluate_hours(plan: Plan, model: PlumeModel, air: SurfaceLayer) -> Float[Array, "time receptor group"]:
+    """Concentrations [micrograms/m3] in one block of hours, whether they are usable or stand-ins.
+
+    With known values Python drives the loops, so that each step compiles once, whatever the scene.
+    """
+    total = jnp.zeros((plan.receptor_count * plan.group_count, len(air.bearing)))
+    turns = phases(air.bearing) if plan.matrices else total
+    tables = remembered_tables(model, air) if _known(plan, model, air) else None
+    for batch in plan.batches:
+        total = add_batch(total, model, air, batch, tables) if tables else add_traced_batch(total, model, air, batch)
+    for matrix in plan.matrices:
+        arguments = (total, model, air, turns, matrix)
+        total = add_zone(*arguments, tables) if tables else add_traced_zone(*arguments)
+    return _finish(total, plan.group_count)
+
+
+def _known(*trees: object) -> bool:
+    """Whether results will be plain arrays. Under `jit` they are traced, even if all inputs are known."""
+    return not is_traced(*trees, jnp.zeros(()) + 0)
 
 
 @partial(jax.jit, static_argnames="displacement_ratio")
-def _prepare(met: Weather, displacement_ratio: float) -> tuple[SurfaceLayer, Array]:
+def prepare(met: Weather, displacement_ratio: float) -> tuple[SurfaceLayer, Array]:
+    """The surface layer of each period, and whether the period is usable."""
     met = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(met),)), met)
     return surface_layer(met, displacement_ratio), usable(met)
 
 
 @partial(jax.jit, static_argnames="group_count")
-def _finish(total: Array, good: Array, group_count: int) -> Array:
+def _finish(total: Array, group_count: int) -> Array:
     # A truncated series can dip just below zero beside a plume.
-    total = _MICROGRAMS * jnp.where(total < 0, 0.0, total)
-    return jnp.where(good[:, None], total, jnp.nan).reshape(len(good), -1, group_count)
+    return _MICROGRAMS * jnp.where(total < 0, 0.0, total).T.reshape(total.shape[1], -1, group_count)
 
 
 def concentration(
@@ -174,12 +193,3 @@ def concentration(
             sources or receptors but the emission is traced.
     """
     return evaluate(Outline(sources, receptors, method, len(met)).build(), model, met)
-
-
-@jax.jit
-def plume_opening(model: PlumeModel, met: Weather) -> Array:
-    """The angle sigma_y / x of a typical road's plume at 3 km, by which hours can be sorted."""
-    air, distance = surface_layer(met, model.displacement_ratio), jnp.asarray(3e3)
-    release = Release(height=1.0, sigma_z0=2.0)
-    wind = effective_wind(air, release, jnp.minimum(50.0, max_growth(air, release)))
-    return state_in_wind(model, air, release, distance, wind).sigma_y / distance

@@ -4,10 +4,11 @@ Plume and meander are sharp in different places, so each has Gauss-Legendre rule
 that stretch those places. The nodes move smoothly with all inputs and are differentiated with the rest.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -27,8 +28,7 @@ from jaxplume.physics.pytree import Numbers, Pytree
 
 _PLUME_NODES = 40
 _FIRST_METRE_NODES = 16
-_MEANDER_NODES = 16
-_INNER_MEANDER_NODES = 4
+_MEANDER_NODES = 14
 
 StateOfHeight: TypeAlias = Callable[[Array], StateAt]
 """From a release height [m] to the state by distance."""
@@ -139,15 +139,15 @@ def _plume_beyond(line: _InWind, state_of: StateOfHeight) -> Array:
         change = jnp.maximum(rate * (s - centre), MIN_DISTANCE / distance - 1)
         return jnp.arcsinh((s - centre) * _log1p_ratio(change) / scale)
 
-    v, weight = _gauss_legendre(_PLUME_NODES, stretched(low), stretched(high))
-    sinh = jnp.sinh(v)
-    u = scale * sinh
-    offset = u * _expm1_ratio(rate * u)
+    v, weight = _gauss_legendre(_PLUME_NODES, *stretched(_stacked([low, high])))
+    rising, falling = jnp.exp(v), jnp.exp(-v)
+    u = scale * (rising - falling) / 2
     growth = jnp.exp(rate * u)
+    offset = u * _expm1_ratio(rate * u, growth)
     height = line.height(centre + offset)
     state = state_of(height)(distance * growth)
     values = plume_term(state, height, line.y(centre) + line.sin * offset, line.piece.z, line.sigma_y0)
-    return scale * jnp.sum(weight * jnp.sqrt(1 + sinh**2) * growth * values, axis=0)
+    return scale * jnp.sum(weight * (rising + falling) / 2 * growth * values, axis=0)
 
 
 def _plume_centre(line: _InWind, state_of: StateOfHeight, low: Array, high: Array) -> tuple[Array, ...]:
@@ -158,21 +158,24 @@ def _plume_centre(line: _InWind, state_of: StateOfHeight, low: Array, high: Arra
     """
     across = line.piece.across
     towards = jnp.where(across >= 0, -line.sin, line.sin)
-    opening: Numbers = 0.2  # sigma_y / x, improved by iteration
-    for _ in range(2):
+
+    def improve(_: int, guess: tuple[Array, ...]) -> tuple[Array, ...]:
+        opening = guess[2] / (guess[2] + guess[1])
         approach = jnp.maximum(opening * line.cos**2 + towards, 0.3 * opening)
         from_foot = jnp.abs(across) * line.cos * (1 - opening * towards) / approach
         centre = jnp.clip(from_foot - line.piece.along, low, high)
         distance = jnp.maximum(line.x(centre), MIN_DISTANCE)
         sigma_y = jnp.sqrt(state_of(line.height(centre))(distance).sigma_y ** 2 + line.sigma_y0**2)
-        opening = sigma_y / (sigma_y + distance)
-    return centre, distance, sigma_y
+        return centre, distance, sigma_y
+
+    one = jnp.ones_like(low)
+    return jax.lax.fori_loop(0, 2, improve, (one, 4 * one, one))
 
 
 def _meander(line: _InWind, state_of: StateOfHeight) -> Array:
     """Four panels, which meet where R passes 1 m and where the weight of meander has its cusp, at x = 0.
 
-    In the three outer ones the nodes are even in the logarithm of the distance from the receptor.
+    The nodes are even in the logarithm of the distance from the receptor.
     """
     piece = line.piece
     chord = MIN_DISTANCE**2 - piece.across**2
@@ -182,24 +185,24 @@ def _meander(line: _InWind, state_of: StateOfHeight) -> Array:
     ahead = cusp > front
     split = jnp.where(ahead, cusp, jnp.minimum(cusp, back))
     panels = [
+        (back, front),
         (back, jnp.where(ahead, piece.start, split)),
         (front, jnp.where(ahead, split, piece.end)),
         (split, jnp.where(ahead, piece.end, piece.start)),
     ]
-    inner, outer = (jnp.stack(jnp.broadcast_arrays(*ends)) for ends in zip(*panels, strict=True))
-    direction = jnp.stack([-jnp.ones_like(split), jnp.ones_like(split), jnp.where(ahead, 1.0, -1.0)])
+    inner, outer = (_stacked(ends) for ends in zip(*panels, strict=True))
+    direction = _stacked([1.0, -1.0, 1.0, jnp.where(ahead, 1.0, -1.0)])
     scale = jnp.abs(inner + piece.along) + jnp.sqrt(piece.across**2 + 0.01)
-
-    def integrand(s: Array) -> Array:
-        height = line.height(s)
-        radius = held_radius(s + piece.along, piece.across)
-        return meander_term(state_of(height), height, line.x(s), radius, piece.z)
-
     v, weight = _gauss_legendre(_MEANDER_NODES, 0.0, jnp.log1p(direction * (outer - inner) / scale))
-    offset = scale * jnp.expm1(v)
-    total = jnp.sum(weight * (scale + offset) * integrand(inner + direction * offset), axis=(0, 1))
-    s, weight = _gauss_legendre(_INNER_MEANDER_NODES, *jnp.broadcast_arrays(back, front, cusp)[:2])
-    return total + jnp.sum(weight * integrand(s), axis=0)
+    growth = jnp.exp(v)
+    s = inner + direction * scale * (growth - 1)
+    height, radius = line.height(s), held_radius(s + piece.along, piece.across)
+    values = meander_term(state_of(height), height, line.x(s), radius, piece.z)
+    return jnp.sum(scale * jnp.sum(weight * growth * values, axis=0), axis=0)
+
+
+def _stacked(parts: Sequence[Numbers]) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(*parts))
 
 
 @cache
@@ -232,10 +235,10 @@ def _log1p_ratio(x: Array) -> Array:
     return jnp.where(small, series, jnp.log1p(safe) / safe)
 
 
-def _expm1_ratio(x: Array) -> Array:
+def _expm1_ratio(x: Array, exp_x: Array) -> Array:
     """(exp(x) - 1) / x."""
     small = jnp.abs(x) < 1e-1
     series = jnp.ones_like(x)
     for order in range(9, 1, -1):
         series = 1 + series * x * (1 / order)
-    return jnp.where(small, series, (jnp.exp(x) - 1) / jnp.where(small, 1.0, x))
+    return jnp.where(small, series, (exp_x - 1) / jnp.where(small, 1.0, x))

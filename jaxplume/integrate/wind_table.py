@@ -1,56 +1,82 @@
 """The coupled state from a table in ln x, solved once for a release and not at every node."""
 
 import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxplume.physics.coupling import PlumeState, Release, smooth_log_wind, state_in_wind, wind_limits
+from jaxplume.physics.coupling import PlumeState, Release, max_growth, solve_wind, state_in_wind
 from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.plume import StateAt
-from jaxplume.physics.surface_layer import SurfaceLayer
+from jaxplume.physics.pytree import Pytree, as_floats
+from jaxplume.physics.surface_layer import WIND_FLOOR, SurfaceLayer
 
 MAX_DISTANCE = 3e5
 """The table's end [m]. Beyond it the wind stays as it is there."""
 
+SIZE = 128
+"""The number of intervals, with which the wind is good to about 1e-6."""
 
-def tabulated_state(model: PlumeModel, air: SurfaceLayer, release: Release, size: int) -> StateAt:
-    """The state as a function of distances of 1 m or more, whose last axis is the hours, or has length 1.
 
-    Only the wind is interpolated, by cubics. The spreads follow from it by their own formulas, so the
-    kink at their cap stays sharp.
+class WindTable(Pytree):
+    """The effective wind of one release, at distances that are even in ln x.
 
-    Args:
-        model: The spreads.
-        air: With one axis, the hours.
-        release: One height and initial spread.
-        size: The number of intervals. With 128 the wind is good to about 1e-6.
+    Only the wind is interpolated, by cubics. The spreads follow from it by their own formulas, so the kink
+    at their cap stays sharp.
+
+    Attributes:
+        wind: With the axes (distance, hour), from one step below 1 m to one step beyond `MAX_DISTANCE`.
+        lowest, highest: Its limits in each hour.
     """
-    step = math.log(MAX_DISTANCE) / size
-    distances = jnp.exp(step * jnp.arange(-1, size + 2, dtype=float))[:, None]
-    wind = jnp.exp(smooth_log_wind(model, air, release, distances))
-    before, left, right, after = wind[:-3], wind[1:-2], wind[2:-1], wind[3:]
-    curvature = (before + right) / 2 - left
-    cubic = (after - before) / 6 + (left - right) / 2
-    # The barrier keeps the compiler from computing these again in every look-up.
-    powers, limits = jax.lax.optimization_barrier(
-        ((cubic, curvature, right - left - curvature - cubic, left), wind_limits(air, release))
-    )
-    hours = wind.shape[1]
 
-    def state_at(distance: Array) -> PlumeState:
-        position = jnp.clip(jnp.log(distance) / step, -1.0, size)
+    release: Release
+    wind: Array
+    lowest: Array
+    highest: Array
+
+    def state_at(self, model: PlumeModel, air: SurfaceLayer, distance: Array) -> PlumeState:
+        """At distances of 1 m or more, which broadcast against the fields of `air`."""
+        size, hours = SIZE, self.wind.shape[1]
+        position = jnp.clip(jnp.log(distance) * (size / math.log(MAX_DISTANCE)), -1.0, size)
         interval = jnp.clip(position.astype(jnp.int32), 0, size - 1)
-        fraction = position - interval.astype(position.dtype)
-        wind = jnp.zeros_like(fraction)
-        for power in powers:
-            if distance.shape[-1] == 1:  # The same interval in all hours: copy a row.
-                coefficient = power.at[interval[..., 0]].get(mode="promise_in_bounds")
-            else:
-                flat = interval * hours + jnp.arange(hours, dtype=jnp.int32)
-                coefficient = power.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            wind = wind * fraction + coefficient
-        return state_in_wind(model, air, release, distance, jnp.clip(wind, *limits))
+        t = position - interval.astype(position.dtype)
+        weights = (t * (1 - t) * (t - 2) / 6, (t * t - 1) * (t - 2) / 2, t * (t + 1) * (2 - t) / 2, t * (t * t - 1) / 6)
+        if air.bearing.ndim == 1 and distance.shape[-1] < hours:  # The same weights in all hours, so one matrix product.
+            offset = jnp.arange(size + 3) - interval
+            matrix = sum(jnp.where(offset == index, weight, 0.0) for index, weight in enumerate(weights))
+            wind = jnp.matmul(matrix, self.wind, precision="highest")
+        else:
+            stencils = jnp.stack([self.wind[index : index + size] for index in range(4)], axis=-1).reshape(-1, 4)
+            flat = interval * hours + jnp.arange(hours, dtype=jnp.int32).reshape(air.bearing.shape)
+            near = stencils.at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            wind = sum(weight * near[..., index] for index, weight in enumerate(weights))
+        wind = jnp.clip(wind, self.lowest.reshape(air.bearing.shape), self.highest.reshape(air.bearing.shape))
+        return state_in_wind(model, air, self.release, distance, wind)
 
-    return state_at
+
+@jax.jit
+def wind_table(model: PlumeModel, air: SurfaceLayer, release: Release) -> WindTable:
+    """The table of one `release`.
+
+    U_e has kinks where the plume rises above the wind's floor and where it meets its cap. The table is
+    solved with a lower floor and a higher cap, so it is smooth. Two more rows give the true U_e at its ends.
+    Since U_e is monotone in distance, clipping to those restores the kinks exactly.
+    """
+    distance = MAX_DISTANCE ** (np.r_[-1 : SIZE + 2, -1, SIZE + 1][:, None] / SIZE)
+    smooth = np.arange(len(distance))[:, None] < SIZE + 3
+    distance, lift, floor = as_floats((distance, np.where(smooth, 10, 1), np.where(smooth, 1, WIND_FLOOR)))
+    wind = solve_wind(model, air, release, distance, lift * max_growth(air, release), floor)
+    return WindTable(release, wind[:-2], wind[-2], wind[-1])
+
+
+Tables: TypeAlias = Callable[[float, float], WindTable]
+"""From a known height and initial spread to their table."""
+
+
+def remembered_tables(model: PlumeModel, air: SurfaceLayer) -> Tables:
+    """Tables for one block of hours, each solved once however many zones and chunks ask for it."""
+    return lru_cache(64)(lambda *release: wind_table(model, air, as_floats(Release(*release))))

@@ -31,8 +31,10 @@ class Header(NamedTuple):
 
 def find_header(lines: Sequence[str], known: Collection[str]) -> Header | None:
     """The row above the data with the most `known` names, if one has at least two."""
-    best, most = None, 1
+    best, most, first_words = None, 1, {name.split("_")[0] for name in known}
     for number, line in enumerate(lines[:_HEADER_WITHIN], 1):
+        if not any(word in line.lower() for word in first_words):
+            continue
         for delimiter in ",;\t| ":
             try:
                 cells = next(csv.reader([line.lstrip("#")], delimiter=delimiter, skipinitialspace=True), [])

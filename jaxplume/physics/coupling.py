@@ -38,8 +38,8 @@ class PlumeState(Pytree):
 
 def solve_state(model: PlumeModel, air: SurfaceLayer, release: Release, distance: Array) -> PlumeState:
     """The coupled state at `distance` [m], elementwise."""
-    log_wind = _solve_log_wind(model, air, release, distance, max_growth(air, release), WIND_FLOOR)
-    return state_in_wind(model, air, release, distance, jnp.exp(log_wind))
+    wind = solve_wind(model, air, release, distance, max_growth(air, release), WIND_FLOOR)
+    return state_in_wind(model, air, release, distance, wind)
 
 
 def state_in_wind(
@@ -69,41 +69,30 @@ def mean_height(height: Numbers, sigma_z: Array) -> Array:
     return math.sqrt(2 / math.pi) * sigma_z * jnp.exp(-(scaled**2)) + height * erf(scaled)
 
 
-def effective_wind(air: SurfaceLayer, release: Release, growth: Array, floor: float = WIND_FLOOR) -> Array:
+def effective_wind(air: SurfaceLayer, release: Release, growth: Array, floor: Numbers) -> Array:
     r"""Equation 5 [m/s], $U_e = \sqrt{2 \sigma_v^2 + U(\bar z)^2}$, for a plume of the given `growth` [m]."""
     centre = mean_height(release.height, jnp.sqrt(growth**2 + release.sigma_z0**2))
     return jnp.sqrt(2 * air.sigma_v**2 + wind_speed(air, centre, floor) ** 2)
 
 
-def smooth_log_wind(model: PlumeModel, air: SurfaceLayer, release: Release, distance: Array) -> Array:
-    """ln U_e with its two kinks moved out of the way, so that it can be interpolated in distance.
-
-    U_e stops changing where the plume is below the wind's floor and where it has met its cap. This solves
-    with a lower floor and a higher cap. Since U_e is monotone, clipping to `wind_limits` restores it exactly.
-    """
-    return _solve_log_wind(model, air, release, distance, 10 * max_growth(air, release), 1.0)
-
-
-def wind_limits(air: SurfaceLayer, release: Release) -> tuple[Array, Array]:
-    """U_e [m/s] below the wind's floor, and at the cap."""
-    lowest = jnp.sqrt(2 * air.sigma_v**2 + wind_speed(air, 0.0) ** 2)
-    return lowest, effective_wind(air, release, max_growth(air, release))
-
-
-def _solve_log_wind(
-    model: PlumeModel, air: SurfaceLayer, release: Release, distance: Array, cap: Array, floor: float
+def solve_wind(
+    model: PlumeModel, air: SurfaceLayer, release: Release, distance: Array, cap: Array, floor: Numbers
 ) -> Array:
-    """The root in ln U_e of equation 5, differentiated by the implicit function theorem."""
+    """The root U_e [m/s] of equation 5, differentiated by the implicit function theorem.
+
+    `cap` [m] limits the growth, and `floor` is that of `wind_speed`.
+    """
 
     def residual(log_wind: Array) -> Array:
         growth = jnp.minimum(model.vertical_spread(distance, jnp.exp(log_wind), air), cap)
         return log_wind - jnp.log(effective_wind(air, release, growth, floor))
 
-    # The wind at the depth of a typical neutral plume.
-    guess = jnp.log(effective_wind(air, release, jnp.minimum(0.05 * distance, cap), floor))
-    return jax.lax.custom_root(
-        residual, guess, _newton, tangent_solve=lambda linear, change: change / linear(jnp.ones_like(change))
-    )
+    def divide(linear: Callable[[Array], Array], change: Array) -> Array:
+        return change / linear(jnp.ones_like(change))
+
+    guess = jnp.log(air.sigma_v + 4 * air.wind_scale)
+    guess = jnp.broadcast_to(guess, jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((guess, release, distance)))))
+    return jnp.exp(jax.lax.custom_root(residual, guess, _newton, divide))
 
 
 def _newton(residual: Callable[[Array], Array], guess: Array) -> Array:
@@ -121,6 +110,6 @@ def _newton(residual: Callable[[Array], Array], guess: Array) -> Array:
         proposal = x - value / jnp.maximum(slope, 1.0)
         return jnp.where((proposal >= low) & (proposal <= high), proposal, (low + high) / 2), low, high
 
-    steps = 8 if guess.dtype == jnp.float64 else 5
+    steps = 8 if guess.dtype == jnp.float64 else 6
     unbounded = jnp.full_like(guess, jnp.inf)
     return jax.lax.fori_loop(0, steps, step, (guess, -unbounded, unbounded))[0]

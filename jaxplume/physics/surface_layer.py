@@ -87,7 +87,7 @@ def crosswind_turbulence(met: Weather) -> Array:
     return jnp.where(jnp.isnan(met.sigma_v), estimate, met.sigma_v)
 
 
-def wind_speed(air: SurfaceLayer, height: Numbers, floor: float = WIND_FLOOR) -> Array:
+def wind_speed(air: SurfaceLayer, height: Numbers, floor: Numbers = WIND_FLOOR) -> Array:
     r"""The wind [m/s] at `height` [m], by Monin-Obukhov similarity through the measured wind.
 
     $$U = U_{ref} F(z) / F(z_{ref}), \quad F = \ln(h/z_0) - \psi(h/L) + \psi(z_0/L),$$

@@ -1,12 +1,19 @@
 """A job cut into blocks of receptors and of hours that fit a fixed amount of memory."""
 
 from collections.abc import Iterator
+from operator import itemgetter
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxplume.integrate.plan import Outline, Plan, evaluate, plume_opening
+from jaxplume.integrate.batching import HOURS_AT_ONCE, even_size
+from jaxplume.integrate.plan import Outline, Plan, evaluate_hours, prepare
 from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.pytree import as_floats
 from jaxplume.physics.site import Receptors, Sources
+from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.physics.weather import Weather
 
 _PAIRS = 2**22
@@ -19,7 +26,7 @@ def receptor_blocks(sources: Sources, receptors: Receptors, method: str, hours: 
     size = max(min(_PAIRS // len(sources), min(rows, _ROWS) // len(sources.groups)), 1)
     start = 0
     while start < len(receptors):
-        count = _even_size(len(receptors) - start, size)
+        count = even_size(len(receptors) - start, size)
         outline = Outline(sources, receptors[start : start + count], method, hours)
         if outline.size > _PLAN_NUMBERS and count > 1:
             size = max(int(0.9 * count * _PLAN_NUMBERS / outline.size), 1)
@@ -35,13 +42,15 @@ def hour_blocks(
 
     Narrow plumes need more Fourier modes than wide ones, so alike hours go together.
     """
-    size = _even_size(len(hours), plan.hours_at_once)
+    size, model = even_size(len(hours), HOURS_AT_ONCE), as_floats(model)
+    air, _ = prepare(as_floats(met), model.displacement_ratio)
     if plan.matrices and size < len(hours):
-        hours = hours[np.argsort(np.asarray(plume_opening(model, met[hours])), kind="stable")]
-    waiting = None
+        hours = hours[np.argsort(np.asarray(_opening(model, air))[hours], kind="stable")]
+    air, waiting = jax.device_get(air), None
     for start in range(0, len(hours), size):
         block = hours[start : start + size]
-        started = block, evaluate(plan, model, met[np.pad(block, (0, size - len(block)), mode="edge")])
+        padded = itemgetter(np.pad(block, (0, size - len(block)), mode="edge"))
+        started = block, evaluate_hours(plan, model, jax.device_put(jax.tree.map(padded, air)))
         if waiting:  # Store one block while the device computes the next.
             yield waiting[0], np.asarray(waiting[1])[: len(waiting[0])]
         waiting = started
@@ -49,7 +58,9 @@ def hour_blocks(
         yield waiting[0], np.asarray(waiting[1])[: len(waiting[0])]
 
 
-def _even_size(count: int, most: int) -> int:
-    """The size of equal blocks of at most `most`, as few as hold `count`."""
-    blocks = -(-count // most)
-    return -(-count // blocks)
+@jax.jit
+def _opening(model: PlumeModel, air: SurfaceLayer) -> Array:
+    """Roughly sigma_y [m] far from a source."""
+    distance, wind = jnp.asarray(1e4), 2 * air.sigma_v + 6 * air.wind_scale
+    growth = jnp.minimum(model.vertical_spread(distance, wind, air), 0.8 * air.mixing_height)
+    return model.lateral_spread(distance, wind, growth, air)

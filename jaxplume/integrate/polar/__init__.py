@@ -4,6 +4,6 @@ The ground around each receptor is cut into zones, each a set of rings. For each
 
 - `prototypes` picks a few kinds of link, between which all real ones are interpolated;
 - `emissions` spreads the links onto the rings and stores them as Fourier series in bearing, once;
-- `kernel` evaluates each hour's unit plume on the same rings, in the wind's frame;
-- `product` turns the kernel into the wind and multiplies the two.
+- `kernel` evaluates each hour's unit plume on the same rings, and turns it into the wind;
+- `product` multiplies the two.
 """

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.geometry import Network, Pairs
-from jaxplume.integrate.polar.grid import MODE_BLOCK, RING_STEP, RINGS, Zone
+from jaxplume.integrate.polar.grid import DEGREES, MODE_BLOCK, RING_STEP, RINGS, Zone, ring_polynomials
 from jaxplume.integrate.polar.prototypes import WIDTHS_AWAY, Prototype, Prototypes
 
 BINS_PER_MODE = 3
@@ -72,8 +72,8 @@ def emission_series(
 ) -> tuple[np.ndarray, Array]:
     """The rows of the result that the zone adds to, and their series [g/s/m], which are linear in emissions.
 
-    The series have the axes (prototype and block of modes, row, column). A column is a cosine or sine,
-    a ring and a mode within the block. Rows are padded with zeros to fill the last block.
+    The series have the axes (prototype, tile, row, column). A column is a cosine or sine, a mode and
+    a degree within the tile. Rows are padded with zeros to fill the last block.
     """
     segments = _segments(network, zone, pairs)
     rows, place = np.unique(network.rows(segments.pairs), return_inverse=True)
@@ -81,7 +81,7 @@ def emission_series(
     bins = BINS_PER_MODE * zone.modes
     block = min(max(_GRID_CELLS // (bins * RINGS * prototypes.count), 1), 64)
     edges = np.searchsorted(place[order], np.arange(0, len(rows) + block, block))
-    strength = jnp.asarray(network.roads.emission, dtype=float) * network.stretch
+    strength = network.strength()
     blocks = []
     for low, high in zip(edges[:-1], edges[1:], strict=True):
         chosen = order[low:high]
@@ -89,7 +89,7 @@ def emission_series(
         for nodes in _nodes(network, zone, segments.take(chosen), place[chosen] % block, prototypes):
             grid = _spread(grid, nodes, strength)
         blocks.append(_fourier_series(grid, zone.modes))
-    return rows, jnp.concatenate(blocks, axis=1)
+    return rows, jnp.concatenate(blocks, axis=2)
 
 
 def _segments(network: Network, zone: Zone, pairs: Pairs) -> _Segments:
@@ -171,9 +171,12 @@ def _spread(grid: Array, nodes: _Nodes, strength: Array) -> Array:
 @partial(jax.jit, static_argnames="modes")
 def _fourier_series(grid: Array, modes: int) -> Array:
     rows, bins, count = grid.shape[0], grid.shape[1] - 3, grid.shape[3]
-    ring_last = jnp.moveaxis(grid, 1, -1)
-    wrapped = ring_last[..., 1:-2].at[..., -1].add(ring_last[..., 0]).at[..., :2].add(ring_last[..., -2:])
+    basis = jnp.asarray(ring_polynomials(), grid.dtype)
+    by_degree = jnp.einsum("dr,nbrp->pndb", basis, grid, precision="highest")
+    wrapped = by_degree[..., 1:-2].at[..., -1].add(by_degree[..., 0]).at[..., :2].add(by_degree[..., -2:])
     series = jnp.fft.rfft(wrapped)[..., :modes]
-    blur = jnp.asarray(np.sinc(np.arange(modes) / bins) ** 4, grid.dtype)
-    parts = (jnp.stack([series.real, -series.imag]) / blur).reshape(2, rows, RINGS, count, -1, MODE_BLOCK)
-    return parts.transpose(3, 4, 1, 0, 2, 5).reshape(-1, rows, 2 * RINGS * MODE_BLOCK)
+    sharpening = jnp.asarray(np.sinc(np.arange(modes) / bins) ** -4, grid.dtype)
+    parts = jnp.stack([series.real, -series.imag], axis=2) * sharpening
+    tiles = jnp.concatenate([parts[..., DEGREES:, :MODE_BLOCK], parts[..., :DEGREES, :]], axis=-1)
+    tiles = tiles.reshape(count, rows, 2, DEGREES, -1, MODE_BLOCK).transpose(0, 4, 1, 2, 5, 3)
+    return tiles.reshape(count, -1, rows, 2 * MODE_BLOCK * DEGREES)

@@ -14,6 +14,9 @@ MODE_BLOCK = 64
 
 MAX_MODES = 1024
 
+DEGREES = RINGS // 2
+"""Across the rings, a function is a sum of polynomials. All modes keep this many, and the first block all."""
+
 _FIRST_RADIUS = 12.0
 _RATIO = 3.0
 _ANGLES = 56
@@ -40,6 +43,11 @@ class Zone(NamedTuple):
     def radii(self) -> np.ndarray:
         """Of its rings [m]."""
         return self.inner * np.exp(RING_STEP * np.arange(RINGS))
+
+    @property
+    def tiles(self) -> int:
+        """The high degrees of the first block of modes, and then the low degrees of each block."""
+        return 1 + self.modes // MODE_BLOCK
 
     @property
     def least_modes(self) -> int:
@@ -86,9 +94,10 @@ def angles() -> np.ndarray:
 
 @cache
 def cosine_transform() -> np.ndarray:
-    """From a kernel at `angles()` and then at pi minus them, to its cosine series, with axes (mode, angle).
+    """From a kernel at `angles()` to its cosine series, with the axes (term, mode, angle).
 
-    Between the angles the kernel is a local polynomial through 8 of them.
+    The first term is the plume, which is zero behind the source. The second is the meander, which is the
+    same behind as ahead. Between the angles the kernel is a local polynomial through 8 of them.
     """
     steps, stencil = 4 * MAX_MODES, 8
     position = _position(np.linspace(0, np.pi / 2, steps + 1))
@@ -99,5 +108,10 @@ def cosine_transform() -> np.ndarray:
     basis[[0, -1]] /= 2  # the trapezoidal rule
     ahead = np.fft.rfft(basis, 4 * steps, axis=0)[:MAX_MODES].real / steps
     ahead[0] /= 2
-    behind = ahead * (-1.0) ** np.arange(MAX_MODES)[:, None]
-    return np.concatenate([ahead, behind], axis=1)
+    return np.stack([ahead, ahead * (1 + (-1.0) ** np.arange(MAX_MODES)[:, None])])
+
+
+@cache
+def ring_polynomials() -> np.ndarray:
+    """An orthonormal basis of polynomials on the rings, with the axes (degree, ring)."""
+    return np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, RINGS), RINGS - 1))[0].T

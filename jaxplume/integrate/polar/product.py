@@ -1,6 +1,7 @@
 """Concentrations from a zone: the matrix product of emissions and kernels, over the modes that matter."""
 
 from functools import partial
+from operator import itemgetter
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +10,14 @@ from jax import Array
 
 from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.polar.emissions import emission_series
-from jaxplume.integrate.polar.grid import MODE_BLOCK, Zone, cosine_transform
-from jaxplume.integrate.polar.kernel import kernels
+from jaxplume.integrate.polar.grid import MODE_BLOCK, Zone
+from jaxplume.integrate.polar.kernel import Rings, map_frame_tile, wind_frame_kernel
 from jaxplume.integrate.polar.prototypes import Prototype, Prototypes
+from jaxplume.integrate.wind_table import Tables, wind_table
+from jaxplume.physics.coupling import Release
 from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.pytree import Pytree, as_floats, static
+from jaxplume.physics.pytree import Pytree, as_floats
 from jaxplume.physics.surface_layer import SurfaceLayer
-
-MODES_PER_OPENING = 5.2
-"""A plume that is sigma_y / r radians wide uses this many modes, divided by that angle."""
-
-_TAPER = 0.15
 
 
 class ZoneMatrix(Pytree):
@@ -34,48 +32,58 @@ class ZoneMatrix(Pytree):
     prototypes: Prototype
     series: Array
     rows: Array
-    zone: Zone = static()
+    rings: Rings
 
 
-def zone_matrix(network: Network, zone: Zone, pairs: Pairs, prototypes: Prototypes) -> ZoneMatrix:
-    """Spread the `pairs` that reach into `zone`."""
+def zone_matrix(network: Network, zone: Zone, pairs: Pairs, prototypes: Prototypes, reach: float) -> ZoneMatrix:
+    """Spread the `pairs` that reach into `zone`. None of them goes beyond `reach` [m]."""
     rows, series = emission_series(network, zone, pairs, prototypes)
-    rows = np.pad(rows, (0, series.shape[1] - len(rows)), constant_values=np.iinfo(np.int32).max)
-    return ZoneMatrix(as_floats(prototypes.nodes()), series, jnp.asarray(rows, jnp.int32), zone=zone)
+    rows = np.pad(rows, (0, series.shape[2] - len(rows)), constant_values=np.iinfo(np.int32).max)
+    rings = Rings(*as_floats((zone.radii, reach, zone.least_modes, zone.modes)))
+    return ZoneMatrix(as_floats(prototypes.nodes()), series, jax.device_put(rows.astype(np.int32)), rings)
 
 
-def evaluate_zone(model: PlumeModel, air: SurfaceLayer, matrix: ZoneMatrix, row_count: int) -> Array:
-    """Concentrations [g/m3] with the axes (hour, row)."""
-    values, opening = kernels(model, air, matrix.prototypes, jnp.asarray(matrix.zone.radii, dtype=float))
-    return _product(values, opening, air.bearing, matrix, row_count)
+def add_zone(total: Array, model: PlumeModel, air: SurfaceLayer, turns: Array, matrix: ZoneMatrix, tables: Tables) -> Array:
+    """`total` [g/m3], with the axes (row, hour), plus this zone's part. `total` itself is used up.
 
-
-@partial(jax.jit, static_argnames="row_count")
-def _product(values: Array, opening: Array, bearing: Array, matrix: ZoneMatrix, row_count: int) -> Array:
-    """Each hour's series is tapered to zero at its own last mode, so it is the same beside any other hours.
-
-    A block of modes that no hour needs is skipped, which pays when hours come sorted by their opening.
+    Tiles that no hour needs are skipped, which pays when alike hours come together.
     """
-    zone, hours = matrix.zone, len(bearing)
-    blocks = zone.modes // MODE_BLOCK
-    last_mode = jnp.clip(MODES_PER_OPENING / opening, zone.least_modes, zone.modes)
-    transform = jnp.asarray(cosine_transform()[: zone.modes], values.dtype).reshape(blocks, MODE_BLOCK, -1)
+    links, first_modes = jax.device_get(matrix.prototypes), MODE_BLOCK * np.arange(matrix.series.shape[1] - 1)
+    for index in range(len(matrix.series)):
+        link = jax.tree.map(itemgetter(index), links)
+        kernel = wind_frame_kernel(model, air, tables(link.height, link.sigma_z0), link, matrix.rings)
+        skipped = np.count_nonzero(first_modes >= np.asarray(kernel.last_mode).max())
+        for tile in range(matrix.series.shape[1] - skipped):
+            total = _add_tile(total, matrix.rows, matrix.series, index, tile, map_frame_tile(kernel, turns, tile))
+    return total
 
-    def block_product(index: Array) -> Array:
-        prototype, block = index // blocks, index % blocks
-        mode = (block * MODE_BLOCK + jnp.arange(MODE_BLOCK)).astype(values.dtype)
-        cosines = jnp.einsum("hra,ma->hrm", values[prototype], transform[block], precision="highest")
-        fade = jnp.clip((1 - mode / last_mode[:, None]) / _TAPER, 0.0, 1.0)
-        phase = bearing[:, None] * mode
-        turn = jnp.stack([jnp.cos(phase), jnp.sin(phase)], axis=1) * (fade**2 * (3 - 2 * fade))[:, None]
-        kernel = (jax.lax.optimization_barrier(turn)[:, :, None] * cosines[:, None]).reshape(hours, -1)
-        return jnp.einsum("hc,rc->hr", kernel, matrix.series[index], precision="highest")
+
+@partial(jax.jit, donate_argnums=0)
+def _add_tile(total: Array, rows: Array, series: Array, prototype: int, tile: int, kernel: Array) -> Array:
+    return total.at[rows].add(jnp.matmul(series[prototype, tile], kernel, precision="highest"), mode="drop")
+
+
+@jax.jit
+def add_traced_zone(total: Array, model: PlumeModel, air: SurfaceLayer, turns: Array, matrix: ZoneMatrix) -> Array:
+    """`add_zone` with loops that JAX can transform."""
 
     @jax.checkpoint
-    def add_block(total: Array, index: Array) -> tuple[Array, None]:
-        skip = index % blocks * MODE_BLOCK >= last_mode.max()
-        return jax.lax.cond(skip, lambda: total, lambda: total + block_product(index)), None
+    def add_prototype(part: Array, prototype: tuple[Prototype, Array]) -> tuple[Array, None]:
+        link, tiles = prototype
+        table = wind_table(model, air, Release(link.height, link.sigma_z0))
+        kernel = wind_frame_kernel(model, air, table, link, matrix.rings)
 
-    empty = jnp.zeros((hours, len(matrix.rows)), values.dtype)
-    total, _ = jax.lax.scan(add_block, empty, jnp.arange(len(matrix.series)))
-    return jnp.zeros((row_count, hours), values.dtype).at[matrix.rows].set(total.T, mode="drop").T
+        @jax.checkpoint
+        def add_tile(part: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+            tile, series = step
+
+            def added() -> Array:
+                return part + jnp.matmul(series, map_frame_tile(kernel, turns, tile), precision="highest")
+
+            return jax.lax.cond((tile - 1) * MODE_BLOCK >= kernel.last_mode.max(), lambda: part, added), None
+
+        return jax.lax.scan(add_tile, part, (jnp.arange(len(tiles)), tiles))[0], None
+
+    empty = jnp.zeros((len(matrix.rows), total.shape[1]), total.dtype)
+    part, _ = jax.lax.scan(add_prototype, empty, (matrix.prototypes, matrix.series))
+    return total.at[matrix.rows].add(part, mode="drop")
