@@ -1,0 +1,30 @@
+"""Fit a model's constants to tracer campaigns, and score any constants against them.
+
+The names in `__all__` are the public interface. They load on first use, so the command starts at once.
+"""
+
+from typing import TYPE_CHECKING
+
+from jaxplume._lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from calibrate.campaign import Campaign
+    from calibrate.fitting import fit
+    from calibrate.outcome import Fit
+    from calibrate.prediction import predict
+    from calibrate.reading import read_campaign
+    from calibrate.statistics import evaluate
+
+__all__ = ["Campaign", "Fit", "evaluate", "fit", "predict", "read_campaign"]
+
+__getattr__, __dir__ = lazy_exports(
+    __name__,
+    {
+        "campaign": ("Campaign",),
+        "fitting": ("fit",),
+        "outcome": ("Fit",),
+        "prediction": ("predict",),
+        "reading": ("read_campaign",),
+        "statistics": ("evaluate",),
+    },
+)

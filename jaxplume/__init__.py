@@ -3,9 +3,9 @@
 The names in `__all__` are the public interface. They load on first use, so the command starts at once.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from jaxplume._lazy import lazy_exports
 from jaxplume._version import __version__
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ __all__ = [
     "run",
 ]
 
-_HOMES = {
+__getattr__, __dir__ = lazy_exports(__name__, {
     "integrate.plan": ("concentration",),
     "io.constants": ("load_model",),
     "io.errors": ("InputError", "InputWarning"),
@@ -47,15 +47,4 @@ _HOMES = {
     "physics.spreads.near_surface": ("NearSurface",),
     "physics.weather": ("Weather",),
     "study.run": ("run",),
-}
-
-
-def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return list(__all__)
+},)

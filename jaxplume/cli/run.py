@@ -64,9 +64,11 @@ def run(
 
     import jax
 
+    from jaxplume.cli.cache import enable_compilation_cache
     from jaxplume.io.constants import load_model
     from jaxplume.study.files import FileJob, run_files
 
+    enable_compilation_cache()
     loaded = load_model(constants, model=model)
     try:
         loaded = loaded.replace(**settings)

@@ -13,7 +13,7 @@ from jaxplume.integrate.quadrature import Piece, line_integral
 from jaxplume.integrate.wind_table import SIZE, Tables, WindTable, wind_table
 from jaxplume.physics.coupling import Release, solve_state
 from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.plume import StateAt, point_concentration
+from jaxplume.physics.plume import StateAt, point_concentration, point_states, wind_frame
 from jaxplume.physics.pytree import Numbers, Pytree, as_floats, static
 from jaxplume.physics.site import Points, Receptors
 from jaxplume.physics.surface_layer import SurfaceLayer
@@ -165,6 +165,6 @@ def _elementwise(model: PlumeModel, air: SurfaceLayer, elements: Piece | Spot, t
 
     if isinstance(elements, Piece):
         return line_integral(model, state_of, air.bearing, elements)
-    east, north = jnp.sin(air.bearing), jnp.cos(air.bearing)
-    x, y = elements.east * east + elements.north * north, elements.north * east - elements.east * north
-    return point_concentration(model, state_of(elements.height), elements.height, x, y, elements.z)
+    x, y = wind_frame(air.bearing, elements.east, elements.north)
+    states = point_states(state_of(elements.height), x, y)
+    return point_concentration(model, states, elements.height, x, y, elements.z)

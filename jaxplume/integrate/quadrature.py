@@ -20,9 +20,11 @@ from jaxplume.physics.plume import (
     StateAt,
     has_meander,
     has_plume,
+    held_distance,
     held_radius,
     meander_term,
     plume_term,
+    wind_frame,
 )
 from jaxplume.physics.pytree import Numbers, Pytree
 
@@ -93,27 +95,31 @@ class _InWind(NamedTuple):
         return self.piece.width / 2 * self.cos
 
 
-def line_integral(model: PlumeModel, state_of: StateOfHeight, bearing: Array, piece: Piece) -> Array:
-    """C/q [s/m2] from `piece`, per unit emission on a horizontal metre, in a wind from `bearing` [radians]."""
-    east, north = jnp.sin(bearing), jnp.cos(bearing)
-    cos = piece.east * east + piece.north * north
-    sin = piece.north * east - piece.east * north
+def line_integral(
+    model: PlumeModel, state_of: StateOfHeight, bearing: Array, piece: Piece, guide: StateOfHeight | None = None
+) -> Array:
+    """C/q [s/m2] from `piece`, per unit emission on a horizontal metre, in a wind from `bearing` [radians].
+
+    `guide` places the nodes in place of `state_of`. One that has no derivative makes gradients quicker to
+    compile, and changes them only by the quadrature's error.
+    """
+    cos, sin = wind_frame(bearing, piece.east, piece.north)
     x0, y0 = piece.along * cos - piece.across * sin, piece.along * sin + piece.across * cos
     line = _InWind(piece, cos, sin, x0, y0)
     total = jnp.zeros_like(x0)
     if has_plume(model):
-        total += _plume_in_first_metre(line, state_of) + _plume_beyond(line, state_of)
+        total += sum(part(line, state_of, guide or state_of) for part in (_plume_in_first_metre, _plume_beyond))
     if has_meander(model):
         total += _meander(line, state_of)
     return total
 
 
-def _plume_in_first_metre(line: _InWind, state_of: StateOfHeight) -> Array:
+def _plume_in_first_metre(line: _InWind, state_of: StateOfHeight, guide: StateOfHeight) -> Array:
     """Elements less than 1 m upwind share one state, so this is a plain Gaussian, taken to 5.5 sigma."""
     first, second = line.crossing(PLUME_START), line.crossing(MIN_DISTANCE)
     low, high = jnp.minimum(first, second), jnp.maximum(first, second)
     held = jnp.full((1,), MIN_DISTANCE)
-    state = state_of(line.height(jnp.clip(0.0, low, high)))(held)
+    state = guide(line.height(jnp.clip(0.0, low, high)))(held)
     reach = 5.5 * jnp.sqrt(state.sigma_y**2 + line.sigma_y0**2)
     first, second = (_clipped_ratio(side * reach - line.y0, line.sin, low, high) for side in (-1, 1))
     s, weight = _gauss_legendre(_FIRST_METRE_NODES, jnp.minimum(first, second), jnp.maximum(first, second))
@@ -122,7 +128,7 @@ def _plume_in_first_metre(line: _InWind, state_of: StateOfHeight) -> Array:
     return jnp.sum(weight * values, axis=0)
 
 
-def _plume_beyond(line: _InWind, state_of: StateOfHeight) -> Array:
+def _plume_beyond(line: _InWind, state_of: StateOfHeight, guide: StateOfHeight) -> Array:
     """Elements more than 1 m upwind.
 
     The variable u is proportional to ln x, which suits a wind along the road, and tends to s as the wind
@@ -131,7 +137,7 @@ def _plume_beyond(line: _InWind, state_of: StateOfHeight) -> Array:
     edge = line.crossing(MIN_DISTANCE)
     low = jnp.where(line.cos >= 0, edge, line.piece.start)
     high = jnp.where(line.cos >= 0, line.piece.end, edge)
-    centre, distance, sigma_y = _plume_centre(line, state_of, low, high)
+    centre, distance, sigma_y = _plume_centre(line, guide, low, high)
     rate = line.cos / distance
     scale = 1 / jnp.sqrt((line.sin / sigma_y) ** 2 + rate**2)
 
@@ -197,7 +203,8 @@ def _meander(line: _InWind, state_of: StateOfHeight) -> Array:
     growth = jnp.exp(v)
     s = inner + direction * scale * (growth - 1)
     height, radius = line.height(s), held_radius(s + piece.along, piece.across)
-    values = meander_term(state_of(height), height, line.x(s), radius, piece.z)
+    state_at = state_of(height)
+    values = meander_term(state_at(held_distance(line.x(s))), state_at(radius), height, radius, piece.z)
     return jnp.sum(scale * jnp.sum(weight * growth * values, axis=0), axis=0)
 
 

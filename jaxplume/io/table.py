@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxplume.io.errors import InputError, PathLike, place, quoted
 from jaxplume.io.numbers import DecimalMark, parse_number
@@ -76,7 +77,7 @@ class Table:
         self.refuse(values < 0, column, "is negative. Give 0 or more.")
         return values
 
-    def refuse(self, wrong: np.ndarray, column: str, message: str) -> None:
+    def refuse(self, wrong: ArrayLike, column: str, message: str) -> None:
         """Raise for the first row that is `wrong`. The `message` follows the cell's text."""
         rows = np.flatnonzero(wrong)
         if len(rows):

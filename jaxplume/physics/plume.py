@@ -1,13 +1,14 @@
 """The concentration around a point source: plume plus meander (Venkatram et al. 2013, equations 1, 4 and 6).
 
-Each function takes `state_at`, which gives the coupled state at a distance [m], solved or from a table.
 Results are per unit emission.
 """
 
 import math
 from collections.abc import Callable
+from operator import itemgetter
 from typing import TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,6 +17,7 @@ from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.pytree import Numbers
 
 StateAt: TypeAlias = Callable[[Array], PlumeState]
+"""The coupled state at a distance [m], solved or from a table."""
 
 MIN_DISTANCE = 1.0
 """Nearer to a source than this [m], the state is held at its value here."""
@@ -40,10 +42,14 @@ def plume_term(state: PlumeState, height: Numbers, y: Numbers, z: Numbers, sigma
     return (1 - state.meander_weight) * crosswind_integral(state, height, z) * lateral
 
 
-def meander_term(state_at: StateAt, height: Numbers, x: Array, radius: Array, z: Numbers) -> Array:
-    r"""$f(|x|) V(R) / 2 \pi R$ [s/m3], at `x` [m] downwind and the `radius` R of at least 1 m."""
-    weight = state_at(jnp.maximum(jnp.abs(x), MIN_DISTANCE)).meander_weight
-    return weight * crosswind_integral(state_at(radius), height, z) / (2 * math.pi * radius)
+def meander_term(along: PlumeState, around: PlumeState, height: Numbers, radius: Array, z: Numbers) -> Array:
+    r"""$f V / 2 \pi R$ [s/m3], with f from the state `along` the wind and V from that at the `radius` R."""
+    return along.meander_weight * crosswind_integral(around, height, z) / (2 * math.pi * radius)
+
+
+def held_distance(x: Array) -> Array:
+    r"""$x^+ = \max(1 m, |x|)$."""
+    return jnp.maximum(jnp.abs(x), MIN_DISTANCE)
 
 
 def held_radius(x: Numbers, y: Numbers) -> Array:
@@ -61,14 +67,25 @@ def has_meander(model: PlumeModel) -> bool:
     return model.meander and model.part != "plume"
 
 
+def point_states(state_at: StateAt, x: Array, y: Array) -> tuple[PlumeState, PlumeState]:
+    """The states at the distance along the wind and at the radius, from one call of `state_at`."""
+    both = state_at(jnp.stack([held_distance(x), held_radius(x, y)]))
+    return jax.tree.map(itemgetter(0), both), jax.tree.map(itemgetter(1), both)
+
+
 def point_concentration(
-    model: PlumeModel, state_at: StateAt, height: Numbers, x: Array, y: Array, z: Numbers
+    model: PlumeModel, states: tuple[PlumeState, PlumeState], height: Numbers, x: Array, y: Array, z: Numbers
 ) -> Array:
     """C/Q [s/m3] at `x` downwind of a release at `height`, `y` across the wind and `z` above the ground [m]."""
     total = jnp.zeros_like(x)
     if has_plume(model):
-        state = state_at(jnp.maximum(jnp.abs(x), MIN_DISTANCE))
-        total += jnp.where(x >= PLUME_START, plume_term(state, height, y, z), 0.0)
+        total += jnp.where(x >= PLUME_START, plume_term(states[0], height, y, z), 0.0)
     if has_meander(model):
-        total += meander_term(state_at, height, x, held_radius(x, y), z)
+        total += meander_term(*states, height, held_radius(x, y), z)
     return total
+
+
+def wind_frame(bearing: Array, east: Numbers, north: Numbers) -> tuple[Array, Array]:
+    """x and y [m] of a receptor whose source lies `east` and `north` of it, in a wind from `bearing` [radians]."""
+    sin, cos = jnp.sin(bearing), jnp.cos(bearing)
+    return east * sin + north * cos, north * sin - east * cos

@@ -10,7 +10,9 @@ from jaxplume.physics.weather import Weather, usable
 WIND_FLOOR = 2.0
 """The wind is held constant below this many roughness lengths above the displacement height."""
 
-_NO_LID = 1e7
+NO_LID = 1e7
+"""The mixing height [m] of a period that has none."""
+
 _NEUTRAL = 1e12
 
 # Stands in for calm and missing periods, so that their codes and NaNs reach no gradient.
@@ -68,7 +70,7 @@ def surface_layer(met: Weather, displacement_ratio: float) -> SurfaceLayer:
         obukhov_length=length,
         roughness=met.roughness,
         displacement=displacement_ratio * met.roughness,
-        mixing_height=jnp.minimum(met.mixing_height, _NO_LID),
+        mixing_height=jnp.minimum(met.mixing_height, NO_LID),
         sigma_v=crosswind_turbulence(met),
         bearing=jnp.deg2rad(met.wind_direction),
         wind_scale=jnp.ones_like(length),
@@ -109,6 +111,11 @@ def psi(zeta: Numbers) -> Array:
     mu = jnp.sqrt(jnp.sqrt(1 - 16 * jnp.where(stable, 0.0, zeta)))
     unstable = jnp.log((1 + mu) ** 2 * (1 + mu**2) / 8) - 2 * _arctan_of_fraction((mu - 1) / (mu + 1))
     return jnp.where(stable, -17 * (1 - jnp.exp(-0.29 * jnp.where(stable, zeta, 0.0))), unstable)
+
+
+def psi_heat(zeta: Numbers) -> Array:
+    r"""That of the temperature profile: the same in stable air, and otherwise $2 \ln((1 + \mu^2) / 2)$."""
+    return jnp.where(zeta > 0, psi(zeta), 2 * jnp.log((1 + jnp.sqrt(1 - 16 * jnp.minimum(zeta, 0.0))) / 2))
 
 
 def _arctan_of_fraction(tangent: Array) -> Array:

@@ -72,7 +72,7 @@ def wind_frame_kernel(model: PlumeModel, air: SurfaceLayer, table: WindTable, li
         sigma_y0 = link.width / 2 * jnp.cos(link.heading - air.bearing)
         plume = plume_term(state, link.height, y, link.z, sigma_y0)
     if has_meander(model):
-        meander = meander_term(state_at, link.height, x, radius, link.z)
+        meander = meander_term(state, state_at(radius), link.height, radius, link.z)
     basis = jnp.asarray(ring_polynomials(), radius.dtype) * rings.radii
     terms = jnp.stack([jnp.einsum("dr,rah->dah", basis, term, precision="highest") for term in (plume, meander)])
     values = terms.reshape(2, 2, DEGREES, *terms.shape[2:]).transpose(1, 0, 3, 2, 4)

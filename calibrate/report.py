@@ -1,0 +1,83 @@
+"""The reports: single HTML pages that load nothing from elsewhere."""
+
+import base64
+import io
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from calibrate import figures
+from calibrate.campaign import Campaign, status_counts, usable_rows
+from calibrate.outcome import Fit
+from calibrate.statistics import score
+from jaxplume._version import __version__
+from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.spreads import family_name
+
+
+def fit_report(fit: Fit) -> str:
+    """Constants, intervals, errors before and after, and cross-validation."""
+    rows, settings = usable_rows(fit.observations), fit.settings
+    unseen = {f"{name} left out": result.predicted for name, result in fit.validation.items()}
+    fitted = {name: fit.constants[name] for name in settings.free}
+    return _page(
+        "fit.html",
+        fit.campaigns,
+        fit.observations,
+        fit.predictions,
+        statistics=fit.statistics,
+        fit=fit,
+        family=family_name(fit.model),
+        intervals=_embedded(figures.intervals(settings.start, fitted, fit.uncertainty)),
+        unseen=_embedded(figures.scatter(rows, {"fitted": fit.predictions["fitted"]} | unseen)) if unseen else None,
+    )
+
+
+def evaluation_report(
+    campaigns: Sequence[Campaign], table: pd.DataFrame, models: Mapping[str, PlumeModel], predictions: Mapping[str, np.ndarray]
+) -> str:
+    """Several sets of constants side by side."""
+    described = [(label, family_name(model), model.leaves()) for label, model in models.items()]
+    statistics = score(usable_rows(table), predictions)
+    return _page("evaluation.html", campaigns, table, predictions, statistics=statistics, models=described)
+
+
+def _page(
+    template: str, campaigns: Sequence[Campaign], table: pd.DataFrame, predictions: Mapping[str, np.ndarray], **more: Any
+) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("calibrate"), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    environment.filters["number"] = _number
+    rows = usable_rows(table)
+    plots = {
+        "scatter": figures.scatter(rows, predictions),
+        "quantiles": figures.scatter(rows, predictions, ranked=True),
+        "distance": figures.residuals(rows, predictions, "distance"),
+        "stability": figures.residuals(rows, predictions, "stability"),
+    }
+    return environment.get_template(template).render(
+        version=__version__,
+        campaigns=campaigns,
+        counts=status_counts(table),
+        plots={name: _embedded(figure) for name, figure in plots.items()},
+        **more,
+    )
+
+
+def _embedded(figure: Figure) -> str:
+    image = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # The tables show such a name in full.
+        figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def _number(value: float, layout: str = ".3g") -> str:
+    return "" if math.isnan(value) else "\N{INFINITY}" if math.isinf(value) else format(value, layout if abs(value) < 1e4 else ".2g")
