@@ -51,7 +51,11 @@ def _reduce(arc: pd.DataFrame) -> list[dict]:
     if np.count_nonzero(value) >= _LEAST_SAMPLERS:
         integral = np.trapezoid(value, along)
         centre = np.trapezoid(value * along, along) / integral
-        values = [value.max(), integral, np.sqrt(np.trapezoid(value * (along - centre) ** 2, along) / integral)]
+        values = [
+            value.max(),
+            integral,
+            np.sqrt(np.trapezoid(value * (along - centre) ** 2, along) / integral),
+        ]
         statuses, edge = [USED] * 3, max(value[0], value[-1])
         if edge > _CUT_SHARE * value.max():
             statuses, flags = [USED if edge < value.max() else CUT, CUT, CUT], [*flags, CUT]

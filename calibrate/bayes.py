@@ -38,7 +38,9 @@ class _Posterior(NamedTuple):
 
     def log_density(self, z: Array) -> Array:
         position = self.centre + self.basis @ z
-        residuals = log_predictions(self.problem.model_at(position[:-2]), self.problem.design) - self.sample.log_observed
+        residuals = (
+            log_predictions(self.problem.model_at(position[:-2]), self.problem.design) - self.sample.log_observed
+        )
         return _log_density(position, residuals, self.problem, self.sample, self.effect)
 
 
@@ -52,7 +54,15 @@ def require_blackjax() -> Any:
 
 
 def nuts(
-    problem: Problem, sample: Sample, theta: np.ndarray, at: Linearised, effect: np.ndarray, *, count: int, seed: int, label: str
+    problem: Problem,
+    sample: Sample,
+    theta: np.ndarray,
+    at: Linearised,
+    effect: np.ndarray,
+    *,
+    count: int,
+    seed: int,
+    label: str,
 ) -> Uncertainty:
     """`count` draws, shared between the chains. `effect` numbers each observation's run and quantity."""
     blackjax = require_blackjax()
@@ -104,9 +114,11 @@ def _round(posterior: _Posterior, z: Array, step_size: float, key: Array) -> tup
     return jax.lax.scan(draw, sampler.init(z), jax.random.split(key, _ROUND))[1]
 
 
-def _log_density(position: Array, residuals: Array, problem: Problem, sample: Sample, effect: Array) -> Array:
+def _log_density(position: Array, residuals: Array, problem: Problem, sample: Sample, effect: Any) -> Array:
     within, between = jnp.exp(2 * position[-2:])
-    mass, sums = (jax.ops.segment_sum(part, effect, len(effect)) for part in (sample.weights, sample.weights * residuals))
+    mass, sums = (
+        jax.ops.segment_sum(part, effect, len(effect)) for part in (sample.weights, sample.weights * residuals)
+    )
     squares = jnp.sum(sample.weights * residuals**2) - jnp.sum(between * sums**2 / (within + between * mass))
     volume = len(effect) * jnp.log(within) + jnp.sum(jnp.log1p(between * mass / within))
     precision = jnp.where(problem.precision > 0, problem.precision, _VAGUE**-2)

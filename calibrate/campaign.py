@@ -1,12 +1,13 @@
 """A tracer campaign in memory, and several of them as one table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 
 import pandas as pd
 
 from jaxplume.io.errors import InputError, quoted
+from jaxplume.physics.weather import Weather
 
 QUANTITIES = ("concentration", "peak", "crosswind_integral", "sigma_y")
 USED = "used"
@@ -30,6 +31,13 @@ class Campaign:
     observations: pd.DataFrame
     notes: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()
+
+
+def weather_of(runs: pd.DataFrame) -> Weather:
+    """The weather of each row. Only single samplers need a direction, so a gap there becomes north."""
+    runs = runs.fillna({"wind_direction": 0.0})
+    names = [field.name for field in fields(Weather) if field.name in runs]
+    return Weather(**{name: runs[name].to_numpy() for name in names}, stamps=None)
 
 
 def joined(campaigns: Sequence[Campaign], quantities: Sequence[str] | None, drop_flagged: bool) -> pd.DataFrame:

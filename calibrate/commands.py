@@ -11,7 +11,9 @@ from jaxplume.io.atomic import staged
 Campaigns = Annotated[
     list[str] | None,
     typer.Argument(
-        metavar="[CAMPAIGN]...", help="Folders of runs.csv and observations.csv.", show_default="prairie-grass idaho-falls"
+        metavar="[CAMPAIGN]...",
+        help="Folders of runs.csv and observations.csv.",
+        show_default="prairie-grass idaho-falls",
     ),
 ]
 Quantities = Annotated[
@@ -40,7 +42,8 @@ def calibrate(
     bootstrap: Annotated[int, typer.Option(metavar="REFITS", help="Add intervals from resampled runs.")] = 0,
     nuts: Annotated[int, typer.Option(metavar="DRAWS", help="Add a posterior. Needs the extra bayes.")] = 0,
     cross_validate: Annotated[
-        list[str] | None, _many("NAMES", "What to leave out in turn: run, campaign, or none.", show_default="run")
+        list[str] | None,
+        _many("NAMES", "What to leave out in turn: run, campaign, or none.", show_default="run"),
     ] = None,
     seed: Annotated[int, typer.Option(help="Of the bootstrap and NUTS.")] = 0,
     max_steps: Annotated[int, typer.Option(help="The most gradients in one fit.")] = 300,
@@ -94,7 +97,8 @@ def calibrate(
 def evaluate(
     campaigns: Campaigns = None,
     constants: Annotated[
-        list[str] | None, _many("NAME_OR_FIT_FILE", "A set to score. Repeat it to compare.", show_default="all named sets")
+        list[str] | None,
+        _many("NAME_OR_FIT_FILE", "A set to score. Repeat it to compare.", show_default="all named sets"),
     ] = None,
     model: Annotated[list[str] | None, _many("NAME", "Also score this family, with its published constants.")] = None,
     out: Annotated[Path | None, _many("DIR", "For report.html, statistics.csv and predictions.csv.")] = None,

@@ -1,4 +1,8 @@
-"""What was observed, and where, as arrays from which a model predicts it in one pure function."""
+"""What was observed, and where, as arrays from which a model predicts it in one pure function.
+
+Every observation is a weighted sum of the terms of a point source at some nodes. A point release has one
+node, and a line has those of the `exact` method.
+"""
 
 from functools import partial
 
@@ -8,108 +12,105 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from calibrate.campaign import QUANTITIES
+from calibrate.campaign import weather_of
 from jaxplume.integrate.plan import prepare
-from jaxplume.integrate.quadrature import Piece, line_integral
+from jaxplume.integrate.quadrature import InWind, Piece, meander_nodes, plume_nodes
 from jaxplume.integrate.wind_table import wind_table
-from jaxplume.physics.coupling import Release, solve_state
+from jaxplume.physics.coupling import Release, solve_state, state_in_wind
 from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.plume import crosswind_integral, point_concentration, point_states
-from jaxplume.physics.pytree import Pytree, as_floats
+from jaxplume.physics.plume import (
+    MIN_DISTANCE,
+    PLUME_START,
+    crosswind_integral,
+    has_meander,
+    has_plume,
+    held_radius,
+    meander_term,
+    plume_term,
+    point_states,
+)
+from jaxplume.physics.pytree import Pytree, as_floats, static
 from jaxplume.physics.surface_layer import SurfaceLayer
-from jaxplume.physics.weather import Weather
 
+_TERMS = ["plume", "meander", "crosswind_integral", "sigma_y"]
 _TINY = 1e-200
 
 
-class _Points(Pytree):
-    """One entry for each observation of a point release. x is downwind, and `quantity` indexes `QUANTITIES`."""
+class Design(Pytree):
+    """`air` and `release` have an entry for each run, and the other arrays one for each node.
+
+    Attributes:
+        run, observation: To which each node belongs.
+        x, y, z: Downwind of the node, across the wind, and above the ground [m].
+        weights: With the axes (term, node).
+    """
 
     air: SurfaceLayer
     release: Release
+    run: Array
+    observation: Array
     x: Array
     y: Array
     z: Array
-    quantity: Array
+    weights: Array
+    count: int = static()
 
 
-class _Lines(Pytree):
-    """One entry for each run of a line release. The `pieces` have the axes (sampler, run), with padding."""
-
-    air: SurfaceLayer
-    release: Release
-    pieces: Piece
-
-
-class Design(Pytree):
-    """`order` picks each observation from the points' values, followed by the lines'."""
-
-    points: _Points | None
-    lines: _Lines | None
-    order: Array
-
-
-def design_of(rows: pd.DataFrame, displacement_ratio: float) -> Design:
-    """The design of `rows`, which come from `joined`."""
-    line = (rows["release"] == "line").to_numpy()
-    order = np.cumsum(~line) - 1
-    points = None if line.all() else _points(rows[~line], displacement_ratio)
-    lines = None
-    if line.any():
-        lines, places = _lines(rows[line], displacement_ratio)
-        order[line] = np.count_nonzero(~line) + places
-    return Design(points, lines, jax.device_put(order))
+def design_of(rows: pd.DataFrame, model: PlumeModel) -> Design:
+    """The design of `rows`, which come from `joined`. The `model`'s plume places the nodes of lines."""
+    rows = rows.assign(run=rows.groupby(["campaign", "run"], sort=False).ngroup(), observation=np.arange(len(rows)))
+    line = rows["release"] == "line"
+    nodes = pd.concat([_point_nodes(rows[~line]), *(_line_nodes(rows[line], model) if line.any() else [])])
+    nodes = nodes.reindex(columns=["run", "observation", "x", "y", "z", *_TERMS]).fillna(0.0)
+    nodes["plume"] *= (nodes["x"] >= PLUME_START) * has_plume(model)
+    nodes["meander"] *= has_meander(model)
+    nodes = nodes[nodes[_TERMS].any(axis=1)]
+    air, release = _air_and_release(rows.drop_duplicates("run"), model)
+    run, observation = jax.device_put([nodes[name].to_numpy(np.int32) for name in ("run", "observation")])
+    x, y, z, weights = as_floats([nodes[names].to_numpy().T for names in ("x", "y", "z", _TERMS)])
+    return Design(air, release, run, observation, x, y, z, weights, count=len(rows))
 
 
 @jax.jit
 def log_predictions(model: PlumeModel, design: Design) -> Array:
     """The logarithm of each observation's prediction, per unit emission."""
-    parts = []
-    if (points := design.points) is not None:
-        height = points.release.height
-        states = point_states(partial(solve_state, model, points.air, points.release), points.x, points.y)
-        value = point_concentration(model, states, height, points.x, points.y, points.z)
-        others = {"crosswind_integral": crosswind_integral(states[0], height, points.z), "sigma_y": states[0].sigma_y}
-        for name, other in others.items():
-            value = jnp.where(points.quantity == QUANTITIES.index(name), other, value)
-        parts.append(value)
-    if (lines := design.lines) is not None:
-        parts.append(_line_values(model, lines).ravel())
-    return jnp.log(jnp.concatenate(parts)[design.order] + _TINY)
+    table = wind_table(model, design.air, design.release)
+    air, release = jax.tree.map(lambda values: values[design.run], (design.air, design.release))
+    x, y, z, height = design.x, design.y, design.z, release.height
+    along, around = point_states(lambda at: state_in_wind(model, air, release, at, table.wind_at(at, design.run)), x, y)
+    terms = (
+        plume_term(along, height, y, z),
+        meander_term(along, around, height, held_radius(x, y), z),
+        crosswind_integral(along, height, z),
+        along.sigma_y,
+    )
+    values = sum(weight * term for weight, term in zip(design.weights, terms, strict=True))
+    return jnp.log(jax.ops.segment_sum(values, design.observation, design.count) + _TINY)
 
 
-def _line_values(model: PlumeModel, lines: _Lines) -> Array:
-    table = wind_table(model, lines.air, lines.release)
-    state_at = partial(table.state_at, model, lines.air)
-    guide = partial(jax.lax.stop_gradient(table).state_at, jax.lax.stop_gradient(model), lines.air)
-    return line_integral(model, lambda _: state_at, lines.air.bearing, lines.pieces, lambda _: guide)
-
-
-def _air_and_release(rows: pd.DataFrame, displacement_ratio: float) -> tuple[SurfaceLayer, Release]:
-    rows = rows.fillna({"wind_direction": 0.0})
-    met = Weather(**{name: rows[name].to_numpy() for name in Weather(*[0] * 6).leaves()})
+def _air_and_release(rows: pd.DataFrame, model: PlumeModel) -> tuple[SurfaceLayer, Release]:
     release = Release(rows["height"].to_numpy(), rows["sigma_z0"].to_numpy())
-    return prepare(as_floats(met), displacement_ratio)[0], as_floats(release)
+    return prepare(as_floats(weather_of(rows)), model.displacement_ratio)[0], as_floats(release)
 
 
-def _points(rows: pd.DataFrame, displacement_ratio: float) -> _Points:
-    single = rows["quantity"] == "concentration"
+def _point_nodes(rows: pd.DataFrame) -> pd.DataFrame:
+    quantity, single = rows["quantity"], rows["quantity"] == "concentration"
     downwind, across = _turned(rows, rows["wind_direction"] + 180)
-    x, y, z = as_floats((np.where(single, downwind, rows["distance"]), np.where(single, across, 0.0), rows["z"].to_numpy()))
-    quantity = jax.device_put(rows["quantity"].map(QUANTITIES.index).to_numpy(int))
-    return _Points(*_air_and_release(rows, displacement_ratio), x, y, z, quantity)
+    whole = 1.0 * (single | (quantity == "peak"))
+    return rows[["run", "observation", "z"]].assign(
+        x=np.where(single, downwind, rows["distance"]),
+        y=np.where(single, across, 0.0),
+        plume=whole,
+        meander=whole,
+        **{name: 1.0 * (quantity == name) for name in _TERMS[2:]},
+    )
 
 
-def _lines(rows: pd.DataFrame, displacement_ratio: float) -> tuple[_Lines, np.ndarray]:
-    """Also each row's place among the flattened pieces."""
-    by_run = rows.groupby(["campaign", "run"], sort=False)
-    run, sampler = by_run.ngroup().to_numpy(), by_run.cumcount().to_numpy()
-    first = np.flatnonzero(sampler == 0)
-    grid = np.tile(first, (sampler.max() + 1, 1))
-    grid[sampler, run] = np.arange(len(rows))
+def _line_nodes(rows: pd.DataFrame, model: PlumeModel) -> list[pd.DataFrame]:
     foot, across = _turned(rows, rows["line_heading"])
     half, heading = rows["line_length"].to_numpy() / 2, np.radians(rows["line_heading"].to_numpy())
-    nearest, zero = np.clip(foot, -half, half), np.zeros(len(rows))
+    nearest = np.clip(foot, -half, half)
+    air, release = _air_and_release(rows, model)
     pieces = Piece(
         start=-half - nearest,
         end=half - nearest,
@@ -117,14 +118,27 @@ def _lines(rows: pd.DataFrame, displacement_ratio: float) -> tuple[_Lines, np.nd
         across=across,
         east=np.sin(heading),
         north=np.cos(heading),
-        height=rows["height"].to_numpy(),
-        slope=zero,
-        sigma_z0=rows["sigma_z0"].to_numpy(),
-        width=zero,
+        height=release.height,
+        slope=0.0,
+        sigma_z0=release.sigma_z0,
+        width=0.0,
         z=rows["z"].to_numpy(),
     )
-    pieces = as_floats(jax.tree.map(lambda values: values[grid], pieces))
-    return _Lines(*_air_and_release(rows.iloc[first], displacement_ratio), pieces), sampler * len(first) + run
+    found, parts = _placed(as_floats(model), air, as_floats(pieces)), []
+    for term, (x, y, weight) in zip(("plume", "plume", "meander"), jax.device_get(found), strict=True):
+        repeated = rows[["run", "observation", "z"]].iloc[np.tile(np.arange(len(rows)), x.size // len(rows))]
+        parts.append(repeated.assign(x=x.ravel(), y=y.ravel(), **{term: weight.ravel()}))
+    return parts
+
+
+@jax.jit
+def _placed(model: PlumeModel, air: SurfaceLayer, pieces: Piece) -> list[tuple[Array, Array, Array]]:
+    """The wind at the first metre is enough to say where the plume is sharp."""
+    line, release = InWind.of(pieces, air.bearing), Release(pieces.height, pieces.sigma_z0)
+    wind = solve_state(model, air, release, jnp.asarray(MIN_DISTANCE)).wind
+    state_at = partial(state_in_wind, model, air, release, wind=wind)
+    rules = [*plume_nodes(line, lambda _: state_at), meander_nodes(line)]
+    return [(nodes.x, nodes.y, nodes.weight) for nodes in rules]
 
 
 def _turned(rows: pd.DataFrame, heading: pd.Series) -> tuple[np.ndarray, np.ndarray]:

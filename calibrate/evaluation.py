@@ -17,7 +17,19 @@ from jaxplume.physics.spreads import family_name, named_constants
 
 FORMAT_VERSION = 1
 _FILES = ("report.html", "statistics.csv", "predictions.csv")
-_COLUMNS = ["campaign", "run", "quantity", "distance", "x", "y", "z", "stability", "status", "flag", "observed"]
+_COLUMNS = [
+    "campaign",
+    "run",
+    "quantity",
+    "distance",
+    "x",
+    "y",
+    "z",
+    "stability",
+    "status",
+    "flag",
+    "observed",
+]
 
 
 def chosen_models(constants: Sequence[str], families: Sequence[str]) -> dict[str, PlumeModel]:
@@ -28,7 +40,11 @@ def chosen_models(constants: Sequence[str], families: Sequence[str]) -> dict[str
 
 
 def evaluate_files(
-    given: Campaigns, models: dict[str, PlumeModel], quantities: Sequence[str], drop_flagged: bool, out: Path | None
+    given: Campaigns,
+    models: dict[str, PlumeModel],
+    quantities: Sequence[str],
+    drop_flagged: bool,
+    out: Path | None,
 ) -> pd.DataFrame:
     """The statistics. With `out`, also write them, the predictions and the report into that folder."""
     campaigns = as_campaigns(given)
@@ -43,7 +59,9 @@ def evaluate_files(
             drafts[0].write_text(evaluation_report(campaigns, table, models, predictions), encoding="utf-8")
             _write_csv(drafts[1], statistics)
             used = table.index[table["status"] == USED]
-            parts = [table[_COLUMNS].assign(constants=name, predicted=pd.Series(p, used)) for name, p in predictions.items()]
+            parts = [
+                table[_COLUMNS].assign(constants=name, predicted=pd.Series(p, used)) for name, p in predictions.items()
+            ]
             _write_csv(drafts[2], pd.concat(parts))
     return statistics
 

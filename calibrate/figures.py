@@ -32,7 +32,14 @@ def scatter(rows: pd.DataFrame, predictions: Predictions, ranked: bool = False) 
             axes.plot(arrange(observed), np.clip(arrange(values), *ends), ".", ms=4, color=colour, label=label)
         for factor, style in ((1, "-"), (2, ":"), (0.5, ":")):
             axes.plot(ends, factor * ends, style, color="black", lw=0.7)
-        axes.set(xscale="log", yscale="log", xlim=ends, ylim=ends, xlabel=f"observed [{unit}]", ylabel=f"predicted [{unit}]")
+        axes.set(
+            xscale="log",
+            yscale="log",
+            xlim=ends,
+            ylim=ends,
+            xlabel=f"observed [{unit}]",
+            ylabel=f"predicted [{unit}]",
+        )
     return _with_legend(figure)
 
 
@@ -69,7 +76,13 @@ def intervals(start: Mapping[str, float], fitted: Mapping[str, float], doubts: M
         left.hlines(at + 0.2 * index, low, high, lw=3, color=_COLOURS[index + 1], label=method)
     left.plot(np.clip(value, 0.01, 100), at, "o", color="black", label="fitted")
     left.axvline(1, color="black", lw=0.7)
-    left.set(xscale="log", yticks=at, yticklabels=names, xlabel="constant / its starting value", title="90 % intervals")
+    left.set(
+        xscale="log",
+        yticks=at,
+        yticklabels=names,
+        xlabel="constant / its starting value",
+        title="90 % intervals",
+    )
     _plain_ticks(left.xaxis)
     left.invert_yaxis()
     left.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
@@ -78,7 +91,10 @@ def intervals(start: Mapping[str, float], fitted: Mapping[str, float], doubts: M
     correlation = covariance / np.outer(spread, spread)
     right.imshow(correlation, cmap="RdBu_r", vmin=-1, vmax=1)
     for (row, column), number in np.ndenumerate(correlation):
-        text, colour = f"{number:.2f}" if np.isfinite(number) else "?", "white" if abs(number) > 0.6 else "black"
+        text, colour = (
+            f"{number:.2f}" if np.isfinite(number) else "?",
+            "white" if abs(number) > 0.6 else "black",
+        )
         right.text(column, row, text, ha="center", va="center", color=colour, fontsize=9)
     right.set(xticks=at, xticklabels=names, yticks=at, yticklabels=names, title="Correlations")
     return figure

@@ -94,22 +94,30 @@ def fit(
 def problem_of(model: PlumeModel, rows: pd.DataFrame, settings: Settings) -> tuple[Problem, Sample]:
     """The arrays of a fit to `rows`. Call it with float64 enabled."""
     centre, precision = settings.prior_arrays()
-    design = design_of(rows, model.displacement_ratio)
+    design = design_of(rows, model)
     problem = Problem(as_floats(model), design, precision, free=settings.free, loss=settings.loss)
     return problem, Sample(np.log(rows["observed"].to_numpy()), rows["weight"].to_numpy(), centre)
 
 
 def _fit_rows(
-    model: PlumeModel, rows: pd.DataFrame, settings: Settings, folds: dict[str, tuple[np.ndarray, list[str]]], progress: bool
+    model: PlumeModel,
+    rows: pd.DataFrame,
+    settings: Settings,
+    folds: dict[str, tuple[np.ndarray, list[str]]],
+    progress: bool,
 ) -> dict:
     problem, sample = problem_of(model, rows, settings)
     start, steps = np.log([settings.start[name] for name in settings.free]), settings.max_steps
     before = linearise(problem, sample, start)
     _require_reachable(rows, before.residuals)
-    first_basis = whitening(problem, sample, before)
-    theta, converged, count = (part[0] for part in solve(problem, [sample], start, first_basis, steps))
+    theta, _, count = (part[0] for part in solve(problem, [sample], start, whitening(problem, sample, before), steps))
+    # Finish with the nodes of lines placed for the fitted plume.
+    problem = problem.replace(design=design_of(rows, problem.model_at(theta)))
+    basis = whitening(problem, sample, linearise(problem, sample, theta))
+    theta, converged, more = (part[0] for part in solve(problem, [sample], theta, basis, max(steps - int(count), 1)))
+    fitted = model.replace(**settings.start | dict(zip(settings.free, np.exp(theta).tolist(), strict=True)))
     after = linearise(problem, sample, theta)
-    basis, cluster = whitening(problem, sample, after), folds["run"][0]
+    cluster = folds["run"][0]
     doubts = {"sandwich": uncertainty.sandwich(problem, sample, theta, after, cluster)}
     if settings.bootstrap:
         doubts["bootstrap"] = uncertainty.bootstrap(
@@ -119,7 +127,14 @@ def _fit_rows(
     if settings.nuts:
         effect = _numbered(rows, "campaign", "cluster", "quantity")[0]
         doubts["nuts"] = bayes.nuts(
-            problem, sample, theta, after, effect, count=settings.nuts, seed=settings.seed, label="NUTS" * progress
+            problem,
+            sample,
+            theta,
+            after,
+            effect,
+            count=settings.nuts,
+            seed=settings.seed,
+            label="NUTS" * progress,
         )
     # Refits begin where the fit began. From its end, they would keep what only the left-out fold has taught.
     validations = {
@@ -130,9 +145,9 @@ def _fit_rows(
         for name in settings.cross_validate
     }  # fmt: skip
     return {
-        "model": model.replace(**settings.start | dict(zip(settings.free, np.exp(theta).tolist(), strict=True))),
+        "model": fitted,
         "converged": bool(converged),
-        "steps": int(count),
+        "steps": min(int(count + more), steps),
         "predictions": {
             label: np.exp(at.residuals + sample.log_observed) for label, at in (("start", before), ("fitted", after))
         },

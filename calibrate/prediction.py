@@ -30,4 +30,4 @@ def predicted(model: PlumeModel, rows: pd.DataFrame) -> np.ndarray:
     """For `rows` that are in use, computed in float64."""
     check_constants(model)
     with jax.enable_x64():
-        return np.exp(np.asarray(log_predictions(as_floats(model), design_of(rows, model.displacement_ratio))))
+        return np.exp(np.asarray(log_predictions(as_floats(model), design_of(rows, model))))

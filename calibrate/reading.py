@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from calibrate.arcs import ARC_SAMPLER, reduce_arcs
-from calibrate.campaign import QUANTITIES, USED, Campaign
+from calibrate.campaign import QUANTITIES, USED, Campaign, weather_of
 from calibrate.tower import fit_tower
 from jaxplume.io.delimited import read_table
 from jaxplume.io.errors import InputError, PathLike, counted, place, quoted
 from jaxplume.io.plain_csv import weather_from
 from jaxplume.io.table import Table
 from jaxplume.io.text import read_lines
-from jaxplume.physics.weather import Weather, requirements
+from jaxplume.physics.weather import requirements
 
 EMBEDDED = ("prairie-grass", "idaho-falls")
 
@@ -25,11 +25,22 @@ Campaigns: TypeAlias = Campaign | PathLike | Sequence[Campaign | PathLike] | Non
 _RUNS = (
     ("run", "release", "height", "emission", "roughness"),
     (
-        *("cluster", "sigma_z0", "line_length", "line_heading", "wind_speed", "wind_direction", "wind_height"),
+        *(
+            "cluster",
+            "sigma_z0",
+            "line_length",
+            "line_heading",
+            "wind_speed",
+            "wind_direction",
+            "wind_height",
+        ),
         *("friction_velocity", "obukhov_length", "mixing_height", "convective_velocity", "sigma_v"),
     ),
 )
-_OBSERVATIONS = ("run", "quantity", "z", "value"), ("distance", "bearing", "x", "y", "detection_limit", "flag")
+_OBSERVATIONS = (
+    ("run", "quantity", "z", "value"),
+    ("distance", "bearing", "x", "y", "detection_limit", "flag"),
+)
 _TOWERS = ("run", "z", "wind_speed", "temperature"), ()
 _RANGES = {
     "wind speed": ("wind_speed", "above 0 and below 90 m/s"),
@@ -104,8 +115,8 @@ def _runs(table: Table) -> pd.DataFrame:
 
 def _fill_from_towers(runs: pd.DataFrame, run_table: Table, path: Path) -> list[str]:
     """Fit the runs that give neither u* nor L. One that gives no wind takes the fitted profile's."""
-    wanting = np.flatnonzero(runs["friction_velocity"].isna() & runs["obukhov_length"].isna())
-    if not len(wanting):
+    wanting = np.flatnonzero(runs["friction_velocity"].isna() & runs["obukhov_length"].isna()).tolist()
+    if not wanting:
         return []
     if not path.exists():
         raise run_table.fault(wanting[0], "friction_velocity", "no fluxes. Give u* and L, or add towers.csv.")
@@ -127,9 +138,7 @@ def _fill_from_towers(runs: pd.DataFrame, run_table: Table, path: Path) -> list[
 
 
 def _check_weather(runs: pd.DataFrame, table: Table) -> None:
-    """A direction may be missing, since only single samplers need it."""
-    met = Weather(**{name: runs[name].to_numpy() for name, _ in _RANGES.values()})
-    for field, valid in requirements(met.replace(wind_direction=np.nan_to_num(met.wind_direction))).items():
+    for field, valid in requirements(weather_of(runs)).items():
         column, allowed = _RANGES[field]
         table.refuse(~valid, column, f"is no {field}. Give one {allowed}.")
 
@@ -137,7 +146,7 @@ def _check_weather(runs: pd.DataFrame, table: Table) -> None:
 def _observations(table: Table, runs: pd.DataFrame) -> pd.DataFrame:
     names = pd.Series(table.text("run"))
     table.refuse(~names.isin(runs["run"]), "run", "is not in runs.csv. Add the run there, or mend its name.")
-    run = runs.set_index("run").loc[names]
+    run = runs.set_index("run").loc[names.tolist()]
     quantity = np.array(table.choice("quantity", (*QUANTITIES, ARC_SAMPLER)))
     single = quantity == "concentration"
     table.refuse((run["release"] == "line") & ~single, "quantity", "needs a point release. Use concentration.")
@@ -163,7 +172,11 @@ def _positions(table: Table, quantity: np.ndarray) -> dict[str, np.ndarray]:
     bearing, x, y = (table.numbers(name, gap=np.nan) for name in ("bearing", "x", "y"))
     single = quantity == "concentration"
     polar, mapped = ~np.isnan(distance + bearing), ~np.isnan(x + y)
-    table.refuse(single & ~(polar | mapped), "x", "leaves the sampler with no place. Give x and y, or distance and bearing.")
+    table.refuse(
+        single & ~(polar | mapped),
+        "x",
+        "leaves the sampler with no place. Give x and y, or distance and bearing.",
+    )
     table.refuse(~single & ~(distance > 0), "distance", "is no radius of an arc. Give one above 0 m.")
     table.refuse((quantity == ARC_SAMPLER) & ~polar, "bearing", "is no bearing. Give degrees from north.")
     east, north = distance * np.sin(np.radians(bearing)), distance * np.cos(np.radians(bearing))

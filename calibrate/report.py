@@ -40,7 +40,10 @@ def fit_report(fit: Fit) -> str:
 
 
 def evaluation_report(
-    campaigns: Sequence[Campaign], table: pd.DataFrame, models: Mapping[str, PlumeModel], predictions: Mapping[str, np.ndarray]
+    campaigns: Sequence[Campaign],
+    table: pd.DataFrame,
+    models: Mapping[str, PlumeModel],
+    predictions: Mapping[str, np.ndarray],
 ) -> str:
     """Several sets of constants side by side."""
     described = [(label, family_name(model), model.leaves()) for label, model in models.items()]
@@ -49,10 +52,17 @@ def evaluation_report(
 
 
 def _page(
-    template: str, campaigns: Sequence[Campaign], table: pd.DataFrame, predictions: Mapping[str, np.ndarray], **more: Any
+    template: str,
+    campaigns: Sequence[Campaign],
+    table: pd.DataFrame,
+    predictions: Mapping[str, np.ndarray],
+    **more: Any,
 ) -> str:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("calibrate"), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+        loader=jinja2.PackageLoader("calibrate"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
     )
     environment.filters["number"] = _number
     rows = usable_rows(table)
@@ -80,4 +90,10 @@ def _embedded(figure: Figure) -> str:
 
 
 def _number(value: float, layout: str = ".3g") -> str:
-    return "" if math.isnan(value) else "\N{INFINITY}" if math.isinf(value) else format(value, layout if abs(value) < 1e4 else ".2g")
+    return (
+        ""
+        if math.isnan(value)
+        else "\N{INFINITY}"
+        if math.isinf(value)
+        else format(value, layout if abs(value) < 1e4 else ".2g")
+    )

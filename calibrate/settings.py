@@ -61,7 +61,10 @@ class Settings:
         for name, weight in self.weights.items():
             matches = keys[0].eq(name) | keys[1].eq(name) | keys[2].eq(name)
             if not matches.any():
-                present = [*keys[0].unique(), *(quantity for quantity in QUANTITIES if keys[1].eq(quantity).any())]
+                present = [
+                    *keys[0].unique(),
+                    *(quantity for quantity in QUANTITIES if keys[1].eq(quantity).any()),
+                ]
                 raise InputError(
                     f"The weight for {quoted(name)} matches no observation. "
                     f"Name CAMPAIGN, QUANTITY or CAMPAIGN:QUANTITY, from: {', '.join(present)}."

@@ -36,7 +36,7 @@ class _Search(NamedTuple):
     gradient: Array
     memory: Any
     step: Array
-    count: Array
+    trials: Array
 
 
 def whitening(problem: Problem, sample: Sample, near: Linearised) -> np.ndarray:
@@ -46,7 +46,12 @@ def whitening(problem: Problem, sample: Sample, near: Linearised) -> np.ndarray:
 
 
 def solve(
-    problem: Problem, samples: Sequence[Sample], start: np.ndarray, basis: np.ndarray, max_steps: int, label: str = ""
+    problem: Problem,
+    samples: Sequence[Sample],
+    start: np.ndarray,
+    basis: np.ndarray,
+    max_steps: int,
+    label: str = "",
 ) -> Solution:
     """A fit from `start` for each sample. With a `label`, a bar shows the progress."""
     found = []
@@ -82,17 +87,17 @@ def _solve_one(problem: Problem, sample: Sample, start: Array, basis: Array, max
         memory = jax.tree.map(lambda new, old: jnp.where(lost, new, old), directions.init(position), memory)
         step = -jnp.where(lost, gradient, uphill)
         step /= jnp.maximum(jnp.abs(basis @ step).max() / _LONGEST_STEP, 1.0)
-        accepted = _Search(position, value, gradient, memory, step, search.count + 1)
-        refused = search._replace(step=0.3 * search.step, count=search.count + 1)
+        accepted = _Search(position, value, gradient, memory, step, search.trials + 1)
+        refused = search._replace(step=0.3 * search.step, trials=search.trials + 1)
         return jax.tree.map(lambda yes, no: jnp.where(better, yes, no), accepted, refused)
 
     def goes_on(search: _Search) -> Array:
-        stuck = (search.count > 0) & (jnp.abs(search.step).max() < 1e-9)
-        return ~converged(search) & ~stuck & (search.count < max_steps)
+        stuck = (search.trials > 0) & (jnp.abs(search.step).max() < 1e-9)
+        return ~converged(search) & ~stuck & (search.trials < max_steps)
 
     zero = jnp.zeros_like(start)
     first = _Search(zero, jnp.asarray(jnp.inf, start.dtype), zero, directions.init(zero), zero, jnp.asarray(0))
     last = jax.lax.while_loop(goes_on, advance, first)
     # At a kink, such as the cap on sigma_z, the gradient cannot vanish. It is enough that no step helps.
-    at_kink = (last.count < max_steps) & jnp.isfinite(last.value) & (jnp.linalg.norm(last.gradient) < 0.1)
-    return Solution(start + basis @ last.position, converged(last) | at_kink, last.count)
+    at_kink = (last.trials < max_steps) & jnp.isfinite(last.value) & (jnp.linalg.norm(last.gradient) < 0.1)
+    return Solution(start + basis @ last.position, converged(last) | at_kink, last.trials)

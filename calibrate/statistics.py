@@ -37,7 +37,7 @@ def evaluate(
 
 def score(rows: pd.DataFrame, predictions: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """The table of `evaluate`, from predictions for the `rows`."""
-    subsets = []
+    subsets: list[tuple[tuple, pd.DataFrame]] = []
     for (campaign, quantity), part in rows.groupby(["campaign", "quantity"], sort=False):
         subsets.append(((campaign, quantity, ALL), part))
         subsets += [((campaign, quantity, stability), some) for stability, some in part.groupby("stability")]
@@ -48,7 +48,9 @@ def score(rows: pd.DataFrame, predictions: Mapping[str, np.ndarray]) -> pd.DataF
             found = measures(values[part.index], part["observed"].to_numpy())
             if len(part.drop_duplicates(["quantity", "release"])) > 1:
                 found |= {"FB": np.nan, "NMSE": np.nan}  # They would add values of different units.
-            records.append(dict(zip(("campaign", "quantity", "stability"), labels, strict=True), constants=label) | found)
+            records.append(
+                dict(zip(("campaign", "quantity", "stability"), labels, strict=True), constants=label) | found
+            )
     return pd.DataFrame(records)
 
 

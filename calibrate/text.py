@@ -14,7 +14,9 @@ def fit_summary(fit: Fit) -> str:
         bounds = [f"{low:.3g} to {high:.3g}" for low, high in doubt.intervals]
         table[f"90 %, {method}"] = pd.Series(bounds, list(fit.settings.free))
     overall = fit.statistics.drop_duplicates("constants", keep="last")
-    errors = ", ".join(f"{label} {rms:.3f}" for label, rms in zip(overall["constants"], overall["rms_log"], strict=True))
+    errors = ", ".join(
+        f"{label} {rms:.3f}" for label, rms in zip(overall["constants"], overall["rms_log"], strict=True)
+    )
     counts = status_counts(fit.observations).groupby("status", sort=False)["count"].sum()
     used = ", ".join(f"{count:,} {status}" for status, count in counts.items())
     return f"{table.to_string(na_rep='fixed')}\nRMS of ln(predicted/observed): {errors}\nObservations: {used}"

@@ -37,14 +37,17 @@ __all__ = [
     "run",
 ]
 
-__getattr__, __dir__ = lazy_exports(__name__, {
-    "integrate.plan": ("concentration",),
-    "io.constants": ("load_model",),
-    "io.errors": ("InputError", "InputWarning"),
-    "io.inputs": ("read_met", "read_receptors", "read_sources"),
-    "physics.model": ("PlumeModel",),
-    "physics.site": ("Points", "Receptors", "Roads"),
-    "physics.spreads.near_surface": ("NearSurface",),
-    "physics.weather": ("Weather",),
-    "study.run": ("run",),
-},)
+__getattr__, __dir__ = lazy_exports(
+    __name__,
+    {
+        "integrate.plan": ("concentration",),
+        "io.constants": ("load_model",),
+        "io.errors": ("InputError", "InputWarning"),
+        "io.inputs": ("read_met", "read_receptors", "read_sources"),
+        "physics.model": ("PlumeModel",),
+        "physics.site": ("Points", "Receptors", "Roads"),
+        "physics.spreads.near_surface": ("NearSurface",),
+        "physics.weather": ("Weather",),
+        "study.run": ("run",),
+    },
+)

@@ -69,9 +69,7 @@ def by_scipy(roads, receptors, met, rtol=1e-5):
     """Concentrations [micrograms/m3] with the axes (hour, receptor), from the oracle."""
     ends = roads.height if roads.height2 is None else roads.height2
     links = np.stack(
-        np.broadcast_arrays(
-            roads.x1, roads.y1, roads.height, roads.x2, roads.y2, ends, roads.sigma_z0, roads.width
-        ),
+        np.broadcast_arrays(roads.x1, roads.y1, roads.height, roads.x2, roads.y2, ends, roads.sigma_z0, roads.width),
         axis=-1,
     ).reshape(-1, 8)
     places = np.stack(np.broadcast_arrays(receptors.x, receptors.y, receptors.z), axis=-1).reshape(-1, 3)

@@ -16,7 +16,7 @@ def enable_compilation_cache() -> None:
     import platformdirs
 
     root = os.environ.get("JAXPLUME_CACHE", platformdirs.user_cache_dir("jaxplume"))
-    if not root or jax.config.jax_compilation_cache_dir:
+    if not root or jax.config.values["jax_compilation_cache_dir"]:
         return
     folder = Path(root, f"jax-{jax.__version__}-{_processor()}")
     try:

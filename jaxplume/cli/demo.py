@@ -1,2 +1,59 @@
-def demo() -> None:
-    """x"""
+"""`jaxplume demo`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxplume.cli.terminal import say
+from jaxplume.io.atomic import staged
+from jaxplume.io.errors import InputError, place
+
+
+def demo(
+    context: typer.Context,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For the inputs and the results.")] = Path("jaxplume-demo"),
+) -> None:
+    """Run a made-up town for a year, draw its map, and refit the constants.
+
+    The input files stay in the folder, as patterns for your own.
+    """
+    import xarray
+
+    from jaxplume.io.inputs import read_sources
+    from jaxplume.plots.maps import grid_map
+    from jaxplume.study import town
+
+    def command(*words: object) -> None:
+        arguments = [str(word) for word in words]
+        say(f"\n$ jaxplume {shlex.join(arguments)}")
+        context.find_root().command.main(arguments, standalone_mode=False)
+
+    roads, receptors, met, result = (out / name for name in ("roads.csv", "receptors.csv", "weather.csv", "mean.nc"))
+    tables = {roads: town.town_roads(), receptors: town.town_receptors(), met: town.town_weather()}
+    with staged(list(tables)) as drafts:
+        for draft, (path, table) in zip(drafts, tables.items(), strict=True):
+            table.to_csv(draft, index=False)
+            if path.exists() and path.read_bytes() != draft.read_bytes():
+                raise InputError(f"{place(path)}: the demo would replace this file. Choose another folder with --out.")
+    command(
+        "run",
+        "--sources",
+        roads,
+        "--receptors",
+        receptors,
+        "--met",
+        met,
+        "--average",
+        "period",
+        "--out",
+        result,
+    )
+    mean = xarray.load_dataset(result)["concentration"].sum(["time", "group"]).to_numpy()
+    title = f"A made-up town: annual mean NOx from roads, {town.RECEPTOR_HEIGHT} m above the ground"
+    figure = grid_map(town.GRID_X, town.GRID_Y, mean.reshape(len(town.GRID_Y), -1), read_sources(roads), title)
+    with staged([out / "map.png"]) as (draft,):
+        figure.savefig(draft, format="png", dpi=110, metadata={"Software": None})
+    command("calibrate", "--cross-validate", "none", "--out", out / "fit")
+    say(f"\nOpen {out / 'map.png'} and {out / 'fit' / 'report.html'}.")

@@ -32,10 +32,12 @@ def run(
         float | None, typer.Option(metavar="METRES", help="Gives the links of an R-LINE source file a width.")
     ] = None,
     displacement_ratio: Annotated[
-        float | None, typer.Option(metavar="RATIO", help="Displacement height over roughness.", show_default="5")
+        float | None,
+        typer.Option(metavar="RATIO", help="Displacement height over roughness.", show_default="5"),
     ] = None,
     part: Annotated[
-        Literal["total", "plume", "meander"] | None, typer.Option(help="One term alone.", show_default="total")
+        Literal["total", "plume", "meander"] | None,
+        typer.Option(help="One term alone.", show_default="total"),
     ] = None,
     meander: Annotated[bool, typer.Option(help="Without meander, the plume takes all the weight.")] = True,
     precision: Annotated[Literal["single", "double"], typer.Option(help="Float32 or float64.")] = "single",

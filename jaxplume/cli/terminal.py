@@ -47,7 +47,9 @@ def assignments(option: str, values: list[str] | None, count: int = 1) -> dict[s
         except ValueError:
             numbers = ()
         if not name or len(numbers) != count:
-            raise InputError(f"{option} has {quoted(word)}. Write NAME={':'.join(['NUMBER'] * count)}, with decimal points.")
+            raise InputError(
+                f"{option} has {quoted(word)}. Write NAME={':'.join(['NUMBER'] * count)}, with decimal points."
+            )
         if found.setdefault(name, numbers) != numbers:
             raise InputError(f"{option} gives {quoted(name)} twice. Remove one.")
     return found

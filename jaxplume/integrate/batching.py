@@ -20,6 +20,11 @@ def even_size(count: int, most: int) -> int:
     return -(-count // blocks)
 
 
+def mixed(values: Array, mix: Array | None) -> Array:
+    """`values`, whose last axis is the hours, or their weighted sums if there is a `mix`."""
+    return values if mix is None else jnp.matmul(values, mix, precision="highest")
+
+
 def map_hours(function: Callable[[Hours], Array], hours: Hours, known: bool) -> Array:
     """`function(hours)`, in equal blocks along the first axis of leaves and result.
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxplume.integrate.batching import mixed
 from jaxplume.integrate.geometry import Network, Pairs, group_index, localise
 from jaxplume.integrate.quadrature import Piece, line_integral
 from jaxplume.integrate.wind_table import SIZE, Tables, WindTable, wind_table
@@ -117,34 +118,38 @@ def _chunks(classes: np.ndarray, largest: int, table_cost: int) -> tuple[np.ndar
     return order, real
 
 
-def add_batch(total: Array, model: PlumeModel, air: SurfaceLayer, batch: Batch, tables: Tables) -> Array:
+def add_batch(
+    total: Array, model: PlumeModel, air: SurfaceLayer, mix: Array | None, batch: Batch, tables: Tables
+) -> Array:
     """`total` [g/m3], with the axes (row, hour), plus this batch's part. `total` itself is used up."""
     batch = jax.device_get(batch)
     for index in range(len(batch.row)):
         chunk = jax.tree.map(itemgetter(index), batch)
         table = tables(chunk.elements.height[0], chunk.elements.sigma_z0[0]) if batch.tabulated else None
-        total = _add_rows(total, chunk.row, chunk.strength, _unit_concentration(model, air, chunk.elements, table))
+        total = _add_rows(total, chunk.row, chunk.strength, _unit_concentration(model, air, chunk.elements, table), mix)
         if index % 64 == 63:
             total.block_until_ready()  # Keeps the queue of work, and its memory, short.
     return total
 
 
 @jax.jit
-def add_traced_batch(total: Array, model: PlumeModel, air: SurfaceLayer, batch: Batch) -> Array:
+def add_traced_batch(total: Array, model: PlumeModel, air: SurfaceLayer, mix: Array | None, batch: Batch) -> Array:
     """`add_batch` with a loop that JAX can transform."""
 
     @jax.checkpoint
     def add_chunk(total: Array, chunk: Batch) -> tuple[Array, None]:
         release = Release(chunk.elements.height[0], chunk.elements.sigma_z0[0])
-        values = _unit_concentration(model, air, chunk.elements, wind_table(model, air, release) if batch.tabulated else None)
-        return total.at[chunk.row].add(chunk.strength[:, None] * values), None
+        values = _unit_concentration(
+            model, air, chunk.elements, wind_table(model, air, release) if batch.tabulated else None
+        )
+        return total.at[chunk.row].add(chunk.strength[:, None] * mixed(values, mix)), None
 
     return jax.lax.scan(add_chunk, total, batch)[0]
 
 
 @partial(jax.jit, donate_argnums=0)
-def _add_rows(total: Array, row: Array, strength: Array, values: Array) -> Array:
-    return total.at[row].add(strength[:, None] * values)
+def _add_rows(total: Array, row: Array, strength: Array, values: Array, mix: Array | None) -> Array:
+    return total.at[row].add(strength[:, None] * mixed(values, mix))
 
 
 @jax.jit

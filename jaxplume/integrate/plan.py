@@ -141,18 +141,27 @@ def evaluate(plan: Plan, model: PlumeModel, met: Weather) -> Float[Array, "time 
     return jnp.where(good[:, None, None], values, jnp.nan)
 
 
-def evaluate_hours(plan: Plan, model: PlumeModel, air: SurfaceLayer) -> Float[Array, "time receptor group"]:
+def evaluate_hours(
+    plan: Plan, model: PlumeModel, air: SurfaceLayer, mix: Array | None = None
+) -> Float[Array, "time receptor group"]:
     """Concentrations [micrograms/m3] in one block of hours, whether they are usable or stand-ins.
+
+    A `mix` with the axes (hour, sum) gives weighted sums in place of the hours. Kernels are then summed
+    before the matrix product, which is far cheaper.
 
     With known values Python drives the loops, so that each step compiles once, whatever the scene.
     """
-    total = jnp.zeros((plan.receptor_count * plan.group_count, len(air.bearing)))
+    total = jnp.zeros((plan.receptor_count * plan.group_count, len(air.bearing) if mix is None else mix.shape[1]))
     turns = phases(air.bearing) if plan.matrices else total
-    tables = remembered_tables(model, air) if _known(plan, model, air) else None
+    tables = remembered_tables(model, air) if _known(plan, model, air, mix) else None
     for batch in plan.batches:
-        total = add_batch(total, model, air, batch, tables) if tables else add_traced_batch(total, model, air, batch)
+        total = (
+            add_batch(total, model, air, mix, batch, tables)
+            if tables
+            else add_traced_batch(total, model, air, mix, batch)
+        )
     for matrix in plan.matrices:
-        arguments = (total, model, air, turns, matrix)
+        arguments = (total, model, air, mix, turns, matrix)
         total = add_zone(*arguments, tables) if tables else add_traced_zone(*arguments)
     return _finish(total, plan.group_count)
 

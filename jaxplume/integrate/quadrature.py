@@ -67,7 +67,7 @@ class Piece(Pytree):
     z: Numbers
 
 
-class _InWind(NamedTuple):
+class InWind(NamedTuple):
     """A piece in the wind's frame: its element at s is x0 + s cos upwind, and y0 + s sin to the side."""
 
     piece: Piece
@@ -75,6 +75,12 @@ class _InWind(NamedTuple):
     sin: Array
     x0: Array
     y0: Array
+
+    @classmethod
+    def of(cls, piece: Piece, bearing: Array) -> "InWind":
+        """In a wind from `bearing` [radians]."""
+        cos, sin = wind_frame(bearing, piece.east, piece.north)
+        return cls(piece, cos, sin, piece.along * cos - piece.across * sin, piece.along * sin + piece.across * cos)
 
     def x(self, s: Array) -> Array:
         return self.x0 + self.cos * s
@@ -95,40 +101,50 @@ class _InWind(NamedTuple):
         return self.piece.width / 2 * self.cos
 
 
-def line_integral(
-    model: PlumeModel, state_of: StateOfHeight, bearing: Array, piece: Piece, guide: StateOfHeight | None = None
-) -> Array:
-    """C/q [s/m2] from `piece`, per unit emission on a horizontal metre, in a wind from `bearing` [radians].
+class Nodes(NamedTuple):
+    """A rule for one term, along the first axes: where its elements are, and the length that each stands for."""
 
-    `guide` places the nodes in place of `state_of`. One that has no derivative makes gradients quicker to
-    compile, and changes them only by the quadrature's error.
-    """
-    cos, sin = wind_frame(bearing, piece.east, piece.north)
-    x0, y0 = piece.along * cos - piece.across * sin, piece.along * sin + piece.across * cos
-    line = _InWind(piece, cos, sin, x0, y0)
-    total = jnp.zeros_like(x0)
+    x: Array
+    y: Array
+    height: Array
+    weight: Array
+
+
+def line_integral(model: PlumeModel, state_of: StateOfHeight, bearing: Array, piece: Piece) -> Array:
+    """C/q [s/m2] from `piece`, per unit emission on a horizontal metre, in a wind from `bearing` [radians]."""
+    line = InWind.of(piece, bearing)
+    total = jnp.zeros_like(line.x0)
     if has_plume(model):
-        total += sum(part(line, state_of, guide or state_of) for part in (_plume_in_first_metre, _plume_beyond))
+        first, beyond = plume_nodes(line, state_of)
+        for nodes, distance in ((first, jnp.full((1,), MIN_DISTANCE)), (beyond, beyond.x)):
+            values = plume_term(state_of(nodes.height)(distance), nodes.height, nodes.y, piece.z, line.sigma_y0)
+            total += jnp.sum(nodes.weight * values, axis=0)
     if has_meander(model):
-        total += _meander(line, state_of)
+        x, y, height, weight = meander_nodes(line)
+        state_at, radius = state_of(height), held_radius(x, y)
+        values = meander_term(state_at(held_distance(x)), state_at(radius), height, radius, piece.z)
+        total += jnp.sum(weight * values, axis=(0, 1))
     return total
 
 
-def _plume_in_first_metre(line: _InWind, state_of: StateOfHeight, guide: StateOfHeight) -> Array:
+def plume_nodes(line: InWind, state_of: StateOfHeight) -> tuple[Nodes, Nodes]:
+    """The rules for the first metre upwind, and for the rest."""
+    return _plume_in_first_metre(line, state_of), _plume_beyond(line, state_of)
+
+
+def _plume_in_first_metre(line: InWind, state_of: StateOfHeight) -> Nodes:
     """Elements less than 1 m upwind share one state, so this is a plain Gaussian, taken to 5.5 sigma."""
     first, second = line.crossing(PLUME_START), line.crossing(MIN_DISTANCE)
     low, high = jnp.minimum(first, second), jnp.maximum(first, second)
     held = jnp.full((1,), MIN_DISTANCE)
-    state = guide(line.height(jnp.clip(0.0, low, high)))(held)
+    state = state_of(line.height(jnp.clip(0.0, low, high)))(held)
     reach = 5.5 * jnp.sqrt(state.sigma_y**2 + line.sigma_y0**2)
     first, second = (_clipped_ratio(side * reach - line.y0, line.sin, low, high) for side in (-1, 1))
     s, weight = _gauss_legendre(_FIRST_METRE_NODES, jnp.minimum(first, second), jnp.maximum(first, second))
-    height = line.height(s)
-    values = plume_term(state_of(height)(held), height, line.y(s), line.piece.z, line.sigma_y0)
-    return jnp.sum(weight * values, axis=0)
+    return Nodes(line.x(s), line.y(s), line.height(s), weight)
 
 
-def _plume_beyond(line: _InWind, state_of: StateOfHeight, guide: StateOfHeight) -> Array:
+def _plume_beyond(line: InWind, state_of: StateOfHeight) -> Nodes:
     """Elements more than 1 m upwind.
 
     The variable u is proportional to ln x, which suits a wind along the road, and tends to s as the wind
@@ -137,7 +153,7 @@ def _plume_beyond(line: _InWind, state_of: StateOfHeight, guide: StateOfHeight) 
     edge = line.crossing(MIN_DISTANCE)
     low = jnp.where(line.cos >= 0, edge, line.piece.start)
     high = jnp.where(line.cos >= 0, line.piece.end, edge)
-    centre, distance, sigma_y = _plume_centre(line, guide, low, high)
+    centre, distance, sigma_y = _plume_centre(line, state_of, low, high)
     rate = line.cos / distance
     scale = 1 / jnp.sqrt((line.sin / sigma_y) ** 2 + rate**2)
 
@@ -150,13 +166,11 @@ def _plume_beyond(line: _InWind, state_of: StateOfHeight, guide: StateOfHeight) 
     u = scale * (rising - falling) / 2
     growth = jnp.exp(rate * u)
     offset = u * _expm1_ratio(rate * u, growth)
-    height = line.height(centre + offset)
-    state = state_of(height)(distance * growth)
-    values = plume_term(state, height, line.y(centre) + line.sin * offset, line.piece.z, line.sigma_y0)
-    return scale * jnp.sum(weight * (rising + falling) / 2 * growth * values, axis=0)
+    weight *= scale * (rising + falling) / 2 * growth
+    return Nodes(distance * growth, line.y(centre) + line.sin * offset, line.height(centre + offset), weight)
 
 
-def _plume_centre(line: _InWind, state_of: StateOfHeight, low: Array, high: Array) -> tuple[Array, ...]:
+def _plume_centre(line: InWind, state_of: StateOfHeight, low: Array, high: Array) -> tuple[Array, ...]:
     """Where the plume's integrand is sharpest, with the distance upwind and sigma_y there.
 
     In a wind across the road that is straight upwind. In a wind along it, that is where the plume has
@@ -178,7 +192,7 @@ def _plume_centre(line: _InWind, state_of: StateOfHeight, low: Array, high: Arra
     return jax.lax.fori_loop(0, 2, improve, (one, 4 * one, one))
 
 
-def _meander(line: _InWind, state_of: StateOfHeight) -> Array:
+def meander_nodes(line: InWind) -> Nodes:
     """Four panels, which meet where R passes 1 m and where the weight of meander has its cusp, at x = 0.
 
     The nodes are even in the logarithm of the distance from the receptor.
@@ -202,10 +216,7 @@ def _meander(line: _InWind, state_of: StateOfHeight) -> Array:
     v, weight = _gauss_legendre(_MEANDER_NODES, 0.0, jnp.log1p(direction * (outer - inner) / scale))
     growth = jnp.exp(v)
     s = inner + direction * scale * (growth - 1)
-    height, radius = line.height(s), held_radius(s + piece.along, piece.across)
-    state_at = state_of(height)
-    values = meander_term(state_at(held_distance(line.x(s))), state_at(radius), height, radius, piece.z)
-    return jnp.sum(scale * jnp.sum(weight * growth * values, axis=0), axis=0)
+    return Nodes(line.x(s), line.y(s), line.height(s), weight * scale * growth)
 
 
 def _stacked(parts: Sequence[Numbers]) -> Array:

@@ -40,22 +40,45 @@ class WindTable(Pytree):
 
     def state_at(self, model: PlumeModel, air: SurfaceLayer, distance: Array) -> PlumeState:
         """At distances of 1 m or more, which broadcast against the fields of `air`."""
-        size, hours = SIZE, self.wind.shape[1]
-        position = jnp.clip(jnp.log(distance) * (size / math.log(MAX_DISTANCE)), -1.0, size)
-        interval = jnp.clip(position.astype(jnp.int32), 0, size - 1)
-        t = position - interval.astype(position.dtype)
-        weights = (t * (1 - t) * (t - 2) / 6, (t * t - 1) * (t - 2) / 2, t * (t + 1) * (2 - t) / 2, t * (t * t - 1) / 6)
-        if air.bearing.ndim == 1 and distance.shape[-1] < hours:  # The same weights in all hours, so one matrix product.
-            offset = jnp.arange(size + 3) - interval
-            matrix = sum(jnp.where(offset == index, weight, 0.0) for index, weight in enumerate(weights))
-            wind = jnp.matmul(matrix, self.wind, precision="highest")
+        hours = self.wind.shape[1]
+        if air.bearing.ndim == 1 and distance.shape[-1] < hours:
+            wind = self._smooth_wind_in_all_hours(distance)
         else:
-            stencils = jnp.stack([self.wind[index : index + size] for index in range(4)], axis=-1).reshape(-1, 4)
-            flat = interval * hours + jnp.arange(hours, dtype=jnp.int32).reshape(air.bearing.shape)
-            near = stencils.at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            wind = sum(weight * near[..., index] for index, weight in enumerate(weights))
+            wind = self._smooth_wind(distance, jnp.arange(hours, dtype=jnp.int32).reshape(air.bearing.shape))
         wind = jnp.clip(wind, self.lowest.reshape(air.bearing.shape), self.highest.reshape(air.bearing.shape))
         return state_in_wind(model, air, self.release, distance, wind)
+
+    def wind_at(self, distance: Array, hour: Array) -> Array:
+        """U_e [m/s] at each `distance` [m], in the column that `hour` gives for it."""
+        return jnp.clip(self._smooth_wind(distance, hour), self.lowest[hour], self.highest[hour])
+
+    def _smooth_wind(self, distance: Array, hour: Array) -> Array:
+        interval, weights = _cubic_weights(distance)
+        stencils = jnp.stack([self.wind[index : index + SIZE] for index in range(4)], axis=-1).reshape(-1, 4)
+        near = stencils.at[interval * self.wind.shape[1] + hour].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        return jnp.asarray(sum(weight * near[..., index] for index, weight in enumerate(weights)))
+
+    def _smooth_wind_in_all_hours(self, distance: Array) -> Array:
+        """The weights are the same in all hours, so this is one matrix product."""
+        interval, weights = _cubic_weights(distance)
+        offset = jnp.arange(SIZE + 3) - interval
+        matrix = sum(jnp.where(offset == index, weight, 0.0) for index, weight in enumerate(weights))
+        return jnp.matmul(matrix, self.wind, precision="highest")
+
+
+def _cubic_weights(distance: Array) -> tuple[Array, tuple[Array, ...]]:
+    """The first of four rows of a table, and their Lagrange weights."""
+    position = jnp.clip(jnp.log(distance) * (SIZE / math.log(MAX_DISTANCE)), -1.0, SIZE)
+    interval = jnp.clip(position.astype(jnp.int32), 0, SIZE - 1)
+    t = position - interval.astype(position.dtype)
+    return interval, (
+        t * (1 - t) * (t - 2) / 6,
+        (t * t - 1) * (t - 2) / 2,
+        t * (t + 1) * (2 - t) / 2,
+        t * (t * t - 1) / 6,
+    )
 
 
 @jax.jit

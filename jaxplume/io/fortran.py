@@ -61,8 +61,6 @@ def as_table(path: PathLike, rows: Sequence[Row], names: Sequence[str], layout: 
                 f"{place(path, row.line)}: {len(row.fields)} fields where {len(names)} belong. "
                 f"Complete the row; the file may be cut off. Each row holds {layout}."
             )
-    columns: dict[str, Sequence[str]] = {
-        name: [row.fields[index] for row in rows] for index, name in enumerate(names)
-    }
+    columns: dict[str, Sequence[str]] = {name: [row.fields[index] for row in rows] for index, name in enumerate(names)}
     numeric = chain.from_iterable(cells for name, cells in columns.items() if name != "group")
     return Table(path, [row.line for row in rows], columns, decimal_mark(numeric, semicolons=True))

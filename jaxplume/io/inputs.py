@@ -32,9 +32,7 @@ def read_sources(path: PathLike, *, lane_width: float | None = None) -> Roads | 
     return read_sources_for(path, lane_width, obstacles="warn")
 
 
-def read_sources_for(
-    path: PathLike, lane_width: float | None, obstacles: Literal["refuse", "warn"]
-) -> Roads | Points:
+def read_sources_for(path: PathLike, lane_width: float | None, obstacles: Literal["refuse", "warn"]) -> Roads | Points:
     """`read_sources`, for a control file, which may switch barriers and cuttings on."""
     if lane_width is not None and not 0 <= lane_width < 1e3:
         raise InputError(f"The lane width is {lane_width}. Give it in metres, such as 3.6.")

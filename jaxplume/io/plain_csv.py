@@ -16,7 +16,15 @@ ROADS = ("group", "x1", "y1", "x2", "y2", "height", "sigma_z0", "emission"), ("w
 POINTS = ("group", "x", "y", "height", "emission"), ("sigma_z0",)
 RECEPTORS = ("x", "y", "z"), ("name",)
 WEATHER = (
-    ("time", "wind_speed", "wind_direction", "wind_height", "friction_velocity", "obukhov_length", "roughness"),
+    (
+        "time",
+        "wind_speed",
+        "wind_direction",
+        "wind_height",
+        "friction_velocity",
+        "obukhov_length",
+        "roughness",
+    ),
     ("mixing_height", "convective_velocity", "sigma_v"),
 )
 

@@ -42,9 +42,7 @@ def solve_state(model: PlumeModel, air: SurfaceLayer, release: Release, distance
     return state_in_wind(model, air, release, distance, wind)
 
 
-def state_in_wind(
-    model: PlumeModel, air: SurfaceLayer, release: Release, distance: Array, wind: Array
-) -> PlumeState:
+def state_in_wind(model: PlumeModel, air: SurfaceLayer, release: Release, distance: Array, wind: Array) -> PlumeState:
     r"""The state that follows from a known effective `wind` [m/s], with $f = 2 \sigma_v^2 / U_e^2$."""
     growth = jnp.minimum(model.vertical_spread(distance, wind, air), max_growth(air, release))
     return PlumeState(

@@ -1,5 +1,6 @@
 """What a family of plume spreads has to supply."""
 
+from dataclasses import KW_ONLY
 from typing import Literal
 
 from jax import Array
@@ -22,6 +23,7 @@ class PlumeModel(Pytree):
         part: "plume" or "meander" gives that term alone, with its weight, so the two add up to "total".
     """
 
+    _: KW_ONLY
     displacement_ratio: float = static(default=5.0)
     meander: bool = static(default=True)
     part: Literal["total", "plume", "meander"] = static(default="total")

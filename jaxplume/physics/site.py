@@ -5,6 +5,7 @@ half a metre, so the readers move map coordinates to a nearby origin, and record
 can be used together. Each field is one number for all rows, or an array with one for each.
 """
 
+from dataclasses import KW_ONLY
 from typing import TypeAlias
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxplume.physics.pytree import Numbers, Pytree, static
 
 
 class _Placed(Pytree):
+    _: KW_ONLY
     origin: tuple[float, float] = static(default=(0.0, 0.0))
 
     def __len__(self) -> int:
@@ -21,6 +23,7 @@ class _Placed(Pytree):
 
 
 class _Grouped(_Placed):
+    _: KW_ONLY
     group: tuple[str, ...] | str = static(default="all")
 
     @property

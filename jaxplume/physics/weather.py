@@ -69,9 +69,7 @@ class Weather(Pytree):
         count = len(self)
         if isinstance(index, int):
             index = slice(range(count)[index], range(count)[index] + 1)
-        picked = {
-            name: leaf[index] if jnp.shape(leaf) == (count,) else leaf for name, leaf in self.leaves().items()
-        }
+        picked = {name: leaf[index] if jnp.shape(leaf) == (count,) else leaf for name, leaf in self.leaves().items()}
         return Weather(**picked, stamps=self._stamps_at(index))
 
     def _stamps_at(self, index: Any) -> tuple[Stamp, ...] | None:

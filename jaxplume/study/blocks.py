@@ -36,11 +36,12 @@ def receptor_blocks(sources: Sources, receptors: Receptors, method: str, hours: 
 
 
 def hour_blocks(
-    plan: Plan, model: PlumeModel, met: Weather, hours: np.ndarray
+    plan: Plan, model: PlumeModel, met: Weather, hours: np.ndarray, summed: bool
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Some of the `hours` at a time, and their concentrations. All blocks have one shape, to compile once.
 
     Narrow plumes need more Fourier modes than wide ones, so alike hours go together.
+    If `summed`, the concentrations of a block are added into one row.
     """
     size, model = even_size(len(hours), HOURS_AT_ONCE), as_floats(model)
     air, _ = prepare(as_floats(met), model.displacement_ratio)
@@ -50,7 +51,8 @@ def hour_blocks(
     for start in range(0, len(hours), size):
         block = hours[start : start + size]
         padded = itemgetter(np.pad(block, (0, size - len(block)), mode="edge"))
-        started = block, evaluate_hours(plan, model, jax.device_put(jax.tree.map(padded, air)))
+        mix = as_floats(np.arange(size)[:, None] < len(block)) if summed else None
+        started = block, evaluate_hours(plan, model, jax.device_put(jax.tree.map(padded, air)), mix)
         if waiting:  # Store one block while the device computes the next.
             yield waiting[0], np.asarray(waiting[1])[: len(waiting[0])]
         waiting = started

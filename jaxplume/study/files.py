@@ -61,7 +61,14 @@ def run_files(job: FileJob) -> tuple[list[Path], Summary]:
     with (
         staged(paths, [job.sources, job.receptors, job.met, *job.other_inputs]) as drafts,
         computed(
-            job.model, sources, receptors, met, job.method, averages, folder=drafts[0].parent, met_name=place(job.met)
+            job.model,
+            sources,
+            receptors,
+            met,
+            job.method,
+            averages,
+            folder=drafts[0].parent,
+            met_name=place(job.met),
         ) as (results, summary),
     ):
         for draft, output in zip(drafts, outputs, strict=True):

@@ -10,9 +10,7 @@ from jaxplume.io.result import Average, Periods
 from jaxplume.physics.weather import Stamp
 
 
-def periods_of(
-    average: Average, stamps: tuple[Stamp, ...] | None, good: np.ndarray
-) -> tuple[Periods, np.ndarray]:
+def periods_of(average: Average, stamps: tuple[Stamp, ...] | None, good: np.ndarray) -> tuple[Periods, np.ndarray]:
     """The periods, and the one to which each hour belongs. `good` says which hours are usable.
 
     Hours keep their order. Days come in the calendar's, and the hour that ends at midnight closes its day.

@@ -94,7 +94,7 @@ def computed(
             for plan in receptor_blocks(sources, receptors, method, summary.used, _SUMS_AT_ONCE // (means + 1)):
                 for store in stores.values():
                     store.begin(plan.receptor_count, plan.group_count)
-                for hours, values in hour_blocks(plan, model, met, np.flatnonzero(good)):
+                for hours, values in hour_blocks(plan, model, met, np.flatnonzero(good), set(stores) == {"period"}):
                     _require_finite(values, hours, met_name)
                     for store in stores.values():
                         store.add(hours, values)
@@ -103,7 +103,10 @@ def computed(
                     store.end()
                 del plan  # Free its matrices before the next ones are built.
         labels = (receptors, sources.groups, model, method, summary.counts)
-        yield {average: Result(store.periods, *labels, store.read) for average, store in stores.items()}, summary
+        yield (
+            {average: Result(store.periods, *labels, store.read) for average, store in stores.items()},
+            summary,
+        )
 
 
 def _as_arrays(record: Numbers) -> Numbers:
@@ -114,9 +117,10 @@ def _as_arrays(record: Numbers) -> Numbers:
 
 
 def _require_finite(values: np.ndarray, hours: np.ndarray, met_name: str) -> None:
-    wrong = hours[~np.isfinite(values).all(axis=(1, 2))]
-    if len(wrong):
+    wrong = ~np.isfinite(values).all(axis=(1, 2))
+    if wrong.any():
+        which = f"hour number {hours[wrong].min() + 1}" if len(values) == len(hours) else "some hour"
         raise InputError(
-            f"{met_name}: hour number {wrong.min() + 1} gives no finite concentration. Look for an extreme "
-            "value in that hour, in the emissions or in the constants."
+            f"{met_name}: {which} gives no finite concentration. Look for an extreme value in the weather, "
+            "in the emissions or in the constants."
         )

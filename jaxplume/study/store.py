@@ -18,7 +18,7 @@ class Store:
     def __init__(self, periods: Periods, owner: np.ndarray, dtype: np.dtype, folder: Path | None) -> None:
         """`owner` is each hour's period. Large results wait in `folder`, or in the system's if that is None."""
         self.periods, self._owner, self._dtype = periods, owner, dtype
-        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=folder)  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=str(folder) if folder else None)  # noqa: SIM115
         self._blocks: list[tuple[int, ...]] = []
         self._start = 0
         self._sums = np.empty(0)
@@ -31,11 +31,14 @@ class Store:
             self._sums = np.zeros((len(self.periods), receptors, groups))
 
     def add(self, hours: np.ndarray, values: np.ndarray) -> None:
-        """Take the `values` of some usable `hours`, with the axes (hour, receptor, group)."""
+        """Take the `values` of some usable `hours`, with the axes (hour, receptor, group).
+
+        For the mean of the whole period, one row may hold their sum.
+        """
         if self.periods.average == "hour":
             self._write(hours.tolist(), values)
         else:
-            for period, row in zip(self._owner[hours], values, strict=True):
+            for period, row in zip(self._owner[hours], values, strict=False):
                 self._sums[period] += row
 
     def end(self) -> None:

@@ -7,6 +7,7 @@ fine bins of bearing. After an FFT the splines' blur is divided out, as in a non
 import math
 from collections.abc import Iterator
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -67,9 +68,7 @@ def _resolved_width(network: Network, zone: Zone) -> np.ndarray:
     return np.where(network.roads.width * WIDTHS_AWAY > zone.inner, network.roads.width, 0.0)
 
 
-def emission_series(
-    network: Network, zone: Zone, pairs: Pairs, prototypes: Prototypes
-) -> tuple[np.ndarray, Array]:
+def emission_series(network: Network, zone: Zone, pairs: Pairs, prototypes: Prototypes) -> tuple[np.ndarray, Array]:
     """The rows of the result that the zone adds to, and their series [g/s/m], which are linear in emissions.
 
     The series have the axes (prototype, tile, row, column). A column is a cosine or sine, a mode and
@@ -83,7 +82,7 @@ def emission_series(
     edges = np.searchsorted(place[order], np.arange(0, len(rows) + block, block))
     strength = network.strength()
     blocks = []
-    for low, high in zip(edges[:-1], edges[1:], strict=True):
+    for low, high in pairwise(edges):
         chosen = order[low:high]
         grid = jnp.zeros((block, bins + 3, RINGS, prototypes.count))
         for nodes in _nodes(network, zone, segments.take(chosen), place[chosen] % block, prototypes):
@@ -111,9 +110,7 @@ def _segments(network: Network, zone: Zone, pairs: Pairs) -> _Segments:
         return segments
     both = segments.take(np.concatenate([np.arange(len(shift)), wide]))
     shift = np.concatenate([shift, -shift[wide]])
-    return both._replace(
-        pairs=both.pairs._replace(across=both.pairs.across + shift), share=np.where(shift, 0.5, 1.0)
-    )
+    return both._replace(pairs=both.pairs._replace(across=both.pairs.across + shift), share=np.where(shift, 0.5, 1.0))
 
 
 def _nodes(
@@ -159,7 +156,12 @@ def _spread(grid: Array, nodes: _Nodes, strength: Array) -> Array:
     ring = jnp.clip(jnp.floor(nodes.ring) - 1, 0, RINGS - 4)
     bin_ = jnp.minimum(jnp.floor(nodes.bin), grid.shape[1] - 4)
     r, b = nodes.ring - ring, nodes.bin - bin_
-    lagrange = [(1 - r) * (r - 2) * (r - 3), 3 * r * (r - 2) * (r - 3), 3 * r * (1 - r) * (r - 3), r * (r - 1) * (r - 2)]
+    lagrange = [
+        (1 - r) * (r - 2) * (r - 3),
+        3 * r * (r - 2) * (r - 3),
+        3 * r * (1 - r) * (r - 3),
+        r * (r - 1) * (r - 2),
+    ]
     spline = [(1 - b) ** 3, 4 - 3 * b**2 * (2 - b), 4 - 3 * (1 - b) ** 2 * (1 + b), b**3]
     weight = strength[nodes.link, None] * nodes.weight / 36
     updates = jnp.einsum("bn,rn,np->nbrp", jnp.stack(spline), jnp.stack(lagrange), weight, precision="highest")

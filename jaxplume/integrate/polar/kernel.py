@@ -93,7 +93,7 @@ def phases(bearing: Array) -> Array:
 
 
 @jax.jit
-def map_frame_tile(kernel: Kernel, turns: Array, tile: Array | int) -> Array:
+def map_frame_tile(kernel: Kernel, turns: Array, tile: Array | int, mix: Array | None) -> Array:
     """A tile of the kernel's Fourier series in bearing, with the axes (column, hour). `turns` are `phases`."""
     dtype, block = kernel.values.dtype, jnp.maximum(tile - 1, 0)
     transform = jnp.asarray(np.hstack(list(cosine_transform())), dtype).reshape(len(turns), MODE_BLOCK, -1)
@@ -102,4 +102,6 @@ def map_frame_tile(kernel: Kernel, turns: Array, tile: Array | int) -> Array:
     mode = (block * MODE_BLOCK + jnp.arange(MODE_BLOCK)).astype(dtype)[:, None]
     fade = jnp.clip((1 - mode / kernel.last_mode) / _TAPER, 0.0, 1.0)
     faded = turns[block] * fade**2 * (3 - 2 * fade)
-    return (faded[:, :, None] * cosines).reshape(-1, cosines.shape[-1])
+    if mix is None:
+        return (faded[:, :, None] * cosines).reshape(-1, cosines.shape[-1])
+    return jnp.einsum("cmh,mdh,hp->cmdp", faded, cosines, mix, precision="highest").reshape(-1, mix.shape[1])

@@ -43,7 +43,15 @@ def zone_matrix(network: Network, zone: Zone, pairs: Pairs, prototypes: Prototyp
     return ZoneMatrix(as_floats(prototypes.nodes()), series, jax.device_put(rows.astype(np.int32)), rings)
 
 
-def add_zone(total: Array, model: PlumeModel, air: SurfaceLayer, turns: Array, matrix: ZoneMatrix, tables: Tables) -> Array:
+def add_zone(
+    total: Array,
+    model: PlumeModel,
+    air: SurfaceLayer,
+    mix: Array | None,
+    turns: Array,
+    matrix: ZoneMatrix,
+    tables: Tables,
+) -> Array:
     """`total` [g/m3], with the axes (row, hour), plus this zone's part. `total` itself is used up.
 
     Tiles that no hour needs are skipped, which pays when alike hours come together.
@@ -54,7 +62,7 @@ def add_zone(total: Array, model: PlumeModel, air: SurfaceLayer, turns: Array, m
         kernel = wind_frame_kernel(model, air, tables(link.height, link.sigma_z0), link, matrix.rings)
         skipped = np.count_nonzero(first_modes >= np.asarray(kernel.last_mode).max())
         for tile in range(matrix.series.shape[1] - skipped):
-            total = _add_tile(total, matrix.rows, matrix.series, index, tile, map_frame_tile(kernel, turns, tile))
+            total = _add_tile(total, matrix.rows, matrix.series, index, tile, map_frame_tile(kernel, turns, tile, mix))
     return total
 
 
@@ -64,7 +72,9 @@ def _add_tile(total: Array, rows: Array, series: Array, prototype: int, tile: in
 
 
 @jax.jit
-def add_traced_zone(total: Array, model: PlumeModel, air: SurfaceLayer, turns: Array, matrix: ZoneMatrix) -> Array:
+def add_traced_zone(
+    total: Array, model: PlumeModel, air: SurfaceLayer, mix: Array | None, turns: Array, matrix: ZoneMatrix
+) -> Array:
     """`add_zone` with loops that JAX can transform."""
 
     @jax.checkpoint
@@ -78,7 +88,7 @@ def add_traced_zone(total: Array, model: PlumeModel, air: SurfaceLayer, turns: A
             tile, series = step
 
             def added() -> Array:
-                return part + jnp.matmul(series, map_frame_tile(kernel, turns, tile), precision="highest")
+                return part + jnp.matmul(series, map_frame_tile(kernel, turns, tile, mix), precision="highest")
 
             return jax.lax.cond((tile - 1) * MODE_BLOCK >= kernel.last_mode.max(), lambda: part, added), None
 

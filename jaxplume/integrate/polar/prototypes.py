@@ -150,6 +150,6 @@ def _heading_axis(relative_spread: float) -> _Axis:
 
     def weights(links: Prototype) -> np.ndarray:
         turn = 2 * (links.heading[:, None] - nodes)
-        return (1 + 2 * sum(np.cos(order * turn) for order in range(1, degree + 1))) / len(nodes)
+        return np.mean([np.cos(order * turn) for order in range(-degree, degree + 1)], axis=0)
 
     return _Axis({"heading": nodes}, weights)
