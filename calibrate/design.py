@@ -16,7 +16,7 @@ from calibrate.campaign import weather_of
 from jaxplume.integrate.plan import prepare
 from jaxplume.integrate.quadrature import InWind, Piece, meander_nodes, plume_nodes
 from jaxplume.integrate.wind_table import wind_table
-from jaxplume.physics.coupling import Release, solve_state, state_in_wind
+from jaxplume.physics.coupling import Release, floor_distance, solve_state, state_in_wind
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import (
     MIN_DISTANCE,
@@ -135,9 +135,9 @@ def _line_nodes(rows: pd.DataFrame, model: PlumeModel) -> list[pd.DataFrame]:
 def _placed(model: PlumeModel, air: SurfaceLayer, pieces: Piece) -> list[tuple[Array, Array, Array]]:
     """The wind at the first metre is enough to say where the plume is sharp."""
     line, release = InWind.of(pieces, air.bearing), Release(pieces.height, pieces.sigma_z0)
-    wind = solve_state(model, air, release, jnp.asarray(MIN_DISTANCE)).wind
-    state_at = partial(state_in_wind, model, air, release, wind=wind)
-    rules = [*plume_nodes(line, lambda _: state_at), meander_nodes(line)]
+    near = solve_state(model, air, release, jnp.asarray(MIN_DISTANCE)).wind
+    state_at = partial(state_in_wind, model, air, release, wind=near)
+    rules = [*plume_nodes(line, lambda _: state_at), meander_nodes(line, floor_distance(model, air, release, near))]
     return [(nodes.x, nodes.y, nodes.weight) for nodes in rules]
 
 

@@ -1,8 +1,13 @@
 """Seeded networks and weather, and the measure of error that the manual uses."""
 
+from unittest import mock
+
 import numpy as np
 
 import jaxplume as jp
+from jaxplume.integrate import plan
+from jaxplume.integrate.plan import Outline, evaluate
+from jaxplume.physics.weather import usable
 from tests import oracle
 
 EAST, NORTH = 652_000.0, 4_810_000.0
@@ -87,3 +92,33 @@ def relative_errors(values, reference):
     values, reference = (np.asarray(array, float).reshape(len(array), -1) for array in (values, reference))
     counted = reference > 1e-3 * reference.max(axis=1, keepdims=True)
     return np.abs(values[counted] / reference[counted] - 1)
+
+
+def on_the_matrix_path(model, roads, receptors, met):
+    return evaluate(matrix_plan(roads, receptors), model, met)
+
+
+def matrix_plan(roads, receptors):
+    """`fast` as it treats a job so large that matrices take all that they can."""
+    with mock.patch.multiple(plan, _LEVEL_PIECE_HOUR=1e3, _SLOPING_PIECE_HOUR=1e3):
+        built = Outline(roads, receptors, "fast", hours=512).build()
+    assert built.matrices
+    return built
+
+
+def usable_hours(path, count, seed):
+    met = jp.read_met(path).replace(stamps=None)
+    return met[np.random.default_rng(seed).choice(np.flatnonzero(usable(met)), count, replace=False)]
+
+
+def rline_rows(path):
+    return np.array([line.rstrip(", ").split(",") for line in path.read_text().splitlines()[12:]], float)
+
+
+def errors_against_rline(ours, theirs):
+    """Of two files in R-LINE's layout, whose labels and gaps must be the same."""
+    ours, theirs = rline_rows(ours), rline_rows(theirs)
+    np.testing.assert_array_equal(ours[:, :6], theirs[:, :6])
+    np.testing.assert_array_equal(ours == -99, theirs == -99)
+    hours = len(np.unique(theirs[:, :3], axis=0))
+    return relative_errors(*(np.maximum(rows[:, 6:], 0).reshape(hours, -1) for rows in (ours, theirs)))

@@ -12,12 +12,12 @@ from jaxplume.integrate.batching import mixed
 from jaxplume.integrate.geometry import Network, Pairs, group_index, localise
 from jaxplume.integrate.quadrature import Piece, line_integral
 from jaxplume.integrate.wind_table import SIZE, Tables, WindTable, wind_table
-from jaxplume.physics.coupling import Release, solve_state
+from jaxplume.physics.coupling import Release, effective_wind, floor_distance, solve_state
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import StateAt, point_concentration, point_states, wind_frame
 from jaxplume.physics.pytree import Numbers, Pytree, as_floats, static
 from jaxplume.physics.site import Points, Receptors
-from jaxplume.physics.surface_layer import SurfaceLayer
+from jaxplume.physics.surface_layer import WIND_FLOOR, SurfaceLayer
 
 _PIECE_HOURS = 4096
 _SPOT_HOURS = 2**17
@@ -169,7 +169,12 @@ def _elementwise(model: PlumeModel, air: SurfaceLayer, elements: Piece | Spot, t
         return partial(solve_state, model, air, Release(height, elements.sigma_z0))
 
     if isinstance(elements, Piece):
-        return line_integral(model, state_of, air.bearing, elements)
+        if table is not None:
+            kink = table.floor_distance.reshape(air.bearing.shape)
+        else:
+            release = Release(elements.height, elements.sigma_z0)
+            kink = floor_distance(model, air, release, effective_wind(air, release, jnp.asarray(1e-3), WIND_FLOOR))
+        return line_integral(model, state_of, air.bearing, elements, kink)
     x, y = wind_frame(air.bearing, elements.east, elements.north)
     states = point_states(state_of(elements.height), x, y)
     return point_concentration(model, states, elements.height, x, y, elements.z)

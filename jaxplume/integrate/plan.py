@@ -32,12 +32,12 @@ _MICROGRAMS = 1e6
 
 # Rough seconds on two CPU cores. They only choose between two ways to one answer, so ratios are what counts.
 _LEVEL_PIECE_HOUR = 2e-6
-_SLOPING_PIECE_HOUR = 6e-6
+_SLOPING_PIECE_HOUR = 2e-5
 _KERNEL_HOUR = 2e-5
 _MULTIPLY_ADD = 2e-11
 _GRID_CELL = 1e-8
 _SPREAD_PAIR = 5e-7
-_COMPILE_ZONE = 0.4
+_COMPILE_ZONE = 0.3
 
 
 class Plan(Pytree):
@@ -63,10 +63,12 @@ class _Candidate(NamedTuple):
         """How many numbers its matrix holds."""
         return self.prototypes.count * self.row_count * RINGS * MODE_BLOCK * self.zone.tiles
 
-    def cost(self, hours: int) -> float:
+    def cost(self, hours: int, summed: bool) -> float:
         if not self.prototypes.feasible:
             return math.inf
-        product = self.row_count * RINGS * (MODE_BLOCK + self.zone.least_modes) * _MULTIPLY_ADD
+        product = (
+            self.row_count * RINGS * (MODE_BLOCK + self.zone.least_modes) * _MULTIPLY_ADD * (0.02 if summed else 1)
+        )
         grid = self.row_count * RINGS * BINS_PER_MODE * self.zone.modes * _GRID_CELL
         spreading = len(self.pairs.link) * _SPREAD_PAIR
         return _COMPILE_ZONE + self.prototypes.count * (grid + spreading + hours * (_KERNEL_HOUR + product))
@@ -79,8 +81,8 @@ class Outline:
         size: How many numbers the plan will hold.
     """
 
-    def __init__(self, sources: Sources, receptors: Receptors, method: str, hours: int) -> None:
-        """`hours` is how many the plan will serve: matrices pay only when there are many."""
+    def __init__(self, sources: Sources, receptors: Receptors, method: str, hours: int, summed: bool = False) -> None:
+        """The plan will serve this many `hours`, `summed` or each on its own. Matrices pay only for many."""
         if method not in METHODS:
             raise ValueError(f"method is {method!r}; choose from {', '.join(METHODS)}.")
         self._sources, self._receptors = sources, receptors
@@ -92,11 +94,11 @@ class Outline:
             self._network = Network(sources, receptors)
             self._near = self._network.pairs()
             if method == "fast" and not has_traced_geometry(sources, receptors):
-                self._choose_zones(hours)
+                self._choose_zones(hours, summed)
             near_count = len(self._near.link)
         self.size = 16 * near_count + sum(candidate.size for candidate in self._zones)
 
-    def _choose_zones(self, hours: int) -> None:
+    def _choose_zones(self, hours: int, summed: bool) -> None:
         """Quadrature takes everything within some radius, and matrices the rest. Find the cheapest radius."""
         network, pairs = self._network, self._near
         nearest, farthest = network.distances(pairs)
@@ -109,7 +111,7 @@ class Outline:
                 row_count = np.count_nonzero(np.bincount(network.rows(inside)))
                 prototypes = prototypes_for(network, zone, inside)
                 candidates.append(_Candidate(zone, inside, prototypes, int(row_count), min(reach, zone.outer)))
-                matrix_cost += candidates[-1].cost(hours)
+                matrix_cost += candidates[-1].cost(hours, summed)
             cost = matrix_cost + pair_cost[nearest < zone.inner].sum()
             if cost < least:
                 least, self._radius, self._zones = cost, zone.inner, list(candidates)

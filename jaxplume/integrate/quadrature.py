@@ -6,6 +6,7 @@ that stretch those places. The nodes move smoothly with all inputs and are diffe
 
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -30,7 +31,7 @@ from jaxplume.physics.pytree import Numbers, Pytree
 
 _PLUME_NODES = 40
 _FIRST_METRE_NODES = 16
-_MEANDER_NODES = 14
+_MEANDER_NODES = 12
 
 StateOfHeight: TypeAlias = Callable[[Array], StateAt]
 """From a release height [m] to the state by distance."""
@@ -91,7 +92,7 @@ class InWind(NamedTuple):
     def height(self, s: Array) -> Array:
         return self.piece.height + self.piece.slope * s
 
-    def crossing(self, x: float) -> Array:
+    def crossing(self, x: Numbers) -> Array:
         """The position at which the piece is `x` upwind, or the end that comes closest."""
         return _clipped_ratio(x - self.x0, self.cos, self.piece.start, self.piece.end)
 
@@ -110,8 +111,11 @@ class Nodes(NamedTuple):
     weight: Array
 
 
-def line_integral(model: PlumeModel, state_of: StateOfHeight, bearing: Array, piece: Piece) -> Array:
-    """C/q [s/m2] from `piece`, per unit emission on a horizontal metre, in a wind from `bearing` [radians]."""
+def line_integral(model: PlumeModel, state_of: StateOfHeight, bearing: Array, piece: Piece, kink: Array) -> Array:
+    """C/q [s/m2] from `piece`, per unit emission on a horizontal metre, in a wind from `bearing` [radians].
+
+    `kink` is the distance [m] beyond which the effective wind starts to rise.
+    """
     line = InWind.of(piece, bearing)
     total = jnp.zeros_like(line.x0)
     if has_plume(model):
@@ -120,7 +124,7 @@ def line_integral(model: PlumeModel, state_of: StateOfHeight, bearing: Array, pi
             values = plume_term(state_of(nodes.height)(distance), nodes.height, nodes.y, piece.z, line.sigma_y0)
             total += jnp.sum(nodes.weight * values, axis=0)
     if has_meander(model):
-        x, y, height, weight = meander_nodes(line)
+        x, y, height, weight = meander_nodes(line, kink)
         state_at, radius = state_of(height), held_radius(x, y)
         values = meander_term(state_at(held_distance(x)), state_at(radius), height, radius, piece.z)
         total += jnp.sum(weight * values, axis=(0, 1))
@@ -192,26 +196,27 @@ def _plume_centre(line: InWind, state_of: StateOfHeight, low: Array, high: Array
     return jax.lax.fori_loop(0, 2, improve, (one, 4 * one, one))
 
 
-def meander_nodes(line: InWind) -> Nodes:
-    """Four panels, which meet where R passes 1 m and where the weight of meander has its cusp, at x = 0.
+def meander_nodes(line: InWind, kink: Array) -> Nodes:
+    """Seven panels, which meet where R passes 1 m, and where R and |x| pass the `kink` [m].
 
     The nodes are even in the logarithm of the distance from the receptor.
     """
     piece = line.piece
-    chord = MIN_DISTANCE**2 - piece.across**2
-    half_chord = jnp.where(chord > 0, jnp.sqrt(jnp.where(chord > 0, chord, 1.0)), 0.0)
-    back, front = (jnp.clip(side * half_chord - piece.along, piece.start, piece.end) for side in (-1, 1))
-    cusp = line.crossing(0.0)
-    ahead = cusp > front
-    split = jnp.where(ahead, cusp, jnp.minimum(cusp, back))
-    panels = [
-        (back, front),
-        (back, jnp.where(ahead, piece.start, split)),
-        (front, jnp.where(ahead, split, piece.end)),
-        (split, jnp.where(ahead, piece.end, piece.start)),
+    # A kink that the link never passes gives way to a radius that shares out the work.
+    closest = jnp.maximum(jnp.abs(piece.across), MIN_DISTANCE)
+    radius = jnp.where(kink > 1.1 * closest, kink, 6 * closest)
+    squares = _stacked([MIN_DISTANCE, radius]) ** 2 - piece.across**2
+    near, far = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1.0)), 0.0)
+    edges = [
+        piece.start,
+        *(jnp.clip(s - piece.along, piece.start, piece.end) for s in (-far, -near, near, far)),
+        piece.end,
     ]
-    inner, outer = (_stacked(ends) for ends in zip(*panels, strict=True))
-    direction = _stacked([1.0, -1.0, 1.0, jnp.where(ahead, 1.0, -1.0)])
+    for side in (-1, 1):  # Insert one more edge, in order.
+        edges = [piece.start, *(jnp.clip(line.crossing(side * kink), *ends) for ends in pairwise(edges)), piece.end]
+    low, high = _stacked(edges[:-1]), _stacked(edges[1:])
+    ahead = low + high + 2 * piece.along > 0
+    inner, outer, direction = jnp.where(ahead, low, high), jnp.where(ahead, high, low), jnp.where(ahead, 1.0, -1.0)
     scale = jnp.abs(inner + piece.along) + jnp.sqrt(piece.across**2 + 0.01)
     v, weight = _gauss_legendre(_MEANDER_NODES, 0.0, jnp.log1p(direction * (outer - inner) / scale))
     growth = jnp.exp(v)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.physics.coupling import PlumeState, Release, max_growth, solve_wind, state_in_wind
+from jaxplume.physics.coupling import PlumeState, Release, floor_distance, max_growth, solve_wind, state_in_wind
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.pytree import Pytree, as_floats
 from jaxplume.physics.surface_layer import WIND_FLOOR, SurfaceLayer
@@ -31,12 +31,14 @@ class WindTable(Pytree):
     Attributes:
         wind: With the axes (distance, hour), from one step below 1 m to one step beyond `MAX_DISTANCE`.
         lowest, highest: Its limits in each hour.
+        floor_distance: Where the plume rises above the wind's floor in each hour [m].
     """
 
     release: Release
     wind: Array
     lowest: Array
     highest: Array
+    floor_distance: Array
 
     def state_at(self, model: PlumeModel, air: SurfaceLayer, distance: Array) -> PlumeState:
         """At distances of 1 m or more, which broadcast against the fields of `air`."""
@@ -93,7 +95,7 @@ def wind_table(model: PlumeModel, air: SurfaceLayer, release: Release) -> WindTa
     smooth = np.arange(len(distance))[:, None] < SIZE + 3
     distance, lift, floor = as_floats((distance, np.where(smooth, 10, 1), np.where(smooth, 1, WIND_FLOOR)))
     wind = solve_wind(model, air, release, distance, lift * max_growth(air, release), floor)
-    return WindTable(release, wind[:-2], wind[-2], wind[-1])
+    return WindTable(release, wind[:-2], wind[-2], wind[-1], floor_distance(model, air, release, wind[-2]))
 
 
 Tables: TypeAlias = Callable[[float, float], WindTable]

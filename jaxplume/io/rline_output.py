@@ -43,13 +43,13 @@ def rline_files(control: Control, stamps: Sequence[Stamp]) -> list[RlineFile]:
 def write_rline(
     path: Path, result: Result, control: Control, source_count: int, hours: np.ndarray | None = None
 ) -> None:
-    """Hourly values, with -99 for calm and missing hours, or the means of the days that have a usable hour."""
+    """Hourly values or daily means, with -99 where no hour is usable."""
     periods, daily = result.periods, result.periods.average == "day"
     assert periods.stamps is not None
     places = [f"{x:13.3f},{y:13.3f},{z:13.3f}, ".encode() for x, y, z in zip(*result.positions(), strict=True)]
     with path.open("wb") as file:
         file.write(_header(result, control, source_count).encode())
-        for indices, values in result.blocks(np.flatnonzero(periods.hours_used) if daily else hours):
+        for indices, values in result.blocks(hours):
             used = periods.hours_used[indices]
             numbers = fortran_exponential(np.where(used[:, None, None] > 0, values, _MISSING))
             rows = numbers.reshape(len(indices), len(places), -1).view(f"S{numbers[0, 0].size}")[..., 0]

@@ -58,6 +58,19 @@ def max_growth(air: SurfaceLayer, release: Release) -> Array:
     return jnp.sqrt(jnp.maximum(2 / math.pi * air.mixing_height**2 - release.sigma_z0**2, 1.0))
 
 
+def floor_distance(model: PlumeModel, air: SurfaceLayer, release: Release, wind: Array) -> Array:
+    """Where the plume rises above the wind's floor [m], to about 1 %, given the effective `wind` below it.
+
+    It is 1 m for a plume that starts above the floor.
+    """
+    step = 0.25
+    distance = jnp.exp(step * jnp.arange(36, dtype=wind.dtype)).reshape(-1, *[1] * wind.ndim)
+    growth = model.vertical_spread(distance, wind, air)
+    centre = mean_height(release.height, jnp.sqrt(growth**2 + release.sigma_z0**2))
+    lacking = air.displacement + WIND_FLOOR * air.roughness - centre[:-1]
+    return jnp.exp(step * jnp.clip(lacking / jnp.maximum(centre[1:] - centre[:-1], 1e-5), 0.0, 1.0).sum(axis=0))
+
+
 def mean_height(height: Numbers, sigma_z: Array) -> Array:
     r"""The mean height [m] of a plume released at `height` [m] and reflected by the ground, equation 22.
 

@@ -21,13 +21,15 @@ _ROWS = 2**15
 _PLAN_NUMBERS = 2**27
 
 
-def receptor_blocks(sources: Sources, receptors: Receptors, method: str, hours: int, rows: int) -> Iterator[Plan]:
+def receptor_blocks(
+    sources: Sources, receptors: Receptors, method: str, hours: int, rows: int, summed: bool
+) -> Iterator[Plan]:
     """Plans for one run of receptors after another. Each has at most `rows` receptors times groups."""
     size = max(min(_PAIRS // len(sources), min(rows, _ROWS) // len(sources.groups)), 1)
     start = 0
     while start < len(receptors):
         count = even_size(len(receptors) - start, size)
-        outline = Outline(sources, receptors[start : start + count], method, hours)
+        outline = Outline(sources, receptors[start : start + count], method, hours, summed)
         if outline.size > _PLAN_NUMBERS and count > 1:
             size = max(int(0.9 * count * _PLAN_NUMBERS / outline.size), 1)
         else:

@@ -91,10 +91,11 @@ def computed(
         }
         with progress_bar("Computing", len(receptors) * summary.used, progress) as advance:
             means = sum(len(store.periods) for average, store in stores.items() if average != "hour")
-            for plan in receptor_blocks(sources, receptors, method, summary.used, _SUMS_AT_ONCE // (means + 1)):
+            summed = set(stores) == {"period"}
+            for plan in receptor_blocks(sources, receptors, method, summary.used, _SUMS_AT_ONCE // (means + 1), summed):
                 for store in stores.values():
                     store.begin(plan.receptor_count, plan.group_count)
-                for hours, values in hour_blocks(plan, model, met, np.flatnonzero(good), set(stores) == {"period"}):
+                for hours, values in hour_blocks(plan, model, met, np.flatnonzero(good), summed):
                     _require_finite(values, hours, met_name)
                     for store in stores.values():
                         store.add(hours, values)

@@ -69,7 +69,9 @@ class Prototypes:
             _heading_axis(seen.width.max() / (2 * sigma_y)),
         ]
         self.count = math.prod(axis.size for axis in self._axes)
-        self.feasible = all(axis.size <= _MOST_NODES for axis in self._axes[:-1])
+        # Beside a wide road the plume ends abruptly at a right angle to the wind, which no series resolves.
+        beside = zone.inner < 2 * seen.width.max()
+        self.feasible = not beside and all(axis.size <= _MOST_NODES for axis in self._axes[:-1])
 
     def nodes(self) -> Prototype:
         """The prototypes, along one axis."""

@@ -1,0 +1,1 @@
+"""Run each from the top of a checkout, such as `python -m benchmarks.city_year --help`."""

@@ -1,0 +1,54 @@
+"""Timing whole processes, and running R-LINE on a sample."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+
+class Cost(NamedTuple):
+    """Of a whole process."""
+
+    seconds: float
+    gigabytes: float
+
+
+def timed(command: list[object], folder: Path | None = None, **environment: object) -> Cost:
+    """Wall time and peak memory. A command that fails ends the benchmark with its output."""
+    with tempfile.TemporaryFile() as log:
+        started = time.perf_counter()
+        variables = os.environ | {name: str(value) for name, value in environment.items()}
+        process = subprocess.Popen(list(map(str, command)), cwd=folder, env=variables, stdout=log, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - started
+        if status:
+            log.seek(0)
+            sys.exit(f"{command} failed:\n{log.read().decode()}")
+    return Cost(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9)
+
+
+def jaxplume(*arguments: object, cache: Path | str) -> Cost:
+    """The command, with its compiled code kept in `cache`. An empty one means that none is kept."""
+    return timed([sys.executable, "-m", "jaxplume", *arguments], JAXPLUME_CACHE=cache)
+
+
+def real_data() -> Path:
+    """The folder that holds `cases` and `tracer`."""
+    if "JAXPLUME_REAL_DATA" not in os.environ:
+        sys.exit("Set JAXPLUME_REAL_DATA to the folder of real cases. See docs/speed.md.")
+    return Path(os.environ["JAXPLUME_REAL_DATA"]).resolve()
+
+
+def rline(executable: Path, folder: Path, template: Path, files: list[list[str]], error_limit: float) -> Cost:
+    """Run on the lines of sources, receptors and weather in `files`. The result is `output.csv` in `folder`."""
+    control = template.read_text().splitlines()
+    for line, name, text in zip((3, 7, 10), ("sources.txt", "receptors.txt", "met.sfc"), files, strict=True):
+        control[line - 1] = f"'{name}'"
+        (folder / name).write_text("\n".join(text) + "\n")
+    for line, value in ((13, "'output.csv'"), (16, f"{error_limit:.1e}"), (27, "'N'"), (30, "'A'"), (38, "'N'")):
+        control[line - 1] = value
+    (folder / "Line_Source_Inputs.txt").write_text("\n".join(control) + "\n")
+    return timed([executable.resolve()], folder)

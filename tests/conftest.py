@@ -1,0 +1,73 @@
+import os
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+from jaxplume.cli import main
+from jaxplume.cli.cache import enable_compilation_cache
+
+ROOT = Path(__file__).parent.parent
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _shared_cache(tmp_path_factory, worker_id):
+    """One cache of compiled code for all workers and the processes that they start, and not the user's."""
+    folder = tmp_path_factory.getbasetemp()
+    os.environ.setdefault("JAXPLUME_CACHE", str((folder if worker_id == "master" else folder.parent) / "compiled"))
+    enable_compilation_cache()
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not os.environ.get("JAXPLUME_REAL_DATA"):
+        pytest.skip("JAXPLUME_REAL_DATA is not set")
+    return Path(os.environ["JAXPLUME_REAL_DATA"]).resolve()
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Runs `jaxplume` in the test's own folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        with pytest.raises(SystemExit) as ended:
+            main([str(argument) for argument in arguments])
+        return Outcome(ended.value.code, *capsys.readouterr())
+
+    return call
+
+
+@pytest.fixture
+def deck(tmp_path):
+    """Copies a reference deck into the test's folder, and gives its control file."""
+
+    def copy(name, **lines):
+        control = shutil.copytree(ROOT / "tests/reference/rline" / name, tmp_path / name) / "Line_Source_Inputs.txt"
+        text = control.read_text().splitlines()
+        for line, value in lines.items():
+            text[int(line.removeprefix("line")) - 1] = value
+        control.write_text("\n".join(text) + "\n")
+        return control
+
+    return copy

@@ -1,0 +1,128 @@
+"""Derivatives against central differences, at awkward places, and under JAX's other transformations."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+
+import jaxplume as jp
+from jaxplume.integrate.plan import evaluate
+from tests.scenes import matrix_plan, random_weather
+
+MODEL = jp.NearSurface()
+ROADS = jp.Roads(
+    x1=np.array([0.0, -300.0]),
+    y1=np.array([-200.0, 150.0]),
+    x2=np.array([0.0, 400.0]),
+    y2=np.array([200.0, 260.0]),
+    height=np.array([1.0, 1.0]),
+    sigma_z0=np.array([2.0, 2.0]),
+    emission=np.array([1e-3, 2e-3]),
+    width=np.array([8.0, 0.5]),
+)
+RECEPTORS = jp.Receptors(np.array([15.0, -80.0, 300.0, 40.0]), np.array([10.0, 60.0, -90.0, 500.0]), np.full(4, 1.5))
+
+
+def weather(**changes):
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, 4), random_weather(5, 4).replace(sigma_v=0.5, **changes))
+
+
+def exact(model, roads, receptors, met):
+    return jnp.nansum(jnp.log(jnp.nan_to_num(jp.concentration(model, roads, receptors, met, "exact"), nan=1.0)))
+
+
+def matrices(model, emission, met):
+    plan = matrix_plan(ROADS.replace(emission=emission, width=0.0), RECEPTORS)
+    return jnp.sum(jnp.log(evaluate(plan, model, met)))
+
+
+def assert_derivatives(function, arguments, value_and_grad):
+    """Along each input in turn, in proportion to its size."""
+    flat, unravel = ravel_pytree(arguments)
+    gradient = np.asarray(ravel_pytree(value_and_grad(arguments)[1])[0])
+    steps = 1e-6 * np.diag(np.maximum(np.abs(flat), 1e-3))
+    changes = np.array([value_and_grad(unravel(flat + h))[0] - value_and_grad(unravel(flat - h))[0] for h in steps]) / 2
+    np.testing.assert_allclose(steps @ gradient, changes, rtol=1e-5, atol=3e-13)
+    direction = np.random.default_rng(0).standard_normal(len(flat))
+    forward = jax.jit(lambda at, along: jax.jvp(function, (at,), (along,))[1])(arguments, unravel(direction @ steps))
+    assert forward == pytest.approx(direction @ changes, rel=1e-5)
+
+
+def test_exact_is_differentiable_in_everything_and_finite_at_awkward_places(float64):
+    def total(arguments):
+        return exact(*arguments)
+
+    value_and_grad, roads = jax.jit(jax.value_and_grad(total)), ROADS.replace(height2=np.array([1.0, 4.0]))
+    arguments = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (MODEL, roads, RECEPTORS, weather()))
+    assert_derivatives(total, arguments, value_and_grad)
+    assert_finite_at_awkward_places(value_and_grad, roads)
+
+
+def test_gradients_are_finite_in_float32_too():
+    assert_finite_at_awkward_places(jax.jit(jax.value_and_grad(lambda arguments: exact(*arguments))), ROADS)
+
+
+def assert_finite_at_awkward_places(value_and_grad, roads):
+    on_road_at_end_beyond_and_beside = jp.Receptors(
+        np.array([0.0, 0, 0, 1]), np.array([0.0, 200, 250, 0]), np.full(4, 1.0)
+    )
+    along_across_calm_and_missing = weather(
+        wind_direction=np.array([0, 270, 0, np.nan]), wind_speed=np.array([2.0, 2, 0, 2])
+    )
+    for sigma_z0 in (2.0, 0.0):
+        arguments = (MODEL, roads.replace(sigma_z0=np.full(2, sigma_z0)), on_road_at_end_beyond_and_beside)
+        arguments = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (*arguments, along_across_calm_and_missing))
+        value, gradient = value_and_grad(arguments)
+        assert np.isfinite(value)
+        assert np.isfinite(ravel_pytree(gradient)[0]).all()
+        assert gradient[0].a != 0
+        assert not np.any(gradient[3].friction_velocity[2:])
+
+
+def test_the_matrix_path_is_differentiable_in_constants_emissions_and_weather(float64):
+    def total(arguments):
+        return matrices(*arguments)
+
+    arguments = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (MODEL, ROADS.emission, weather()))
+    value_and_grad = jax.jit(jax.value_and_grad(total))
+    assert value_and_grad(arguments)[0] == pytest.approx(float(total(arguments)), rel=1e-10)
+    assert_derivatives(total, arguments, value_and_grad)
+
+
+def test_points_work_under_vmap_and_hessian(float64):
+    def at(a):
+        return jp.concentration(MODEL.replace(a=a), jp.Points(0.0, 0.0, 1.0, 1.0), RECEPTORS, weather()).sum()
+
+    low, middle, high = jax.jit(jax.vmap(at))(0.57 + 1e-4 * jnp.arange(-1, 2)).tolist()
+    assert middle == pytest.approx(float(at(0.57)))
+    assert jax.jit(jax.hessian(at))(0.57) == pytest.approx((low - 2 * middle + high) / 1e-8, rel=1e-5)
+
+
+def test_many_hours_give_the_same_under_jit_as_without():
+    def values(model):
+        return jp.concentration(model, jp.Points(0.0, 0.0, 1.0, 1.0), RECEPTORS, random_weather(2, 1100))
+
+    np.testing.assert_allclose(jax.jit(values)(MODEL), values(MODEL), rtol=1e-4)
+
+
+def test_traced_map_coordinates_in_float32_give_nan_and_not_a_wrong_number():
+    def value(y):
+        return jp.concentration(MODEL, jp.Points(0.0, 4.8e6, 1.0, 1.0), jp.Receptors(0.0, y, 1.5), weather())
+
+    assert np.isfinite(value(4.8e6 + 20.3)).all()
+    assert np.isnan(jax.jit(value)(4.8e6 + 20.3)).all()
+
+
+@pytest.mark.parametrize(
+    ("function", "arguments"),
+    [(exact, (MODEL, ROADS, RECEPTORS, weather())), (matrices, (MODEL, ROADS.emission, weather()))],
+)
+def test_values_and_gradients_lower_for_cuda(function, arguments):
+    exported = jax.export.export(jax.jit(jax.value_and_grad(function)), platforms=["cuda"])(*arguments)
+    module = exported.mlir_module()
+    assert "callback" not in module
+    assert not re.search(r"[<x]f64", module)
+    assert all("HIGHEST" in line for line in module.splitlines() if "dot_general " in line and "contracting" in line)

@@ -1,0 +1,161 @@
+from datetime import datetime
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxplume as jp
+
+ROADS = "group,x1,y1,x2,y2,height,sigma_z0,emission\nStraße,0,0,100.5,0,1.5,2,0.001\nb,0,0,0,100,1,2,2e-3\n"
+DECK = (
+    "title\nGroup X_b Y_b\n---\nG1 0 0 1 0 100 1 5 2 3 1.0D-03 0 0 0 0 0 0 0\nG2 0 0 1 100 0 3 5 2 2 1 0 0 0 0 0 0 0\n"
+)
+WEATHER = "time,wind_speed,wind_direction,wind_height,friction_velocity,obukhov_length,roughness\n"
+SFC = "40N 74W UA_ID: 1\n21 7 1 182 24 -9 0.2 -9 -9 -999 150 25 0.1 1 1 2.5 270 10 290 2 NAD\n"
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(text, name="input.csv"):
+        (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode())
+        return tmp_path / name
+
+    return write
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        ROADS,
+        ROADS.encode("utf-8-sig"),
+        ROADS.encode("utf-16"),
+        ROADS.encode("utf-16-le"),
+        ROADS.replace("\n", "\r\n") + "\x1a",
+        ROADS.replace(",", "\t"),
+        ROADS.replace(",", ";").replace(".", ","),
+        ROADS.replace("group,x1", "Group, X1 (m)"),
+        "Roads of 2024\n\n" + ROADS.replace("\nb", "\n,,,,,,,\n\nb"),
+    ],
+    ids=["plain", "bom", "utf16", "utf16le", "crlf", "tabs", "german", "case", "title"],
+)
+def test_roads_as_spreadsheets_save_them(saved, file):
+    roads = jp.read_sources(file(saved))
+    assert roads.groups == ("Straße", "b")
+    assert (list(roads.x2), list(roads.height), list(roads.emission)) == ([100.5, 0], [1.5, 1], [1e-3, 2e-3])
+
+
+def test_a_windows_code_page_is_read_with_a_warning(file):
+    with pytest.warns(jp.InputWarning, match="line 2: not UTF-8"):
+        assert jp.read_sources(file(ROADS.encode("cp1252"))).groups[0] == "Straße"
+
+
+@pytest.mark.parametrize("header_lines", [0, 1, 2, 3])
+def test_a_deck_with_any_number_of_header_lines(header_lines, file):
+    roads = jp.read_sources(file("\n".join(DECK.split("\n")[3 - header_lines :]), "s.txt"), lane_width=3.5)
+    # An offset moves a link to the east, or to the north if it runs east-west.
+    assert (list(roads.x1), list(roads.y1)) == ([5, 0], [0, 5])
+    assert (list(roads.width), list(roads.height2), roads.emission[0]) == ([10.5, 7], [1, 3], 1e-3)
+
+
+def test_points_and_named_receptors(file):
+    assert isinstance(jp.read_sources(file("group,x,y,height,emission\ns,1,2,3,4\n")), jp.Points)
+    receptors = jp.read_receptors(file("name,y,x,z\n007,4810000.25,652000.5,1.5\n"))
+    assert receptors.name == ("007",)
+    assert (receptors.x[0] + receptors.origin[0], receptors.y[0] + receptors.origin[1]) == (652000.5, 4810000.25)
+
+
+def test_aermet_hour_24_ends_at_the_next_midnight(file):
+    met = jp.read_met(file(SFC, "m.sfc"))
+    assert (met.stamps[0].end, met.stamps[0].day) == (datetime(2021, 7, 2), datetime(2021, 7, 1))
+    assert (met.mixing_height[0], met.obukhov_length[0], met.wind_direction[0]) == (150, 25, 270)
+
+
+@pytest.mark.parametrize(
+    "time", ["2021-07-13T14:00", "13.07.2021 14:00", "7/13/2021 2:00 PM", "13 Jul 2021 14:00", "2021-07-13 14:00+02:00"]
+)
+def test_spellings_of_a_time(time, file):
+    assert jp.read_met(file(f"{WEATHER}{time},2,270,10,0.2,25,0.1\n")).stamps[0].end == datetime(2021, 7, 13, 14)
+
+
+def test_a_repeated_hour_is_kept_with_a_warning(file):
+    with pytest.warns(jp.InputWarning, match="line 3: this repeats the time of line 2"):
+        assert len(jp.read_met(file(SFC + SFC.split("\n")[1], "m.sfc"))) == 2
+
+
+@pytest.mark.parametrize(
+    ("read", "name", "text", "message"),
+    [
+        (jp.read_sources, "r.csv", ROADS.replace("2e-3", "-1"), "line 3, column emission: '-1' is negative"),
+        (jp.read_sources, "r.csv", ROADS.replace("100.5", "far"), "line 2, column x2: 'far' is no number"),
+        (jp.read_sources, "r.csv", ROADS.replace("100.5", ""), "line 2, column x2: the number is missing"),
+        (jp.read_sources, "r.csv", ROADS.replace("100.5", "nan"), "line 2, column x2"),
+        (jp.read_sources, "r.csv", ROADS[:-10], "line 3: 5 fields, but the header has 8"),
+        (jp.read_sources, "r.csv", ROADS.replace("emission", "rate"), "line 1: the header lacks emission"),
+        (jp.read_sources, "r.csv", ROADS.replace("x1", "x1 (ft)"), "line 1: x1 is in 'ft'"),
+        (jp.read_sources, "s.txt", DECK.replace("G1 0 0", "G1 O 0"), "line 4, column x1: 'O' is no number"),
+        (jp.read_sources, "s.txt", DECK[:-20], "line 5: 8 fields where 18 belong"),
+        (jp.read_receptors, "r.txt", "x\n1 2 3\n4 5\n", "line 3: 2 fields where 3 belong"),
+        (jp.read_receptors, "r.csv", "", "the file is empty"),
+        (jp.read_receptors, "r.csv", b"PK\x03\x04\xff", "no text file"),
+        (jp.read_met, "m.sfc", SFC.replace("7 1 182", "2 30 182"), "line 2, column day"),
+        (jp.read_met, "m.sfc", SFC[:-20], "line 2: 16 fields where 20 belong"),
+        (jp.read_met, "m.csv", WEATHER + "01/02/2024 10:00,2,270,10,0.2,25,0.1", "the day could be first or the month"),
+    ],
+)
+def test_a_fault_is_named_with_its_file_and_line(read, name, text, message, file):
+    with pytest.raises(jp.InputError) as raised:
+        read(file(text, name))
+    assert name in str(raised.value)
+    assert message in str(raised.value)
+
+
+@given(st.lists(st.tuples(st.floats(-1e7, 1e7), st.floats(-1e7, 1e7), st.floats(0, 100)), min_size=1, max_size=5))
+def test_receptors_survive_a_round_trip(file, rows):
+    receptors = jp.read_receptors(file("x,y,z\n" + "\n".join(",".join(map(repr, row)) for row in rows)))
+    read = np.c_[receptors.x + receptors.origin[0], receptors.y + receptors.origin[1], receptors.z]
+    np.testing.assert_allclose(read, rows, rtol=0, atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::jaxplume.InputWarning")
+@pytest.mark.parametrize(
+    ("read", "name", "text"),
+    [(jp.read_sources, "r.csv", ROADS), (jp.read_sources, "s.txt", DECK), (jp.read_met, "m.sfc", SFC)],
+    ids=["csv", "deck", "sfc"],
+)
+@given(at=st.integers(0, 120), cut=st.integers(0, 6), added=st.text(",;\"'-.eE9 \n\t!#x", max_size=4))
+def test_damage_gives_records_or_an_input_error(read, name, text, file, at, cut, added):
+    try:
+        outcome = len(read(file(text[:at] + added + text[at + cut :], name))) > 0
+    except jp.InputError as error:
+        outcome = name in str(error)
+    assert outcome
+
+
+FIT = '{\n"format_version": 1,\n"constants": {\n"a": 0.5, "b_s": 2, "b_u": 2,\n"c": 1.8, "d_s": 1, "d_u": 5}}'
+
+
+def test_constants_by_name_and_from_a_file(file):
+    assert jp.load_model() == jp.load_model("venkatram2013") == jp.NearSurface(0.57, 3, 1.5, 1.6, 2.5, 1)
+    assert jp.load_model(file(FIT, "fit.json")) == jp.NearSurface(0.5, 2, 2, 1.8, 1, 5)
+    with pytest.raises(jp.InputError, match="belong to the model near-surface, not to earlier"):
+        jp.load_model("refit", model="earlier")
+    with pytest.raises(jp.InputError, match="neither a file nor a set of constants"):
+        jp.load_model("refitt")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("1.8", "-1.8", "line 5: c is '-1.8'"),
+        ("1.8", "NaN", "line 5: c is 'NaN'"),
+        ('"c": 1.8,', "", "line 3: the constants lack c"),
+        ('"c"', '"e"', "line 5: near-surface has no constant 'e'"),
+        ('"c"', '"a"', "'a' is given twice"),
+        (": 1,\n", ": 2,\n", "line 2: this format is unknown"),
+        ("}}", "", "line 5: this is not valid JSON"),
+    ],
+)
+def test_faults_in_a_fit_file(old, new, message, file):
+    with pytest.raises(jp.InputError, match=message):
+        jp.load_model(file(FIT.replace(old, new), "fit.json"))

@@ -1,0 +1,85 @@
+"""Both road methods in float32, against SciPy and against each other."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxplume as jp
+from tests.scenes import by_scipy, on_the_matrix_path, random_network, random_weather, relative_errors
+
+MODEL = jp.NearSurface()
+KINDS = ["plain", "bare", "wide", "sloping"]
+
+
+def assert_within(errors, percentile_99, worst):
+    assert np.percentile(errors, 99) < percentile_99
+    assert errors.max() < worst
+
+
+@pytest.mark.parametrize(("seed", "kind"), list(enumerate(KINDS)))
+def test_both_methods_match_adaptive_quadrature(seed, kind):
+    (roads, receptors), met = random_network(seed, 4, 24, kind), random_weather(seed, 8)
+    expected = by_scipy(roads, receptors, met)
+    assert_within(relative_errors(jp.concentration(MODEL, roads, receptors, met, "exact"), expected), 1e-3, 5e-3)
+    assert_within(relative_errors(on_the_matrix_path(MODEL, roads, receptors, met), expected), 1e-2, 3e-2)
+
+
+def test_fast_takes_links_and_receptors_that_all_differ():
+    (roads, receptors), met, rng = random_network(7, 24, 24), random_weather(7, 8), np.random.default_rng(7)
+    roads = roads.replace(height=rng.uniform(1.3, 3.4, 24), sigma_z0=rng.uniform(1.2, 3.2, 24), height2=None, width=0.0)
+    receptors = receptors.replace(z=rng.uniform(1.5, 4, 24))
+    exact = jp.concentration(MODEL, roads, receptors, met, "exact")
+    assert_within(relative_errors(exact[:2, :4], by_scipy(roads, receptors[:4], met[:2])), 1e-3, 5e-3)
+    assert_within(relative_errors(on_the_matrix_path(MODEL, roads, receptors, met), exact), 1e-2, 3e-2)
+
+
+def shuffled(record, order):
+    return record.replace(**{name: leaf[order] for name, leaf in record.leaves().items()})
+
+
+def split(roads, share):
+    middle = {a: getattr(roads, a) + share * (getattr(roads, b) - getattr(roads, a)) for a, b in ENDS.items()}
+    first = roads.replace(**{ENDS[name]: value for name, value in middle.items()})
+    second = roads.replace(**middle)
+    return roads.replace(**{name: np.append(leaf, getattr(second, name)) for name, leaf in first.leaves().items()})
+
+
+ENDS = {"x1": "x2", "y1": "y2", "height": "height2"}
+
+
+@pytest.mark.parametrize(
+    "compute", [lambda *scene: jp.concentration(*scene, "exact"), on_the_matrix_path], ids=["exact", "fast"]
+)
+@settings(max_examples=4)
+@given(seed=st.integers(0, 10**6), share=st.floats(0.01, 0.99))
+def test_order_direction_and_splitting_do_not_matter(compute, seed, share):
+    (roads, receptors), met = random_network(seed, 4, 24, "plain"), random_weather(seed, 8)
+    rng = np.random.default_rng(seed)
+    links, places = rng.permutation(4), rng.permutation(24)
+    whole = np.asarray(compute(MODEL, roads, receptors, met))
+    reordered = compute(MODEL, shuffled(roads, links), shuffled(receptors, places), met)
+    assert relative_errors(reordered, whole[:, places]).max() < 1e-4
+    backwards = roads.replace(x1=roads.x2, y1=roads.y2, x2=roads.x1, y2=roads.y1)
+    assert relative_errors(compute(MODEL, backwards, receptors, met), whole).max() < 1e-3
+    assert relative_errors(compute(MODEL, split(roads, share), receptors, met), whole).max() < 1e-3
+
+
+def test_groups_come_in_order_of_first_appearance():
+    (roads, receptors), met = random_network(0, 4, 24, "plain"), random_weather(0, 8)
+    grouped = on_the_matrix_path(MODEL, roads.replace(group=("z", "a", "z", "a")), receptors, met)
+    for column, mask in enumerate(([1, 0, 1, 0], [0, 1, 0, 1])):
+        alone = jp.concentration(MODEL, roads.replace(emission=roads.emission * mask), receptors, met, "exact")
+        assert relative_errors(grouped[..., column], alone).max() < 1e-2
+
+
+def test_a_scene_with_no_link_near_any_receptor():
+    roads, met = jp.Roads(0.0, 0.0, 0.0, 500.0, 1.0, 2.0, 1e-3), random_weather(3, 8)
+    receptors = jp.Receptors(np.linspace(900, 2000, 24), 100.0, 1.5)
+    exact = jp.concentration(MODEL, roads, receptors, met, "exact")
+    assert relative_errors(on_the_matrix_path(MODEL, roads, receptors, met), exact).max() < 1e-2
+
+
+def test_an_unknown_method_is_refused():
+    with pytest.raises(ValueError, match="choose from fast, exact"):
+        jp.concentration(MODEL, *random_network(0, 2, 2), random_weather(0, 1), "quick")
