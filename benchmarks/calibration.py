@@ -21,8 +21,9 @@ def cost(folder: Path) -> None:
         default = peers.jaxplume(*command, cache=cache)
         one = peers.jaxplume(*command, "--cross-validate", "none", cache=cache)
         many = peers.jaxplume(*command, "--cross-validate", "none", "--bootstrap", 200, cache=cache)
+        ratio = many.seconds / one.seconds
         print(
-            f"{label}: one fit {one.seconds:.0f} s, with 200 refits {many.seconds:.0f} s, ratio {many.seconds / one.seconds:.1f}"
+            f"{label}: one fit {one.seconds:.0f} s, 200 refits {many.seconds:.0f} s, {ratio:.1f} times"
         )
         if not cache:
             print(f"{label}: the default command, with cross-validation, {default.seconds:.0f} s")

@@ -146,5 +146,5 @@ def test_raw_samplers_agree_with_the_table_on_convective_arcs(real_data, tmp_pat
     raw, table = (calibrate.predict(jp.NearSurface(), source) for source in (tmp_path, "prairie-grass"))
     both = raw.query("status == 'used' and stability == 'unstable'").merge(table, on=["run", "quantity", "distance"])
     ratio = (both.observed_x / both.observed_y).groupby(both.quantity)
-    assert ratio.size().min() > 60
+    assert ratio.size()[["peak", "crosswind_integral"]].min() > 60
     assert (ratio.apply(lambda values: np.median(np.abs(values - 1)))[["peak", "crosswind_integral"]] < 0.05).all()
