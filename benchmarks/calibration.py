@@ -10,7 +10,7 @@ import pandas as pd
 import calibrate
 from benchmarks import peers
 from calibrate.text import fit_summary, statistics_table
-from jaxplume.physics.spreads import named_constants
+from jaxplume.physics.catalogue import named_constants
 from tests.campaigns import coverage, write_samplers
 
 
@@ -22,9 +22,7 @@ def cost(folder: Path) -> None:
         one = peers.jaxplume(*command, "--cross-validate", "none", cache=cache)
         many = peers.jaxplume(*command, "--cross-validate", "none", "--bootstrap", 200, cache=cache)
         ratio = many.seconds / one.seconds
-        print(
-            f"{label}: one fit {one.seconds:.0f} s, 200 refits {many.seconds:.0f} s, {ratio:.1f} times"
-        )
+        print(f"{label}: one fit {one.seconds:.0f} s, 200 refits {many.seconds:.0f} s, {ratio:.1f} times")
         if not cache:
             print(f"{label}: the default command, with cross-validation, {default.seconds:.0f} s")
 

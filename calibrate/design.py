@@ -16,21 +16,27 @@ from calibrate.campaign import weather_of
 from jaxplume.integrate.plan import prepare
 from jaxplume.integrate.quadrature import InWind, Piece, meander_nodes, plume_nodes
 from jaxplume.integrate.wind_table import wind_table
+from jaxplume.io.errors import InputError
+from jaxplume.physics.catalogue import family_name
 from jaxplume.physics.coupling import Release, floor_distance, solve_state, state_in_wind
-from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.plume import (
     MIN_DISTANCE,
     PLUME_START,
     crosswind_integral,
+    gaussian,
     has_meander,
     has_plume,
+    held_distance,
     held_radius,
     meander_term,
     plume_term,
     point_states,
 )
-from jaxplume.physics.pytree import Pytree, as_floats, static
+from jaxplume.physics.pytree import Numbers, Pytree, as_floats, static
+from jaxplume.physics.spreads.near_surface import NearSurface
 from jaxplume.physics.surface_layer import SurfaceLayer
+from jaxplume.physics.van_ulden import VanUlden
 
 _TERMS = ["plume", "meander", "crosswind_integral", "sigma_y"]
 _TINY = 1e-200
@@ -56,14 +62,17 @@ class Design(Pytree):
     count: int = static()
 
 
-def design_of(rows: pd.DataFrame, model: PlumeModel) -> Design:
+def design_of(rows: pd.DataFrame, model: Model) -> Design:
     """The design of `rows`, which come from `joined`. The `model`'s plume places the nodes of lines."""
+    if not isinstance(model, PlumeModel | VanUlden):
+        raise InputError(f"The model {family_name(model)} cannot be compared with tracer campaigns. Choose another.")
+    guide = model if isinstance(model, PlumeModel) else NearSurface(meander=False)
     rows = rows.assign(run=rows.groupby(["campaign", "run"], sort=False).ngroup(), observation=np.arange(len(rows)))
     line = rows["release"] == "line"
-    nodes = pd.concat([_point_nodes(rows[~line]), *(_line_nodes(rows[line], model) if line.any() else [])])
+    nodes = pd.concat([_point_nodes(rows[~line]), *(_line_nodes(rows[line], guide) if line.any() else [])])
     nodes = nodes.reindex(columns=["run", "observation", "x", "y", "z", *_TERMS]).fillna(0.0)
-    nodes["plume"] *= (nodes["x"] >= PLUME_START) * has_plume(model)
-    nodes["meander"] *= has_meander(model)
+    nodes["plume"] *= (nodes["x"] >= PLUME_START) * has_plume(guide)
+    nodes["meander"] *= has_meander(guide)
     nodes = nodes[nodes[_TERMS].any(axis=1)]
     air, release = _air_and_release(rows.drop_duplicates("run"), model)
     run, observation = jax.device_put([nodes[name].to_numpy(np.int32) for name in ("run", "observation")])
@@ -72,25 +81,37 @@ def design_of(rows: pd.DataFrame, model: PlumeModel) -> Design:
 
 
 @jax.jit
-def log_predictions(model: PlumeModel, design: Design) -> Array:
+def log_predictions(model: Model, design: Design) -> Array:
     """The logarithm of each observation's prediction, per unit emission."""
-    table = wind_table(model, design.air, design.release)
     air, release = jax.tree.map(lambda values: values[design.run], (design.air, design.release))
-    x, y, z, height = design.x, design.y, design.z, release.height
+    if isinstance(model, VanUlden):
+        plume = model.plume(air, release.height, held_distance(design.x))
+        integral = plume.crosswind_integral(design.z)
+        terms: tuple[Numbers, ...] = (integral * gaussian(design.y, plume.sigma_y), 0.0, integral, plume.sigma_y)
+    else:
+        assert isinstance(model, PlumeModel)
+        terms = _coupled_terms(model, design, air, release)
+    values = sum(weight * term for weight, term in zip(design.weights, terms, strict=True))
+    return jnp.log(jax.ops.segment_sum(values, design.observation, design.count) + _TINY)
+
+
+def _coupled_terms(model: PlumeModel, design: Design, air: SurfaceLayer, release: Release) -> tuple[Array, ...]:
+    table, (x, y, z, height) = (
+        wind_table(model, design.air, design.release),
+        (design.x, design.y, design.z, release.height),
+    )
     along, around = point_states(lambda at: state_in_wind(model, air, release, at, table.wind_at(at, design.run)), x, y)
-    terms = (
+    return (
         plume_term(along, height, y, z),
         meander_term(along, around, height, held_radius(x, y), z),
         crosswind_integral(along, height, z),
         along.sigma_y,
     )
-    values = sum(weight * term for weight, term in zip(design.weights, terms, strict=True))
-    return jnp.log(jax.ops.segment_sum(values, design.observation, design.count) + _TINY)
 
 
-def _air_and_release(rows: pd.DataFrame, model: PlumeModel) -> tuple[SurfaceLayer, Release]:
+def _air_and_release(rows: pd.DataFrame, model: Model) -> tuple[SurfaceLayer, Release]:
     release = Release(rows["height"].to_numpy(), rows["sigma_z0"].to_numpy())
-    return prepare(as_floats(weather_of(rows)), model.displacement_ratio)[0], as_floats(release)
+    return prepare(as_floats(model), as_floats(weather_of(rows)))[0], as_floats(release)
 
 
 def _point_nodes(rows: pd.DataFrame) -> pd.DataFrame:
@@ -106,7 +127,7 @@ def _point_nodes(rows: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _line_nodes(rows: pd.DataFrame, model: PlumeModel) -> list[pd.DataFrame]:
+def _line_nodes(rows: pd.DataFrame, model: Model) -> list[pd.DataFrame]:
     foot, across = _turned(rows, rows["line_heading"])
     half, heading = rows["line_length"].to_numpy() / 2, np.radians(rows["line_heading"].to_numpy())
     nearest = np.clip(foot, -half, half)

@@ -12,8 +12,8 @@ from calibrate.statistics import score
 from jaxplume.io.atomic import staged
 from jaxplume.io.cells import spreadsheet_text
 from jaxplume.io.constants import load_model
-from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.spreads import family_name, named_constants
+from jaxplume.physics.catalogue import family_name, named_constants
+from jaxplume.physics.model import Model
 
 FORMAT_VERSION = 1
 _FILES = ("report.html", "statistics.csv", "predictions.csv")
@@ -32,7 +32,7 @@ _COLUMNS = [
 ]
 
 
-def chosen_models(constants: Sequence[str], families: Sequence[str]) -> dict[str, PlumeModel]:
+def chosen_models(constants: Sequence[str], families: Sequence[str]) -> dict[str, Model]:
     """The sets of `constants`, and the published ones of `families` that have none among them, by label."""
     models = {name: load_model(name) for name in constants}
     covered = {family_name(model) for model in models.values()}
@@ -41,7 +41,7 @@ def chosen_models(constants: Sequence[str], families: Sequence[str]) -> dict[str
 
 def evaluate_files(
     given: Campaigns,
-    models: dict[str, PlumeModel],
+    models: dict[str, Model],
     quantities: Sequence[str],
     drop_flagged: bool,
     out: Path | None,

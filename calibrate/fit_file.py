@@ -12,7 +12,7 @@ from calibrate.outcome import Fit
 from calibrate.uncertainty import LEVEL
 from jaxplume._version import __version__
 from jaxplume.io.constants import FIT_FORMAT_VERSION
-from jaxplume.physics.spreads import family_name
+from jaxplume.physics.catalogue import family_name
 
 
 def fit_json(fit: Fit) -> str:

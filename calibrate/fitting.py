@@ -17,14 +17,14 @@ from calibrate.solver import solve, whitening
 from jaxplume.io.checks import check_constants
 from jaxplume.io.constants import load_model
 from jaxplume.io.errors import InputError, place
-from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.model import Model
 from jaxplume.physics.pytree import as_floats
 
 
 def fit(
     campaigns: Campaigns = None,
     *,
-    model: PlumeModel | None = None,
+    model: Model | None = None,
     free: Sequence[str] | None = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
     weights: Mapping[str, float] | None = None,
@@ -91,7 +91,7 @@ def fit(
         return Fit(tuple(loaded), settings, table, **_fit_rows(model, rows, settings, folds, progress))
 
 
-def problem_of(model: PlumeModel, rows: pd.DataFrame, settings: Settings) -> tuple[Problem, Sample]:
+def problem_of(model: Model, rows: pd.DataFrame, settings: Settings) -> tuple[Problem, Sample]:
     """The arrays of a fit to `rows`. Call it with float64 enabled."""
     centre, precision = settings.prior_arrays()
     design = design_of(rows, model)
@@ -100,7 +100,7 @@ def problem_of(model: PlumeModel, rows: pd.DataFrame, settings: Settings) -> tup
 
 
 def _fit_rows(
-    model: PlumeModel,
+    model: Model,
     rows: pd.DataFrame,
     settings: Settings,
     folds: dict[str, tuple[np.ndarray, list[str]]],

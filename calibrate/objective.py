@@ -13,7 +13,7 @@ import optax
 from jax import Array
 
 from calibrate.design import Design, log_predictions
-from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.model import Model
 from jaxplume.physics.pytree import Numbers, Pytree, as_floats, static
 
 LOSSES = ("squared", "huber")
@@ -33,13 +33,13 @@ class Problem(Pytree):
         precision: 1 / tau^2 of each free constant's prior, or 0.
     """
 
-    model: PlumeModel
+    model: Model
     design: Design
     precision: Numbers
     free: tuple[str, ...] = static()
     loss: str = static()
 
-    def model_at(self, theta: Numbers) -> PlumeModel:
+    def model_at(self, theta: Numbers) -> Model:
         """The model whose free constants are exp(`theta`)."""
         return self.model.replace(**dict(zip(self.free, jnp.exp(theta), strict=True)))
 

@@ -13,7 +13,7 @@ from calibrate.uncertainty import Uncertainty
 from calibrate.validation import Validation
 from jaxplume.io.atomic import staged
 from jaxplume.io.errors import PathLike, counted
-from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.model import Model
 
 FILES = ("fit.json", "report.html")
 
@@ -37,7 +37,7 @@ class Fit:
     campaigns: tuple[Campaign, ...]
     settings: Settings
     observations: pd.DataFrame
-    model: PlumeModel
+    model: Model
     converged: bool
     steps: int
     predictions: dict[str, np.ndarray]

@@ -8,11 +8,11 @@ from calibrate.campaign import USED, joined, usable_rows
 from calibrate.design import design_of, log_predictions
 from calibrate.reading import Campaigns, as_campaigns
 from jaxplume.io.checks import check_constants
-from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.model import Model
 from jaxplume.physics.pytree import as_floats
 
 
-def predict(model: PlumeModel, campaigns: Campaigns = None) -> pd.DataFrame:
+def predict(model: Model, campaigns: Campaigns = None) -> pd.DataFrame:
     """Every observation with the columns of its run, and `observed` and `predicted`, per unit emission.
 
     Rows whose `status` is not "used" have no prediction.
@@ -26,7 +26,7 @@ def predict(model: PlumeModel, campaigns: Campaigns = None) -> pd.DataFrame:
     return table
 
 
-def predicted(model: PlumeModel, rows: pd.DataFrame) -> np.ndarray:
+def predicted(model: Model, rows: pd.DataFrame) -> np.ndarray:
     """For `rows` that are in use, computed in float64."""
     check_constants(model)
     with jax.enable_x64():

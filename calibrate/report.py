@@ -17,8 +17,8 @@ from calibrate.campaign import Campaign, status_counts, usable_rows
 from calibrate.outcome import Fit
 from calibrate.statistics import score
 from jaxplume._version import __version__
-from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.spreads import family_name
+from jaxplume.physics.catalogue import family_name
+from jaxplume.physics.model import Model
 
 
 def fit_report(fit: Fit) -> str:
@@ -42,7 +42,7 @@ def fit_report(fit: Fit) -> str:
 def evaluation_report(
     campaigns: Sequence[Campaign],
     table: pd.DataFrame,
-    models: Mapping[str, PlumeModel],
+    models: Mapping[str, Model],
     predictions: Mapping[str, np.ndarray],
 ) -> str:
     """Several sets of constants side by side."""

@@ -9,13 +9,13 @@ import pandas as pd
 from calibrate.campaign import joined, usable_rows
 from calibrate.prediction import predicted
 from calibrate.reading import Campaigns, as_campaigns
-from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.model import Model
 
 ALL = "all"
 
 
 def evaluate(
-    models: Mapping[str, PlumeModel],
+    models: Mapping[str, Model],
     campaigns: Campaigns = None,
     *,
     quantities: Sequence[str] | None = None,

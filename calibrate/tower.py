@@ -3,9 +3,8 @@
 import jax
 import numpy as np
 
-from jaxplume.physics.surface_layer import WIND_FLOOR, psi, psi_heat
+from jaxplume.physics.surface_layer import KARMAN, WIND_FLOOR, psi, psi_heat
 
-_KARMAN = 0.4
 _GRAVITY = 9.81
 _DRY_LAPSE_RATE = 0.0098
 _DISPLACEMENT_RATIO = 5.0
@@ -30,13 +29,13 @@ def fit_tower(z: np.ndarray, wind: np.ndarray, temperature: np.ndarray, roughnes
     zeta = _INVERSE_LENGTHS * np.append(above, roughness)
     with jax.enable_x64():
         momentum, heat = map(np.asarray, _corrections(zeta))
-    wind_shape = (np.log(above / roughness) - momentum[:, :-1] + momentum[:, -1:])[:, has_wind] / _KARMAN
-    heat_shape = (np.log(above) - heat[:, :-1])[:, has_heat] / _KARMAN
+    wind_shape = (np.log(above / roughness) - momentum[:, :-1] + momentum[:, -1:])[:, has_wind] / KARMAN
+    heat_shape = (np.log(above) - heat[:, :-1])[:, has_heat] / KARMAN
     heat_shape -= heat_shape.mean(axis=1, keepdims=True)
     ustar = wind_shape @ wind[has_wind] / (wind_shape**2).sum(axis=1)
     theta_star = heat_shape @ (temperature + _DRY_LAPSE_RATE * z)[has_heat] / (heat_shape**2).sum(axis=1)
     trial = _INVERSE_LENGTHS[:, 0]
-    mismatch = trial - _KARMAN * _GRAVITY * theta_star / (np.nanmean(temperature) * ustar**2)
+    mismatch = trial - KARMAN * _GRAVITY * theta_star / (np.nanmean(temperature) * ustar**2)
     roots = np.flatnonzero((mismatch[:-1] <= 0) & (mismatch[1:] > 0))
     if not len(roots):
         raise ValueError("no Obukhov length beyond 0.5 m fits the profile. Give the fluxes, or remove the run.")

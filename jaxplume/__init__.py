@@ -14,12 +14,20 @@ if TYPE_CHECKING:
     from jaxplume.io.errors import InputError, InputWarning
     from jaxplume.io.inputs import read_met, read_receptors, read_sources
     from jaxplume.physics.model import PlumeModel
+    from jaxplume.physics.shear import Shear, sheared_plume
     from jaxplume.physics.site import Points, Receptors, Roads
+    from jaxplume.physics.spreads.briggs import BriggsRural, BriggsUrban
     from jaxplume.physics.spreads.near_surface import NearSurface
+    from jaxplume.physics.stack.model import Aermod
+    from jaxplume.physics.van_ulden import VanUlden, power_law_plume
     from jaxplume.physics.weather import Weather
+    from jaxplume.study.details import plume_details
     from jaxplume.study.run import run
 
 __all__ = [
+    "Aermod",
+    "BriggsRural",
+    "BriggsUrban",
     "InputError",
     "InputWarning",
     "NearSurface",
@@ -27,14 +35,19 @@ __all__ = [
     "Points",
     "Receptors",
     "Roads",
+    "Shear",
+    "VanUlden",
     "Weather",
     "__version__",
     "concentration",
     "load_model",
+    "plume_details",
+    "power_law_plume",
     "read_met",
     "read_receptors",
     "read_sources",
     "run",
+    "sheared_plume",
 ]
 
 __getattr__, __dir__ = lazy_exports(
@@ -48,6 +61,11 @@ __getattr__, __dir__ = lazy_exports(
         "physics.site": ("Points", "Receptors", "Roads"),
         "physics.spreads.near_surface": ("NearSurface",),
         "physics.weather": ("Weather",),
+        "physics.spreads.briggs": ("BriggsRural", "BriggsUrban"),
+        "physics.stack.model": ("Aermod",),
+        "physics.shear": ("Shear", "sheared_plume"),
+        "physics.van_ulden": ("VanUlden", "power_law_plume"),
+        "study.details": ("plume_details",),
         "study.run": ("run",),
     },
 )

@@ -95,13 +95,13 @@ def relative_errors(values, reference):
 
 
 def on_the_matrix_path(model, roads, receptors, met):
-    return evaluate(matrix_plan(roads, receptors), model, met)
+    return evaluate(matrix_plan(model, roads, receptors), model, met)
 
 
-def matrix_plan(roads, receptors):
+def matrix_plan(model, roads, receptors):
     """`fast` as it treats a job so large that matrices take all that they can."""
     with mock.patch.multiple(plan, _LEVEL_PIECE_HOUR=1e3, _SLOPING_PIECE_HOUR=1e3):
-        built = Outline(roads, receptors, "fast", hours=512).build()
+        built = Outline(model, roads, receptors, "fast", hours=512).build()
     assert built.matrices
     return built
 

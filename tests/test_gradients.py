@@ -35,7 +35,7 @@ def exact(model, roads, receptors, met):
 
 
 def matrices(model, emission, met):
-    plan = matrix_plan(ROADS.replace(emission=emission, width=0.0), RECEPTORS)
+    plan = matrix_plan(model, ROADS.replace(emission=emission, width=0.0), RECEPTORS)
     return jnp.sum(jnp.log(evaluate(plan, model, met)))
 
 

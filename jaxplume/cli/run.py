@@ -1,6 +1,7 @@
 """`jaxplume run`."""
 
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -8,7 +9,7 @@ import typer
 
 from jaxplume.cli.terminal import ConstantsOption, ModelOption, say
 from jaxplume.io.control import read_control
-from jaxplume.io.errors import InputError, counted
+from jaxplume.io.errors import InputError, counted, warn
 from jaxplume.io.text import require_file
 
 
@@ -18,7 +19,7 @@ def _file(what: str) -> Any:
 
 def run(
     control_file: Annotated[Path | None, typer.Argument(help="An R-LINE control file.")] = None,
-    sources: Annotated[Path | None, _file("Roads or points: CSV, or an R-LINE source file.")] = None,
+    sources: Annotated[Path | None, _file("Roads, points or stacks: CSV, or an R-LINE source file.")] = None,
     receptors: Annotated[Path | None, _file("CSV, or an R-LINE receptor file.")] = None,
     met: Annotated[Path | None, _file("Weather: CSV, or an AERMET surface file.")] = None,
     out: Annotated[Path | None, _file("The result: .nc for NetCDF, .csv for a tidy table.")] = None,
@@ -27,7 +28,9 @@ def run(
     ] = None,
     model: ModelOption = None,
     constants: ConstantsOption = None,
-    method: Annotated[Literal["fast", "exact"], typer.Option(help="How roads are integrated.")] = "fast",
+    method: Annotated[
+        Literal["fast", "exact", "horst-venkatram", "briant"], typer.Option(help="How roads are integrated.")
+    ] = "fast",
     lane_width: Annotated[
         float | None, typer.Option(metavar="METRES", help="Gives the links of an R-LINE source file a width.")
     ] = None,
@@ -40,15 +43,22 @@ def run(
         typer.Option(help="One term alone.", show_default="total"),
     ] = None,
     meander: Annotated[bool, typer.Option(help="Without meander, the plume takes all the weight.")] = True,
+    shear: Annotated[
+        float | None, typer.Option(metavar="PER_SECOND", help="For --model shear: one for all hours.")
+    ] = None,
+    latitude: Annotated[
+        float | None, typer.Option(metavar="DEGREES", help="For --model shear: estimate it here.")
+    ] = None,
+    stations: Annotated[Path | None, _file("For --model shear: temperatures, for the thermal wind.")] = None,
     precision: Annotated[Literal["single", "double"], typer.Option(help="Float32 or float64.")] = "single",
 ) -> None:
-    """Compute concentrations from roads or points.
+    """Compute concentrations from roads, points or stacks.
 
     Give an R-LINE control file, or --sources, --receptors, --met and --out.
     Options replace what a control file says.
     """
     started = time.monotonic()
-    settings: dict[str, Any] = {"meander": meander}
+    settings: dict[str, Any] = {}
     control = None if control_file is None else read_control(control_file, (sources, receptors, met))
     if control is not None:
         sources, receptors, met = control.sources, control.receptors, control.met
@@ -62,7 +72,12 @@ def run(
         raise InputError(f"Missing {lacking}. Give all of {', '.join(given)}, or an R-LINE control file.")
     for path in (sources, receptors, met):
         require_file(path)
-    settings |= {k: v for k, v in (("displacement_ratio", displacement_ratio), ("part", part)) if v is not None}
+    options = {
+        "displacement_ratio": displacement_ratio,
+        "part": part,
+        "meander": None if meander else False,
+        "latitude": latitude,
+    }
 
     import jax
 
@@ -72,12 +87,19 @@ def run(
 
     enable_compilation_cache()
     loaded = load_model(constants, model=model)
+    applies = {*loaded.options(), *(("shear", "stations") if "shear" in loaded.uses else ())}
+    for name, value in (options | {"shear": shear, "stations": stations}).items():
+        if value is not None and name not in applies:
+            warn(f"This model does not use --{'no-' * (value is False)}{name.replace('_', '-')}.")
+    settings |= {name: value for name, value in options.items() if value is not None}
     try:
-        loaded = loaded.replace(**settings)
+        loaded = loaded.replace(**{name: value for name, value in settings.items() if name in applies})
     except ValueError as error:
         raise InputError(str(error)) from None
-    others = tuple(path for path in (control_file, constants) if path)
+    others = tuple(path for path in (control_file, constants, stations) if path)
     job = FileJob(sources, receptors, met, loaded, out, method, average or "hour", lane_width, control, others)
+    if "shear" in applies:
+        job = replace(job, shear=shear, stations=stations)
     with jax.enable_x64(precision == "double"):
         written, summary = run_files(job)
     say(summary)

@@ -10,7 +10,12 @@ from jaxplume.io.errors import InputError, quoted
 from jaxplume.io.numbers import parse_number
 
 ModelOption = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The family of spreads.", show_default="near-surface")
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="near-surface, earlier, briggs-rural, briggs-urban; for points also aermod, shear, van-ulden.",
+        show_default="near-surface",
+    ),
 ]
 ConstantsOption = Annotated[
     str | None,

@@ -1,7 +1,8 @@
-"""The `exact` method: every source is evaluated at every receptor, in chunks that fit a cache."""
+"""Every source at every receptor, in chunks that fit a cache: the method `exact`, and the closed forms."""
 
 from functools import partial
 from operator import itemgetter
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,28 +10,23 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.batching import mixed
-from jaxplume.integrate.geometry import Network, Pairs, group_index, localise
-from jaxplume.integrate.quadrature import Piece, line_integral
+from jaxplume.integrate.closed_form import FORMULAS, closed_form
+from jaxplume.integrate.geometry import Network, Pairs, group_index
+from jaxplume.integrate.points import spots_of
+from jaxplume.integrate.quadrature import InWind, Piece, line_integral
+from jaxplume.integrate.stacks import stack_concentrations
 from jaxplume.integrate.wind_table import SIZE, Tables, WindTable, wind_table
 from jaxplume.physics.coupling import Release, effective_wind, floor_distance, solve_state
-from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.model import Model, PlumeModel, PointModel, Spot
 from jaxplume.physics.plume import StateAt, point_concentration, point_states, wind_frame
-from jaxplume.physics.pytree import Numbers, Pytree, as_floats, static
+from jaxplume.physics.pytree import Numbers, Pytree, as_floats, is_traced, static
 from jaxplume.physics.site import Points, Receptors
+from jaxplume.physics.stack.model import Aermod
 from jaxplume.physics.surface_layer import WIND_FLOOR, SurfaceLayer
 
 _PIECE_HOURS = 4096
 _SPOT_HOURS = 2**17
-
-
-class Spot(Pytree):
-    """A point source, `east` and `north` of a receptor at the height `z` [m]."""
-
-    east: Numbers
-    north: Numbers
-    height: Numbers
-    sigma_z0: Numbers
-    z: Numbers
+_STACK_HOURS = 4096
 
 
 class Batch(Pytree):
@@ -47,46 +43,48 @@ class Batch(Pytree):
     strength: Array
     row: Array
     tabulated: bool = static()
+    method: str = static()
 
 
-def road_batches(network: Network, pairs: Pairs, radius: float, hours: int) -> list[Batch]:
+def road_batches(network: Network, pairs: Pairs, radius: float, hours: int, method: str) -> list[Batch]:
     """The parts of links within `radius` [m] of their receptors: level links, then sloping ones.
 
     `hours` is how many are computed at once.
     """
     batches = []
-    strength = network.strength()
+    strength, rule = network.strength(), method if method in FORMULAS else "exact"
     releases = _release_index(network.roads, known=network.xp is np)
     for sloping in (False, True):
         chosen = pairs.take(np.flatnonzero(network.sloping[pairs.link] == sloping))
         if len(chosen.link):
             classes = np.zeros_like(chosen.link) if sloping else releases[chosen.link]
-            order, real = _chunks(classes, largest=_PIECE_HOURS // (4 if sloping else 1) // hours, table_cost=4)
+            order, real = _chunks(
+                classes,
+                largest=_PIECE_HOURS * (4 if method in FORMULAS else 1) // (4 if sloping else 1) // hours,
+                table_cost=4,
+            )
             chosen = chosen.take(order)
             pieces, rows = as_floats(network.pieces(chosen, radius)), jax.device_put(network.rows(chosen))
-            batches.append(Batch(pieces, _masked(strength, chosen.link, real), rows, tabulated=not sloping))
+            batches.append(
+                Batch(pieces, _masked(strength, chosen.link, real), rows, tabulated=not sloping, method=rule)
+            )
     return batches
 
 
-def point_batch(points: Points, receptors: Receptors, hours: int) -> Batch:
-    """Every point source with every receptor, for this many `hours` at once."""
-    xp, local, receptors = localise(points, receptors)
-    assert isinstance(local, Points)
-    receptor, source = np.indices((len(receptors), len(local)), np.int32).reshape(2, -1)
-    classes = _release_index(local, known=xp is np)[source]
-    tabulated = bool(len(classes) > SIZE * (classes.max() + 1))
-    order, real = _chunks(classes * tabulated, largest=_SPOT_HOURS // hours, table_cost=3 * SIZE)
-    receptor, source = receptor[order], source[order]
-    spots = Spot(
-        east=local.x[source] - receptors.x[receptor],
-        north=local.y[source] - receptors.y[receptor],
-        height=local.height[source],
-        sigma_z0=local.sigma_z0[source],
-        z=receptors.z[receptor],
-    )
-    emission = jnp.broadcast_to(jnp.asarray(local.emission, dtype=float), (len(local),))
-    rows = jax.device_put(receptor * len(local.groups) + group_index(local)[source])
-    return Batch(as_floats(spots), _masked(emission, source, real), rows, tabulated=tabulated)
+def point_batch(model: Model, points: Points, receptors: Receptors, hours: int, method: str) -> Batch:
+    """Every point source with every receptor, for this many `hours` at once. A stack has chunks of its own."""
+    spots, receptor, source = spots_of(points, receptors)
+    traced = is_traced(points.replace(emission=0.0), receptors)
+    classes = source if traced else _release_index(jax.tree.map(itemgetter(slice(len(points))), spots), True)[source]
+    tabulated = isinstance(model, PlumeModel) and bool(len(classes) > SIZE * (classes.max() + 1))
+    if isinstance(model, Aermod):
+        order, real = _chunks(source, largest=2048, table_cost=2 * SIZE)
+    else:
+        order, real = _chunks(classes * tabulated, largest=_SPOT_HOURS // hours, table_cost=3 * SIZE)
+    emission = jnp.broadcast_to(jnp.asarray(points.emission, dtype=float), (len(points),))
+    rows = jax.device_put((receptor * len(points.groups) + group_index(points)[source])[order])
+    spots = as_floats(jax.tree.map(itemgetter(order), spots))
+    return Batch(spots, _masked(emission, source[order], real), rows, tabulated=tabulated, method=method)
 
 
 @jax.jit
@@ -118,30 +116,34 @@ def _chunks(classes: np.ndarray, largest: int, table_cost: int) -> tuple[np.ndar
     return order, real
 
 
-def add_batch(
-    total: Array, model: PlumeModel, air: SurfaceLayer, mix: Array | None, batch: Batch, tables: Tables
-) -> Array:
+def add_batch(total: Array, model: Model, air: Any, mix: Array | None, batch: Batch, tables: Tables) -> Array:
     """`total` [g/m3], with the axes (row, hour), plus this batch's part. `total` itself is used up."""
     batch = jax.device_get(batch)
     for index in range(len(batch.row)):
         chunk = jax.tree.map(itemgetter(index), batch)
-        table = tables(chunk.elements.height[0], chunk.elements.sigma_z0[0]) if batch.tabulated else None
-        total = _add_rows(total, chunk.row, chunk.strength, _unit_concentration(model, air, chunk.elements, table), mix)
+        if isinstance(model, Aermod):
+            values = stack_concentrations(model, air, chunk.elements, chunk.strength != 0, batch.method == "fast")
+        else:
+            table = tables(chunk.elements.height[0], chunk.elements.sigma_z0[0]) if batch.tabulated else None
+            values = _unit_concentration(model, air, chunk.elements, table, batch.method)
+        total = _add_rows(total, chunk.row, chunk.strength, values, mix)
         if index % 64 == 63:
             total.block_until_ready()  # Keeps the queue of work, and its memory, short.
     return total
 
 
 @jax.jit
-def add_traced_batch(total: Array, model: PlumeModel, air: SurfaceLayer, mix: Array | None, batch: Batch) -> Array:
+def add_traced_batch(total: Array, model: Model, air: Any, mix: Array | None, batch: Batch) -> Array:
     """`add_batch` with a loop that JAX can transform."""
+    if isinstance(model, Aermod):  # Its image sums need smaller chunks.
+        size = min(batch.row.shape[1], 2 ** max(_STACK_HOURS // len(air.bearing), 1).bit_length())
+        batch = jax.tree.map(lambda values: values.reshape(-1, size), batch)
 
     @jax.checkpoint
     def add_chunk(total: Array, chunk: Batch) -> tuple[Array, None]:
         release = Release(chunk.elements.height[0], chunk.elements.sigma_z0[0])
-        values = _unit_concentration(
-            model, air, chunk.elements, wind_table(model, air, release) if batch.tabulated else None
-        )
+        table = wind_table(model, air, release) if batch.tabulated else None
+        values = _unit_concentration(model, air, chunk.elements, table, batch.method)
         return total.at[chunk.row].add(chunk.strength[:, None] * mixed(values, mix)), None
 
     return jax.lax.scan(add_chunk, total, batch)[0]
@@ -152,29 +154,36 @@ def _add_rows(total: Array, row: Array, strength: Array, values: Array, mix: Arr
     return total.at[row].add(strength[:, None] * mixed(values, mix))
 
 
-@jax.jit
-def _unit_concentration(model: PlumeModel, air: SurfaceLayer, elements: Piece | Spot, table: WindTable | None) -> Array:
+@partial(jax.jit, static_argnames="method")
+def _unit_concentration(model: Model, air: Any, elements: Piece | Spot, table: WindTable | None, method: str) -> Array:
     """C/q or C/Q with the axes (pair, hour). With no `table`, the state is solved at every node."""
     column = partial(jax.tree.map, lambda values: values[:, None])
+    if isinstance(model, PointModel):
+        return model.unit_concentration(air, column(elements))
+    assert isinstance(model, PlumeModel)
     # Loops vectorise along the last axis, so the longer one goes there.
     if len(elements.z) > len(air.bearing):
-        return _elementwise(model, column(air), elements, table).T
-    return _elementwise(model, air, column(elements), table)
+        return _elementwise(model, column(air), elements, table, method).T
+    return _elementwise(model, air, column(elements), table, method)
 
 
-def _elementwise(model: PlumeModel, air: SurfaceLayer, elements: Piece | Spot, table: WindTable | None) -> Array:
+def _elementwise(
+    model: PlumeModel, air: SurfaceLayer, elements: Piece | Spot, table: WindTable | None, method: str
+) -> Array:
     def state_of(height: Array) -> StateAt:
         if table is not None:
             return partial(table.state_at, model, air)
         return partial(solve_state, model, air, Release(height, elements.sigma_z0))
 
-    if isinstance(elements, Piece):
-        if table is not None:
-            kink = table.floor_distance.reshape(air.bearing.shape)
-        else:
-            release = Release(elements.height, elements.sigma_z0)
-            kink = floor_distance(model, air, release, effective_wind(air, release, jnp.asarray(1e-3), WIND_FLOOR))
-        return line_integral(model, state_of, air.bearing, elements, kink)
-    x, y = wind_frame(air.bearing, elements.east, elements.north)
-    states = point_states(state_of(elements.height), x, y)
-    return point_concentration(model, states, elements.height, x, y, elements.z)
+    if isinstance(elements, Spot):
+        x, y = wind_frame(air.bearing, elements.east, elements.north)
+        states = point_states(state_of(elements.height), x, y)
+        return point_concentration(model, states, elements.height, x, y, elements.z)
+    if method in FORMULAS:
+        return closed_form(FORMULAS[method], model, state_of, InWind.of(elements, air.bearing))
+    if table is not None:
+        kink = table.floor_distance.reshape(air.bearing.shape)
+    else:
+        release = Release(elements.height, elements.sigma_z0)
+        kink = floor_distance(model, air, release, effective_wind(model, air, release, jnp.asarray(1e-3), WIND_FLOOR))
+    return line_integral(model, state_of, air.bearing, elements, kink)

@@ -48,7 +48,7 @@ def localise(sources: Sources, receptors: Receptors) -> tuple[ModuleType, Source
 def _moved(xp: ModuleType, record: Numbers, centre: tuple[float, float]) -> Numbers:
     columns = {}
     for name, values in record.leaves().items():
-        if values is None or name == "emission":
+        if name == "emission":
             continue
         if name[0] in "xy":
             axis = "xy".index(name[0])

@@ -3,7 +3,7 @@
 import math
 from contextlib import nullcontext
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxplume.integrate.batching import HOURS_AT_ONCE, even_size, map_hours
+from jaxplume.integrate.closed_form import FORMULAS
 from jaxplume.integrate.exact import Batch, add_batch, add_traced_batch, point_batch, road_batches
 from jaxplume.integrate.geometry import Network, Pairs, has_traced_geometry
 from jaxplume.integrate.polar.emissions import BINS_PER_MODE, prototypes_for
@@ -20,13 +21,12 @@ from jaxplume.integrate.polar.kernel import phases
 from jaxplume.integrate.polar.product import ZoneMatrix, add_traced_zone, add_zone, zone_matrix
 from jaxplume.integrate.polar.prototypes import Prototypes
 from jaxplume.integrate.wind_table import remembered_tables
-from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.pytree import Pytree, as_floats, is_traced, static
 from jaxplume.physics.site import Points, Receptors, Sources
-from jaxplume.physics.surface_layer import SurfaceLayer, surface_layer
-from jaxplume.physics.weather import Weather, usable
+from jaxplume.physics.weather import Weather
 
-METHODS = ("fast", "exact")
+METHODS = ("fast", "exact", *FORMULAS)
 
 _MICROGRAMS = 1e6
 
@@ -81,11 +81,15 @@ class Outline:
         size: How many numbers the plan will hold.
     """
 
-    def __init__(self, sources: Sources, receptors: Receptors, method: str, hours: int, summed: bool = False) -> None:
+    def __init__(
+        self, model: Model, sources: Sources, receptors: Receptors, method: str, hours: int, summed: bool = False
+    ) -> None:
         """The plan will serve this many `hours`, `summed` or each on its own. Matrices pay only for many."""
         if method not in METHODS:
             raise ValueError(f"method is {method!r}; choose from {', '.join(METHODS)}.")
-        self._sources, self._receptors = sources, receptors
+        if not isinstance(model, PlumeModel) and not isinstance(sources, Points):
+            raise ValueError(f"{type(model).__name__} takes point sources, not roads.")
+        self._model, self._sources, self._receptors, self._method = model, sources, receptors, method
         self._hours = even_size(hours, HOURS_AT_ONCE)
         self._zones: list[_Candidate] = []
         self._radius = math.inf
@@ -109,7 +113,7 @@ class Outline:
             inside = pairs.take(np.flatnonzero((nearest < zone.outer) & (farthest > zone.inner)))
             if len(inside.link):
                 row_count = np.count_nonzero(np.bincount(network.rows(inside)))
-                prototypes = prototypes_for(network, zone, inside)
+                prototypes = prototypes_for(network, zone, inside, getattr(self._model, "wind_kink", None))
                 candidates.append(_Candidate(zone, inside, prototypes, int(row_count), min(reach, zone.outer)))
                 matrix_cost += candidates[-1].cost(hours, summed)
             cost = matrix_cost + pair_cost[nearest < zone.inner].sum()
@@ -124,9 +128,9 @@ class Outline:
 
     def _build(self) -> Plan:
         if isinstance(self._sources, Points):
-            batches = [point_batch(self._sources, self._receptors, self._hours)]
+            batches = [point_batch(self._model, self._sources, self._receptors, self._hours, self._method)]
         else:
-            batches = road_batches(self._network, self._near, self._radius, self._hours)
+            batches = road_batches(self._network, self._near, self._radius, self._hours, self._method)
         matrices = (zone_matrix(self._network, *candidate[:3], candidate.reach) for candidate in self._zones)
         return Plan(
             tuple(batches),
@@ -136,16 +140,14 @@ class Outline:
         )
 
 
-def evaluate(plan: Plan, model: PlumeModel, met: Weather) -> Float[Array, "time receptor group"]:
+def evaluate(plan: Plan, model: Model, met: Weather) -> Float[Array, "time receptor group"]:
     """Concentrations [micrograms/m3], NaN in calm and missing periods."""
-    air, good = prepare(as_floats(met.replace(stamps=None)), model.displacement_ratio)
+    air, good = prepare(as_floats(model), as_floats(met.replace(stamps=None)))
     values = map_hours(partial(evaluate_hours, plan, as_floats(model)), air, _known(plan, model, air))
     return jnp.where(good[:, None, None], values, jnp.nan)
 
 
-def evaluate_hours(
-    plan: Plan, model: PlumeModel, air: SurfaceLayer, mix: Array | None = None
-) -> Float[Array, "time receptor group"]:
+def evaluate_hours(plan: Plan, model: Model, air: Any, mix: Array | None = None) -> Float[Array, "time receptor group"]:
     """Concentrations [micrograms/m3] in one block of hours, whether they are usable or stand-ins.
 
     A `mix` with the axes (hour, sum) gives weighted sums in place of the hours. Kernels are then summed
@@ -163,6 +165,7 @@ def evaluate_hours(
             else add_traced_batch(total, model, air, mix, batch)
         )
     for matrix in plan.matrices:
+        assert isinstance(model, PlumeModel)
         arguments = (total, model, air, mix, turns, matrix)
         total = add_zone(*arguments, tables) if tables else add_traced_zone(*arguments)
     return _finish(total, plan.group_count)
@@ -173,11 +176,11 @@ def _known(*trees: object) -> bool:
     return not is_traced(*trees, jnp.zeros(()) + 0)
 
 
-@partial(jax.jit, static_argnames="displacement_ratio")
-def prepare(met: Weather, displacement_ratio: float) -> tuple[SurfaceLayer, Array]:
-    """The surface layer of each period, and whether the period is usable."""
+@jax.jit
+def prepare(model: Model, met: Weather) -> tuple[Any, Array]:
+    """Each period's weather as the model uses it, and whether the period is usable."""
     met = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(met),)), met)
-    return surface_layer(met, displacement_ratio), usable(met)
+    return model.air(met), model.usable(met)
 
 
 @partial(jax.jit, static_argnames="group_count")
@@ -187,7 +190,7 @@ def _finish(total: Array, group_count: int) -> Array:
 
 
 def concentration(
-    model: PlumeModel, sources: Sources, receptors: Receptors, met: Weather, method: str = "fast"
+    model: Model, sources: Sources, receptors: Receptors, met: Weather, method: str = "fast"
 ) -> Float[Array, "time receptor group"]:
     """Concentrations [micrograms/m3] in each period, at each receptor, from each group of sources.
 
@@ -195,12 +198,16 @@ def concentration(
     and add nothing to a gradient. Values are not checked here; the readers and `run` do that.
 
     Args:
-        model: The spreads and their constants, such as `NearSurface()`.
+        model: Such as `NearSurface()`, with its constants.
         sources: Roads or points.
         receptors: Where to compute.
         met: The weather.
-        method: "exact" integrates along every link. "fast" uses matrices for the far parts of links where
-            that is quicker. It is the same as "exact" for points, for small jobs, and when anything about
-            sources or receptors but the emission is traced.
+        method: "exact" integrates along every link. "fast" uses matrices for the far parts of links, and tables for
+            stacks, where that is quicker. It is the same as "exact" for other points, for small jobs, and when
+            anything about sources or receptors but the emission is traced. "horst-venkatram" and "briant" are
+            closed-form approximations for roads.
     """
-    return evaluate(Outline(sources, receptors, method, len(met)).build(), model, met)
+    for name in model.needs(met):
+        if any(getattr(record, name, 0.0) is None for record in (sources, met)):
+            raise ValueError(f"{type(model).__name__} needs {name}, which is None.")
+    return evaluate(Outline(model, sources, receptors, method, len(met)).build(), model, met)

@@ -94,7 +94,7 @@ class InWind(NamedTuple):
 
     def crossing(self, x: Numbers) -> Array:
         """The position at which the piece is `x` upwind, or the end that comes closest."""
-        return _clipped_ratio(x - self.x0, self.cos, self.piece.start, self.piece.end)
+        return clipped_ratio(x - self.x0, self.cos, self.piece.start, self.piece.end)
 
     @property
     def sigma_y0(self) -> Array:
@@ -124,11 +124,15 @@ def line_integral(model: PlumeModel, state_of: StateOfHeight, bearing: Array, pi
             values = plume_term(state_of(nodes.height)(distance), nodes.height, nodes.y, piece.z, line.sigma_y0)
             total += jnp.sum(nodes.weight * values, axis=0)
     if has_meander(model):
-        x, y, height, weight = meander_nodes(line, kink)
-        state_at, radius = state_of(height), held_radius(x, y)
-        values = meander_term(state_at(held_distance(x)), state_at(radius), height, radius, piece.z)
-        total += jnp.sum(weight * values, axis=(0, 1))
+        total += meander_sum(meander_nodes(line, kink), state_of, piece.z)
     return total
+
+
+def meander_sum(nodes: Nodes, state_of: StateOfHeight, z: Numbers) -> Array:
+    """The meander's C/q [s/m2], from `nodes` whose first axes are (node, panel)."""
+    state_at, radius = state_of(nodes.height), held_radius(nodes.x, nodes.y)
+    values = meander_term(state_at(held_distance(nodes.x)), state_at(radius), nodes.height, radius, z)
+    return jnp.sum(nodes.weight * values, axis=(0, 1))
 
 
 def plume_nodes(line: InWind, state_of: StateOfHeight) -> tuple[Nodes, Nodes]:
@@ -143,38 +147,41 @@ def _plume_in_first_metre(line: InWind, state_of: StateOfHeight) -> Nodes:
     held = jnp.full((1,), MIN_DISTANCE)
     state = state_of(line.height(jnp.clip(0.0, low, high)))(held)
     reach = 5.5 * jnp.sqrt(state.sigma_y**2 + line.sigma_y0**2)
-    first, second = (_clipped_ratio(side * reach - line.y0, line.sin, low, high) for side in (-1, 1))
-    s, weight = _gauss_legendre(_FIRST_METRE_NODES, jnp.minimum(first, second), jnp.maximum(first, second))
+    first, second = (clipped_ratio(side * reach - line.y0, line.sin, low, high) for side in (-1, 1))
+    s, weight = gauss_legendre(_FIRST_METRE_NODES, jnp.minimum(first, second), jnp.maximum(first, second))
     return Nodes(line.x(s), line.y(s), line.height(s), weight)
 
 
 def _plume_beyond(line: InWind, state_of: StateOfHeight) -> Nodes:
-    """Elements more than 1 m upwind.
-
-    The variable u is proportional to ln x, which suits a wind along the road, and tends to s as the wind
-    turns across it. The nodes are even in asinh(u / scale), and so crowd around the plume's centre.
-    """
+    """Elements more than 1 m upwind."""
     edge = line.crossing(MIN_DISTANCE)
     low = jnp.where(line.cos >= 0, edge, line.piece.start)
     high = jnp.where(line.cos >= 0, line.piece.end, edge)
-    centre, distance, sigma_y = _plume_centre(line, state_of, low, high)
+    centre, _, sigma_y = plume_centre(line, state_of, low, high)
+    return stretched_rule(line, _PLUME_NODES, (low, high), centre, sigma_y, shift=0.0)
+
+
+def stretched_rule(line: InWind, count: int, ends: Sequence[Array], centre: Array, width: Array, shift: float) -> Nodes:
+    """Nodes that crowd within `width` [m] of the plume's `centre`. Between the `ends`, x + `shift` is 1 m or more.
+
+    The variable u is proportional to ln(x + shift), which suits a wind along the road, and tends to s as the wind
+    turns across it. The nodes are even in asinh(u / scale).
+    """
+    distance = jnp.maximum(line.x(centre) + shift, MIN_DISTANCE)
     rate = line.cos / distance
-    scale = 1 / jnp.sqrt((line.sin / sigma_y) ** 2 + rate**2)
-
-    def stretched(s: Array) -> Array:
-        change = jnp.maximum(rate * (s - centre), MIN_DISTANCE / distance - 1)
-        return jnp.arcsinh((s - centre) * _log1p_ratio(change) / scale)
-
-    v, weight = _gauss_legendre(_PLUME_NODES, *stretched(_stacked([low, high])))
+    scale = 1 / jnp.sqrt((line.sin / width) ** 2 + rate**2)
+    offsets = stacked(ends) - centre
+    change = jnp.maximum(rate * offsets, MIN_DISTANCE / distance - 1)
+    v, weight = gauss_legendre(count, *jnp.arcsinh(offsets * _log1p_ratio(change) / scale))
     rising, falling = jnp.exp(v), jnp.exp(-v)
     u = scale * (rising - falling) / 2
     growth = jnp.exp(rate * u)
     offset = u * _expm1_ratio(rate * u, growth)
     weight *= scale * (rising + falling) / 2 * growth
-    return Nodes(distance * growth, line.y(centre) + line.sin * offset, line.height(centre + offset), weight)
+    return Nodes(distance * growth - shift, line.y(centre) + line.sin * offset, line.height(centre + offset), weight)
 
 
-def _plume_centre(line: InWind, state_of: StateOfHeight, low: Array, high: Array) -> tuple[Array, ...]:
+def plume_centre(line: InWind, state_of: StateOfHeight, low: Array, high: Array) -> tuple[Array, ...]:
     """Where the plume's integrand is sharpest, with the distance upwind and sigma_y there.
 
     In a wind across the road that is straight upwind. In a wind along it, that is where the plume has
@@ -205,7 +212,7 @@ def meander_nodes(line: InWind, kink: Array) -> Nodes:
     # A kink that the link never passes gives way to a radius that shares out the work.
     closest = jnp.maximum(jnp.abs(piece.across), MIN_DISTANCE)
     radius = jnp.where(kink > 1.1 * closest, kink, 6 * closest)
-    squares = _stacked([MIN_DISTANCE, radius]) ** 2 - piece.across**2
+    squares = stacked([MIN_DISTANCE, radius]) ** 2 - piece.across**2
     near, far = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1.0)), 0.0)
     edges = [
         piece.start,
@@ -214,17 +221,17 @@ def meander_nodes(line: InWind, kink: Array) -> Nodes:
     ]
     for side in (-1, 1):  # Insert one more edge, in order.
         edges = [piece.start, *(jnp.clip(line.crossing(side * kink), *ends) for ends in pairwise(edges)), piece.end]
-    low, high = _stacked(edges[:-1]), _stacked(edges[1:])
+    low, high = stacked(edges[:-1]), stacked(edges[1:])
     ahead = low + high + 2 * piece.along > 0
     inner, outer, direction = jnp.where(ahead, low, high), jnp.where(ahead, high, low), jnp.where(ahead, 1.0, -1.0)
     scale = jnp.abs(inner + piece.along) + jnp.sqrt(piece.across**2 + 0.01)
-    v, weight = _gauss_legendre(_MEANDER_NODES, 0.0, jnp.log1p(direction * (outer - inner) / scale))
+    v, weight = gauss_legendre(_MEANDER_NODES, 0.0, jnp.log1p(direction * (outer - inner) / scale))
     growth = jnp.exp(v)
     s = inner + direction * scale * (growth - 1)
     return Nodes(line.x(s), line.y(s), line.height(s), weight * scale * growth)
 
 
-def _stacked(parts: Sequence[Numbers]) -> Array:
+def stacked(parts: Sequence[Numbers]) -> Array:
     return jnp.stack(jnp.broadcast_arrays(*parts))
 
 
@@ -234,14 +241,14 @@ def _unit_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def _gauss_legendre(count: int, low: Numbers, high: Array) -> tuple[Array, Array]:
+def gauss_legendre(count: int, low: Numbers, high: Array) -> tuple[Array, Array]:
     """Nodes and weights from `low` to `high`, along a new first axis."""
     span = high - low
     nodes, weights = (jnp.asarray(part, span.dtype).reshape(-1, *[1] * span.ndim) for part in _unit_rule(count))
     return low + span * nodes, span * weights
 
 
-def _clipped_ratio(numerator: Array, denominator: Array, low: Array, high: Array) -> Array:
+def clipped_ratio(numerator: Array, denominator: Array, low: Array, high: Array) -> Array:
     """clip(numerator / denominator, low, high), with finite gradients as the denominator passes 0."""
     sign = jnp.where(denominator >= 0, 1.0, -1.0)
     below = sign * (numerator - low * denominator) <= 0

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxplume.physics.coupling import PlumeState, Release, floor_distance, max_growth, solve_wind, state_in_wind
-from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.pytree import Pytree, as_floats
 from jaxplume.physics.surface_layer import WIND_FLOOR, SurfaceLayer
 
@@ -55,7 +55,7 @@ class WindTable(Pytree):
         return jnp.clip(self._smooth_wind(distance, hour), self.lowest[hour], self.highest[hour])
 
     def _smooth_wind(self, distance: Array, hour: Array) -> Array:
-        interval, weights = _cubic_weights(distance)
+        interval, weights = _table_weights(distance)
         stencils = jnp.stack([self.wind[index : index + SIZE] for index in range(4)], axis=-1).reshape(-1, 4)
         near = stencils.at[interval * self.wind.shape[1] + hour].get(
             mode="promise_in_bounds", wrap_negative_indices=False
@@ -64,16 +64,20 @@ class WindTable(Pytree):
 
     def _smooth_wind_in_all_hours(self, distance: Array) -> Array:
         """The weights are the same in all hours, so this is one matrix product."""
-        interval, weights = _cubic_weights(distance)
+        interval, weights = _table_weights(distance)
         offset = jnp.arange(SIZE + 3) - interval
         matrix = sum(jnp.where(offset == index, weight, 0.0) for index, weight in enumerate(weights))
         return jnp.matmul(matrix, self.wind, precision="highest")
 
 
-def _cubic_weights(distance: Array) -> tuple[Array, tuple[Array, ...]]:
-    """The first of four rows of a table, and their Lagrange weights."""
-    position = jnp.clip(jnp.log(distance) * (SIZE / math.log(MAX_DISTANCE)), -1.0, SIZE)
-    interval = jnp.clip(position.astype(jnp.int32), 0, SIZE - 1)
+def _table_weights(distance: Array) -> tuple[Array, tuple[Array, ...]]:
+    return cubic_weights(jnp.log(distance) * (SIZE / math.log(MAX_DISTANCE)), SIZE)
+
+
+def cubic_weights(position: Array, intervals: int) -> tuple[Array, tuple[Array, ...]]:
+    """The interval that holds `position`, and the Lagrange weights of the four nodes around it."""
+    position = jnp.clip(position, -1.0, intervals)
+    interval = jnp.clip(position.astype(jnp.int32), 0, intervals - 1)
     t = position - interval.astype(position.dtype)
     return interval, (
         t * (1 - t) * (t - 2) / 6,
@@ -102,6 +106,6 @@ Tables: TypeAlias = Callable[[float, float], WindTable]
 """From a known height and initial spread to their table."""
 
 
-def remembered_tables(model: PlumeModel, air: SurfaceLayer) -> Tables:
+def remembered_tables(model: Model, air: SurfaceLayer) -> Tables:
     """Tables for one block of hours, each solved once however many zones and chunks ask for it."""
     return lru_cache(64)(lambda *release: wind_table(model, air, as_floats(Release(*release))))

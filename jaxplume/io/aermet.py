@@ -1,12 +1,14 @@
 """AERMET's surface file, `.sfc`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import datetime, timedelta
 
 import numpy as np
 
 from jaxplume.io.errors import PathLike
 from jaxplume.io.fortran import as_table, data_rows
+from jaxplume.io.numbers import is_number
 from jaxplume.io.records import stamps_from
 from jaxplume.io.table import Table
 from jaxplume.io.times import full_year
@@ -25,18 +27,28 @@ _AS_THEY_ARE = (
 
 
 def read_aermet(path: PathLike, lines: Sequence[str]) -> Weather:
-    """All hours in the file's order. Only the fields that the model uses are looked at."""
+    """All hours in the file's order."""
     rows = data_rows(path, lines, len(_FIELDS), _LAYOUT)
     # Years that were joined into one file keep their header lines, which name the stations.
     rows = [row for row in rows if not any(field.upper().startswith("UA_ID") for field in row.fields[:8])]
     table = as_table(path, rows, _FIELDS, _LAYOUT)
-    lid = np.fmax(table.numbers("convective_height", np.nan), table.numbers("mechanical_height", np.nan))
+    further = {name: _lenient(table, name) for name in ("temperature", "temperature_height", "lapse_rate")}
+    further |= {name: table.numbers(name, np.nan) for name in ("convective_height", "mechanical_height")}
+    header = " ".join(lines[: table.lines[0] - 1]).upper()
     return Weather(
         **{name: table.numbers(name) for name in _AS_THEY_ARE},
-        mixing_height=lid,
+        **further,
+        adjusted_friction_velocity=np.full(len(table), 1.0 * ("ADJ_U*" in header and "BULKRN" not in header)),
+        mixing_height=np.fmax(further["convective_height"], further["mechanical_height"]),
         sigma_v=np.full(len(table), np.nan),
         stamps=stamps_from(table, _stamps(table)),
     )
+
+
+def _lenient(table: Table, name: str) -> np.ndarray:
+    """A field that only stacks use. Research files hold placeholders there, which make an hour missing for stacks."""
+    cells = [cell if is_number(cell) else "" for cell in table.cells(name)]
+    return replace(table, columns={name: cells}).numbers(name, np.nan)
 
 
 def _stamps(table: Table) -> list[Stamp]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxplume.io.errors import InputError
-from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.model import Model
 from jaxplume.physics.site import Points, Receptors, Roads, Sources
 from jaxplume.physics.weather import Weather
 
@@ -13,13 +13,13 @@ MAX_SEPARATION = 3e5
 """No receptor may be farther than this from all sources [m]."""
 
 
-def check_inputs(model: PlumeModel, sources: Sources, receptors: Receptors, met: Weather) -> None:
+def check_inputs(model: Model, sources: Sources, receptors: Receptors, met: Weather) -> None:
     """Refuse what would give NaN or nonsense."""
     for name, given, kinds in (
         ("sources", sources, (Roads, Points)),
         ("receptors", receptors, (Receptors,)),
         ("met", met, (Weather,)),
-        ("model", model, (PlumeModel,)),
+        ("model", model, (Model,)),
     ):
         if not isinstance(given, kinds):
             wanted = " or ".join(kind.__name__ for kind in kinds)
@@ -32,7 +32,7 @@ def check_inputs(model: PlumeModel, sources: Sources, receptors: Receptors, met:
         _check_values(record)
 
 
-def check_constants(model: PlumeModel) -> None:
+def check_constants(model: Model) -> None:
     """Each must be one positive number."""
     for name, value in model.leaves().items():
         if np.ndim(value) or not 0 < value < np.inf:
@@ -67,9 +67,9 @@ def _check_lengths(record: Any, labels: str) -> None:
 
 def _check_values(record: Any) -> None:
     for name, values in record.leaves().items():
-        if values is not None:
-            values, signed = np.atleast_1d(np.asarray(values, float)), name[0] in "xy"
-            wrong = np.flatnonzero(~np.isfinite(values) | ((values < 0) & (not signed)))
-            if len(wrong):
-                cure = "Give a finite number" + ("." if signed else " of 0 or more.")
-                raise InputError(f"{type(record).__name__}.{name}[{wrong[0]}] is {values[wrong[0]]}. {cure}")
+        values = np.atleast_1d(np.asarray(values, float))
+        signed = name[0] in "xy" or name in ("elevation", "exit_temperature")
+        wrong = np.flatnonzero(~np.isfinite(values) | ((values < 0) & (not signed)))
+        if len(wrong):
+            cure = "Give a finite number" + ("." if signed else " of 0 or more.")
+            raise InputError(f"{type(record).__name__}.{name}[{wrong[0]}] is {values[wrong[0]]}. {cure}")

@@ -7,13 +7,13 @@ from typing import Any
 
 from jaxplume.io.errors import InputError, PathLike, place, quoted
 from jaxplume.io.text import read_lines
-from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.spreads import DEFAULT_FAMILY, families, family_name, named_constants
+from jaxplume.physics.catalogue import DEFAULT_FAMILY, families, family_name, named_constants
+from jaxplume.physics.model import Model
 
 FIT_FORMAT_VERSION = 1
 
 
-def load_model(constants: PathLike | None = None, *, model: str | None = None) -> PlumeModel:
+def load_model(constants: PathLike | None = None, *, model: str | None = None) -> Model:
     """A model, ready for `run` or `concentration`.
 
     Args:
@@ -46,7 +46,7 @@ def load_model(constants: PathLike | None = None, *, model: str | None = None) -
     return loaded
 
 
-def _read_fit(path: PathLike, family: str) -> PlumeModel:
+def _read_fit(path: PathLike, family: str) -> Model:
     lines = read_lines(path)
 
     def fault(key: str, message: str) -> InputError:

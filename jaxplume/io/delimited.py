@@ -12,8 +12,8 @@ from jaxplume.io.table import Table
 
 _HEADER_WITHIN = 100
 _WITH_UNIT = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
-_SI_UNITS = ("m", "m/s", "g/s", "g/m/s", "g/s/m", "k", "deg", "degrees", "\N{DEGREE SIGN}")
-_TEXT_COLUMNS = ("group", "name", "time", "run", "cluster", "flag", "release", "quantity")
+_SI_UNITS = ("m", "m/s", "g/s", "g/m/s", "g/s/m", "k", "k/m", "1/s", "m2/s", "deg", "degrees", "\N{DEGREE SIGN}")
+_TEXT_COLUMNS = ("group", "name", "time", "run", "cluster", "flag", "release", "quantity", "stability_class")
 
 
 class Header(NamedTuple):

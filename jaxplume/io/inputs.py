@@ -1,6 +1,7 @@
 """The readers that users call. Each tells the format from the file's header."""
 
 import re
+import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Literal
@@ -12,6 +13,7 @@ from jaxplume.io.delimited import find_header
 from jaxplume.io.errors import InputError, PathLike, place, warn
 from jaxplume.io.fortran import split_fields
 from jaxplume.io.numbers import is_number
+from jaxplume.io.stations import with_temperature_gradient
 from jaxplume.io.text import read_lines
 from jaxplume.physics.site import Points, Receptors, Roads
 from jaxplume.physics.weather import Weather
@@ -54,22 +56,32 @@ def read_receptors(path: PathLike) -> Receptors:
         InputError: With the file, the line and the cure.
     """
     lines = read_lines(path)
-    names = _column_names(lines, {"x", "y", "z", "name"})
+    names = _column_names(lines, {"x", "y", "z", "name", "elevation"})
     if names not in ([], ["x", "y", "z"]) or _meant_as_csv(path, lines):
         return plain_csv.read_csv_receptors(path, lines)
     return read_deck_receptors(path, lines)
 
 
-def read_met(path: PathLike) -> Weather:
+def read_met(path: PathLike, *, stations: PathLike | None = None) -> Weather:
     """Weather from an AERMET surface file or from plain CSV. Calm and missing hours stay in place.
+
+    Args:
+        path: The file.
+        stations: A table of temperatures at three or more stations, for the sheared plume's thermal wind.
 
     Raises:
         InputError: With the file, the line and the cure.
     """
     lines = read_lines(path)
-    if _column_names(lines, plain_csv.WEATHER[0]) or _meant_as_csv(path, lines):
-        return plain_csv.read_csv_weather(path, lines)
-    return read_aermet(path, lines)
+    is_table = _column_names(lines, plain_csv.WEATHER[0]) or _meant_as_csv(path, lines)
+    met = plain_csv.read_csv_weather(path, lines) if is_table else read_aermet(path, lines)
+    return met if stations is None else with_temperature_gradient(met, stations)
+
+
+def met_columns(path: PathLike) -> list[str]:
+    """The columns of a weather table. An AERMET file has none."""
+    with warnings.catch_warnings(action="ignore"):
+        return _column_names(read_lines(path), plain_csv.WEATHER[0])
 
 
 def _column_names(lines: Sequence[str], known: Collection[str]) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxplume._version import __version__
 from jaxplume.io.result import FORMAT_VERSION, Result
-from jaxplume.physics.spreads import family_name
+from jaxplume.physics.catalogue import family_name
 
 if TYPE_CHECKING:
     import xarray
@@ -64,11 +64,14 @@ def _global_attributes(result: Result) -> dict[str, Any]:
         "method": result.method,
         "average": result.periods.average,
         **{f"constant_{name}": float(value) for name, value in model.leaves().items()},
-        "displacement_ratio": float(model.displacement_ratio),
-        "meander": "on" if model.meander else "off",
-        "part": model.part,
+        **{name: _attribute(value) for name, value in model.options().items() if value is not None},
         **result.counts,
     }
+
+
+def _attribute(option: Any) -> Any:
+    """NetCDF has no truth values."""
+    return ("on" if option else "off") if isinstance(option, bool) else option
 
 
 def _concentration_attributes(result: Result) -> dict[str, str]:

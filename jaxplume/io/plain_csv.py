@@ -13,8 +13,17 @@ from jaxplume.physics.site import Points, Receptors, Roads
 from jaxplume.physics.weather import Stamp, Weather
 
 ROADS = ("group", "x1", "y1", "x2", "y2", "height", "sigma_z0", "emission"), ("width", "height2")
-POINTS = ("group", "x", "y", "height", "emission"), ("sigma_z0",)
-RECEPTORS = ("x", "y", "z"), ("name",)
+POINTS = (
+    ("group", "x", "y", "height", "emission"),
+    ("sigma_z0", "exit_temperature", "exit_velocity", "diameter", "elevation"),
+)
+RECEPTORS = ("x", "y", "z"), ("name", "elevation")
+_SURFACE = ("mixing_height", "convective_velocity", "sigma_v")
+_FURTHER = (
+    *("temperature", "temperature_height", "lapse_rate", "convective_height", "mechanical_height", "shear"),
+    *("horizontal_diffusivity", "vertical_diffusivity", "temperature_gradient_east", "temperature_gradient_north"),
+)
+_CLASSES = ("a", "b", "c", "d", "e", "f")
 WEATHER = (
     (
         "time",
@@ -25,7 +34,7 @@ WEATHER = (
         "obukhov_length",
         "roughness",
     ),
-    ("mixing_height", "convective_velocity", "sigma_v"),
+    (*_SURFACE, "stability_class", *_FURTHER),
 )
 
 
@@ -42,7 +51,7 @@ def read_csv_roads(path: PathLike, lines: Sequence[str]) -> Roads:
 
 
 def read_csv_points(path: PathLike, lines: Sequence[str]) -> Points:
-    """Passive point releases."""
+    """Point releases, or stacks."""
     return points_from(read_table(path, lines, *POINTS))
 
 
@@ -55,7 +64,16 @@ def read_csv_weather(path: PathLike, lines: Sequence[str]) -> Weather:
     """Periods that end at `time`. A gap in a column that the model needs makes its period missing."""
     table = read_table(path, lines, *WEATHER)
     stamps = [Stamp.ending(end) for end in read_times(table, "time")]
-    return weather_from(table, no_lid="mixing_height" not in table).replace(stamps=stamps_from(table, stamps))
+    further = {name: table.numbers(name, np.nan) for name in _FURTHER if name in table}
+    if "temperature" in table:
+        table.refuse(np.abs(further["temperature"]) < 100, "temperature", "is no air temperature. Give kelvins.")
+    if "stability_class" in table:
+        letters = table.choice("stability_class", (*_CLASSES, "na"), default="na")
+        further["stability_class"] = np.array(
+            [np.nan if letter == "na" else _CLASSES.index(letter) for letter in letters]
+        )
+    met = weather_from(table, no_lid="mixing_height" not in table)
+    return met.replace(**further, stamps=stamps_from(table, stamps))
 
 
 def weather_from(table: Table, no_lid: bool) -> Weather:
@@ -63,6 +81,6 @@ def weather_from(table: Table, no_lid: bool) -> Weather:
     gaps = {"mixing_height": np.inf if no_lid else np.nan, "convective_velocity": 0.0}
     columns = {
         name: table.numbers(name, gaps.get(name, np.nan), infinite=name in ("obukhov_length", "mixing_height"))
-        for name in WEATHER[0][1:] + WEATHER[1]
+        for name in WEATHER[0][1:] + _SURFACE
     }
     return Weather(**columns, stamps=None)

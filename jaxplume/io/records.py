@@ -46,7 +46,7 @@ def roads_from(
 
 
 def points_from(table: Table) -> Points:
-    """Point sources from the columns group, x, y, height, emission and, if it is there, sigma_z0."""
+    """Point sources from the columns group, x, y, height and emission, and those of the others that are there."""
     x, y = table.numbers("x"), table.numbers("y")
     east, north = origin = _origin(x, y)
     return Points(
@@ -55,17 +55,20 @@ def points_from(table: Table) -> Points:
         height=table.amounts("height"),
         emission=table.amounts("emission"),
         sigma_z0=table.amounts("sigma_z0") if "sigma_z0" in table else np.zeros(len(table)),
+        **{name: table.amounts(name) for name in ("exit_velocity", "diameter") if name in table},
+        **{name: table.numbers(name) for name in ("exit_temperature", "elevation") if name in table},
         group=table.text("group"),
         origin=origin,
     )
 
 
 def receptors_from(table: Table) -> Receptors:
-    """Receptors from the columns x, y, z and, if it is there, name."""
+    """Receptors from the columns x, y, z and, if they are there, name and elevation."""
     x, y = table.numbers("x"), table.numbers("y")
     east, north = origin = _origin(x, y)
     name = tuple(table.cells("name")) if "name" in table else None
-    return Receptors(x - east, y - north, table.amounts("z"), name=name, origin=origin)
+    elevation = table.numbers("elevation") if "elevation" in table else None
+    return Receptors(x - east, y - north, table.amounts("z"), elevation=elevation, name=name, origin=origin)
 
 
 def stamps_from(table: Table, stamps: Sequence[Stamp]) -> tuple[Stamp, ...]:

@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors
 from jaxplume.physics.weather import Stamp
 
@@ -57,7 +57,7 @@ class Result:
     periods: Periods
     receptors: Receptors
     groups: tuple[str, ...]
-    model: PlumeModel
+    model: Model
     method: str
     counts: dict[str, int]
     read: Callable[[np.ndarray], np.ndarray]

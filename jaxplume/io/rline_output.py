@@ -77,7 +77,7 @@ def fortran_exponential(values: np.ndarray) -> np.ndarray:
 
 
 def _header(result: Result, control: Control, source_count: int) -> str:
-    sources, receptors, met = control.written
+    (sources, receptors, met), options = control.written, result.model.options()
     third = "# Hours" if result.periods.average == "day" else "Hour"
     groups = "".join(f" {text_cell('C_' + group)}," for group in result.groups)
     lines = [
@@ -88,8 +88,8 @@ def _header(result: Result, control: Control, source_count: int) -> str:
         f"RECEPTOR FILE: {receptors} ({len(result.receptors)} Receptors)",
         f"SURFACE FILE: {met}",
         f"Error Limit: {control.error_limit:10.3E}",
-        f"Displacement Height: {result.model.displacement_ratio:10.3f}*z0",
-        f"Concentrations from: {_PARTS[result.model.part]}",
+        f"Displacement Height: {options.get('displacement_ratio', 0):10.3f}*z0",
+        f"Concentrations from: {_PARTS[options.get('part', 'total')]}",
         f"Roadway configurations used: {'Y' if control.obstacles else 'N'} ",
         f"Roadway #Lanes Option : {'N' if control.lane_width is None else 'Y'} ",
         "Integraton option: Numerical",  # R-LINE's spelling

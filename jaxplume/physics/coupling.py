@@ -10,7 +10,7 @@ from jax.scipy.special import erf
 
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.pytree import Numbers, Pytree
-from jaxplume.physics.surface_layer import WIND_FLOOR, SurfaceLayer, wind_speed
+from jaxplume.physics.surface_layer import WIND_FLOOR, SurfaceLayer
 
 
 class Release(Pytree):
@@ -80,10 +80,10 @@ def mean_height(height: Numbers, sigma_z: Array) -> Array:
     return math.sqrt(2 / math.pi) * sigma_z * jnp.exp(-(scaled**2)) + height * erf(scaled)
 
 
-def effective_wind(air: SurfaceLayer, release: Release, growth: Array, floor: Numbers) -> Array:
-    r"""Equation 5 [m/s], $U_e = \sqrt{2 \sigma_v^2 + U(\bar z)^2}$, for a plume of the given `growth` [m]."""
+def effective_wind(model: PlumeModel, air: SurfaceLayer, release: Release, growth: Array, floor: Numbers) -> Array:
+    """U_e [m/s] of a plume of the given `growth` [m]."""
     centre = mean_height(release.height, jnp.sqrt(growth**2 + release.sigma_z0**2))
-    return jnp.sqrt(2 * air.sigma_v**2 + wind_speed(air, centre, floor) ** 2)
+    return model.effective_wind(air, release.height, centre, floor)
 
 
 def solve_wind(
@@ -96,7 +96,7 @@ def solve_wind(
 
     def residual(log_wind: Array) -> Array:
         growth = jnp.minimum(model.vertical_spread(distance, jnp.exp(log_wind), air), cap)
-        return log_wind - jnp.log(effective_wind(air, release, growth, floor))
+        return log_wind - jnp.log(effective_wind(model, air, release, growth, floor))
 
     def divide(linear: Callable[[Array], Array], change: Array) -> Array:
         return change / linear(jnp.ones_like(change))

@@ -1,21 +1,55 @@
-"""What a family of plume spreads has to supply."""
+"""What a model has to supply."""
 
+import dataclasses
 from dataclasses import KW_ONLY
-from typing import Literal
+from typing import Any, ClassVar, Literal
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxplume.physics.pytree import Pytree, static
-from jaxplume.physics.surface_layer import SurfaceLayer
+from jaxplume.physics.pytree import Numbers, Pytree, static
+from jaxplume.physics.surface_layer import SurfaceLayer, surface_layer, wind_speed
+from jaxplume.physics.weather import Weather, requirements
 
 PARTS = ("total", "plume", "meander")
 
 
-class PlumeModel(Pytree):
-    """A family of spreads in the framework of Venkatram et al. (2013).
+class Model(Pytree):
+    """Any model. Its leaves are its constants, which are positive, and its static fields are its options."""
 
-    A subclass declares its constants as fields with positive defaults, and writes the two methods.
-    Its vertical spread must not grow with the wind, which gives the coupled state a single root.
+    uses: ClassVar[tuple[str, ...]] = ()
+    """The optional fields of sources, receptors and weather that the model looks at."""
+
+    def options(self) -> dict[str, Any]:
+        """The static fields, by name."""
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        return {field.name: getattr(self, field.name) for field in fields if field.metadata.get("static")}
+
+    def needs(self, met: Weather) -> tuple[str, ...]:
+        """Those of `uses` that must be given."""
+        return ()
+
+    def requirements(self, met: Weather) -> dict[str, Numbers]:
+        """For each field of the weather that the model uses, whether each period's value is valid."""
+        return requirements(met)
+
+    def usable(self, met: Weather) -> Numbers:
+        """Whether each period is neither calm nor missing."""
+        result: Numbers = True
+        for valid in self.requirements(met).values():
+            result = result & valid
+        return result
+
+    def air(self, met: Weather) -> Any:
+        """The weather as the equations use it: a pytree with a `bearing`, finite in all periods."""
+        raise NotImplementedError(f"{type(self).__name__} must define air.")
+
+
+class PlumeModel(Model):
+    """A family of spreads in the framework of Venkatram et al. (2013), for points and roads.
+
+    A subclass declares its constants as fields with positive defaults, and writes the two spreads.
+    Its vertical spread must grow with distance and not with the wind, so that the coupled state has one root.
 
     Attributes:
         displacement_ratio: The displacement height over the roughness length.
@@ -28,11 +62,26 @@ class PlumeModel(Pytree):
     meander: bool = static(default=True)
     part: Literal["total", "plume", "meander"] = static(default="total")
 
+    uses: ClassVar[tuple[str, ...]] = ("sigma_z0", "mixing_height", "convective_velocity", "sigma_v")
+    wind_kink: ClassVar[float | None] = None
+    """The release height [m] at which `effective_wind` has a kink, if it follows the release and not the plume."""
+
     def __post_init__(self) -> None:
         if self.part not in PARTS:
             raise ValueError(f"part is {self.part!r}; choose from {', '.join(PARTS)}.")
         if not 0 <= self.displacement_ratio < float("inf"):
             raise ValueError(f"displacement_ratio is {self.displacement_ratio}; it must be 0 or more.")
+
+    def air(self, met: Weather) -> SurfaceLayer:
+        """The surface layer."""
+        return surface_layer(met, self.displacement_ratio)
+
+    def effective_wind(self, air: SurfaceLayer, height: Numbers, centre: Array, floor: Numbers) -> Array:
+        r"""Equation 5 [m/s], $U_e = \sqrt{2 \sigma_v^2 + U(\bar z)^2}$.
+
+        The plume was released at `height` [m] and has the mean height `centre` [m]. `floor` is that of `wind_speed`.
+        """
+        return jnp.sqrt(2 * air.sigma_v**2 + wind_speed(air, centre, floor) ** 2)
 
     def vertical_spread(self, distance: Array, wind: Array, air: SurfaceLayer) -> Array:
         """The spread sigma_zt [m] that turbulence adds over `distance` [m] in the effective `wind` [m/s]."""
@@ -41,3 +90,32 @@ class PlumeModel(Pytree):
     def lateral_spread(self, distance: Array, wind: Array, growth: Array, air: SurfaceLayer) -> Array:
         """The spread sigma_yt [m], where `growth` [m] is sigma_zt after the mixing height has capped it."""
         raise NotImplementedError(f"{type(self).__name__} must define lateral_spread.")
+
+
+class Spot(Pytree):
+    """A point source as a receptor sees it. The other fields are those of `Points`.
+
+    Attributes:
+        east, north: From the receptor to the source [m].
+        z: The receptor's height above its own ground [m].
+        terrain: The receptor's ground above the source's [m], or None if all is flat.
+    """
+
+    east: Numbers
+    north: Numbers
+    z: Numbers
+    height: Numbers
+    sigma_z0: Numbers
+    terrain: Numbers = None
+    exit_temperature: Numbers = None
+    exit_velocity: Numbers = None
+    diameter: Numbers = None
+    elevation: Numbers = None
+
+
+class PointModel(Model):
+    """A model for point sources alone, with a formula of its own."""
+
+    def unit_concentration(self, air: Any, spot: Spot) -> Array:
+        """C/Q [s/m3]. The fields of `air` have the axis (hour), and those of `spot` the axes (pair, 1)."""
+        raise NotImplementedError(f"{type(self).__name__} must define unit_concentration.")

@@ -28,9 +28,10 @@ class Pytree:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     def leaves(self) -> dict[str, Numbers]:
-        """The fields that are not static, by name."""
+        """The fields that are neither static nor None, by name."""
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        return {field.name: getattr(self, field.name) for field in fields if not field.metadata.get("static")}
+        values = {field.name: getattr(self, field.name) for field in fields if not field.metadata.get("static")}
+        return {name: value for name, value in values.items() if value is not None}
 
 
 def as_floats(tree: Any) -> Any:

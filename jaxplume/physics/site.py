@@ -18,7 +18,7 @@ class _Placed(Pytree):
     origin: tuple[float, float] = static(default=(0.0, 0.0))
 
     def __len__(self) -> int:
-        shapes = (jnp.shape(leaf) for leaf in self.leaves().values() if leaf is not None)
+        shapes = (jnp.shape(leaf) for leaf in self.leaves().values())
         return jnp.broadcast_shapes((1,), *shapes)[0]
 
 
@@ -58,13 +58,16 @@ class Roads(_Grouped):
 
 
 class Points(_Grouped):
-    """Passive point releases, with no plume rise.
+    """Point releases. Only the model `Aermod` gives them a plume rise.
 
     Attributes:
         x, y: Position [m from `origin`].
         height: Of the release above the ground [m].
         emission: [g/s].
         sigma_z0: Initial vertical spread [m].
+        exit_temperature: Of a stack [K]. 0 is the air's, and a negative value is an excess over the air's.
+        exit_velocity, diameter: Of a stack [m/s and m].
+        elevation: Of a stack's base above sea level [m].
         group: A tuple with each source's group, or one name for all.
         origin: The map position from which x and y count [m].
     """
@@ -74,6 +77,11 @@ class Points(_Grouped):
     height: Numbers
     emission: Numbers
     sigma_z0: Numbers = 0.0
+    _: KW_ONLY
+    exit_temperature: Numbers = None
+    exit_velocity: Numbers = None
+    diameter: Numbers = None
+    elevation: Numbers = None
 
 
 class Receptors(_Placed):
@@ -82,6 +90,7 @@ class Receptors(_Placed):
     Attributes:
         x, y: Position [m from `origin`].
         z: Height above the ground [m].
+        elevation: Of the ground above sea level [m], for stacks. None means that all is flat.
         name: A tuple with each receptor's name, if they have names.
         origin: The map position from which x and y count [m].
     """
@@ -89,6 +98,8 @@ class Receptors(_Placed):
     x: Numbers
     y: Numbers
     z: Numbers
+    _: KW_ONLY
+    elevation: Numbers = None
     name: tuple[str, ...] | None = static(default=None)
 
     def __getitem__(self, rows: slice) -> "Receptors":

@@ -7,6 +7,8 @@ from jax import Array
 from jaxplume.physics.pytree import Numbers, Pytree, as_floats
 from jaxplume.physics.weather import Weather, usable
 
+KARMAN = 0.4
+
 WIND_FLOOR = 2.0
 """The wind is held constant below this many roughness lengths above the displacement height."""
 
@@ -41,6 +43,7 @@ class SurfaceLayer(Pytree):
         bearing: From which the wind blows [radians, clockwise from north].
         wind_scale: U_ref / F(z_ref) [m/s].
         psi_ground: psi(z0 / L).
+        coefficients: Whatever else a family of spreads derives from the weather.
     """
 
     friction_velocity: Array
@@ -52,6 +55,7 @@ class SurfaceLayer(Pytree):
     bearing: Array
     wind_scale: Array
     psi_ground: Array
+    coefficients: tuple[Array, ...] = ()
 
     @property
     def stable(self) -> Array:
@@ -61,7 +65,7 @@ class SurfaceLayer(Pytree):
 
 def surface_layer(met: Weather, displacement_ratio: float) -> SurfaceLayer:
     """The surface layer of each period, with d = `displacement_ratio` z0."""
-    met = as_floats(met.replace(stamps=None))
+    met = as_floats(_HARMLESS.replace(**{name: getattr(met, name) for name in _HARMLESS.leaves()}))
     good = usable(met)
     met = jax.tree.map(lambda given, stand_in: jnp.where(good, given, stand_in), met, _HARMLESS)
     length = jnp.minimum(met.obukhov_length, _NEUTRAL)

@@ -1,5 +1,6 @@
 """Periods of weather, and the rule that says which of them can be used."""
 
+from dataclasses import KW_ONLY
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
@@ -48,6 +49,14 @@ class Weather(Pytree):
         mixing_height: zi [m]. Infinity means that the plume has no lid.
         convective_velocity: w* [m/s]. A negative or NaN value is read as 0.
         sigma_v: Measured crosswind turbulence [m/s]. Where it is NaN, it follows from u* and w*.
+        stability_class: 0 for A to 5 for F, for Briggs's spreads. Where it is NaN, it follows from L and z0.
+        temperature, temperature_height: Of the air [K], and where that is measured [m]. For stacks, as are:
+        lapse_rate: Of potential temperature above the mixed layer [K/m].
+        convective_height, mechanical_height: AERMET's two mixing heights [m].
+        adjusted_friction_velocity: 1 if AERMET ran with ADJ_U* and without the bulk Richardson number.
+        shear: The rise with height of the wind towards its left [1/s]. For the sheared plume, as are:
+        horizontal_diffusivity, vertical_diffusivity: [m2/s].
+        temperature_gradient_east, temperature_gradient_north: [K/m].
         stamps: The time of each period, if it is known.
     """
 
@@ -60,6 +69,19 @@ class Weather(Pytree):
     mixing_height: Numbers = float("inf")
     convective_velocity: Numbers = 0.0
     sigma_v: Numbers = float("nan")
+    _: KW_ONLY
+    stability_class: Numbers = None
+    temperature: Numbers = None
+    temperature_height: Numbers = None
+    lapse_rate: Numbers = None
+    convective_height: Numbers = None
+    mechanical_height: Numbers = None
+    adjusted_friction_velocity: Numbers = None
+    shear: Numbers = None
+    horizontal_diffusivity: Numbers = None
+    vertical_diffusivity: Numbers = None
+    temperature_gradient_east: Numbers = None
+    temperature_gradient_north: Numbers = None
     stamps: tuple[Stamp, ...] | None = static(default=None)
 
     def __len__(self) -> int:
@@ -70,7 +92,7 @@ class Weather(Pytree):
         if isinstance(index, int):
             index = slice(range(count)[index], range(count)[index] + 1)
         picked = {name: leaf[index] if jnp.shape(leaf) == (count,) else leaf for name, leaf in self.leaves().items()}
-        return Weather(**picked, stamps=self._stamps_at(index))
+        return self.replace(**picked, stamps=self._stamps_at(index))
 
     def _stamps_at(self, index: Any) -> tuple[Stamp, ...] | None:
         if self.stamps is None or isinstance(index, jax.core.Tracer):

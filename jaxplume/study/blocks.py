@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxplume.integrate.batching import HOURS_AT_ONCE, even_size
 from jaxplume.integrate.plan import Outline, Plan, evaluate_hours, prepare
-from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.pytree import as_floats
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.surface_layer import SurfaceLayer
@@ -22,14 +22,14 @@ _PLAN_NUMBERS = 2**27
 
 
 def receptor_blocks(
-    sources: Sources, receptors: Receptors, method: str, hours: int, rows: int, summed: bool
+    model: Model, sources: Sources, receptors: Receptors, method: str, hours: int, rows: int, summed: bool
 ) -> Iterator[Plan]:
     """Plans for one run of receptors after another. Each has at most `rows` receptors times groups."""
     size = max(min(_PAIRS // len(sources), min(rows, _ROWS) // len(sources.groups)), 1)
     start = 0
     while start < len(receptors):
         count = even_size(len(receptors) - start, size)
-        outline = Outline(sources, receptors[start : start + count], method, hours, summed)
+        outline = Outline(model, sources, receptors[start : start + count], method, hours, summed)
         if outline.size > _PLAN_NUMBERS and count > 1:
             size = max(int(0.9 * count * _PLAN_NUMBERS / outline.size), 1)
         else:
@@ -38,7 +38,7 @@ def receptor_blocks(
 
 
 def hour_blocks(
-    plan: Plan, model: PlumeModel, met: Weather, hours: np.ndarray, summed: bool
+    plan: Plan, model: Model, met: Weather, hours: np.ndarray, summed: bool
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Some of the `hours` at a time, and their concentrations. All blocks have one shape, to compile once.
 
@@ -46,7 +46,7 @@ def hour_blocks(
     If `summed`, the concentrations of a block are added into one row.
     """
     size, model = even_size(len(hours), HOURS_AT_ONCE), as_floats(model)
-    air, _ = prepare(as_floats(met), model.displacement_ratio)
+    air, _ = prepare(model, as_floats(met))
     if plan.matrices and size < len(hours):
         hours = hours[np.argsort(np.asarray(_opening(model, air))[hours], kind="stable")]
     air, waiting = jax.device_get(air), None

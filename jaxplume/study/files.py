@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxplume.io.atomic import staged
-from jaxplume.io.checks import check_separation
 from jaxplume.io.control import Control
 from jaxplume.io.errors import InputError, place
-from jaxplume.io.inputs import read_met, read_receptors, read_sources_for
+from jaxplume.io.inputs import met_columns, read_met, read_receptors, read_sources_for
 from jaxplume.io.netcdf import write_netcdf
 from jaxplume.io.result import Average, Result
 from jaxplume.io.rline_output import rline_files, write_rline
+from jaxplume.io.suitability import Names
 from jaxplume.io.tidy_csv import write_tidy_csv
-from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.model import Model
 from jaxplume.physics.weather import Weather
 from jaxplume.study.run import computed
 from jaxplume.study.summary import Summary
@@ -35,13 +35,15 @@ class FileJob:
     sources: Path
     receptors: Path
     met: Path
-    model: PlumeModel
+    model: Model
     out: Path | None
     method: str = "fast"
     average: Average = "hour"
     lane_width: float | None = None
     control: Control | None = None
     other_inputs: tuple[str | Path, ...] = ()
+    stations: Path | None = None
+    shear: float | None = None
 
 
 class _Output(NamedTuple):
@@ -54,8 +56,10 @@ def run_files(job: FileJob) -> tuple[list[Path], Summary]:
     """Read, compute and write. Returns the files written."""
     obstacles = job.control is not None and job.control.obstacles
     sources = read_sources_for(job.sources, job.lane_width, "refuse" if obstacles else "warn")
-    receptors, met = read_receptors(job.receptors), read_met(job.met)
-    check_separation(sources, receptors, place(job.receptors))
+    receptors, met = read_receptors(job.receptors), read_met(job.met, stations=job.stations)
+    if job.shear is not None:
+        met = met.replace(shear=job.shear)
+    names = Names(place(job.sources), place(job.receptors), place(job.met), met_columns(job.met))
     outputs = _outputs(job, met, len(sources))
     paths, averages = [output.path for output in outputs], list({output.average for output in outputs})
     with (
@@ -68,7 +72,7 @@ def run_files(job: FileJob) -> tuple[list[Path], Summary]:
             job.method,
             averages,
             folder=drafts[0].parent,
-            met_name=place(job.met),
+            names=names,
         ) as (results, summary),
     ):
         for draft, output in zip(drafts, outputs, strict=True):

@@ -13,11 +13,14 @@ from jaxplume.io.constants import load_model
 from jaxplume.io.errors import InputError
 from jaxplume.io.netcdf import to_dataset
 from jaxplume.io.result import Average, Result
-from jaxplume.physics.model import PlumeModel
+from jaxplume.io.suitability import Names, check_suitability
+from jaxplume.physics.model import Model
 from jaxplume.physics.pytree import Numbers
-from jaxplume.physics.site import Receptors, Sources
-from jaxplume.physics.weather import Weather, usable
+from jaxplume.physics.shear import Shear
+from jaxplume.physics.site import Points, Receptors, Sources
+from jaxplume.physics.weather import Weather
 from jaxplume.study.blocks import hour_blocks, receptor_blocks
+from jaxplume.study.cautions import caution_shear
 from jaxplume.study.periods import periods_of
 from jaxplume.study.progress import progress_bar
 from jaxplume.study.store import Store
@@ -34,7 +37,7 @@ def run(
     receptors: Receptors,
     met: Weather,
     *,
-    model: PlumeModel | None = None,
+    model: Model | None = None,
     method: str = "fast",
     average: Average = "hour",
     progress: bool = True,
@@ -45,8 +48,8 @@ def run(
         sources: Roads or points.
         receptors: Where to compute.
         met: The weather. Calm and missing hours are NaN, and are left out of means.
-        model: The spreads and their constants. By default `NearSurface()`.
-        method: "fast" or "exact".
+        model: With its constants. By default `NearSurface()`.
+        method: "fast", "exact", or for roads "horst-venkatram" or "briant".
         average: "hour", "day" or "period".
         progress: Whether to show a bar.
 
@@ -64,7 +67,7 @@ def run(
 
 @contextmanager
 def computed(
-    model: PlumeModel,
+    model: Model,
     sources: Sources,
     receptors: Receptors,
     met: Weather,
@@ -73,16 +76,19 @@ def computed(
     *,
     progress: bool = True,
     folder: Path | None = None,
-    met_name: str = "met",
+    names: Names = Names(),  # noqa: B008
 ) -> Iterator[tuple[dict[Average, Result], Summary]]:
     """A result for each of the `averages`, from one pass over the hours. Large ones wait in `folder`."""
     check_inputs(model, sources, receptors, met)
-    check_separation(sources, receptors)
+    check_separation(sources, receptors, names.receptors)
     sources, receptors = _as_arrays(sources), _as_arrays(receptors)
     stamps, met = met.stamps, _as_arrays(met.replace(stamps=None))
-    good, summary = usable(met), summarise(model, sources, receptors, met)
+    check_suitability(model, sources, receptors, met, method, names)
+    good, summary = model.usable(met), summarise(model, sources, receptors, met)
     if not summary.used:
-        raise InputError("\n".join([f"{met_name}: no hour is usable. Check the weather.", *summary.hour_lines()]))
+        raise InputError("\n".join([f"{names.met}: no hour is usable. Check the weather.", *summary.hour_lines()]))
+    if isinstance(model, Shear) and isinstance(sources, Points):
+        caution_shear(model, sources, receptors, met)
     dtype = jax.dtypes.canonicalize_dtype(float)
     with ExitStack() as stack:
         stores = {
@@ -92,11 +98,13 @@ def computed(
         with progress_bar("Computing", len(receptors) * summary.used, progress) as advance:
             means = sum(len(store.periods) for average, store in stores.items() if average != "hour")
             summed = set(stores) == {"period"}
-            for plan in receptor_blocks(sources, receptors, method, summary.used, _SUMS_AT_ONCE // (means + 1), summed):
+            for plan in receptor_blocks(
+                model, sources, receptors, method, summary.used, _SUMS_AT_ONCE // (means + 1), summed
+            ):
                 for store in stores.values():
                     store.begin(plan.receptor_count, plan.group_count)
                 for hours, values in hour_blocks(plan, model, met, np.flatnonzero(good), summed):
-                    _require_finite(values, hours, met_name)
+                    _require_finite(values, hours, names.met)
                     for store in stores.values():
                         store.add(hours, values)
                     advance(len(hours) * plan.receptor_count)
@@ -112,7 +120,7 @@ def computed(
 
 def _as_arrays(record: Numbers) -> Numbers:
     """With a NumPy value for each row in every field."""
-    fields = {name: values for name, values in record.leaves().items() if values is not None}
+    fields = record.leaves()
     columns = np.broadcast_arrays(*(np.atleast_1d(np.asarray(values, float)) for values in fields.values()))
     return record.replace(**dict(zip(fields, columns, strict=True)))
 

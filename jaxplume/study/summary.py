@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxplume.io.errors import counted
 from jaxplume.physics.coupling import mean_height
-from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.site import Receptors, Roads, Sources
 from jaxplume.physics.surface_layer import WIND_FLOOR
-from jaxplume.physics.weather import Weather, requirements
+from jaxplume.physics.weather import Weather
 
 
 @dataclass(frozen=True)
@@ -62,16 +62,12 @@ class Summary:
         return "\n".join(lines)
 
 
-def summarise(model: PlumeModel, sources: Sources, receptors: Receptors, met: Weather) -> Summary:
+def summarise(model: Model, sources: Sources, receptors: Receptors, met: Weather) -> Summary:
     """`met` must have a NumPy array for each field."""
-    valid = requirements(met)
-    faults = ~np.stack(list(valid.values()), axis=1)
+    valid = model.requirements(met)
+    faults = ~np.stack(np.broadcast_arrays(*valid.values()), axis=1)
     calm, good = met.wind_speed == 0, ~faults.any(axis=1)
     reasons = Counter(", ".join(np.array(list(valid))[row]) for row in faults[~good & ~calm])
-    height = sources.height
-    if isinstance(sources, Roads) and sources.height2 is not None:
-        height = np.minimum(height, sources.height2)
-    lowest = np.min(np.asarray(jax.jit(mean_height)(height, np.maximum(sources.sigma_z0, 1e-3))))
     return Summary(
         noun="link" if isinstance(sources, Roads) else "point source",
         sources=len(sources),
@@ -80,5 +76,15 @@ def summarise(model: PlumeModel, sources: Sources, receptors: Receptors, met: We
         used=int(good.sum()),
         calm=int(calm.sum()),
         missing=dict(reasons.most_common()),
-        floored=int(np.sum(good & (lowest < (model.displacement_ratio + WIND_FLOOR) * met.roughness))),
+        floored=int(np.sum(good & _below_the_floor(model, sources, met))),
     )
+
+
+def _below_the_floor(model: Model, sources: Sources, met: Weather) -> np.ndarray | bool:
+    if not isinstance(model, PlumeModel) or model.wind_kink is not None:
+        return False
+    height = sources.height
+    if isinstance(sources, Roads) and sources.height2 is not None:
+        height = np.minimum(height, sources.height2)
+    lowest = np.min(np.asarray(jax.jit(mean_height)(height, np.maximum(sources.sigma_z0, 1e-3))))
+    return lowest < (model.displacement_ratio + WIND_FLOOR) * met.roughness

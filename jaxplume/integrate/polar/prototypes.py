@@ -51,13 +51,18 @@ class _Axis(NamedTuple):
 class Prototypes:
     """The prototypes of one zone, and the weights that mix any link from them."""
 
-    def __init__(self, zone: Zone, seen: Prototype, sloping: bool) -> None:
-        """`seen` has the values that occur. If links are `sloping`, the heights between them occur too."""
+    def __init__(self, zone: Zone, seen: Prototype, sloping: bool, wind_kink: float | None) -> None:
+        """`seen` has the values that occur. If links are `sloping`, the heights between them occur too.
+
+        `wind_kink` is that of the model.
+        """
         # Vertical growth in the most stable air, and lateral spread over the smoothest ground.
         growth, sigma_y = min(0.07 * zone.inner**0.55, 4.0), min(0.1 * zone.inner, 40.0)
         sigma_z = math.hypot(growth, seen.sigma_z0.min())
         release = [
-            _height_axis("height", seen.height, sigma_z, continuous=sloping),
+            _height_axis("height", seen.height, sigma_z, continuous=sloping)
+            if wind_kink is None
+            else _kinked_height_axis(seen.height, sigma_z, sloping, wind_kink),
             _spread_axis("sigma_z0", seen.sigma_z0, growth, sharpness=2.5),
         ]
         if not sloping and min(axis.size for axis in release) > 1:
@@ -106,6 +111,27 @@ def _height_axis(name: str, values: np.ndarray, sigma_z: float, continuous: bool
         sharpness=2.5,
         continuous=continuous,
     )
+
+
+def _kinked_height_axis(values: np.ndarray, sigma_z: float, continuous: bool, kink: float) -> _Axis:
+    """One polynomial below the `kink` [m], and another above it, where the wind follows the height's logarithm."""
+    below, above = values[values <= kink], values[values > kink]
+    if not len(above):
+        return _height_axis("height", below, sigma_z, continuous)
+    if continuous and len(below):
+        below, above = np.append(below, kink), np.append(above, kink)
+    upper = _polynomial_axis("height", above, np.log, np.exp, max(2.0, 2.5 * above.max() / sigma_z), continuous)
+    if not len(below):
+        return upper
+    lower = _height_axis("height", below, sigma_z, continuous)
+
+    def weights(links: Prototype) -> np.ndarray:
+        high = links.height[:, None] > kink
+        return np.hstack(
+            [~high * lower.weights(links), high * upper.weights(links.replace(height=np.maximum(links.height, kink)))]
+        )
+
+    return _Axis({"height": np.append(lower.nodes["height"], upper.nodes["height"])}, weights)
 
 
 def _spread_axis(name: str, values: np.ndarray, added: float, sharpness: float) -> _Axis:

@@ -1,0 +1,174 @@
+"""Stacks with known inputs, where Python can spare most of the work.
+
+Each hour goes only through the model that applies to it. For one stack, hour and receptor height, the costly part
+depends on distance alone, so `fast` takes it from a table in ln x. The model has jumps and kinks in distance;
+values near one are found by the table's fourth differences, and are computed in full.
+"""
+
+from functools import partial
+from operator import itemgetter
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxplume.integrate.wind_table import cubic_weights
+from jaxplume.physics.model import Spot
+from jaxplume.physics.plume import MIN_DISTANCE, held_radius, wind_frame
+from jaxplume.physics.pytree import Numbers
+from jaxplume.physics.stack.hours import Hours
+from jaxplume.physics.stack.model import Aermod, StackHours, blend, column_of
+from jaxplume.physics.stack.profiles import profile_table
+
+_NODES = 160
+_AT_ONCE = 8192
+_TOLERANCE = 1.5e-3
+_NEGLIGIBLE = 1e-13
+"""No relative accuracy is asked of a C/Q below this [s/m3]."""
+
+_SIDEWAYS = 30
+"""The table starts at the least radius divided by this. Nearer to a right angle, the coherent plume is 0."""
+
+
+class _Parts(NamedTuple):
+    """What the concentration needs of a `Section`."""
+
+    mixed: Array
+    sigma_y: Array
+    penetrated: Array
+    penetrated_sigma_y: Array
+    meander_weight: Array
+
+
+def stack_concentrations(model: Aermod, hours: Hours, spots: Spot, real: np.ndarray, tabulate: bool) -> np.ndarray:
+    """C/Q [s/m3] with the axes (pair, hour), for `spots` of one stack. Only the `real` ones are computed."""
+    first = jax.tree.map(itemgetter(0), spots)
+    sections = partial(_sections, model, *_prepare(model, hours, first), first)
+    count = len(hours.bearing)
+    values, wanted = np.zeros((len(real), count), spots.z.dtype), np.repeat(real[:, None], count, axis=1)
+    levels = np.c_[spots.z, np.zeros_like(spots.z) if spots.terrain is None else spots.terrain]
+    kinds, kind = np.unique(levels, axis=0, return_inverse=True)
+    for index in np.flatnonzero(np.bincount(kind.ravel(), real) > _NODES) if tabulate else ():
+        alike = real & (kind.ravel() == index)
+        radius = np.maximum(np.hypot(spots.east, spots.north)[alike], MIN_DISTANCE)
+        start = np.log(max(radius.min() / _SIDEWAYS, MIN_DISTANCE))
+        step = (np.log(radius.max()) - start + 0.01) / (_NODES - 5)
+        hour, node = np.indices((count, _NODES)).reshape(2, -1)
+        table = sections(hour, np.exp(start + step * (node - 2)), np.broadcast_to(kinds[index], (len(hour), 2)))
+        found, doubtful = map(np.asarray, _looked_up(table, start, step, hours.bearing, spots.east, spots.north))
+        values[alike], wanted[alike] = found[alike], doubtful[alike]
+
+    pair, hour = np.nonzero(wanted)
+    if len(pair):
+        bearing, east, north = np.asarray(hours.bearing)[hour], spots.east[pair], spots.north[pair]
+        x, y = east * np.sin(bearing) + north * np.cos(bearing), north * np.sin(bearing) - east * np.cos(bearing)
+        around, ahead = sections(hour, np.maximum(np.hypot(x, y), MIN_DISTANCE), levels[pair]), x >= MIN_DISTANCE
+        along = jax.tree.map(np.copy, around)
+        for whole, part in zip(along, sections(hour[ahead], x[ahead], levels[pair[ahead]]), strict=True):
+            whole[ahead] = part
+        values[pair, hour] = _in_blocks(_blended, along, around, x, y)
+    if spots.terrain is not None:
+        values[np.ix_(real & (spots.terrain != 0), np.asarray(hours.obukhov_length) > 0)] = np.nan
+    return values
+
+
+@jax.jit
+def _prepare(model: Aermod, hours: Hours, spot: Spot) -> tuple[StackHours, Array]:
+    table = profile_table(hours)
+    return model.stack_hours(
+        hours, column_of(table, jnp.arange(len(hours.bearing), dtype=jnp.int32), spot), spot
+    ), table
+
+
+def _sections(
+    model: Aermod,
+    stack: StackHours,
+    table: Array,
+    spot: Spot,
+    hour: np.ndarray,
+    distance: np.ndarray,
+    levels: np.ndarray,
+) -> _Parts:
+    """At each `distance` in its `hour`, for a receptor whose z and terrain are its row of `levels`."""
+    result, mixed = np.empty((len(_Parts._fields), len(hour)), table.dtype), np.asarray(stack.mixed)[hour]
+    columns = hour.astype(np.int32), *(part.astype(table.dtype) for part in (distance, levels[:, 0], levels[:, 1]))
+    for regime, chosen in (("mixed", mixed), ("stable", ~mixed)):
+        if chosen.any():
+            compute = partial(_section, model, stack, table, spot, regime=regime)
+            result[:, chosen] = _in_blocks(compute, *(column[chosen] for column in columns))
+    return _Parts(*result)
+
+
+def _in_blocks(function: Numbers, *arguments: Numbers) -> np.ndarray:
+    """An elementwise `function` of flat arrays, in blocks of one size, so that it compiles once."""
+    count = len(jax.tree.leaves(arguments)[0])
+    padded = jax.tree.map(
+        lambda leaf: np.pad(leaf, (0, -count % _AT_ONCE), mode="edge").reshape(-1, _AT_ONCE), arguments
+    )
+    results = [function(*jax.tree.map(itemgetter(block), padded)) for block in range(-(-count // _AT_ONCE))]
+    return np.concatenate([np.asarray(result) for result in results], axis=-1)[..., :count]
+
+
+@partial(jax.jit, static_argnames="regime")
+def _section(
+    model: Aermod,
+    stack: StackHours,
+    table: Array,
+    spot: Spot,
+    hour: Array,
+    distance: Array,
+    z: Array,
+    terrain: Array,
+    regime: Literal["mixed", "stable"],
+) -> _Parts:
+    spot = spot.replace(z=z, terrain=None if spot.terrain is None else terrain)
+    stack = jax.tree.map(lambda leaf: leaf.at[hour].get(mode="promise_in_bounds", wrap_negative_indices=False), stack)
+    found = model.section(stack, column_of(table, hour, spot), spot, distance, regime)
+    return _Parts(
+        found.direct + found.indirect, found.sigma_y, found.penetrated, found.penetrated_sigma_y, found.meander_weight
+    )
+
+
+@jax.jit
+def _blended(along: _Parts, around: _Parts, x: Array, y: Array) -> Array:
+    mixed = blend(along.mixed, along.sigma_y, around.mixed, around.meander_weight, x, y)
+    return mixed + blend(along.penetrated, along.penetrated_sigma_y, around.penetrated, around.meander_weight, x, y)
+
+
+@jax.jit
+def _looked_up(
+    table: _Parts, start: float, step: float, bearing: Array, east: Array, north: Array
+) -> tuple[Array, Array]:
+    """C/Q by cubics in the logarithms, and whether its error may be above the tolerance."""
+    tiny = 1e-30
+    logs = jnp.log(jnp.stack([*table, table.mixed + table.penetrated], axis=-1) + tiny).reshape(
+        len(bearing), _NODES, -1
+    )
+    stencils = jnp.stack([logs[:, 1 + k : _NODES - 4 + k] for k in range(4)], axis=-1)
+    # A jump shifts a cubic by at most a fifth of the larger of the two fourth differences around it.
+    fourth = jnp.abs(jnp.diff(logs, 4, axis=1))
+    rows = jnp.concatenate([stencils, jnp.maximum(fourth[:, :-1], fourth[:, 1:])[..., None] / 5], axis=-1)
+    x, y = wind_frame(bearing, east[:, None], north[:, None])
+
+    def read(distance: Array, columns: slice) -> tuple[list[Array], list[Array]]:
+        interval, weights = cubic_weights((jnp.log(distance) - start) / step, _NODES - 5)
+        chosen = rows[:, :, columns].reshape(len(bearing) * (_NODES - 5), -1)
+        index = interval + (_NODES - 5) * jnp.arange(len(bearing), dtype=jnp.int32)
+        near = chosen.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        firsts = range(0, near.shape[-1], 5)
+        return [jnp.exp(sum(w * near[..., i + k] for k, w in enumerate(weights))) for i in firsts], [
+            near[..., i + 4] for i in firsts
+        ]
+
+    along, along_errors = read(jnp.maximum(x, MIN_DISTANCE), slice(0, 4))
+    (weight, around), (weight_error, around_error) = read(held_radius(east, north)[:, None], slice(4, 6))
+    total = blend(jnp.zeros_like(x), jnp.ones_like(x), around, weight, x, y)
+    error = total * jnp.expm1(jnp.minimum(around_error + weight_error, 30.0))
+    for k in (0, 2):
+        coherent = blend(along[k], along[k + 1], jnp.zeros_like(x), jnp.zeros_like(x), x, y)
+        relative = along_errors[k] + along_errors[k + 1] * (1 + (y / along[k + 1]) ** 2)
+        total += (1 - weight) * coherent
+        error += coherent * (jnp.expm1(jnp.minimum(relative, 30.0)) + weight * weight_error)
+    return jnp.maximum(total, 0.0), ~(error <= _TOLERANCE * (total + _NEGLIGIBLE))

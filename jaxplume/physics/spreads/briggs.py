@@ -1,0 +1,103 @@
+"""The spreads of Briggs (1973) for the stability classes A to F, in a constant wind with no meander and no lid."""
+
+from dataclasses import KW_ONLY
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.pytree import Numbers, static
+from jaxplume.physics.surface_layer import SurfaceLayer, wind_speed
+from jaxplume.physics.weather import Weather
+
+_LEAST_WIND = 0.5
+_GOLDER = ((-0.096, -0.037, -0.002, 0.0, 0.004, 0.035), (0.029, 0.029, 0.018, 0.0, -0.018, -0.036))
+
+
+class _Briggs(PlumeModel):
+    """The rows of `table` are the classes, and its columns a_y, b_y, a_z, b_z and c_z.
+
+    Attributes:
+        lateral, vertical: Factors on the two spreads.
+    """
+
+    lateral: Numbers = 1.0
+    vertical: Numbers = 1.0
+    _: KW_ONLY
+    meander: bool = static(default=False)
+
+    table: ClassVar[tuple[tuple[float, ...], ...]]
+    uses = ("sigma_z0", "stability_class")
+    wind_kink = 2.0
+
+    def requirements(self, met: Weather) -> dict[str, Numbers]:
+        """Only the wind's profile, and any class that is given."""
+        given = 0 if met.stability_class is None else met.stability_class
+        return super().requirements(_profile_only(met)) | {"stability class": (given != given) | (abs(given - 2.5) < 3)}
+
+    def air(self, met: Weather) -> SurfaceLayer:
+        """With the row of each period's class. A class that is given wins over Golder's."""
+        air = super().air(_profile_only(met))
+        number = golder_class(air.obukhov_length, air.roughness)
+        if met.stability_class is not None:
+            number = jnp.where(jnp.isnan(met.stability_class), number, jnp.round(met.stability_class)).astype(int)
+        return air.replace(coefficients=tuple(jnp.asarray(self.table)[number].T))
+
+    def effective_wind(self, air: SurfaceLayer, height: Numbers, centre: Array, floor: Numbers) -> Array:
+        """The wind at the release, or at 2 m if that is higher, and at least 0.5 m/s."""
+        return jnp.maximum(wind_speed(air, jnp.maximum(height, self.wind_kink)), _LEAST_WIND) + jnp.zeros_like(centre)
+
+    def vertical_spread(self, distance: Array, wind: Array, air: SurfaceLayer) -> Array:
+        r"""$\sigma_z = a_z x (1 + b_z x)^{c_z}$ [m]."""
+        _, _, a, b, c = air.coefficients
+        return self.vertical * a * distance * jnp.exp(c * jnp.log(1 + b * distance))
+
+    def lateral_spread(self, distance: Array, wind: Array, growth: Array, air: SurfaceLayer) -> Array:
+        r"""$\sigma_y = a_y x (1 + b_y x)^{-1/2}$ [m]."""
+        a, b, *_ = air.coefficients
+        return self.lateral * a * distance / jnp.sqrt(1 + b * distance)
+
+
+class BriggsRural(_Briggs):
+    """Briggs's spreads for open country. `lateral` and `vertical` are factors on them."""
+
+    table = (
+        (0.22, 1e-4, 0.20, 0.0, 0.0),
+        (0.16, 1e-4, 0.12, 0.0, 0.0),
+        (0.11, 1e-4, 0.08, 2e-4, -0.5),
+        (0.08, 1e-4, 0.06, 1.5e-3, -0.5),
+        (0.06, 1e-4, 0.03, 3e-4, -1.0),
+        (0.04, 1e-4, 0.016, 3e-4, -1.0),
+    )
+
+
+class BriggsUrban(_Briggs):
+    """Briggs's spreads for cities. `lateral` and `vertical` are factors on them."""
+
+    table = (
+        (0.32, 4e-4, 0.24, 1e-3, 0.5),
+        (0.32, 4e-4, 0.24, 1e-3, 0.5),
+        (0.22, 4e-4, 0.20, 0.0, 0.0),
+        (0.16, 4e-4, 0.14, 3e-4, -0.5),
+        (0.11, 4e-4, 0.08, 1.5e-3, -0.5),
+        (0.11, 4e-4, 0.08, 1.5e-3, -0.5),
+    )
+
+
+def golder_class(obukhov_length: Array, roughness: Array) -> Array:
+    r"""The class, 0 for A, whose line $1/L = \alpha + \beta \log_{10} z_0$ in Golder's (1972) diagram is nearest.
+
+    The roughness is held within 0.001 to 1 m, since the lines cross beyond that.
+    """
+    alpha, beta = jnp.asarray(_GOLDER)
+    lines = alpha + beta * jnp.log10(jnp.clip(roughness, 1e-3, 1.0))[..., None]
+    return jnp.argmin(jnp.abs(lines - 1 / obukhov_length[..., None]), axis=-1)
+
+
+def _profile_only(met: Weather) -> Weather:
+    """With valid stand-ins for the fields that these spreads ignore."""
+    return met.replace(friction_velocity=1.0, mixing_height=jnp.inf, convective_velocity=0.0, sigma_v=1.0)
+
+
+MODELS = {"briggs-rural": BriggsRural, "briggs-urban": BriggsUrban}

@@ -1,0 +1,201 @@
+"""Wind, turbulence and potential temperature at AERMOD's 87 heights, and linear between them.
+
+The grid is part of the model: with continuous profiles some concentrations change by a quarter.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxplume.physics.pytree import Numbers
+from jaxplume.physics.stack.hours import Hours
+from jaxplume.physics.surface_layer import KARMAN, psi
+
+GRAVITY = 9.80616
+DRY_LAPSE_RATE = 0.00977
+LEAST_WIND = 0.2828
+TOP = 5000.0
+
+# The height at which each spacing starts [m], and that spacing.
+_SPACINGS = ((0, 0.5), (1, 1), (2, 2), (4, 4), (8, 6), (20, 10), (100, 20), (200, 50), (2000, 100), (TOP, 1))
+_BANDS = [(low, high, step) for (low, step), (high, _) in pairwise(_SPACINGS)]
+HEIGHTS = (*(low + step * k for low, high, step in _BANDS for k in range(round((high - low) / step))), TOP)
+
+
+class Air(NamedTuple):
+    """At a height, or averaged over a layer. `lapse_rate` is that of the potential temperature `theta`."""
+
+    wind: Array
+    sigma_v: Array
+    sigma_w: Array
+    lapse_rate: Array
+    theta: Array
+
+    def floored(self) -> "Air":
+        """AERMOD's least values, which apply after any interpolation or averaging."""
+        sigma_v = jnp.maximum(self.sigma_v, jnp.maximum(0.2, 0.05 * self.wind))
+        return self._replace(
+            wind=jnp.maximum(self.wind, LEAST_WIND), sigma_v=sigma_v, sigma_w=jnp.maximum(self.sigma_w, 0.02)
+        )
+
+    @property
+    def frequency_squared(self) -> Array:
+        r"""$N^2 = g \gamma / \theta$ [1/s2]."""
+        return jnp.maximum(GRAVITY * self.lapse_rate / self.theta, 1e-20)
+
+
+class Column(NamedTuple):
+    """The profiles in which each element of an array looks up its values.
+
+    Attributes:
+        table: From `profile_table`.
+        hour: Each element's hour.
+        warming: What the site's elevation adds to theta [K].
+    """
+
+    table: Array
+    hour: Array
+    warming: Numbers
+
+    def at(self, z: Numbers) -> Air:
+        """The values at the height `z` [m]."""
+        _, share, row = self._find(z)
+        return self._air([row[..., k] + share * row[..., 5 + k] for k in range(5)])
+
+    def mean(self, low: Numbers, high: Numbers, from_ground: bool = False) -> Air:
+        """The means from `low` to `high` [m]. Unless it is `from_ground`, a layer starts at 0.5 m or above.
+
+        The two part intervals are summed apart from the whole ones, so a thin layer is exact in float32.
+        """
+        if not from_ground:
+            low, high = jnp.clip(low, 0.5, TOP), jnp.clip(high, 0.51, TOP)
+        (first, start, below), (last, end, above) = self._find(low), self._find(high)
+        lower, upper = (1 - start) * below[..., 14], end * above[..., 14]
+        within = first >= last
+        depth = jnp.where(within, 1.0, lower + upper + (above[..., 15] - below[..., 15] - below[..., 14]))
+        means = []
+        for k in range(4):
+            whole = jnp.where(
+                last > first + 1,
+                above[..., 10 + k] - below[..., 10 + k] - below[..., 14] * (below[..., k] + below[..., 5 + k] / 2),
+                0.0,
+            )
+            parts = lower * (below[..., k] + (1 + start) / 2 * below[..., 5 + k]) + upper * (
+                above[..., k] + end / 2 * above[..., 5 + k]
+            )
+            means.append(
+                jnp.where(within, below[..., k] + (start + end) / 2 * below[..., 5 + k], (whole + parts) / depth)
+            )
+        return self._air([*means, below[..., 4]])
+
+    def _air(self, values: list[Array]) -> Air:
+        return Air(values[0], values[1], values[2], values[3], values[4] + self.warming)
+
+    def _find(self, z: Numbers) -> tuple[Array, Array, Array]:
+        level, share = _level(z)
+        index = self.hour * (len(HEIGHTS) - 1) + level
+        return level, share, self.table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _level(z: Numbers) -> tuple[Array, Array]:
+    """The interval that holds `z` [m], and how far up in it that is."""
+    z, first, low, step = jnp.clip(z, 0.0, TOP), 0, 0.0, 1.0
+    for start, _, spacing in _BANDS:
+        inside = z >= start
+        first, low, step = (
+            jnp.where(inside, *pair) for pair in ((HEIGHTS.index(start), first), (start, low), (spacing, step))
+        )
+    position = (z - low) / step
+    whole = jnp.minimum(jnp.floor(position), len(HEIGHTS) - 2 - first)
+    return (first + whole).astype(jnp.int32), position - whole
+
+
+def profile_table(hours: Hours) -> Array:
+    """A row for each hour and interval. Its 16 columns are:
+
+    the five fields of `Air` at the interval's bottom; their rises across it; the integrals of the first four from
+    the ground to the bottom; and the interval's depth and bottom.
+    """
+    z = jnp.asarray(HEIGHTS, hours.bearing.dtype)[:, None]
+    wind, lapse_rate = _wind(hours, z), _lapse_rate(hours, z)
+    values = jnp.stack([wind, _sigma_v(hours, z), _sigma_w(hours, z, wind), lapse_rate, _theta(hours, z, lapse_rate)])
+    depth, bottom = (jnp.broadcast_to(part, values[:1, 1:].shape) for part in (jnp.diff(z, axis=0), z[:-1]))
+    integrals = _integral(z, values[:4])[:, :-1]
+    return jnp.concatenate([values[:, :-1], jnp.diff(values, axis=1), integrals, depth, bottom]).T.reshape(-1, 16)
+
+
+def _integral(z: Array, values: Array) -> Array:
+    """From the ground to each height, by the trapezoidal rule along the last axis but one."""
+    halves, lower = jnp.diff(z, axis=0).T / 2, jnp.tri(len(z), len(z) - 1, -1, dtype=z.dtype)
+    weights = jnp.pad(lower * halves, ((0, 0), (0, 1))) + jnp.pad(lower * halves, ((0, 0), (1, 0)))
+    return jnp.einsum("zk,...kh->...zh", weights, values, precision="highest")
+
+
+def _interpolated(values: Array, z: Array) -> Array:
+    """Of a profile with the axes (height, hour), at one height in each hour."""
+    level, share = _level(z)
+    hour = jnp.arange(len(z))
+    return (1 - share) * values[level, hour] + share * values[level + 1, hour]
+
+
+def _wind(hours: Hours, z: Array) -> Array:
+    r"""The similarity wind from $7 z_0$ to $z_i$, linear below and constant above, scaled through the measurement."""
+    length, z0, lid, z_ref = hours.obukhov_length, hours.roughness, hours.mixing_height, hours.wind_height
+    z = jnp.concatenate([jnp.broadcast_to(z, (len(z), len(z_ref))), z_ref[None]])
+    low = z <= 7 * z0
+    held = jnp.where(low, 7 * z0, jnp.minimum(z, lid))
+    similar = hours.friction_velocity / KARMAN * (jnp.log(held / z0) - psi(held / length) + psi(z0 / length))
+    near_ground = jnp.where(z_ref <= 7 * z0, hours.wind_speed * z / z_ref, similar * z / (7 * z0))
+    shape = jnp.where(z_ref > lid, jnp.where(z > lid, hours.wind_speed, similar), jnp.where(low, near_ground, similar))
+    scaled = jnp.maximum(0.01, hours.wind_speed * shape[:-1] / shape[-1])
+    return jnp.where(jnp.abs(z[:-1] - z_ref) <= 0.1, hours.wind_speed, scaled)
+
+
+def _sigma_v(hours: Hours, z: Array) -> Array:
+    r"""$0.35 w_*^2$ up to $z_{ic}$ and $3.6 u_*^2$ at the ground, each falling to at most 0.25 m2/s2 aloft."""
+
+    def fading(variance: Array, share: Array) -> Array:
+        return variance + jnp.clip(share, 0.0, 1.0) * (jnp.minimum(variance, 0.25) - variance)
+
+    convective = fading(0.35 * hours.convective_velocity**2, 5 * (z / hours.convective_height - 1))
+    return jnp.sqrt(
+        jnp.where(hours.stable, 0.0, convective) + fading(3.6 * hours.friction_velocity**2, z / hours.mechanical_height)
+    )
+
+
+def _sigma_w(hours: Hours, z: Array, wind: Array) -> Array:
+    r"""Convective, $0.35 w_*^2$ in the mixed layer; mechanical, $(1.3 u_*)^2 (1 - z/z_i)$; and a residual part aloft."""
+    top, share = hours.convective_height, jnp.minimum(z / hours.mixing_height, 1.0)
+    shape = jnp.where(
+        z <= 0.1 * top, 1.6 * jnp.cbrt(z) ** 2 / top ** (2 / 3), 0.35 * jnp.exp(-6 * jnp.maximum(z / top - 1, 0.0))
+    )
+    convective = jnp.where(hours.stable, 0.0, jnp.maximum(shape * hours.convective_velocity**2, 1e-8))
+    mechanical = (1.3 * hours.friction_velocity) ** 2 * (1 - share) + (
+        0.02 * _interpolated(wind, hours.mixing_height) * share
+    ) ** 2
+    return jnp.sqrt(convective + jnp.maximum(mechanical, 1e-8))
+
+
+def _lapse_rate(hours: Hours, z: Array) -> Array:
+    r"""0 in a mixed layer. In stable air $\theta_* (1 + 5 z/L) / \kappa z$ from 2 to 100 m, decaying above."""
+    lid, length, held = hours.mixing_height, jnp.abs(hours.obukhov_length), jnp.clip(z, 2.0, 100.0)
+    theta_star = hours.friction_velocity**2 * hours.temperature / (GRAVITY * KARMAN * length)
+    gradient = jnp.where(
+        hours.adjusted_friction_velocity, 0.08 * (0.74 + 4.7 * held / length), theta_star * (1 + 5 * held / length)
+    )
+    stable = gradient / (KARMAN * held) * jnp.exp(-jnp.maximum(z - 100, 0.0) / (0.44 * jnp.maximum(100.0, lid)))
+    convective = jnp.where(z <= lid, 0.0, jnp.where(z <= lid + 500, hours.lapse_rate, 0.005))
+    return jnp.where(hours.stable, jnp.maximum(stable, 0.002), convective)
+
+
+def _theta(hours: Hours, z: Array, lapse_rate: Array) -> Array:
+    """The integral of the lapse rate, through the measured temperature, at a site at sea level."""
+    rise = _integral(z, lapse_rate)
+    return (
+        hours.temperature
+        + DRY_LAPSE_RATE * hours.temperature_height
+        + rise
+        - _interpolated(rise, hours.temperature_height)
+    )
