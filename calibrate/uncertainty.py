@@ -33,7 +33,7 @@ class Uncertainty:
 
 
 def sandwich(problem: Problem, sample: Sample, theta: np.ndarray, at: Linearised, cluster: np.ndarray) -> Uncertainty:
-    r"""The clustered sandwich with the leverage correction CR3, and Student's t with G - 1 degrees of freedom.
+    r"""The clustered sandwich with the leverage correction CR3, and Student's t.
 
     $$V = \frac{G-1}{G} \sum_g d_g d_g^T + H^{-1} \Lambda H^{-1}, \qquad d_g = (H - H_g)^{-1} s_g$$
 
@@ -54,10 +54,27 @@ def sandwich(problem: Problem, sample: Sample, theta: np.ndarray, at: Linearised
     covariance = (count - 1) / count * shifts.T @ shifts + inverses[0] @ prior @ inverses[0]
     unbounded = ((vectors**2 * flat[:, None]).sum(axis=2) > 1e-4).any(axis=0) | (count < 2)
     covariance[unbounded], covariance[:, unbounded] = np.nan, np.nan
-    half = np.where(unbounded, np.inf, stdtrit(max(count - 1, 1), (1 + LEVEL) / 2) * np.sqrt(np.diag(covariance)))
+    freedom = _degrees_of_freedom(parts, inverses, np.diag(covariance), np.diag(inverses[0] @ prior @ inverses[0]))
+    half = np.where(unbounded, np.inf, stdtrit(freedom, (1 + LEVEL) / 2) * np.sqrt(np.diag(covariance)))
     with np.errstate(over="ignore"):
         intervals = np.exp(theta[:, None] + half[:, None] * [-1, 1])
-    return Uncertainty(intervals, covariance, diagnostics={"clusters": int(count)})
+    return Uncertainty(intervals, covariance, diagnostics={"clusters": int(count), "degrees_of_freedom": freedom})
+
+
+def _degrees_of_freedom(parts: np.ndarray, inverses: np.ndarray, variance: np.ndarray, known: np.ndarray) -> np.ndarray:
+    r"""Satterthwaite's, $(\mathrm{tr} B)^2 / \mathrm{tr} B^2$, for each constant. The `known` variance adds no doubt.
+
+    B is the covariance of the clusters' shifts under independent errors. A few large clusters make the variance
+    itself uncertain, and with G - 1 degrees of freedom the intervals would then be too narrow.
+    """
+    pulls = parts @ inverses[1:]
+    own = np.einsum("gik,gik->gk", inverses[1:], pulls)
+    fitted = np.einsum("gik,ij,gjk->gk", pulls, inverses[0], pulls)
+    shared = np.einsum("ij,gjk,glk->kil", inverses[0], pulls, pulls)
+    squares = np.sum(own**2 - 2 * own * fitted, axis=0) + np.einsum("kij,kji->k", shared, shared)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        freedom = np.sum(own - fitted, axis=0) ** 2 / squares * (variance / (variance - known)) ** 2
+    return np.clip(np.nan_to_num(freedom, nan=1e6), 1.0, 1e6)
 
 
 def bootstrap(

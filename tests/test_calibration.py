@@ -65,7 +65,7 @@ def test_measures_by_hand():
 
 
 def test_the_fit_regenerates_refit_and_predicts_unseen_runs(refit):
-    assert (refit.converged, refit.warnings) == (True, [])
+    assert (refit.converged, refit.undetermined) == (True, ["d_s"])
     assert refit.constants == pytest.approx(jp.load_model("refit").leaves(), rel=1e-3)
     overall = refit.statistics.query("campaign == 'all'").set_index("constants").rms_log
     assert overall["fitted"] < 0.265
@@ -89,7 +89,10 @@ def test_the_sandwich_is_the_jackknife_where_the_model_is_linear(spreads):
     found = calibrate.fit(campaign, free=["c"], cross_validate="run", bootstrap=200)
     without = np.array([table.log_c[table.run != run].mean() for run in table.run.unique()])
     count, mean = len(without), table.log_c.mean()
-    half = stats.t.ppf(0.95, count - 1) * np.sqrt((count - 1) / count * np.sum((without - mean) ** 2))
+    member = np.array([table.run == run for run in table.run.unique()])
+    shifts = ~member / (~member).sum(axis=1, keepdims=True) - 1 / len(table)
+    freedom = np.trace(shifts @ shifts.T) ** 2 / np.sum((shifts @ shifts.T) ** 2)
+    half = stats.t.ppf(0.95, freedom) * np.sqrt((count - 1) / count * np.sum((without - mean) ** 2))
     assert found.constants == pytest.approx(jp.NearSurface(c=np.exp(mean)).leaves(), rel=1e-5)
     assert found.intervals["c"] == pytest.approx(np.exp([mean - half, mean + half]), rel=1e-5)
     np.testing.assert_allclose(np.log(found.validation["run"].constants[:, 0]), without, atol=1e-4)

@@ -139,14 +139,15 @@ def add_traced_batch(total: Array, model: Model, air: Any, mix: Array | None, ba
         size = min(batch.row.shape[1], 2 ** max(_STACK_HOURS // len(air.bearing), 1).bit_length())
         batch = jax.tree.map(lambda values: values.reshape(-1, size), batch)
 
-    @jax.checkpoint
     def add_chunk(total: Array, chunk: Batch) -> tuple[Array, None]:
         release = Release(chunk.elements.height[0], chunk.elements.sigma_z0[0])
         table = wind_table(model, air, release) if batch.tabulated else None
         values = _unit_concentration(model, air, chunk.elements, table, batch.method)
         return total.at[chunk.row].add(chunk.strength[:, None] * mixed(values, mix)), None
 
-    return jax.lax.scan(add_chunk, total, batch)[0]
+    if len(batch.row) == 1:  # A gradient then compiles in half the time.
+        return add_chunk(total, jax.tree.map(itemgetter(0), batch))[0]
+    return jax.lax.scan(jax.checkpoint(add_chunk), total, batch)[0]
 
 
 @partial(jax.jit, donate_argnums=0)

@@ -45,7 +45,8 @@ class _Parts(NamedTuple):
 def stack_concentrations(model: Aermod, hours: Hours, spots: Spot, real: np.ndarray, tabulate: bool) -> np.ndarray:
     """C/Q [s/m3] with the axes (pair, hour), for `spots` of one stack. Only the `real` ones are computed."""
     first = jax.tree.map(itemgetter(0), spots)
-    sections = partial(_sections, model, *_prepare(model, hours, first), first)
+    stack, profiles = _prepare(model, hours, first)
+    sections = partial(_sections, model, stack, profiles, first)
     count = len(hours.bearing)
     values, wanted = np.zeros((len(real), count), spots.z.dtype), np.repeat(real[:, None], count, axis=1)
     levels = np.c_[spots.z, np.zeros_like(spots.z) if spots.terrain is None else spots.terrain]

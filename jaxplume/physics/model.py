@@ -22,7 +22,7 @@ class Model(Pytree):
 
     def options(self) -> dict[str, Any]:
         """The static fields, by name."""
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        fields = dataclasses.fields(self)
         return {field.name: getattr(self, field.name) for field in fields if field.metadata.get("static")}
 
     def needs(self, met: Weather) -> tuple[str, ...]:

@@ -34,7 +34,7 @@ def caution_shear(model: Shear, sources: Points, receptors: Receptors, met: Weat
         & (height <= met.wind_height),
     }
     for fault, hours in faults.items():
-        if count := np.count_nonzero(hours & good):
+        if count := int(np.sum(hours & good)):
             warn(f"In {counted(count, 'hour')}, within {reach:,.0f} m of the lowest source, {fault}.")
     if met.shear is None and met.temperature_gradient_east is None and met.temperature_gradient_north is None:
         warn("The estimated shear is that of the Ekman layer alone. For the thermal wind, give stations.")

@@ -96,7 +96,7 @@ def convective_section(
     )
     shallow = (centroid <= 5) & (z <= 5)
     low, high = jnp.where(shallow, 0.0, low), jnp.minimum(jnp.where(shallow, 5.0, high), lid)
-    air = column.mean(*(jnp.where(high > low, end, lid) for end in (low, high))).floored()
+    air = column.mean(jnp.where(high > low, low, lid), jnp.where(high > low, high, lid)).floored()
     modes, sigma_z = spread(air.wind, air.sigma_w)
     rate = jnp.maximum(0.7, 78 * 0.46 / jnp.maximum(top.height, 0.46)) * air.sigma_v / air.wind * distance / lid
     centres, delay = top.release + rise + modes.mean * distance / air.wind, _lofting(top, layer, hours, distance)

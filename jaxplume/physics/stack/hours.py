@@ -87,5 +87,5 @@ def limited_hours(met: Weather, good: Array) -> Hours:
         lapse_rate=jnp.maximum(given(met.lapse_rate, 0.01, convective), 0.005),
         convective_height=jnp.clip(given(met.convective_height, 500.0, convective), 1.0, 4000.0),
         mechanical_height=jnp.clip(given(met.mechanical_height, 500.0), 1.0, 4000.0),
-        adjusted_friction_velocity=given(adjusted, 0.0) > 0,
+        adjusted_friction_velocity=given(adjusted, 0.0) > 0.5,
     )

@@ -102,7 +102,8 @@ class Aermod(PointModel):
     def stack_hours(self, hours: Hours, column: Column, spot: Spot) -> StackHours:
         """For the stack of `spot`."""
         top = stack_top(column, spot)
-        layer, final = (part(hours, column, top, self.entrainment) for part in (mixed_layer, final_rise))
+        layer = mixed_layer(hours, column, top, self.entrainment)
+        final = final_rise(hours, column, top, self.entrainment)
         return StackHours(hours, top, layer, final, ~hours.stable & (spot.height < hours.mixing_height))
 
     def section(

@@ -101,12 +101,12 @@ class Column(NamedTuple):
 
 def _level(z: Numbers) -> tuple[Array, Array]:
     """The interval that holds `z` [m], and how far up in it that is."""
-    z, first, low, step = jnp.clip(z, 0.0, TOP), 0, 0.0, 1.0
+    z = jnp.clip(z, 0.0, TOP)
+    first = low = step = jnp.zeros_like(z)
     for start, _, spacing in _BANDS:
         inside = z >= start
-        first, low, step = (
-            jnp.where(inside, *pair) for pair in ((HEIGHTS.index(start), first), (start, low), (spacing, step))
-        )
+        first = jnp.where(inside, HEIGHTS.index(start), first)
+        low, step = jnp.where(inside, start, low), jnp.where(inside, spacing, step)
     position = (z - low) / step
     whole = jnp.minimum(jnp.floor(position), len(HEIGHTS) - 2 - first)
     return (first + whole).astype(jnp.int32), position - whole
