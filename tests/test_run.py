@@ -58,7 +58,9 @@ def test_blocks_and_a_store_on_disk_change_nothing(monkeypatch):
     (roads, receptors), met = random_network(4, 60, 40, "plain"), random_weather(4, 1100)
     roads = roads.replace(group=("a", "b") * 30)
     met = met.replace(wind_speed=np.where(np.arange(1100) % 50, met.wind_speed, 0))
-    assert next(blocks.receptor_blocks(jp.NearSurface(), roads, receptors[:20], "fast", 1078, 10**6, False)).matrices
+    assert next(
+        blocks.receptor_blocks(jp.NearSurface(), roads, receptors[:20], "fast", met, np.arange(1078), 10**6, False)
+    ).matrices
     whole = jp.run(roads, receptors, met).concentration
     monkeypatch.setattr(blocks, "_PAIRS", 20 * 60)
     monkeypatch.setattr(store, "_IN_MEMORY", 1000)

@@ -1,5 +1,6 @@
 """The `jaxplume` command: its subcommands, and how faults reach the user."""
 
+import gc
 import signal
 import sys
 import warnings
@@ -30,6 +31,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command line. Bad input ends with a message and the status 1."""
     # Leave by an exception, so that drafts of outputs are removed.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    gc.set_threshold(50_000)  # Importing and tracing make many objects and little garbage.
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", InputWarning)

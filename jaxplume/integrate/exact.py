@@ -1,5 +1,6 @@
 """Every source at every receptor, in chunks that fit a cache: the method `exact`, and the closed forms."""
 
+from collections.abc import Iterable
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -14,7 +15,7 @@ from jaxplume.integrate.closed_form import FORMULAS, closed_form
 from jaxplume.integrate.geometry import Network, Pairs, group_index
 from jaxplume.integrate.points import spots_of
 from jaxplume.integrate.quadrature import InWind, Piece, line_integral
-from jaxplume.integrate.stacks import stack_concentrations
+from jaxplume.integrate.stacks import stack_chunks
 from jaxplume.integrate.wind_table import SIZE, Tables, WindTable, wind_table
 from jaxplume.physics.coupling import Release, effective_wind, floor_distance, solve_state
 from jaxplume.physics.model import Model, PlumeModel, PointModel, Spot
@@ -119,14 +120,17 @@ def _chunks(classes: np.ndarray, largest: int, table_cost: int) -> tuple[np.ndar
 def add_batch(total: Array, model: Model, air: Any, mix: Array | None, batch: Batch, tables: Tables) -> Array:
     """`total` [g/m3], with the axes (row, hour), plus this batch's part. `total` itself is used up."""
     batch = jax.device_get(batch)
-    for index in range(len(batch.row)):
-        chunk = jax.tree.map(itemgetter(index), batch)
-        if isinstance(model, Aermod):
-            values = stack_concentrations(model, air, chunk.elements, chunk.strength != 0, batch.method == "fast")
-        else:
-            table = tables(chunk.elements.height[0], chunk.elements.sigma_z0[0]) if batch.tabulated else None
-            values = _unit_concentration(model, air, chunk.elements, table, batch.method)
-        total = _add_rows(total, chunk.row, chunk.strength, values, mix)
+
+    def chunk_values(index: int) -> Array:
+        elements = jax.tree.map(itemgetter(index), batch.elements)
+        table = tables(elements.height[0], elements.sigma_z0[0]) if batch.tabulated else None
+        return _unit_concentration(model, air, elements, table, batch.method)
+
+    chunks: Iterable[Numbers] = map(chunk_values, range(len(batch.row)))
+    if isinstance(model, Aermod) and isinstance(batch.elements, Spot):
+        chunks = stack_chunks(model, air, batch.elements, np.asarray(batch.strength != 0), batch.method == "fast")
+    for index, values in enumerate(chunks):
+        total = _add_rows(total, batch.row[index], batch.strength[index], values, mix)
         if index % 64 == 63:
             total.block_until_ready()  # Keeps the queue of work, and its memory, short.
     return total

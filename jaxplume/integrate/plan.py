@@ -18,7 +18,7 @@ from jaxplume.integrate.geometry import Network, Pairs, has_traced_geometry
 from jaxplume.integrate.polar.emissions import BINS_PER_MODE, prototypes_for
 from jaxplume.integrate.polar.grid import MODE_BLOCK, RINGS, Zone, zones_reaching
 from jaxplume.integrate.polar.kernel import phases
-from jaxplume.integrate.polar.product import ZoneMatrix, add_traced_zone, add_zone, zone_matrix
+from jaxplume.integrate.polar.product import ZoneMatrix, add_traced_zone, add_zone, empty_matrix, zone_matrix
 from jaxplume.integrate.polar.prototypes import Prototypes
 from jaxplume.integrate.wind_table import remembered_tables
 from jaxplume.physics.model import Model, PlumeModel
@@ -125,6 +125,15 @@ class Outline:
         """Spread the emissions and arrange the pairs. Under `jit`, a known scene is still built at once."""
         with nullcontext() if is_traced(self._sources, self._receptors) else jax.core.eval_context():
             return self._build()
+
+    def rehearsal(self) -> Plan | None:
+        """A tiny plan that compiles the same steps as the real one, if that has matrices to build."""
+        if not self._zones:
+            return None
+        batches = road_batches(self._network, self._near, self._radius, self._hours, self._method)
+        first_chunks = jax.tree.map(lambda values: np.asarray(values)[:1], tuple(batches))
+        matrix = empty_matrix(self._zones[0].zone)
+        return Plan(first_chunks, (matrix,), receptor_count=len(self._receptors), group_count=len(self._sources.groups))
 
     def _build(self) -> Plan:
         if isinstance(self._sources, Points):

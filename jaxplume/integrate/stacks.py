@@ -5,6 +5,8 @@ depends on distance alone, so `fast` takes it from a table in ln x. The model ha
 values near one are found by the table's fourth differences, and are computed in full.
 """
 
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from operator import itemgetter
 from typing import Literal, NamedTuple
@@ -16,7 +18,7 @@ from jax import Array
 
 from jaxplume.integrate.wind_table import cubic_weights
 from jaxplume.physics.model import Spot
-from jaxplume.physics.plume import MIN_DISTANCE, held_radius, wind_frame
+from jaxplume.physics.plume import MIN_DISTANCE, held_radius
 from jaxplume.physics.pytree import Numbers
 from jaxplume.physics.stack.hours import Hours
 from jaxplume.physics.stack.model import Aermod, StackHours, blend, column_of
@@ -42,7 +44,20 @@ class _Parts(NamedTuple):
     meander_weight: Array
 
 
-def stack_concentrations(model: Aermod, hours: Hours, spots: Spot, real: np.ndarray, tabulate: bool) -> np.ndarray:
+def stack_chunks(model: Aermod, hours: Hours, spots: Spot, real: np.ndarray, tabulate: bool) -> Iterator[np.ndarray]:
+    """`_one_stack` for each chunk along the first axis. Its steps are small, so two threads keep the cores busy."""
+    double = hours.bearing.dtype == jnp.float64
+
+    def chunk(index: int) -> np.ndarray:
+        with jax.enable_x64(double):  # The caller's setting does not reach another thread.
+            return _one_stack(model, hours, jax.tree.map(itemgetter(index), spots), real[index], tabulate)
+
+    with ThreadPoolExecutor(2) as pool:
+        for first in range(0, len(real), 12):
+            yield from pool.map(chunk, range(first, min(first + 12, len(real))))
+
+
+def _one_stack(model: Aermod, hours: Hours, spots: Spot, real: np.ndarray, tabulate: bool) -> np.ndarray:
     """C/Q [s/m3] with the axes (pair, hour), for `spots` of one stack. Only the `real` ones are computed."""
     first = jax.tree.map(itemgetter(0), spots)
     stack, profiles = _prepare(model, hours, first)
@@ -65,10 +80,11 @@ def stack_concentrations(model: Aermod, hours: Hours, spots: Spot, real: np.ndar
     if len(pair):
         bearing, east, north = np.asarray(hours.bearing)[hour], spots.east[pair], spots.north[pair]
         x, y = east * np.sin(bearing) + north * np.cos(bearing), north * np.sin(bearing) - east * np.cos(bearing)
-        around, ahead = sections(hour, np.maximum(np.hypot(x, y), MIN_DISTANCE), levels[pair]), x >= MIN_DISTANCE
-        along = jax.tree.map(np.copy, around)
-        for whole, part in zip(along, sections(hour[ahead], x[ahead], levels[pair[ahead]]), strict=True):
-            whole[ahead] = part
+        ahead, radial = np.flatnonzero(x >= MIN_DISTANCE), np.arange(len(pair))
+        needed, downwind = np.r_[radial, ahead], radial.copy()
+        both = sections(hour[needed], np.r_[np.maximum(np.hypot(x, y), MIN_DISTANCE), x[ahead]], levels[pair[needed]])
+        downwind[ahead] = np.arange(len(pair), len(needed))
+        along, around = (jax.tree.map(itemgetter(rows), both) for rows in (downwind, radial))
         values[pair, hour] = _in_blocks(_blended, along, around, x, y)
     if spots.terrain is not None:
         values[np.ix_(real & (spots.terrain != 0), np.asarray(hours.obukhov_length) > 0)] = np.nan
@@ -143,33 +159,45 @@ def _looked_up(
     table: _Parts, start: float, step: float, bearing: Array, east: Array, north: Array
 ) -> tuple[Array, Array]:
     """C/Q by cubics in the logarithms, and whether its error may be above the tolerance."""
-    tiny = 1e-30
-    logs = jnp.log(jnp.stack([*table, table.mixed + table.penetrated], axis=-1) + tiny).reshape(
-        len(bearing), _NODES, -1
-    )
-    stencils = jnp.stack([logs[:, 1 + k : _NODES - 4 + k] for k in range(4)], axis=-1)
+    count, intervals = len(bearing), _NODES - 5
+    logs = jnp.log(jnp.stack([*table, table.mixed + table.penetrated]) + 1e-30).reshape(-1, count, _NODES)
     # A jump shifts a cubic by at most a fifth of the larger of the two fourth differences around it.
-    fourth = jnp.abs(jnp.diff(logs, 4, axis=1))
-    rows = jnp.concatenate([stencils, jnp.maximum(fourth[:, :-1], fourth[:, 1:])[..., None] / 5], axis=-1)
-    x, y = wind_frame(bearing, east[:, None], north[:, None])
+    fourth = jnp.abs(jnp.diff(logs, 4))
+    bounds = jnp.maximum(fourth[..., :-1], fourth[..., 1:]) / 5
+    rows = jnp.stack([*(logs[:4, :, 1 + k : 1 + k + intervals] for k in range(4)), bounds[:4]], axis=-1)
+    rows, sin, cos = rows.transpose(1, 2, 0, 3).reshape(count * intervals, -1), jnp.sin(bearing), jnp.cos(bearing)
 
-    def read(distance: Array, columns: slice) -> tuple[list[Array], list[Array]]:
-        interval, weights = cubic_weights((jnp.log(distance) - start) / step, _NODES - 5)
-        chosen = rows[:, :, columns].reshape(len(bearing) * (_NODES - 5), -1)
-        index = interval + (_NODES - 5) * jnp.arange(len(bearing), dtype=jnp.int32)
-        near = chosen.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        firsts = range(0, near.shape[-1], 5)
-        return [jnp.exp(sum(w * near[..., i + k] for k, w in enumerate(weights))) for i in firsts], [
-            near[..., i + 4] for i in firsts
-        ]
+    def nodes_at(distance: Array) -> tuple[Array, tuple[Array, ...]]:
+        return cubic_weights((jnp.log(distance) - start) / step, intervals)
 
-    along, along_errors = read(jnp.maximum(x, MIN_DISTANCE), slice(0, 4))
-    (weight, around), (weight_error, around_error) = read(held_radius(east, north)[:, None], slice(4, 6))
-    total = blend(jnp.zeros_like(x), jnp.ones_like(x), around, weight, x, y)
-    error = total * jnp.expm1(jnp.minimum(around_error + weight_error, 30.0))
-    for k in (0, 2):
-        coherent = blend(along[k], along[k + 1], jnp.zeros_like(x), jnp.zeros_like(x), x, y)
-        relative = along_errors[k] + along_errors[k + 1] * (1 + (y / along[k + 1]) ** 2)
-        total += (1 - weight) * coherent
-        error += coherent * (jnp.expm1(jnp.minimum(relative, 30.0)) + weight * weight_error)
-    return jnp.maximum(total, 0.0), ~(error <= _TOLERANCE * (total + _NEGLIGIBLE))
+    # The radius is the same in all hours, so its look-ups are matrix products.
+    interval, weights = nodes_at(held_radius(east, north)[:, None])
+    cubics = sum(jnp.where(jnp.arange(_NODES) == interval + 1 + k, part, 0.0) for k, part in enumerate(weights))
+    radial = jnp.exp(jnp.einsum("pn,qhn->pqh", cubics, logs[4:], precision="highest"))
+    radial_errors = bounds[4:].transpose(2, 0, 1)[interval[:, 0]]
+
+    def tile(receptors: tuple[Array, ...]) -> tuple[Array, Array]:
+        east, north, (weight, around), (weight_error, around_error) = receptors
+        x, y, zero = east * sin + north * cos, north * sin - east * cos, jnp.zeros_like(sin)
+        interval, weights = nodes_at(jnp.maximum(x, MIN_DISTANCE))
+        index = interval + intervals * jnp.arange(count, dtype=jnp.int32)
+        near = rows.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False).T
+        total = blend(zero, zero + 1, around, weight, x, y)
+        error = total * _grown(around_error + weight_error)
+        for first in (0, 10):  # The mixed layer's sources, and the penetrated one.
+            strength, sigma_y = (
+                jnp.exp(sum(w * near[at + k] for k, w in enumerate(weights))) for at in (first, first + 5)
+            )
+            coherent = blend(strength, sigma_y, zero, zero, x, y)
+            total += (1 - weight) * coherent
+            error += coherent * (
+                _grown(near[first + 4] + near[first + 9] * (1 + (y / sigma_y) ** 2)) + weight * weight_error
+            )
+        return jnp.maximum(total, 0.0), ~(error <= _TOLERANCE * (total + _NEGLIGIBLE))
+
+    return jax.lax.map(tile, (east, north, radial, radial_errors), batch_size=16)
+
+
+def _grown(log_error: Array) -> Array:
+    """The relative error that goes with an error in the logarithm."""
+    return jnp.exp(jnp.minimum(log_error, 30.0)) - 1

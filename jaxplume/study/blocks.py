@@ -1,6 +1,7 @@
 """A job cut into blocks of receptors and of hours that fit a fixed amount of memory."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from operator import itemgetter
 
 import jax
@@ -22,19 +23,42 @@ _PLAN_NUMBERS = 2**27
 
 
 def receptor_blocks(
-    model: Model, sources: Sources, receptors: Receptors, method: str, hours: int, rows: int, summed: bool
+    model: Model,
+    sources: Sources,
+    receptors: Receptors,
+    method: str,
+    met: Weather,
+    hours: np.ndarray,
+    rows: int,
+    summed: bool,
 ) -> Iterator[Plan]:
     """Plans for one run of receptors after another. Each has at most `rows` receptors times groups."""
     size = max(min(_PAIRS // len(sources), min(rows, _ROWS) // len(sources.groups)), 1)
     start = 0
     while start < len(receptors):
         count = even_size(len(receptors) - start, size)
-        outline = Outline(model, sources, receptors[start : start + count], method, hours, summed)
+        outline = Outline(model, sources, receptors[start : start + count], method, len(hours), summed)
         if outline.size > _PLAN_NUMBERS and count > 1:
             size = max(int(0.9 * count * _PLAN_NUMBERS / outline.size), 1)
         else:
-            yield outline.build()
+            yield outline.build() if start else _built_while_compiling(outline, model, met, hours, summed)
             start += count
+
+
+def _built_while_compiling(outline: Outline, model: Model, met: Weather, hours: np.ndarray, summed: bool) -> Plan:
+    """Spreading the emissions and tracing each keep only one core busy, so they go side by side."""
+    rehearsal, double = outline.rehearsal(), jax.dtypes.canonicalize_dtype(float) == np.float64
+    if rehearsal is None:
+        return outline.build()
+
+    def build() -> Plan:
+        with jax.enable_x64(double):  # The caller's setting does not reach another thread.
+            return outline.build()
+
+    with ThreadPoolExecutor(1) as pool:
+        plan = pool.submit(build)
+        next(hour_blocks(rehearsal, model, met, hours[: even_size(len(hours), HOURS_AT_ONCE)], summed))
+        return plan.result()
 
 
 def hour_blocks(

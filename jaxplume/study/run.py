@@ -99,7 +99,7 @@ def computed(
             means = sum(len(store.periods) for average, store in stores.items() if average != "hour")
             summed = set(stores) == {"period"}
             for plan in receptor_blocks(
-                model, sources, receptors, method, summary.used, _SUMS_AT_ONCE // (means + 1), summed
+                model, sources, receptors, method, met, np.flatnonzero(good), _SUMS_AT_ONCE // (means + 1), summed
             ):
                 for store in stores.values():
                     store.begin(plan.receptor_count, plan.group_count)

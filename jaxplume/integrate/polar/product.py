@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.polar.emissions import emission_series
-from jaxplume.integrate.polar.grid import MODE_BLOCK, Zone
+from jaxplume.integrate.polar.grid import MODE_BLOCK, RINGS, Zone
 from jaxplume.integrate.polar.kernel import Rings, map_frame_tile, wind_frame_kernel
 from jaxplume.integrate.polar.prototypes import Prototype, Prototypes
 from jaxplume.integrate.wind_table import Tables, wind_table
@@ -39,8 +39,18 @@ def zone_matrix(network: Network, zone: Zone, pairs: Pairs, prototypes: Prototyp
     """Spread the `pairs` that reach into `zone`. None of them goes beyond `reach` [m]."""
     rows, series = emission_series(network, zone, pairs, prototypes)
     rows = np.pad(rows, (0, series.shape[2] - len(rows)), constant_values=np.iinfo(np.int32).max)
-    rings = Rings(*as_floats((zone.radii, reach, zone.least_modes, zone.modes)))
+    rings = _rings(zone, reach)
     return ZoneMatrix(as_floats(prototypes.nodes()), series, jax.device_put(rows.astype(np.int32)), rings)
+
+
+def empty_matrix(zone: Zone) -> ZoneMatrix:
+    """One with no emissions."""
+    prototypes, series = as_floats((Prototype(*np.ones((5, 1))), np.zeros((1, 2, 1, RINGS * MODE_BLOCK))))
+    return ZoneMatrix(prototypes, series, jax.device_put(np.zeros(1, np.int32)), _rings(zone, zone.outer))
+
+
+def _rings(zone: Zone, reach: float) -> Rings:
+    return Rings(*as_floats((zone.radii, reach, zone.least_modes, zone.modes)))
 
 
 def add_zone(

@@ -86,18 +86,23 @@ def meander_weight(air: Air, distance: Array) -> Array:
     return jnp.minimum((turbulent + slow) / air.wind**2, 1.0)
 
 
-def images(centre: Array, sigma: Array, z: Numbers, lid: Array, count: int = 9) -> Array:
+def images(centre: Array, sigma: Array, z: Numbers, lid: Array, count: int = 6) -> Array:
     r"""$\sum_{m \ge 0} G(z - c_m; \sigma) + G(z + c_m; \sigma)$ [1/m], where $c_m$ is `centre` + 2 m `lid`.
 
-    Terms from `count` on are replaced by their integral. The spread can be many times the lid, and cutting the
+    Terms from `count` on are replaced by their integral, with its Euler-Maclaurin correction.
+    The spread can be many times the lid, and cutting the
     sum would then lose most of it.
     """
     step = jnp.arange(count, dtype=sigma.dtype).reshape(-1, *[1] * sigma.ndim)
     scale = 1 / (math.sqrt(2) * sigma)
     ups, downs = ((centre + side * z) * scale + 2 * lid * scale * step for side in (1, -1))
-    total = jnp.sum(jnp.exp(-(ups**2)) + jnp.exp(-(downs**2)), axis=0) * scale / math.sqrt(math.pi)
+    terms = jnp.exp(-(ups**2)) + jnp.exp(-(downs**2))
+    # On a CPU, this product is several times quicker than a sum.
+    total = jnp.tensordot(jnp.full(count, 1 / math.sqrt(math.pi), terms.dtype), terms, 1, precision="highest") * scale
     edge = centre + (2 * count - 1) * lid
-    return total + (erfc((edge - z) * scale) + erfc((edge + z) * scale)) / (4 * lid)
+    for start in ((edge - z) * scale, (edge + z) * scale):
+        total += erfc(start) / (4 * lid) - lid * scale**2 * start * jnp.exp(-(start**2)) / (6 * math.sqrt(math.pi))
+    return total
 
 
 def trapped(height: Array, sigma: Array, lid: Array, spot: Spot) -> Array:
@@ -105,7 +110,7 @@ def trapped(height: Array, sigma: Array, lid: Array, spot: Spot) -> Array:
 
     def profile(z: Numbers, lift: Numbers) -> Array:
         centre, top = height + lift, lid + lift
-        below = images(jnp.stack([centre, 2 * top - centre]), sigma[None], z, top, count=5).sum(axis=0)
+        below = images(jnp.stack([centre, 2 * top - centre]), sigma[None], z, top, count=3).sum(axis=0)
         return jnp.where(z <= top, below, gaussian(z - centre, sigma) + gaussian(z + centre, sigma))
 
     return over_terrain(profile, spot)
