@@ -60,9 +60,7 @@ def compare(folder: Path, stacks: pd.DataFrame, count: int) -> None:
     for group in stacks["group"]:
         theirs = np.fromfile(folder / f"{group}.bin", record)["values"]
         errors.append(np.abs(ours.sel(group=group).fillna(0).to_numpy()[theirs > 1e-3] / theirs[theirs > 1e-3] - 1))
-        print(
-            f"{group}: {np.mean(errors[-1] > 5e-3):.4%} of {len(errors[-1]):,} beyond 0.5 %, worst {errors[-1].max():.2%}"
-        )
+        print(f"{group}: {np.mean(errors[-1] > 5e-3):.4%} beyond 0.5 %, worst {errors[-1].max():.2%}")
     print(f"All: {np.mean(np.concatenate(errors) <= 5e-3):.4%} of {sum(map(len, errors)):,} values within 0.5 %")
 
 

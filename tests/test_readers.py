@@ -90,6 +90,7 @@ def test_a_repeated_hour_is_kept_with_a_warning(file):
         (jp.read_sources, "r.csv", ROADS.replace("100.5", "far"), "line 2, column x2: 'far' is no number"),
         (jp.read_sources, "r.csv", ROADS.replace("100.5", ""), "line 2, column x2: the number is missing"),
         (jp.read_sources, "r.csv", ROADS.replace("100.5", "nan"), "line 2, column x2"),
+        (jp.read_sources, "r.csv", ROADS + "Total,0,0,100.5,100,2.5,4,0.003", "line 4: this row adds up the others"),
         (jp.read_sources, "r.csv", ROADS[:-10], "line 3: 5 fields, but the header has 8"),
         (jp.read_sources, "r.csv", ROADS.replace("emission", "rate"), "line 1: the header lacks emission"),
         (jp.read_sources, "r.csv", ROADS.replace("x1", "x1 (ft)"), "line 1: x1 is in 'ft'"),

@@ -51,7 +51,8 @@ def closed_form(formula: PlumeFormula, model: PlumeModel, state_of: StateOfHeigh
 def horst_venkatram(line: InWind, state_of: StateOfHeight) -> Array:
     r"""The formula of Venkatram and Horst (2006), as Briant et al. (2011) give it.
 
-    $$\frac Cq = (1 - f) \frac{V(d)}{2 \cos\theta} (E_1 - E_2), \qquad E_i = \mathrm{erf}\frac{y_i}{\sqrt2 \sigma_y(x_i)}$$
+    $$\frac Cq = (1 - f) \frac{V(d)}{2 \cos\theta} (E_1 - E_2), \qquad
+    E_i = \mathrm{erf}\frac{y_i}{\sqrt2 \sigma_y(x_i)}$$
 
     The state is frozen at the distance d of the element straight upwind, and each end has its own $\sigma_y$.
     $\theta$ is the wind's angle to the link's normal, held at 89 degrees. There is nothing on the upwind side.

@@ -1,6 +1,7 @@
 """CSV as spreadsheets save it: any delimiter and letter case, titles above the header, and empty rows."""
 
 import csv
+import math
 import re
 from collections.abc import Collection, Iterator, Sequence
 from itertools import chain
@@ -12,6 +13,7 @@ from jaxplume.io.table import Table
 
 _HEADER_WITHIN = 100
 _WITH_UNIT = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
+_TOTAL = re.compile(r"(grand )?(totale?|totaal|sum|summe|somme|suma|gesamt):?", re.IGNORECASE)
 _SI_UNITS = ("m", "m/s", "g/s", "g/m/s", "g/s/m", "k", "k/m", "1/s", "m2/s", "deg", "degrees", "\N{DEGREE SIGN}")
 _TEXT_COLUMNS = ("group", "name", "time", "run", "cluster", "flag", "release", "quantity", "stability_class")
 
@@ -68,7 +70,18 @@ def read_table(path: PathLike, lines: Sequence[str], required: Sequence[str], op
         raise InputError(f"{place(path, header.line)}: no rows follow the header. Add at least one.")
     columns: dict[str, Sequence[str]] = {name: [row[index] for row in rows] for name, index in used.items()}
     numeric = chain.from_iterable(cells for name, cells in columns.items() if name not in _TEXT_COLUMNS)
-    return Table(path, numbers, columns, decimal_mark(numeric, header.delimiter == ";"))
+    table = Table(path, numbers, columns, decimal_mark(numeric, header.delimiter == ";"))
+    if len(rows) > 2 and any(map(_TOTAL.fullmatch, rows[-1])) and any(_ends_in_sum(table, name) for name in used):
+        raise table.fault(len(rows) - 1, None, "this row adds up the others. Remove it.")
+    return table
+
+
+def _ends_in_sum(table: Table, column: str) -> bool:
+    try:
+        *others, last = table.numbers(column)
+    except InputError:
+        return False
+    return last != 0 and math.isclose(last, sum(others), rel_tol=1e-3)
 
 
 def _check_header(path: PathLike, header: Header, used: dict[str, int]) -> None:

@@ -81,7 +81,8 @@ def _check_stacks(stacks: Points, receptors: Receptors, stable: np.ndarray, name
     if stable.any() and np.ptp(np.append(receptors.elevation, base)):
         raise InputError(
             f"{names.receptors}: terrain in stable hours needs a dividing streamline, which is not modelled, and "
-            f"{names.met} has {counted(int(stable.sum()), 'such hour')}. Remove the elevations, or keep only convective hours."
+            f"{names.met} has {counted(int(stable.sum()), 'such hour')}. "
+            "Remove the elevations, or keep only convective hours."
         )
     if stacks.elevation is None and receptors.elevation.any():
         warn(

@@ -43,7 +43,7 @@ class ShearedPlume(Pytree):
         return jnp.sqrt(self.sigma_y**2 + (self.tilt * self.sigma_z) ** 2 / 3)
 
     def unbounded(self, y: Numbers, above: Numbers) -> Array:
-        r"""C/Q [s/m3] with no ground, `above` [m] the release: $G(z; \sigma_z) G(y - \Lambda t z / 2; \sigma_{eff}) / u$.
+        r"""$G(z; \sigma_z) G(y - \Lambda t z / 2; \sigma_{eff}) / u$ [s/m3], with no ground, `above` [m] the release.
 
         It solves $u c_x + \Lambda z c_y = K_h c_{yy} + K_z c_{zz}$. The cross term of Walcek's equation 3, as
         printed, lacks a factor; this form has it.

@@ -28,8 +28,7 @@ def caution_shear(model: Shear, sources: Points, receptors: Receptors, met: Weat
     faults = {
         "the plume is deeper than half the mixing height, and this solution has no lid": sigma_z
         > met.mixing_height / 2,
-        "the plume is deeper than its release is high, so its ground image overstates the shear's effect up to twofold": sigma_z
-        > height,
+        "sigma_z passes the release's height, so the ground image overstates the shear's effect": sigma_z > height,
         "the release is no higher than the anemometer, so its estimated shear is 0": (met.shear is None)
         & (height <= met.wind_height),
     }

@@ -63,7 +63,7 @@ def mixed_layer(hours: Hours, column: Column, top: StackTop, entrainment: Number
 
 
 def drafts(sigma_w: Array, third_moment: Array, ratio: Numbers) -> Drafts:
-    r"""The mixture with mean 0, spread `sigma_w` and this `third_moment`, each part `ratio` R times as wide as its mean.
+    r"""The mixture of mean 0, spread `sigma_w` and this `third_moment`. Each part's spread is `ratio` R of its mean.
 
     $$\bar w_{1,2} = \frac{\sigma_w}2 \left(\alpha S \pm \sqrt{\alpha^2 S^2 + 4/\beta}\right), \qquad
     \alpha = \frac{1 + R^2}{1 + 3 R^2}, \qquad \beta = 1 + R^2$$
@@ -133,7 +133,7 @@ def _centroid(layer: MixedLayer, height: Array, lid: Array, distance: Array) -> 
 
 
 def _lofting(top: StackTop, layer: MixedLayer, hours: Hours, distance: Array) -> Array:
-    r"""The indirect source's extra rise [m], $t \sqrt{2 F_b z_i / 1.4 u \rho^2}$, which delays its return from the lid."""
+    r"""The extra rise [m] that delays the indirect source at the lid, $t \sqrt{2 F_b z_i / 1.4 u \rho^2}$."""
     time = distance / top.air.wind
     radius_squared = (0.4 * layer.depth) ** 2 + 0.1 * 2.3**1.5 / 4 * (hours.convective_velocity * time) ** 2
     return time * jnp.sqrt(2 * top.buoyancy * hours.mixing_height / (1.4 * top.air.wind)) * power(radius_squared, -0.5)

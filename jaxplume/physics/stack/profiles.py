@@ -166,7 +166,7 @@ def _sigma_v(hours: Hours, z: Array) -> Array:
 
 
 def _sigma_w(hours: Hours, z: Array, wind: Array) -> Array:
-    r"""Convective, $0.35 w_*^2$ in the mixed layer; mechanical, $(1.3 u_*)^2 (1 - z/z_i)$; and a residual part aloft."""
+    r"""The variance is $0.35 w_*^2$ in the mixed layer, plus $(1.3 u_*)^2 (1 - z/z_i)$, plus a residual aloft."""
     top, share = hours.convective_height, jnp.minimum(z / hours.mixing_height, 1.0)
     shape = jnp.where(
         z <= 0.1 * top, 1.6 * jnp.cbrt(z) ** 2 / top ** (2 / 3), 0.35 * jnp.exp(-6 * jnp.maximum(z / top - 1, 0.0))

@@ -72,7 +72,7 @@ def stable_section(
 def _rise(
     hours: Hours, column: Column, top: StackTop, final: FinalRise, distance: Array, entrainment: Numbers
 ) -> Array:
-    r"""The stable rise times $(N' F_m \sin\omega / F_b + 1 - \cos\omega)^{1/3}$, with $\omega = N' x / u$ up to its peak."""
+    r"""The stable rise times $(N' F_m \sin\omega / F_b + 1 - \cos\omega)^{1/3}$, with $\omega = N' x / u$."""
 
     def estimate(wind: Array, frequency: Array) -> tuple[Array, Array]:
         jet, half = (
