@@ -75,6 +75,8 @@ def _check_stacks(stacks: Points, receptors: Receptors, stable: np.ndarray, name
         raise InputError(
             f"{names.sources}: stacks and receptors above {TOP:,.0f} m are not modelled. Give heights in metres."
         )
+    if np.any((stacks.exit_temperature > 0) & (stacks.exit_temperature < 220)):
+        warn(f"{names.sources}: an exit temperature is below 220 K, and so gives no buoyancy. Give kelvins.")
     if receptors.elevation is None:
         return
     base = 0.0 if stacks.elevation is None else stacks.elevation

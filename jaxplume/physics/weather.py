@@ -2,6 +2,7 @@
 
 from dataclasses import KW_ONLY
 from datetime import datetime, timedelta
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
@@ -89,8 +90,9 @@ class Weather(Pytree):
 
     def __getitem__(self, index: Any) -> "Weather":
         count = len(self)
-        if isinstance(index, int):
-            index = slice(range(count)[index], range(count)[index] + 1)
+        if isinstance(index, Integral):
+            first = range(count)[int(index)]
+            index = slice(first, first + 1)
         picked = {name: leaf[index] if jnp.shape(leaf) == (count,) else leaf for name, leaf in self.leaves().items()}
         return self.replace(**picked, stamps=self._stamps_at(index))
 

@@ -31,6 +31,11 @@ class _Briggs(PlumeModel):
     uses = ("sigma_z0", "stability_class")
     wind_kink = 2.0
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.meander or self.part == "meander":
+            raise ValueError("Briggs's spreads have no meander. Ask for the total, or choose another model.")
+
     def requirements(self, met: Weather) -> dict[str, Numbers]:
         """Only the wind's profile, and any class that is given."""
         given = 0 if met.stability_class is None else met.stability_class
