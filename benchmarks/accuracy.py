@@ -27,7 +27,7 @@ def main() -> None:
         report(f"{method} against SciPy", np.concatenate(parts))
 
     roads = jp.read_sources(cases / "a22/source_6.txt", lane_width=3.75)
-    scene = roads, jp.read_receptors(cases / "a22/receptor_6.txt")[::15], jp.read_met(cases / YEARS[0])[:744]
+    scene = roads, jp.read_receptors(cases / "a22/receptor_6.txt")[::30], jp.read_met(cases / YEARS[0])[:744]
     fast, exact = (jp.run(*scene, method=method)["concentration"].dropna("time") for method in ("fast", "exact"))
     report("fast against exact, a22 for a month", relative_errors(fast, exact))
 

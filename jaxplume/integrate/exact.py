@@ -19,7 +19,7 @@ from jaxplume.integrate.stacks import stack_chunks
 from jaxplume.integrate.wind_table import SIZE, Tables, WindTable, wind_table
 from jaxplume.physics.coupling import Release, effective_wind, floor_distance, solve_state
 from jaxplume.physics.model import Model, PlumeModel, PointModel, Spot
-from jaxplume.physics.plume import StateAt, point_concentration, point_states, wind_frame
+from jaxplume.physics.plume import StateAt, has_meander, point_concentration, point_states, wind_frame
 from jaxplume.physics.pytree import Numbers, Pytree, as_floats, is_traced, static
 from jaxplume.physics.site import Points, Receptors
 from jaxplume.physics.stack.model import Aermod
@@ -47,23 +47,22 @@ class Batch(Pytree):
     method: str = static()
 
 
-def road_batches(network: Network, pairs: Pairs, radius: float, hours: int, method: str) -> list[Batch]:
+def road_batches(model: Model, network: Network, pairs: Pairs, radius: float, hours: int, method: str) -> list[Batch]:
     """The parts of links within `radius` [m] of their receptors: level links, then sloping ones.
 
     `hours` is how many are computed at once.
     """
     batches = []
     strength, rule = network.strength(), method if method in FORMULAS else "exact"
+    # Work space beyond about 30 MB is mapped afresh in every call, which takes as long as the work.
+    meander = isinstance(model, PlumeModel) and has_meander(model)
+    pair_hours = _PIECE_HOURS * (4 if method in FORMULAS else 1) // (2 if meander else 1)
     releases = _release_index(network.roads, known=network.xp is np)
     for sloping in (False, True):
         chosen = pairs.take(np.flatnonzero(network.sloping[pairs.link] == sloping))
         if len(chosen.link):
             classes = np.zeros_like(chosen.link) if sloping else releases[chosen.link]
-            order, real = _chunks(
-                classes,
-                largest=_PIECE_HOURS * (4 if method in FORMULAS else 1) // (4 if sloping else 1) // hours,
-                table_cost=4,
-            )
+            order, real = _chunks(classes, largest=pair_hours // (2 if sloping else 1) // hours, table_cost=4)
             chosen = chosen.take(order)
             pieces, rows = as_floats(network.pieces(chosen, radius)), jax.device_put(network.rows(chosen))
             batches.append(

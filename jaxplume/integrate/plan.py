@@ -31,7 +31,7 @@ METHODS = ("fast", "exact", *FORMULAS)
 _MICROGRAMS = 1e6
 
 # Rough seconds on two CPU cores. They only choose between two ways to one answer, so ratios are what counts.
-_LEVEL_PIECE_HOUR = 2e-6
+_LEVEL_PIECE_HOUR = 4e-6
 _SLOPING_PIECE_HOUR = 2e-5
 _KERNEL_HOUR = 2e-5
 _MULTIPLY_ADD = 2e-11
@@ -130,7 +130,7 @@ class Outline:
         """A tiny plan that compiles the same steps as the real one, if that has matrices to build."""
         if not self._zones:
             return None
-        batches = road_batches(self._network, self._near, self._radius, self._hours, self._method)
+        batches = road_batches(self._model, self._network, self._near, self._radius, self._hours, self._method)
         first_chunks = jax.tree.map(lambda values: np.asarray(values)[:1], tuple(batches))
         matrix = empty_matrix(self._zones[0].zone)
         return Plan(first_chunks, (matrix,), receptor_count=len(self._receptors), group_count=len(self._sources.groups))
@@ -139,7 +139,7 @@ class Outline:
         if isinstance(self._sources, Points):
             batches = [point_batch(self._model, self._sources, self._receptors, self._hours, self._method)]
         else:
-            batches = road_batches(self._network, self._near, self._radius, self._hours, self._method)
+            batches = road_batches(self._model, self._network, self._near, self._radius, self._hours, self._method)
         matrices = (zone_matrix(self._network, *candidate[:3], candidate.reach) for candidate in self._zones)
         return Plan(
             tuple(batches),
