@@ -16,7 +16,7 @@ from jax import Array
 from calibrate.design import log_predictions
 from calibrate.objective import SCALE, Linearised, Problem, Sample
 from calibrate.uncertainty import Uncertainty, from_draws
-from jaxplume.io.errors import InputError
+from jaxplume.io.extras import from_extra
 from jaxplume.study.progress import progress_bar
 
 CHAINS = 4
@@ -46,11 +46,7 @@ class _Posterior(NamedTuple):
 
 def require_blackjax() -> Any:
     """The module, or an error that names the extra."""
-    try:
-        import blackjax
-    except ImportError:
-        raise InputError("NUTS needs blackjax. Install the extra: pip install 'jaxplume[bayes]'") from None
-    return blackjax
+    return from_extra("blackjax", "bayes", "NUTS")
 
 
 def nuts(

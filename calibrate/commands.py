@@ -1,11 +1,12 @@
 """`jaxplume calibrate` and `jaxplume evaluate`, which join the command line through an entry point."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
-from jaxplume.cli.terminal import ConstantsOption, ModelOption, assignments, listed, say
+from jaxplume.cli.options import ConstantsOption, ModelOption, option
+from jaxplume.cli.terminal import assignments, listed, say
 from jaxplume.io.atomic import staged
 
 Campaigns = Annotated[
@@ -23,19 +24,17 @@ Quantities = Annotated[
 DropFlagged = Annotated[bool, typer.Option("--drop-flagged", help="Leave out observations that have a flag.")]
 
 
-def _many(metavar: str, what: str, **more: Any) -> Any:
-    return typer.Option(metavar=metavar, help=what, **more)
-
-
 def calibrate(
     campaigns: Campaigns = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="For fit.json and report.html.")] = Path("fit"),
     model: ModelOption = None,
     constants: ConstantsOption = None,
-    start: Annotated[list[str] | None, _many("NAME=VALUE", "Start here, not at the value in --constants.")] = None,
-    free: Annotated[list[str] | None, _many("NAMES", "The constants to fit.", show_default="all")] = None,
-    prior: Annotated[list[str] | None, _many("NAME=CENTRE:FACTOR", "A log-normal prior, such as d_s=2.5:2.")] = None,
-    weight: Annotated[list[str] | None, _many("NAME=VALUE", "For a campaign, a quantity or CAMPAIGN:QUANTITY.")] = None,
+    start: Annotated[list[str] | None, option("NAME=VALUE", "Start here, not at the value in --constants.")] = None,
+    free: Annotated[list[str] | None, option("NAMES", "The constants to fit.", show_default="all")] = None,
+    prior: Annotated[list[str] | None, option("NAME=CENTRE:FACTOR", "A log-normal prior, such as d_s=2.5:2.")] = None,
+    weight: Annotated[
+        list[str] | None, option("NAME=VALUE", "For a campaign, a quantity or CAMPAIGN:QUANTITY.")
+    ] = None,
     loss: Annotated[Literal["squared", "huber"], typer.Option(help="huber limits the pull of outliers.")] = "squared",
     quantity: Quantities = None,
     drop_flagged: DropFlagged = False,
@@ -43,7 +42,7 @@ def calibrate(
     nuts: Annotated[int, typer.Option(metavar="DRAWS", help="Add a posterior. Needs the extra bayes.")] = 0,
     cross_validate: Annotated[
         list[str] | None,
-        _many("NAMES", "What to leave out in turn: run, campaign, or none.", show_default="run"),
+        option("NAMES", "What to leave out in turn: run, campaign, or none.", show_default="run"),
     ] = None,
     seed: Annotated[int, typer.Option(help="Of the bootstrap and NUTS.")] = 0,
     max_steps: Annotated[int, typer.Option(help="The most gradients in one fit.")] = 300,
@@ -61,8 +60,8 @@ def calibrate(
     from calibrate.reading import as_campaigns
     from calibrate.settings import require_constants
     from calibrate.text import fit_summary
-    from jaxplume.cli.cache import enable_compilation_cache
     from jaxplume.io.constants import load_model
+    from jaxplume.study.cache import enable_compilation_cache
 
     enable_compilation_cache()
     first, loaded = load_model(constants, model=model), as_campaigns(campaigns)
@@ -98,17 +97,17 @@ def evaluate(
     campaigns: Campaigns = None,
     constants: Annotated[
         list[str] | None,
-        _many("NAME_OR_FIT_FILE", "A set to score. Repeat it to compare.", show_default="all named sets"),
+        option("NAME_OR_FIT_FILE", "A set to score. Repeat it to compare.", show_default="all named sets"),
     ] = None,
-    model: Annotated[list[str] | None, _many("NAME", "Also score this family, with its published constants.")] = None,
-    out: Annotated[Path | None, _many("DIR", "For report.html, statistics.csv and predictions.csv.")] = None,
+    model: Annotated[list[str] | None, option("NAME", "Also score this family, with its published constants.")] = None,
+    out: Annotated[Path | None, option("DIR", "For report.html, statistics.csv and predictions.csv.")] = None,
     quantity: Quantities = None,
     drop_flagged: DropFlagged = False,
 ) -> None:
     """Score sets of constants against tracer data, side by side."""
     from calibrate.evaluation import chosen_models, evaluate_files
     from calibrate.text import statistics_table
-    from jaxplume.cli.cache import enable_compilation_cache
+    from jaxplume.study.cache import enable_compilation_cache
 
     enable_compilation_cache()
     models = chosen_models(constants or [], listed(model))

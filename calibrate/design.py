@@ -13,7 +13,7 @@ import pandas as pd
 from jax import Array
 
 from calibrate.campaign import weather_of
-from jaxplume.integrate.plan import prepare
+from jaxplume.integrate.evaluation import prepare
 from jaxplume.integrate.quadrature import InWind, Piece, meander_nodes, plume_nodes
 from jaxplume.integrate.wind_table import wind_table
 from jaxplume.io.errors import InputError

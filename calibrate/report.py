@@ -1,16 +1,12 @@
 """The reports: single HTML pages that load nothing from elsewhere."""
 
-import base64
-import io
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jinja2
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from calibrate import figures
 from calibrate.campaign import Campaign, status_counts, usable_rows
@@ -19,6 +15,7 @@ from calibrate.statistics import score
 from jaxplume._version import __version__
 from jaxplume.physics.catalogue import family_name
 from jaxplume.physics.model import Model
+from jaxplume.plots.images import embedded
 
 
 def fit_report(fit: Fit) -> str:
@@ -34,8 +31,8 @@ def fit_report(fit: Fit) -> str:
         statistics=fit.statistics,
         fit=fit,
         family=family_name(fit.model),
-        intervals=_embedded(figures.intervals(settings.start, fitted, fit.uncertainty)),
-        unseen=_embedded(figures.scatter(rows, {"fitted": fit.predictions["fitted"]} | unseen)) if unseen else None,
+        intervals=embedded(figures.intervals(settings.start, fitted, fit.uncertainty)),
+        unseen=embedded(figures.scatter(rows, {"fitted": fit.predictions["fitted"]} | unseen)) if unseen else None,
     )
 
 
@@ -76,17 +73,9 @@ def _page(
         version=__version__,
         campaigns=campaigns,
         counts=status_counts(table),
-        plots={name: _embedded(figure) for name, figure in plots.items()},
+        plots={name: embedded(figure) for name, figure in plots.items()},
         **more,
     )
-
-
-def _embedded(figure: Figure) -> str:
-    image = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # The tables show such a name in full.
-        figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
 
 def _number(value: float, layout: str = ".3g") -> str:

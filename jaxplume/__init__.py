@@ -9,7 +9,7 @@ from jaxplume._lazy import lazy_exports
 from jaxplume._version import __version__
 
 if TYPE_CHECKING:
-    from jaxplume.integrate.plan import concentration
+    from jaxplume.integrate.evaluation import concentration
     from jaxplume.io.constants import load_model
     from jaxplume.io.errors import InputError, InputWarning
     from jaxplume.io.inputs import read_met, read_receptors, read_sources
@@ -22,7 +22,10 @@ if TYPE_CHECKING:
     from jaxplume.physics.van_ulden import VanUlden, power_law_plume
     from jaxplume.physics.weather import Weather
     from jaxplume.study.details import plume_details
+    from jaxplume.study.ensemble import ensemble
+    from jaxplume.study.inversion import invert
     from jaxplume.study.run import run
+    from jaxplume.study.sensitivity import sensitivity
 
 __all__ = [
     "Aermod",
@@ -40,6 +43,8 @@ __all__ = [
     "Weather",
     "__version__",
     "concentration",
+    "ensemble",
+    "invert",
     "load_model",
     "plume_details",
     "power_law_plume",
@@ -47,13 +52,14 @@ __all__ = [
     "read_receptors",
     "read_sources",
     "run",
+    "sensitivity",
     "sheared_plume",
 ]
 
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        "integrate.plan": ("concentration",),
+        "integrate.evaluation": ("concentration",),
         "io.constants": ("load_model",),
         "io.errors": ("InputError", "InputWarning"),
         "io.inputs": ("read_met", "read_receptors", "read_sources"),
@@ -66,6 +72,9 @@ __getattr__, __dir__ = lazy_exports(
         "physics.shear": ("Shear", "sheared_plume"),
         "physics.van_ulden": ("VanUlden", "power_law_plume"),
         "study.details": ("plume_details",),
+        "study.ensemble": ("ensemble",),
+        "study.inversion": ("invert",),
         "study.run": ("run",),
+        "study.sensitivity": ("sensitivity",),
     },
 )

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from jaxplume.cli import main
-from jaxplume.cli.cache import enable_compilation_cache
+from jaxplume.study.cache import enable_compilation_cache
 
 ROOT = Path(__file__).parent.parent
 

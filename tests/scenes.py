@@ -6,7 +6,8 @@ import numpy as np
 
 import jaxplume as jp
 from jaxplume.integrate import plan
-from jaxplume.integrate.plan import Outline, evaluate
+from jaxplume.integrate.evaluation import evaluate
+from jaxplume.integrate.plan import Outline
 from jaxplume.physics.weather import usable
 from tests import oracle
 

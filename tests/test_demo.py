@@ -28,7 +28,7 @@ def test_the_demo_does_not_replace_a_users_file(command):
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
-    first = "from jaxplume.cli.cache import enable_compilation_cache; enable_compilation_cache()"
+    first = "from jaxplume.study.cache import enable_compilation_cache; enable_compilation_cache()"
     notebook.cells.insert(0, nbformat.v4.new_code_cell(first))
     nbclient.execute(notebook, cwd=tmp_path, timeout=600)
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))

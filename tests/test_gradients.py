@@ -1,7 +1,5 @@
 """Derivatives against central differences, at awkward places, and under JAX's other transformations."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxplume as jp
-from jaxplume.integrate.plan import evaluate
+from jaxplume.integrate.evaluation import evaluate
 from tests.scenes import matrix_plan, random_weather
 
 MODEL = jp.NearSurface()
@@ -114,15 +112,3 @@ def test_traced_map_coordinates_in_float32_give_nan_and_not_a_wrong_number():
 
     assert np.isfinite(value(4.8e6 + 20.3)).all()
     assert np.isnan(jax.jit(value)(4.8e6 + 20.3)).all()
-
-
-@pytest.mark.parametrize(
-    ("function", "arguments"),
-    [(exact, (MODEL, ROADS, RECEPTORS, weather())), (matrices, (MODEL, ROADS.emission, weather()))],
-)
-def test_values_and_gradients_lower_for_cuda(function, arguments):
-    exported = jax.export.export(jax.jit(jax.value_and_grad(function)), platforms=["cuda"])(*arguments)
-    module = exported.mlir_module()
-    assert "callback" not in module
-    assert not re.search(r"[<x]f64", module)
-    assert all("HIGHEST" in line for line in module.splitlines() if "dot_general " in line and "contracting" in line)

@@ -10,7 +10,9 @@ import pytest
 import xarray as xr
 
 import jaxplume as jp
-from jaxplume.study import blocks, files, store
+from jaxplume.io import netcdf
+from jaxplume.study import work
+from jaxplume.study.job import checked_job
 from tests import oracle
 from tests.scenes import hour_of, random_network, random_weather, relative_errors
 
@@ -54,16 +56,13 @@ def test_means_leave_out_calm_and_missing_hours(scene):
     assert list(period.time_bounds[0].dt.strftime("%d %H")) == ["01 22", "03 06"]
 
 
-def test_blocks_and_a_store_on_disk_change_nothing(monkeypatch):
+def test_blocks_change_nothing(monkeypatch):
     (roads, receptors), met = random_network(4, 60, 40, "plain"), random_weather(4, 1100)
     roads = roads.replace(group=("a", "b") * 30)
     met = met.replace(wind_speed=np.where(np.arange(1100) % 50, met.wind_speed, 0))
-    assert next(
-        blocks.receptor_blocks(jp.NearSurface(), roads, receptors[:20], "fast", met, np.arange(1078), 10**6, False)
-    ).matrices
+    assert checked_job(None, roads, receptors, met, "fast").outline(slice(20), False).build().matrices
     whole = jp.run(roads, receptors, met).concentration
-    monkeypatch.setattr(blocks, "_PAIRS", 20 * 60)
-    monkeypatch.setattr(store, "_IN_MEMORY", 1000)
+    monkeypatch.setattr(work, "_PAIRS", 20 * 60)
     pieces = jp.run(roads, receptors, met).concentration
     assert (pieces.isnull() == whole.isnull()).all()
     assert relative_errors(pieces.fillna(0), whole.fillna(0)).max() < 0.01
@@ -94,7 +93,7 @@ def test_tidy_csv_keeps_names_as_text(scene, command):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["--out", "c.xlsx"], "Use .nc or .csv"),
+        (["--out", "c.xlsx"], "Use one of: .nc .csv"),
         (["--out", "met.csv"], "also an input"),
         (["--out", "met.csv/c.nc"], "cannot be written"),
         ([], "Missing --out"),
@@ -117,7 +116,7 @@ def test_a_failed_write_leaves_the_older_result_whole(failure, scene, command, m
         path.write_text("half")
         raise failure
 
-    monkeypatch.setitem(files._WRITERS, ".nc", fail)
+    monkeypatch.setattr(netcdf, "write_netcdf", fail)
     Path("c.nc").write_text("older")
     assert command("run", *INPUTS, "--out", "c.nc").status != 0
     assert Path("c.nc").read_text() == "older"

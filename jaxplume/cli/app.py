@@ -12,6 +12,7 @@ import typer
 from jaxplume._version import __version__
 from jaxplume.cli.demo import demo
 from jaxplume.cli.run import run
+from jaxplume.cli.studies import ensemble, invert, sensitivity
 from jaxplume.cli.terminal import say
 from jaxplume.io.errors import InputError, InputWarning
 
@@ -20,7 +21,8 @@ def build_app() -> typer.Typer:
     """Our commands, and those that packages add through the entry point `jaxplume.commands`."""
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_top)
-    app.command()(run)
+    for command in (run, ensemble, sensitivity, invert):
+        app.command()(command)
     for entry in entry_points(group="jaxplume.commands"):
         app.command(entry.name)(entry.load())
     app.command()(demo)

@@ -21,8 +21,9 @@ def demo(
     """
     import xarray
 
-    from jaxplume.io.inputs import read_sources
-    from jaxplume.plots.maps import grid_map
+    from jaxplume.io.inputs import read_receptors, read_sources
+    from jaxplume.plots.images import write_png
+    from jaxplume.plots.maps import Panel, maps
     from jaxplume.study import town
 
     def command(*words: object) -> None:
@@ -51,9 +52,7 @@ def demo(
         result,
     )
     mean = xarray.load_dataset(result)["concentration"].sum(["time", "group"]).to_numpy()
-    title = f"A made-up town: annual mean NOx from roads, {town.RECEPTOR_HEIGHT} m above the ground"
-    figure = grid_map(town.GRID_X, town.GRID_Y, mean.reshape(len(town.GRID_Y), -1), read_sources(roads), title)
     with staged([out / "map.png"]) as (draft,):
-        figure.savefig(draft, format="png", dpi=110, metadata={"Software": None})
+        write_png(draft, maps([Panel("Annual mean", mean)], read_sources(roads), read_receptors(receptors)))
     command("calibrate", "--cross-validate", "none", "--out", out / "fit")
     say(f"\nOpen {out / 'map.png'} and {out / 'fit' / 'report.html'}.")

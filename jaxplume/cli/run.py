@@ -1,107 +1,58 @@
 """`jaxplume run`."""
 
-import time
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import typer
-
-from jaxplume.cli.terminal import ConstantsOption, ModelOption, say
-from jaxplume.io.control import read_control
-from jaxplume.io.errors import InputError, counted, warn
-from jaxplume.io.text import require_file
+from jaxplume.cli.jobs import require_outputs, working
+from jaxplume.cli.options import Inputs, Machine, Physics, SchedulerOption, option, with_groups
+from jaxplume.io.errors import InputError
 
 
-def _file(what: str) -> Any:
-    return typer.Option(metavar="FILE", help=what)
-
-
+@with_groups
 def run(
-    control_file: Annotated[Path | None, typer.Argument(help="An R-LINE control file.")] = None,
-    sources: Annotated[Path | None, _file("Roads, points or stacks: CSV, or an R-LINE source file.")] = None,
-    receptors: Annotated[Path | None, _file("CSV, or an R-LINE receptor file.")] = None,
-    met: Annotated[Path | None, _file("Weather: CSV, or an AERMET surface file.")] = None,
-    out: Annotated[Path | None, _file("The result: .nc for NetCDF, .csv for a tidy table.")] = None,
+    inputs: Inputs,
+    *,
+    out: Annotated[list[Path] | None, option("FILE", "A result: .nc, .csv or .zarr. Repeat it for several.")] = None,
     average: Annotated[
-        Literal["hour", "day", "period"] | None, typer.Option(help="The means in --out.", show_default="hour")
+        Literal["hour", "day", "period"] | None,
+        option("NAME", "The means in --out: hour, day or period.", show_default="hour"),
     ] = None,
-    model: ModelOption = None,
-    constants: ConstantsOption = None,
-    method: Annotated[
-        Literal["fast", "exact", "horst-venkatram", "briant"], typer.Option(help="How roads are integrated.")
-    ] = "fast",
-    lane_width: Annotated[
-        float | None, typer.Option(metavar="METRES", help="Gives the links of an R-LINE source file a width.")
-    ] = None,
-    displacement_ratio: Annotated[
-        float | None,
-        typer.Option(metavar="RATIO", help="Displacement height over roughness.", show_default="5"),
-    ] = None,
-    part: Annotated[
-        Literal["total", "plume", "meander"] | None,
-        typer.Option(help="One term alone.", show_default="total"),
-    ] = None,
-    meander: Annotated[bool, typer.Option(help="Without meander, the plume takes all the weight.")] = True,
-    shear: Annotated[
-        float | None, typer.Option(metavar="PER_SECOND", help="For --model shear: one for all hours.")
-    ] = None,
-    latitude: Annotated[
-        float | None, typer.Option(metavar="DEGREES", help="For --model shear: estimate it here.")
-    ] = None,
-    stations: Annotated[Path | None, _file("For --model shear: temperatures, for the thermal wind.")] = None,
-    precision: Annotated[Literal["single", "double"], typer.Option(help="Float32 or float64.")] = "single",
+    physics: Physics,
+    machine: Machine,
+    scheduler: SchedulerOption = None,
 ) -> None:
     """Compute concentrations from roads, points or stacks.
 
     Give an R-LINE control file, or --sources, --receptors, --met and --out.
     Options replace what a control file says.
     """
-    started = time.monotonic()
-    settings: dict[str, Any] = {}
-    control = None if control_file is None else read_control(control_file, (sources, receptors, met))
-    if control is not None:
-        sources, receptors, met = control.sources, control.receptors, control.met
-        lane_width = control.lane_width if lane_width is None else lane_width
-        settings |= {"displacement_ratio": control.displacement_ratio, "part": control.part}
-        if average is not None and out is None:
-            raise InputError("--average applies to --out. Add --out, or choose means in the control file.")
-    if sources is None or receptors is None or met is None or (out is None and control is None):
-        given = {"--sources": sources, "--receptors": receptors, "--met": met, "--out": out}
-        lacking = ", ".join(name for name, value in given.items() if value is None)
-        raise InputError(f"Missing {lacking}. Give all of {', '.join(given)}, or an R-LINE control file.")
-    for path in (sources, receptors, met):
-        require_file(path)
-    options = {
-        "displacement_ratio": displacement_ratio,
-        "part": part,
-        "meander": None if meander else False,
-        "latitude": latitude,
-    }
+    if inputs.control_file and average and not out:
+        raise InputError("--average applies to --out. Add --out, or choose means in the control file.")
+    paths = [] if inputs.control_file and not out else require_outputs(out, (".nc", ".csv", ".zarr"))
+    with working(inputs, physics, machine, scheduler) as work:
+        from jaxplume.io.layout import run_layout
+        from jaxplume.io.netcdf import write_netcdf
+        from jaxplume.io.rline_output import rline_files, write_rline
+        from jaxplume.io.tidy_csv import write_tidy_csv
+        from jaxplume.study.outputs import Output
+        from jaxplume.study.run import computed
 
-    import jax
-
-    from jaxplume.cli.cache import enable_compilation_cache
-    from jaxplume.io.constants import load_model
-    from jaxplume.study.files import FileJob, run_files
-
-    enable_compilation_cache()
-    loaded = load_model(constants, model=model)
-    applies = {*loaded.options(), *(("shear", "stations") if "shear" in loaded.uses else ())}
-    for name, value in (options | {"shear": shear, "stations": stations}).items():
-        if value is not None and name not in applies:
-            warn(f"This model does not use --{'no-' * (value is False)}{name.replace('_', '-')}.")
-    settings |= {name: value for name, value in options.items() if value is not None}
-    try:
-        loaded = loaded.replace(**{name: value for name, value in settings.items() if name in applies})
-    except ValueError as error:
-        raise InputError(str(error)) from None
-    others = tuple(path for path in (control_file, constants, stations) if path)
-    job = FileJob(sources, receptors, met, loaded, out, method, average or "hour", lane_width, control, others)
-    if "shear" in applies:
-        job = replace(job, shear=shear, stations=stations)
-    with jax.enable_x64(precision == "double"):
-        written, summary = run_files(job)
-    say(summary)
-    more = f" and {counted(len(written) - 1, 'more file')}" if len(written) > 1 else ""
-    say(f"Wrote {written[0]}{more} in {time.monotonic() - started:.1f} s.")
+        mean = average or "hour"
+        writers: Any = {
+            ".nc": lambda p, r: write_netcdf(p, run_layout(r[mean])),
+            ".csv": lambda p, r: write_tidy_csv(p, r[mean]),
+            ".zarr": None,
+        }
+        outputs, averages = [Output(path, writers[path.suffix.lower()]) for path in paths], [mean]
+        if not paths:
+            files = rline_files(work.control, work.job.stamps or ())
+            averages = list(dict.fromkeys(f.average for f in files))
+            outputs = [
+                Output(
+                    f.path, lambda p, r, f=f: write_rline(p, r[f.average], work.control, len(work.job.sources), f.hours)
+                )
+                for f in files
+            ]
+        work.deliver(
+            outputs, lambda runner: computed(work.job, averages, runner), layout_of=lambda r: run_layout(r[mean])
+        )

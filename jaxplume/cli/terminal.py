@@ -1,30 +1,10 @@
-"""Messages on standard error, and the options that commands share."""
+"""Messages on standard error, and the words of options that take lists."""
 
 import re
 import sys
-from typing import Annotated
-
-import typer
 
 from jaxplume.io.errors import InputError, quoted
 from jaxplume.io.numbers import parse_number
-
-ModelOption = Annotated[
-    str | None,
-    typer.Option(
-        metavar="NAME",
-        help="near-surface, earlier, briggs-rural, briggs-urban; for points also aermod, shear, van-ulden.",
-        show_default="near-surface",
-    ),
-]
-ConstantsOption = Annotated[
-    str | None,
-    typer.Option(
-        metavar="NAME_OR_FIT_FILE",
-        help="venkatram2013, aermod2023, refit, or a fit.json.",
-        show_default="venkatram2013",
-    ),
-]
 
 
 def say(message: object) -> None:
@@ -42,19 +22,35 @@ def listed(values: list[str] | None) -> list[str]:
     return [word.strip() for value in values or [] for word in value.split(",") if word.strip()]
 
 
+def numbers(option: str, values: list[str] | None) -> list[float]:
+    """Those of an option that takes a list."""
+    try:
+        return [parse_number(word) for word in listed(values)]
+    except ValueError:
+        raise InputError(f"{option} has {quoted(','.join(values or []))}. Give numbers with decimal points.") from None
+
+
+def named_words(option: str, values: list[str] | None) -> dict[str, str]:
+    """From words such as "height=H". A comma separates two of them, and is otherwise part of the word."""
+    found: dict[str, str] = {}
+    for word in (word for value in values or [] for word in (listed([value]) if value.count("=") > 1 else [value])):
+        name, _, text = (part.strip() for part in word.rpartition("="))
+        if not name or not text:
+            raise InputError(f"{option} has {quoted(word)}. Write NAME=VALUE.")
+        if found.setdefault(name, text) != text:
+            raise InputError(f"{option} gives {quoted(name)} twice. Remove one.")
+    return found
+
+
 def assignments(option: str, values: list[str] | None, count: int = 1) -> dict[str, tuple[float, ...]]:
     """From words such as "a=0.5" or, with a `count` of 2, "a=0.5:2"."""
-    found: dict[str, tuple[float, ...]] = {}
-    for word in listed(values):
-        name, _, text = (part.strip() for part in word.rpartition("="))
+    found = {}
+    for name, text in named_words(option, values).items():
         try:
-            numbers = tuple(map(parse_number, text.split(":")))
+            found[name] = tuple(map(parse_number, text.split(":")))
         except ValueError:
-            numbers = ()
-        if not name or len(numbers) != count:
-            raise InputError(
-                f"{option} has {quoted(word)}. Write NAME={':'.join(['NUMBER'] * count)}, with decimal points."
-            )
-        if found.setdefault(name, numbers) != numbers:
-            raise InputError(f"{option} gives {quoted(name)} twice. Remove one.")
+            found[name] = ()
+        if len(found[name]) != count:
+            form = ":".join(["NUMBER"] * count)
+            raise InputError(f"{option} has {quoted(f'{name}={text}')}. Write NAME={form}, with decimal points.")
     return found

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxplume.physics.pytree import Numbers
+
 Hours = TypeVar("Hours")
 
 HOURS_AT_ONCE = 512
@@ -20,7 +22,7 @@ def even_size(count: int, most: int) -> int:
     return -(-count // blocks)
 
 
-def mixed(values: Array, mix: Array | None) -> Array:
+def mixed(values: Numbers, mix: Array | None) -> Array:
     """`values`, whose last axis is the hours, or their weighted sums if there is a `mix`."""
     return values if mix is None else jnp.matmul(values, mix, precision="highest")
 

@@ -16,7 +16,7 @@ from jaxplume.integrate.geometry import Network, Pairs, group_index
 from jaxplume.integrate.points import spots_of
 from jaxplume.integrate.quadrature import InWind, Piece, line_integral
 from jaxplume.integrate.stacks import stack_chunks
-from jaxplume.integrate.wind_table import SIZE, Tables, WindTable, wind_table
+from jaxplume.integrate.wind_table import SIZE, Tables, WindTable, table_for
 from jaxplume.physics.coupling import Release, effective_wind, floor_distance, solve_state
 from jaxplume.physics.model import Model, PlumeModel, PointModel, Spot
 from jaxplume.physics.plume import StateAt, has_meander, point_concentration, point_states, wind_frame
@@ -136,21 +136,40 @@ def add_batch(total: Array, model: Model, air: Any, mix: Array | None, batch: Ba
 
 
 @jax.jit
-def add_traced_batch(total: Array, model: Model, air: Any, mix: Array | None, batch: Batch) -> Array:
-    """`add_batch` with a loop that JAX can transform."""
-    if isinstance(model, Aermod):  # Its image sums need smaller chunks.
-        size = min(batch.row.shape[1], 2 ** max(_STACK_HOURS // len(air.bearing), 1).bit_length())
-        batch = jax.tree.map(lambda values: values.reshape(-1, size), batch)
+def add_traced_batch(total: Array, model: Model, air: Any, batch: Batch, tables: WindTable | None) -> Array:
+    """`add_batch` with a loop that JAX can transform. The `tables` are stacked ones."""
+    batch = _traceable(model, air, batch)
 
     def add_chunk(total: Array, chunk: Batch) -> tuple[Array, None]:
-        release = Release(chunk.elements.height[0], chunk.elements.sigma_z0[0])
-        table = wind_table(model, air, release) if batch.tabulated else None
-        values = _unit_concentration(model, air, chunk.elements, table, batch.method)
-        return total.at[chunk.row].add(chunk.strength[:, None] * mixed(values, mix)), None
+        values = _traced_chunk(model, air, chunk, tables)
+        return total.at[chunk.row].add(chunk.strength[:, None] * values), None
 
     if len(batch.row) == 1:  # A gradient then compiles in half the time.
         return add_chunk(total, jax.tree.map(itemgetter(0), batch))[0]
     return jax.lax.scan(jax.checkpoint(add_chunk), total, batch)[0]
+
+
+def unit_sums(model: Model, air: Any, mix: Array, batch: Batch, tables: WindTable | None) -> Array:
+    """Each pair's C/q or C/Q, summed over the hours by `mix`. The axes are (pair, sum), with chunks run together."""
+    if isinstance(model, Aermod) and isinstance(batch.elements, Spot) and not is_traced(model, air, mix, batch):
+        spots, real = jax.device_get((batch.elements, batch.strength != 0))
+        return jnp.concatenate([mixed(v, mix) for v in stack_chunks(model, air, spots, real, batch.method == "fast")])
+    chunk_sums = jax.checkpoint(lambda chunk: mixed(_traced_chunk(model, air, chunk, tables), mix))
+    return jax.lax.map(chunk_sums, _traceable(model, air, batch)).reshape(-1, mix.shape[1])
+
+
+def _traceable(model: Model, air: Any, batch: Batch) -> Batch:
+    """AERMOD's image sums need smaller chunks."""
+    if not isinstance(model, Aermod):
+        return batch
+    size = min(batch.row.shape[1], 2 ** max(_STACK_HOURS // len(air.bearing), 1).bit_length())
+    return jax.tree.map(lambda values: values.reshape(-1, size), batch)
+
+
+def _traced_chunk(model: Model, air: Any, chunk: Batch, tables: WindTable | None) -> Array:
+    release = Release(chunk.elements.height[0], chunk.elements.sigma_z0[0])
+    table = table_for(model, air, release, tables) if chunk.tabulated else None
+    return _unit_concentration(model, air, chunk.elements, table, chunk.method)
 
 
 @partial(jax.jit, donate_argnums=0)

@@ -2,33 +2,34 @@
 
 import math
 from contextlib import nullcontext
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float
 
-from jaxplume.integrate.batching import HOURS_AT_ONCE, even_size, map_hours
+from jaxplume.integrate.batching import HOURS_AT_ONCE, even_size
 from jaxplume.integrate.closed_form import FORMULAS
-from jaxplume.integrate.exact import Batch, add_batch, add_traced_batch, point_batch, road_batches
+from jaxplume.integrate.exact import Batch, point_batch, road_batches
 from jaxplume.integrate.geometry import Network, Pairs, has_traced_geometry
 from jaxplume.integrate.polar.emissions import BINS_PER_MODE, prototypes_for
 from jaxplume.integrate.polar.grid import MODE_BLOCK, RINGS, Zone, zones_reaching
-from jaxplume.integrate.polar.kernel import phases
-from jaxplume.integrate.polar.product import ZoneMatrix, add_traced_zone, add_zone, empty_matrix, zone_matrix
+from jaxplume.integrate.polar.product import (
+    ZoneMatrix,
+    empty_matrix,
+    zone_matrix,
+)
 from jaxplume.integrate.polar.prototypes import Prototypes
-from jaxplume.integrate.wind_table import remembered_tables
+from jaxplume.physics.coupling import Release
 from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.pytree import Pytree, as_floats, is_traced, static
 from jaxplume.physics.site import Points, Receptors, Sources
-from jaxplume.physics.weather import Weather
 
 METHODS = ("fast", "exact", *FORMULAS)
 
-_MICROGRAMS = 1e6
+_FEW_RELEASES = 64
+_STRETCHED_LENGTH = 3e-4
+"""A link whose length in space may change by more than this share, as its heights are scaled, has no matrix."""
 
 # Rough seconds on two CPU cores. They only choose between two ways to one answer, so ratios are what counts.
 _LEVEL_PIECE_HOUR = 4e-6
@@ -41,10 +42,15 @@ _COMPILE_ZONE = 0.3
 
 
 class Plan(Pytree):
-    """Everything about a scene that does not depend on weather or constants."""
+    """Everything about a scene that does not depend on weather or constants.
+
+    Attributes:
+        releases: All that need a table of the state, if they are known and few.
+    """
 
     batches: tuple[Batch, ...]
     matrices: tuple[ZoneMatrix, ...]
+    releases: Release | None
     receptor_count: int = static()
     group_count: int = static()
 
@@ -82,9 +88,21 @@ class Outline:
     """
 
     def __init__(
-        self, model: Model, sources: Sources, receptors: Receptors, method: str, hours: int, summed: bool = False
+        self,
+        model: Model,
+        sources: Sources,
+        receptors: Receptors,
+        method: str,
+        hours: int,
+        summed: bool = False,
+        *,
+        repeats: int = 1,
+        stretch: float = 1.0,
     ) -> None:
-        """The plan will serve this many `hours`, `summed` or each on its own. Matrices pay only for many."""
+        """The plan will serve this many `hours`, `summed` or each on its own. Matrices pay only for many.
+
+        It will do so `repeats` times, with heights and initial spreads scaled up or down by as much as `stretch`.
+        """
         if method not in METHODS:
             raise ValueError(f"method is {method!r}; choose from {', '.join(METHODS)}.")
         if not isinstance(model, PlumeModel) and not isinstance(sources, Points):
@@ -97,14 +115,20 @@ class Outline:
         if not isinstance(sources, Points):
             self._network = Network(sources, receptors)
             self._near = self._network.pairs()
+            self._whole = self._near.take(np.arange(0))
             if method == "fast" and not has_traced_geometry(sources, receptors):
-                self._choose_zones(hours, summed)
-            near_count = len(self._near.link)
+                self._choose_zones(hours * repeats, summed, stretch)
+            near_count = len(self._near.link) + len(self._whole.link)
         self.size = 16 * near_count + sum(candidate.size for candidate in self._zones)
 
-    def _choose_zones(self, hours: int, summed: bool) -> None:
+    def _choose_zones(self, hours: int, summed: bool, stretch: float) -> None:
         """Quadrature takes everything within some radius, and matrices the rest. Find the cheapest radius."""
         network, pairs = self._network, self._near
+        steep = network.slope**2 * (stretch**2 - 1) / 2 > _STRETCHED_LENGTH
+        if steep.all():
+            return
+        if steep.any():
+            self._whole, pairs = (pairs.take(np.flatnonzero(which[pairs.link])) for which in (steep, ~steep))
         nearest, farthest = network.distances(pairs)
         pair_cost = hours * np.where(network.sloping, _SLOPING_PIECE_HOUR, _LEVEL_PIECE_HOUR)[pairs.link]
         least, matrix_cost, candidates = pair_cost.sum(), 0.0, []
@@ -113,7 +137,7 @@ class Outline:
             inside = pairs.take(np.flatnonzero((nearest < zone.outer) & (farthest > zone.inner)))
             if len(inside.link):
                 row_count = np.count_nonzero(np.bincount(network.rows(inside)))
-                prototypes = prototypes_for(network, zone, inside, getattr(self._model, "wind_kink", None))
+                prototypes = prototypes_for(network, zone, inside, getattr(self._model, "wind_kink", None), stretch)
                 candidates.append(_Candidate(zone, inside, prototypes, int(row_count), min(reach, zone.outer)))
                 matrix_cost += candidates[-1].cost(hours, summed)
             cost = matrix_cost + pair_cost[nearest < zone.inner].sum()
@@ -130,93 +154,29 @@ class Outline:
         """A tiny plan that compiles the same steps as the real one, if that has matrices to build."""
         if not self._zones:
             return None
-        batches = road_batches(self._model, self._network, self._near, self._radius, self._hours, self._method)
-        first_chunks = jax.tree.map(lambda values: np.asarray(values)[:1], tuple(batches))
-        matrix = empty_matrix(self._zones[0].zone)
-        return Plan(first_chunks, (matrix,), receptor_count=len(self._receptors), group_count=len(self._sources.groups))
+        first_chunks = jax.tree.map(lambda values: np.asarray(values)[:1], self._batches)
+        return self._plan(first_chunks, (empty_matrix(self._zones[0].zone),))
 
     def _build(self) -> Plan:
-        if isinstance(self._sources, Points):
-            batches = [point_batch(self._model, self._sources, self._receptors, self._hours, self._method)]
-        else:
-            batches = road_batches(self._model, self._network, self._near, self._radius, self._hours, self._method)
         matrices = (zone_matrix(self._network, *candidate[:3], candidate.reach) for candidate in self._zones)
-        return Plan(
-            tuple(batches),
-            tuple(matrices),
-            receptor_count=len(self._receptors),
-            group_count=len(self._sources.groups),
+        return self._plan(self._batches, tuple(matrices))
+
+    @cached_property
+    def _batches(self) -> tuple[Batch, ...]:
+        if isinstance(self._sources, Points):
+            return (point_batch(self._model, self._sources, self._receptors, self._hours, self._method),)
+        return tuple(
+            batch
+            for pairs, radius in ((self._near, self._radius), (self._whole, math.inf))
+            for batch in road_batches(self._model, self._network, pairs, radius, self._hours, self._method)
         )
 
-
-def evaluate(plan: Plan, model: Model, met: Weather) -> Float[Array, "time receptor group"]:
-    """Concentrations [micrograms/m3], NaN in calm and missing periods."""
-    air, good = prepare(as_floats(model), as_floats(met.replace(stamps=None)))
-    values = map_hours(partial(evaluate_hours, plan, as_floats(model)), air, _known(plan, model, air))
-    return jnp.where(good[:, None, None], values, jnp.nan)
-
-
-def evaluate_hours(plan: Plan, model: Model, air: Any, mix: Array | None = None) -> Float[Array, "time receptor group"]:
-    """Concentrations [micrograms/m3] in one block of hours, whether they are usable or stand-ins.
-
-    A `mix` with the axes (hour, sum) gives weighted sums in place of the hours. Kernels are then summed
-    before the matrix product, which is far cheaper.
-
-    With known values Python drives the loops, so that each step compiles once, whatever the scene.
-    """
-    total = jnp.zeros((plan.receptor_count * plan.group_count, len(air.bearing) if mix is None else mix.shape[1]))
-    turns = phases(air.bearing) if plan.matrices else total
-    tables = remembered_tables(model, air) if _known(plan, model, air, mix) else None
-    for batch in plan.batches:
-        total = (
-            add_batch(total, model, air, mix, batch, tables)
-            if tables
-            else add_traced_batch(total, model, air, mix, batch)
-        )
-    for matrix in plan.matrices:
-        assert isinstance(model, PlumeModel)
-        arguments = (total, model, air, mix, turns, matrix)
-        total = add_zone(*arguments, tables) if tables else add_traced_zone(*arguments)
-    return _finish(total, plan.group_count)
-
-
-def _known(*trees: object) -> bool:
-    """Whether results will be plain arrays. Under `jit` they are traced, even if all inputs are known."""
-    return not is_traced(*trees, jnp.zeros(()) + 0)
-
-
-@jax.jit
-def prepare(model: Model, met: Weather) -> tuple[Any, Array]:
-    """Each period's weather as the model uses it, and whether the period is usable."""
-    met = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(met),)), met)
-    return model.air(met), model.usable(met)
-
-
-@partial(jax.jit, static_argnames="group_count")
-def _finish(total: Array, group_count: int) -> Array:
-    # A truncated series can dip just below zero beside a plume.
-    return _MICROGRAMS * jnp.where(total < 0, 0.0, total).T.reshape(total.shape[1], -1, group_count)
-
-
-def concentration(
-    model: Model, sources: Sources, receptors: Receptors, met: Weather, method: str = "fast"
-) -> Float[Array, "time receptor group"]:
-    """Concentrations [micrograms/m3] in each period, at each receptor, from each group of sources.
-
-    A pure function, for `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. Calm and missing periods are NaN
-    and add nothing to a gradient. Values are not checked here; the readers and `run` do that.
-
-    Args:
-        model: Such as `NearSurface()`, with its constants.
-        sources: Roads or points.
-        receptors: Where to compute.
-        met: The weather.
-        method: "exact" integrates along every link. "fast" uses matrices for the far parts of links, and tables for
-            stacks, where that is quicker. It is the same as "exact" for other points, for small jobs, and when
-            anything about sources or receptors but the emission is traced. "horst-venkatram" and "briant" are
-            closed-form approximations for roads.
-    """
-    for name in model.needs(met):
-        if any(getattr(record, name, 0.0) is None for record in (sources, met)):
-            raise ValueError(f"{type(model).__name__} needs {name}, which is None.")
-    return evaluate(Outline(model, sources, receptors, method, len(met)).build(), model, met)
+    def _plan(self, batches: tuple[Batch, ...], matrices: tuple[ZoneMatrix, ...]) -> Plan:
+        tabled = [batch.elements for batch in batches if batch.tabulated] + [m.prototypes for m in matrices]
+        pairs, releases = [(each.height, each.sigma_z0) for each in tabled], None
+        if pairs and not is_traced(pairs):
+            firsts = [np.stack(jax.device_get(pair)).reshape(2, len(pair[0]), -1)[..., 0] for pair in pairs]
+            distinct = np.unique(np.hstack(firsts), axis=1)
+            releases = as_floats(Release(*distinct)) if distinct.shape[1] <= _FEW_RELEASES else None
+        counts = {"receptor_count": len(self._receptors), "group_count": len(self._sources.groups)}
+        return Plan(batches, matrices, releases, **counts)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxplume.integrate.devices import with_settings
 from jaxplume.integrate.wind_table import cubic_weights
 from jaxplume.physics.model import Spot
 from jaxplume.physics.plume import MIN_DISTANCE, held_radius
@@ -46,11 +47,10 @@ class _Parts(NamedTuple):
 
 def stack_chunks(model: Aermod, hours: Hours, spots: Spot, real: np.ndarray, tabulate: bool) -> Iterator[np.ndarray]:
     """`_one_stack` for each chunk along the first axis. Its steps are small, so two threads keep the cores busy."""
-    double = hours.bearing.dtype == jnp.float64
 
+    @with_settings
     def chunk(index: int) -> np.ndarray:
-        with jax.enable_x64(double):  # The caller's setting does not reach another thread.
-            return _one_stack(model, hours, jax.tree.map(itemgetter(index), spots), real[index], tabulate)
+        return _one_stack(model, hours, jax.tree.map(itemgetter(index), spots), real[index], tabulate)
 
     with ThreadPoolExecutor(2) as pool:
         for first in range(0, len(real), 12):

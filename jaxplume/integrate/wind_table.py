@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
+from operator import itemgetter
 from typing import TypeAlias
 
 import jax
@@ -109,3 +110,16 @@ Tables: TypeAlias = Callable[[float, float], WindTable]
 def remembered_tables(model: Model, air: SurfaceLayer) -> Tables:
     """Tables for one block of hours, each solved once however many zones and chunks ask for it."""
     return lru_cache(64)(lambda *release: wind_table(model, air, as_floats(Release(*release))))
+
+
+def stacked_tables(model: Model, air: SurfaceLayer, releases: Release | None) -> WindTable | None:
+    """The tables of a few `releases`, along a first axis, for loops that JAX transforms."""
+    return None if releases is None else jax.lax.map(partial(wind_table, model, air), releases)
+
+
+def table_for(model: Model, air: SurfaceLayer, release: Release, stacked: WindTable | None) -> WindTable:
+    """The table of a `release` that is among the `stacked` ones. With none, it is solved."""
+    if stacked is None:
+        return wind_table(model, air, release)
+    gaps = jnp.abs(stacked.release.height - release.height) + jnp.abs(stacked.release.sigma_z0 - release.sigma_z0)
+    return jax.tree.map(itemgetter(jnp.argmin(gaps) if len(gaps) > 1 else 0), stacked)

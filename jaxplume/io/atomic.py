@@ -1,9 +1,10 @@
 """Outputs that appear whole or not at all."""
 
+import glob
 import os
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 from jaxplume.io.errors import InputError, PathLike, place
@@ -18,32 +19,50 @@ def staged(targets: Sequence[PathLike], inputs: Iterable[PathLike] = ()) -> Iter
     """
     inputs = [path for path in inputs if os.path.exists(path)]
     finals = [_checked(target, inputs) for target in targets]
+    if len(set(finals)) < len(finals):
+        raise InputError(f"{place(max(finals, key=finals.count))}: two outputs have this name. Give each its own.")
     drafts: list[Path] = []
     new_folders: list[Path] = []
     try:
-        for final in finals:
-            for folder in reversed(final.parents):
-                if not folder.exists():
-                    folder.mkdir()
-                    new_folders.append(folder)
-            draft = final.with_name(f".{final.name[:80]}.{secrets.token_hex(4)}.part")
-            draft.touch(exist_ok=False)
-            drafts.append(draft)
-        yield drafts
-        for draft, final in zip(drafts, finals, strict=True):
-            draft.replace(final)
-    except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else error
-        raise InputError(
-            f"{place(targets[0])}: cannot be written ({reason}). Check the folder's permissions and free "
-            "space, or choose another path."
-        ) from None
+        with writing(targets[0]) if targets else nullcontext():
+            for final in finals:
+                for folder in reversed(final.parents):
+                    if not folder.exists():
+                        folder.mkdir()
+                        new_folders.append(folder)
+                draft = final.with_name(f".{final.name[:80]}.{secrets.token_hex(4)}.part")
+                draft.touch(exist_ok=False)
+                drafts.append(draft)
+            yield drafts
+            for draft, final in zip(drafts, finals, strict=True):
+                draft.replace(final)
     finally:
         for draft in drafts:
             draft.unlink(missing_ok=True)
         for folder in reversed(new_folders):
             with suppress(OSError):  # It stays if it holds a result.
                 folder.rmdir()
+
+
+@contextmanager
+def writing(target: PathLike) -> Iterator[None]:
+    """Turns the system's refusal, or a full disk, into a message."""
+    try:
+        yield
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else error
+        raise InputError(
+            f"{place(target)}: cannot be written ({reason}). Check the folder's permissions and free "
+            "space, or choose another path."
+        ) from None
+
+
+def remove_older_drafts(drafts: Sequence[Path]) -> None:
+    """Those that a killed job left for the same targets. Call this only when no other job can be writing them."""
+    for draft in drafts:
+        for other in draft.parent.glob(f"{glob.escape(draft.name[:-13])}{'[0-9a-f]' * 8}.part"):
+            if other not in drafts:
+                other.unlink(missing_ok=True)
 
 
 def _checked(target: PathLike, inputs: Sequence[PathLike]) -> Path:

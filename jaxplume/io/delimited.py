@@ -3,7 +3,7 @@
 import csv
 import math
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -15,7 +15,8 @@ _HEADER_WITHIN = 100
 _WITH_UNIT = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
 _TOTAL = re.compile(r"(grand )?(totale?|totaal|sum|summe|somme|suma|gesamt):?", re.IGNORECASE)
 _SI_UNITS = ("m", "m/s", "g/s", "g/m/s", "g/s/m", "k", "k/m", "1/s", "m2/s", "deg", "degrees", "\N{DEGREE SIGN}")
-_TEXT_COLUMNS = ("group", "name", "time", "run", "cluster", "flag", "release", "quantity", "stability_class")
+MICROGRAM_UNITS = (*(f"{micro}g{per}" for micro in "u\xb5\u03bc" for per in ("/m3", "/m\xb3", " m-3", "/m^3")),)
+_TEXT_COLUMNS = ("member", "group", "name", "time", "run", "cluster", "flag", "release", "quantity", "stability_class")
 
 
 class Header(NamedTuple):
@@ -27,13 +28,19 @@ class Header(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """In lower case, with underscores, and without units."""
-        return [re.sub(r"[\s-]+", "_", _WITH_UNIT.sub(r"\1", cell).lower()) for cell in self.cells]
+        """As `plain_name` spells them."""
+        return [plain_name(cell) for cell in self.cells]
 
 
-def find_header(lines: Sequence[str], known: Collection[str]) -> Header | None:
-    """The row above the data with the most `known` names, if one has at least two."""
-    best, most, first_words = None, 1, {name.split("_")[0] for name in known}
+def plain_name(cell: str) -> str:
+    """In lower case, with underscores, and without a unit at its end."""
+    with_unit = _WITH_UNIT.fullmatch(cell)
+    return re.sub(r"[\s-]+", "_", (with_unit[1] if with_unit else cell).lower())
+
+
+def find_header(lines: Sequence[str], known: Collection[str], least: int = 2) -> Header | None:
+    """The row above the data with the most `known` names, if one has the `least` number of them."""
+    best, most, first_words = None, least - 1, {name.split("_")[0] for name in known}
     for number, line in enumerate(lines[:_HEADER_WITHIN], 1):
         if not any(word in line.lower() for word in first_words):
             continue
@@ -47,13 +54,24 @@ def find_header(lines: Sequence[str], known: Collection[str]) -> Header | None:
             # Words between spaces are a title, unless they are all column names.
             if found > most and (delimiter != " " or found == len(line.split())):
                 best, most = header, found
-    return best
+    # Below a single name, a comma can only be a decimal mark.
+    return best._replace(delimiter=";") if best and len(best.cells) == 1 else best
 
 
-def read_table(path: PathLike, lines: Sequence[str], required: Sequence[str], optional: Sequence[str]) -> Table:
-    """The known columns of a file with these `lines`. Other columns get a warning."""
-    header = find_header(lines, [*required, *optional])
-    wanted = f"The columns are {','.join(required)}, and optionally {', '.join(optional)}."
+def read_table(
+    path: PathLike,
+    lines: Sequence[str],
+    required: Sequence[str],
+    optional: Sequence[str],
+    header: Header | None = None,
+    units: Mapping[str, Sequence[str]] | None = None,
+) -> Table:
+    """The known columns of a file with these `lines`. Other columns get a warning.
+
+    A header may state a column's unit if that is an SI one, or among the column's own `units`.
+    """
+    header = header or find_header(lines, [*required, *optional])
+    wanted = f"The columns are {','.join(required)}" + (f", and optionally {', '.join(optional)}." if optional else ".")
     if header is None:
         raise InputError(f"{place(path, 1)}: found no row of column names. {wanted}")
     names = header.names
@@ -61,7 +79,7 @@ def read_table(path: PathLike, lines: Sequence[str], required: Sequence[str], op
     if missing:
         raise InputError(f"{place(path, header.line)}: the header lacks {', '.join(missing)}. {wanted}")
     used = {name: names.index(name) for name in (*required, *optional) if name in names}
-    _check_header(path, header, used)
+    _check_header(path, header, used, units or {})
     numbers, rows = [], []
     for number, row in _rows(path, lines, header):
         numbers.append(number)
@@ -84,14 +102,15 @@ def _ends_in_sum(table: Table, column: str) -> bool:
     return last != 0 and math.isclose(last, sum(others), rel_tol=1e-3)
 
 
-def _check_header(path: PathLike, header: Header, used: dict[str, int]) -> None:
+def _check_header(path: PathLike, header: Header, used: dict[str, int], units: Mapping[str, Sequence[str]]) -> None:
     where, names = place(path, header.line), header.names
     for name, index in used.items():
         if names.count(name) > 1:
             raise InputError(f"{where}: the column {name} appears twice. Remove or rename one.")
         unit = _WITH_UNIT.fullmatch(header.cells[index])
-        if unit and name not in _TEXT_COLUMNS and unit[2].strip().lower() not in _SI_UNITS:
-            raise InputError(f"{where}: {name} is in {quoted(unit[2])}. Convert it to metres, seconds and grams.")
+        if unit and name not in _TEXT_COLUMNS and unit[2].strip().lower() not in units.get(name, _SI_UNITS):
+            cure = units[name][0] if name in units else "metres, seconds and grams"
+            raise InputError(f"{where}: {name} is in {quoted(unit[2])}. Convert it to {cure}.")
     unknown = [quoted(cell) for cell, name in zip(header.cells, names, strict=True) if name and name not in used]
     if unknown:
         warn(f"{where}: these columns are not used: {', '.join(unknown)}.")

@@ -1,9 +1,9 @@
 """What every writer of results is given."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -50,7 +50,7 @@ class Result:
     """Concentrations that may be too many for memory, with all that is needed to label them.
 
     Attributes:
-        read: From indices of periods to values [micrograms/m3] with the axes (period, receptor, group).
+        values: [micrograms/m3] with the axes (period, receptor, group). They may be on disk.
         counts: Such as "hours_calm", to be stored with the values.
     """
 
@@ -60,17 +60,17 @@ class Result:
     model: Model
     method: str
     counts: dict[str, int]
-    read: Callable[[np.ndarray], np.ndarray]
-
-    def positions(self) -> tuple[np.ndarray, ...]:
-        """The receptors' x, y and z [m] on the user's map."""
-        receptors = self.receptors
-        columns = zip((receptors.x, receptors.y, receptors.z), (*receptors.origin, 0.0), strict=True)
-        return tuple(np.broadcast_to(np.asarray(c, float) + shift, len(receptors)) for c, shift in columns)
+    values: Any
 
     def blocks(self, chosen: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The `chosen` periods, or all, a few at a time: their indices and their values."""
         chosen = np.arange(len(self.periods)) if chosen is None else chosen
         step = max(_VALUES_AT_ONCE // (len(self.receptors) * len(self.groups)), 1)
         for start in range(0, len(chosen), step):
-            yield chosen[start : start + step], self.read(chosen[start : start + step])
+            yield chosen[start : start + step], self.values[chosen[start : start + step]]
+
+
+def positions(receptors: Receptors) -> tuple[np.ndarray, ...]:
+    """The receptors' x, y and z [m] on the user's map."""
+    columns = zip((receptors.x, receptors.y, receptors.z), (*receptors.origin, 0.0), strict=True)
+    return tuple(np.broadcast_to(np.asarray(c, float) + shift, len(receptors)) for c, shift in columns)

@@ -9,7 +9,8 @@ import numpy as np
 from jaxplume._version import __version__
 from jaxplume.io.cells import text_cell
 from jaxplume.io.control import Control
-from jaxplume.io.result import FORMAT_VERSION, Average, Result
+from jaxplume.io.errors import InputError, place
+from jaxplume.io.result import FORMAT_VERSION, Average, Result, positions
 from jaxplume.physics.weather import Stamp
 
 _MISSING = -99.0
@@ -37,6 +38,11 @@ def rline_files(control: Control, stamps: Sequence[Stamp]) -> list[RlineFile]:
         files += [RlineFile(named(m), "hour", np.flatnonzero(months == m)) for m in dict.fromkeys(months.tolist())]
     if control.daily:
         files.append(RlineFile(named("_DailyAve"), "day"))
+    if not files:
+        raise InputError(
+            f"{place(control.path, 30)}: hourly and daily output are both off, so nothing would be "
+            "written. Put 'A' or 'M' here, or 'Y' on line 27, or give --out."
+        )
     return files
 
 
@@ -46,7 +52,7 @@ def write_rline(
     """Hourly values or daily means, with -99 where no hour is usable."""
     periods, daily = result.periods, result.periods.average == "day"
     assert periods.stamps is not None
-    places = [f"{x:13.3f},{y:13.3f},{z:13.3f}, ".encode() for x, y, z in zip(*result.positions(), strict=True)]
+    places = [f"{x:13.3f},{y:13.3f},{z:13.3f}, ".encode() for x, y, z in zip(*positions(result.receptors), strict=True)]
     with path.open("wb") as file:
         file.write(_header(result, control, source_count).encode())
         for indices, values in result.blocks(hours):

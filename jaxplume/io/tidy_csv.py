@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from jaxplume.io.cells import text_cell
-from jaxplume.io.result import FORMAT_VERSION, Result
+from jaxplume.io.result import FORMAT_VERSION, Result, positions
 
 _COLUMNS = "time,receptor,name,x,y,z,group,concentration,unit,hours_used,format_version"
 
@@ -13,7 +13,7 @@ def write_tidy_csv(path: Path, result: Result) -> None:
     names = result.receptors.name or ("",) * len(result.receptors)
     places = [
         f",{index},{text_cell(name)},{x:.12g},{y:.12g},{z:.12g},{text_cell(group)},"
-        for index, (name, x, y, z) in enumerate(zip(names, *result.positions(), strict=True))
+        for index, (name, x, y, z) in enumerate(zip(names, *positions(result.receptors), strict=True))
         for group in result.groups
     ]
     times = result.periods.times or range(len(result.periods))

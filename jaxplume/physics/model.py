@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxplume.physics.pytree import Numbers, Pytree, static
 from jaxplume.physics.surface_layer import SurfaceLayer, surface_layer, wind_speed
-from jaxplume.physics.weather import Weather, requirements
+from jaxplume.physics.weather import Weather, requirements, usable
 
 PARTS = ("total", "plume", "meander")
 
@@ -35,10 +35,7 @@ class Model(Pytree):
 
     def usable(self, met: Weather) -> Numbers:
         """Whether each period is neither calm nor missing."""
-        result: Numbers = True
-        for valid in self.requirements(met).values():
-            result = result & valid
-        return result
+        return usable(met, self.requirements)
 
     def air(self, met: Weather) -> Any:
         """The weather as the equations use it: a pytree with a `bearing`, finite in all periods."""

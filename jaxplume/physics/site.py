@@ -5,7 +5,9 @@ half a metre, so the readers move map coordinates to a nearby origin, and record
 can be used together. Each field is one number for all rows, or an array with one for each.
 """
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY
+from numbers import Integral
 from typing import TypeAlias
 
 import jax.numpy as jnp
@@ -102,12 +104,14 @@ class Receptors(_Placed):
     elevation: Numbers = None
     name: tuple[str, ...] | None = static(default=None)
 
-    def __getitem__(self, rows: slice) -> "Receptors":
-        """Some of the receptors: `receptors[:10]` are the first ten."""
-        if not isinstance(rows, slice):
-            raise TypeError("Receptors take a slice, such as [3:4].")
-        picked = {name: leaf[rows] for name, leaf in self.leaves().items() if jnp.shape(leaf) == (len(self),)}
-        return self.replace(**picked, name=self.name and self.name[rows])
+    def __getitem__(self, rows: slice | Sequence[int]) -> "Receptors":
+        """Some of the receptors: `receptors[:10]` are the first ten, and `receptors[[3, 7]]` are two."""
+        if isinstance(rows, Integral):
+            raise TypeError("Receptors take a slice or a list, such as [3:4] or [[3]].")
+        index = rows if isinstance(rows, slice) else (list(rows),)
+        picked = {name: leaf[index] for name, leaf in self.leaves().items() if jnp.shape(leaf) == (len(self),)}
+        names = self.name and (self.name[rows] if isinstance(rows, slice) else tuple(self.name[row] for row in rows))
+        return self.replace(**picked, name=names)
 
 
 Sources: TypeAlias = Roads | Points

@@ -1,8 +1,11 @@
 """Periods of weather, and the rule that says which of them can be used."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY
 from datetime import datetime, timedelta
+from functools import reduce
 from numbers import Integral
+from operator import and_
 from typing import Any, NamedTuple
 
 import jax
@@ -125,9 +128,6 @@ def requirements(met: Weather) -> dict[str, Numbers]:
     }
 
 
-def usable(met: Weather) -> Numbers:
+def usable(met: Weather, rule: Callable[[Weather], dict[str, Numbers]] = requirements) -> Numbers:
     """Whether each period is neither calm nor missing."""
-    result: Numbers = True
-    for valid in requirements(met).values():
-        result = result & valid
-    return result
+    return reduce(and_, rule(met).values())

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxplume.integrate.plan import prepare
+from jaxplume.integrate.evaluation import prepare
 from jaxplume.io.errors import counted, warn
 from jaxplume.physics.pytree import as_floats
 from jaxplume.physics.shear import Shear

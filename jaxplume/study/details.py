@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxplume.integrate.plan import prepare
+from jaxplume.integrate.evaluation import prepare
 from jaxplume.integrate.points import spots_of
 from jaxplume.physics.model import Spot
 from jaxplume.physics.plume import held_distance, wind_frame

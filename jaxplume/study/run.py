@@ -1,35 +1,26 @@
 """A whole job, from records to labelled results."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
-from pathlib import Path
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 
-from jaxplume.io.checks import check_inputs, check_separation
-from jaxplume.io.constants import load_model
 from jaxplume.io.errors import InputError
+from jaxplume.io.layout import run_layout
 from jaxplume.io.netcdf import to_dataset
 from jaxplume.io.result import Average, Result
-from jaxplume.io.suitability import Names, check_suitability
 from jaxplume.physics.model import Model
-from jaxplume.physics.pytree import Numbers
-from jaxplume.physics.shear import Shear
-from jaxplume.physics.site import Points, Receptors, Sources
+from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
-from jaxplume.study.blocks import hour_blocks, receptor_blocks
-from jaxplume.study.cautions import caution_shear
+from jaxplume.study.driver import Runner, drive
+from jaxplume.study.hours import HourWork
+from jaxplume.study.job import Job, checked_job
+from jaxplume.study.keeping import Keeper, State
+from jaxplume.study.means import Means
 from jaxplume.study.periods import periods_of
-from jaxplume.study.progress import progress_bar
-from jaxplume.study.store import Store
-from jaxplume.study.summary import Summary, summarise
 
 if TYPE_CHECKING:
     import xarray
-
-_SUMS_AT_ONCE = 2**24
 
 
 def run(
@@ -60,76 +51,48 @@ def run(
     Raises:
         InputError: If a value is impossible, or no hour is usable.
     """
-    model = load_model() if model is None else model
-    with computed(model, sources, receptors, met, method, [average], progress=progress) as (results, _):
-        return to_dataset(results[average])
+    job = checked_job(model, sources, receptors, met, method)
+    return to_dataset(run_layout(computed(job, [average], Runner(progress=progress))[average]))
 
 
-@contextmanager
-def computed(
-    model: Model,
-    sources: Sources,
-    receptors: Receptors,
-    met: Weather,
-    method: str,
-    averages: Sequence[Average],
-    *,
-    progress: bool = True,
-    folder: Path | None = None,
-    names: Names = Names(),  # noqa: B008
-) -> Iterator[tuple[dict[Average, Result], Summary]]:
-    """A result for each of the `averages`, from one pass over the hours. Large ones wait in `folder`."""
-    check_inputs(model, sources, receptors, met)
-    check_separation(sources, receptors, names.receptors)
-    sources, receptors = _as_arrays(sources), _as_arrays(receptors)
-    stamps, met = met.stamps, _as_arrays(met.replace(stamps=None))
-    check_suitability(model, sources, receptors, met, method, names)
-    good, summary = model.usable(met), summarise(model, sources, receptors, met)
-    if not summary.used:
-        raise InputError("\n".join([f"{names.met}: no hour is usable. Check the weather.", *summary.hour_lines()]))
-    if isinstance(model, Shear) and isinstance(sources, Points):
-        caution_shear(model, sources, receptors, met)
-    dtype = jax.dtypes.canonicalize_dtype(float)
-    with ExitStack() as stack:
-        stores = {
-            average: stack.enter_context(closing(Store(*periods_of(average, stamps, good), dtype, folder)))
-            for average in averages
+def computed(job: Job, averages: Sequence[Average], runner: Runner) -> dict[Average, Result]:
+    """A result for each of the `averages`, from one pass over the hours."""
+    tally = _RunTally(job, averages)
+    work = HourWork(job, summed=list(averages) == ["period"], in_order=runner.keeper.in_order and "hour" in averages)
+    drive(work, tally, runner, "run", averages)
+    labels = (job.receptors, job.sources.groups, job.model, job.method, job.summary.counts)
+    return {average: Result(means.periods, *labels, means.values) for average, means in tally.means.items()}
+
+
+class _RunTally:
+    def __init__(self, job: Job, averages: Sequence[Average]) -> None:
+        self._met, sizes = job.names.met, {"receptor": len(job.receptors), "group": len(job.sources.groups)}
+        self.means = {
+            average: Means(
+                "concentration" + f"_{average}" * bool(index), *periods_of(average, job.stamps, job.good), sizes
+            )
+            for index, average in enumerate(averages)
         }
-        with progress_bar("Computing", len(receptors) * summary.used, progress) as advance:
-            means = sum(len(store.periods) for average, store in stores.items() if average != "hour")
-            summed = set(stores) == {"period"}
-            for plan in receptor_blocks(
-                model, sources, receptors, method, met, np.flatnonzero(good), _SUMS_AT_ONCE // (means + 1), summed
-            ):
-                for store in stores.values():
-                    store.begin(plan.receptor_count, plan.group_count)
-                for hours, values in hour_blocks(plan, model, met, np.flatnonzero(good), summed):
-                    _require_finite(values, hours, names.met)
-                    for store in stores.values():
-                        store.add(hours, values)
-                    advance(len(hours) * plan.receptor_count)
-                for store in stores.values():
-                    store.end()
-                del plan  # Free its matrices before the next ones are built.
-        labels = (receptors, sources.groups, model, method, summary.counts)
-        yield (
-            {average: Result(store.periods, *labels, store.read) for average, store in stores.items()},
-            summary,
-        )
+        self.numbers = sum(means.numbers for means in self.means.values())
 
+    def open(self, keeper: Keeper) -> None:
+        for means in self.means.values():
+            means.open(keeper)
 
-def _as_arrays(record: Numbers) -> Numbers:
-    """With a NumPy value for each row in every field."""
-    fields = record.leaves()
-    columns = np.broadcast_arrays(*(np.atleast_1d(np.asarray(values, float)) for values in fields.values()))
-    return record.replace(**dict(zip(fields, columns, strict=True)))
+    def fresh(self, receptors: slice) -> State:
+        return {name: sums for means in self.means.values() for name, sums in means.fresh(receptors).items()}
 
+    def add(self, state: State, receptors: slice, rows: np.ndarray, values: np.ndarray) -> None:
+        wrong = ~np.isfinite(values).all(axis=(1, 2))
+        if wrong.any():
+            which = f"hour number {rows[wrong].min() + 1}" if len(values) == len(rows) else "some hour"
+            raise InputError(
+                f"{self._met}: {which} gives no finite concentration. Look for an extreme value in the weather, "
+                "in the emissions or in the constants."
+            )
+        for means in self.means.values():
+            means.add(state, receptors, rows, values)
 
-def _require_finite(values: np.ndarray, hours: np.ndarray, met_name: str) -> None:
-    wrong = ~np.isfinite(values).all(axis=(1, 2))
-    if wrong.any():
-        which = f"hour number {hours[wrong].min() + 1}" if len(values) == len(hours) else "some hour"
-        raise InputError(
-            f"{met_name}: {which} gives no finite concentration. Look for an extreme value in the weather, "
-            "in the emissions or in the constants."
-        )
+    def end(self, state: State, receptors: slice) -> None:
+        for means in self.means.values():
+            means.end(state, receptors)

@@ -48,7 +48,7 @@ class _Nodes(NamedTuple):
     weight: np.ndarray
 
 
-def prototypes_for(network: Network, zone: Zone, pairs: Pairs, wind_kink: float | None) -> Prototypes:
+def prototypes_for(network: Network, zone: Zone, pairs: Pairs, wind_kink: float | None, stretch: float) -> Prototypes:
     """The prototypes for these pairs, which must be those that reach into the zone."""
     links = np.flatnonzero(np.bincount(pairs.link))
     roads, sloping = network.roads, bool(network.sloping[links].any())
@@ -60,7 +60,7 @@ def prototypes_for(network: Network, zone: Zone, pairs: Pairs, wind_kink: float 
         width=_resolved_width(network, zone)[links],
         heading=None,
     )
-    return Prototypes(zone, seen, sloping, wind_kink)
+    return Prototypes(zone, seen, sloping, wind_kink, stretch)
 
 
 def _resolved_width(network: Network, zone: Zone) -> np.ndarray:

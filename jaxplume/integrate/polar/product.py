@@ -1,5 +1,6 @@
 """Concentrations from a zone: the matrix product of emissions and kernels, over the modes that matter."""
 
+from collections.abc import Sequence
 from functools import partial
 from operator import itemgetter
 
@@ -10,10 +11,10 @@ from jax import Array
 
 from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.polar.emissions import emission_series
-from jaxplume.integrate.polar.grid import MODE_BLOCK, RINGS, Zone
-from jaxplume.integrate.polar.kernel import Rings, map_frame_tile, wind_frame_kernel
+from jaxplume.integrate.polar.grid import MAX_MODES, MODE_BLOCK, RINGS, Zone
+from jaxplume.integrate.polar.kernel import Kernel, Rings, map_frame_tile, phases, wind_frame_kernel
 from jaxplume.integrate.polar.prototypes import Prototype, Prototypes
-from jaxplume.integrate.wind_table import Tables, wind_table
+from jaxplume.integrate.wind_table import Tables, WindTable, table_for
 from jaxplume.physics.coupling import Release
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.pytree import Pytree, as_floats
@@ -82,28 +83,82 @@ def _add_tile(total: Array, rows: Array, series: Array, prototype: int, tile: in
 
 
 @jax.jit
-def add_traced_zone(
-    total: Array, model: PlumeModel, air: SurfaceLayer, mix: Array | None, turns: Array, matrix: ZoneMatrix
+def add_traced_zones(
+    total: Array,
+    model: PlumeModel,
+    air: SurfaceLayer,
+    turns: Array,
+    matrices: Sequence[ZoneMatrix],
+    tables: WindTable | None,
 ) -> Array:
-    """`add_zone` with loops that JAX can transform."""
-
-    @jax.checkpoint
-    def add_prototype(part: Array, prototype: tuple[Prototype, Array]) -> tuple[Array, None]:
-        link, tiles = prototype
-        table = wind_table(model, air, Release(link.height, link.sigma_z0))
-        kernel = wind_frame_kernel(model, air, table, link, matrix.rings)
+    """`add_zone` for each matrix, with loops that JAX can transform. The `tables` are stacked ones."""
+    for matrix in matrices:
 
         @jax.checkpoint
-        def add_tile(part: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
-            tile, series = step
+        def add_prototype(
+            part: Array, step: tuple[Prototype, Array], rings: Rings = matrix.rings
+        ) -> tuple[Array, None]:
+            link, tiles = step
+            return _add_traced_tiles(part, _traced_kernel(model, air, link, rings, tables), turns, tiles), None
 
-            def added() -> Array:
-                return part + jnp.matmul(series, map_frame_tile(kernel, turns, tile, mix), precision="highest")
+        empty = jnp.zeros((len(matrix.rows), total.shape[1]), total.dtype)
+        part, _ = jax.lax.scan(add_prototype, empty, (matrix.prototypes, matrix.series))
+        total = total.at[matrix.rows].add(part, mode="drop")
+    return total
 
-            return jax.lax.cond((tile - 1) * MODE_BLOCK >= kernel.last_mode.max(), lambda: part, added), None
 
-        return jax.lax.scan(add_tile, part, (jnp.arange(len(tiles)), tiles))[0], None
+def _add_traced_tiles(part: Array, kernel: Kernel, turns: Array, tiles: Array) -> Array:
+    @jax.checkpoint
+    def add_tile(part: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        tile, series = step
 
-    empty = jnp.zeros((len(matrix.rows), total.shape[1]), total.dtype)
-    part, _ = jax.lax.scan(add_prototype, empty, (matrix.prototypes, matrix.series))
-    return total.at[matrix.rows].add(part, mode="drop")
+        def added() -> Array:
+            return part + jnp.matmul(series, map_frame_tile(kernel, turns, tile, None), precision="highest")
+
+        return jax.lax.cond(_is_needed(kernel, tile), added, lambda: part), None
+
+    return jax.lax.scan(add_tile, part, (jnp.arange(len(tiles)), tiles))[0]
+
+
+def kernel_sums(
+    model: PlumeModel, air: SurfaceLayer, mix: Array, matrices: Sequence[ZoneMatrix], tables: WindTable | None
+) -> Array:
+    """The kernels of all prototypes of all `matrices`, summed over the hours by `mix`. No series is looked at.
+
+    The axes are (prototype, tile, column, sum). One loop serves all zones, so the kernel compiles once.
+    """
+    turns, nothing = phases(air.bearing), jnp.zeros((RINGS * MODE_BLOCK, mix.shape[1]), mix.dtype)
+    steps = [(m.prototypes, jax.vmap(lambda _, rings=m.rings: rings)(m.prototypes)) for m in matrices]
+
+    @jax.checkpoint
+    def tile_sums(kernel: Kernel, tile: Array) -> Array:
+        return jax.lax.cond(_is_needed(kernel, tile), lambda: map_frame_tile(kernel, turns, tile, mix), lambda: nothing)
+
+    @jax.checkpoint
+    def prototype_sums(step: tuple[Prototype, Rings]) -> Array:
+        kernel = _traced_kernel(model, air, *step, tables)
+        return jax.lax.map(partial(tile_sums, kernel), jnp.arange(1 + MAX_MODES // MODE_BLOCK))
+
+    return jax.lax.map(prototype_sums, jax.tree.map(lambda *parts: jnp.concatenate(parts), *steps))
+
+
+def add_kernel_sums(total: Array, matrices: Sequence[ZoneMatrix], sums: Array) -> Array:
+    """`total` [g/m3], with the axes (row, sum), plus the products of the `matrices` and their `kernel_sums`."""
+    first = 0
+    for matrix in matrices:
+        count, tiles = matrix.series.shape[:2]
+        parts = jnp.matmul(matrix.series, sums[first : first + count, :tiles], precision="highest")
+        total, first = total.at[matrix.rows].add(parts.sum(axis=(0, 1)), mode="drop"), first + count
+    return total
+
+
+def _traced_kernel(
+    model: PlumeModel, air: SurfaceLayer, link: Prototype, rings: Rings, tables: WindTable | None
+) -> Kernel:
+    return wind_frame_kernel(
+        model, air, table_for(model, air, Release(link.height, link.sigma_z0), tables), link, rings
+    )
+
+
+def _is_needed(kernel: Kernel, tile: Array) -> Array:
+    return (tile - 1) * MODE_BLOCK < kernel.last_mode.max()

@@ -51,25 +51,26 @@ class _Axis(NamedTuple):
 class Prototypes:
     """The prototypes of one zone, and the weights that mix any link from them."""
 
-    def __init__(self, zone: Zone, seen: Prototype, sloping: bool, wind_kink: float | None) -> None:
+    def __init__(self, zone: Zone, seen: Prototype, sloping: bool, wind_kink: float | None, stretch: float) -> None:
         """`seen` has the values that occur. If links are `sloping`, the heights between them occur too.
 
-        `wind_kink` is that of the model.
+        `wind_kink` is that of the model. Heights and initial spreads may later be scaled by up to `stretch`.
         """
         # Vertical growth in the most stable air, and lateral spread over the smoothest ground.
         growth, sigma_y = min(0.07 * zone.inner**0.55, 4.0), min(0.1 * zone.inner, 40.0)
         sigma_z = math.hypot(growth, seen.sigma_z0.min())
-        release = [
-            _height_axis("height", seen.height, sigma_z, continuous=sloping)
-            if wind_kink is None
-            else _kinked_height_axis(seen.height, sigma_z, sloping, wind_kink),
-            _spread_axis("sigma_z0", seen.sigma_z0, growth, sharpness=2.5),
-        ]
+        if wind_kink is None:
+            height = _height_axis("height", seen.height, sigma_z / stretch, continuous=sloping)
+        elif stretch == 1:
+            height = _kinked_height_axis(seen.height, sigma_z, sloping, wind_kink)
+        else:  # Scaling moves the kink, so only the heights that occur will do.
+            height = _polynomial_axis("height", seen.height, np.array, np.array, 1e6, continuous=sloping)
+        release = [height, _spread_axis("sigma_z0", seen.sigma_z0, growth / stretch, sharpness=2.5)]
         if not sloping and min(axis.size for axis in release) > 1:
             release = min(release, [_class_axis(seen)], key=lambda axes: math.prod(axis.size for axis in axes))
         self._axes = [
             *release,
-            _height_axis("z", seen.z, sigma_z, continuous=False),
+            _height_axis("z", seen.z, sigma_z / stretch, continuous=False),
             _spread_axis("width", seen.width, 2 * sigma_y, sharpness=6.0),
             _heading_axis(seen.width.max() / (2 * sigma_y)),
         ]

@@ -1,0 +1,51 @@
+"""An array in a plain file, for results that are computed by receptors and written by periods."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+class DiskArray:
+    """Indexed by rows, or by rows and a slice of the second axis.
+
+    A mapped file would count as memory, and would end the process when the disk is full.
+    """
+
+    def __init__(self, path: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        """What the file holds already is kept."""
+        path.touch()
+        self.shape, self.dtype, self._file = shape, dtype, path.open("r+b", buffering=0)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        starts, shape = self._places(index)
+        values = np.empty(shape, self.dtype)
+        for start, row in zip(starts, values, strict=True):
+            self._file.seek(start)
+            if self._file.readinto(row.data.cast("B")) != row.nbytes:
+                raise OSError(f"{self._file.name} is cut off; delete its folder")
+        return values
+
+    def __setitem__(self, index: Any, values: Any) -> None:
+        starts, shape = self._places(index)
+        for start, row in zip(starts, np.broadcast_to(values, shape), strict=True):
+            self._file.seek(start)
+            data = np.ascontiguousarray(row, self.dtype).data.cast("B")
+            while data:
+                data = data[self._file.write(data) :]
+
+    def flush(self) -> None:
+        """Wait until all is on the disk."""
+        os.fsync(self._file.fileno())
+
+    def close(self) -> None:
+        """Leave the file where it is."""
+        self._file.close()
+
+    def _places(self, index: Any) -> tuple[list[int], tuple[int, ...]]:
+        rows, columns = index if isinstance(index, tuple) else (index, slice(None))
+        rows, (first, last, _) = np.arange(self.shape[0])[rows], columns.indices(self.shape[1])
+        cell = math.prod(self.shape[2:]) * self.dtype.itemsize
+        return ((rows * self.shape[1] + first) * cell).tolist(), (len(rows), last - first, *self.shape[2:])

@@ -1,0 +1,32 @@
+"""Figures as PNG, with users' text left as text."""
+
+import base64
+import io
+import warnings
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+
+def literal(text: object, most: int = 60) -> str:
+    """For a label: short, on one line, and never read as mathematics."""
+    words = "".join(letter if letter.isprintable() else " " for letter in str(text))
+    return (words if len(words) <= most else words[: most - 1] + "\N{HORIZONTAL ELLIPSIS}").replace("$", r"\$")
+
+
+def write_png(path: Path, figure: Figure) -> None:
+    """The path may have any extension."""
+    path.write_bytes(_png(figure))
+
+
+def embedded(figure: Figure) -> str:
+    """As the source of an image in a page."""
+    return "data:image/png;base64," + base64.b64encode(_png(figure)).decode()
+
+
+def _png(figure: Figure) -> bytes:
+    image = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # Tables show such a name in full.
+        figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
+    return image.getvalue()

@@ -1,0 +1,122 @@
+"""The checked inputs that every study starts from."""
+
+import hashlib
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxplume.integrate.devices import is_double
+from jaxplume.integrate.plan import METHODS, Outline
+from jaxplume.io.checks import check_inputs, check_separation
+from jaxplume.io.constants import load_model
+from jaxplume.io.errors import InputError
+from jaxplume.io.layout import global_attributes
+from jaxplume.io.suitability import Names, check_suitability
+from jaxplume.physics.model import Model
+from jaxplume.physics.pytree import Numbers
+from jaxplume.physics.shear import Shear
+from jaxplume.physics.site import Points, Receptors, Sources
+from jaxplume.physics.weather import Stamp, Weather
+from jaxplume.study.cautions import caution_shear
+from jaxplume.study.summary import Summary, summarise
+
+
+@dataclass(frozen=True)
+class Job:
+    """The records have a NumPy value for each row in every field.
+
+    Attributes:
+        met: Without its `stamps`, which would make each year of weather compile anew.
+        good: Whether each hour is usable.
+        activity: Factors on the emissions, with the axes (hour, group), or None if they are steady.
+    """
+
+    model: Model
+    sources: Sources
+    receptors: Receptors
+    met: Weather
+    method: str
+    stamps: tuple[Stamp, ...] | None
+    good: np.ndarray
+    activity: np.ndarray | None
+    summary: Summary
+    names: Names
+
+    def at(self, rows: Any) -> "Job":
+        """With only these rows of the receptors."""
+        return replace(self, receptors=self.receptors[rows])
+
+    def outline(self, receptors: slice, summed: bool, **more: Any) -> Outline:
+        """How to compute these `receptors` in all usable hours."""
+        return Outline(
+            self.model, self.sources, self.receptors[receptors], self.method, self.summary.used, summed, **more
+        )
+
+    def profiles(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct columns of the activity, and which of them each group follows."""
+        if self.activity is None:
+            return np.ones((len(self.good), 1)), np.zeros(len(self.sources.groups), int)
+        columns, followed = np.unique(self.activity, axis=1, return_inverse=True)
+        return columns, followed.ravel()
+
+    def attributes(self, title: str) -> dict[str, Any]:
+        """For a result."""
+        return global_attributes(title, self.model, self.method, **self.summary.counts)
+
+    def fingerprint(self, *more: object) -> str:
+        """A hash of all that decides the numbers. Stores keep it, so it must stay the same in later versions."""
+        digest = hashlib.sha256()
+        ends = None if self.stamps is None else np.array([stamp.end for stamp in self.stamps], "datetime64[s]")
+        inputs = (self.model, self.sources, self.receptors, self.met, self.method, ends, self.activity, is_double())
+        _feed(digest, (*inputs, *more))
+        return digest.hexdigest()
+
+
+def checked_job(
+    model: Model | None,
+    sources: Sources,
+    receptors: Receptors,
+    met: Weather,
+    method: str,
+    names: Names = Names(),  # noqa: B008
+) -> Job:
+    """Refuse what cannot be computed, and warn of what may not be meant. The default `model` is `NearSurface()`."""
+    model = load_model() if model is None else model
+    if method not in METHODS:
+        raise InputError(f"method is {method!r}. Choose from {', '.join(METHODS)}.")
+    check_inputs(model, sources, receptors, met)
+    check_separation(sources, receptors, names.receptors)
+    sources, receptors = _as_arrays(sources), _as_arrays(receptors)
+    stamps, met = met.stamps, _as_arrays(met.replace(stamps=None))
+    check_suitability(model, sources, receptors, met, method, names)
+    good, summary = model.usable(met), summarise(model, sources, receptors, met)
+    if not summary.used:
+        raise InputError("\n".join([f"{names.met}: no hour is usable. Check the weather.", *summary.hour_lines()]))
+    if isinstance(model, Shear) and isinstance(sources, Points):
+        caution_shear(model, sources, receptors, met)
+    return Job(model, sources, receptors, met, method, stamps, good, None, summary, names)
+
+
+def _as_arrays(record: Numbers) -> Numbers:
+    given = record.leaves()
+    columns = np.broadcast_arrays(*(np.atleast_1d(np.asarray(values, float)) for values in given.values()))
+    return record.replace(**dict(zip(given, columns, strict=True)))
+
+
+def _feed(digest: Any, value: Any) -> None:
+    """Options at their defaults are left out, so that a new option changes no older fingerprint."""
+    if is_dataclass(value):
+        digest.update(type(value).__name__.encode())
+        for field in fields(value):
+            own = getattr(value, field.name)
+            if own is not None and not (field.metadata.get("static") and own == field.default):
+                _feed(digest, (field.name, own))
+    elif isinstance(value, dict | tuple | list):
+        for item in value.items() if isinstance(value, dict) else value:
+            _feed(digest, item)
+    elif isinstance(value, str | None):
+        digest.update(repr(value).encode())
+    else:
+        array = np.asarray(value).astype("<f8")
+        digest.update(repr(array.shape).encode() + np.nan_to_num(array, nan=-1e300).tobytes())

@@ -1,0 +1,71 @@
+"""Work that is cut into blocks of receptors, and within each into rows: hours, or members of an ensemble."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxplume.integrate.batching import even_size
+from jaxplume.integrate.plan import Outline, Plan
+from jaxplume.study.job import Job
+
+_PAIRS = 2**22
+_ROWS = 2**15
+_PLAN_NUMBERS = 2**27
+
+
+class Part(NamedTuple):
+    """The receptors from `start` to `stop`. The next part has at most `limit`."""
+
+    start: int
+    stop: int
+    limit: int
+
+    @property
+    def receptors(self) -> slice:
+        """Their rows."""
+        return slice(self.start, self.stop)
+
+
+class Work(ABC):
+    """What a cluster's workers are sent. It gives the same values wherever it runs.
+
+    Attributes:
+        order: The rows, in the order in which they are computed.
+        step: So many go together.
+        row_values: How many numbers a row gives for each receptor.
+    """
+
+    job: Job
+    order: np.ndarray
+    step: int
+    row_values: int
+
+    @abstractmethod
+    def outline(self, part: Part) -> Outline:
+        """How these receptors will be computed."""
+
+    @abstractmethod
+    def values(self, plan: Plan, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Some of the `rows` at a time, in order, with their values."""
+
+    def first_plan(self, outline: Outline) -> Plan:
+        """The plan, before anything has been compiled."""
+        return outline.build()
+
+    def first_limit(self, numbers: int) -> int:
+        """The most receptors in a part, if the results keep so many `numbers` for each receptor and group."""
+        sources = self.job.sources
+        return max(min(_PAIRS // len(sources), min(2**24 // numbers, _ROWS) // len(sources.groups)), 1)
+
+    def parts(self, start: int, limit: int) -> Iterator[tuple[Part, Outline]]:
+        """From receptor `start` on, each small enough for its plan to fit in memory."""
+        while remaining := len(self.job.receptors) - start:
+            count = even_size(remaining, limit)
+            outline = self.outline(part := Part(start, start + count, limit))
+            if outline.size > _PLAN_NUMBERS and count > 1:
+                limit = max(int(0.9 * count * _PLAN_NUMBERS / outline.size), 1)
+            else:
+                yield part, outline
+                start += count
