@@ -13,9 +13,9 @@ from calibrate.campaign import QUANTITIES, USED, Campaign, weather_of
 from calibrate.tower import fit_tower
 from jaxplume.io.delimited import read_table
 from jaxplume.io.errors import InputError, PathLike, counted, place, quoted
-from jaxplume.io.plain_csv import weather_from
 from jaxplume.io.table import Table
 from jaxplume.io.text import read_lines
+from jaxplume.io.weather_table import weather_from
 from jaxplume.physics.weather import requirements
 
 EMBEDDED = ("prairie-grass", "idaho-falls")

@@ -1,10 +1,8 @@
 """The reports: single HTML pages that load nothing from elsewhere."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jinja2
 import numpy as np
 import pandas as pd
 
@@ -12,10 +10,10 @@ from calibrate import figures
 from calibrate.campaign import Campaign, status_counts, usable_rows
 from calibrate.outcome import Fit
 from calibrate.statistics import score
-from jaxplume._version import __version__
 from jaxplume.physics.catalogue import family_name
 from jaxplume.physics.model import Model
 from jaxplume.plots.images import embedded
+from jaxplume.plots.pages import page
 
 
 def fit_report(fit: Fit) -> str:
@@ -55,13 +53,6 @@ def _page(
     predictions: Mapping[str, np.ndarray],
     **more: Any,
 ) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("calibrate"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-    )
-    environment.filters["number"] = _number
     rows = usable_rows(table)
     plots = {
         "scatter": figures.scatter(rows, predictions),
@@ -69,20 +60,11 @@ def _page(
         "distance": figures.residuals(rows, predictions, "distance"),
         "stability": figures.residuals(rows, predictions, "stability"),
     }
-    return environment.get_template(template).render(
-        version=__version__,
+    return page(
+        template,
+        "calibrate",
         campaigns=campaigns,
         counts=status_counts(table),
         plots={name: embedded(figure) for name, figure in plots.items()},
         **more,
-    )
-
-
-def _number(value: float, layout: str = ".3g") -> str:
-    return (
-        ""
-        if math.isnan(value)
-        else "\N{INFINITY}"
-        if math.isinf(value)
-        else format(value, layout if abs(value) < 1e4 else ".2g")
     )

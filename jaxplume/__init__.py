@@ -14,8 +14,9 @@ if TYPE_CHECKING:
     from jaxplume.io.errors import InputError, InputWarning
     from jaxplume.io.inputs import read_met, read_receptors, read_sources
     from jaxplume.physics.model import PlumeModel
+    from jaxplume.physics.no2 import Arm2, Photostationary
     from jaxplume.physics.shear import Shear, sheared_plume
-    from jaxplume.physics.site import Points, Receptors, Roads
+    from jaxplume.physics.site import Points, Receptors, Roads, on_one_plane
     from jaxplume.physics.spreads.briggs import BriggsRural, BriggsUrban
     from jaxplume.physics.spreads.near_surface import NearSurface
     from jaxplume.physics.stack.model import Aermod
@@ -23,17 +24,20 @@ if TYPE_CHECKING:
     from jaxplume.physics.weather import Weather
     from jaxplume.study.details import plume_details
     from jaxplume.study.ensemble import ensemble
+    from jaxplume.study.grids import receptor_grid
     from jaxplume.study.inversion import invert
     from jaxplume.study.run import run
     from jaxplume.study.sensitivity import sensitivity
 
 __all__ = [
     "Aermod",
+    "Arm2",
     "BriggsRural",
     "BriggsUrban",
     "InputError",
     "InputWarning",
     "NearSurface",
+    "Photostationary",
     "PlumeModel",
     "Points",
     "Receptors",
@@ -46,11 +50,13 @@ __all__ = [
     "ensemble",
     "invert",
     "load_model",
+    "on_one_plane",
     "plume_details",
     "power_law_plume",
     "read_met",
     "read_receptors",
     "read_sources",
+    "receptor_grid",
     "run",
     "sensitivity",
     "sheared_plume",
@@ -64,7 +70,9 @@ __getattr__, __dir__ = lazy_exports(
         "io.errors": ("InputError", "InputWarning"),
         "io.inputs": ("read_met", "read_receptors", "read_sources"),
         "physics.model": ("PlumeModel",),
-        "physics.site": ("Points", "Receptors", "Roads"),
+        "physics.site": ("Points", "Receptors", "Roads", "on_one_plane"),
+        "physics.no2": ("Arm2", "Photostationary"),
+        "study.grids": ("receptor_grid",),
         "physics.spreads.near_surface": ("NearSurface",),
         "physics.weather": ("Weather",),
         "physics.spreads.briggs": ("BriggsRural", "BriggsUrban"),

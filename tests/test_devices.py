@@ -55,6 +55,6 @@ def test_values_and_gradients_lower_for_cuda(name, way, tmp_path):
         return jnp.nansum(jp.concentration(model, sources, receptors, met, "fast" if way == "points" else way))
 
     module = jax.export.export(jax.jit(jax.value_and_grad(total)), platforms=["cuda"])(model, met).mlir_module()
-    assert "callback" not in module
+    assert not re.search(r"custom_call @\S*callback", module)
     assert not re.search(r"[<x]f64", module)
     assert all("HIGHEST" in line for line in module.splitlines() if "dot_general " in line and "contracting" in line)

@@ -10,7 +10,6 @@ import pytest
 import xarray as xr
 
 import jaxplume as jp
-from jaxplume.io import netcdf
 from jaxplume.study import work
 from jaxplume.study.job import checked_job
 from tests import oracle
@@ -116,7 +115,7 @@ def test_a_failed_write_leaves_the_older_result_whole(failure, scene, command, m
         path.write_text("half")
         raise failure
 
-    monkeypatch.setattr(netcdf, "write_netcdf", fail)
+    monkeypatch.setattr("jaxplume.cli.results.write_netcdf", fail)
     Path("c.nc").write_text("older")
     assert command("run", *INPUTS, "--out", "c.nc").status != 0
     assert Path("c.nc").read_text() == "older"

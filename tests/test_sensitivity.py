@@ -36,9 +36,9 @@ def test_elasticities_and_shares_match_separate_runs(command, monkeypatch):
     assert result.elasticity.dims == ("parameter", "receptor")
     assert len(result.parameter) == 15
     for name in result.parameter.values:
-        up, down = (changed(name, step, jp.NearSurface(), *scene) for step in (0.01, -0.01))
+        up, down = (changed(name, step, jp.NearSurface(), *scene) for step in (0.002, -0.002))
         np.testing.assert_allclose(
-            result.elasticity.sel(parameter=name), np.log(up / down) / 0.02, atol=2e-3, err_msg=name
+            result.elasticity.sel(parameter=name), np.log(up / down) / 0.004, atol=2e-3, err_msg=name
         )
     parts = [period_mean(roads.replace(emission=roads.emission * one), receptors, met)[1] for one in np.eye(3)]
     np.testing.assert_allclose(result.share, parts / np.sum(parts), rtol=1e-3)

@@ -1,19 +1,20 @@
 """The `jaxplume` command: its subcommands, and how faults reach the user."""
 
+import contextvars
 import gc
 import signal
 import sys
 import warnings
 from importlib.metadata import entry_points
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from jaxplume._version import __version__
 from jaxplume.cli.demo import demo
-from jaxplume.cli.run import run
+from jaxplume.cli.run import check, run
 from jaxplume.cli.studies import ensemble, invert, sensitivity
-from jaxplume.cli.terminal import say
+from jaxplume.cli.terminal import say, show_warning, warnings_shown
 from jaxplume.io.errors import InputError, InputWarning
 
 
@@ -21,7 +22,7 @@ def build_app() -> typer.Typer:
     """Our commands, and those that packages add through the entry point `jaxplume.commands`."""
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_top)
-    for command in (run, ensemble, sensitivity, invert):
+    for command in (run, check, ensemble, sensitivity, invert):
         app.command()(command)
     for entry in entry_points(group="jaxplume.commands"):
         app.command(entry.name)(entry.load())
@@ -37,17 +38,14 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", InputWarning)
-            warnings.showwarning = _show_warning
-            build_app()(arguments, prog_name="jaxplume")
+            warnings.showwarning = show_warning
+            warnings_shown.clear()
+            contextvars.copy_context().run(build_app(), arguments, prog_name="jaxplume")
     except InputError as error:
         say(f"Error: {error}")
         sys.exit(1)
     finally:
         signal.signal(signal.SIGTERM, previous)
-
-
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    say(f"Warning: {message}")
 
 
 def _print_version(asked: bool) -> None:

@@ -38,21 +38,17 @@ def demo(
             table.to_csv(draft, index=False)
             if path.exists() and path.read_bytes() != draft.read_bytes():
                 raise InputError(f"{place(path)}: the demo would replace this file. Choose another folder with --out.")
-    command(
-        "run",
-        "--sources",
-        roads,
-        "--receptors",
-        receptors,
-        "--met",
-        met,
-        "--average",
-        "period",
-        "--out",
-        result,
-    )
+    inputs = ["--sources", roads, "--receptors", receptors, "--met", met]
+    command("run", *inputs, "--average", "period", "--out", result)
     mean = xarray.load_dataset(result)["concentration"].sum(["time", "group"]).to_numpy()
     with staged([out / "map.png"]) as (draft,):
-        write_png(draft, maps([Panel("Annual mean", mean)], read_sources(roads), read_receptors(receptors)))
+        write_png(
+            draft,
+            maps(
+                [Panel("Annual mean NOx from the roads of a made-up town", mean)],
+                read_sources(roads),
+                read_receptors(receptors),
+            ),
+        )
     command("calibrate", "--cross-validate", "none", "--out", out / "fit")
     say(f"\nOpen {out / 'map.png'} and {out / 'fit' / 'report.html'}.")

@@ -3,20 +3,18 @@
 import time
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jaxplume.cli.options import Inputs, Machine, Physics
+from jaxplume.cli.inputs import Inputs, file_job, input_paths, located
+from jaxplume.cli.options import Machine, Physics
 from jaxplume.cli.terminal import say
-from jaxplume.io.control import Control, read_control
-from jaxplume.io.errors import InputError, counted, place, warn
+from jaxplume.io.control import Control
+from jaxplume.io.errors import InputError, counted, place
 from jaxplume.io.text import require_file
 
 if TYPE_CHECKING:
-    from jaxplume.physics.model import Model
     from jaxplume.study.driver import Runner
-    from jaxplume.study.files import FileJob
     from jaxplume.study.job import Job
     from jaxplume.study.outputs import Output
 
@@ -69,15 +67,18 @@ def table_outputs(paths: Sequence[Path], picture: Callable[[Any], Any] | None = 
 
 @contextmanager
 def working(
-    inputs: Inputs, physics: Physics, machine: Machine, scheduler: str | None = None, others: Sequence[Path | None] = ()
+    inputs: Inputs,
+    physics: Physics,
+    machine: Machine,
+    scheduler: str | None = None,
+    others: Sequence[Path | None] = (),
+    balanced: bool = False,
 ) -> Iterator[Work]:
     """Read the job, with JAX set as asked. The `others` are further files that the command reads."""
     started = time.monotonic()
     inputs, control = located(inputs)
-    paths = [path for path in (inputs.sources, inputs.receptors, inputs.met, physics.stations, *others) if path]
-    for path in paths:
+    for path in (paths := input_paths(inputs, physics, others)):
         require_file(path)
-    paths += [Path(path) for path in (inputs.control_file, physics.constants) if path]
 
     import jax
 
@@ -90,53 +91,5 @@ def working(
     enable_compilation_cache()
     with jax.enable_x64(machine.precision == "double"), nullcontext() if scheduler else on_platform(machine.device):
         runner = Runner(cluster=Cluster(scheduler, machine.device) if scheduler else None, say=say)
-        yield Work(read_job(file_job(inputs, physics, control)), runner, control, paths, started)
-
-
-def located(inputs: Inputs) -> tuple[Inputs, Control | None]:
-    """The `inputs` with what their control file adds."""
-    given = {"--sources": inputs.sources, "--receptors": inputs.receptors, "--met": inputs.met}
-    if inputs.control_file is None:
-        if lacking := [name for name, value in given.items() if not value]:
-            raise InputError(
-                f"Missing {', '.join(lacking)}. Give all of {', '.join(given)}, or an R-LINE control file."
-            )
-        return inputs, None
-    control = read_control(inputs.control_file, list(given.values()))
-    lane_width = control.lane_width if inputs.lane_width is None else inputs.lane_width
-    return replace(
-        inputs, sources=control.sources, receptors=control.receptors, met=control.met, lane_width=lane_width
-    ), control
-
-
-def file_job(inputs: Inputs, physics: Physics, control: Control | None) -> "FileJob":
-    """From `located` inputs."""
-    from jaxplume.study.files import FileJob
-
-    assert inputs.sources
-    assert inputs.receptors
-    assert inputs.met
-    model = _model(physics, control)
-    sheared: dict[str, Any] = {"shear": physics.shear, "stations": physics.stations} if "shear" in model.uses else {}
-    return FileJob(
-        inputs.sources, inputs.receptors, inputs.met, model, physics.method, inputs.lane_width, control, **sheared
-    )
-
-
-def _model(physics: Physics, control: Control | None) -> "Model":
-    from jaxplume.io.constants import load_model
-
-    model = load_model(physics.constants, model=physics.model)
-    given = {name: getattr(physics, name) for name in ("displacement_ratio", "part", "latitude", "shear", "stations")}
-    given = {
-        name: value for name, value in (given | {"meander": physics.meander and None}).items() if value is not None
-    }
-    applies = {*model.options(), *(("shear", "stations") if "shear" in model.uses else ())}
-    for name in (name for name in given if name not in applies):
-        warn(f"This model does not use --{'no-' * (name == 'meander')}{name.replace('_', '-')}.")
-    if control is not None:
-        given = {"displacement_ratio": control.displacement_ratio, "part": control.part} | given
-    try:
-        return model.replace(**{name: value for name, value in given.items() if name in model.options()})
-    except ValueError as error:
-        raise InputError(str(error)) from None
+        job = read_job(file_job(inputs, physics, control, balanced)).in_time(inputs.time_factors, inputs.local_time)
+        yield Work(job, runner, control, paths, started)

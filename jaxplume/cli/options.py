@@ -3,17 +3,23 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from jaxplume.io.control import Control
+from jaxplume.io.errors import InputError, warn
 
-def option(metavar: str | None, what: str, panel: str | None = None, **more: Any) -> Any:
+if TYPE_CHECKING:
+    from jaxplume.physics.model import Model
+
+
+def option(metavar: str | None, what: str, panel: str | None = None, names: Sequence[str] = (), **more: Any) -> Any:
     """An option with its help. `panel` is the heading under which it stands."""
-    return typer.Option(metavar=metavar, help=what, rich_help_panel=panel, **more)
+    return typer.Option(*names, metavar=metavar, help=what, rich_help_panel=panel, **more)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -63,17 +69,6 @@ SchedulerOption = Annotated[
 
 
 @dataclass(frozen=True)
-class Inputs:
-    """The files of a job, and how to read them."""
-
-    control_file: Annotated[Path | None, typer.Argument(help="An R-LINE control file.")] = None
-    sources: Annotated[Path | None, option("FILE", "Roads, points or stacks: CSV, or an R-LINE source file.")] = None
-    receptors: Annotated[Path | None, option("FILE", "CSV, or an R-LINE receptor file.")] = None
-    met: Annotated[Path | None, option("FILE", "Weather: CSV, or an AERMET surface file.")] = None
-    lane_width: Annotated[float | None, option("METRES", "Gives the links of an R-LINE source file a width.")] = None
-
-
-@dataclass(frozen=True)
 class Physics:
     """The model, and how it is computed."""
 
@@ -96,6 +91,25 @@ class Physics:
     stations: Annotated[
         Path | None, option("FILE", "For --model shear: temperatures, for the thermal wind.", _MODEL)
     ] = None
+
+    def loaded(self, control: Control | None) -> "Model":
+        """The model, with these options and then those of the `control` file."""
+        from jaxplume.io.constants import load_model
+
+        model = load_model(self.constants, model=self.model)
+        given = {name: getattr(self, name) for name in ("displacement_ratio", "part", "latitude", "shear", "stations")}
+        given = {
+            name: value for name, value in (given | {"meander": self.meander and None}).items() if value is not None
+        }
+        applies = {*model.options(), *(("shear", "stations") if "shear" in model.uses else ())}
+        for name in (name for name in given if name not in applies):
+            warn(f"This model does not use --{'no-' * (name == 'meander')}{name.replace('_', '-')}.")
+        if control is not None:
+            given = {"displacement_ratio": control.displacement_ratio, "part": control.part} | given
+        try:
+            return model.replace(**{name: value for name, value in given.items() if name in model.options()})
+        except ValueError as error:
+            raise InputError(str(error)) from None
 
 
 @dataclass(frozen=True)

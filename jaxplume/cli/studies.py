@@ -5,8 +5,9 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+from jaxplume.cli.inputs import Inputs
 from jaxplume.cli.jobs import require_outputs, table_outputs, working
-from jaxplume.cli.options import Inputs, Machine, Physics, SchedulerOption, option, with_groups
+from jaxplume.cli.options import Machine, Physics, SchedulerOption, option, with_groups
 from jaxplume.cli.terminal import listed, named_words, numbers, printable
 from jaxplume.io.errors import InputError
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxplume.integrate.quadrature import Piece
 from jaxplume.physics.pytree import Numbers, as_floats, is_traced
-from jaxplume.physics.site import Receptors, Roads, Sources
+from jaxplume.physics.site import Receptors, Roads, Sources, on_one_plane
 
 _SHORTEST = 1e-3
 """A vertical link is given this horizontal length [m]."""
@@ -38,6 +38,7 @@ def group_index(sources: Sources) -> np.ndarray:
 
 def localise(sources: Sources, receptors: Receptors) -> tuple[ModuleType, Sources, Receptors]:
     """The array module to use, and both records with a value in every row, around one nearby origin."""
+    sources, receptors = on_one_plane(sources, receptors)
     xp = jnp if has_traced_geometry(sources, receptors) else np
     first = (sources.x1, sources.y1) if isinstance(sources, Roads) else (sources.x, sources.y)
     east, north = (0.0 if is_traced(values) else float(np.ravel(values)[0]) for values in first)

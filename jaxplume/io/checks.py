@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxplume.io.errors import InputError
+from jaxplume.io.limits import require_count
+from jaxplume.io.places import coordinates
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Points, Receptors, Roads, Sources
 from jaxplume.physics.weather import Weather
@@ -28,7 +30,8 @@ def check_inputs(model: Model, sources: Sources, receptors: Receptors, met: Weat
     check_constants(model)
     for record, labels in ((sources, "group"), (receptors, "name"), (met, "stamps")):
         _check_lengths(record, labels)
-    for record in (sources, receptors):
+    for name, record in (("sources", sources), ("receptors", receptors)):
+        require_count(len(record), name, name, "Split the job.")
         _check_values(record)
 
 
@@ -41,16 +44,15 @@ def check_constants(model: Model) -> None:
 
 def check_separation(sources: Sources, receptors: Receptors, where: str = "receptors") -> None:
     """Refuse receptors so far from the sources that the two cannot be on one map."""
-    gaps = []
-    for axis, letter in enumerate("xy"):
-        ends = np.hstack([np.ravel(values) for name, values in sources.leaves().items() if name[0] == letter])
-        at = np.asarray(getattr(receptors, letter), float) + (receptors.origin[axis] - sources.origin[axis])
-        gaps.append(at - np.clip(at, ends.min(), ends.max()))
-    distance = np.atleast_1d(np.hypot(*gaps))
-    if distance.max() > MAX_SEPARATION:
+    gaps = [
+        at - np.clip(at, ends.min(), ends.max())
+        for ends, at in zip(coordinates(sources), coordinates(receptors), strict=True)
+    ]
+    distance = np.hypot(*gaps)
+    if not distance.max() <= MAX_SEPARATION:
         raise InputError(
             f"{where}: receptor number {distance.argmax() + 1} is {distance.max() / 1e3:,.0f} km from the "
-            "sources. Give both in metres, in the same coordinate system."
+            "sources. Give both in metres in one system, or state each one's. In degrees, x is the longitude."
         )
 
 

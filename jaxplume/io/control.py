@@ -67,7 +67,8 @@ def read_control(path: PathLike, replacements: Sequence[Path | None] = (None, No
         lane_width=lines.amount(44, "lane width", 1) if lines.letter(44, "lane switch", "YN") == "Y" else None,
     )
     for (line, other), file in zip(inputs, (sources, receptors, met), strict=True):
-        require_file(file, named_at="" if other else place(path, line))
+        if other is None:
+            require_file(file, named_at=place(path, line))
     if lines.letter(38, "switch for the analytical solution", "YN") == "Y":
         warn(f"{place(path, 38)}: R-LINE's analytical approximation is not used. Links are integrated instead.")
     return control

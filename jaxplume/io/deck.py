@@ -5,8 +5,11 @@ from typing import Literal
 
 import numpy as np
 
+from jaxplume.io.columns import with_values
 from jaxplume.io.errors import PathLike, counted, place, warn
 from jaxplume.io.fortran import as_table, data_rows
+from jaxplume.io.frames import Frame
+from jaxplume.io.reading import Reading
 from jaxplume.io.records import receptors_from, roads_from
 from jaxplume.io.table import Table
 from jaxplume.physics.site import Receptors, Roads
@@ -19,28 +22,28 @@ _LINK_LAYOUT = f"{' '.join(_LINK)}, and seven numbers for barriers and cuttings"
 def read_deck_roads(
     path: PathLike,
     lines: Sequence[str],
-    lane_width: float | None,
+    reading: Reading,
     obstacles: Literal["refuse", "warn"],
 ) -> Roads:
-    """Links, moved by their offsets. Each is `lane_width` [m] times its lanes wide, or has no width."""
+    """Links, moved by their offsets. Each is the lane width times its lanes wide, or has no width."""
     rows = data_rows(path, lines, len(_LINK), _LINK_LAYOUT)
     bare = all(len(row.fields) == len(_LINK) for row in rows)
     table = as_table(path, rows, _LINK if bare else _LINK + _OBSTACLES, _LINK_LAYOUT)
     if not bare:
         _report_obstacles(table, obstacles)
     x1, y1, x2, y2, offset = (table.numbers(name) for name in ("x1", "y1", "x2", "y2", "offset"))
+    if reading.crs is not None and Frame(reading.crs, (0, 0)).unit != 1:
+        table.refuse(offset != 0, "offset", "needs coordinates in metres. Move the link's ends instead.")
     east, north = _offset_direction(x2 - x1, y2 - y1)
-    return roads_from(
-        table,
-        ends=(x1 + offset * east, y1 + offset * north, x2 + offset * east, y2 + offset * north),
-        heights=(table.amounts("z1"), table.amounts("z2")),
-        width=table.amounts("lanes") * (lane_width or 0.0),
-    )
+    x, y = np.array([x1, x2]) + offset * east, np.array([y1, y2]) + offset * north
+    width = table.amounts("lanes") * (reading.lane_width or 0.0)
+    return roads_from(table, x, y, (table.amounts("z1"), table.amounts("z2")), width, reading)
 
 
-def read_deck_receptors(path: PathLike, lines: Sequence[str]) -> Receptors:
+def read_deck_receptors(path: PathLike, lines: Sequence[str], reading: Reading) -> Receptors:
     """Rows of x, y and z."""
-    return receptors_from(as_table(path, data_rows(path, lines, 3, "x y z"), ("x", "y", "z"), "x y z"))
+    table = with_values(as_table(path, data_rows(path, lines, 3, "x y z"), ("x", "y", "z"), "x y z"), reading.values)
+    return receptors_from(table, table.numbers("x"), table.numbers("y"), reading)
 
 
 def _offset_direction(dx: np.ndarray, dy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -52,7 +55,7 @@ def _offset_direction(dx: np.ndarray, dy: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def _report_obstacles(table: Table, obstacles: Literal["refuse", "warn"]) -> None:
     numbers = {name: table.numbers(name) for name in _OBSTACLES}
-    rows = np.flatnonzero((numbers["Hw1"] != 0) | (numbers["Hw2"] != 0) | (numbers["Depth"] != 0))
+    rows = np.flatnonzero(np.nan_to_num([numbers[name] for name in ("Hw1", "Hw2", "Depth")]).any(axis=0))
     if not len(rows):
         return
     fault = f"barriers and cuttings are not modelled, and {counted(len(rows), 'link')} from here on have one"

@@ -7,16 +7,47 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import chain
 from typing import NamedTuple
 
-from jaxplume.io.errors import InputError, PathLike, place, quoted, warn
-from jaxplume.io.numbers import decimal_mark, is_number
+from jaxplume.io.columns import WITH_UNIT, cure_for, matched, plain_name, with_values
+from jaxplume.io.errors import InputError, PathLike, place, quoted, report, stop_if_faulty, warn
+from jaxplume.io.numbers import decimal_mark, is_number, parse_number
+from jaxplume.io.reading import Reading
 from jaxplume.io.table import Table
 
 _HEADER_WITHIN = 100
-_WITH_UNIT = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
 _TOTAL = re.compile(r"(grand )?(totale?|totaal|sum|summe|somme|suma|gesamt):?", re.IGNORECASE)
-_SI_UNITS = ("m", "m/s", "g/s", "g/m/s", "g/s/m", "k", "k/m", "1/s", "m2/s", "deg", "degrees", "\N{DEGREE SIGN}")
+_SI_UNITS = (
+    "m",
+    "m/s",
+    "g/s",
+    "g/m/s",
+    "g/s/m",
+    "k",
+    "k/m",
+    "1/s",
+    "m2/s",
+    "w/m2",
+    "w/m\xb2",
+    "grad",
+    "deg",
+    "degrees",
+    "\N{DEGREE SIGN}",
+)
 MICROGRAM_UNITS = (*(f"{micro}g{per}" for micro in "u\xb5\u03bc" for per in ("/m3", "/m\xb3", " m-3", "/m^3")),)
-_TEXT_COLUMNS = ("member", "group", "name", "time", "run", "cluster", "flag", "release", "quantity", "stability_class")
+_TEXT_COLUMNS = (
+    "member",
+    "group",
+    "name",
+    "time",
+    "time_start",
+    "date",
+    "run",
+    "cluster",
+    "flag",
+    "release",
+    "quantity",
+    "stability_class",
+)
+_ANY_UNIT = (*_TEXT_COLUMNS, "emission", "emission_factor", "traffic", "factor")
 
 
 class Header(NamedTuple):
@@ -30,12 +61,6 @@ class Header(NamedTuple):
     def names(self) -> list[str]:
         """As `plain_name` spells them."""
         return [plain_name(cell) for cell in self.cells]
-
-
-def plain_name(cell: str) -> str:
-    """In lower case, with underscores, and without a unit at its end."""
-    with_unit = _WITH_UNIT.fullmatch(cell)
-    return re.sub(r"[\s-]+", "_", (with_unit[1] if with_unit else cell).lower())
 
 
 def find_header(lines: Sequence[str], known: Collection[str], least: int = 2) -> Header | None:
@@ -58,6 +83,12 @@ def find_header(lines: Sequence[str], known: Collection[str], least: int = 2) ->
     return best._replace(delimiter=";") if best and len(best.cells) == 1 else best
 
 
+def column_names(lines: Sequence[str], known: Collection[str]) -> list[str]:
+    """Those of the row that `find_header` finds, if any."""
+    header = find_header(lines, known)
+    return [name for name in header.names if name] if header else []
+
+
 def read_table(
     path: PathLike,
     lines: Sequence[str],
@@ -65,53 +96,55 @@ def read_table(
     optional: Sequence[str],
     header: Header | None = None,
     units: Mapping[str, Sequence[str]] | None = None,
+    reading: Reading = Reading(),  # noqa: B008
 ) -> Table:
     """The known columns of a file with these `lines`. Other columns get a warning.
 
-    A header may state a column's unit if that is an SI one, or among the column's own `units`.
+    A header may state a column's unit if that is an SI one, or among the column's own `units`. An emission's is
+    left to the caller. `reading` may rename columns, and give values for whole ones.
     """
-    header = header or find_header(lines, [*required, *optional])
+    known = [plain_name(reading.columns.get(name, name)) for name in (*required, *optional)]
+    header = header or find_header(lines, known)
     wanted = f"The columns are {','.join(required)}" + (f", and optionally {', '.join(optional)}." if optional else ".")
     if header is None:
         raise InputError(f"{place(path, 1)}: found no row of column names. {wanted}")
-    names = header.names
-    missing = [name for name in required if name not in names]
-    if missing:
-        raise InputError(f"{place(path, header.line)}: the header lacks {', '.join(missing)}. {wanted}")
-    used = {name: names.index(name) for name in (*required, *optional) if name in names}
+    used = matched(place(path, header.line), header.cells, required, optional, reading)
+    if missing := [name for name in required if name not in used and name not in reading.values]:
+        cure = f" {cure_for(missing[0])}" if missing[0] in ("z", "height", "sigma_z0", "emission") else ""
+        raise InputError(f"{place(path, header.line)}: the header lacks {', '.join(missing)}. {wanted}{cure}")
     _check_header(path, header, used, units or {})
     numbers, rows = [], []
     for number, row in _rows(path, lines, header):
         numbers.append(number)
         rows.append(row)
     if not rows:
+        stop_if_faulty()
         raise InputError(f"{place(path, header.line)}: no rows follow the header. Add at least one.")
     columns: dict[str, Sequence[str]] = {name: [row[index] for row in rows] for name, index in used.items()}
     numeric = chain.from_iterable(cells for name, cells in columns.items() if name not in _TEXT_COLUMNS)
-    table = Table(path, numbers, columns, decimal_mark(numeric, header.delimiter == ";"))
+    headings = {name: header.cells[index] for name, index in used.items()}
+    table = Table(path, numbers, columns, decimal_mark(numeric, header.delimiter == ";"), headings)
     if len(rows) > 2 and any(map(_TOTAL.fullmatch, rows[-1])) and any(_ends_in_sum(table, name) for name in used):
         raise table.fault(len(rows) - 1, None, "this row adds up the others. Remove it.")
-    return table
+    return with_values(table, reading.values)
 
 
 def _ends_in_sum(table: Table, column: str) -> bool:
     try:
-        *others, last = table.numbers(column)
-    except InputError:
+        *others, last = (parse_number(cell, table.mark) for cell in table.cells(column))
+    except ValueError:
         return False
     return last != 0 and math.isclose(last, sum(others), rel_tol=1e-3)
 
 
 def _check_header(path: PathLike, header: Header, used: dict[str, int], units: Mapping[str, Sequence[str]]) -> None:
-    where, names = place(path, header.line), header.names
+    where = place(path, header.line)
     for name, index in used.items():
-        if names.count(name) > 1:
-            raise InputError(f"{where}: the column {name} appears twice. Remove or rename one.")
-        unit = _WITH_UNIT.fullmatch(header.cells[index])
-        if unit and name not in _TEXT_COLUMNS and unit[2].strip().lower() not in units.get(name, _SI_UNITS):
+        unit = WITH_UNIT.fullmatch(header.cells[index])
+        if unit and name not in _ANY_UNIT and unit[2].strip().lower() not in units.get(name, _SI_UNITS):
             cure = units[name][0] if name in units else "metres, seconds and grams"
             raise InputError(f"{where}: {name} is in {quoted(unit[2])}. Convert it to {cure}.")
-    unknown = [quoted(cell) for cell, name in zip(header.cells, names, strict=True) if name and name not in used]
+    unknown = [quoted(cell) for index, cell in enumerate(header.cells) if cell and index not in used.values()]
     if unknown:
         warn(f"{where}: these columns are not used: {', '.join(unknown)}.")
 
@@ -136,5 +169,7 @@ def _rows(path: PathLike, lines: Sequence[str], header: Header) -> Iterator[tupl
         if len(row) < width or any(row[len(names) :]):
             cure = "Complete the row; the file may be cut off" if len(row) < width else "Remove the extra ones"
             cure += ", or look for a stray quote or a decimal comma."
-            raise InputError(f"{place(path, number)}: {len(row)} fields, but the header has {width}. {cure}")
-        yield number, row
+            where = place(path, number, header.cells[len(row)] if len(row) < width else None)
+            report(InputError(f"{where}: {len(row)} fields, but the header has {width}. {cure}"))
+        else:
+            yield number, row

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import chain
 from typing import NamedTuple
 
-from jaxplume.io.errors import InputError, PathLike, place
+from jaxplume.io.errors import InputError, PathLike, place, report, stop_if_faulty
 from jaxplume.io.numbers import decimal_mark, is_number
 from jaxplume.io.table import Table
 
@@ -27,8 +27,8 @@ def split_fields(line: str) -> list[str]:
 
     A comma is a decimal mark between semicolons, and in a line whose other separators are all spaces.
     """
-    line = re.sub(r"(^|[\s,;])!.*", "", line).strip()
-    if not re.search(r"""[,;'"]""", line):
+    line = (re.sub(r"(^|[\s,;])!.*", "", line) if "!" in line else line).strip()
+    if not any(mark in line for mark in ",;'\""):
         return line.split()
     words = line.split()
     spaced = sum(map(is_number, words)) >= 3 and not any(word[0] == "," or word[-1] == "," for word in words)
@@ -55,12 +55,13 @@ def data_rows(path: PathLike, lines: Sequence[str], wanted: int, layout: str) ->
 
 def as_table(path: PathLike, rows: Sequence[Row], names: Sequence[str], layout: str) -> Table:
     """The first fields of each row, under these `names`. Later ones are ignored."""
-    for row in rows:
-        if len(row.fields) < len(names):
-            raise InputError(
-                f"{place(path, row.line)}: {len(row.fields)} fields where {len(names)} belong. "
-                f"Complete the row; the file may be cut off. Each row holds {layout}."
-            )
-    columns: dict[str, Sequence[str]] = {name: [row.fields[index] for row in rows] for index, name in enumerate(names)}
+    for row in (row for row in rows if len(row.fields) < len(names)):
+        fault = f"{place(path, row.line, names[len(row.fields)])}: {len(row.fields)} fields where {len(names)} belong"
+        report(InputError(f"{fault}. Complete the row; the file may be cut off. Each row holds {layout}."))
+    rows = [row for row in rows if len(row.fields) >= len(names)]
+    if not rows:
+        stop_if_faulty()
+        raise InputError(f"{place(path)}: found no row of numbers. Each row holds {layout}.")
+    columns: dict[str, Sequence[str]] = dict(zip(names, zip(*(row.fields for row in rows), strict=False), strict=False))
     numeric = chain.from_iterable(cells for name, cells in columns.items() if name != "group")
     return Table(path, [row.line for row in rows], columns, decimal_mark(numeric, semicolons=True))

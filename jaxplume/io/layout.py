@@ -1,7 +1,7 @@
 """A result as named arrays with attributes, by the CF conventions. Every format is written from this."""
 
+import warnings
 from collections.abc import Iterator, Sequence
-from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -83,6 +83,19 @@ def at_receptors(receptors: Receptors, variables: dict[str, Variable]) -> dict[s
     if receptors.name is not None:
         labels["name"] = names("receptor", receptors.name, "name of the receptor")
     link = {"coordinates": " ".join(labels)}
+    if (frame := receptors.frame) is not None:
+        if frame.unit is None:
+            labels["x"] = described(("receptor",), x, "longitude", "degrees_east", standard_name="longitude")
+            labels["y"] = described(("receptor",), y, "latitude", "degrees_north", standard_name="latitude")
+        else:
+            for axis in "xy":
+                unit = "m" if frame.unit == 1 else f"{frame.unit!r} m"
+                labels[axis].attributes.update(units=unit, standard_name=f"projection_{axis}_coordinate")
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # The WKT holds what CF's terms cannot.
+            mapping = {
+                name: list(value) if isinstance(value, tuple) else value for name, value in frame.system.to_cf().items()
+            }
+        labels["crs"], link["grid_mapping"] = Variable((), np.zeros((), "i4"), mapping), "crs"
     linked = {
         name: variable._replace(attributes=variable.attributes | link) if "receptor" in variable.axes else variable
         for name, variable in variables.items()
@@ -101,29 +114,30 @@ def run_layout(result: Result) -> Layout:
         "group": names("group", result.groups, "source group"),
         "hours_used": described(("time",), periods.hours_used.astype("i4"), "number of usable hours in the period"),
     }
-    more = {"average": periods.average, **result.counts}
-    attributes = global_attributes("Concentrations near the ground", result.model, result.method, **more)
-    return Layout(attributes, at_receptors(result.receptors, variables))
+    for name, variable in result.more.items():
+        variables[name] = (
+            variable._replace(attributes=variable.attributes | mean) if "time" in variable.axes else variable
+        )
+    return Layout(result.attributes, at_receptors(result.receptors, variables))
+
+
+def moments(times: Sequence[Any]) -> tuple[np.ndarray, dict[str, str]]:
+    """Times, or pairs of them, as seconds from the start of their first year, with the attributes that say so."""
+    first = (given := np.array(times, "datetime64[s]")).min().astype("datetime64[Y]")
+    units = {"units": f"seconds since {first}-01-01 00:00:00", "calendar": "proleptic_gregorian"}
+    return (given - first).astype(float), units | {"units_metadata": "leap_seconds: none"}
 
 
 def _time_labels(periods: Periods) -> dict[str, Variable]:
     times, bounds = periods.times, periods.bounds
     if times is None:
         return {"time": numbered("time", len(periods), "number of the period")}
-    first = datetime(min(times).year, 1, 1)
-
-    def seconds(moments: Any) -> np.ndarray:
-        return (np.array(moments, "datetime64[s]") - np.datetime64(first, "s")).astype(float)
-
-    attributes = {
-        "standard_name": "time",
-        "long_name": f"{'end' if bounds is None else 'start'} of the period, on the clock of the weather file",
-        "units": f"seconds since {first.isoformat(' ')}",
-        "calendar": "proleptic_gregorian",
-    }
+    seconds, units = moments(bounds or times)
+    edge = "end" if bounds is None else "start"
+    attributes = {"standard_name": "time", "long_name": f"{edge} of the period, on the weather's clock", **units}
     if bounds is None:
-        return {"time": Variable(("time",), seconds(times), attributes)}
+        return {"time": Variable(("time",), seconds, attributes)}
     return {
-        "time": Variable(("time",), seconds(times), attributes | {"bounds": "time_bounds"}),
-        "time_bounds": Variable(("time", "bound"), seconds(bounds), {}),
+        "time": Variable(("time",), seconds[:, 0], attributes | {"bounds": "time_bounds"}),
+        "time_bounds": Variable(("time", "bound"), seconds, {}),
     }

@@ -23,7 +23,7 @@ def write_long_csv(path: Path, layout: Layout) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(f"variable,{','.join(','.join(names) for names in columns.values())},value,unit,format_version\n")
         for name, (own, values, attributes) in variables.items():
-            if name in axes or name in linked:
+            if name in (*axes, *linked, "crs"):
                 continue
             places = (f"{{{own.index(axis)}}}" if axis in own else "," * (len(columns[axis]) - 1) for axis in axes)
             start, end = f"{name},{','.join(places)},", f",{attributes.get('units', '')},{FORMAT_VERSION}\n"

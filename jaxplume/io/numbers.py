@@ -20,8 +20,8 @@ def _tidy(text: str) -> str:
 
 def decimal_mark(cells: Iterable[str], semicolons: bool) -> DecimalMark:
     """Which mark a file's numbers use. Fields between `semicolons` suggest the comma."""
-    doubtful = point = False
-    for cell in cells:
+    cells, doubtful, point = list(cells), False, False
+    for cell in cells if "," in "".join(cells) else ():
         if "," in cell:
             cell = _tidy(cell)
             decimal, thousands = _WITH_COMMA.fullmatch(cell), _THOUSANDS.fullmatch(cell)

@@ -1,84 +1,96 @@
-"""From the columns of a table, in whichever format it came, to checked sources, receptors and weather."""
+"""From the columns of a table, in whichever format it came, to checked sources and receptors."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from jaxplume.io.errors import counted, place, warn
+from jaxplume.io.columns import WITH_UNIT
+from jaxplume.io.errors import InputError, counted, place, quoted, warn
+from jaxplume.io.places import placed
+from jaxplume.io.reading import Reading
 from jaxplume.io.table import Table
+from jaxplume.io.units import emission_scale
 from jaxplume.physics.site import Points, Receptors, Roads
-from jaxplume.physics.weather import Stamp
-
-_NEAR_ORIGIN = 2.0**14
-"""Within this distance [m], float32 resolves a millimetre."""
 
 
-def _origin(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
-    """Whole kilometres near the middle, for map coordinates; otherwise zero."""
-    if max(np.abs(x).max(), np.abs(y).max()) < _NEAR_ORIGIN:
-        return 0.0, 0.0
-    return float(np.round(np.median(x), -3)), float(np.round(np.median(y), -3))
+def emission_columns(reading: Reading) -> tuple[str, ...]:
+    """Those from which the emission follows."""
+    by_traffic = ("traffic", "emission_factor")
+    if reading.traffic_per is None and {*reading.columns, *reading.values} & {*by_traffic}:
+        raise InputError("Say over what time the traffic is counted, with --traffic-per hour, day or year.")
+    return ("emission",) if reading.traffic_per is None else by_traffic
 
 
 def roads_from(
-    table: Table, ends: Sequence[np.ndarray], heights: tuple[np.ndarray, np.ndarray], width: np.ndarray
+    table: Table,
+    x: np.ndarray,
+    y: np.ndarray,
+    heights: tuple[np.ndarray, np.ndarray],
+    width: np.ndarray,
+    reading: Reading,
 ) -> Roads:
-    """Links with these `ends` (x1, y1, x2, y2), and the table's group, sigma_z0 and emission."""
-    x1, y1, x2, y2 = ends
-    empty = np.flatnonzero((x1 == x2) & (y1 == y2) & (heights[0] == heights[1]))
+    """Links whose ends `x` and `y` have the axes (end, link), with the table's group, sigma_z0 and emission."""
+    fields = {
+        "sigma_z0": table.amounts("sigma_z0"),
+        "emission": _emission(table, reading, True),
+        "group": _groups(table),
+    }
+    empty = np.flatnonzero((x[0] == x[1]) & (y[0] == y[1]) & (heights[0] == heights[1]))
     if len(empty):
-        where = place(table.path, table.lines[empty[0]])
-        warn(f"{where}: a link of zero length emits nothing. The file has {counted(len(empty), 'such link')}.")
-    east, north = origin = _origin(x1, y1)
-    return Roads(
-        x1=x1 - east,
-        y1=y1 - north,
-        x2=x2 - east,
-        y2=y2 - north,
-        height=heights[0],
-        sigma_z0=table.amounts("sigma_z0"),
-        emission=table.amounts("emission"),
-        width=width,
-        height2=None if np.array_equal(*heights) else heights[1],
-        group=table.text("group"),
-        origin=origin,
-    )
+        warn(
+            f"{table.where(empty[0])}: a link of zero length emits nothing. "
+            f"The file has {counted(len(empty), 'such link')}."
+        )
+    x, y, origin = placed(table, x, y, reading.crs, reading.metres)
+    height2 = None if np.array_equal(*heights) else heights[1]
+    return Roads(x[0], y[0], x[1], y[1], heights[0], width=width, height2=height2, **fields, **origin)
 
 
-def points_from(table: Table) -> Points:
-    """Point sources from the columns group, x, y, height and emission, and those of the others that are there."""
-    x, y = table.numbers("x"), table.numbers("y")
-    east, north = origin = _origin(x, y)
-    return Points(
-        x=x - east,
-        y=y - north,
-        height=table.amounts("height"),
-        emission=table.amounts("emission"),
-        sigma_z0=table.amounts("sigma_z0") if "sigma_z0" in table else np.zeros(len(table)),
+def points_from(table: Table, x: np.ndarray, y: np.ndarray, reading: Reading) -> Points:
+    """Point sources with the table's group, height and emission, and those of the other columns that are there."""
+    fields: dict[str, Any] = {
+        "height": table.amounts("height"),
+        "emission": _emission(table, reading, False),
+        "sigma_z0": table.amounts("sigma_z0") if "sigma_z0" in table else np.zeros(len(table)),
         **{name: table.amounts(name) for name in ("exit_velocity", "diameter") if name in table},
         **{name: table.numbers(name) for name in ("exit_temperature", "elevation") if name in table},
-        group=table.text("group"),
-        origin=origin,
-    )
+        "group": _groups(table),
+    }
+    x, y, origin = placed(table, x, y, reading.crs, reading.metres)
+    return Points(x, y, **fields, **origin)
 
 
-def receptors_from(table: Table) -> Receptors:
-    """Receptors from the columns x, y, z and, if they are there, name and elevation."""
-    x, y = table.numbers("x"), table.numbers("y")
-    east, north = origin = _origin(x, y)
-    name = tuple(table.cells("name")) if "name" in table else None
+def receptors_from(table: Table, x: np.ndarray, y: np.ndarray, reading: Reading) -> Receptors:
+    """Receptors with the table's z and, if they are there, name and elevation."""
+    z, name = table.amounts("z"), tuple(table.cells("name")) if "name" in table else None
     elevation = table.numbers("elevation") if "elevation" in table else None
-    return Receptors(x - east, y - north, table.amounts("z"), elevation=elevation, name=name, origin=origin)
+    x, y, origin = placed(table, x, y, reading.crs, reading.metres)
+    return Receptors(x, y, z, elevation=elevation, name=name, **origin)
 
 
-def stamps_from(table: Table, stamps: Sequence[Stamp]) -> tuple[Stamp, ...]:
-    """The rows' times, with a warning if any is repeated."""
-    first_row: dict[object, int] = {}
-    repeats = [row for row, stamp in enumerate(stamps) if first_row.setdefault(stamp.end, row) != row]
-    if repeats:
-        earlier = table.lines[first_row[stamps[repeats[0]].end]]
-        warn(
-            f"{place(table.path, table.lines[repeats[0]])}: this repeats the time of line {earlier}. "
-            f"The file has {counted(len(repeats), 'repeated hour')}; all are kept, and count in means."
+def _groups(table: Table) -> Any:
+    return table.text("group") if "group" in table else "all"
+
+
+def _emission(table: Table, reading: Reading, line: bool) -> np.ndarray:
+    """In SI units. Only our own column of a text file is known to have those."""
+    columns, where = emission_columns(reading), place(table.path)
+    amount = np.prod([table.amounts(name) for name in columns], axis=0)
+    if not amount.any():
+        warn(f"{where}: every emission is 0. Check the column {' and the column '.join(columns)}.")
+    in_header = WITH_UNIT.fullmatch(table.headings.get(columns[-1], ""))
+    units = [unit for unit in (reading.emission_unit, in_header and in_header[2]) if unit]
+    if not units:
+        if reading.traffic_per or table.row_name != "line" or "emission" in (*reading.columns, *reading.values):
+            such = "g/km" if reading.traffic_per else "g/m/s or g/km/h" if line else "g/s or kg/h"
+            raise InputError(f"{where}: the {columns[-1]} has no unit. Give --emission-unit, such as {such}.")
+        return amount
+    try:
+        scales = [emission_scale(unit, line, reading.traffic_per) for unit in units]
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    if not np.isclose(scales[0], scales[-1], rtol=1e-9, atol=0):
+        raise InputError(
+            f"{where}: the header says {quoted(units[1])}, and --emission-unit {quoted(units[0])}. Mend one."
         )
-    return tuple(stamps)
+    return amount * scales[0]

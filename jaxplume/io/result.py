@@ -12,7 +12,7 @@ from jaxplume.physics.site import Receptors
 from jaxplume.physics.weather import Stamp
 
 FORMAT_VERSION = 1
-"""Of result files: NetCDF, tidy CSV and R-LINE's layout."""
+"""Of result files: NetCDF, Zarr, CSV, GeoPackage, GeoTIFF and R-LINE's layout."""
 
 Average: TypeAlias = Literal["hour", "day", "period"]
 
@@ -51,26 +51,28 @@ class Result:
 
     Attributes:
         values: [micrograms/m3] with the axes (period, receptor, group). They may be on disk.
-        counts: Such as "hours_calm", to be stored with the values.
+        attributes: What made it.
+        more: Further variables of a `Layout`: totals and extremes.
     """
 
     periods: Periods
     receptors: Receptors
     groups: tuple[str, ...]
     model: Model
-    method: str
-    counts: dict[str, int]
+    attributes: dict[str, Any]
     values: Any
+    more: dict[str, Any]
 
-    def blocks(self, chosen: np.ndarray | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The `chosen` periods, or all, a few at a time: their indices and their values."""
+    def blocks(self, chosen: np.ndarray | None = None, values: Any = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The `chosen` periods, or all, a few at a time: their indices, and their own or the given `values`."""
         chosen = np.arange(len(self.periods)) if chosen is None else chosen
         step = max(_VALUES_AT_ONCE // (len(self.receptors) * len(self.groups)), 1)
-        for start in range(0, len(chosen), step):
-            yield chosen[start : start + step], self.values[chosen[start : start + step]]
+        for indices in np.split(chosen, range(step, len(chosen), step)):
+            yield indices, (self.values if values is None else values)[indices]
 
 
 def positions(receptors: Receptors) -> tuple[np.ndarray, ...]:
-    """The receptors' x, y and z [m] on the user's map."""
+    """The receptors' x and y in the user's coordinate system, and z [m]."""
     columns = zip((receptors.x, receptors.y, receptors.z), (*receptors.origin, 0.0), strict=True)
-    return tuple(np.broadcast_to(np.asarray(c, float) + shift, len(receptors)) for c, shift in columns)
+    x, y, z = (np.broadcast_to(np.asarray(c, float) + shift, len(receptors)) for c, shift in columns)
+    return (x, y, z) if receptors.frame is None else (*receptors.frame.to_map(x, y), z)

@@ -46,15 +46,13 @@ def rline_files(control: Control, stamps: Sequence[Stamp]) -> list[RlineFile]:
     return files
 
 
-def write_rline(
-    path: Path, result: Result, control: Control, source_count: int, hours: np.ndarray | None = None
-) -> None:
+def write_rline(path: Path, result: Result, control: Control, hours: np.ndarray | None = None) -> None:
     """Hourly values or daily means, with -99 where no hour is usable."""
     periods, daily = result.periods, result.periods.average == "day"
     assert periods.stamps is not None
     places = [f"{x:13.3f},{y:13.3f},{z:13.3f}, ".encode() for x, y, z in zip(*positions(result.receptors), strict=True)]
     with path.open("wb") as file:
-        file.write(_header(result, control, source_count).encode())
+        file.write(_header(result, control).encode())
         for indices, values in result.blocks(hours):
             used = periods.hours_used[indices]
             numbers = fortran_exponential(np.where(used[:, None, None] > 0, values, _MISSING))
@@ -82,15 +80,15 @@ def fortran_exponential(values: np.ndarray) -> np.ndarray:
     return text
 
 
-def _header(result: Result, control: Control, source_count: int) -> str:
+def _header(result: Result, control: Control) -> str:
     (sources, receptors, met), options = control.written, result.model.options()
     third = "# Hours" if result.periods.average == "day" else "Hour"
     groups = "".join(f" {text_cell('C_' + group)}," for group in result.groups)
     lines = [
-        f"jaxplume {__version__} (format {FORMAT_VERSION}; method {result.method}; "
+        f"jaxplume {__version__} (format {FORMAT_VERSION}; method {result.attributes['method']}; "
         + " ".join(f"{name}={float(value):.6g}" for name, value in result.model.leaves().items())
         + ")",
-        f"SOURCE FILE: {sources} ({source_count} Sources)",
+        f"SOURCE FILE: {sources} ({result.attributes['source_count']} Sources)",
         f"RECEPTOR FILE: {receptors} ({len(result.receptors)} Receptors)",
         f"SURFACE FILE: {met}",
         f"Error Limit: {control.error_limit:10.3E}",

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxplume.io.delimited import find_header, plain_name, read_table
+from jaxplume.io.columns import plain_name
+from jaxplume.io.delimited import find_header, read_table
 from jaxplume.io.errors import InputError, PathLike, place, quoted
 from jaxplume.io.text import read_lines
 

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from jaxplume.io.delimited import read_table
-from jaxplume.io.errors import InputError, PathLike, place, warn
+from jaxplume.io.clocks import hourly_table, period_ends
+from jaxplume.io.errors import InputError, PathLike, place, stop_if_faulty, warn
 from jaxplume.io.text import read_lines
-from jaxplume.io.times import read_times
 from jaxplume.physics.weather import Weather
 
-_COLUMNS = ("time", "x", "y", "elevation", "temperature"), ("name",)
+_COLUMNS = ("x", "y", "elevation", "temperature"), ("name",)
 _LAPSE_RATE = 0.0098
 _THINNEST = 0.02
 """Stations lie on a line if their spread across it is less than this share of that along it."""
@@ -22,10 +21,12 @@ def with_temperature_gradient(met: Weather, path: PathLike) -> Weather:
 
     An hour without three readings that span a plane has no gradient, and so is missing.
     """
-    table = read_table(path, read_lines(path), *_COLUMNS)
+    table = hourly_table(path, read_lines(path), *_COLUMNS)
     places, temperature = np.c_[table.numbers("x"), table.numbers("y")], table.numbers("temperature", gap=np.nan)
     table.refuse((temperature < 180) | (temperature > 340), "temperature", "is no air temperature. Give kelvins.")
-    reduced, spreads = temperature + _LAPSE_RATE * table.numbers("elevation"), _spreads(np.unique(places, axis=0))
+    times, elevation = period_ends(table, met.clock, list(map(tuple, places)))[0], table.numbers("elevation")
+    stop_if_faulty()
+    reduced, spreads = temperature + _LAPSE_RATE * elevation, _spreads(np.unique(places, axis=0))
     if not spreads[1] > _THINNEST * spreads[0]:
         raise InputError(
             f"{place(path)}: the stations lie on a line, or are fewer than three. Add one well off that line."
@@ -37,7 +38,7 @@ def with_temperature_gradient(met: Weather, path: PathLike) -> Weather:
     if spreads[1] < _LEAST_SPREAD:
         warn(f"{place(path)}: the stations are so close that noise may swamp the gradient. Use some 100 km apart.")
     rows: dict[object, list[int]] = {}
-    for row, time in enumerate(read_times(table, "time")):
+    for row, time in enumerate(times):
         rows.setdefault(time, []).extend([] if np.isnan(reduced[row]) else [row])
     gradient = np.full((len(met), 2), np.nan)
     for hour, stamp in enumerate(met.stamps or ()):

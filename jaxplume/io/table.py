@@ -1,15 +1,18 @@
 """Named columns of text that remember their lines, so that every fault can be placed."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxplume.io.errors import InputError, PathLike, place, quoted
+from jaxplume.io.errors import InputError, PathLike, place, quoted, report
 from jaxplume.io.numbers import DecimalMark, parse_number
 
 _GAPS = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "-"])
+_NOT_PLAIN = re.compile(r"[^0-9+.eE-]")
 
 
 @dataclass(frozen=True)
@@ -19,12 +22,16 @@ class Table:
     Attributes:
         lines: The number of each row's line in the file.
         columns: Each column's cells.
+        headings: What the file calls each column.
+        row_name: What `lines` count.
     """
 
     path: PathLike
     lines: Sequence[int]
     columns: dict[str, Sequence[str]]
     mark: DecimalMark = "."
+    headings: dict[str, str] = field(default_factory=dict)
+    row_name: str = "line"
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -32,15 +39,21 @@ class Table:
     def __contains__(self, column: str) -> bool:
         return column in self.columns
 
+    def where(self, row: int, column: str | None = None) -> str:
+        """The file, the row's line, and the column as the file calls it."""
+        heading = self.headings.get(column or "", column) or ""
+        column = column if heading.lower().startswith(column or "") else heading
+        return place(f"{place(self.path)}, {self.row_name} {self.lines[row]}", column=column)
+
     def fault(self, row: int, column: str | None, message: str) -> InputError:
-        """An error that names the file, the row's line and the column."""
-        return InputError(f"{place(self.path, self.lines[row], column)}: {message}")
+        """An error that says `where` it is."""
+        return InputError(f"{self.where(row, column)}: {message}")
 
     def text(self, column: str) -> tuple[str, ...]:
         """A column of names, none of which may be empty."""
         cells = tuple(self.columns[column])
-        if "" in cells:
-            raise self.fault(cells.index(""), column, "the cell is empty. Fill it in.")
+        for row in (row for row, cell in enumerate(cells) if not cell):
+            report(self.fault(row, column, "the cell is empty. Fill it in."))
         return cells
 
     def choice(self, column: str, allowed: Sequence[str], default: str | None = None) -> tuple[str, ...]:
@@ -48,7 +61,7 @@ class Table:
         words = tuple(cell.lower().replace(" ", "_") or default or "" for cell in self.cells(column))
         for row, word in enumerate(words):
             if word not in allowed:
-                raise self.fault(row, column, f"{quoted(word)} is unknown. Use one of: {', '.join(allowed)}.")
+                report(self.fault(row, column, f"{quoted(word)} is unknown. Use one of: {', '.join(allowed)}."))
         return words
 
     def cells(self, column: str) -> Sequence[str]:
@@ -57,8 +70,13 @@ class Table:
 
     def numbers(self, column: str, gap: float | None = None, infinite: bool = False) -> np.ndarray:
         """A column of numbers. An empty cell or "NA" becomes `gap`, or is an error if that is None."""
-        values = np.empty(len(self))
-        for row, cell in enumerate(self.cells(column)):
+        cells = self.cells(column)
+        if self.mark == "." and not _NOT_PLAIN.search("".join(cells)):
+            with suppress(ValueError):
+                if (np.abs(values := np.array(cells, float)) <= 1e30).all():
+                    return values
+        values = np.full(len(self), np.nan)
+        for row, cell in enumerate(cells):
             try:
                 values[row] = parse_number(cell, self.mark)
             except ValueError as error:
@@ -68,7 +86,7 @@ class Table:
                     values[row] = np.inf
                 else:
                     message = f"{quoted(cell)} {error}." if cell else "the number is missing. Fill it in."
-                    raise self.fault(row, column, message) from None
+                    report(self.fault(row, column, message))
         return values
 
     def amounts(self, column: str, gap: float | None = None) -> np.ndarray:
@@ -78,9 +96,7 @@ class Table:
         return values
 
     def refuse(self, wrong: ArrayLike, column: str, message: str) -> None:
-        """Raise for the first row that is `wrong`. The `message` follows the cell's text."""
-        rows = np.flatnonzero(wrong)
-        if len(rows):
-            cell = self.cells(column)[rows[0]]
-            others = f" {len(rows) - 1:,} more rows have this fault." if len(rows) > 2 else ""
-            raise self.fault(rows[0], column, f"{quoted(cell) if cell else 'the empty cell'} {message}{others}")
+        """Report each row that is `wrong`. The `message` follows the cell's text."""
+        cells = self.cells(column)
+        for row in np.flatnonzero(wrong).tolist():
+            report(self.fault(row, column, f"{quoted(cells[row]) if cells[row] else 'the empty cell'} {message}"))

@@ -2,9 +2,14 @@
 
 import codecs
 import re
+from contextvars import ContextVar
 from pathlib import Path
 
-from jaxplume.io.errors import InputError, PathLike, place, warn
+from jaxplume.io.errors import InputError, PathLike, place, quoted, warn
+from jaxplume.io.limits import MOST_BYTES
+
+code_page: ContextVar[str | None] = ContextVar("code_page", default=None)
+"""The encoding of files that are neither UTF-8 nor UTF-16, if the user has named it."""
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,9 +31,16 @@ def read_lines(path: PathLike) -> list[str]:
     """The file's lines, whatever its encoding and line ends, without a final Ctrl-Z."""
     require_file(path)
     try:
-        data = Path(path).read_bytes()
+        with Path(path).open("rb") as file:
+            data = (
+                file.read(MOST_BYTES + 1)
+                if not Path(path).is_file() or Path(path).stat().st_size <= MOST_BYTES
+                else None
+            )
     except OSError as error:
         raise InputError(f"{place(path)}: cannot be read ({error.strerror}). Check its permissions.") from None
+    if data is None or len(data) > MOST_BYTES:
+        raise InputError(f"{place(path)}: a text file may have {MOST_BYTES / 1e9:g} GB at most. Split it.")
     text = _decode(path, data).rstrip("\x1a")
     if "\0" in text or data.startswith((b"PK\x03\x04", b"\x1f\x8b")):
         raise InputError(f"{place(path)}: this is no text file. Unpack it, or save it as CSV or plain text.")
@@ -48,6 +60,10 @@ def _decode(path: PathLike, data: bytes) -> str:
     except UnicodeDecodeError as error:
         if b"\0" in data or data.startswith((b"PK\x03\x04", b"\x1f\x8b")):
             return "\0"
-        line = data.count(b"\n", 0, error.start) + 1
-        warn(f"{place(path, line)}: not UTF-8, so read as Windows-1252. If names look wrong, save it as UTF-8.")
-        return data.decode("cp1252", errors="backslashreplace")
+        if code_page.get() is None:
+            where = place(path, data.count(b"\n", 0, error.start) + 1)
+            warn(f"{where}: not UTF-8, so read as Windows-1252. If names look wrong, give --encoding, such as cp1250.")
+    try:
+        return data.decode(code_page.get() or "cp1252", errors="backslashreplace")
+    except (LookupError, UnicodeError):
+        raise InputError(f"{quoted(code_page.get() or '')} is no encoding. Give one such as cp1250.") from None

@@ -3,13 +3,13 @@
 import re
 from datetime import datetime, timedelta
 
-from jaxplume.io.errors import place, quoted, warn
+from jaxplume.io.errors import quoted, report, stop_if_faulty
 from jaxplume.io.table import Table
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _SPELLED = re.compile(
     r"(?P<first>\w+)(?P<mark>[-/. ]) ?(?P<second>\w+)[-/., ]+(?P<third>[0-9]+)"
-    r"(,?[ T]+(?P<hour>[0-9]{1,2}):(?P<minute>[0-9]{2})(:(?P<seconds>[0-9]{2}))? ?(?P<half>[AP]M)?)?",
+    r"(,?[ T]+(?P<hour>[0-9]{1,2}):(?P<minute>[0-9]{2})(:(?P<seconds>[0-9]{2}))? ?(?P<half>[AP]M)?(?:Uhr)?)?",
     re.IGNORECASE,
 )
 _CURE = "Write times like 2021-07-01 13:00."
@@ -21,22 +21,19 @@ def full_year(year: int) -> int:
 
 
 def read_times(table: Table, column: str) -> list[datetime]:
-    """The column's times. If they state offsets from UTC, they are all put on the first row's clock."""
-    cells = table.text(column)
-    times = []
-    day_first = _day_first(table, column)
-    for row, cell in enumerate(cells):
+    """The column's times. Either all of them state an offset from UTC, or none."""
+    times, day_first = [], _day_first(table, column)
+    for row, cell in enumerate(table.text(column)):
         try:
             times.append(_parse(cell, day_first))
+            if not 1800 < times[-1].year < 9000:
+                raise ValueError(cell)
         except (ValueError, OverflowError):
-            raise table.fault(row, column, f"{quoted(cell)} is no date and time. {_CURE}") from None
-        if (times[row].tzinfo is None) != (times[0].tzinfo is None):
-            raise table.fault(row, column, "only some times have an offset from UTC. Give all one, or none.")
-    if times[0].tzinfo is None:
-        return times
-    if len({time.utcoffset() for time in times}) > 1:
-        warn(f"{place(table.path)}: the offset from UTC changes. Results use the first, {times[0]:%z}.")
-    return [time.astimezone(times[0].tzinfo).replace(tzinfo=None) for time in times]
+            report(table.fault(row, column, f"{quoted(cell)} is no date and time. {_CURE}"))
+    stop_if_faulty()
+    for row in (row for row, time in enumerate(times) if (time.tzinfo is None) != (times[0].tzinfo is None)):
+        raise table.fault(row, column, "only some times have an offset from UTC. Give all one, or none.")
+    return times
 
 
 def _day_first(table: Table, column: str) -> bool:
@@ -76,5 +73,5 @@ def _parse(cell: str, day_first: bool) -> datetime:
         hour = hour % 12 + 12 * (parts["half"].upper() == "PM")
     if (hour, minute, seconds) > (24, 0, 0) or max(minute, seconds) > 59:
         raise ValueError(cell)
-    number = _MONTHS.index(month[:3].lower()) + 1 if month.isalpha() else int(month)
+    number = MONTHS.index(month[:3].lower()) + 1 if month.isalpha() else int(month)
     return datetime(full_year(int(year)), number, int(day)) + timedelta(hours=hour, minutes=minute, seconds=seconds)

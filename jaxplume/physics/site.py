@@ -2,22 +2,26 @@
 
 Positions are metres east and north of a record's `origin`. Float32 holds a northing of 4,800 km only to
 half a metre, so the readers move map coordinates to a nearby origin, and records with different origins
-can be used together. Each field is one number for all rows, or an array with one for each.
+can be used together. A record that was read in a coordinate system has a `frame` instead, and its positions are
+true metres from the middle of its file.
+
+Each field is one number for all rows, or an array with one for each.
 """
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
 from numbers import Integral
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 
-from jaxplume.physics.pytree import Numbers, Pytree, static
+from jaxplume.physics.pytree import Numbers, Pytree, is_traced, static
 
 
 class _Placed(Pytree):
     _: KW_ONLY
     origin: tuple[float, float] = static(default=(0.0, 0.0))
+    frame: Any = static(default=None)
 
     def __len__(self) -> int:
         shapes = (jnp.shape(leaf) for leaf in self.leaves().values())
@@ -115,3 +119,13 @@ class Receptors(_Placed):
 
 
 Sources: TypeAlias = Roads | Points
+
+
+def on_one_plane(sources: Sources, receptors: Receptors) -> tuple[Any, Receptors]:
+    """Both, with positions that can be compared. Each may have been read in a coordinate system of its own."""
+    frame = sources.frame or receptors.frame
+    if all(getattr(record.frame, "centre", None) == getattr(frame, "centre", None) for record in (sources, receptors)):
+        return sources, receptors
+    if is_traced([[leaf for name, leaf in each.leaves().items() if name[0] in "xy"] for each in (sources, receptors)]):
+        raise ValueError("Traced positions cannot change their coordinate system. Call on_one_plane() before tracing.")
+    return frame.shared(sources, receptors)

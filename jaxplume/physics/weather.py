@@ -37,6 +37,13 @@ class Stamp(NamedTuple):
         return datetime(inside.year, inside.month, inside.day)
 
 
+class Clock(NamedTuple):
+    """The time `zone` of the user's tables, and the `offset` from UTC [hours] of its standard time."""
+
+    zone: str
+    offset: float | None = None
+
+
 class Weather(Pytree):
     """Surface weather. Each field is one number for all periods, or an array with one for each.
 
@@ -61,7 +68,9 @@ class Weather(Pytree):
         shear: The rise with height of the wind towards its left [1/s]. For the sheared plume, as are:
         horizontal_diffusivity, vertical_diffusivity: [m2/s].
         temperature_gradient_east, temperature_gradient_north: [K/m].
+        solar_radiation, cloud_cover: [W/m2], and as a share of the sky. For the photostationary balance.
         stamps: The time of each period, if it is known.
+        clock: On whose standard time the `stamps` are, if that is known.
     """
 
     wind_speed: Numbers
@@ -86,7 +95,10 @@ class Weather(Pytree):
     vertical_diffusivity: Numbers = None
     temperature_gradient_east: Numbers = None
     temperature_gradient_north: Numbers = None
+    solar_radiation: Numbers = None
+    cloud_cover: Numbers = None
     stamps: tuple[Stamp, ...] | None = static(default=None)
+    clock: Clock | None = static(default=None)
 
     def __len__(self) -> int:
         return jnp.broadcast_shapes((1,), *(jnp.shape(leaf) for leaf in self.leaves().values()))[0]

@@ -12,6 +12,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 from matplotlib.tri import Triangulation
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
+from jaxplume.io.frames import Frame
 from jaxplume.physics.site import Receptors, Roads, Sources
 
 MICROGRAMS = "µg/m³"
@@ -30,7 +31,7 @@ class Panel(NamedTuple):
 def maps(panels: Sequence[Panel], sources: Sources, receptors: Receptors) -> Figure:
     """The `panels` under the sources, each with a colour bar and a scale, and the receptors' height below."""
     columns = min(len(panels), 2)
-    rows, (x, y) = -(-len(panels) // columns), _places(receptors)
+    rows, (x, y) = -(-len(panels) // columns), places(receptors)
     shape = np.clip(np.ptp(y) / (np.ptp(x) or 1.0), 0.45, 1.1)
     width = 8.5 if columns == 1 else 6.5
     figure = Figure(figsize=(width * columns, (0.76 * width * shape + 1.0) * rows), layout="constrained")
@@ -39,7 +40,7 @@ def maps(panels: Sequence[Panel], sources: Sources, receptors: Receptors) -> Fig
         axes = figure.add_subplot(rows, columns, index + 1, title=panel.title)
         _paint(figure, axes, panel, x, y, surface)
         draw_sources(axes, sources, stretch=surface is None)
-        finish_map(axes, receptors)
+        finish_map(axes, receptors.frame)
     low, high = np.min(receptors.z), np.max(receptors.z)
     height = f"{low:g}" if low == high else f"{low:g} to {high:g}"
     between = "" if surface is None else ", with colours interpolated between them"
@@ -54,19 +55,23 @@ def draw_sources(axes: Axes, sources: Sources, stretch: bool) -> None:
         ends = np.stack([sources.x1, sources.y1, sources.x2, sources.y2], axis=1).reshape(-1, 2, 2) + sources.origin
         axes.add_collection(LineCollection(list(ends), colors="black", linewidths=0.6))
     else:
-        axes.plot(*_places(sources), "k^", markersize=5)
+        axes.plot(*places(sources), "k^", markersize=5)
     if stretch:
         axes.autoscale_view()
     else:
         axes.set(xlim=limits[0], ylim=limits[1])
 
 
-def finish_map(axes: Axes, receptors: Receptors) -> None:
+def finish_map(axes: Axes, frame: Frame | None) -> None:
     """Equal axes with their labels, and a scale bar."""
     (west, east), (south, north) = axes.get_xlim(), axes.get_ylim()
     spare = max(0.25 * (north - south) - (east - west), 0) / 2, max(0.25 * (east - west) - (north - south), 0) / 2
     axes.set(xlim=(west - spare[0], east + spare[0]), ylim=(south - spare[1], north + spare[1]))
     axes.set(aspect="equal", xlabel="easting [m]", ylabel="northing [m]")
+    if frame is not None:
+        longitude, latitude = frame.centre
+        axes.set_xlabel(f"metres east of {abs(longitude):.4f}° {'EW'[longitude < 0]}")
+        axes.set_ylabel(f"metres north of {abs(latitude):.4f}° {'NS'[latitude < 0]}")
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.locator_params(nbins=6)
     length = np.diff(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(*axes.get_xlim()))[0]
@@ -74,7 +79,8 @@ def finish_map(axes: Axes, receptors: Receptors) -> None:
     axes.add_artist(AnchoredSizeBar(axes.transData, length, label, "lower left", pad=0.3, borderpad=0.5, sep=3))
 
 
-def _places(record: Any) -> tuple[np.ndarray, np.ndarray]:
+def places(record: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Of receptors or points, as maps show them [m]."""
     return np.asarray(record.x) + record.origin[0], np.asarray(record.y) + record.origin[1]
 
 

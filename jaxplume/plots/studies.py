@@ -37,9 +37,9 @@ def tornado(layout: Layout) -> Figure:
         figsize=(7 * columns, 1.8 + 0.3 * max(count, len(values.get("quantity", ())))), layout="constrained"
     )
     figure.suptitle(f"What matters at {name}, where the mean is {values['concentration'][row]:.3g} {MICROGRAMS}")
-    labels = [f"{name} (per 0.01°)" if name == "wind_direction" else name for name in values["parameter"]]
+    labels = [f"{name} (by 1°)" if name == "wind_direction" else name for name in values["parameter"]]
     axes = figure.add_subplot(1, columns, 1, xlabel="change of the mean [%] for a rise of 1 %")
-    _bars(axes, labels, values["elasticity"][:, row])
+    _bars(axes, labels, values["elasticity"][:, row] * np.where(values["parameter"] == "wind_direction", 100, 1))
     if columns > 1:
         axes = figure.add_subplot(1, columns, 2, xlabel="share of the variance (total Sobol index)")
         _bars(axes, list(values["quantity"]), values["sobol_total"][:, row])

@@ -1,37 +1,91 @@
-"""From the files that a command names to a checked job."""
+"""From the files that a command names to a checked job, with the faults of all of them listed together."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from jaxplume.io.control import Control
-from jaxplume.io.errors import place
-from jaxplume.io.inputs import met_columns, read_met, read_receptors, read_sources_for
+from jaxplume.io.errors import InputError, counted, gathering, place
+from jaxplume.io.inputs import met_columns, read_met, read_receptors, sources_of
+from jaxplume.io.places import refuse_degrees
+from jaxplume.io.reading import Reading
 from jaxplume.io.suitability import Names
 from jaxplume.physics.model import Model
+from jaxplume.study.grids import receptor_grid
 from jaxplume.study.job import Job, checked_job
+
+_FOR_NO2 = ("temperature", "solar_radiation", "cloud_cover")
 
 
 @dataclass(frozen=True)
 class FileJob:
-    """A job, as the command line states it."""
+    """A job, as the command line states it.
+
+    Attributes:
+        receptors: A file, or None for a grid.
+        receptor_options: The keywords of `read_receptors`, or of `receptor_grid`.
+        met_options: Those of `read_met`.
+        obstacles: Whether a control file switches barriers and cuttings on.
+        balanced: Whether the weather also serves the photostationary balance.
+    """
 
     sources: Path
-    receptors: Path
-    met: Path
+    reading: Reading
+    receptors: Path | None
+    receptor_options: Mapping[str, Any]
+    met: Sequence[Path]
+    met_options: Mapping[str, Any]
     model: Model
-    method: str = "fast"
-    lane_width: float | None = None
-    control: Control | None = None
-    stations: Path | None = None
-    shear: float | None = None
+    method: str
+    shear: float | None
+    obstacles: bool
+    balanced: bool
+
+
+def read_records(files: FileJob, faults: list[str]) -> tuple[Any, Any, Any]:
+    """The sources, the receptors and the weather. One that has `faults` is None."""
+
+    def attempt(read: Callable[[], Any]) -> Any:
+        before, record = len(faults), None
+        with gathering(faults):
+            record = read()
+        return record if len(faults) == before else None
+
+    sources = attempt(lambda: sources_of(files.sources, files.reading, "refuse" if files.obstacles else "warn"))
+    receptors = attempt(lambda: files.receptors and read_receptors(files.receptors, **files.receptor_options))
+    if not files.reading.metres:
+        for record, path, other in ((sources, files.sources, receptors), (receptors, files.receptors, sources)):
+            if record is not None and (other is not None or files.receptors is None):
+                with gathering(faults):
+                    refuse_degrees(record, place(path or ""), other)
+    if files.receptors is None and not faults:
+        receptors = attempt(lambda: receptor_grid(sources, **files.receptor_options))
+    met = attempt(lambda: read_met(files.met, **files.met_options))
+    if met is None and len(files.met) > 1:
+        for path in files.met[1:]:
+            attempt(lambda path=path: read_met(path, **files.met_options))  # type: ignore[misc]
+    return sources, receptors, met if met is None or files.shear is None else met.replace(shear=files.shear)
+
+
+def job_of(files: FileJob, sources: Any, receptors: Any, met: Any) -> Job:
+    """`checked_job`, with the names of the `files` in its messages."""
+    offered = [name for name in met_columns(met) if not (files.balanced and name in _FOR_NO2)]
+    names = Names(place(files.sources), place(files.receptors or "the grid"), ", ".join(map(place, files.met)), offered)
+    return checked_job(files.model, sources, receptors, met, files.method, names)
 
 
 def read_job(files: FileJob) -> Job:
     """Read and check all inputs."""
-    obstacles = files.control is not None and files.control.obstacles
-    sources = read_sources_for(files.sources, files.lane_width, "refuse" if obstacles else "warn")
-    receptors, met = read_receptors(files.receptors), read_met(files.met, stations=files.stations)
-    if files.shear is not None:
-        met = met.replace(shear=files.shear)
-    names = Names(place(files.sources), place(files.receptors), place(files.met), met_columns(files.met))
-    return checked_job(files.model, sources, receptors, met, files.method, names)
+    records = read_records(files, faults := list[str]())
+    refuse_all(faults, most=10)
+    return job_of(files, *records)
+
+
+def refuse_all(faults: Sequence[str], most: int | None = None) -> None:
+    """Raise one error that lists the `faults`, if there are any."""
+    faults = list(dict.fromkeys(faults))
+    if len(faults) == 1:
+        raise InputError(faults[0])
+    if faults:
+        more = [f"and {len(faults) - most:,} more, which jaxplume check lists."] if most and len(faults) > most else []
+        raise InputError("\n  ".join([f"the inputs have {counted(len(faults), 'fault')}.", *faults[:most], *more]))

@@ -61,7 +61,11 @@ def inversion_layout(job: Job, monitors: PathLike, runner: Runner) -> Layout:
         raise InputError(
             f"{job.names.receptors}: monitors are found by name and time. Give the receptors a column name."
         )
-    readings, groups, where = read_monitors(monitors, job.receptors.name), job.sources.groups, place(monitors)
+    readings, groups, where = (
+        read_monitors(monitors, job.receptors.name, job.met.clock),
+        job.sources.groups,
+        place(monitors),
+    )
     hours: dict[datetime, int] = {}
     for row, stamp in enumerate(job.stamps):
         if hours.setdefault(stamp.end, row) != row and stamp.end in readings.time:

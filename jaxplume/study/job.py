@@ -1,7 +1,10 @@
 """The checked inputs that every study starts from."""
 
 import hashlib
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, is_dataclass, replace
+from datetime import datetime
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,13 +13,14 @@ from jaxplume.integrate.devices import is_double
 from jaxplume.integrate.plan import METHODS, Outline
 from jaxplume.io.checks import check_inputs, check_separation
 from jaxplume.io.constants import load_model
-from jaxplume.io.errors import InputError
+from jaxplume.io.errors import InputError, PathLike, place, warn
 from jaxplume.io.layout import global_attributes
 from jaxplume.io.suitability import Names, check_suitability
+from jaxplume.io.time_factors import read_time_factors
 from jaxplume.physics.model import Model
 from jaxplume.physics.pytree import Numbers
 from jaxplume.physics.shear import Shear
-from jaxplume.physics.site import Points, Receptors, Sources
+from jaxplume.physics.site import Points, Receptors, Sources, on_one_plane
 from jaxplume.physics.weather import Stamp, Weather
 from jaxplume.study.cautions import caution_shear
 from jaxplume.study.summary import Summary, summarise
@@ -43,6 +47,34 @@ class Job:
     summary: Summary
     names: Names
 
+    @property
+    def ends(self) -> list[datetime] | None:
+        """Of all hours, if the weather has times."""
+        return None if self.stamps is None else [stamp.end for stamp in self.stamps]
+
+    def in_time(self, time_factors: PathLike | None, local_time: str | None) -> "Job":
+        """With the activity that a table of factors gives."""
+        if time_factors is None:
+            if local_time is not None:
+                warn("--local-time is not used, since it applies to --time-factors alone.")
+            return self
+        if self.ends is None:
+            raise InputError(f"{place(time_factors)}: factors need weather with times. Read it with read_met().")
+        groups, ends = self.sources.groups, list(compress(self.ends, self.good))
+        activity = np.zeros((len(self.good), len(groups)))
+        activity[self.good] = read_time_factors(time_factors, groups, ends, self.met.clock, local_time)
+        summary = replace(self.summary, factors=tuple(activity[self.good].mean(axis=0)))
+        return replace(self, activity=activity, summary=summary)
+
+    def without(self, gaps: Mapping[str, np.ndarray]) -> "Job":
+        """With further hours missing. The `gaps` name what they lack."""
+        good = self.good & ~np.any(list(gaps.values()), axis=0)
+        summary = summarise(self.model, self.sources, self.receptors, self.met, gaps)
+        if not summary.used:
+            fault = "No hour has both usable weather and a background. Give the same times in both."
+            raise InputError("\n".join([fault, *summary.hour_lines()]))
+        return replace(self, good=good, summary=replace(summary, factors=self.summary.factors))
+
     def at(self, rows: Any) -> "Job":
         """With only these rows of the receptors."""
         return replace(self, receptors=self.receptors[rows])
@@ -62,12 +94,13 @@ class Job:
 
     def attributes(self, title: str) -> dict[str, Any]:
         """For a result."""
-        return global_attributes(title, self.model, self.method, **self.summary.counts)
+        clock = {} if self.met.clock is None else {"utc_offset_hours": self.met.clock.offset}
+        return global_attributes(title, self.model, self.method, **self.summary.counts, **clock)
 
     def fingerprint(self, *more: object) -> str:
         """A hash of all that decides the numbers. Stores keep it, so it must stay the same in later versions."""
         digest = hashlib.sha256()
-        ends = None if self.stamps is None else np.array([stamp.end for stamp in self.stamps], "datetime64[s]")
+        ends = None if self.stamps is None else np.array(self.ends, "datetime64[s]")
         inputs = (self.model, self.sources, self.receptors, self.met, self.method, ends, self.activity, is_double())
         _feed(digest, (*inputs, *more))
         return digest.hexdigest()
@@ -86,6 +119,7 @@ def checked_job(
     if method not in METHODS:
         raise InputError(f"method is {method!r}. Choose from {', '.join(METHODS)}.")
     check_inputs(model, sources, receptors, met)
+    sources, receptors = on_one_plane(sources, receptors)
     check_separation(sources, receptors, names.receptors)
     sources, receptors = _as_arrays(sources), _as_arrays(receptors)
     stamps, met = met.stamps, _as_arrays(met.replace(stamps=None))

@@ -1,12 +1,13 @@
 """Where a job keeps its results while it runs, and the checkpoint from which it resumes."""
 
+import math
 import os
 import shutil
 import sys
 import time
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from jaxplume.io.disk_array import DiskArray
 from jaxplume.io.errors import InputError, place, warn
 from jaxplume.io.extras import from_extra
 from jaxplume.io.layout import Layout
+from jaxplume.io.limits import require_room
 from jaxplume.io.zarr_store import ZarrStore
 
 CHECKPOINT_VERSION = 1
@@ -40,7 +42,8 @@ class Keeper:
         return None
 
     def array(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Any:
-        """A place for floats, which takes `array[rows, receptors] = values`."""
+        """A place for floats, which takes `array[rows, receptors] = values`. A `name` with a leading dot is hidden."""
+        require_room(math.prod(shape) * _dtype().itemsize, None)
         return np.empty(shape, _dtype())
 
     def checkpoint(self, state: State, last: bool = False) -> None:
@@ -71,6 +74,8 @@ class FolderKeeper(Keeper):
         return state
 
     def array(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Any:
+        if not (self._folder / name).exists():  # The output takes as much again.
+            require_room(2 * math.prod(shape) * _dtype().itemsize, self._folder)
         self._arrays.append(DiskArray(self._folder / name, shape, _dtype()))
         return self._arrays[-1]
 
@@ -127,6 +132,8 @@ class ZarrKeeper(FolderKeeper):
         return state
 
     def array(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Any:
+        if name.startswith("."):
+            return super().array(name, axes, shape)
         return self._store.array(name, axes, shape, _dtype())
 
     def checkpoint(self, state: State, last: bool = False) -> None:
@@ -162,8 +169,8 @@ def kept_in_zarr(out: Path) -> Iterator[ZarrKeeper]:
     from_extra("zarr", "cluster", "A Zarr store")
     with writing(out):
         try:
-            with _locked(out, out):
-                yield ZarrKeeper(out)
+            with _locked(out, out), closing(ZarrKeeper(out)) as keeper:
+                yield keeper
         finally:
             if out.is_dir() and not any(out.iterdir()):
                 out.rmdir()

@@ -30,6 +30,11 @@ class Means:
             for period, row in zip(self._owner[rows], values, strict=False):
                 state[self._name][period] += row
 
+    def of_series(self, values: np.ndarray) -> np.ndarray:
+        """The means of one number for each hour, which is 0 in those that are not usable."""
+        used = self.periods.hours_used
+        return np.bincount(self._owner, values, len(used)) / np.where(used, used, np.nan)
+
     def end(self, state: State, receptors: slice) -> None:
         used = self.periods.hours_used
         if not self._hourly:

@@ -18,7 +18,7 @@ class Output(NamedTuple):
     """`write` takes the path of a draft and the result. A Zarr store has none, since it is filled as work goes on."""
 
     path: Path
-    write: Callable[[Path, Any], None] | None
+    write: Callable[[Path, Any], object] | None
 
 
 def produce(

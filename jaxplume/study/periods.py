@@ -1,10 +1,10 @@
 """Which hours go into which mean."""
 
 from datetime import timedelta
-from itertools import pairwise
 
 import numpy as np
 
+from jaxplume.io.clocks import period_length
 from jaxplume.io.errors import InputError
 from jaxplume.io.result import Average, Periods
 from jaxplume.physics.weather import Stamp
@@ -22,7 +22,7 @@ def periods_of(average: Average, stamps: tuple[Stamp, ...] | None, good: np.ndar
         if stamps is None:
             return Periods(average, used, None), owner
         ends = sorted({stamp.end for stamp in stamps})
-        step = min([timedelta(hours=1), *(later - earlier for earlier, later in pairwise(ends))])
+        step = period_length(ends)
         return Periods(average, used, (min(stamps),), [(ends[0] - step, ends[-1])]), owner
     if average != "day":
         raise InputError(f"average is {average!r}. Choose from hour, day and period.")

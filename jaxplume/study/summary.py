@@ -1,6 +1,7 @@
 """What a job used and what it left out."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import jax
@@ -22,6 +23,7 @@ class Summary:
         noun: What one source is called.
         missing: The number of missing hours, by the fields that are at fault.
         floored: The usable hours in which some plume starts below the wind profile's floor.
+        factors: Each group's mean factor on its emissions, if those change in time.
     """
 
     noun: str
@@ -32,6 +34,7 @@ class Summary:
     calm: int
     missing: dict[str, int]
     floored: int
+    factors: tuple[float, ...] = ()
 
     @property
     def counts(self) -> dict[str, int]:
@@ -54,6 +57,9 @@ class Summary:
     def __str__(self) -> str:
         sources = f"{counted(self.sources, self.noun)} in {counted(self.groups, 'group')}"
         lines = [f"{sources}, {counted(self.receptors, 'receptor')}", *self.hour_lines()]
+        if self.factors:
+            means = dict.fromkeys(f"{mean:.3g}" for mean in (min(self.factors), max(self.factors)))
+            lines.append(f"The time factors have a mean of {' to '.join(means)} over the usable hours.")
         if self.floored:
             lines.append(
                 f"In {counted(self.floored, 'hour')} a plume starts among the roughness elements, where the "
@@ -62,9 +68,11 @@ class Summary:
         return "\n".join(lines)
 
 
-def summarise(model: Model, sources: Sources, receptors: Receptors, met: Weather) -> Summary:
-    """`met` must have a NumPy array for each field."""
-    valid = model.requirements(met)
+def summarise(
+    model: Model, sources: Sources, receptors: Receptors, met: Weather, gaps: Mapping[str, np.ndarray] | None = None
+) -> Summary:
+    """`met` must have a NumPy array for each field. `gaps` are hours that lack something else."""
+    valid = model.requirements(met) | {name: ~hours for name, hours in (gaps or {}).items()}
     faults = ~np.stack(np.broadcast_arrays(*valid.values()), axis=1)
     calm, good = met.wind_speed == 0, ~faults.any(axis=1)
     reasons = Counter(", ".join(np.array(list(valid))[row]) for row in faults[~good & ~calm])

@@ -1,0 +1,34 @@
+"""Sizes far above real use. What is larger is refused at once, since it can only be a mistake."""
+
+import os
+import shutil
+from pathlib import Path
+
+from jaxplume.io.errors import InputError, place
+
+MOST_ROWS = 5_000_000
+"""Of sources, and of receptors."""
+
+MOST_BYTES = 10**9
+"""In one text file."""
+
+
+def require_count(count: float, noun: str, where: str, cure: str) -> None:
+    """Refuse more than `MOST_ROWS`."""
+    if not count <= MOST_ROWS:
+        raise InputError(f"{where}: that makes {count:,.0f} {noun}, and the limit is {MOST_ROWS:,}. {cure}")
+
+
+def require_room(size: int, folder: Path | None) -> None:
+    """Refuse a result of this `size` [bytes] that cannot fit in the `folder`, or with none, in memory."""
+    if folder is not None:
+        room, where = shutil.disk_usage(folder).free, f"the disk of {place(folder.parent)} has"
+    elif hasattr(os, "sysconf"):
+        room, where = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), "the memory holds"
+    else:
+        return
+    if size > room:
+        raise InputError(
+            f"The result needs {size / 1e9:,.1f} GB, and {where} {room / 1e9:,.1f} GB. "
+            "Ask for daily or period means, or for fewer receptors, groups or members."
+        )

@@ -1,0 +1,65 @@
+"""From NOx to NO2. Both methods are non-linear, and apply to each hour's sum of all sources.
+
+Concentrations are in micrograms per cubic metre, and NOx is counted as NO2.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxplume.physics.pytree import Numbers, Pytree
+
+_ARM2 = (-1.1723e-17, 4.2795e-14, -5.8345e-11, 3.4555e-8, -5.6062e-6, -2.7383e-3, 1.2441)
+_NO2_PPB = 0.5319
+_OZONE_PPB = 1 / 1.960
+
+
+class Arm2(Pytree):
+    """EPA's second ambient ratio method, with the coefficients of AERMOD 24142.
+
+    Attributes:
+        lowest, highest: The limits of the ratio of NO2 to NOx.
+    """
+
+    lowest: Numbers = 0.5
+    highest: Numbers = 0.9
+
+    def no2(self, nox: Numbers) -> Array:
+        """The sources' NO2: their `nox` times a polynomial of degree 6 in it. A background is added afterwards."""
+        ratio = jnp.polyval(jnp.asarray(_ARM2), jnp.minimum(nox, 1e4))
+        return nox * jnp.clip(ratio, self.lowest, self.highest)
+
+
+class Photostationary(Pytree):
+    """The balance of NO + O3 with the photolysis of NO2, with the rates of AERMOD 24142's GRSM option.
+
+    Attributes:
+        primary_share: Of the sources' NOx, that which is emitted as NO2.
+    """
+
+    primary_share: Numbers
+
+    def no2(
+        self,
+        nox: Numbers,
+        background_nox: Numbers,
+        background_no2: Numbers,
+        ozone: Numbers,
+        temperature: Numbers,
+        solar_radiation: Numbers,
+    ) -> Array:
+        r"""NO2 from the sources' `nox` and the background together, at $T$ [K] and the radiation $K$ [W/m2].
+
+        In ppb, $N$ is all NOx, and $X$ is ozone plus the background's and the primary NO2. Both are conserved:
+
+        $$NO_2 = \frac{2 N X}{B + \sqrt{B^2 - 4 N X}}, \quad B = N + X + J / k,$$
+
+        with $k = 0.04405 e^{-1370 / T}$ and $J = 8 \cdot 10^{-4} e^{-10 / K} + 7.4 \cdot 10^{-6} K$.
+        """
+        nitrogen = _NO2_PPB * (nox + background_nox)
+        oxidant = _OZONE_PPB * ozone + _NO2_PPB * (background_no2 + self.primary_share * nox)
+        light = jnp.maximum(solar_radiation, 1e-6)
+        photolysis = jnp.where(solar_radiation > 0, 8e-4 * jnp.exp(-10 / light) + 7.4e-6 * light, 0.0)
+        balance = photolysis / (0.04405 * jnp.exp(-1370 / temperature))
+        # B^2 - 4 N X, in a form that does not cancel.
+        square = (nitrogen - oxidant) ** 2 + balance * (balance + 2 * (nitrogen + oxidant))
+        return 2 * nitrogen * oxidant / (nitrogen + oxidant + balance + jnp.sqrt(square + 1e-20)) / _NO2_PPB

@@ -1,0 +1,22 @@
+"""HTML pages, in which users' text is escaped."""
+
+import math
+from typing import Any
+
+import jinja2
+
+from jaxplume._version import __version__
+
+
+def page(template: str, package: str = "jaxplume.plots", **values: Any) -> str:
+    """A `template` of the `package`, which may extend `base.html`."""
+    loader = jinja2.ChoiceLoader([jinja2.PackageLoader(name) for name in (package, "jaxplume.plots")])
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters["number"] = _number
+    return environment.get_template(template).render(version=__version__, **values)
+
+
+def _number(value: float, layout: str = ".3g") -> str:
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else "\N{INFINITY}"
+    return format(value, ".3g" if abs(value) >= 1e6 else ",.0f" if abs(value) >= 999.5 else layout)
