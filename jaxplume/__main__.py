@@ -1,5 +1,5 @@
 """`python -m jaxplume` is the `jaxplume` command."""
 
-from jaxplume.cli import main
+from jaxplume.cli import script
 
-main()
+script()

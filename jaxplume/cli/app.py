@@ -2,6 +2,7 @@
 
 import contextvars
 import gc
+import os
 import signal
 import sys
 import warnings
@@ -46,6 +47,18 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(1)
     finally:
         signal.signal(signal.SIGTERM, previous)
+
+
+def script() -> None:
+    """`main` as a process. It ends without taking JAX's objects apart, which would take a third of a second."""
+    try:
+        main()
+    except SystemExit as ended:
+        if not isinstance(ended.code, int) or sys.gettrace() or sys.getprofile() or "distributed" in sys.modules:
+            raise
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(ended.code)
 
 
 def _print_version(asked: bool) -> None:

@@ -22,6 +22,12 @@ def even_size(count: int, most: int) -> int:
     return -(-count // blocks)
 
 
+def hours_in_block(count: int) -> int:
+    """`even_size` for hours, rounded up to fill a processor's vectors. That also leaves few sizes to compile."""
+    size = even_size(count, HOURS_AT_ONCE)
+    return size if size < 16 else -(-size // 16) * 16
+
+
 def mixed(values: Numbers, mix: Array | None) -> Array:
     """`values`, whose last axis is the hours, or their weighted sums if there is a `mix`."""
     return values if mix is None else jnp.matmul(values, mix, precision="highest")
@@ -35,7 +41,7 @@ def map_hours(function: Callable[[Hours], Array], hours: Hours, known: bool) -> 
     count = len(jax.tree.leaves(hours)[0])
     if count <= HOURS_AT_ONCE:
         return function(hours)
-    blocks, size = -(-count // HOURS_AT_ONCE), even_size(count, HOURS_AT_ONCE)
+    blocks, size = -(-count // HOURS_AT_ONCE), hours_in_block(count)
     stacked = jax.tree.map(
         lambda leaf: jnp.pad(leaf, (0, blocks * size - count), mode="edge").reshape(blocks, size), hours
     )

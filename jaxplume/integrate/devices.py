@@ -1,6 +1,8 @@
 """The devices that work goes to, and JAX's settings in other threads."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
@@ -56,3 +58,17 @@ def with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*arguments)
 
     return call
+
+
+def in_threads(function: Callable[[Any], Any], items: Iterable[Any], width: int) -> Iterator[Any]:
+    """`map(function, items)`, with `width` at work while the caller takes a result."""
+    function, waiting, pool = with_settings(function), deque[Future[Any]](), ThreadPoolExecutor(width)
+    try:
+        for item in items:
+            waiting.append(pool.submit(function, item))
+            if len(waiting) > width:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # An interrupt need not wait for a long block.

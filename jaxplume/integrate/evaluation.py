@@ -18,6 +18,7 @@ from jaxplume.integrate.polar.product import (
     add_zone,
     kernel_sums,
 )
+from jaxplume.integrate.steps import step
 from jaxplume.integrate.wind_table import remembered_tables, stacked_tables
 from jaxplume.physics.model import Model
 from jaxplume.physics.pytree import as_floats, is_traced
@@ -98,17 +99,17 @@ def assemble(plan: Plan, found: Responses, signed: bool = False) -> Float[Array,
 
 def _known(*trees: object) -> bool:
     """Whether results will be plain arrays. Under `jit` they are traced, even if all inputs are known."""
-    return not is_traced(*trees, jnp.zeros(()) + 0)
+    return not is_traced(*trees, jax.device_put(0.0))
 
 
-@jax.jit
+@step
 def prepare(model: Model, met: Weather) -> tuple[Any, Array]:
     """Each period's weather as the model uses it, and whether the period is usable."""
     met = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(met),)), met)
     return model.air(met), model.usable(met)
 
 
-@partial(jax.jit, static_argnums=(1, 2))
+@partial(step, static="group_count clipped")
 def _labelled(total: Array, group_count: int, clipped: bool) -> Array:
     if clipped:  # A truncated series can dip just below zero beside a plume.
         total = jnp.where(total < 0, 0.0, total)

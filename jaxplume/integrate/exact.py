@@ -14,8 +14,9 @@ from jaxplume.integrate.batching import mixed
 from jaxplume.integrate.closed_form import FORMULAS, closed_form
 from jaxplume.integrate.geometry import Network, Pairs, group_index
 from jaxplume.integrate.points import spots_of
-from jaxplume.integrate.quadrature import InWind, Piece, line_integral
+from jaxplume.integrate.quadrature import RULES, InWind, Piece, line_integral
 from jaxplume.integrate.stacks import stack_chunks
+from jaxplume.integrate.steps import step
 from jaxplume.integrate.wind_table import SIZE, Tables, WindTable, table_for
 from jaxplume.physics.coupling import Release, effective_wind, floor_distance, solve_state
 from jaxplume.physics.model import Model, PlumeModel, PointModel, Spot
@@ -38,6 +39,7 @@ class Batch(Pytree):
         strength: The emission [g/s, or g/s on a horizontal metre]. It is 0 in the padding.
         row: Where in the result each pair adds.
         tabulated: Whether all pairs of a chunk have one release, and so share a table of the state.
+        method: For pieces, one of the `RULES` or the `FORMULAS`.
     """
 
     elements: Piece | Spot
@@ -47,16 +49,16 @@ class Batch(Pytree):
     method: str = static()
 
 
-def road_batches(model: Model, network: Network, pairs: Pairs, radius: float, hours: int, method: str) -> list[Batch]:
+def road_batches(model: Model, network: Network, pairs: Pairs, radius: float, hours: int, rule: str) -> list[Batch]:
     """The parts of links within `radius` [m] of their receptors: level links, then sloping ones.
 
-    `hours` is how many are computed at once.
+    `hours` is how many are computed at once, and `rule` is a `Batch.method`.
     """
     batches = []
-    strength, rule = network.strength(), method if method in FORMULAS else "exact"
+    strength = network.strength()
     # Work space beyond about 30 MB is mapped afresh in every call, which takes as long as the work.
     meander = isinstance(model, PlumeModel) and has_meander(model)
-    pair_hours = _PIECE_HOURS * (4 if method in FORMULAS else 1) // (2 if meander else 1)
+    pair_hours = _PIECE_HOURS * (4 if rule in FORMULAS else 2 if rule == "near" else 1) // (2 if meander else 1)
     releases = _release_index(network.roads, known=network.xp is np)
     for sloping in (False, True):
         chosen = pairs.take(np.flatnonzero(network.sloping[pairs.link] == sloping))
@@ -87,7 +89,7 @@ def point_batch(model: Model, points: Points, receptors: Receptors, hours: int, 
     return Batch(spots, _masked(emission, source[order], real), rows, tabulated=tabulated, method=method)
 
 
-@jax.jit
+@step
 def _masked(strength: Array, source: Array, real: Array) -> Array:
     return jnp.where(real, strength[source], 0.0)
 
@@ -172,12 +174,12 @@ def _traced_chunk(model: Model, air: Any, chunk: Batch, tables: WindTable | None
     return _unit_concentration(model, air, chunk.elements, table, chunk.method)
 
 
-@partial(jax.jit, donate_argnums=0)
+@partial(step, donated=True)
 def _add_rows(total: Array, row: Array, strength: Array, values: Array, mix: Array | None) -> Array:
     return total.at[row].add(strength[:, None] * mixed(values, mix))
 
 
-@partial(jax.jit, static_argnames="method")
+@partial(step, static="method")
 def _unit_concentration(model: Model, air: Any, elements: Piece | Spot, table: WindTable | None, method: str) -> Array:
     """C/q or C/Q with the axes (pair, hour). With no `table`, the state is solved at every node."""
     column = partial(jax.tree.map, lambda values: values[:, None])
@@ -209,4 +211,4 @@ def _elementwise(
     else:
         release = Release(elements.height, elements.sigma_z0)
         kink = floor_distance(model, air, release, effective_wind(model, air, release, jnp.asarray(1e-3), WIND_FLOOR))
-    return line_integral(model, state_of, air.bearing, elements, kink)
+    return line_integral(model, state_of, air.bearing, elements, kink, RULES[method])

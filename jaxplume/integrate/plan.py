@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxplume.integrate.batching import HOURS_AT_ONCE, even_size
+from jaxplume.integrate.batching import hours_in_block
 from jaxplume.integrate.closed_form import FORMULAS
 from jaxplume.integrate.exact import Batch, point_batch, road_batches
 from jaxplume.integrate.geometry import Network, Pairs, has_traced_geometry
@@ -20,6 +20,7 @@ from jaxplume.integrate.polar.product import (
     zone_matrix,
 )
 from jaxplume.integrate.polar.prototypes import Prototypes
+from jaxplume.integrate.quadrature import rule_for
 from jaxplume.physics.coupling import Release
 from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.pytree import Pytree, as_floats, is_traced, static
@@ -108,9 +109,9 @@ class Outline:
         if not isinstance(model, PlumeModel) and not isinstance(sources, Points):
             raise ValueError(f"{type(model).__name__} takes point sources, not roads.")
         self._model, self._sources, self._receptors, self._method = model, sources, receptors, method
-        self._hours = even_size(hours, HOURS_AT_ONCE)
+        self._hours = hours_in_block(hours)
         self._zones: list[_Candidate] = []
-        self._radius = math.inf
+        self._radius, self._stretch = math.inf, stretch
         near_count = len(sources) * len(receptors)
         if not isinstance(sources, Points):
             self._network = Network(sources, receptors)
@@ -168,8 +169,13 @@ class Outline:
         return tuple(
             batch
             for pairs, radius in ((self._near, self._radius), (self._whole, math.inf))
-            for batch in road_batches(self._model, self._network, pairs, radius, self._hours, self._method)
+            for batch in road_batches(self._model, self._network, pairs, radius, self._hours, self._rule(radius))
         )
+
+    def _rule(self, radius: float) -> str:
+        if self._method in FORMULAS:
+            return self._method
+        return rule_for(radius, self._network.roads.sigma_z0) if self._stretch == 1 else "exact"
 
     def _plan(self, batches: tuple[Batch, ...], matrices: tuple[ZoneMatrix, ...]) -> Plan:
         tabled = [batch.elements for batch in batches if batch.tabulated] + [m.prototypes for m in matrices]

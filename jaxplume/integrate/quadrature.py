@@ -29,9 +29,22 @@ from jaxplume.physics.plume import (
 )
 from jaxplume.physics.pytree import Numbers, Pytree
 
-_PLUME_NODES = 40
-_FIRST_METRE_NODES = 16
-_MEANDER_NODES = 12
+
+class Rule(NamedTuple):
+    """The numbers of nodes for the plume in the first metre, for the plume beyond it, and in each panel of meander."""
+
+    first_metre: int
+    plume: int
+    meander: int
+
+
+RULES = {"exact": Rule(16, 40, 12), "near": Rule(12, 20, 5)}
+
+
+def rule_for(radius: float, sigma_z0: Numbers) -> str:
+    """Within 12 m of the receptor, a plume that starts 1 m deep changes little, and half the nodes hold 0.1 %."""
+    return "near" if radius <= 12 and np.min(sigma_z0) >= 1 else "exact"
+
 
 StateOfHeight: TypeAlias = Callable[[Array], StateAt]
 """From a release height [m] to the state by distance."""
@@ -111,7 +124,9 @@ class Nodes(NamedTuple):
     weight: Array
 
 
-def line_integral(model: PlumeModel, state_of: StateOfHeight, bearing: Array, piece: Piece, kink: Array) -> Array:
+def line_integral(
+    model: PlumeModel, state_of: StateOfHeight, bearing: Array, piece: Piece, kink: Array, rule: Rule
+) -> Array:
     """C/q [s/m2] from `piece`, per unit emission on a horizontal metre, in a wind from `bearing` [radians].
 
     `kink` is the distance [m] beyond which the effective wind starts to rise.
@@ -119,12 +134,12 @@ def line_integral(model: PlumeModel, state_of: StateOfHeight, bearing: Array, pi
     line = InWind.of(piece, bearing)
     total = jnp.zeros_like(line.x0)
     if has_plume(model):
-        first, beyond = plume_nodes(line, state_of)
+        first, beyond = plume_nodes(line, state_of, rule)
         for nodes, distance in ((first, jnp.full((1,), MIN_DISTANCE)), (beyond, beyond.x)):
             values = plume_term(state_of(nodes.height)(distance), nodes.height, nodes.y, piece.z, line.sigma_y0)
             total += jnp.sum(nodes.weight * values, axis=0)
     if has_meander(model):
-        total += meander_sum(meander_nodes(line, kink), state_of, piece.z)
+        total += meander_sum(meander_nodes(line, kink, rule), state_of, piece.z)
     return total
 
 
@@ -135,12 +150,12 @@ def meander_sum(nodes: Nodes, state_of: StateOfHeight, z: Numbers) -> Array:
     return jnp.sum(nodes.weight * values, axis=(0, 1))
 
 
-def plume_nodes(line: InWind, state_of: StateOfHeight) -> tuple[Nodes, Nodes]:
-    """The rules for the first metre upwind, and for the rest."""
-    return _plume_in_first_metre(line, state_of), _plume_beyond(line, state_of)
+def plume_nodes(line: InWind, state_of: StateOfHeight, rule: Rule = RULES["exact"]) -> tuple[Nodes, Nodes]:
+    """For the first metre upwind, and for the rest."""
+    return _plume_in_first_metre(line, state_of, rule.first_metre), _plume_beyond(line, state_of, rule.plume)
 
 
-def _plume_in_first_metre(line: InWind, state_of: StateOfHeight) -> Nodes:
+def _plume_in_first_metre(line: InWind, state_of: StateOfHeight, count: int) -> Nodes:
     """Elements less than 1 m upwind share one state, so this is a plain Gaussian, taken to 5.5 sigma."""
     first, second = line.crossing(PLUME_START), line.crossing(MIN_DISTANCE)
     low, high = jnp.minimum(first, second), jnp.maximum(first, second)
@@ -148,17 +163,17 @@ def _plume_in_first_metre(line: InWind, state_of: StateOfHeight) -> Nodes:
     state = state_of(line.height(jnp.clip(0.0, low, high)))(held)
     reach = 5.5 * jnp.sqrt(state.sigma_y**2 + line.sigma_y0**2)
     first, second = (clipped_ratio(side * reach - line.y0, line.sin, low, high) for side in (-1, 1))
-    s, weight = gauss_legendre(_FIRST_METRE_NODES, jnp.minimum(first, second), jnp.maximum(first, second))
+    s, weight = gauss_legendre(count, jnp.minimum(first, second), jnp.maximum(first, second))
     return Nodes(line.x(s), line.y(s), line.height(s), weight)
 
 
-def _plume_beyond(line: InWind, state_of: StateOfHeight) -> Nodes:
+def _plume_beyond(line: InWind, state_of: StateOfHeight, count: int) -> Nodes:
     """Elements more than 1 m upwind."""
     edge = line.crossing(MIN_DISTANCE)
     low = jnp.where(line.cos >= 0, edge, line.piece.start)
     high = jnp.where(line.cos >= 0, line.piece.end, edge)
     centre, _, sigma_y = plume_centre(line, state_of, low, high)
-    return stretched_rule(line, _PLUME_NODES, (low, high), centre, sigma_y, shift=0.0)
+    return stretched_rule(line, count, (low, high), centre, sigma_y, shift=0.0)
 
 
 def stretched_rule(line: InWind, count: int, ends: Sequence[Array], centre: Array, width: Array, shift: float) -> Nodes:
@@ -203,7 +218,7 @@ def plume_centre(line: InWind, state_of: StateOfHeight, low: Array, high: Array)
     return jax.lax.fori_loop(0, 2, improve, (one, 4 * one, one))
 
 
-def meander_nodes(line: InWind, kink: Array) -> Nodes:
+def meander_nodes(line: InWind, kink: Array, rule: Rule = RULES["exact"]) -> Nodes:
     """Seven panels, which meet where R passes 1 m, and where R and |x| pass the `kink` [m].
 
     The nodes are even in the logarithm of the distance from the receptor.
@@ -225,7 +240,7 @@ def meander_nodes(line: InWind, kink: Array) -> Nodes:
     ahead = low + high + 2 * piece.along > 0
     inner, outer, direction = jnp.where(ahead, low, high), jnp.where(ahead, high, low), jnp.where(ahead, 1.0, -1.0)
     scale = jnp.abs(inner + piece.along) + jnp.sqrt(piece.across**2 + 0.01)
-    v, weight = gauss_legendre(_MEANDER_NODES, 0.0, jnp.log1p(direction * (outer - inner) / scale))
+    v, weight = gauss_legendre(rule.meander, 0.0, jnp.log1p(direction * (outer - inner) / scale))
     growth = jnp.exp(v)
     s = inner + direction * scale * (growth - 1)
     return Nodes(line.x(s), line.y(s), line.height(s), weight * scale * growth)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxplume.integrate.steps import step
 from jaxplume.physics.coupling import PlumeState, Release, floor_distance, max_growth, solve_wind, state_in_wind
 from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.pytree import Pytree, as_floats
@@ -88,7 +89,7 @@ def cubic_weights(position: Array, intervals: int) -> tuple[Array, tuple[Array, 
     )
 
 
-@jax.jit
+@step
 def wind_table(model: PlumeModel, air: SurfaceLayer, release: Release) -> WindTable:
     """The table of one `release`.
 

@@ -22,7 +22,8 @@ class DiskArray:
     def __getitem__(self, index: Any) -> np.ndarray:
         starts, shape = self._places(index)
         values = np.empty(shape, self.dtype)
-        for start, row in zip(starts, values, strict=True):
+        joined = len(starts) > 1 and (np.diff(starts) == values[0].nbytes).all()
+        for start, row in [(starts[0], values)] if joined else zip(starts, values, strict=True):
             self._file.seek(start)
             if self._file.readinto(row.data.cast("B")) != row.nbytes:
                 raise OSError(f"{self._file.name} is cut off; delete its folder")

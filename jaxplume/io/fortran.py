@@ -28,7 +28,7 @@ def split_fields(line: str) -> list[str]:
     A comma is a decimal mark between semicolons, and in a line whose other separators are all spaces.
     """
     line = (re.sub(r"(^|[\s,;])!.*", "", line) if "!" in line else line).strip()
-    if not any(mark in line for mark in ",;'\""):
+    if "," not in line and ";" not in line and "'" not in line and '"' not in line:
         return line.split()
     words = line.split()
     spaced = sum(map(is_number, words)) >= 3 and not any(word[0] == "," or word[-1] == "," for word in words)

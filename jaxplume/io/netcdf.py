@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxplume.io.layout import Layout
+from jaxplume.io.layout import Layout, Variable
 
 if TYPE_CHECKING:
     import xarray
@@ -20,7 +20,7 @@ def write_netcdf(path: Path, layout: Layout) -> None:
     with path.open("w+b") as stream, h5netcdf.File(stream, "w") as file:
         file.attrs.update(layout.attributes)
         for name, variable in layout.variables.items():
-            axes, values, attributes = variable
+            axes, values, attributes = variable = _as_labels(name, variable)
             for axis, size in zip(axes, values.shape, strict=True):
                 if axis not in file.dimensions:
                     file.dimensions[axis] = size
@@ -30,6 +30,15 @@ def write_netcdf(path: Path, layout: Layout) -> None:
             stored.attrs.update(attributes)
             for rows, block in variable.blocks() if axes else [((), values)]:
                 stored[rows] = block
+
+
+def _as_labels(name: str, variable: Variable) -> Variable:
+    """CF allows only numbers in a coordinate variable, so an axis of names is stored as characters."""
+    if variable.axes != (name,) or variable.values.dtype != object:
+        return variable
+    words = np.array([word.encode(errors="backslashreplace") for word in variable.values], "S")
+    letters = words.view("S1").reshape(len(words), -1)
+    return Variable((name, f"{name}_letter"), letters, variable.attributes | {"_Encoding": "utf-8"})
 
 
 def to_dataset(layout: Layout) -> "xarray.Dataset":

@@ -46,7 +46,13 @@ def read_lines(path: PathLike) -> list[str]:
         raise InputError(f"{place(path)}: this is no text file. Unpack it, or save it as CSV or plain text.")
     if not text.strip():
         raise InputError(f"{place(path)}: the file is empty. Give one that holds data.")
-    return re.split(r"\r*\n|\r", text.replace("\xa0", " "))
+    text = text.replace("\r\n", "\n") if "\r\r" not in text else text
+    return (re.sub(r"\r+\n?", _line_ends, text) if "\r" in text else text).replace("\xa0", " ").split("\n")
+
+
+def _line_ends(found: re.Match[str]) -> str:
+    """Returns before a line feed are one end, and otherwise each is."""
+    return "\n" if found[0][-1] == "\n" else "\n" * len(found[0])
 
 
 def _decode(path: PathLike, data: bytes) -> str:

@@ -36,7 +36,9 @@ class Pytree:
 
 def as_floats(tree: Any) -> Any:
     """`tree` with JAX arrays as leaves: float64 where the caller has enabled it, else float32."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), tree)
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    # NumPy's own cast has nothing to compile.
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf.astype(dtype) if hasattr(leaf, "astype") else leaf, dtype), tree)
 
 
 def is_traced(*trees: Any) -> bool:

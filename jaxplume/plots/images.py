@@ -28,5 +28,5 @@ def _png(figure: Figure) -> bytes:
     image = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # Tables show such a name in full.
-        figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
+        figure.savefig(image, format="png", dpi=110, bbox_inches="tight", metadata={"Software": None})
     return image.getvalue()

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.batching import HOURS_AT_ONCE, even_size
-from jaxplume.integrate.devices import local_devices, on_all_devices, sharded, with_settings
+from jaxplume.integrate.batching import hours_in_block
+from jaxplume.integrate.devices import in_threads, local_devices, on_all_devices, sharded, with_settings
 from jaxplume.integrate.evaluation import evaluate_hours, prepare
 from jaxplume.integrate.plan import Outline, Plan
+from jaxplume.integrate.steps import step
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.pytree import as_floats
 from jaxplume.physics.site import Roads
@@ -30,7 +31,7 @@ class HourWork(Work):
         self.job, self._summed = job, summed
         self._air = jax.device_get(prepare(*as_floats((job.model, job.met)))[0])
         self.order = np.flatnonzero(job.good) if in_order else alike_hours(job, self._air)
-        self.step = even_size(len(self.order), HOURS_AT_ONCE)
+        self.step = hours_in_block(len(self.order))
         self.row_values = 1 if summed else len(job.sources.groups)
         self._profiles, self._followed = job.profiles()
 
@@ -50,19 +51,18 @@ class HourWork(Work):
     def values(self, plan: Plan, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """All blocks have one shape, to compile once."""
         devices, model = self._devices(), as_floats(self.job.model)
-        size = devices * min(self.step, -(-len(self.order) // devices))
-        shared, waiting = (on_all_devices((plan, model)) if devices > 1 else (plan, model)), None
-        for start in range(0, len(rows), size):
-            hours = rows[start : start + size]
+        size = self.step if devices == 1 else devices * min(self.step, -(-len(self.order) // devices))
+        shared = on_all_devices((plan, model)) if devices > 1 else (plan, model)
+
+        def block(hours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             padded = np.pad(hours, (0, size - len(hours)), mode="edge")
             mix = as_floats(self._profiles[padded] * (np.arange(size)[:, None] < len(hours))) if self._summed else None
             split = jax.device_put(jax.tree.map(itemgetter(padded), self._air)), mix
-            started = hours, (sharded(_block) if devices > 1 else _block)(shared, split)
-            if waiting:  # Store one block while the device computes the next.
-                yield self._fetched(*waiting)
-            waiting = started
-        if waiting:
-            yield self._fetched(*waiting)
+            return self._fetched(hours, (sharded(_block) if devices > 1 else _block)(shared, split))
+
+        # One block's small steps leave cores idle, and so does storing its result. Stacks have threads of their own.
+        width = 1 if devices > 1 or isinstance(model, Aermod) else 2
+        yield from in_threads(block, np.split(rows, range(size, len(rows), size)), width)
 
     def _devices(self) -> int:
         """Python drives the tables of stacks, which no other device can share."""
@@ -90,7 +90,7 @@ def alike_hours(job: Job, air: Any = None) -> np.ndarray:
     return hours[np.argsort(np.asarray(_opening(model, air))[hours], kind="stable")]
 
 
-@jax.jit
+@step
 def _opening(model: PlumeModel, air: SurfaceLayer) -> Array:
     """Roughly sigma_y [m] far from a source."""
     distance, wind = jnp.asarray(1e4), 2 * air.sigma_v + 6 * air.wind_scale

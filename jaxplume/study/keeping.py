@@ -53,7 +53,7 @@ class Keeper:
 class FolderKeeper(Keeper):
     """Keeps results in plain files, beside a checkpoint."""
 
-    _patience = 3.0
+    _patience = 10.0
     """The least time between checkpoints [s]."""
 
     def __init__(self, folder: Path) -> None:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxplume.integrate.batching import HOURS_AT_ONCE, even_size
+from jaxplume.integrate.batching import even_size, hours_in_block
 from jaxplume.integrate.devices import local_devices, on_all_devices, sharded, with_settings
 from jaxplume.integrate.evaluation import Responses, assemble
 from jaxplume.integrate.plan import Outline, Plan
@@ -75,7 +75,7 @@ class MemberWork(Work):
 
     def _hour_blocks(self) -> list[Any]:
         profiles = self.job.profiles()[0]
-        size, blocks = even_size(len(self._hours), HOURS_AT_ONCE), []
+        size, blocks = hours_in_block(len(self._hours)), []
         for start in range(0, len(self._hours), size):
             hours = self._hours[start : start + size]
             padded, real = np.pad(hours, (0, size - len(hours)), mode="edge"), np.arange(size)[:, None] < len(hours)

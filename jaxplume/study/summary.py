@@ -4,15 +4,18 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
+from jaxplume.integrate.steps import step
 from jaxplume.io.errors import counted
 from jaxplume.physics.coupling import mean_height
 from jaxplume.physics.model import Model, PlumeModel
+from jaxplume.physics.pytree import as_floats
 from jaxplume.physics.site import Receptors, Roads, Sources
 from jaxplume.physics.surface_layer import WIND_FLOOR
 from jaxplume.physics.weather import Weather
+
+_mean_height = step(mean_height)
 
 
 @dataclass(frozen=True)
@@ -94,5 +97,5 @@ def _below_the_floor(model: Model, sources: Sources, met: Weather) -> np.ndarray
     height = sources.height
     if isinstance(sources, Roads) and sources.height2 is not None:
         height = np.minimum(height, sources.height2)
-    lowest = np.min(np.asarray(jax.jit(mean_height)(height, np.maximum(sources.sigma_z0, 1e-3))))
+    lowest = np.min(np.asarray(_mean_height(*as_floats((height, np.maximum(sources.sigma_z0, 1e-3))))))
     return lowest < (model.displacement_ratio + WIND_FLOOR) * met.roughness

@@ -15,15 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxplume.integrate.devices import in_threads
 from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.polar.grid import DEGREES, MODE_BLOCK, RING_STEP, RINGS, Zone, ring_polynomials
 from jaxplume.integrate.polar.prototypes import WIDTHS_AWAY, Prototype, Prototypes
+from jaxplume.integrate.steps import step
+from jaxplume.physics.pytree import is_traced
 
 BINS_PER_MODE = 3
 _GRID_CELLS = 2**22
 """A block of rows has about this many numbers on its grid."""
 
-_GAUSS_NODES = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
+_GAUSS_NODES = 0.5 + np.array([[-0.5], [0.5]]) / math.sqrt(3)
 
 
 class _Segments(NamedTuple):
@@ -33,9 +36,10 @@ class _Segments(NamedTuple):
     start: np.ndarray
     end: np.ndarray
     share: np.ndarray
+    row: np.ndarray
 
     def take(self, index: np.ndarray) -> "_Segments":
-        return _Segments(self.pairs.take(index), self.start[index], self.end[index], self.share[index])
+        return _Segments(self.pairs.take(index), *(column[index] for column in self[1:]))
 
 
 class _Nodes(NamedTuple):
@@ -74,24 +78,37 @@ def emission_series(network: Network, zone: Zone, pairs: Pairs, prototypes: Prot
     The series have the axes (prototype, tile, row, column). A column is a cosine or sine, a mode and
     a degree within the tile. Rows are padded with zeros to fill the last block.
     """
-    segments = _segments(network, zone, pairs)
-    rows, place = np.unique(network.rows(segments.pairs), return_inverse=True)
-    order = np.argsort(place, kind="stable")
-    bins = BINS_PER_MODE * zone.modes
-    block = min(max(_GRID_CELLS // (bins * RINGS * prototypes.count), 1), 64)
-    edges = np.searchsorted(place[order], np.arange(0, len(rows) + block, block))
-    strength = network.strength()
-    blocks = []
-    for low, high in pairwise(edges):
-        chosen = order[low:high]
-        grid = jnp.zeros((block, bins + 3, RINGS, prototypes.count))
-        for nodes in _nodes(network, zone, segments.take(chosen), place[chosen] % block, prototypes):
+    used = np.bincount(row := network.rows(pairs)) > 0
+    rows, place = np.flatnonzero(used), (np.cumsum(used) - 1)[row]
+    order, bins = np.argsort(place, kind="stable"), BINS_PER_MODE * zone.modes
+    size = min(max(_GRID_CELLS // (bins * RINGS * prototypes.count), 1), 64)
+    edges, strength = np.searchsorted(place[order], np.arange(0, len(rows) + size, size)), network.strength()
+
+    def block(ends: tuple[int, int]) -> Array:
+        chosen, grid = order[slice(*ends)], _zeros((prototypes.count, size, RINGS, bins + 3))
+        segments = _segments(network, zone, pairs.take(chosen), place[chosen] % size)
+        for nodes in _nodes(network, zone, segments, prototypes):
             grid = _spread(grid, nodes, strength)
-        blocks.append(_fourier_series(grid, zone.modes))
-    return rows, jnp.concatenate(blocks, axis=2)
+        return _fourier_series(grid, zone.modes)
+
+    series = _zeros((prototypes.count, zone.tiles, size * (len(edges) - 1), RINGS * MODE_BLOCK))
+    blocks = map(block, pairwise(edges)) if is_traced(strength, series) else in_threads(block, pairwise(edges), 2)
+    for index, values in enumerate(blocks):
+        series = _with_rows(series, values, index * size)
+    return rows, series
 
 
-def _segments(network: Network, zone: Zone, pairs: Pairs) -> _Segments:
+@partial(step, static="shape")
+def _zeros(shape: tuple[int, ...]) -> Array:
+    return jnp.zeros(shape)
+
+
+@partial(step, donated=True)
+def _with_rows(series: Array, rows: Array, first: int) -> Array:
+    return jax.lax.dynamic_update_slice_in_dim(series, rows, first, axis=2)
+
+
+def _segments(network: Network, zone: Zone, pairs: Pairs, row: np.ndarray) -> _Segments:
     """The parts of links inside the zone, on either side of the foot.
 
     A far road's width is put in as two lines, half a width to each side of the axis. They have the same
@@ -102,7 +119,8 @@ def _segments(network: Network, zone: Zone, pairs: Pairs) -> _Segments:
     start = np.concatenate([np.maximum(first, -far), np.maximum(first, near)])
     end = np.concatenate([np.minimum(last, -near), np.minimum(last, far)])
     kept = np.flatnonzero(end > start)
-    segments = _Segments(pairs.take(kept % len(first)), start[kept], end[kept], np.ones(len(kept)))
+    owner = np.where(kept < len(first), kept, kept - len(first))
+    segments = _Segments(pairs.take(owner), start[kept], end[kept], np.ones(len(kept)), row[owner])
 
     shift = (network.roads.width - _resolved_width(network, zone))[segments.pairs.link] / 2
     wide = np.flatnonzero(shift)
@@ -113,48 +131,50 @@ def _segments(network: Network, zone: Zone, pairs: Pairs) -> _Segments:
     return both._replace(pairs=both.pairs._replace(across=both.pairs.across + shift), share=np.where(shift, 0.5, 1.0))
 
 
-def _nodes(
-    network: Network, zone: Zone, segments: _Segments, row: np.ndarray, prototypes: Prototypes
-) -> Iterator[_Nodes]:
+def _nodes(network: Network, zone: Zone, segments: _Segments, prototypes: Prototypes) -> Iterator[_Nodes]:
     """Two Gauss points in each step that is short in bearing and in ln r, in chunks of one size."""
-    pairs, length = segments.pairs, segments.end - segments.start
+    pairs, length, dtype = segments.pairs, segments.end - segments.start, jax.dtypes.canonicalize_dtype(float)
     nearest = np.sqrt(np.minimum(segments.start**2, segments.end**2) + pairs.across**2)
     turn = np.abs(pairs.across) / nearest * zone.modes / 3
     steps = np.ceil(length / nearest * np.maximum(turn, 1 / RING_STEP)).astype(np.int64)
     owners = np.repeat(np.arange(len(steps)), steps)
-    within = np.arange(len(owners)) - np.repeat(np.cumsum(steps) - steps, steps)
-    step_length, heading = length / steps, np.arctan2(network.east, network.north)
-    width, bins = _resolved_width(network, zone), BINS_PER_MODE * zone.modes
+    within = (np.arange(len(owners)) - np.repeat(np.cumsum(steps) - steps, steps)).astype(dtype)
+    heading, width = np.arctan2(network.east, network.north), _resolved_width(network, zone)
+    columns = np.array([segments.start, length / steps, pairs.across, heading[pairs.link], segments.share], dtype)
+    indices, bins = np.array([segments.row, pairs.link], np.int32), BINS_PER_MODE * zone.modes
 
-    size = max(2**14 // prototypes.count, 256)
+    size = max(2**13 // prototypes.count, 256)
     for low in range(0, len(owners), size):
-        owner = np.repeat(owners[low : low + size], 2)
-        link, across, step = pairs.link[owner], pairs.across[owner], step_length[owner]
-        along = segments.start[owner] + step * (within[low : low + size, None] + _GAUSS_NODES).ravel()
+        real = np.arange(low, low + size) < len(owners)
+        picked = np.minimum(np.arange(low, low + size), len(owners) - 1)
+        owner = owners[picked]
+        (start, stride, across, facing, share), (row, link) = columns.take(owner, 1), indices.take(owner, 1)
+        along = start + stride * (within[picked] + _GAUSS_NODES.astype(dtype))
         radius = np.sqrt(along**2 + across**2)
-        bearing = heading[link] - np.arctan2(across, along)
-        weight = (segments.share[owner] * step / (2 * radius))[:, None]
+        weight = (real * share * stride / (2 * radius)).reshape(-1, 1)
         if prototypes.count > 1:
             links = Prototype(
                 height=network.roads.height[link] + network.slope[link] * (along + pairs.foot[owner]),
                 sigma_z0=network.roads.sigma_z0[link],
                 z=network.receptors.z[pairs.receptor[owner]],
                 width=width[link],
-                heading=heading[link],
+                heading=facing,
             )
-            weight = weight * prototypes.weights(links)
-        turns = bearing / (2 * np.pi)
+            weight = weight * prototypes.weights(_flat(links, along.shape)).astype(dtype)
+        turns = (facing - np.arctan2(across, along)) / (2 * np.pi) - 1 / bins
         ring, bin_ = np.log(radius / zone.inner) / RING_STEP, (turns - np.floor(turns)) * bins
-        columns = (row[owner], ring, bin_, link, weight)
-        spare = 2 * size - len(owner)
-        yield _Nodes(*(np.pad(c, [(0, spare)] + [(0, 0)] * (c.ndim - 1)) if spare else c for c in columns))
+        yield _Nodes(np.tile(row, 2), ring.ravel(), bin_.ravel(), np.tile(link, 2), weight)
 
 
-@partial(jax.jit, donate_argnums=0)
+def _flat(links: Prototype, shape: tuple[int, ...]) -> Prototype:
+    return jax.tree.map(lambda values: np.broadcast_to(values, shape).ravel(), links)
+
+
+@partial(step, donated=True)
 def _spread(grid: Array, nodes: _Nodes, strength: Array) -> Array:
-    """Add points to a grid with the axes (row, bin, ring, prototype). Bin 0 is one step before north."""
+    """Add points to a grid with the axes (prototype, row, ring, bin). Each covers four bins, from its own on."""
     ring = jnp.clip(jnp.floor(nodes.ring) - 1, 0, RINGS - 4)
-    bin_ = jnp.minimum(jnp.floor(nodes.bin), grid.shape[1] - 4)
+    bin_ = jnp.minimum(jnp.floor(nodes.bin), grid.shape[3] - 4)
     r, b = nodes.ring - ring, nodes.bin - bin_
     lagrange = [
         (1 - r) * (r - 2) * (r - 3),
@@ -164,21 +184,23 @@ def _spread(grid: Array, nodes: _Nodes, strength: Array) -> Array:
     ]
     spline = [(1 - b) ** 3, 4 - 3 * b**2 * (2 - b), 4 - 3 * (1 - b) ** 2 * (1 + b), b**3]
     weight = strength[nodes.link, None] * nodes.weight / 36
-    updates = jnp.einsum("bn,rn,np->nbrp", jnp.stack(spline), jnp.stack(lagrange), weight, precision="highest")
-    corner = jnp.stack([part.astype(jnp.int32) for part in (nodes.row, bin_, ring)], axis=-1)
-    layout = jax.lax.ScatterDimensionNumbers((1, 2, 3), (0,), (0, 1, 2))
+    updates = weight[:, :, None, None] * jnp.stack(lagrange, 1)[:, None, :, None] * jnp.stack(spline, 1)[:, None, None]
+    corner = jnp.stack([part.astype(jnp.int32) for part in (nodes.row, ring, bin_)], axis=-1)
+    layout = jax.lax.ScatterDimensionNumbers((1, 2, 3), (1,), (1, 2, 3))
     return jax.lax.scatter_add(grid, corner, updates, layout, mode="promise_in_bounds")
 
 
-@partial(jax.jit, static_argnames="modes")
+@partial(step, static="modes")
 def _fourier_series(grid: Array, modes: int) -> Array:
-    rows, bins, count = grid.shape[0], grid.shape[1] - 3, grid.shape[3]
-    basis = jnp.asarray(ring_polynomials(), grid.dtype)
-    by_degree = jnp.einsum("dr,nbrp->pndb", basis, grid, precision="highest")
-    wrapped = by_degree[..., 1:-2].at[..., -1].add(by_degree[..., 0]).at[..., :2].add(by_degree[..., -2:])
+    (count, rows), bins = grid.shape[:2], grid.shape[3] - 3
+    basis = jnp.broadcast_to(jnp.asarray(ring_polynomials(), grid.dtype), (count, rows, RINGS, RINGS))
+    wrapped = grid[..., :bins] + jnp.pad(grid[..., bins:], [(0, 0)] * 3 + [(0, bins - 3)])
     series = jnp.fft.rfft(wrapped)[..., :modes]
     sharpening = jnp.asarray(np.sinc(np.arange(modes) / bins) ** -4, grid.dtype)
-    parts = jnp.stack([series.real, -series.imag], axis=2) * sharpening
+    parts = jnp.stack(
+        [jnp.matmul(basis, part * sharpening, precision="highest") for part in (series.real, -series.imag)], 2
+    )
     tiles = jnp.concatenate([parts[..., DEGREES:, :MODE_BLOCK], parts[..., :DEGREES, :]], axis=-1)
-    tiles = tiles.reshape(count, rows, 2, DEGREES, -1, MODE_BLOCK).transpose(0, 4, 1, 2, 5, 3)
+    # The modes of a block go in the order of `block_modes`.
+    tiles = tiles.reshape(count, rows, 2, DEGREES, -1, MODE_BLOCK // 2, 2).transpose(0, 4, 1, 2, 6, 5, 3)
     return tiles.reshape(count, -1, rows, 2 * MODE_BLOCK * DEGREES)

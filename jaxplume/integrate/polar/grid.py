@@ -17,7 +17,7 @@ MAX_MODES = 1024
 DEGREES = RINGS // 2
 """Across the rings, a function is a sum of polynomials. All modes keep this many, and the first block all."""
 
-_FIRST_RADIUS = 12.0
+_FIRST_RADIUS = 4.0
 _RATIO = 3.0
 _ANGLES = 56
 
@@ -52,12 +52,12 @@ class Zone(NamedTuple):
     @property
     def least_modes(self) -> int:
         """What every hour uses, for the cusp that the weight of meander has at right angles to the wind."""
-        return MODE_BLOCK * (1 if self.number < 2 else 2)
+        return MODE_BLOCK * (1 if self.number < 3 else 2)
 
     @property
     def modes(self) -> int:
         """What the narrowest plumes may use. Far out it is many, since a low lid stops a plume's growth."""
-        return min(MODE_BLOCK * 2 ** max(self.number - 1, 1), MAX_MODES)
+        return min(MODE_BLOCK * 2 ** max(self.number - 2, 1), MAX_MODES)
 
 
 def zones_reaching(distance: float) -> list[Zone]:
@@ -94,10 +94,9 @@ def angles() -> np.ndarray:
 
 @cache
 def cosine_transform() -> np.ndarray:
-    """From a kernel at `angles()` to its cosine series, with the axes (term, mode, angle).
+    """From a kernel at `angles()` to its cosine series, with the axes (block, even or odd, mode, angle).
 
-    The first term is the plume, which is zero behind the source. The second is the meander, which is the
-    same behind as ahead. Between the angles the kernel is a local polynomial through 8 of them.
+    The kernel is taken as zero behind the source, and between the angles as a local polynomial through 8 of them.
     """
     steps, stencil = 4 * MAX_MODES, 8
     position = _position(np.linspace(0, np.pi / 2, steps + 1))
@@ -108,7 +107,12 @@ def cosine_transform() -> np.ndarray:
     basis[[0, -1]] /= 2  # the trapezoidal rule
     ahead = np.fft.rfft(basis, 4 * steps, axis=0)[:MAX_MODES].real / steps
     ahead[0] /= 2
-    return np.stack([ahead, ahead * (1 + (-1.0) ** np.arange(MAX_MODES)[:, None])])
+    return ahead.reshape(-1, MODE_BLOCK, _ANGLES)[:, block_modes()].reshape(-1, 2, MODE_BLOCK // 2, _ANGLES)
+
+
+def block_modes() -> np.ndarray:
+    """The order of the modes within a block: the even ones, and then the odd."""
+    return np.r_[0:MODE_BLOCK:2, 1:MODE_BLOCK:2].astype(np.int32)
 
 
 @cache

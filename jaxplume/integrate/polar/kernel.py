@@ -6,7 +6,6 @@ the scene, so each function compiles once.
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,11 +14,14 @@ from jaxplume.integrate.polar.grid import (
     DEGREES,
     MAX_MODES,
     MODE_BLOCK,
+    RINGS,
     angles,
+    block_modes,
     cosine_transform,
     ring_polynomials,
 )
 from jaxplume.integrate.polar.prototypes import Prototype
+from jaxplume.integrate.steps import step
 from jaxplume.integrate.wind_table import WindTable
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import MIN_DISTANCE, has_meander, has_plume, meander_term, plume_term
@@ -51,56 +53,73 @@ class Kernel(Pytree):
     """One prototype's r C/Q [s/m2] in the wind's frame.
 
     Attributes:
-        values: With the axes (low or high degrees, plume or meander and angle, degree, hour).
+        low, high: The degrees, with the axes (even or odd modes, angle, degree, hour). The plume is zero behind
+            the source and the meander is as ahead. So odd modes see the plume, and even ones twice the meander too.
         last_mode: Where each hour's series has faded to zero. So an hour is the same beside any others.
     """
 
-    values: Array
+    low: Array
+    high: Array
     last_mode: Array
 
+    def tile(self, turns: Array, tile: Array | int, mix: Array | None) -> Array:
+        """Of its Fourier series in bearing, in the map's frame. See `Zone.tiles`."""
+        if isinstance(tile, int):
+            return _turned(self.low if tile else self.high, self.last_mode, turns, max(tile - 1, 0), mix)
+        return _turned(jnp.where(tile == 0, self.high, self.low), self.last_mode, turns, jnp.maximum(tile - 1, 0), mix)
 
-@jax.jit
+
+@step
 def wind_frame_kernel(model: PlumeModel, air: SurfaceLayer, table: WindTable, link: Prototype, rings: Rings) -> Kernel:
     """The kernel at `angles()`, as polynomials across the rings."""
-    radius, angle = rings.radii[:, None, None], angles()[:, None]
+    radius, angle = rings.radii[:, None], angles()[:, None, None]
     x = jnp.maximum(radius * jnp.asarray(np.cos(angle), radius.dtype), MIN_DISTANCE)
     y = radius * jnp.asarray(np.sin(angle), radius.dtype)
     state_at = partial(table.state_at, model, air)
     state = state_at(x)
     plume = meander = jnp.zeros_like(state.wind)
     if has_plume(model):
-        sigma_y0 = link.width / 2 * jnp.cos(link.heading - air.bearing)
+        # As a product, the cosine of the angle between road and wind is taken once for each hour.
+        road, wind = (jnp.stack([jnp.cos(angle), jnp.sin(angle)]) for angle in (link.heading, air.bearing))
+        sigma_y0 = link.width / 2 * jnp.matmul(road, wind, precision="highest")
         plume = plume_term(state, link.height, y, link.z, sigma_y0)
     if has_meander(model):
         meander = meander_term(state, state_at(radius), link.height, radius, link.z)
-    basis = jnp.asarray(ring_polynomials(), radius.dtype) * rings.radii
-    terms = jnp.stack([jnp.einsum("dr,rah->dah", basis, term, precision="highest") for term in (plume, meander)])
-    values = terms.reshape(2, 2, DEGREES, *terms.shape[2:]).transpose(1, 0, 3, 2, 4)
-    opening = jnp.min(state.sigma_y[:, 0] / jnp.minimum(rings.radii, rings.reach)[:, None], axis=0)
+    basis = jnp.broadcast_to(jnp.asarray(ring_polynomials(), radius.dtype) * rings.radii, (len(angle), RINGS, RINGS))
+    terms = jnp.stack([jnp.matmul(basis, term, precision="highest") for term in (plume + 2 * meander, plume)])
+    opening = jnp.min(state.sigma_y[0] / jnp.minimum(radius, rings.reach), axis=0)
     last_mode = jnp.clip(MODES_PER_OPENING / opening, rings.least_modes, rings.modes)
-    return Kernel(values.reshape(2, -1, *values.shape[3:]), last_mode)
+    return Kernel(terms[:, :, :DEGREES], terms[:, :, DEGREES:], last_mode)
 
 
-@jax.jit
 def phases(bearing: Array) -> Array:
-    """The cosine and sine of mode times bearing, with the axes (block, cosine or sine, mode, hour)."""
-    within = jnp.arange(MODE_BLOCK, dtype=bearing.dtype)[:, None] * bearing
+    """The cosine and sine of mode times bearing, with the axes (block, cosine or sine, mode, hour).
+
+    Sines are slow, so few are taken, and a rotation adds their angles. In one step XLA would take them all.
+    """
+    return _rotated(*_few_phases(bearing))
+
+
+@step
+def _few_phases(bearing: Array) -> tuple[Array, ...]:
+    within = jnp.asarray(block_modes(), bearing.dtype)[:, None] * bearing
     first = jnp.arange(0, MAX_MODES, MODE_BLOCK, dtype=bearing.dtype)[:, None] * bearing
-    # Sines are slow, so the angles are added by a rotation.
-    cos, sin = jnp.cos(first), jnp.sin(first)
+    return jnp.cos(first), jnp.sin(first), jnp.cos(within), jnp.sin(within)
+
+
+@step
+def _rotated(cos: Array, sin: Array, cos_within: Array, sin_within: Array) -> Array:
     along, across = (jnp.stack(pair, axis=1)[:, :, None] for pair in ((cos, sin), (-sin, cos)))
-    return along * jnp.cos(within) + across * jnp.sin(within)
+    return along * cos_within + across * sin_within
 
 
-@jax.jit
-def map_frame_tile(kernel: Kernel, turns: Array, tile: Array | int, mix: Array | None) -> Array:
-    """A tile of the kernel's Fourier series in bearing, with the axes (column, hour). `turns` are `phases`."""
-    dtype, block = kernel.values.dtype, jnp.maximum(tile - 1, 0)
-    transform = jnp.asarray(np.hstack(list(cosine_transform())), dtype).reshape(len(turns), MODE_BLOCK, -1)
-    degrees = kernel.values[jnp.where(tile == 0, 1, 0)]
-    cosines = jnp.einsum("ma,adh->mdh", transform[block], degrees, precision="highest")
-    mode = (block * MODE_BLOCK + jnp.arange(MODE_BLOCK)).astype(dtype)[:, None]
-    fade = jnp.clip((1 - mode / kernel.last_mode) / _TAPER, 0.0, 1.0)
+@step
+def _turned(degrees: Array, last_mode: Array, turns: Array, block: Array | int, mix: Array | None) -> Array:
+    """A block of modes of a kernel's low or high `degrees`, with the axes (column, hour). `turns` are `phases`."""
+    transform = jnp.asarray(cosine_transform(), degrees.dtype)[block]
+    cosines = jnp.einsum("pma,padh->pmdh", transform, degrees, precision="highest").reshape(MODE_BLOCK, DEGREES, -1)
+    mode = (block * MODE_BLOCK + block_modes()).astype(degrees.dtype)[:, None]
+    fade = jnp.clip((1 - mode / last_mode) / _TAPER, 0.0, 1.0)
     faded = turns[block] * fade**2 * (3 - 2 * fade)
     if mix is None:
         return (faded[:, :, None] * cosines).reshape(-1, cosines.shape[-1])

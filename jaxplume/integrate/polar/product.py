@@ -12,8 +12,9 @@ from jax import Array
 from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.polar.emissions import emission_series
 from jaxplume.integrate.polar.grid import MAX_MODES, MODE_BLOCK, RINGS, Zone
-from jaxplume.integrate.polar.kernel import Kernel, Rings, map_frame_tile, phases, wind_frame_kernel
+from jaxplume.integrate.polar.kernel import Kernel, Rings, phases, wind_frame_kernel
 from jaxplume.integrate.polar.prototypes import Prototype, Prototypes
+from jaxplume.integrate.steps import step
 from jaxplume.integrate.wind_table import Tables, WindTable, table_for
 from jaxplume.physics.coupling import Release
 from jaxplume.physics.model import PlumeModel
@@ -73,11 +74,11 @@ def add_zone(
         kernel = wind_frame_kernel(model, air, tables(link.height, link.sigma_z0), link, matrix.rings)
         skipped = np.count_nonzero(first_modes >= np.asarray(kernel.last_mode).max())
         for tile in range(matrix.series.shape[1] - skipped):
-            total = _add_tile(total, matrix.rows, matrix.series, index, tile, map_frame_tile(kernel, turns, tile, mix))
+            total = _add_tile(total, matrix.rows, matrix.series, index, tile, kernel.tile(turns, tile, mix))
     return total
 
 
-@partial(jax.jit, donate_argnums=0)
+@partial(step, donated=True)
 def _add_tile(total: Array, rows: Array, series: Array, prototype: int, tile: int, kernel: Array) -> Array:
     return total.at[rows].add(jnp.matmul(series[prototype, tile], kernel, precision="highest"), mode="drop")
 
@@ -96,9 +97,9 @@ def add_traced_zones(
 
         @jax.checkpoint
         def add_prototype(
-            part: Array, step: tuple[Prototype, Array], rings: Rings = matrix.rings
+            part: Array, each: tuple[Prototype, Array], rings: Rings = matrix.rings
         ) -> tuple[Array, None]:
-            link, tiles = step
+            link, tiles = each
             return _add_traced_tiles(part, _traced_kernel(model, air, link, rings, tables), turns, tiles), None
 
         empty = jnp.zeros((len(matrix.rows), total.shape[1]), total.dtype)
@@ -109,11 +110,11 @@ def add_traced_zones(
 
 def _add_traced_tiles(part: Array, kernel: Kernel, turns: Array, tiles: Array) -> Array:
     @jax.checkpoint
-    def add_tile(part: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
-        tile, series = step
+    def add_tile(part: Array, each: tuple[Array, Array]) -> tuple[Array, None]:
+        tile, series = each
 
         def added() -> Array:
-            return part + jnp.matmul(series, map_frame_tile(kernel, turns, tile, None), precision="highest")
+            return part + jnp.matmul(series, kernel.tile(turns, tile, None), precision="highest")
 
         return jax.lax.cond(_is_needed(kernel, tile), added, lambda: part), None
 
@@ -132,11 +133,11 @@ def kernel_sums(
 
     @jax.checkpoint
     def tile_sums(kernel: Kernel, tile: Array) -> Array:
-        return jax.lax.cond(_is_needed(kernel, tile), lambda: map_frame_tile(kernel, turns, tile, mix), lambda: nothing)
+        return jax.lax.cond(_is_needed(kernel, tile), lambda: kernel.tile(turns, tile, mix), lambda: nothing)
 
     @jax.checkpoint
-    def prototype_sums(step: tuple[Prototype, Rings]) -> Array:
-        kernel = _traced_kernel(model, air, *step, tables)
+    def prototype_sums(each: tuple[Prototype, Rings]) -> Array:
+        kernel = _traced_kernel(model, air, *each, tables)
         return jax.lax.map(partial(tile_sums, kernel), jnp.arange(1 + MAX_MODES // MODE_BLOCK))
 
     return jax.lax.map(prototype_sums, jax.tree.map(lambda *parts: jnp.concatenate(parts), *steps))
