@@ -12,19 +12,21 @@ from jaxplume.integrate.batching import hours_in_block
 from jaxplume.integrate.closed_form import FORMULAS
 from jaxplume.integrate.exact import Batch, point_batch, road_batches
 from jaxplume.integrate.geometry import Network, Pairs, has_traced_geometry
-from jaxplume.integrate.polar.emissions import BINS_PER_MODE, prototypes_for
+from jaxplume.integrate.polar.emissions import BINS_PER_MODE
 from jaxplume.integrate.polar.grid import MODE_BLOCK, RINGS, Zone, zones_reaching
 from jaxplume.integrate.polar.product import (
     ZoneMatrix,
     empty_matrix,
     zone_matrix,
 )
-from jaxplume.integrate.polar.prototypes import Prototypes
+from jaxplume.integrate.polar.prototypes import Prototypes, prototypes_for
+from jaxplume.integrate.polar.releases import Releases, Trial
 from jaxplume.integrate.quadrature import rule_for
 from jaxplume.physics.coupling import Release
 from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.pytree import Pytree, as_floats, is_traced, static
 from jaxplume.physics.site import Points, Receptors, Sources
+from jaxplume.physics.weather import Weather
 
 METHODS = ("fast", "exact", *FORMULAS)
 
@@ -35,7 +37,8 @@ _STRETCHED_LENGTH = 3e-4
 # Rough seconds on two CPU cores. They only choose between two ways to one answer, so ratios are what counts.
 _LEVEL_PIECE_HOUR = 4e-6
 _SLOPING_PIECE_HOUR = 2e-5
-_KERNEL_HOUR = 2e-5
+_KERNEL_HOUR = 1.5e-5
+_TABLE_HOUR = 2e-5
 _MULTIPLY_ADD = 2e-11
 _GRID_CELL = 1e-8
 _SPREAD_PAIR = 5e-7
@@ -68,17 +71,15 @@ class _Candidate(NamedTuple):
     @property
     def size(self) -> int:
         """How many numbers its matrix holds."""
-        return self.prototypes.count * self.row_count * RINGS * MODE_BLOCK * self.zone.tiles
+        return self.prototypes.total * self.row_count * RINGS * MODE_BLOCK * self.zone.tiles
 
     def cost(self, hours: int, summed: bool) -> float:
-        if not self.prototypes.feasible:
-            return math.inf
         product = (
             self.row_count * RINGS * (MODE_BLOCK + self.zone.least_modes) * _MULTIPLY_ADD * (0.02 if summed else 1)
         )
         grid = self.row_count * RINGS * BINS_PER_MODE * self.zone.modes * _GRID_CELL
         spreading = len(self.pairs.link) * _SPREAD_PAIR
-        return _COMPILE_ZONE + self.prototypes.count * (grid + spreading + hours * (_KERNEL_HOUR + product))
+        return _COMPILE_ZONE + self.prototypes.total * (grid + spreading + hours * (_KERNEL_HOUR + product))
 
 
 class Outline:
@@ -99,10 +100,13 @@ class Outline:
         *,
         repeats: int = 1,
         stretch: float = 1.0,
+        met: Weather | None = None,
+        varied: bool = True,
     ) -> None:
         """The plan will serve this many `hours`, `summed` or each on its own. Matrices pay only for many.
 
         It will do so `repeats` times, with heights and initial spreads scaled up or down by as much as `stretch`.
+        If the usable hours are known, as `met`, and are not `varied`, fewer prototypes do.
         """
         if method not in METHODS:
             raise ValueError(f"method is {method!r}; choose from {', '.join(METHODS)}.")
@@ -118,31 +122,48 @@ class Outline:
             self._near = self._network.pairs()
             self._whole = self._near.take(np.arange(0))
             if method == "fast" and not has_traced_geometry(sources, receptors):
-                self._choose_zones(hours * repeats, summed, stretch)
+                with jax.core.eval_context():
+                    self._choose_zones(hours * repeats, summed, self._trial(met, varied))
             near_count = len(self._near.link) + len(self._whole.link)
         self.size = 16 * near_count + sum(candidate.size for candidate in self._zones)
 
-    def _choose_zones(self, hours: int, summed: bool, stretch: float) -> None:
+    def _trial(self, met: Weather | None, varied: bool) -> Trial:
+        """Without known weather, the plan must not depend on the constants either, since they may be traced."""
+        assert isinstance(self._model, PlumeModel)
+        model = type(self._model)(**self._model.options()) if met is None else self._model
+        return Trial(model, met, varied or met is None, self._stretch)
+
+    def _choose_zones(self, hours: int, summed: bool, trial: Trial) -> None:
         """Quadrature takes everything within some radius, and matrices the rest. Find the cheapest radius."""
         network, pairs = self._network, self._near
-        steep = network.slope**2 * (stretch**2 - 1) / 2 > _STRETCHED_LENGTH
+        steep = network.slope**2 * (trial.stretch**2 - 1) / 2 > _STRETCHED_LENGTH
         if steep.all():
             return
         if steep.any():
             self._whole, pairs = (pairs.take(np.flatnonzero(which[pairs.link])) for which in (steep, ~steep))
         nearest, farthest = network.distances(pairs)
-        pair_cost = hours * np.where(network.sloping, _SLOPING_PIECE_HOUR, _LEVEL_PIECE_HOUR)[pairs.link]
-        least, matrix_cost, candidates = pair_cost.sum(), 0.0, []
-        reach = farthest.max()
+        link_cost = hours * np.where(network.sloping, _SLOPING_PIECE_HOUR, _LEVEL_PIECE_HOUR)
+        kinds = np.unique(network.roads.height + 1j * network.roads.sigma_z0, return_inverse=True)[1]
+
+        def quadrature_cost(links: np.ndarray) -> float:
+            counts = np.bincount(links, minlength=len(kinds))
+            return counts @ link_cost + hours * _TABLE_HOUR * len(np.unique(kinds[counts > 0]))
+
+        least, matrix_cost, candidates = quadrature_cost(pairs.link), 0.0, []
+        reach, releases, within = farthest.max(), Releases(network, trial), np.arange(len(nearest))
         for zone in reversed(zones_reaching(reach)):
-            inside = pairs.take(np.flatnonzero((nearest < zone.outer) & (farthest > zone.inner)))
+            if least < matrix_cost + _COMPILE_ZONE:
+                break
+            inside = pairs.take(within[farthest[within] > zone.inner])
+            within = within[nearest[within] < zone.inner]
             if len(inside.link):
+                prototypes = prototypes_for(network, zone, np.flatnonzero(np.bincount(inside.link)), releases)
+                if prototypes is None:
+                    break
                 row_count = np.count_nonzero(np.bincount(network.rows(inside)))
-                prototypes = prototypes_for(network, zone, inside, getattr(self._model, "wind_kink", None), stretch)
                 candidates.append(_Candidate(zone, inside, prototypes, int(row_count), min(reach, zone.outer)))
                 matrix_cost += candidates[-1].cost(hours, summed)
-            cost = matrix_cost + pair_cost[nearest < zone.inner].sum()
-            if cost < least:
+            if (cost := matrix_cost + quadrature_cost(pairs.link[within])) < least:
                 least, self._radius, self._zones = cost, zone.inner, list(candidates)
         self._near = pairs.take(np.flatnonzero(~(nearest >= self._radius)))
 

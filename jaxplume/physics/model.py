@@ -60,8 +60,6 @@ class PlumeModel(Model):
     part: Literal["total", "plume", "meander"] = static(default="total")
 
     uses: ClassVar[tuple[str, ...]] = ("sigma_z0", "mixing_height", "convective_velocity", "sigma_v")
-    wind_kink: ClassVar[float | None] = None
-    """The release height [m] at which `effective_wind` has a kink, if it follows the release and not the plume."""
 
     def __post_init__(self) -> None:
         if self.part not in PARTS:

@@ -36,7 +36,7 @@ class HourWork(Work):
         self._profiles, self._followed = job.profiles()
 
     def outline(self, part: Part) -> Outline:
-        return self.job.outline(part.receptors, self._summed)
+        return self.job.outline(part.receptors, self._summed, varied=False)
 
     def first_plan(self, outline: Outline) -> Plan:
         """Spreading the emissions and tracing each keep only one core busy, so they go side by side."""

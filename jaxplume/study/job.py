@@ -81,9 +81,8 @@ class Job:
 
     def outline(self, receptors: slice, summed: bool, **more: Any) -> Outline:
         """How to compute these `receptors` in all usable hours."""
-        return Outline(
-            self.model, self.sources, self.receptors[receptors], self.method, self.summary.used, summed, **more
-        )
+        scene, met = (self.model, self.sources, self.receptors[receptors]), self.met[np.flatnonzero(self.good)]
+        return Outline(*scene, self.method, self.summary.used, summed, met=met, **more)
 
     def profiles(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct columns of the activity, and which of them each group follows."""

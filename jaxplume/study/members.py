@@ -28,6 +28,9 @@ Table = Mapping[str, np.ndarray]
 
 MEMORY = 256.0
 _MEMBER_HOURS = 2**14
+_SHAPING = ("roughness", "mixing_height", "obukhov_length", "friction_velocity", "height", "sigma_z0")
+"""Factors on these move the kinks of thin plumes, so the job's own hours are no trial for the prototypes."""
+
 _SIDE_BY_SIDE = {"cpu": 1, "gpu": 8, "tpu": 8}
 """Members in one `vmap`. On a CPU it would only spoil the caches."""
 
@@ -46,7 +49,10 @@ class MemberWork(Work):
         self._repeats = len(np.unique(self._physics(self.order), axis=0))
 
     def outline(self, part: Part) -> Outline:
-        return self.job.outline(part.receptors, True, repeats=self._repeats, stretch=stretch(self.job, self._tables[0]))
+        members = self._tables[0]
+        varied = any(np.any(members.get(f"{name}_factor", 1) != 1) for name in _SHAPING)
+        more = {"repeats": self._repeats, "stretch": stretch(self.job, members), "varied": varied}
+        return self.job.outline(part.receptors, True, **more)
 
     def values(self, plan: Plan, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Members that differ only in their emissions share their responses."""

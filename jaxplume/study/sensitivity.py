@@ -141,12 +141,12 @@ def _ratio(values: np.ndarray, whole: np.ndarray) -> np.ndarray:
 def _source_shares(job: Job) -> dict[str, Variable]:
     """The mean is linear in the emissions, so each source's part is its emission times the derivative by it."""
     work, followed, sources = MemberWork(job, {"emission_factor": np.ones(1)}), job.profiles()[1], job.sources
-    found = work.responses(job.outline(slice(1), True).build(), np.zeros((1, 1, 1)))
+    found = work.responses(job.outline(slice(1), True, varied=False).build(), np.zeros((1, 1, 1)))
     found = jax.tree.map(lambda leaf: leaf[0, 0], found)
 
     def mean(factors: jax.Array) -> jax.Array:
         scaled = replace(job, sources=sources.replace(emission=factors * sources.emission))
-        sums = assemble(scaled.outline(slice(1), True).build(), found, signed=True)
+        sums = assemble(scaled.outline(slice(1), True, varied=False).build(), found, signed=True)
         return sums[followed, 0, np.arange(len(followed))].sum()
 
     parts = np.asarray(jax.grad(mean)(jnp.ones(len(sources))))

@@ -92,7 +92,7 @@ def summarise(
 
 
 def _below_the_floor(model: Model, sources: Sources, met: Weather) -> np.ndarray | bool:
-    if not isinstance(model, PlumeModel) or model.wind_kink is not None:
+    if not isinstance(model, PlumeModel) or type(model).effective_wind is not PlumeModel.effective_wind:
         return False
     height = sources.height
     if isinstance(sources, Roads) and sources.height2 is not None:

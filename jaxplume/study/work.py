@@ -10,9 +10,9 @@ from jaxplume.integrate.batching import even_size
 from jaxplume.integrate.plan import Outline, Plan
 from jaxplume.study.job import Job
 
-_PAIRS = 2**22
+_PAIRS = 2**24
 _ROWS = 2**15
-_PLAN_NUMBERS = 2**27
+_PLAN_NUMBERS = 3 * 2**27
 
 
 class Part(NamedTuple):

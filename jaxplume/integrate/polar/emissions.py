@@ -18,7 +18,7 @@ from jax import Array
 from jaxplume.integrate.devices import in_threads
 from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.polar.grid import DEGREES, MODE_BLOCK, RING_STEP, RINGS, Zone, ring_polynomials
-from jaxplume.integrate.polar.prototypes import WIDTHS_AWAY, Prototype, Prototypes
+from jaxplume.integrate.polar.prototypes import Prototype, Prototypes, resolved_width
 from jaxplume.integrate.steps import step
 from jaxplume.physics.pytree import is_traced
 
@@ -52,26 +52,6 @@ class _Nodes(NamedTuple):
     weight: np.ndarray
 
 
-def prototypes_for(network: Network, zone: Zone, pairs: Pairs, wind_kink: float | None, stretch: float) -> Prototypes:
-    """The prototypes for these pairs, which must be those that reach into the zone."""
-    links = np.flatnonzero(np.bincount(pairs.link))
-    roads, sloping = network.roads, bool(network.sloping[links].any())
-    height = roads.height[links]
-    seen = Prototype(
-        height=np.concatenate([height, roads.height2[links]]) if sloping else height,
-        sigma_z0=roads.sigma_z0[links],
-        z=network.receptors.z[np.flatnonzero(np.bincount(pairs.receptor))],
-        width=_resolved_width(network, zone)[links],
-        heading=None,
-    )
-    return Prototypes(zone, seen, sloping, wind_kink, stretch)
-
-
-def _resolved_width(network: Network, zone: Zone) -> np.ndarray:
-    """Each road's width, or 0 if the zone is so far away that spreading it sideways will do."""
-    return np.where(network.roads.width * WIDTHS_AWAY > zone.inner, network.roads.width, 0.0)
-
-
 def emission_series(network: Network, zone: Zone, pairs: Pairs, prototypes: Prototypes) -> tuple[np.ndarray, Array]:
     """The rows of the result that the zone adds to, and their series [g/s/m], which are linear in emissions.
 
@@ -81,17 +61,17 @@ def emission_series(network: Network, zone: Zone, pairs: Pairs, prototypes: Prot
     used = np.bincount(row := network.rows(pairs)) > 0
     rows, place = np.flatnonzero(used), (np.cumsum(used) - 1)[row]
     order, bins = np.argsort(place, kind="stable"), BINS_PER_MODE * zone.modes
-    size = min(max(_GRID_CELLS // (bins * RINGS * prototypes.count), 1), 64)
+    size = min(max(_GRID_CELLS // (bins * RINGS * prototypes.total), 1), 64)
     edges, strength = np.searchsorted(place[order], np.arange(0, len(rows) + size, size)), network.strength()
 
     def block(ends: tuple[int, int]) -> Array:
-        chosen, grid = order[slice(*ends)], _zeros((prototypes.count, size, RINGS, bins + 3))
+        chosen, grid = order[slice(*ends)], _zeros((prototypes.total, size, RINGS, bins + 3))
         segments = _segments(network, zone, pairs.take(chosen), place[chosen] % size)
         for nodes in _nodes(network, zone, segments, prototypes):
             grid = _spread(grid, nodes, strength)
         return _fourier_series(grid, zone.modes)
 
-    series = _zeros((prototypes.count, zone.tiles, size * (len(edges) - 1), RINGS * MODE_BLOCK))
+    series = _zeros((prototypes.total, zone.tiles, size * (len(edges) - 1), RINGS * MODE_BLOCK))
     blocks = map(block, pairwise(edges)) if is_traced(strength, series) else in_threads(block, pairwise(edges), 2)
     for index, values in enumerate(blocks):
         series = _with_rows(series, values, index * size)
@@ -122,7 +102,7 @@ def _segments(network: Network, zone: Zone, pairs: Pairs, row: np.ndarray) -> _S
     owner = np.where(kept < len(first), kept, kept - len(first))
     segments = _Segments(pairs.take(owner), start[kept], end[kept], np.ones(len(kept)), row[owner])
 
-    shift = (network.roads.width - _resolved_width(network, zone))[segments.pairs.link] / 2
+    shift = (network.roads.width - resolved_width(network, zone))[segments.pairs.link] / 2
     wide = np.flatnonzero(shift)
     if not len(wide):
         return segments
@@ -139,11 +119,11 @@ def _nodes(network: Network, zone: Zone, segments: _Segments, prototypes: Protot
     steps = np.ceil(length / nearest * np.maximum(turn, 1 / RING_STEP)).astype(np.int64)
     owners = np.repeat(np.arange(len(steps)), steps)
     within = (np.arange(len(owners)) - np.repeat(np.cumsum(steps) - steps, steps)).astype(dtype)
-    heading, width = np.arctan2(network.east, network.north), _resolved_width(network, zone)
+    heading, width = np.arctan2(network.east, network.north), resolved_width(network, zone)
     columns = np.array([segments.start, length / steps, pairs.across, heading[pairs.link], segments.share], dtype)
     indices, bins = np.array([segments.row, pairs.link], np.int32), BINS_PER_MODE * zone.modes
 
-    size = max(2**13 // prototypes.count, 256)
+    size = max(2**13 // math.isqrt(prototypes.total), 256)
     for low in range(0, len(owners), size):
         real = np.arange(low, low + size) < len(owners)
         picked = np.minimum(np.arange(low, low + size), len(owners) - 1)
@@ -152,7 +132,7 @@ def _nodes(network: Network, zone: Zone, segments: _Segments, prototypes: Protot
         along = start + stride * (within[picked] + _GAUSS_NODES.astype(dtype))
         radius = np.sqrt(along**2 + across**2)
         weight = (real * share * stride / (2 * radius)).reshape(-1, 1)
-        if prototypes.count > 1:
+        if prototypes.total > 1:
             links = Prototype(
                 height=network.roads.height[link] + network.slope[link] * (along + pairs.foot[owner]),
                 sigma_z0=network.roads.sigma_z0[link],
@@ -160,7 +140,7 @@ def _nodes(network: Network, zone: Zone, segments: _Segments, prototypes: Protot
                 width=width[link],
                 heading=facing,
             )
-            weight = weight * prototypes.weights(_flat(links, along.shape)).astype(dtype)
+            weight = weight * prototypes.weights(_flat(links, along.shape), np.tile(link, 2)).astype(dtype)
         turns = (facing - np.arctan2(across, along)) / (2 * np.pi) - 1 / bins
         ring, bin_ = np.log(radius / zone.inner) / RING_STEP, (turns - np.floor(turns)) * bins
         yield _Nodes(np.tile(row, 2), ring.ravel(), bin_.ravel(), np.tile(link, 2), weight)

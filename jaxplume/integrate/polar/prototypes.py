@@ -1,9 +1,7 @@
 """The few kinds of link whose kernels stand for all links of a zone.
 
-The kernel is smooth in a link's height and initial spread, in the receptor's height, and in the width and
-direction of a road. Along each of these axes a zone takes the values that occur, if they are few, and
-otherwise Chebyshev nodes. Their number comes from the thinnest plume that real weather makes at the zone's
-inner edge, so it depends on the geometry alone.
+`releases` picks the heights and initial spreads. Near a wide road, each is combined with a few widths and directions,
+between which the kernel is interpolated.
 """
 
 import math
@@ -12,13 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxplume.integrate.geometry import Network
 from jaxplume.integrate.polar.grid import Zone, lagrange_weights
+from jaxplume.integrate.polar.releases import Releases
 from jaxplume.physics.pytree import Numbers, Pytree
 
 _TOLERANCE = 2e-3
 _MOST_NODES = 24
 
-WIDTHS_AWAY = 20
+_WIDTHS_AWAY = 20
 """A zone that starts this many road widths away spreads the emission sideways instead."""
 
 
@@ -41,57 +41,53 @@ class Prototype(Pytree):
 
 class _Axis(NamedTuple):
     nodes: dict[str, np.ndarray]
-    weights: Callable[[Prototype], np.ndarray]
+    weights: Callable[[Prototype, np.ndarray], np.ndarray]
 
     @property
     def size(self) -> int:
         return len(next(iter(self.nodes.values())))
 
 
-class Prototypes:
+class Prototypes(NamedTuple):
     """The prototypes of one zone, and the weights that mix any link from them."""
 
-    def __init__(self, zone: Zone, seen: Prototype, sloping: bool, wind_kink: float | None, stretch: float) -> None:
-        """`seen` has the values that occur. If links are `sloping`, the heights between them occur too.
+    axes: list[_Axis]
 
-        `wind_kink` is that of the model. Heights and initial spreads may later be scaled by up to `stretch`.
-        """
-        # Vertical growth in the most stable air, and lateral spread over the smoothest ground.
-        growth, sigma_y = min(0.07 * zone.inner**0.55, 4.0), min(0.1 * zone.inner, 40.0)
-        sigma_z = math.hypot(growth, seen.sigma_z0.min())
-        if wind_kink is None:
-            height = _height_axis("height", seen.height, sigma_z / stretch, continuous=sloping)
-        elif stretch == 1:
-            height = _kinked_height_axis(seen.height, sigma_z, sloping, wind_kink)
-        else:  # Scaling moves the kink, so only the heights that occur will do.
-            height = _polynomial_axis("height", seen.height, np.array, np.array, 1e6, continuous=sloping)
-        release = [height, _spread_axis("sigma_z0", seen.sigma_z0, growth / stretch, sharpness=2.5)]
-        if not sloping and min(axis.size for axis in release) > 1:
-            release = min(release, [_class_axis(seen)], key=lambda axes: math.prod(axis.size for axis in axes))
-        self._axes = [
-            *release,
-            _height_axis("z", seen.z, sigma_z / stretch, continuous=False),
-            _spread_axis("width", seen.width, 2 * sigma_y, sharpness=6.0),
-            _heading_axis(seen.width.max() / (2 * sigma_y)),
-        ]
-        self.count = math.prod(axis.size for axis in self._axes)
-        # Beside a wide road the plume ends abruptly at a right angle to the wind, which no series resolves.
-        beside = zone.inner < 2 * seen.width.max()
-        self.feasible = not beside and all(axis.size <= _MOST_NODES for axis in self._axes[:-1])
+    @property
+    def total(self) -> int:
+        """How many there are."""
+        return math.prod(axis.size for axis in self.axes)
 
     def nodes(self) -> Prototype:
         """The prototypes, along one axis."""
-        indices = np.indices([axis.size for axis in self._axes]).reshape(len(self._axes), -1)
-        pairs = zip(self._axes, indices, strict=True)
+        indices = np.indices([axis.size for axis in self.axes]).reshape(len(self.axes), -1)
+        pairs = zip(self.axes, indices, strict=True)
         return Prototype(**{name: nodes[index] for axis, index in pairs for name, nodes in axis.nodes.items()})
 
-    def weights(self, links: Prototype) -> np.ndarray:
-        """With the axes (link, prototype)."""
-        result = np.ones((len(links.height), 1))
-        for axis in self._axes:
-            if axis.size > 1:
-                result = (result[:, :, None] * axis.weights(links)[:, None, :]).reshape(len(result), -1)
+    def weights(self, points: Prototype, link: np.ndarray) -> np.ndarray:
+        """With the axes (point, prototype), for `points` that lie on these links."""
+        result = np.ones((len(link), 1), np.float32)
+        for axis in (axis for axis in self.axes if axis.size > 1):
+            result = (result[:, :, None] * axis.weights(points, link)[:, None, :]).reshape(len(result), -1)
         return result
+
+
+def prototypes_for(network: Network, zone: Zone, links: np.ndarray, releases: Releases) -> Prototypes | None:
+    """For the `links` that reach into the zone, or None if a matrix cannot stand for them."""
+    widths = resolved_width(network, zone)[links]
+    sigma_y = min(0.1 * zone.inner, 40.0)  # Over the smoothest ground.
+    width = _width_axis(widths, 2 * sigma_y)
+    # Beside a wide road the plume ends abruptly at a right angle to the wind, which no series resolves.
+    if zone.inner < 2 * widths.max() or width.size > _MOST_NODES or not (found := releases.choose(zone, links)):
+        return None
+    nodes, weights = found
+    release = _Axis(nodes, lambda at, link: releases.mixed(weights, link, [at.height, at.sigma_z0, at.z]))
+    return Prototypes([release, width, _heading_axis(widths.max() / (2 * sigma_y))])
+
+
+def resolved_width(network: Network, zone: Zone) -> np.ndarray:
+    """Each road's width, or 0 if the zone is so far away that spreading it sideways will do."""
+    return np.where(network.roads.width * _WIDTHS_AWAY > zone.inner, network.roads.width, 0.0)
 
 
 def _node_count(extent: float) -> int:
@@ -102,74 +98,17 @@ def _node_count(extent: float) -> int:
     return count
 
 
-def _height_axis(name: str, values: np.ndarray, sigma_z: float, continuous: bool) -> _Axis:
-    """Reflection at the ground makes the kernel even in a height, hence the square."""
-    return _polynomial_axis(
-        name,
-        values,
-        lambda height: np.sqrt(1 + (height / sigma_z) ** 2),
-        lambda t: sigma_z * np.sqrt(np.maximum(t**2 - 1, 0)),
-        sharpness=2.5,
-        continuous=continuous,
-    )
+def _width_axis(widths: np.ndarray, added: float) -> _Axis:
+    """A polynomial in the logarithm of the width's sum in quadrature with the `added` one [m]."""
 
+    def stretched(width: np.ndarray) -> np.ndarray:
+        return np.log1p((width / added) ** 2) / 2
 
-def _kinked_height_axis(values: np.ndarray, sigma_z: float, continuous: bool, kink: float) -> _Axis:
-    """One polynomial below the `kink` [m], and another above it, where the wind follows the height's logarithm."""
-    below, above = values[values <= kink], values[values > kink]
-    if not len(above):
-        return _height_axis("height", below, sigma_z, continuous)
-    if continuous and len(below):
-        below, above = np.append(below, kink), np.append(above, kink)
-    upper = _polynomial_axis("height", above, np.log, np.exp, max(2.0, 2.5 * above.max() / sigma_z), continuous)
-    if not len(below):
-        return upper
-    lower = _height_axis("height", below, sigma_z, continuous)
-
-    def weights(links: Prototype) -> np.ndarray:
-        high = links.height[:, None] > kink
-        return np.hstack(
-            [~high * lower.weights(links), high * upper.weights(links.replace(height=np.maximum(links.height, kink)))]
-        )
-
-    return _Axis({"height": np.append(lower.nodes["height"], upper.nodes["height"])}, weights)
-
-
-def _spread_axis(name: str, values: np.ndarray, added: float, sharpness: float) -> _Axis:
-    """For an initial spread, in the logarithm of its sum in quadrature with the `added` one."""
-    return _polynomial_axis(
-        name,
-        values,
-        lambda spread: np.log1p((spread / added) ** 2) / 2,
-        lambda t: added * np.sqrt(np.expm1(2 * t)),
-        sharpness,
-        continuous=False,
-    )
-
-
-def _polynomial_axis(
-    name: str,
-    values: np.ndarray,
-    forward: Callable[[np.ndarray], np.ndarray],
-    inverse: Callable[[np.ndarray], np.ndarray],
-    sharpness: float,
-    continuous: bool,
-) -> _Axis:
-    nodes = np.unique(forward(values))
-    count = _node_count(sharpness * (nodes[-1] - nodes[0]))
-    if continuous or len(nodes) > count:
-        chebyshev = (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
-        nodes = nodes[0] + (nodes[-1] - nodes[0]) * chebyshev
-    return _Axis({name: inverse(nodes)}, lambda links: lagrange_weights(nodes, forward(getattr(links, name))))
-
-
-def _class_axis(seen: Prototype) -> _Axis:
-    """The pairs of height and initial spread that occur."""
-    height, sigma_z0 = np.unique(np.stack([seen.height, seen.sigma_z0]), axis=1)
-    return _Axis(
-        {"height": height, "sigma_z0": sigma_z0},
-        lambda links: 1.0 * ((links.height[:, None] == height) & (links.sigma_z0[:, None] == sigma_z0)),
-    )
+    nodes = np.unique(stretched(widths))
+    if len(nodes) > (count := _node_count(6.0 * np.ptp(nodes))):
+        nodes = nodes[0] + np.ptp(nodes) * (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+    chosen = {"width": added * np.sqrt(np.expm1(2 * nodes))}
+    return _Axis(chosen, lambda points, _: lagrange_weights(nodes, stretched(points.width)))
 
 
 def _heading_axis(relative_spread: float) -> _Axis:
@@ -177,8 +116,8 @@ def _heading_axis(relative_spread: float) -> _Axis:
     degree = _node_count(3.0 * math.log1p(relative_spread**2)) - 1
     nodes = np.pi * np.arange(2 * degree + 1) / (2 * degree + 1)
 
-    def weights(links: Prototype) -> np.ndarray:
-        turn = 2 * (links.heading[:, None] - nodes)
+    def weights(points: Prototype, _: np.ndarray) -> np.ndarray:
+        turn = 2 * (points.heading[:, None] - nodes)
         return np.mean([np.cos(order * turn) for order in range(-degree, degree + 1)], axis=0)
 
     return _Axis({"heading": nodes}, weights)

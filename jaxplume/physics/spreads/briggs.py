@@ -11,6 +11,7 @@ from jaxplume.physics.pytree import Numbers, static
 from jaxplume.physics.surface_layer import SurfaceLayer, wind_speed
 from jaxplume.physics.weather import Weather
 
+_LOWEST = 2.0
 _LEAST_WIND = 0.5
 _GOLDER = ((-0.096, -0.037, -0.002, 0.0, 0.004, 0.035), (0.029, 0.029, 0.018, 0.0, -0.018, -0.036))
 
@@ -29,7 +30,6 @@ class _Briggs(PlumeModel):
 
     table: ClassVar[tuple[tuple[float, ...], ...]]
     uses = ("sigma_z0", "stability_class")
-    wind_kink = 2.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -51,7 +51,7 @@ class _Briggs(PlumeModel):
 
     def effective_wind(self, air: SurfaceLayer, height: Numbers, centre: Array, floor: Numbers) -> Array:
         """The wind at the release, or at 2 m if that is higher, and at least 0.5 m/s."""
-        return jnp.maximum(wind_speed(air, jnp.maximum(height, self.wind_kink)), _LEAST_WIND) + jnp.zeros_like(centre)
+        return jnp.maximum(wind_speed(air, jnp.maximum(height, _LOWEST)), _LEAST_WIND) + jnp.zeros_like(centre)
 
     def vertical_spread(self, distance: Array, wind: Array, air: SurfaceLayer) -> Array:
         r"""$\sigma_z = a_z x (1 + b_z x)^{c_z}$ [m]."""

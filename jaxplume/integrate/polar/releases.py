@@ -1,0 +1,200 @@
+"""A few releases whose plumes, mixed, stand for those of all links at all receptor heights.
+
+A kernel depends on the link's height and initial spread and on the receptor's height, but mostly through one number,
+the plume's depth. So far fewer prototypes do than a grid in all three has. They are found by trial: plumes of many
+candidates are computed in a sample of hours, and the one that the others mimic worst is added until all fit.
+"""
+
+import itertools
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxplume.integrate.geometry import Network
+from jaxplume.integrate.polar.grid import Zone
+from jaxplume.integrate.polar.trial_hours import SAMPLE, any_weather, samples_of
+from jaxplume.integrate.steps import step
+from jaxplume.physics.coupling import PlumeState, Release, solve_state
+from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.plume import MIN_DISTANCE, meander_term, plume_term
+from jaxplume.physics.pytree import as_floats
+from jaxplume.physics.surface_layer import WIND_FLOOR
+from jaxplume.physics.weather import Weather
+
+_WORST, _TYPICAL = 0.02, 0.003
+"""A mix may miss a candidate by this much in the worst case of the sample, and by this much as a root mean square."""
+
+_FAINT = 0.03
+"""A plume below this share of the strongest candidate's is judged by its absolute error."""
+
+_MOST_PROTOTYPES = 64
+_CANDIDATES = 4096
+_AT_ONCE = 64
+
+
+class Trial(NamedTuple):
+    """What the prototypes must serve.
+
+    Attributes:
+        met: The usable hours, if they are known.
+        any_other: Whether others may come too.
+        stretch: By how much heights and initial spreads may be scaled.
+    """
+
+    model: PlumeModel
+    met: Weather | None
+    any_other: bool
+    stretch: float
+
+
+class _Axis(NamedTuple):
+    """The values that occur or, if it is `interpolated`, a fine grid that spans them."""
+
+    nodes: np.ndarray
+    interpolated: bool
+
+    @classmethod
+    def of(cls, values: np.ndarray, most: int, continuous: bool = False) -> "_Axis":
+        nodes = np.unique(values)
+        if len(nodes) <= (1 if continuous else most):
+            return cls(nodes, False)
+        return cls(2 * np.sinh(np.linspace(math.asinh(nodes[0] / 2), math.asinh(nodes[-1] / 2), most)), True)
+
+    def corners(self, values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray | float]]:
+        """The nodes around each value, with their shares."""
+        if not self.interpolated:
+            return [(np.minimum(np.searchsorted(self.nodes, values), len(self.nodes) - 1), 1.0)]
+        position = np.interp(values, self.nodes, np.arange(len(self.nodes)))
+        low = np.minimum(position.astype(int), len(self.nodes) - 2)
+        return [(low, (low + 1 - position)[:, None]), (low + 1, (position - low)[:, None])]
+
+
+class Releases:
+    """All candidates of a network: its releases, or a grid of them, times its receptors' heights."""
+
+    def __init__(self, network: Network, trial: Trial) -> None:
+        roads, self._trial, self._earlier = network.roads, trial, list[int]()
+        z = _Axis.of(network.receptors.z, 24)
+        most, sloping = _CANDIDATES // max(len(z.nodes), 2), bool(network.sloping.any())
+        kinds, kind = np.unique(roads.height + 1j * roads.sigma_z0, return_inverse=True)
+        self._kind = None if sloping or len(kinds) > most else kind
+        if self._kind is not None:
+            self._axes = [_Axis(np.arange(len(kinds)), False), _Axis(np.zeros(1), False), z]
+            height, sigma_z0 = kinds.real[:, None], kinds.imag[:, None]
+        else:
+            heights = np.append(roads.height, roads.height2) if sloping else roads.height
+            spreads = _Axis.of(roads.sigma_z0, math.isqrt(most))
+            self._axes = [_Axis.of(heights, min(most // len(spreads.nodes), 256), sloping), spreads, z]
+            height, sigma_z0 = np.meshgrid(self._axes[0].nodes, spreads.nodes, indexing="ij")
+        self._release, self._shape = Release(height.ravel(), sigma_z0.ravel()), (*height.shape, len(z.nodes))
+
+    def choose(self, zone: Zone, links: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray] | None:
+        """The prototypes for these `links`, and each candidate's weights on them, or None if no few will do.
+
+        Ask for the zones from the outside in. Each starts with the prototypes of the last, whose tables it shares.
+        """
+        occurs = np.ones(self._shape, bool)
+        if self._kind is not None:
+            occurs &= (np.bincount(self._kind[links], minlength=len(occurs)) > 0)[:, None, None]
+        rows = np.flatnonzero(occurs)
+        chosen, found = rows, np.eye(len(rows)) if len(rows) <= 2 else None
+        if found is None:
+            plumes = self._plumes(zone)
+            if self._grid_error(plumes) > _WORST:
+                return None
+            self._earlier = _pivots(plumes, rows, self._earlier)
+            if len(self._earlier) > _MOST_PROTOTYPES:
+                self._earlier = []
+                return None
+            chosen = np.array(self._earlier) if len(self._earlier) < len(rows) else rows
+            basis = plumes[chosen].astype(float)
+            found = np.eye(len(rows)) if chosen is rows else plumes[rows] @ np.linalg.pinv(basis)
+        weights = np.zeros((occurs.size, len(chosen)), jax.dtypes.canonicalize_dtype(float))
+        weights[rows], (release, level) = found, np.divmod(chosen, self._shape[2])
+        nodes = {name: values[release] for name, values in self._release.leaves().items()}
+        return nodes | {"z": self._axes[2].nodes[level]}, weights.reshape(*self._shape, -1)
+
+    def mixed(self, weights: np.ndarray, link: np.ndarray, values: list[np.ndarray]) -> np.ndarray:
+        """The `weights` of points on these links, whose height, initial spread and receptor's height are `values`."""
+        if self._kind is not None:
+            values = [self._kind[link], np.zeros(len(link)), values[2]]
+        corners = itertools.product(*(axis.corners(own) for axis, own in zip(self._axes, values, strict=True)))
+        return np.sum([weights[i, j, k] * a * b * c for (i, a), (j, b), (k, c) in corners], axis=0)
+
+    def _plumes(self, zone: Zone) -> np.ndarray:
+        """With the axes (candidate, case), as shares of each case's largest."""
+        (model, *_, stretch), count, parts = self._trial, len(self._release.height), []
+        radii = np.geomspace(zone.inner, zone.outer, 2 * SAMPLE).reshape(2, -1)
+        radii[1] = radii[1, ::-1]  # The most extreme hours come first, and get the zone's edges.
+        factors = stretch ** np.random.default_rng(0).uniform(-1, 1, (3, SAMPLE))
+        for met in self._samples:
+            shared, blocks = as_floats((model, met, radii, factors, self._axes[2].nodes)), []
+            for first in range(0, count, _AT_ONCE):
+                rows = np.minimum(np.arange(first, first + _AT_ONCE), count - 1)
+                release = Release(self._release.height[rows], self._release.sigma_z0[rows])
+                blocks.append(_trial_plumes(*shared, as_floats(release), as_floats(self._middle())))
+            parts.append(np.concatenate(blocks)[:count].reshape(math.prod(self._shape), -1))
+        plumes = np.nan_to_num(np.hstack(parts)).astype(np.float32)
+        return plumes / np.maximum(plumes.max(axis=0), 1e-30)
+
+    @cached_property
+    def _samples(self) -> list[Weather]:
+        (model, met, any_other, stretch), release = self._trial, self._release
+        lowest = np.maximum(release.height, 0.8 * release.sigma_z0).min() / stretch
+        weathers = [*([] if met is None else [met]), *([any_weather()] if any_other else [])]
+        return [
+            sample for each in weathers for sample in samples_of(each, lowest / (model.displacement_ratio + WIND_FLOOR))
+        ]
+
+    def _middle(self) -> Release:
+        return Release(np.median(self._release.height), np.median(self._release.sigma_z0))
+
+    def _grid_error(self, plumes: np.ndarray) -> float:
+        """A straight line errs by an eighth of the second difference."""
+        plumes, errors = plumes.reshape(*self._shape, -1), [0.0]
+        for index in (index for index, axis in enumerate(self._axes) if axis.interpolated):
+            along = np.moveaxis(plumes, index, 0)
+            errors.append(float((np.abs(np.diff(along, 2, axis=0)) / (along[1:-1] + _FAINT)).max()) / 8)
+        return max(errors)
+
+
+@step
+def _trial_plumes(
+    model: PlumeModel, met: Weather, radii: Array, factors: Array, z: Array, release: Release, middle: Release
+) -> Array:
+    """The plume on and off its axis, and the meander ahead and to the side. The axes start with (release, z)."""
+    air, releases = model.air(met), jax.tree.map(jnp.append, release, middle)
+    height, sigma_z0 = (
+        leaf[:, None, None, None] * by for leaf, by in zip(releases.leaves().values(), factors, strict=False)
+    )
+    distance = jnp.stack([radii, jnp.maximum(radii / 20, MIN_DISTANCE)])[:, None, None]
+    both = solve_state(model, air, Release(height, sigma_z0), distance)
+    ahead, aside = (PlumeState(*(leaf[index] for leaf in both.leaves().values())) for index in (0, 1))
+    z = z[:, None, None] * factors[2]
+    plumes = [plume_term(ahead, height, widths * ahead.sigma_y[-1], z) for widths in (0.0, 2.0)]
+    meanders = [meander_term(along, ahead, height, radii, z) for along in (ahead, aside)]
+    return jnp.stack(plumes + meanders, axis=2)[:-1]
+
+
+def _pivots(plumes: np.ndarray, rows: np.ndarray, earlier: list[int]) -> list[int]:
+    """Gram-Schmidt on the `earlier` candidates, and then on whichever of the `rows` is fitted worst."""
+    rows = np.union1d(rows, earlier).astype(int)
+    rest, chosen = plumes[rows], list[int]()
+    scale = 1 / (rest + np.float32(_FAINT))
+    while len(chosen) <= _MOST_PROTOTYPES:
+        misses = np.abs(rest * scale)
+        typical = np.sqrt(np.einsum("rc,rc->r", misses, misses) / misses.shape[1])
+        errors = np.maximum(misses.max(axis=1) / _WORST, typical / _TYPICAL)
+        if chosen and errors.max() <= 1:
+            break
+        useful = [row for row in np.searchsorted(rows, earlier) if errors[row] > errors.max() / 3]
+        row = useful[0] if useful else errors.argmax()
+        unit = rest[row] / (np.linalg.norm(rest[row]) or 1)
+        rest -= np.outer(rest @ unit, unit)
+        chosen.append(int(rows[row]))
+    return chosen
