@@ -19,7 +19,7 @@ Campaigns = Annotated[
 ]
 Quantities = Annotated[
     list[str] | None,
-    typer.Option("--quantity", metavar="NAMES", help="Use only concentration, peak, crosswind_integral or sigma_y."),
+    typer.Option("--quantities", metavar="NAMES", help="Use only concentration, peak, crosswind_integral or sigma_y."),
 ]
 DropFlagged = Annotated[bool, typer.Option("--drop-flagged", help="Leave out observations that have a flag.")]
 
@@ -36,7 +36,7 @@ def calibrate(
         list[str] | None, option("NAME=VALUE", "For a campaign, a quantity or CAMPAIGN:QUANTITY.")
     ] = None,
     loss: Annotated[Literal["squared", "huber"], typer.Option(help="huber limits the pull of outliers.")] = "squared",
-    quantity: Quantities = None,
+    quantities: Quantities = None,
     drop_flagged: DropFlagged = False,
     bootstrap: Annotated[int, typer.Option(metavar="REFITS", help="Add intervals from resampled runs.")] = 0,
     nuts: Annotated[int, typer.Option(metavar="DRAWS", help="Add a posterior. Needs the extra bayes.")] = 0,
@@ -76,7 +76,7 @@ def calibrate(
             priors={name: (centre, factor) for name, (centre, factor) in priors.items()},
             weights={name: value for name, (value,) in weights.items()},
             loss=loss,
-            quantities=listed(quantity),
+            quantities=listed(quantities),
             drop_flagged=drop_flagged,
             bootstrap=bootstrap,
             nuts=nuts,
@@ -101,7 +101,7 @@ def evaluate(
     ] = None,
     model: Annotated[list[str] | None, option("NAME", "Also score this family, with its published constants.")] = None,
     out: Annotated[Path | None, option("DIR", "For report.html, statistics.csv and predictions.csv.")] = None,
-    quantity: Quantities = None,
+    quantities: Quantities = None,
     drop_flagged: DropFlagged = False,
 ) -> None:
     """Score sets of constants against tracer data, side by side."""
@@ -111,5 +111,5 @@ def evaluate(
 
     enable_compilation_cache()
     models = chosen_models(constants or [], listed(model))
-    print(statistics_table(evaluate_files(campaigns, models, listed(quantity), drop_flagged, out)))
+    print(statistics_table(evaluate_files(campaigns, models, listed(quantities), drop_flagged, out)))
     say(f"Wrote {out / 'report.html'} and its tables." if out else "For plots and tables, add --out DIR.")

@@ -16,6 +16,7 @@ import jaxplume as jp
 from calibrate.reading import data_folder
 from calibrate.statistics import measures
 from tests import oracle
+from tests.browser import opened
 from tests.campaigns import coverage, noise_free
 
 pytestmark = pytest.mark.xdist_group("calibration")
@@ -175,7 +176,7 @@ def test_a_fit_that_stops_early_says_so(command):
         (["--start", "a=0"], "The constant a is 0"),
         (["--prior", "a=1"], "Write NAME=NUMBER:NUMBER"),
         (["--weight", "grass=2"], "matches no observation"),
-        (["idaho-falls", "--quantity", "peak"], "No observation is left"),
+        (["idaho-falls", "--quantities", "peak"], "No observation is left"),
         (["idaho-falls", "--cross-validate", "campaign"], "needs two of them"),
         (["--nuts", "100", "--loss", "huber"], "NUTS assumes normal errors"),
     ],
@@ -196,21 +197,8 @@ def test_evaluate_writes_tables_side_by_side(command):
 
 
 def test_the_report_opens_in_a_browser_and_names_stay_text(refit, tmp_path):
-    browser = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
-    if browser is None:
-        assert not os.environ.get("CI"), "CI needs Chromium"
-        pytest.skip("no Chromium on the PATH")
-    from playwright.sync_api import sync_playwright
-
     names = ["<script>", "$\\frac{$ <img src=x onerror=alert(1)>"]
     calibrate.fit([replace(one, name=name) for one, name in zip(refit.campaigns, names, strict=True)]).save(tmp_path)
-    flags = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
-    with sync_playwright() as playwright:
-        page, requests = playwright.chromium.launch(executable_path=browser, args=flags).new_page(), []
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto((tmp_path / "report.html").as_uri())
-        assert f"Data: {names[0]}, {names[1]}." in page.inner_text("body")
-        assert "0.256" in page.inner_text("body")
-        assert page.locator("script").count() == 0
-        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 500)") == [True] * 5
-        assert all(url.startswith(("file:", "data:")) for url in requests)
+    text, images = opened(tmp_path / "report.html")
+    assert f"Data: {names[0]}, {names[1]}." in text
+    assert ("0.256" in text, images) == (True, 5)

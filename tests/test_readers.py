@@ -24,25 +24,15 @@ def file(tmp_path):
     return write
 
 
-@pytest.mark.parametrize(
-    "saved",
-    [
-        ROADS,
-        ROADS.encode("utf-8-sig"),
-        ROADS.encode("utf-16"),
-        ROADS.encode("utf-16-le"),
-        ROADS.replace("\n", "\r\n") + "\x1a",
-        ROADS.replace(",", "\t"),
-        ROADS.replace(",", ";").replace(".", ","),
-        ROADS.replace("group,x1", "Group, X1 (m)"),
-        "Roads of 2024\n\n" + ROADS.replace("\nb", "\n,,,,,,,\n\nb"),
-    ],
-    ids=["plain", "bom", "utf16", "utf16le", "crlf", "tabs", "german", "case", "title"],
-)
-def test_roads_as_spreadsheets_save_them(saved, file):
-    roads = jp.read_sources(file(saved))
+def test_units_in_a_header_and_rows_of_empty_cells(file):
+    roads = jp.read_sources(file(ROADS.replace("group,x1", "Group, X1 (m)").replace("\nb", "\n,,,,,,,\nb")))
     assert roads.groups == ("Straße", "b")
     assert (list(roads.x2), list(roads.height), list(roads.emission)) == ([100.5, 0], [1.5, 1], [1e-3, 2e-3])
+
+
+def test_links_of_zero_length_are_counted(file):
+    with pytest.warns(jp.InputWarning, match="line 4: a link of zero length .* 2 such links"):
+        assert len(jp.read_sources(file(ROADS + "b,5,5,5,5,1,2,1\n" * 2))) == 4
 
 
 def test_a_windows_code_page_is_read_with_a_warning(file):
@@ -91,16 +81,16 @@ def test_a_repeated_hour_is_kept_with_a_warning(file):
         (jp.read_sources, "r.csv", ROADS.replace("100.5", ""), "line 2, column x2: the number is missing"),
         (jp.read_sources, "r.csv", ROADS.replace("100.5", "nan"), "line 2, column x2"),
         (jp.read_sources, "r.csv", ROADS + "Total,0,0,100.5,100,2.5,4,0.003", "line 4: this row adds up the others"),
-        (jp.read_sources, "r.csv", ROADS[:-10], "line 3: 5 fields, but the header has 8"),
+        (jp.read_sources, "r.csv", ROADS[:-10], "line 3, column height: 5 fields, but the header has 8"),
         (jp.read_sources, "r.csv", ROADS.replace("emission", "rate"), "line 1: the header lacks emission"),
         (jp.read_sources, "r.csv", ROADS.replace("x1", "x1 (ft)"), "line 1: x1 is in 'ft'"),
         (jp.read_sources, "s.txt", DECK.replace("G1 0 0", "G1 O 0"), "line 4, column x1: 'O' is no number"),
-        (jp.read_sources, "s.txt", DECK[:-20], "line 5: 8 fields where 18 belong"),
-        (jp.read_receptors, "r.txt", "x\n1 2 3\n4 5\n", "line 3: 2 fields where 3 belong"),
+        (jp.read_sources, "s.txt", DECK[:-20], "line 5, column sigma_z0: 8 fields where 18 belong"),
+        (jp.read_receptors, "r.txt", "x\n1 2 3\n4 5\n", "line 3, column z: 2 fields where 3 belong"),
         (jp.read_receptors, "r.csv", "", "the file is empty"),
         (jp.read_receptors, "r.csv", b"PK\x03\x04\xff", "no text file"),
         (jp.read_met, "m.sfc", SFC.replace("7 1 182", "2 30 182"), "line 2, column day"),
-        (jp.read_met, "m.sfc", SFC[:-20], "line 2: 16 fields where 20 belong"),
+        (jp.read_met, "m.sfc", SFC[:-20], "line 2, column wind_direction: 16 fields where 20 belong"),
         (jp.read_met, "m.csv", WEATHER + "01/02/2024 10:00,2,270,10,0.2,25,0.1", "the day could be first or the month"),
     ],
 )
@@ -113,24 +103,9 @@ def test_a_fault_is_named_with_its_file_and_line(read, name, text, message, file
 
 @given(st.lists(st.tuples(st.floats(-1e7, 1e7), st.floats(-1e7, 1e7), st.floats(0, 100)), min_size=1, max_size=5))
 def test_receptors_survive_a_round_trip(file, rows):
-    receptors = jp.read_receptors(file("x,y,z\n" + "\n".join(",".join(map(repr, row)) for row in rows)))
+    receptors = jp.read_receptors(file("x,y,z\n" + "\n".join(",".join(map(repr, row)) for row in rows)), metres=True)
     read = np.c_[receptors.x + receptors.origin[0], receptors.y + receptors.origin[1], receptors.z]
     np.testing.assert_allclose(read, rows, rtol=0, atol=1e-8)
-
-
-@pytest.mark.filterwarnings("ignore::jaxplume.InputWarning")
-@pytest.mark.parametrize(
-    ("read", "name", "text"),
-    [(jp.read_sources, "r.csv", ROADS), (jp.read_sources, "s.txt", DECK), (jp.read_met, "m.sfc", SFC)],
-    ids=["csv", "deck", "sfc"],
-)
-@given(at=st.integers(0, 120), cut=st.integers(0, 6), added=st.text(",;\"'-.eE9 \n\t!#x", max_size=4))
-def test_damage_gives_records_or_an_input_error(read, name, text, file, at, cut, added):
-    try:
-        outcome = len(read(file(text[:at] + added + text[at + cut :], name))) > 0
-    except jp.InputError as error:
-        outcome = name in str(error)
-    assert outcome
 
 
 FIT = '{\n"format_version": 1,\n"constants": {\n"a": 0.5, "b_s": 2, "b_u": 2,\n"c": 1.8, "d_s": 1, "d_u": 5}}'

@@ -32,7 +32,7 @@ def system(crs: str) -> Any:
 
 @lru_cache
 def _transformer(crs: str, target: str) -> Any:
-    import pyproj
+    pyproj = from_extra("pyproj", "gis", "A coordinate system")
 
     try:
         return pyproj.Transformer.from_crs(system(crs), system(target), always_xy=True)

@@ -1,0 +1,98 @@
+"""What a release promises: its signatures and flags stay, and the files that it stored still open.
+
+`stored/interface.txt` only grows. `python -m tests.test_interface` prints today's lines.
+"""
+
+import inspect
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyogrio
+import pytest
+import rasterio
+import typer
+import xarray as xr
+
+import calibrate
+import jaxplume as jp
+from jaxplume.cli.app import build_app
+from tests.conftest import ROOT
+from tests.sites import INPUTS
+
+STORED = ROOT / "tests/stored"
+METHODS = {
+    "Arm2": ["no2"],
+    "Fit": ["save"],
+    "Photostationary": ["no2"],
+    "PlumeModel": ["vertical_spread", "lateral_spread"],
+}
+
+
+def parameters(name, function):
+    yield name
+    for index, each in enumerate(inspect.signature(function).parameters.values()):
+        place = "keyword" if each.kind == each.KEYWORD_ONLY else f"position {index}"
+        default = "" if each.default is each.empty else f" = {each.default!r}"
+        if name not in ("calibrate.Fit", "calibrate.Campaign"):  # Users get these, and do not build them.
+            yield f"{name}: {each.name}{default}, {place}"
+
+
+def interface():
+    for package in (jp, calibrate):
+        for name in (name for name in package.__all__ if name != "__version__"):
+            thing, full = getattr(package, name), f"{package.__name__}.{name}"
+            yield from [full] if name.startswith("Input") else parameters(full, thing)
+            for method in METHODS.get(name, []):
+                yield from parameters(f"{full}.{method}", getattr(thing, method))
+    for name, command in typer.main.get_command(build_app()).commands.items():
+        for each in command.params:
+            for flag in (*each.opts, *each.secondary_opts):
+                yield f"jaxplume {name} {flag}" + ("" if each.default is None else f" = {each.default}")
+
+
+def test_signatures_and_flags_are_those_released():
+    assert sorted(interface()) == (STORED / "interface.txt").read_text().splitlines()
+
+
+@pytest.fixture
+def stored(command):
+    """The inputs and outputs of format version 1, in the test's folder."""
+    shutil.copytree(STORED / "1", ".", dirs_exist_ok=True)
+    return jp.read_sources("sources.csv"), jp.read_receptors("homes.csv"), jp.read_met("met.csv")
+
+
+def test_a_stored_fit_gives_its_constants_and_members(stored):
+    assert jp.load_model("fit.json").a == pytest.approx(0.4942, abs=1e-3)
+    assert jp.ensemble(*stored, samples="fit.json", members=3).sample.shape == (3, 6)
+
+
+def test_stored_results_have_todays_layout_and_values(stored, command):
+    period = ["run", *INPUTS, "--average", "period", "--no2", "arm2", "--background", 18, "--ranks", 1]
+    assert command(*period, *(f"--out=new.{ending}" for ending in ("nc", "csv", "gpkg", "tif"))).status == 0
+    assert command("ensemble", *INPUTS, "--vary", "a=0.4:0.7", "--members", 3, "--out", "members.csv").status == 0
+    old, new = xr.load_dataset("period.nc"), xr.load_dataset("new.nc")
+    xr.testing.assert_allclose(new[list(old)], old, rtol=1e-3)
+    assert (old.format_version, set(old.attrs) - set(new.attrs)) == (1, set())
+    for before, after in (("period.csv", "new.csv"), ("ensemble.csv", "members.csv")):
+        pd.testing.assert_frame_equal(pd.read_csv(after), pd.read_csv(before), rtol=1e-3)
+    layers = [pyogrio.read_info(f"{name}.gpkg") for name in ("period", "new")]
+    assert (list(layers[0]["fields"]), layers[0]["layer_metadata"]["format_version"]) == (
+        list(layers[1]["fields"]),
+        "1",
+    )
+    with rasterio.open("period.tif") as before, rasterio.open("new.tif") as after:
+        assert (before.descriptions, before.tags()["format_version"]) == (after.descriptions, "1")
+        np.testing.assert_allclose(after.read(), before.read(), rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["killed.nc", "killed.zarr"])
+def test_a_stored_checkpoint_resumes(name, stored, command):
+    assert "Resuming: 75 %" in command("run", *INPUTS, "--out", name).err
+    result = xr.load_dataset(Path(name), engine="zarr" if name.endswith("zarr") else None)
+    xr.testing.assert_allclose(result, jp.run(*stored), rtol=1e-3, atol=1e-6)
+
+
+if __name__ == "__main__":
+    print(*sorted(interface()), sep="\n")
