@@ -1,1 +1,1 @@
-"""Run each from the top of a checkout, such as `python -m benchmarks.city_year --help`."""
+"""Run each from the top of a checkout, such as `python -m benchmarks.speed --help`."""

@@ -16,15 +16,17 @@ class Cost(NamedTuple):
     gigabytes: float
 
 
-def timed(command: list[object], folder: Path | None = None, **environment: object) -> Cost:
-    """Wall time and peak memory. A command that fails ends the benchmark with its output."""
+def timed(command: list[object], folder: Path | None = None, fails: bool = False, **environment: object) -> Cost:
+    """Wall time and peak memory. Unless it is meant to, a command that `fails` ends the benchmark."""
     with tempfile.TemporaryFile() as log:
         started = time.perf_counter()
-        variables = os.environ | {name: str(value) for name, value in environment.items()}
+        variables = (
+            os.environ | {"PYTHONDONTWRITEBYTECODE": ""} | {name: str(value) for name, value in environment.items()}
+        )
         process = subprocess.Popen(list(map(str, command)), cwd=folder, env=variables, stdout=log, stderr=log)
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - started
-        if status:
+        if bool(status) != fails:
             log.seek(0)
             sys.exit(f"{command} failed:\n{log.read().decode()}")
     return Cost(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9)
@@ -44,6 +46,12 @@ def real_data() -> Path:
 
 def rline(executable: Path, folder: Path, template: Path, files: list[list[str]], error_limit: float) -> Cost:
     """Run on the lines of sources, receptors and weather in `files`. The result is `output.csv` in `folder`."""
+    write_deck(folder, template, files, error_limit)
+    return timed([executable.resolve()], folder)
+
+
+def write_deck(folder: Path, template: Path, files: list[list[str]], error_limit: float) -> Path:
+    """The control file, with the other options of the `template`."""
     control = template.read_text().splitlines()
     for line, name, text in zip((3, 7, 10), ("sources.txt", "receptors.txt", "met.sfc"), files, strict=True):
         control[line - 1] = f"'{name}'"
@@ -51,4 +59,4 @@ def rline(executable: Path, folder: Path, template: Path, files: list[list[str]]
     for line, value in ((13, "'output.csv'"), (16, f"{error_limit:.1e}"), (27, "'N'"), (30, "'A'"), (38, "'N'")):
         control[line - 1] = value
     (folder / "Line_Source_Inputs.txt").write_text("\n".join(control) + "\n")
-    return timed([executable.resolve()], folder)
+    return folder / "Line_Source_Inputs.txt"
