@@ -1,6 +1,7 @@
 """A finished calibration."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -60,7 +61,7 @@ class Fit:
         """The free constants that the data do not pin down to within a factor of 10."""
         return [name for name, (low, _) in self.intervals.items() if not low * _UNDETERMINED > self.constants[name]]
 
-    @property
+    @cached_property
     def statistics(self) -> pd.DataFrame:
         """As from `evaluate`, for the start, the fit and each cross-validation."""
         unseen = {f"{name} left out": result.predicted for name, result in self.validation.items()}

@@ -1,6 +1,7 @@
 """Every reader with a clean file, the forms in which people save files, and damage. The fuzzer shares these."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable
 from datetime import datetime
@@ -245,6 +246,7 @@ LAYOUTS = {
     "semicolons": lambda text: _separated(text, ";"),
     "decimal commas": lambda text: re.sub(r"(?<![.\d])(\d+)\.(\d+)(?![.\d])", r"\1,\2", _separated(text, ";")),
     "a title": lambda text: "Survey of 2024, draft\n\n" + text,
+    "accents apart": lambda text: unicodedata.normalize("NFD", text),
     "empty rows": lambda text: text.replace("\n", "\n\n"),
 }
 ENCODINGS = {

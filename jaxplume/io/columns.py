@@ -1,6 +1,7 @@
 """Which of a file's columns stand for ours, and the values that stand in for a whole column."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -15,7 +16,7 @@ WITH_UNIT = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
 def plain_name(cell: str) -> str:
     """In lower case, with underscores, and without a unit at its end."""
     with_unit = WITH_UNIT.fullmatch(cell)
-    return re.sub(r"[\s-]+", "_", (with_unit[1] if with_unit else cell).lower())
+    return re.sub(r"[\s-]+", "_", unicodedata.normalize("NFC", with_unit[1] if with_unit else cell).lower())
 
 
 def matched(

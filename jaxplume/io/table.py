@@ -1,6 +1,7 @@
 """Named columns of text that remember their lines, so that every fault can be placed."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -32,6 +33,11 @@ class Table:
     mark: DecimalMark = "."
     headings: dict[str, str] = field(default_factory=dict)
     row_name: str = "line"
+
+    def __post_init__(self) -> None:
+        # Names link one file to another, and macOS may write an accent apart from its letter.
+        for name in self.columns.keys() & {"group", "name", "run", "cluster"}:
+            self.columns[name] = [unicodedata.normalize("NFC", cell) for cell in self.columns[name]]
 
     def __len__(self) -> int:
         return len(self.lines)

@@ -125,7 +125,9 @@ def _named(table: Table, column: str, names: Sequence[str]) -> list[int]:
     known = {"": -1} | {
         word: index for index, name in enumerate(names) for word in (name, str(index + 1), f"{index + 1:02}")
     }
-    words = [cell[:3].lower() if cell.isalpha() else cell for cell in table.cells(column)]
+    words = [
+        cell[:3].lower() if cell.isalpha() else cell.removesuffix(f"{table.mark}0") for cell in table.cells(column)
+    ]
     for row in (row for row, word in enumerate(words) if word not in known):
         cure = f"Give {names[0].title()} to {names[-1].title()}, or 1 to {len(names)}."
         report(table.fault(row, column, f"{quoted(table.cells(column)[row])} is no {column}. {cure}"))
