@@ -1,5 +1,6 @@
 """Work whose rows are hours."""
 
+import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from operator import itemgetter
@@ -13,11 +14,12 @@ from jax import Array
 from jaxplume.integrate.batching import hours_in_block
 from jaxplume.integrate.devices import in_threads, local_devices, on_all_devices, sharded, with_settings
 from jaxplume.integrate.evaluation import evaluate_hours, prepare
+from jaxplume.integrate.geometry import localise
 from jaxplume.integrate.plan import Outline, Plan
 from jaxplume.integrate.steps import step
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.pytree import as_floats
-from jaxplume.physics.site import Roads
+from jaxplume.physics.site import Receptors, Roads
 from jaxplume.physics.stack.model import Aermod
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.study.job import Job
@@ -87,12 +89,21 @@ def alike_hours(job: Job, air: Any = None) -> np.ndarray:
     if job.method != "fast" or not isinstance(job.sources, Roads) or len(hours) < 64:
         return hours
     air = prepare(model, as_floats(job.met))[0] if air is None else air
-    return hours[np.argsort(np.asarray(_opening(model, air))[hours], kind="stable")]
+    spread = _far_spread(model, air, as_floats(_reach(job.sources, job.receptors)))
+    return hours[np.argsort(np.asarray(spread)[hours], kind="stable")]
+
+
+def _reach(roads: Roads, receptors: Receptors) -> float:
+    """About the farthest that a receptor is from a road [m]."""
+    _, links, homes = localise(roads, receptors)
+    assert isinstance(links, Roads)
+    sides = [(np.append(links.x1, links.x2), homes.x), (np.append(links.y1, links.y2), homes.y)]
+    return math.hypot(*(max(ends.max() - at.min(), at.max() - ends.min(), 1.0) for ends, at in sides))
 
 
 @step
-def _opening(model: PlumeModel, air: SurfaceLayer) -> Array:
-    """Roughly sigma_y [m] far from a source."""
-    distance, wind = jnp.asarray(1e4), 2 * air.sigma_v + 6 * air.wind_scale
+def _far_spread(model: PlumeModel, air: SurfaceLayer, distance: Array) -> Array:
+    """Roughly sigma_y [m] at a `distance` [m] far from a source."""
+    wind = 2 * air.sigma_v + 6 * air.wind_scale
     growth = jnp.minimum(model.vertical_spread(distance, wind, air), 0.8 * air.mixing_height)
     return model.lateral_spread(distance, wind, growth, air)
