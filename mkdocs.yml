@@ -2,6 +2,7 @@ site_name: jaxplume
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [style.css]
 hooks: [docs/hooks.py]
 exclude_docs: |
   *.py

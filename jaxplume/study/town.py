@@ -42,7 +42,7 @@ def town_weather() -> pd.DataFrame:
     memory = 0.95 ** np.arange(120)
     east, north = (np.convolve(rng.standard_normal(8879), memory, "valid") * 0.8 + mean for mean in (1.8, 1.0))
     speed = np.hypot(east, north)
-    declination = -0.41 * np.cos(2 * np.pi * (time.dayofyear.to_numpy() + 10) / 365)
+    declination = -0.41 * np.cos(2 * np.pi * (time.day_of_year.to_numpy() + 10) / 365)
     sun = 0.74 * np.sin(declination) - 0.67 * np.cos(declination) * np.cos(np.pi * (time.hour.to_numpy() - 0.5) / 12)
     day, roughness = sun > 0.1, 0.15
     ustar = 0.4 * speed / np.log(10 / roughness) * np.where(day, 1 + 0.5 / (1 + speed), speed / (0.8 + speed)) + 0.02
