@@ -1,15 +1,23 @@
 """Both road methods in float32, against SciPy on random networks under real weather, and on real roads."""
 
 import argparse
+from unittest import mock
 
 import numpy as np
 
 import jaxplume as jp
 from benchmarks import peers
-from benchmarks.city import City
 from jaxplume.integrate.geometry import Network
+from jaxplume.integrate.polar.grid import Zone
 from jaxplume.physics.weather import usable
-from tests.scenes import by_scipy, on_the_matrix_path, random_network, relative_errors, usable_hours
+from tests.scenes import (
+    by_scipy,
+    errors_across_the_wind,
+    on_the_matrix_path,
+    random_network,
+    relative_errors,
+    usable_hours,
+)
 
 YEARS = ["atlanta/atlanta17.SFC", "met/DEN_2016.SFC", "met/HOUSTON_ADJU.SFC", "met/LOVETT.SFC"]
 KINDS = ["plain", "bare", "wide", "sloping", "mixed"]
@@ -41,25 +49,45 @@ def motorway() -> None:
 
 
 def years() -> None:
-    """All hours at the sample's receptors and at some up to 30 km away, and `exact` in a draw of the hours."""
-    cases = peers.real_data() / "cases"
-    roads, homes = jp.read_sources(City.real().sources), jp.read_receptors(City.real().receptors)[::25]
-    far = np.geomspace(9e3, 35e3, 8) * np.exp(2.4j * np.arange(8))
+    """The sample's receptors, and eight up to 30 km away. `exact` judges a draw of hours and the worst suspects."""
+    cases, far = peers.real_data() / "cases", np.geomspace(9e3, 35e3, 8) * np.exp(2.4j * np.arange(8))
+    roads = jp.read_sources(cases / "los-angeles/sample/Source_Example.txt")
+    homes = jp.read_receptors(cases / "los-angeles/sample/Receptor_Example.txt")
     homes = homes.replace(x=np.r_[homes.x, far.real], y=np.r_[homes.y, far.imag], z=1.5)
     network = Network(roads, homes)
     near = network.distances(network.pairs())[0].reshape(len(homes), -1).min(axis=1) < 2e3
-    for year in YEARS[1:]:
+
+    def values(met: jp.Weather, method: str = "fast") -> np.ndarray:
+        return jp.run(roads, homes, met, method=method, progress=False).concentration.to_numpy()[..., 0]
+
+    for year in YEARS:
         met = jp.read_met(cases / year)
-        fast, good = jp.run(roads, homes, met).concentration.to_numpy()[..., 0], np.flatnonzero(usable(met))
-        print(f"{year}: {np.isfinite(fast[good]).all(axis=1).sum():,} of {len(good):,} usable hours are finite")
-        hours = np.random.default_rng(0).choice(good, 96, replace=False)
-        exact = jp.run(roads, homes, met[hours], method="exact").concentration.to_numpy()[..., 0]
-        for label, rows in (("within 2 km", near), ("beyond", ~near)):
-            report(f"  {rows.sum()} receptors {label}", relative_errors(fast[hours][:, rows], exact[:, rows]))
+        met = met[np.flatnonzero(usable(met))]
+        fast = values(met)
+        print(f"{year}: {np.isfinite(fast).all(axis=1).sum():,} of {len(met):,} usable hours are finite")
+        with mock.patch.object(Zone, "least_modes", Zone.modes):
+            suspects = np.argsort(-np.nanmax(_errors(fast, values(met)), axis=1))[:16]
+        hours = np.r_[np.random.default_rng(0).choice(len(met), 48, replace=False), suspects]
+        errors = _errors(fast[hours], values(met[hours], "exact"))
+        for label, columns in (("within 2 km", near), ("beyond", ~near)):
+            high, worst = 100 * np.nanpercentile(errors[:48, columns], 99), 100 * np.nanmax(errors[:, columns])
+            print(f"  {columns.sum()} receptors {label}: 99th percentile of the draw {high:.2f} %, worst {worst:.2f} %")
+
+
+def _errors(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """`relative_errors` in their places, with NaN for what does not count."""
+    return np.abs(values / np.where(reference > 1e-3 * reference.max(axis=1, keepdims=True), reference, np.nan) - 1)
+
+
+def crosswind() -> None:
+    for length, distance in ((200, 4e3), (200, 12e3), (30, 4e3), (30, 25e3)):
+        for others in (False, True):
+            label = f"{length} m of road {distance:.0f} m away, {'in a wide network' if others else 'alone'}"
+            report(label, errors_across_the_wind(length, distance, others))
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (networks, motorway, years)}
+    parts = {part.__name__: part for part in (networks, motorway, years, crosswind)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=f"of {', '.join(parts)}")
     for name in parser.parse_args().parts:

@@ -107,6 +107,15 @@ def matrix_plan(model, roads, receptors):
     return built
 
 
+def errors_across_the_wind(length, distance, others=False):
+    """Of `fast` on a half circle around one link, in a strong wind over forest. `others` are far away, and silent."""
+    angle, y = np.radians(np.arange(0, 180, 0.5)), np.array([0.0, 4 * distance * others])
+    roads = jp.Roads(0.0, y - length / 2, 0.0, y + length / 2, 1.0, 2.0, np.array([1e-3, 0.0]))
+    receptors = jp.Receptors(distance * np.sin(angle), distance * np.cos(angle), 1.5)
+    scene = jp.NearSurface(), roads, receptors, jp.Weather(np.full(8, 7.7), 0, 50, 0.8, 708, 1.5, 1700)
+    return relative_errors(on_the_matrix_path(*scene), jp.concentration(*scene, "exact"))
+
+
 def usable_hours(path, count, seed):
     met = jp.read_met(path).replace(stamps=None)
     return met[np.random.default_rng(seed).choice(np.flatnonzero(usable(met)), count, replace=False)]

@@ -6,7 +6,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxplume as jp
-from tests.scenes import by_scipy, on_the_matrix_path, random_network, random_weather, relative_errors
+from tests.scenes import (
+    by_scipy,
+    errors_across_the_wind,
+    on_the_matrix_path,
+    random_network,
+    random_weather,
+    relative_errors,
+)
 
 MODEL = jp.NearSurface()
 KINDS = ["plain", "bare", "wide", "sloping"]
@@ -78,6 +85,11 @@ def test_a_scene_with_no_link_near_any_receptor():
     receptors = jp.Receptors(np.linspace(900, 2000, 24), 100.0, 1.5)
     exact = jp.concentration(MODEL, roads, receptors, met, "exact")
     assert relative_errors(on_the_matrix_path(MODEL, roads, receptors, met), exact).max() < 1e-2
+
+
+@pytest.mark.parametrize(("length", "distance", "others"), [(200, 8000, False), (200, 8000, True)])
+def test_fast_resolves_the_meander_across_the_wind_far_from_a_short_road(length, distance, others):
+    assert errors_across_the_wind(length, distance, others).max() < 3e-2
 
 
 def test_an_unknown_method_is_refused():

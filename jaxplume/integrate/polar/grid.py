@@ -51,7 +51,7 @@ class Zone(NamedTuple):
 
     @property
     def least_modes(self) -> int:
-        """What every hour uses, for the cusp that the weight of meander has at right angles to the wind."""
+        """What every hour uses at least, for the cusp that the weight of meander has at right angles to the wind."""
         return MODE_BLOCK * (1 if self.number < 3 else 2)
 
     @property

@@ -23,13 +23,23 @@ from jaxplume.integrate.polar.grid import (
 from jaxplume.integrate.polar.prototypes import Prototype
 from jaxplume.integrate.steps import step
 from jaxplume.integrate.wind_table import WindTable
+from jaxplume.physics.coupling import PlumeState
 from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.plume import MIN_DISTANCE, has_meander, has_plume, meander_term, plume_term
+from jaxplume.physics.plume import MIN_DISTANCE, StateAt, has_meander, has_plume, meander_term, plume_term
 from jaxplume.physics.pytree import Pytree
 from jaxplume.physics.surface_layer import SurfaceLayer
 
 MODES_PER_OPENING = 5.2
 """A plume that is sigma_y / r radians wide uses this many modes, divided by that angle."""
+
+_MILD_CUSP = 5.5
+"""A zone's least modes do while the weight of meander is at most this many times higher across the wind than along it.
+
+A strong wind over rough ground passes that, since it is far slower at the source's height than aloft.
+"""
+
+_CUSP_REACH = 3e3
+"""Beyond this distance [m] the weight changes too slowly to sharpen the cusp."""
 
 _TAPER = 0.15
 
@@ -87,9 +97,16 @@ def wind_frame_kernel(model: PlumeModel, air: SurfaceLayer, table: WindTable, li
         meander = meander_term(state, state_at(radius), link.height, radius, link.z)
     basis = jnp.broadcast_to(jnp.asarray(ring_polynomials(), radius.dtype) * rings.radii, (len(angle), RINGS, RINGS))
     terms = jnp.stack([jnp.matmul(basis, term, precision="highest") for term in (plume + 2 * meander, plume)])
-    opening = jnp.min(state.sigma_y[0] / jnp.minimum(radius, rings.reach), axis=0)
-    last_mode = jnp.clip(MODES_PER_OPENING / opening, rings.least_modes, rings.modes)
-    return Kernel(terms[:, :, :DEGREES], terms[:, :, DEGREES:], last_mode)
+    return Kernel(terms[:, :, :DEGREES], terms[:, :, DEGREES:], _last_mode(state, state_at, rings))
+
+
+def _last_mode(state: PlumeState, state_at: StateAt, rings: Rings) -> Array:
+    """Enough for the plume's opening, and for the cusp of meander. `state` has the axes (angle, ring, hour)."""
+    opening = jnp.min(state.sigma_y[0] / jnp.minimum(rings.radii[:, None], rings.reach), axis=0)
+    ends = jnp.clip(rings.radii[0] * jnp.arange(2)[:, None], MIN_DISTANCE, _CUSP_REACH)
+    aside, ahead = state_at(ends).meander_weight + 1e-9
+    for_cusp = rings.least_modes * jnp.maximum(aside / ahead / _MILD_CUSP, 1.0) ** 1.5
+    return jnp.minimum(jnp.maximum(MODES_PER_OPENING / opening, for_cusp), rings.modes)
 
 
 def phases(bearing: Array) -> Array:

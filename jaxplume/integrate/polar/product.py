@@ -1,5 +1,6 @@
 """Concentrations from a zone: the matrix product of emissions and kernels, over the modes that matter."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from operator import itemgetter
@@ -41,18 +42,21 @@ def zone_matrix(network: Network, zone: Zone, pairs: Pairs, prototypes: Prototyp
     """Spread the `pairs` that reach into `zone`. None of them goes beyond `reach` [m]."""
     rows, series = emission_series(network, zone, pairs, prototypes)
     rows = np.pad(rows, (0, series.shape[2] - len(rows)), constant_values=np.iinfo(np.int32).max)
-    rings = _rings(zone, reach)
+    roads = network.roads
+    rings = _rings(zone, reach, math.hypot(np.ptp([roads.x1, roads.x2]), np.ptp([roads.y1, roads.y2])))
     return ZoneMatrix(as_floats(prototypes.nodes()), series, jax.device_put(rows.astype(np.int32)), rings)
 
 
 def empty_matrix(zone: Zone) -> ZoneMatrix:
     """One with no emissions."""
     prototypes, series = as_floats((Prototype(*np.ones((5, 1))), np.zeros((1, 2, 1, RINGS * MODE_BLOCK))))
-    return ZoneMatrix(prototypes, series, jax.device_put(np.zeros(1, np.int32)), _rings(zone, zone.outer))
+    return ZoneMatrix(prototypes, series, jax.device_put(np.zeros(1, np.int32)), _rings(zone, zone.outer, math.inf))
 
 
-def _rings(zone: Zone, reach: float) -> Rings:
-    return Rings(*as_floats((zone.radii, reach, zone.least_modes, zone.modes)))
+def _rings(zone: Zone, reach: float, span: float) -> Rings:
+    """Roads whose whole `span` [m] looks narrow from the zone leave the cusp of meander sharp, so need more modes."""
+    least_modes = zone.least_modes * max(zone.inner / max(span, 1.0), 1.0)
+    return Rings(*as_floats((zone.radii, reach, least_modes, zone.modes)))
 
 
 def add_zone(
