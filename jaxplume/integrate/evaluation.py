@@ -31,21 +31,24 @@ _MICROGRAMS = 1e6
 def evaluate(plan: Plan, model: Model, met: Weather) -> Float[Array, "time receptor group"]:
     """Concentrations [micrograms/m3], NaN in calm and missing periods."""
     air, good = prepare(as_floats(model), as_floats(met.replace(stamps=None)))
-    values = map_hours(partial(evaluate_hours, plan, as_floats(model)), air, _known(plan, model, air))
-    return jnp.where(good[:, None, None], values, jnp.nan)
+    # Clipped within a block, the values would have to be computed again for a gradient.
+    values = map_hours(partial(evaluate_hours, plan, as_floats(model), signed=True), air, _known(plan, model, air))
+    return jnp.where(good[:, None, None], _clipped(values), jnp.nan)
 
 
-def evaluate_hours(plan: Plan, model: Any, air: Any, mix: Array | None = None) -> Float[Array, "time receptor group"]:
+def evaluate_hours(
+    plan: Plan, model: Any, air: Any, mix: Array | None = None, signed: bool = False
+) -> Float[Array, "time receptor group"]:
     """Concentrations [micrograms/m3] in one block of hours, whether they are usable or stand-ins.
 
     A `mix` with the axes (hour, sum) gives weighted sums in place of the hours. Kernels are then summed
-    before the matrix product, which is far cheaper.
+    before the matrix product, which is far cheaper. `signed` values are not clipped at zero.
 
     With known values Python drives the loops, so that each step compiles once, whatever the scene.
     """
     known = _known(plan, model, air, mix)
     if mix is not None and not known:
-        return assemble(plan, responses(plan, model, air, mix))
+        return assemble(plan, responses(plan, model, air, mix), signed)
     total = jnp.zeros((plan.receptor_count * plan.group_count, len(air.bearing) if mix is None else mix.shape[1]))
     turns = phases(air.bearing) if plan.matrices else total
     if known:
@@ -59,7 +62,7 @@ def evaluate_hours(plan: Plan, model: Any, air: Any, mix: Array | None = None) -
         for batch in plan.batches:
             total = add_traced_batch(total, model, air, batch, stacked)
         total = add_traced_zones(total, model, air, turns, plan.matrices, stacked)
-    return _labelled(total, plan.group_count, True)
+    return _labelled(total, plan.group_count, not signed)
 
 
 class Responses(NamedTuple):
@@ -111,9 +114,12 @@ def prepare(model: Model, met: Weather) -> tuple[Any, Array]:
 
 @partial(step, static="group_count clipped")
 def _labelled(total: Array, group_count: int, clipped: bool) -> Array:
-    if clipped:  # A truncated series can dip just below zero beside a plume.
-        total = jnp.where(total < 0, 0.0, total)
-    return _MICROGRAMS * total.T.reshape(total.shape[1], -1, group_count)
+    return _MICROGRAMS * (_clipped(total) if clipped else total).T.reshape(total.shape[1], -1, group_count)
+
+
+def _clipped(values: Array) -> Array:
+    """A truncated series can dip just below zero beside a plume."""
+    return jnp.where(values < 0, 0.0, values)
 
 
 def concentration(
