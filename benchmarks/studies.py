@@ -23,7 +23,7 @@ def ensemble(rline: Path, folder: Path) -> None:
     city = city.with_rows("met", city.rows("met")[:168], folder / "week.sfc")
     vary = [f"--vary={name}={value / 1.5}:{value * 1.5}" for name, value in jp.NearSurface().leaves().items()]
     peer = Sample(city, rline, folder).seconds
-    for count in (1000, 10_000):
+    for count in (100, 1000):
         cost = peers.jaxplume("ensemble", *city.options, *vary, "--members", count, "--out", folder / "e.nc", cache="")
         ratio = count * peer / cost.seconds
         print(

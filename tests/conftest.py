@@ -12,6 +12,9 @@ from jaxplume.study.cache import enable_compilation_cache
 
 ROOT = Path(__file__).parent.parent
 
+# The tests spend most of their time compiling.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
 )

@@ -1,11 +1,16 @@
 """One check of a model under `jit`, `vmap` and `grad`."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import jaxplume as jp
+
+unoptimised_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+"""For large programs on tiny arrays."""
 
 
 def assert_differentiable(scene, awkward, method="exact"):
@@ -18,7 +23,7 @@ def assert_differentiable(scene, awkward, method="exact"):
         return jnp.sum(jnp.log(1 + jnp.nan_to_num(jp.concentration(*arguments, method))))
 
     with jax.enable_x64():
-        value_and_grad = jax.jit(jax.value_and_grad(total))
+        value_and_grad = unoptimised_jit(jax.value_and_grad(total))
         scene, awkward = (
             jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf, float)), each) for each in (scene, awkward)
         )
@@ -40,7 +45,7 @@ def assert_finite_in_float32(scene, method="exact"):
 
     models = jax.tree.map(lambda value: jnp.array([value, 1.1 * value]), model)
     met = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), met)
-    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(total, (0, 1)), (0, None)))(models, met)
+    values, gradients = unoptimised_jit(jax.vmap(jax.value_and_grad(total, (0, 1)), (0, None)))(models, met)
     np.testing.assert_allclose(values[0], total(model, met), rtol=1e-4)
     assert values[0] != values[1]
     assert np.isfinite(ravel_pytree(gradients)[0]).all()

@@ -10,6 +10,7 @@ from matplotlib.image import imread
 from tests.conftest import ROOT
 
 
+@pytest.mark.xdist_group("calibration")
 def test_the_demo_leaves_inputs_a_map_and_a_fit(command):
     assert command("demo").status == 0
     folder = Path("jaxplume-demo")

@@ -8,6 +8,7 @@ from jax.flatten_util import ravel_pytree
 
 import jaxplume as jp
 from jaxplume.integrate.evaluation import evaluate
+from tests.derivatives import unoptimised_jit
 from tests.scenes import matrix_plan, random_weather
 
 MODEL = jp.NearSurface()
@@ -45,7 +46,9 @@ def assert_derivatives(function, arguments, value_and_grad):
     changes = np.array([value_and_grad(unravel(flat + h))[0] - value_and_grad(unravel(flat - h))[0] for h in steps]) / 2
     np.testing.assert_allclose(steps @ gradient, changes, rtol=1e-5, atol=3e-13)
     direction = np.random.default_rng(0).standard_normal(len(flat))
-    forward = jax.jit(lambda at, along: jax.jvp(function, (at,), (along,))[1])(arguments, unravel(direction @ steps))
+    forward = unoptimised_jit(lambda at, along: jax.jvp(function, (at,), (along,))[1])(
+        arguments, unravel(direction @ steps)
+    )
     assert forward == pytest.approx(direction @ changes, rel=1e-5)
 
 
@@ -53,14 +56,14 @@ def test_exact_is_differentiable_in_everything_and_finite_at_awkward_places(floa
     def total(arguments):
         return exact(*arguments)
 
-    value_and_grad, roads = jax.jit(jax.value_and_grad(total)), ROADS.replace(height2=np.array([1.0, 4.0]))
+    value_and_grad, roads = unoptimised_jit(jax.value_and_grad(total)), ROADS.replace(height2=np.array([1.0, 4.0]))
     arguments = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (MODEL, roads, RECEPTORS, weather()))
     assert_derivatives(total, arguments, value_and_grad)
     assert_finite_at_awkward_places(value_and_grad, roads)
 
 
 def test_gradients_are_finite_in_float32_too():
-    assert_finite_at_awkward_places(jax.jit(jax.value_and_grad(lambda arguments: exact(*arguments))), ROADS)
+    assert_finite_at_awkward_places(unoptimised_jit(jax.value_and_grad(lambda arguments: exact(*arguments))), ROADS)
 
 
 def assert_finite_at_awkward_places(value_and_grad, roads):
@@ -85,7 +88,7 @@ def test_the_matrix_path_is_differentiable_in_constants_emissions_and_weather(fl
         return matrices(*arguments)
 
     arguments = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (MODEL, ROADS.emission, weather()))
-    value_and_grad = jax.jit(jax.value_and_grad(total))
+    value_and_grad = unoptimised_jit(jax.value_and_grad(total))
     assert value_and_grad(arguments)[0] == pytest.approx(float(total(arguments)), rel=1e-10)
     assert_derivatives(total, arguments, value_and_grad)
 

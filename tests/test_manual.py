@@ -38,7 +38,13 @@ def write_files():
     town_weather()[:48].to_csv("jaxplume-demo/weather.csv", index=False)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
+def beside_its_topic(page):
+    """The worker that has compiled a fit takes the page about fits."""
+    marks = [pytest.mark.xdist_group("calibration")] if page.stem == "calibration" else []
+    return pytest.param(page, marks=marks, id=page.stem)
+
+
+@pytest.mark.parametrize("page", [beside_its_topic(page) for page in PAGES])
 def test_the_examples_of_a_page_run(page, command):
     """A block with a title is a file. Schedulers have a test of their own."""
     write_files()
