@@ -102,7 +102,9 @@ def wind_frame_kernel(model: PlumeModel, air: SurfaceLayer, table: WindTable, li
 
 def _last_mode(state: PlumeState, state_at: StateAt, rings: Rings) -> Array:
     """Enough for the plume's opening, and for the cusp of meander. `state` has the axes (angle, ring, hour)."""
-    opening = jnp.min(state.sigma_y[0] / jnp.minimum(rings.radii[:, None], rings.reach), axis=0)
+    openings = state.sigma_y[0] / jnp.minimum(rings.radii[:, None], rings.reach)
+    # The derivative of `min` seeks its place by equality, and is NaN if a compiler rounds two copies differently.
+    opening = jnp.take_along_axis(openings, openings.argmin(axis=0)[None], axis=0)[0]
     ends = jnp.clip(rings.radii[0] * jnp.arange(2)[:, None], MIN_DISTANCE, _CUSP_REACH)
     aside, ahead = state_at(ends).meander_weight + 1e-9
     for_cusp = rings.least_modes * jnp.maximum(aside / ahead / _MILD_CUSP, 1.0) ** 1.5
