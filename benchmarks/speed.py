@@ -1,9 +1,10 @@
-"""Whole processes beside R-LINE 1.2 in the same run: a first run that compiles, and the median of three later ones."""
+"""Whole processes beside R-LINE 1.2 in the same run: a first run that compiles, and the median of later ones."""
 
 import argparse
 import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray
@@ -22,14 +23,21 @@ for _ in range({count}):
 """
 
 
-def runs(folder: Path, *words: object, later: int = 3) -> tuple[peers.Cost, peers.Cost]:
+class Runs(NamedTuple):
+    first: peers.Cost
+    median: peers.Cost
+    later: list[peers.Cost]
+
+
+def runs(folder: Path, *words: object, later: int = 9) -> Runs:
     cache = tempfile.mkdtemp(dir=folder)
     first, *others = (peers.jaxplume(*words, cache=cache) for _ in range(1 + later))
-    return first, sorted(others)[later // 2]
+    return Runs(first, sorted(others)[later // 2], others)
 
 
-def row(job: str, peer: float, costs: tuple[peers.Cost, peers.Cost], target: str, errors: str = "") -> None:
-    cells = [f"{cost.seconds:.1f} s, {cost.gigabytes:.2f} GB, ratio {peer / cost.seconds:,.2f}" for cost in costs]
+def row(job: str, peer: float, costs: Runs, target: str, errors: str = "") -> None:
+    cells = [f"{cost.seconds:.1f} s, {cost.gigabytes:.2f} GB, ratio {peer / cost.seconds:,.2f}" for cost in costs[:2]]
+    cells[1] += f" ({min(costs.later).seconds:.1f} to {max(costs.later).seconds:.1f} s)"
     print("", job, f"{peer:,.1f} s", *cells, target, errors, "", sep=" | ", flush=True)
 
 
@@ -40,14 +48,14 @@ def year(label: str, city: City, rline: Path, folder: Path, target: str, later: 
     )
     errors = sample.errors(xarray.load_dataset(folder / "c.nc")["concentration"].to_numpy())
     row(label, sample.seconds, costs, target, percents(errors))
-    return sample.seconds, costs[1].seconds
+    return sample.seconds, costs.median.seconds
 
 
 def city_year(rline: Path, folder: Path) -> None:
     city = City.real()
-    peer, seconds = year("The city-year", city, rline, folder, "10,000", 3)
+    peer, seconds = year("The city-year", city, rline, folder, "10,000", 9)
     control = peers.write_deck(folder, city.sources.with_name("Line_Source_Inputs.txt"), _lines(city), 1e-3)
-    row("The same, to R-LINE's hourly CSV", peer, runs(folder, "run", control, later=1), "")
+    row("The same, to R-LINE's hourly CSV", peer, runs(folder, "run", control, later=3), "")
     shapes, count = product_shapes(*city.records())
     floor = peers.timed([sys.executable, "-c", PRODUCT.format(shapes=shapes, count=count)]).seconds
     print(f"Starting JAX and {count} products of {shapes}: {floor:.1f} s, {seconds / floor:.1f} times less than a run")
@@ -61,7 +69,7 @@ def mixed(rline: Path, folder: Path) -> None:
         link[8] = f"{rng.uniform(1.2, 3.2):.4f}"
     city = city.with_rows("sources", links, folder / "links.txt")
     city = city.with_rows("receptors", [[x, y, rng.choice([1.5, 4])] for x, y, _ in homes], folder / "homes.txt")
-    year("With mixed heights", city, rline, folder, "2,000", 1)
+    year("With mixed heights", city, rline, folder, "2,000", 3)
 
 
 def a22(rline: Path, folder: Path) -> None:
