@@ -7,6 +7,8 @@ import numpy as np
 
 import jaxplume as jp
 from benchmarks import peers
+from benchmarks.city import City
+from jaxplume.integrate import plan
 from jaxplume.integrate.geometry import Network
 from jaxplume.integrate.polar.grid import Zone
 from jaxplume.physics.weather import usable
@@ -74,6 +76,19 @@ def years() -> None:
             print(f"  {columns.sum()} receptors {label}: 99th percentile of the draw {high:.2f} %, worst {worst:.2f} %")
 
 
+def heights() -> None:
+    """The city, with each link's own height and initial spread, and receptors on three floors."""
+    (roads, homes, _), rng = City.real().records(), np.random.default_rng(1)
+    height, sigma_z0 = rng.uniform(1.3, 3.4, len(roads)), rng.uniform(1.2, 3.2, len(roads))
+    roads = roads.replace(height=height, sigma_z0=sigma_z0, height2=None)
+    homes = homes.replace(z=rng.choice([1.5, 4.0, 10.0], len(homes)))
+    for year in YEARS:
+        met = usable_hours(peers.real_data() / "cases" / year, 2048, 0)
+        fast = jp.run(roads, homes, met, progress=False).concentration[:48, ::25]
+        exact = jp.run(roads, homes[::25], met[:48], method="exact", progress=False).concentration
+        report(year, relative_errors(fast, exact))
+
+
 def _errors(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """`relative_errors` in their places, with NaN for what does not count."""
     return np.abs(values / np.where(reference > 1e-3 * reference.max(axis=1, keepdims=True), reference, np.nan) - 1)
@@ -86,8 +101,25 @@ def crosswind() -> None:
             report(label, errors_across_the_wind(length, distance, others))
 
 
+def lone_road() -> None:
+    """200 m of road along the wind, with silent links of other heights on top of it. Each distance is judged alone."""
+    height, sigma_z0 = (grid.ravel() for grid in np.meshgrid(np.linspace(1.3, 3.4, 7), np.linspace(1.2, 3.2, 7)))
+    among = jp.Roads(0.0, -100.0, 0.0, 100.0, height, sigma_z0, 1e-3 * (np.arange(49) == 24))
+    alone = among.replace(height=height[24], sigma_z0=sigma_z0[24], emission=1e-3)
+    radii = np.array([0.1, 1, 2, 4, 8, 16])
+    places = np.outer(1e3 * radii, np.exp(1j * np.radians([0, 1, 3, 10, 45, 80, 88, 90]))).ravel()
+    homes = jp.Receptors(places.real, places.imag, 1.5)
+    for year in YEARS:
+        met = usable_hours(peers.real_data() / "cases" / year, 496, 0).replace(wind_direction=np.zeros(496))
+        exact = jp.run(alone, homes, met, method="exact", progress=False).concentration.to_numpy().reshape(-1, 8)
+        with mock.patch.object(plan, "_LEVEL_PIECE_HOUR", 1e3):
+            fast = jp.run(among, homes, met, progress=False).concentration.to_numpy().reshape(-1, 8)
+        worst = np.nanmax(_errors(fast, exact).reshape(-1, len(radii), 8), axis=(0, 2))
+        print(f"{year}: at worst {(100 * worst).round(1)} % at {radii} km", flush=True)
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (networks, motorway, years, crosswind)}
+    parts = {part.__name__: part for part in (networks, motorway, years, heights, crosswind, lone_road)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=f"of {', '.join(parts)}")
     for name in parser.parse_args().parts:

@@ -6,9 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxplume as jp
+from jaxplume.integrate import plan
+from jaxplume.integrate.evaluation import evaluate
 from tests.scenes import (
     by_scipy,
     errors_across_the_wind,
+    matrix_plan,
     on_the_matrix_path,
     random_network,
     random_weather,
@@ -39,6 +42,19 @@ def test_fast_takes_links_and_receptors_that_all_differ():
     exact = jp.concentration(MODEL, roads, receptors, met, "exact")
     assert_within(relative_errors(exact[:2, :4], by_scipy(roads, receptors[:4], met[:2])), 1e-3, 5e-3)
     assert_within(relative_errors(on_the_matrix_path(MODEL, roads, receptors, met), exact), 1e-2, 3e-2)
+
+
+@pytest.mark.parametrize("alike", [True, False])
+def test_each_height_of_receptors_may_have_matrices_of_its_own(alike, monkeypatch):
+    (roads, receptors), met, rng = random_network(7, 24, 24, "plain"), random_weather(7, 8), np.random.default_rng(7)
+    if not alike:
+        roads = roads.replace(height=rng.uniform(1.3, 3.4, 24), sigma_z0=rng.uniform(1.2, 3.2, 24), height2=None)
+    roads, receptors = roads.replace(group=("a", "b") * 12), receptors.replace(z=np.tile([4.0, 1.5, 10.0], 8))
+    monkeypatch.setattr(plan, "_SPREAD_PAIR", 1.0)  # As in a large job, few prototypes for each pair is what counts.
+    built = matrix_plan(MODEL, roads, receptors)
+    assert {tuple(np.unique(matrix.prototypes.z)) for matrix in built.matrices} == {(1.5,), (4.0,), (10.0,)}
+    exact = jp.concentration(MODEL, roads, receptors, met, "exact")
+    assert_within(relative_errors(evaluate(built, MODEL, met), exact), 1e-2, 3e-2)
 
 
 def shuffled(record, order):
@@ -90,6 +106,17 @@ def test_a_scene_with_no_link_near_any_receptor():
 @pytest.mark.parametrize(("length", "distance", "others"), [(200, 8000, False), (200, 8000, True)])
 def test_fast_resolves_the_meander_across_the_wind_far_from_a_short_road(length, distance, others):
     assert errors_across_the_wind(length, distance, others).max() < 3e-2
+
+
+def test_prototypes_mimic_the_meander_across_the_wind(monkeypatch):
+    """Its peak comes from the plume's first metres, so it depends on the release even kilometres away."""
+    monkeypatch.setattr(plan, "_LEVEL_PIECE_HOUR", 1e3)
+    height, sigma_z0 = (grid.ravel() for grid in np.meshgrid(np.linspace(1.3, 3.4, 5), np.linspace(1.2, 3.2, 5)))
+    roads = jp.Roads(0.0, -100.0, 0.0, 100.0, height, sigma_z0, 1e-3 * (np.arange(25) == 12))
+    receptors = jp.Receptors(np.geomspace(3e3, 8.5e3, 24), 0.0, 4.0)
+    met = jp.Weather(np.full(8, 1.76), np.linspace(0, 3, 8), 6.1, 0.184, 37.2, 0.15, 189)
+    fast, exact = (jp.run(roads, receptors, met, method=method).concentration for method in ("fast", "exact"))
+    assert relative_errors(fast, exact).max() < 3e-2
 
 
 def test_an_unknown_method_is_refused():

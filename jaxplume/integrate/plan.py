@@ -1,6 +1,7 @@
 """A scene made ready for any weather: which parts go through quadrature, and which through matrices."""
 
 import math
+from collections.abc import Iterator
 from contextlib import nullcontext
 from functools import cached_property
 from typing import NamedTuple
@@ -60,7 +61,7 @@ class Plan(Pytree):
 
 
 class _Candidate(NamedTuple):
-    """A zone that could go through a matrix."""
+    """A zone that could go through a matrix, for all receptors or for those at one height."""
 
     zone: Zone
     pairs: Pairs
@@ -80,6 +81,22 @@ class _Candidate(NamedTuple):
         grid = self.row_count * RINGS * BINS_PER_MODE * self.zone.modes * _GRID_CELL
         spreading = len(self.pairs.link) * _SPREAD_PAIR
         return _COMPILE_ZONE + self.prototypes.total * (grid + spreading + hours * (_KERNEL_HOUR + product))
+
+
+def _ways(network: Network, zone: Zone, pairs: Pairs, releases: Releases, reach: float) -> Iterator[list[_Candidate]]:
+    """One matrix for the `pairs`, or one for each height of receptors: more kernels, but fewer for each receptor."""
+
+    def candidate(own: Pairs, level: int | None) -> _Candidate | None:
+        prototypes = prototypes_for(network, zone, np.flatnonzero(np.bincount(own.link)), releases, level)
+        row_count = int(np.count_nonzero(np.bincount(network.rows(own))))
+        return None if prototypes is None else _Candidate(zone, own, prototypes, row_count, min(reach, zone.outer))
+
+    if together := candidate(pairs, None):
+        yield [together]
+    levels = [pairs.take(np.flatnonzero((network.receptors.z == z)[pairs.receptor])) for z in releases.levels]
+    apart = [candidate(own, level) for level, own in enumerate(levels) if len(own.link)]
+    if apart and all(apart):
+        yield list(filter(None, apart))
 
 
 class Outline:
@@ -149,6 +166,9 @@ class Outline:
             counts = np.bincount(links, minlength=len(kinds))
             return counts @ link_cost + hours * _TABLE_HOUR * len(np.unique(kinds[counts > 0]))
 
+        def way_cost(way: list[_Candidate]) -> float:
+            return sum(candidate.cost(hours, summed) for candidate in way)
+
         least, matrix_cost, candidates = quadrature_cost(pairs.link), 0.0, []
         reach, releases, within = farthest.max(), Releases(network, trial), np.arange(len(nearest))
         for zone in reversed(zones_reaching(reach)):
@@ -157,12 +177,11 @@ class Outline:
             inside = pairs.take(within[farthest[within] > zone.inner])
             within = within[nearest[within] < zone.inner]
             if len(inside.link):
-                prototypes = prototypes_for(network, zone, np.flatnonzero(np.bincount(inside.link)), releases)
-                if prototypes is None:
+                way = min(_ways(network, zone, inside, releases, reach), key=way_cost, default=None)
+                if way is None:
                     break
-                row_count = np.count_nonzero(np.bincount(network.rows(inside)))
-                candidates.append(_Candidate(zone, inside, prototypes, int(row_count), min(reach, zone.outer)))
-                matrix_cost += candidates[-1].cost(hours, summed)
+                candidates += way
+                matrix_cost += way_cost(way)
             if (cost := matrix_cost + quadrature_cost(pairs.link[within])) < least:
                 least, self._radius, self._zones = cost, zone.inner, list(candidates)
         self._near = pairs.take(np.flatnonzero(~(nearest >= self._radius)))

@@ -72,13 +72,17 @@ class Prototypes(NamedTuple):
         return result
 
 
-def prototypes_for(network: Network, zone: Zone, links: np.ndarray, releases: Releases) -> Prototypes | None:
-    """For the `links` that reach into the zone, or None if a matrix cannot stand for them."""
+def prototypes_for(
+    network: Network, zone: Zone, links: np.ndarray, releases: Releases, level: int | None
+) -> Prototypes | None:
+    """For the `links` that reach into the zone, or None if a matrix cannot stand for them. See `Releases.choose`."""
     widths = resolved_width(network, zone)[links]
     sigma_y = min(0.1 * zone.inner, 40.0)  # Over the smoothest ground.
     width = _width_axis(widths, 2 * sigma_y)
     # Beside a wide road the plume ends abruptly at a right angle to the wind, which no series resolves.
-    if zone.inner < 2 * widths.max() or width.size > _MOST_NODES or not (found := releases.choose(zone, links)):
+    if zone.inner < 2 * widths.max() or width.size > _MOST_NODES:
+        return None
+    if not (found := releases.choose(zone, links, level)):
         return None
     nodes, weights = found
     release = _Axis(nodes, lambda at, link: releases.mixed(weights, link, [at.height, at.sigma_z0, at.z]))

@@ -32,7 +32,14 @@ _WORST, _TYPICAL = 0.02, 0.003
 _FAINT = 0.03
 """A plume below this share of the strongest candidate's is judged by its absolute error."""
 
+_ASIDE = ((150,), (20,))
+"""Meander is tried where the distance along the wind is this many times less than each of an hour's two radii.
+
+So close to a right angle, its weight is that of a young plume, which depends most on the release.
+"""
+
 _MOST_PROTOTYPES = 64
+_MOST_LEVELS = 8
 _CANDIDATES = 4096
 _AT_ONCE = 64
 
@@ -75,14 +82,19 @@ class _Axis(NamedTuple):
 
 
 class Releases:
-    """All candidates of a network: its releases, or a grid of them, times its receptors' heights."""
+    """All candidates of a network: its releases, or a grid of them, times its receptors' heights.
+
+    Attributes:
+        levels: The receptors' heights [m], if there are several and each could have prototypes of its own.
+    """
 
     def __init__(self, network: Network, trial: Trial) -> None:
-        roads, self._trial, self._earlier = network.roads, trial, list[int]()
-        z = _Axis.of(network.receptors.z, 24)
+        roads, self._trial, self._earlier = network.roads, trial, dict[bool, list[int]]()
+        z, self._tried = _Axis.of(network.receptors.z, 24), dict[Zone, np.ndarray]()
+        self.levels = z.nodes if 1 < len(z.nodes) <= _MOST_LEVELS else z.nodes[:0]
         most, sloping = _CANDIDATES // max(len(z.nodes), 2), bool(network.sloping.any())
         kinds, kind = np.unique(roads.height + 1j * roads.sigma_z0, return_inverse=True)
-        self._kind = None if sloping or len(kinds) > most else kind
+        self._kind = None if sloping or len(kinds) > 2 * most else kind
         if self._kind is not None:
             self._axes = [_Axis(np.arange(len(kinds)), False), _Axis(np.zeros(1), False), z]
             height, sigma_z0 = kinds.real[:, None], kinds.imag[:, None]
@@ -93,31 +105,39 @@ class Releases:
             height, sigma_z0 = np.meshgrid(self._axes[0].nodes, spreads.nodes, indexing="ij")
         self._release, self._shape = Release(height.ravel(), sigma_z0.ravel()), (*height.shape, len(z.nodes))
 
-    def choose(self, zone: Zone, links: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray] | None:
+    def choose(
+        self, zone: Zone, links: np.ndarray, level: int | None
+    ) -> tuple[dict[str, np.ndarray], np.ndarray] | None:
         """The prototypes for these `links`, and each candidate's weights on them, or None if no few will do.
 
+        They serve the receptors on one of the `levels`, or with None all.
         Ask for the zones from the outside in. Each starts with the prototypes of the last, whose tables it shares.
         """
-        occurs = np.ones(self._shape, bool)
+        occurs, heights = np.zeros(self._shape, bool), self._shape[2]
+        occurs[..., slice(None) if level is None else level] = True
         if self._kind is not None:
             occurs &= (np.bincount(self._kind[links], minlength=len(occurs)) > 0)[:, None, None]
         rows = np.flatnonzero(occurs)
         chosen, found = rows, np.eye(len(rows)) if len(rows) <= 2 else None
         if found is None:
-            plumes = self._plumes(zone)
+            if zone not in self._tried:
+                self._tried = {zone: self._plumes(zone)}
+            plumes = self._tried[zone]
             if self._grid_error(plumes) > _WORST:
                 return None
-            self._earlier = _pivots(plumes, rows, self._earlier)
-            if len(self._earlier) > _MOST_PROTOTYPES:
-                self._earlier = []
+            earlier = self._earlier.pop(level is None, [])
+            if level is not None:
+                earlier = [row - row % heights + level for row in earlier]
+            if len(pivots := _pivots(plumes, rows, earlier)) > _MOST_PROTOTYPES:
                 return None
-            chosen = np.array(self._earlier) if len(self._earlier) < len(rows) else rows
+            self._earlier[level is None] = pivots
+            chosen = np.array(pivots) if len(pivots) < len(rows) else rows
             basis = plumes[chosen].astype(float)
             found = np.eye(len(rows)) if chosen is rows else plumes[rows] @ np.linalg.pinv(basis)
         weights = np.zeros((occurs.size, len(chosen)), jax.dtypes.canonicalize_dtype(float))
-        weights[rows], (release, level) = found, np.divmod(chosen, self._shape[2])
+        weights[rows], (release, z) = found, np.divmod(chosen, heights)
         nodes = {name: values[release] for name, values in self._release.leaves().items()}
-        return nodes | {"z": self._axes[2].nodes[level]}, weights.reshape(*self._shape, -1)
+        return nodes | {"z": self._axes[2].nodes[z]}, weights.reshape(*self._shape, -1)
 
     def mixed(self, weights: np.ndarray, link: np.ndarray, values: list[np.ndarray]) -> np.ndarray:
         """The `weights` of points on these links, whose height, initial spread and receptor's height are `values`."""
@@ -172,7 +192,7 @@ def _trial_plumes(
     height, sigma_z0 = (
         leaf[:, None, None, None] * by for leaf, by in zip(releases.leaves().values(), factors, strict=False)
     )
-    distance = jnp.stack([radii, jnp.maximum(radii / 20, MIN_DISTANCE)])[:, None, None]
+    distance = jnp.stack([radii, jnp.maximum(radii / jnp.asarray(_ASIDE, radii.dtype), MIN_DISTANCE)])[:, None, None]
     both = solve_state(model, air, Release(height, sigma_z0), distance)
     ahead, aside = (PlumeState(*(leaf[index] for leaf in both.leaves().values())) for index in (0, 1))
     z = z[:, None, None] * factors[2]
