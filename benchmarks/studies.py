@@ -3,6 +3,7 @@
 import argparse
 import resource
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -39,19 +40,22 @@ def ensemble(rline: Path, folder: Path) -> None:
 
 
 def gradient(*_: Path) -> None:
-    """Of the city-year's mean, through `concentration`."""
+    """Of the city-year's mean, through `concentration`. The two calls take turns, since the machine's speed drifts."""
     scene = City.real().records()
 
     def mean(model: jp.NearSurface) -> jax.Array:
         return jnp.nanmean(jp.concentration(model, *scene))
 
-    times = {}
-    for label, function in (("forward", jax.jit(mean)), ("gradient", jax.jit(jax.grad(mean)))):
-        first, times[label] = (seconds(lambda function=function: function(jp.NearSurface())) for _ in range(2))
-        print(f"{label}: {times[label]:.1f} s, or {first:.0f} s with compiling", flush=True)
-        jax.clear_caches()
+    calls = [partial(jax.jit(function), jp.NearSurface()) for function in (mean, jax.grad(mean))]
+    first, *later = ([seconds(call) for call in calls] for _ in range(8))
+    for label, compiling, compiled in zip(("forward", "gradient"), first, np.median(later, axis=0), strict=True):
+        print(f"{label}: {compiled:.1f} s, or {compiling:.0f} s with compiling")
+    ratios = [backward / forward for forward, backward in later]
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    print(f"The gradient costs {times['gradient'] / times['forward']:.1f} forward runs, in {memory:.1f} GB")
+    print(
+        f"The gradient costs {np.median(ratios):.1f} forward runs ({min(ratios):.1f} to {max(ratios):.1f}), "
+        f"in {memory:.1f} GB"
+    )
 
 
 def inversion(_: Path, folder: Path) -> None:
