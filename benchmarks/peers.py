@@ -1,6 +1,7 @@
 """Timing whole processes, and running R-LINE on a sample."""
 
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -16,6 +17,11 @@ class Cost(NamedTuple):
     gigabytes: float
 
 
+def peak_gigabytes(usage: resource.struct_rusage) -> float:
+    """macOS counts in bytes, and Linux in KiB."""
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
 def timed(command: list[object], folder: Path | None = None, fails: bool = False, **environment: object) -> Cost:
     """Wall time and peak memory. Unless it is meant to, a command that `fails` ends the benchmark."""
     with tempfile.TemporaryFile() as log:
@@ -29,7 +35,7 @@ def timed(command: list[object], folder: Path | None = None, fails: bool = False
         if bool(status) != fails:
             log.seek(0)
             sys.exit(f"{command} failed:\n{log.read().decode()}")
-    return Cost(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9)
+    return Cost(seconds, peak_gigabytes(usage))
 
 
 def jaxplume(*arguments: object, cache: Path | str) -> Cost:

@@ -51,7 +51,7 @@ def gradient(*_: Path) -> None:
     for label, compiling, compiled in zip(("forward", "gradient"), first, np.median(later, axis=0), strict=True):
         print(f"{label}: {compiled:.1f} s, or {compiling:.0f} s with compiling")
     ratios = [backward / forward for forward, backward in later]
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    memory = peers.peak_gigabytes(resource.getrusage(resource.RUSAGE_SELF))
     print(
         f"The gradient costs {np.median(ratios):.1f} forward runs ({min(ratios):.1f} to {max(ratios):.1f}), "
         f"in {memory:.1f} GB"
