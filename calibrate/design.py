@@ -18,13 +18,11 @@ from jaxplume.integrate.quadrature import InWind, Piece, meander_nodes, plume_no
 from jaxplume.integrate.wind_table import wind_table
 from jaxplume.io.errors import InputError
 from jaxplume.physics.catalogue import family_name
-from jaxplume.physics.coupling import Release, floor_distance, solve_state, state_in_wind
+from jaxplume.physics.coupling import Release, floor_distance, gaussian, solve_state, state_in_wind
 from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.plume import (
     MIN_DISTANCE,
     PLUME_START,
-    crosswind_integral,
-    gaussian,
     has_meander,
     has_plume,
     held_distance,
@@ -96,15 +94,12 @@ def log_predictions(model: Model, design: Design) -> Array:
 
 
 def _coupled_terms(model: PlumeModel, design: Design, air: SurfaceLayer, release: Release) -> tuple[Array, ...]:
-    table, (x, y, z, height) = (
-        wind_table(model, design.air, design.release),
-        (design.x, design.y, design.z, release.height),
-    )
+    table, x, y, z = wind_table(model, design.air, design.release), design.x, design.y, design.z
     along, around = point_states(lambda at: state_in_wind(model, air, release, at, table.wind_at(at, design.run)), x, y)
     return (
-        plume_term(along, height, y, z),
-        meander_term(along, around, height, held_radius(x, y), z),
-        crosswind_integral(along, height, z),
+        plume_term(along, y, z),
+        meander_term(along, around, held_radius(x, y), z),
+        along.crosswind_integral(z),
         along.sigma_y,
     )
 

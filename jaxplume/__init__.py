@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jaxplume.physics.spreads.briggs import BriggsRural, BriggsUrban
     from jaxplume.physics.spreads.near_surface import NearSurface
     from jaxplume.physics.stack.model import Aermod
+    from jaxplume.physics.state import plume_state
     from jaxplume.physics.van_ulden import VanUlden, power_law_plume
     from jaxplume.physics.weather import Weather
     from jaxplume.study.details import plume_details
@@ -52,6 +53,7 @@ __all__ = [
     "load_model",
     "on_one_plane",
     "plume_details",
+    "plume_state",
     "power_law_plume",
     "read_met",
     "read_receptors",
@@ -74,6 +76,7 @@ __getattr__, __dir__ = lazy_exports(
         "physics.no2": ("Arm2", "Photostationary"),
         "study.grids": ("receptor_grid",),
         "physics.spreads.near_surface": ("NearSurface",),
+        "physics.state": ("plume_state",),
         "physics.weather": ("Weather",),
         "physics.spreads.briggs": ("BriggsRural", "BriggsUrban"),
         "physics.stack.model": ("Aermod",),

@@ -29,16 +29,14 @@ def state(hour, x, height, sigma_z0, k=PUBLISHED):
     """U_e, sigma_z, sigma_yt and f."""
     ustar, length = hour["friction_velocity"], hour["obukhov_length"]
     sigma_v = hour.get("sigma_v", np.nan)
-    if np.isnan(sigma_v):
-        sigma_v = max(0.2, np.hypot(0.6 * max(hour["convective_velocity"], 0), 1.9 * ustar))
+    estimate = np.maximum(0.2, np.hypot(0.6 * np.maximum(hour["convective_velocity"], 0), 1.9 * ustar))
+    sigma_v = np.where(np.isnan(sigma_v), estimate, sigma_v)
     cap = np.maximum(np.sqrt(2 / np.pi) * hour["mixing_height"], np.hypot(sigma_z0, 1))
 
     def sigma_z(speed):
         r = ustar / speed
-        if length > 0:
-            grown = k["a"] * r * x / (1 + k["b_s"] * r * (x / length) ** (2 / 3))
-        else:
-            grown = k["a"] * r * x * (1 + k["b_u"] * r * x / -length)
+        stable = 1 / (1 + k["b_s"] * r * (x / abs(length)) ** (2 / 3))
+        grown = k["a"] * r * x * np.where(length > 0, stable, 1 + k["b_u"] * r * x / abs(length))
         return np.minimum(np.hypot(grown, sigma_z0), cap)
 
     def mapped(speed):
@@ -54,7 +52,7 @@ def state(hour, x, height, sigma_z0, k=PUBLISHED):
         too_fast = mapped(speed) < speed
         low, high = np.where(too_fast, low, speed), np.where(too_fast, speed, high)
     g = np.sqrt(sigma_z(speed) ** 2 - sigma_z0**2)
-    factor = 1 + k["d_s"] * g / length if length > 0 else (1 + k["d_u"] * g / -length) ** -0.5
+    factor = np.where(length > 0, 1 + k["d_s"] * g / length, (1 + k["d_u"] * g / abs(length)) ** -0.5)
     return speed, sigma_z(speed), k["c"] * sigma_v / ustar * g * factor, 2 * sigma_v**2 / speed**2
 
 

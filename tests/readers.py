@@ -18,7 +18,7 @@ from jaxplume.io.monitors import read_monitors
 from jaxplume.io.samples import read_samples
 from jaxplume.io.stations import with_temperature_gradient
 from jaxplume.io.time_factors import read_time_factors
-from jaxplume.physics.weather import Stamp
+from jaxplume.physics.stamps import Stamp
 from tests.conftest import ROOT
 
 ENDS = [datetime(2021, 7, 13, hour) for hour in (14, 15, 16)]

@@ -9,7 +9,7 @@ import pytest
 from tests.conftest import ROOT
 
 ORDER = ["physics", "integrate", "io", "study", "plots", "cli"]
-LIBRARIES = {"physics": {"jax", "jaxtyping"}, "integrate": {"jax", "jaxtyping", "numpy"}}
+LIBRARIES = {"physics": {"jax", "jaxtyping", "numpy"}, "integrate": {"jax", "jaxtyping", "numpy"}}
 
 
 def imports(path):

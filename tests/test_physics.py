@@ -8,7 +8,6 @@ from scipy import integrate
 
 import jaxplume as jp
 from jaxplume.physics.coupling import Release, solve_state
-from jaxplume.physics.plume import crosswind_integral
 from jaxplume.physics.surface_layer import psi, surface_layer, wind_speed
 from tests import oracle
 from tests.scenes import hour_of, random_weather
@@ -47,7 +46,7 @@ def test_the_coupled_state_is_the_root_that_bisection_finds(double, tolerance, s
 
 def test_the_plume_carries_all_the_mass(float64):
     state = state_of(MODEL, NIGHT, 2.0, 1.0, 200.0)
-    flux, _ = integrate.quad(lambda z: float(state.wind * crosswind_integral(state, 2.0, z)), 0, 200)
+    flux, _ = integrate.quad(lambda z: float(state.wind * state.crosswind_integral(z)), 0, 200)
     assert flux == pytest.approx(1, abs=1e-8)
 
 

@@ -22,12 +22,11 @@ from jaxplume.integrate.quadrature import (
     stacked,
     stretched_rule,
 )
+from jaxplume.physics.coupling import gaussian
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import (
     MIN_DISTANCE,
     PLUME_START,
-    crosswind_integral,
-    gaussian,
     has_meander,
     has_plume,
     plume_term,
@@ -68,7 +67,7 @@ def horst_venkatram(line: InWind, state_of: StateOfHeight) -> Array:
     scaled = jnp.where(
         line.x(ends) > 0, aside / jnp.sqrt(at_ends.sigma_y**2 + line.sigma_y0**2), jnp.where(aside > 0, 30.0, -30.0)
     )
-    value = (1 - state.meander_weight) * crosswind_integral(state, height, piece.z) * _normal_share(*scaled) / cosine
+    value = (1 - state.meander_weight) * state.crosswind_integral(piece.z) * _normal_share(*scaled) / cosine
     return jnp.where(upwind > 0, jnp.maximum(value, 0.0), 0.0)
 
 
@@ -94,7 +93,7 @@ def briant(line: InWind, state_of: StateOfHeight) -> Array:
         low, high = jnp.where(slope < 0, limit, low), jnp.where(slope < 0, high, limit)
     nodes = stretched_rule(line, _BRIANT_NODES, (low, high), centre, 2 * sigma_y, shift=MIN_DISTANCE)
     state = state_of(nodes.height)(jnp.maximum(nodes.x, MIN_DISTANCE))
-    values = plume_term(state, nodes.height, nodes.y, line.piece.z, line.sigma_y0)
+    values = plume_term(state, nodes.y, line.piece.z, line.sigma_y0)
     frozen = gaussian(nodes.y, sigma_y)
     true_sum, frozen_sum = (jnp.sum(nodes.weight * part, axis=0) for part in (values, frozen))
     share = jnp.abs(_normal_share(line.y(low) / sigma_y, line.y(high) / sigma_y))

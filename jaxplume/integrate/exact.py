@@ -20,7 +20,7 @@ from jaxplume.integrate.steps import step
 from jaxplume.integrate.wind_table import SIZE, Tables, WindTable, table_for
 from jaxplume.physics.coupling import Release, effective_wind, floor_distance, solve_state
 from jaxplume.physics.model import Model, PlumeModel, PointModel, Spot
-from jaxplume.physics.plume import StateAt, has_meander, point_concentration, point_states, wind_frame
+from jaxplume.physics.plume import StateAt, has_meander, point_concentration, wind_frame
 from jaxplume.physics.pytree import Numbers, Pytree, as_floats, is_traced, static
 from jaxplume.physics.site import Points, Receptors
 from jaxplume.physics.stack.model import Aermod
@@ -202,8 +202,7 @@ def _elementwise(
 
     if isinstance(elements, Spot):
         x, y = wind_frame(air.bearing, elements.east, elements.north)
-        states = point_states(state_of(elements.height), x, y)
-        return point_concentration(model, states, elements.height, x, y, elements.z)
+        return point_concentration(model, state_of(elements.height), x, y, elements.z)
     if method in FORMULAS:
         return closed_form(FORMULAS[method], model, state_of, InWind.of(elements, air.bearing))
     if table is not None:

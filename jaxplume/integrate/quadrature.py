@@ -136,7 +136,7 @@ def line_integral(
     if has_plume(model):
         first, beyond = plume_nodes(line, state_of, rule)
         for nodes, distance in ((first, jnp.full((1,), MIN_DISTANCE)), (beyond, beyond.x)):
-            values = plume_term(state_of(nodes.height)(distance), nodes.height, nodes.y, piece.z, line.sigma_y0)
+            values = plume_term(state_of(nodes.height)(distance), nodes.y, piece.z, line.sigma_y0)
             total += jnp.sum(nodes.weight * values, axis=0)
     if has_meander(model):
         total += meander_sum(meander_nodes(line, kink, rule), state_of, piece.z)
@@ -146,7 +146,7 @@ def line_integral(
 def meander_sum(nodes: Nodes, state_of: StateOfHeight, z: Numbers) -> Array:
     """The meander's C/q [s/m2], from `nodes` whose first axes are (node, panel)."""
     state_at, radius = state_of(nodes.height), held_radius(nodes.x, nodes.y)
-    values = meander_term(state_at(held_distance(nodes.x)), state_at(radius), nodes.height, radius, z)
+    values = meander_term(state_at(held_distance(nodes.x)), state_at(radius), radius, z)
     return jnp.sum(nodes.weight * values, axis=(0, 1))
 
 

@@ -12,7 +12,8 @@ from jaxplume.io.fortran import as_table, data_rows
 from jaxplume.io.numbers import is_number
 from jaxplume.io.table import Table
 from jaxplume.io.times import full_year
-from jaxplume.physics.weather import Stamp, Weather
+from jaxplume.physics.stamps import Stamp
+from jaxplume.physics.weather import Weather
 
 _FIELDS = (
     *("year", "month", "day", "day_of_year", "hour", "heat_flux", "friction_velocity", "convective_velocity"),

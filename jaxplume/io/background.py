@@ -13,7 +13,7 @@ from jaxplume.io.delimited import MICROGRAM_UNITS
 from jaxplume.io.errors import InputError, PathLike, place
 from jaxplume.io.monitors import measured
 from jaxplume.io.text import read_lines
-from jaxplume.physics.weather import Clock
+from jaxplume.physics.stamps import Clock
 
 Background: TypeAlias = float | Mapping[str, float] | PathLike
 

@@ -17,7 +17,7 @@ from jaxplume.io.delimited import read_table
 from jaxplume.io.errors import InputError, PathLike, counted, place, quoted, warn
 from jaxplume.io.table import Table
 from jaxplume.io.times import read_times
-from jaxplume.physics.weather import Clock, Stamp
+from jaxplume.physics.stamps import Clock, Stamp
 
 TIME_COLUMNS = ("time", "time_start", "date")
 _HOUR, _SECOND = timedelta(hours=1), timedelta(seconds=1)

@@ -24,7 +24,8 @@ from jaxplume.io.text import read_lines
 from jaxplume.io.units import Span
 from jaxplume.io.weather_table import PROFILE, read_csv_weather
 from jaxplume.physics.site import Points, Receptors, Roads
-from jaxplume.physics.weather import Clock, Weather
+from jaxplume.physics.stamps import Clock
+from jaxplume.physics.weather import Weather
 
 _DECK_WORDS = re.compile(r"\b(x_b|z_b|z1|dcl|x[_-]coordinate|ua_id)\b", re.IGNORECASE)
 _POSITION = ("x", "y", *site_tables.ANGLES["x"], *site_tables.ANGLES["y"])

@@ -11,7 +11,7 @@ from jaxplume.io.delimited import MICROGRAM_UNITS
 from jaxplume.io.errors import PathLike, quoted
 from jaxplume.io.table import Table
 from jaxplume.io.text import read_lines
-from jaxplume.physics.weather import Clock
+from jaxplume.physics.stamps import Clock
 
 
 class Readings(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors
-from jaxplume.physics.weather import Stamp
+from jaxplume.physics.stamps import Stamp
 
 FORMAT_VERSION = 1
 """Of result files: NetCDF, Zarr, CSV, GeoPackage, GeoTIFF and R-LINE's layout."""

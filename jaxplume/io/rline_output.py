@@ -11,7 +11,7 @@ from jaxplume.io.cells import text_cell
 from jaxplume.io.control import Control
 from jaxplume.io.errors import InputError, place
 from jaxplume.io.result import FORMAT_VERSION, Average, Result, positions
-from jaxplume.physics.weather import Stamp
+from jaxplume.physics.stamps import Stamp
 
 _MISSING = -99.0
 _PARTS = {"total": "Plume and Meander", "plume": "Plume", "meander": "Meander"}

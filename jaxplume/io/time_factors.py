@@ -12,7 +12,7 @@ from jaxplume.io.errors import InputError, PathLike, place, quoted, report, stop
 from jaxplume.io.table import Table
 from jaxplume.io.text import read_lines
 from jaxplume.io.times import MONTHS
-from jaxplume.physics.weather import Clock
+from jaxplume.physics.stamps import Clock
 
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _KEYS = ("hour", "weekday", "month")

@@ -8,7 +8,8 @@ from jaxplume.io.clocks import hourly_table, period_ends, stamps_from
 from jaxplume.io.errors import PathLike
 from jaxplume.io.reading import Reading
 from jaxplume.io.table import Table
-from jaxplume.physics.weather import Clock, Stamp, Weather
+from jaxplume.physics.stamps import Clock, Stamp
+from jaxplume.physics.weather import Weather
 
 PROFILE = ("wind_speed", "wind_direction", "wind_height", "friction_velocity", "obukhov_length", "roughness")
 SURFACE = ("mixing_height", "convective_velocity", "sigma_v")

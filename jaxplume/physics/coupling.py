@@ -1,7 +1,6 @@
 """The plume state in which spread and wind define each other (Venkatram et al. 2013, equations 5 and 22)."""
 
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax.scipy.special import erf
 
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.pytree import Numbers, Pytree
+from jaxplume.physics.root import rising_root
 from jaxplume.physics.surface_layer import WIND_FLOOR, SurfaceLayer
 
 
@@ -21,19 +21,36 @@ class Release(Pytree):
 
 
 class PlumeState(Pytree):
-    """A plume at some distance from its source.
+    """A plume at some distance from its source. Where the coupled solve has not settled, it is NaN.
 
     Attributes:
         wind: The effective wind U_e [m/s].
         sigma_z: Vertical spread, with the initial one [m].
         sigma_y: Lateral spread, without a road's width [m].
         meander_weight: The share f of the emission that spreads in all directions.
+        height: Of the release [m].
     """
 
     wind: Array
     sigma_z: Array
     sigma_y: Array
     meander_weight: Array
+    height: Array
+
+    @property
+    def mean_height(self) -> Array:
+        """The plume's mean height above the ground [m], at which the effective wind is taken."""
+        return mean_height(self.height, self.sigma_z)
+
+    def crosswind_integral(self, z: Numbers) -> Array:
+        r"""$V = (G(z - z_s; \sigma_z) + G(z + z_s; \sigma_z)) / U_e$ [s/m2], per unit emission, at the height `z` [m]."""
+        z = jnp.where(jnp.isnan(self.wind), 0.0, z)  # A missing hour must not reach the gradient by z.
+        return (gaussian(z - self.height, self.sigma_z) + gaussian(z + self.height, self.sigma_z)) / self.wind
+
+
+def gaussian(offset: Numbers, sigma: Array) -> Array:
+    r"""$G(a; \sigma) = e^{-a^2 / 2 \sigma^2} / \sqrt{2 \pi} \sigma$ [1/m]."""
+    return jnp.exp(-0.5 * (offset / sigma) ** 2) / (math.sqrt(2 * math.pi) * sigma)
 
 
 def solve_state(model: PlumeModel, air: SurfaceLayer, release: Release, distance: Array) -> PlumeState:
@@ -50,6 +67,7 @@ def state_in_wind(model: PlumeModel, air: SurfaceLayer, release: Release, distan
         sigma_z=jnp.sqrt(growth**2 + release.sigma_z0**2),
         sigma_y=model.lateral_spread(distance, wind, growth, air),
         meander_weight=2 * (air.sigma_v / wind) ** 2 if model.meander else jnp.zeros_like(wind),
+        height=jnp.broadcast_to(release.height, wind.shape),
     )
 
 
@@ -89,7 +107,7 @@ def effective_wind(model: PlumeModel, air: SurfaceLayer, release: Release, growt
 def solve_wind(
     model: PlumeModel, air: SurfaceLayer, release: Release, distance: Array, cap: Array, floor: Numbers
 ) -> Array:
-    """The root U_e [m/s] of equation 5, differentiated by the implicit function theorem.
+    """The root U_e [m/s] of equation 5, or NaN where it does not settle.
 
     `cap` [m] limits the growth, and `floor` is that of `wind_speed`.
     """
@@ -98,29 +116,6 @@ def solve_wind(
         growth = jnp.minimum(model.vertical_spread(distance, jnp.exp(log_wind), air), cap)
         return log_wind - jnp.log(effective_wind(model, air, release, growth, floor))
 
-    def divide(linear: Callable[[Array], Array], change: Array) -> Array:
-        return change / linear(jnp.ones_like(change))
-
     guess = jnp.log(air.sigma_v + 4 * air.wind_scale)
     guess = jnp.broadcast_to(guess, jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((guess, release, distance)))))
-    return jnp.exp(jax.lax.custom_root(residual, guess, _newton, divide))
-
-
-def _newton(residual: Callable[[Array], Array], guess: Array) -> Array:
-    """A fixed number of Newton steps, elementwise, for a residual whose slope is 1 or more.
-
-    With such a slope the root lies between x and x - residual(x). A step that leaves the brackets found
-    so far is replaced by a bisection.
-    """
-
-    def step(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, low, high = carry
-        value, slope = jax.jvp(residual, (x,), (jnp.ones_like(x),))
-        low = jnp.maximum(low, jnp.minimum(x, x - value))
-        high = jnp.minimum(high, jnp.maximum(x, x - value))
-        proposal = x - value / jnp.maximum(slope, 1.0)
-        return jnp.where((proposal >= low) & (proposal <= high), proposal, (low + high) / 2), low, high
-
-    steps = 8 if guess.dtype == jnp.float64 else 6
-    unbounded = jnp.full_like(guess, jnp.inf)
-    return jax.lax.fori_loop(0, steps, step, (guess, -unbounded, unbounded))[0]
+    return jnp.exp(rising_root(residual, guess))

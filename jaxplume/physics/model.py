@@ -4,6 +4,7 @@ import dataclasses
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Literal
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -40,6 +41,12 @@ class Model(Pytree):
     def air(self, met: Weather) -> Any:
         """The weather as the equations use it: a pytree with a `bearing`, finite in all periods."""
         raise NotImplementedError(f"{type(self).__name__} must define air.")
+
+
+def air_of(model: Model, met: Weather) -> tuple[Any, Array]:
+    """Each period's weather as the model uses it, and whether the period is usable."""
+    met = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(met),)), met)
+    return model.air(met), model.usable(met)
 
 
 class PlumeModel(Model):

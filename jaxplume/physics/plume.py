@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxplume.physics.coupling import PlumeState
+from jaxplume.physics.coupling import PlumeState, gaussian
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.pytree import Numbers
 
@@ -26,25 +26,15 @@ PLUME_START = 1e-4
 """The plume begins this far downwind [m]."""
 
 
-def gaussian(offset: Numbers, sigma: Array) -> Array:
-    r"""$G(a; \sigma) = e^{-a^2 / 2 \sigma^2} / \sqrt{2 \pi} \sigma$ [1/m]."""
-    return jnp.exp(-0.5 * (offset / sigma) ** 2) / (math.sqrt(2 * math.pi) * sigma)
-
-
-def crosswind_integral(state: PlumeState, height: Numbers, z: Numbers) -> Array:
-    r"""$V = (G(z - z_s; \sigma_z) + G(z + z_s; \sigma_z)) / U_e$ [s/m2], for a release at `height` [m]."""
-    return (gaussian(z - height, state.sigma_z) + gaussian(z + height, state.sigma_z)) / state.wind
-
-
-def plume_term(state: PlumeState, height: Numbers, y: Numbers, z: Numbers, sigma_y0: Numbers = 0.0) -> Array:
+def plume_term(state: PlumeState, y: Numbers, z: Numbers, sigma_y0: Numbers = 0.0) -> Array:
     r"""$(1 - f) V G(y; \sqrt{\sigma_{yt}^2 + \sigma_{y0}^2})$ [s/m3], with the state at the downwind distance."""
     lateral = gaussian(y, jnp.sqrt(state.sigma_y**2 + sigma_y0**2))
-    return (1 - state.meander_weight) * crosswind_integral(state, height, z) * lateral
+    return (1 - state.meander_weight) * state.crosswind_integral(z) * lateral
 
 
-def meander_term(along: PlumeState, around: PlumeState, height: Numbers, radius: Array, z: Numbers) -> Array:
+def meander_term(along: PlumeState, around: PlumeState, radius: Array, z: Numbers) -> Array:
     r"""$f V / 2 \pi R$ [s/m3], with f from the state `along` the wind and V from that at the `radius` R."""
-    return along.meander_weight * crosswind_integral(around, height, z) / (2 * math.pi * radius)
+    return along.meander_weight * around.crosswind_integral(z) / (2 * math.pi * radius)
 
 
 def held_distance(x: Array) -> Array:
@@ -73,15 +63,13 @@ def point_states(state_at: StateAt, x: Array, y: Array) -> tuple[PlumeState, Plu
     return jax.tree.map(itemgetter(0), both), jax.tree.map(itemgetter(1), both)
 
 
-def point_concentration(
-    model: PlumeModel, states: tuple[PlumeState, PlumeState], height: Numbers, x: Array, y: Array, z: Numbers
-) -> Array:
-    """C/Q [s/m3] at `x` downwind of a release at `height`, `y` across the wind and `z` above the ground [m]."""
-    total = jnp.zeros_like(x)
+def point_concentration(model: PlumeModel, state_at: StateAt, x: Array, y: Array, z: Numbers) -> Array:
+    """C/Q [s/m3] at `x` downwind of a release, `y` across the wind and `z` above the ground [m]."""
+    total, states = jnp.zeros_like(x), point_states(state_at, x, y)
     if has_plume(model):
-        total += jnp.where(x >= PLUME_START, plume_term(states[0], height, y, z), 0.0)
+        total += jnp.where(x >= PLUME_START, plume_term(states[0], y, z), 0.0)
     if has_meander(model):
-        total += meander_term(*states, height, held_radius(x, y), z)
+        total += meander_term(*states, held_radius(x, y), z)
     return total
 
 

@@ -1,10 +1,12 @@
 """The base of every record that JAX can map over, and the kinds of value that its fields hold."""
 
 import dataclasses
-from typing import Any, Self, TypeAlias, dataclass_transform
+from numbers import Integral
+from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 Numbers: TypeAlias = Any
 """A float, a NumPy array, a JAX array or a tracer."""
@@ -32,6 +34,39 @@ class Pytree:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         values = {field.name: getattr(self, field.name) for field in fields if not field.metadata.get("static")}
         return {name: value for name, value in values.items() if value is not None}
+
+
+class Record(Pytree):
+    """Rows. Each field is one number for all of them, or an array with one for each."""
+
+    _labels: ClassVar[str]
+    """The field that may hold a name or a time for each row."""
+
+    def __len__(self) -> int:
+        return jnp.broadcast_shapes((1,), *(jnp.shape(leaf) for leaf in self.leaves().values()))[0]
+
+    def __getitem__(self, rows: Any) -> Self:
+        """The rows that a number, a slice, a list or a mask picks, as a record of the same kind."""
+        count = len(self)
+        if isinstance(rows, Integral):
+            rows = slice(first := range(count)[int(rows)], first + 1)
+        if not isinstance(rows, slice) and not is_traced(rows):
+            rows = np.arange(count)[np.asarray(rows) if len(rows) else slice(0)]
+        picked: dict[str, Any] = {
+            name: (jnp.asarray(leaf) if is_traced(rows) else leaf)[rows]
+            for name, leaf in self.leaves().items()
+            if jnp.shape(leaf) == (count,)
+        }
+        labels = getattr(self, self._labels)
+        if isinstance(labels, tuple):
+            picked[self._labels] = tuple(labels[row] for row in np.arange(count)[rows])
+        elif isinstance(labels, Pytree):
+            picked[self._labels] = jax.tree.map(lambda leaf: leaf[rows], None if is_traced(rows) else labels)
+        return self.replace(**picked)
+
+    def leaves(self) -> dict[str, Numbers]:
+        """The fields that hold numbers, by name."""
+        return {name: values for name, values in super().leaves().items() if name != self._labels}
 
 
 def as_floats(tree: Any) -> Any:

@@ -5,32 +5,27 @@ half a metre, so the readers move map coordinates to a nearby origin, and record
 can be used together. A record that was read in a coordinate system has a `frame` instead, and its positions are
 true metres from the middle of its file.
 
-Each field is one number for all rows, or an array with one for each.
+Each field is one number for all rows, or an array with one for each. Index a record like an array: `roads[:10]`
+are the first ten links, and `receptors[[3, 7]]` are two receptors.
 """
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY
-from numbers import Integral
 from typing import Any, TypeAlias
 
-import jax.numpy as jnp
-
-from jaxplume.physics.pytree import Numbers, Pytree, is_traced, static
+from jaxplume.physics.pytree import Numbers, Record, is_traced, static
 
 
-class _Placed(Pytree):
+class _Placed(Record):
     _: KW_ONLY
     origin: tuple[float, float] = static(default=(0.0, 0.0))
     frame: Any = static(default=None)
-
-    def __len__(self) -> int:
-        shapes = (jnp.shape(leaf) for leaf in self.leaves().values())
-        return jnp.broadcast_shapes((1,), *shapes)[0]
 
 
 class _Grouped(_Placed):
     _: KW_ONLY
     group: tuple[str, ...] | str = static(default="all")
+
+    _labels = "group"
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -108,14 +103,7 @@ class Receptors(_Placed):
     elevation: Numbers = None
     name: tuple[str, ...] | None = static(default=None)
 
-    def __getitem__(self, rows: slice | Sequence[int]) -> "Receptors":
-        """Some of the receptors: `receptors[:10]` are the first ten, and `receptors[[3, 7]]` are two."""
-        if isinstance(rows, Integral):
-            raise TypeError("Receptors take a slice or a list, such as [3:4] or [[3]].")
-        index = rows if isinstance(rows, slice) else (list(rows),)
-        picked = {name: leaf[index] for name, leaf in self.leaves().items() if jnp.shape(leaf) == (len(self),)}
-        names = self.name and (self.name[rows] if isinstance(rows, slice) else tuple(self.name[row] for row in rows))
-        return self.replace(**picked, name=names)
+    _labels = "name"
 
 
 Sources: TypeAlias = Roads | Points

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
+from jaxplume.physics.coupling import gaussian
 from jaxplume.physics.model import PointModel, Spot
-from jaxplume.physics.plume import PLUME_START, gaussian, held_distance, wind_frame
+from jaxplume.physics.plume import PLUME_START, held_distance, wind_frame
 from jaxplume.physics.pytree import Numbers, Pytree, static
 from jaxplume.physics.surface_layer import KARMAN, WIND_FLOOR, SurfaceLayer, surface_layer, wind_speed
 from jaxplume.physics.weather import Weather

@@ -1,50 +1,15 @@
 """Periods of weather, and the rule that says which of them can be used."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY
-from datetime import datetime, timedelta
 from functools import reduce
-from numbers import Integral
 from operator import and_
-from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from jaxplume.physics.pytree import Numbers, Pytree, static
+from jaxplume.physics.pytree import Numbers, Record, static
+from jaxplume.physics.stamps import Clock, Stamp, Stamps
 
 
-class Stamp(NamedTuple):
-    """When a period ends, and how an AERMET file labels it."""
-
-    end: datetime
-    year: int
-    """As the file writes it, with two digits or four."""
-    day_of_year: int
-    hour: int
-    """From 1 to 24."""
-
-    @classmethod
-    def ending(cls, end: datetime) -> "Stamp":
-        """The labels of the hour in which a period ends. Midnight closes the day before."""
-        inside = end - timedelta(seconds=1)
-        return cls(end, inside.year, inside.timetuple().tm_yday, inside.hour + 1)
-
-    @property
-    def day(self) -> datetime:
-        """The midnight that starts this period's day."""
-        inside = self.end - timedelta(seconds=1)
-        return datetime(inside.year, inside.month, inside.day)
-
-
-class Clock(NamedTuple):
-    """The time `zone` of the user's tables, and the `offset` from UTC [hours] of its standard time."""
-
-    zone: str
-    offset: float | None = None
-
-
-class Weather(Pytree):
+class Weather(Record):
     """Surface weather. Each field is one number for all periods, or an array with one for each.
 
     Index it like an array: `met[:24]` is the first day. A calm or missing period stays in place,
@@ -97,28 +62,14 @@ class Weather(Pytree):
     temperature_gradient_north: Numbers = None
     solar_radiation: Numbers = None
     cloud_cover: Numbers = None
-    stamps: tuple[Stamp, ...] | None = static(default=None)
+    stamps: Sequence[Stamp] | None = None
     clock: Clock | None = static(default=None)
 
-    def __len__(self) -> int:
-        return jnp.broadcast_shapes((1,), *(jnp.shape(leaf) for leaf in self.leaves().values()))[0]
+    _labels = "stamps"
 
-    def __getitem__(self, index: Any) -> "Weather":
-        count = len(self)
-        if isinstance(index, Integral):
-            first = range(count)[int(index)]
-            index = slice(first, first + 1)
-        picked = {name: leaf[index] if jnp.shape(leaf) == (count,) else leaf for name, leaf in self.leaves().items()}
-        return self.replace(**picked, stamps=self._stamps_at(index))
-
-    def _stamps_at(self, index: Any) -> tuple[Stamp, ...] | None:
-        if self.stamps is None or isinstance(index, jax.core.Tracer):
-            return None
-        if isinstance(index, slice):
-            return self.stamps[index]
-        with jax.ensure_compile_time_eval():
-            positions = jnp.arange(len(self.stamps))[jnp.asarray(index)].tolist()
-        return tuple(self.stamps[position] for position in positions)
+    def __post_init__(self) -> None:
+        if isinstance(self.stamps, tuple | list):
+            object.__setattr__(self, "stamps", Stamps.of(self.stamps))
 
 
 def requirements(met: Weather) -> dict[str, Numbers]:

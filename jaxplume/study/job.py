@@ -21,7 +21,8 @@ from jaxplume.physics.model import Model
 from jaxplume.physics.pytree import Numbers
 from jaxplume.physics.shear import Shear
 from jaxplume.physics.site import Points, Receptors, Sources, on_one_plane
-from jaxplume.physics.weather import Stamp, Weather
+from jaxplume.physics.stamps import Stamp
+from jaxplume.physics.weather import Weather
 from jaxplume.study.cautions import caution_shear
 from jaxplume.study.summary import Summary, summarise
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxplume.io.clocks import period_length
 from jaxplume.io.errors import InputError
 from jaxplume.io.result import Average, Periods
-from jaxplume.physics.weather import Stamp
+from jaxplume.physics.stamps import Stamp
 
 
 def periods_of(average: Average, stamps: tuple[Stamp, ...] | None, good: np.ndarray) -> tuple[Periods, np.ndarray]:

@@ -11,8 +11,8 @@ from jaxplume.io.background import Background, read_background
 from jaxplume.io.clocks import period_length
 from jaxplume.io.errors import InputError, counted, warn
 from jaxplume.physics.no2 import Arm2, Photostationary
+from jaxplume.physics.stamps import Clock
 from jaxplume.physics.sun import sine_of_elevation, solar_radiation
-from jaxplume.physics.weather import Clock
 from jaxplume.study.job import Job
 
 Chemistry = Arm2 | Photostationary

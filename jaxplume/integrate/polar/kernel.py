@@ -92,9 +92,9 @@ def wind_frame_kernel(model: PlumeModel, air: SurfaceLayer, table: WindTable, li
         # As a product, the cosine of the angle between road and wind is taken once for each hour.
         road, wind = (jnp.stack([jnp.cos(angle), jnp.sin(angle)]) for angle in (link.heading, air.bearing))
         sigma_y0 = link.width / 2 * jnp.matmul(road, wind, precision="highest")
-        plume = plume_term(state, link.height, y, link.z, sigma_y0)
+        plume = plume_term(state, y, link.z, sigma_y0)
     if has_meander(model):
-        meander = meander_term(state, state_at(radius), link.height, radius, link.z)
+        meander = meander_term(state, state_at(radius), radius, link.z)
     basis = jnp.broadcast_to(jnp.asarray(ring_polynomials(), radius.dtype) * rings.radii, (len(angle), RINGS, RINGS))
     terms = jnp.stack([jnp.matmul(basis, term, precision="highest") for term in (plume + 2 * meander, plume)])
     return Kernel(terms[:, :, :DEGREES], terms[:, :, DEGREES:], _last_mode(state, state_at, rings))

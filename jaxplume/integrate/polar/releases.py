@@ -196,8 +196,8 @@ def _trial_plumes(
     both = solve_state(model, air, Release(height, sigma_z0), distance)
     ahead, aside = (PlumeState(*(leaf[index] for leaf in both.leaves().values())) for index in (0, 1))
     z = z[:, None, None] * factors[2]
-    plumes = [plume_term(ahead, height, widths * ahead.sigma_y[-1], z) for widths in (0.0, 2.0)]
-    meanders = [meander_term(along, ahead, height, radii, z) for along in (ahead, aside)]
+    plumes = [plume_term(ahead, widths * ahead.sigma_y[-1], z) for widths in (0.0, 2.0)]
+    meanders = [meander_term(along, ahead, radii, z) for along in (ahead, aside)]
     return jnp.stack(plumes + meanders, axis=2)[:-1]
 
 

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxplume.physics.coupling import gaussian
 from jaxplume.physics.model import PointModel, Spot
-from jaxplume.physics.plume import MIN_DISTANCE, gaussian, held_radius, wind_frame
+from jaxplume.physics.plume import MIN_DISTANCE, held_radius, wind_frame
 from jaxplume.physics.pytree import Numbers, Pytree
 from jaxplume.physics.stack import hours as screening
 from jaxplume.physics.stack.convective import MixedLayer, convective_section, mixed_layer

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erfc
 
+from jaxplume.physics.coupling import gaussian
 from jaxplume.physics.model import Spot
-from jaxplume.physics.plume import gaussian
 from jaxplume.physics.pytree import Numbers, Pytree
 from jaxplume.physics.stack.profiles import Air
 from jaxplume.physics.stack.source import power

@@ -1,0 +1,95 @@
+"""The times of periods of weather."""
+
+from collections.abc import Iterator, Sequence
+from datetime import datetime, timedelta
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxplume.physics.pytree import Numbers, Pytree, is_traced
+
+
+class Stamp(NamedTuple):
+    """When a period ends, and how an AERMET file labels it."""
+
+    end: datetime
+    year: int
+    """As the file writes it, with two digits or four."""
+    day_of_year: int
+    hour: int
+    """From 1 to 24."""
+
+    @classmethod
+    def ending(cls, end: datetime) -> "Stamp":
+        """The labels of the hour in which a period ends. Midnight closes the day before."""
+        inside = end - timedelta(seconds=1)
+        return cls(end, inside.year, inside.timetuple().tm_yday, inside.hour + 1)
+
+    @property
+    def day(self) -> datetime:
+        """The midnight that starts this period's day."""
+        inside = self.end - timedelta(seconds=1)
+        return datetime(inside.year, inside.month, inside.day)
+
+
+class Clock(NamedTuple):
+    """The time `zone` of the user's tables, and the `offset` from UTC [hours] of its standard time."""
+
+    zone: str
+    offset: float | None = None
+
+
+class Stamps(Pytree, Sequence[Stamp]):
+    """A sequence of stamps that JAX sees as leaves, so that a compiled function serves any weather of one length.
+
+    Each leaf has a whole number for each period. They are floats, which `grad` accepts, and exact in float32.
+
+    Attributes:
+        ordinal, second: The day of the period's end, as `datetime.toordinal` counts it, and the second in that day.
+    """
+
+    ordinal: Numbers
+    second: Numbers
+    year: Numbers
+    day_of_year: Numbers
+    hour: Numbers
+
+    @classmethod
+    def of(cls, stamps: Sequence[Stamp]) -> "Stamps":
+        """The same `stamps`."""
+        rows = [(end.toordinal(), 3600 * end.hour + 60 * end.minute + end.second, *labels) for end, *labels in stamps]
+        made = cls(*np.array(rows, float).reshape(-1, 5).T)
+        made.__dict__["_stamps"] = tuple(stamps)
+        return made
+
+    @cached_property
+    def _stamps(self) -> tuple[Stamp, ...]:
+        if is_traced(self):
+            raise TypeError("The times of traced weather are not known. Read `stamps` before jit, vmap or grad.")
+        rows = np.column_stack(list(self.leaves().values()))
+        if not np.all((rows == np.round(rows)) & (rows[:, :1] > 0)):
+            raise ValueError("Arithmetic on the whole weather has changed its times. Use met.replace(field=...).")
+        return tuple(
+            Stamp(datetime.fromordinal(day) + timedelta(seconds=second), *labels)
+            for day, second, *labels in rows.astype(int).tolist()
+        )
+
+    def __len__(self) -> int:
+        return len(self.ordinal)
+
+    def __getitem__(self, index: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[index], self) if isinstance(index, slice) else self._stamps[index]
+
+    def __iter__(self) -> Iterator[Stamp]:
+        return iter(self._stamps)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and self._stamps == tuple(other)
+
+    def __hash__(self) -> int:
+        return hash(self._stamps)
+
+    def __add__(self, other: Sequence[Stamp]) -> tuple[Stamp, ...]:
+        return (*self, *other)
