@@ -7,18 +7,22 @@ import numpy as np
 
 import jaxplume as jp
 from benchmarks import peers
-from benchmarks.city import City
-from jaxplume.integrate import plan
+from benchmarks.city import City, freeway
+from jaxplume.integrate import preparation
 from jaxplume.integrate.geometry import Network
-from jaxplume.integrate.polar.grid import Zone
+from jaxplume.integrate.matrices.grid import MAX_MODES
 from jaxplume.physics.weather import usable
 from tests.scenes import (
     by_scipy,
     errors_across_the_wind,
+    fields_of,
+    matrices_preferred,
+    matrix_scene,
     on_the_matrix_path,
     random_network,
     relative_errors,
     usable_hours,
+    wide_network,
 )
 
 YEARS = ["atlanta/atlanta17.SFC", "met/DEN_2016.SFC", "met/HOUSTON_ADJU.SFC", "met/LOVETT.SFC"]
@@ -40,6 +44,21 @@ def networks() -> None:
         errors["fast"].append(relative_errors(on_the_matrix_path(model, *scene), expected))
     for method, parts in errors.items():
         report(f"{method} against SciPy", np.concatenate(parts))
+
+
+def wide_roads() -> None:
+    """Random networks whose scenes know nothing of the weather, and the freeway, each in hours of all four years."""
+    cases, model, (roads, homes) = peers.real_data() / "cases", jp.NearSurface(), freeway()
+    sites = {"random wide roads": [wide_network(seed, 12, 128) for seed in range(8)]}
+    sites["the freeway"] = [(jp.read_sources(roads), jp.read_receptors(homes)[::14])]
+    for label, own in sites.items():
+        errors = []
+        for seed, site in enumerate(own):
+            scene = matrix_scene(*site)
+            assert "near" in fields_of(scene)
+            for met in (usable_hours(cases / year, 32, seed) for year in YEARS):
+                errors.append(relative_errors(scene.concentration(model, met), jp.concentration(model, *site, met, "exact")))
+        report(f"fast against exact, {label}", np.concatenate(errors))
 
 
 def motorway() -> None:
@@ -67,7 +86,7 @@ def years() -> None:
         met = met[np.flatnonzero(usable(met))]
         fast = values(met)
         print(f"{year}: {np.isfinite(fast).all(axis=1).sum():,} of {len(met):,} usable hours are finite")
-        with mock.patch.object(Zone, "least_modes", Zone.modes):
+        with mock.patch.object(preparation, "MODE_BLOCK", MAX_MODES):
             suspects = np.argsort(-np.nanmax(_errors(fast, values(met)), axis=1))[:16]
         hours = np.r_[np.random.default_rng(0).choice(len(met), 48, replace=False), suspects]
         errors = _errors(fast[hours], values(met[hours], "exact"))
@@ -112,14 +131,14 @@ def lone_road() -> None:
     for year in YEARS:
         met = usable_hours(peers.real_data() / "cases" / year, 496, 0).replace(wind_direction=np.zeros(496))
         exact = jp.run(alone, homes, met, method="exact", progress=False).concentration.to_numpy().reshape(-1, 8)
-        with mock.patch.object(plan, "_LEVEL_PIECE_HOUR", 1e3):
+        with matrices_preferred():
             fast = jp.run(among, homes, met, progress=False).concentration.to_numpy().reshape(-1, 8)
         worst = np.nanmax(_errors(fast, exact).reshape(-1, len(radii), 8), axis=(0, 2))
         print(f"{year}: at worst {(100 * worst).round(1)} % at {radii} km", flush=True)
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (networks, motorway, years, heights, crosswind, lone_road)}
+    parts = {part.__name__: part for part in (networks, wide_roads, motorway, years, heights, crosswind, lone_road)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=f"of {', '.join(parts)}")
     for name in parser.parse_args().parts:

@@ -15,7 +15,7 @@ import numpy as np
 
 import jaxplume as jp
 from jaxplume.integrate import steps
-from jaxplume.integrate.polar import product
+from jaxplume.integrate.matrices import field
 from jaxplume.study.platforms import on_platform
 from tests.scenes import random_weather, relative_errors
 
@@ -30,13 +30,13 @@ def made_up_city(links: int, receptors: int, side: float) -> tuple[jp.Roads, jp.
 
 def product_shapes(*scene: object) -> tuple[list[tuple[int, int]], int]:
     """A run's largest matrix product, and how many of them hold as many operations as all of its products."""
-    seen, original = [], product._add_tile
+    seen, original = [], field._add_tile
 
     def noted(*arguments: jax.Array) -> jax.Array:
-        seen.append((arguments[2].shape[2], *arguments[-1].shape))
+        seen.append((arguments[1].shape[2], *arguments[-1].shape))
         return original(*arguments)
 
-    with mock.patch.object(product, "_add_tile", noted):
+    with mock.patch.object(field, "_add_tile", noted):
         jp.run(*scene, progress=False)
     rows, inner, hours = max(seen)
     return [(rows, inner), (inner, hours)], round(np.prod(seen, axis=1).sum() / (rows * inner * hours))

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxplume as jp
 from benchmarks import peers
-from jaxplume.integrate.plan import METHODS
+from jaxplume.integrate.preparation import METHODS
 from tests import lines
 from tests.scenes import relative_errors, usable_hours
 

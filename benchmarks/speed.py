@@ -11,7 +11,7 @@ import xarray
 
 import jaxplume as jp
 from benchmarks import peers
-from benchmarks.city import City, Sample, percents
+from benchmarks.city import City, Sample, freeway, freeway_deck, percents
 from benchmarks.device import product_shapes
 from tests.scenes import relative_errors, rline_rows
 
@@ -41,19 +41,24 @@ def row(job: str, peer: float, costs: Runs, target: str, errors: str = "") -> No
     print("", job, f"{peer:,.1f} s", *cells, target, errors, "", sep=" | ", flush=True)
 
 
-def year(label: str, city: City, rline: Path, folder: Path, target: str, later: int) -> tuple[float, float]:
-    costs, sample = (
-        runs(folder, "run", *city.options, "--out", folder / "c.nc", later=later),
-        Sample(city, rline, folder),
-    )
-    errors = sample.errors(xarray.load_dataset(folder / "c.nc")["concentration"].to_numpy())
-    row(label, sample.seconds, costs, target, percents(errors))
-    return sample.seconds, costs.median.seconds
+def hourly(folder: Path) -> np.ndarray:
+    return xarray.load_dataset(folder / "c.nc")["concentration"].to_numpy()
+
+
+def freeway_year(rline: Path, folder: Path) -> None:
+    """R-LINE's widths are not ours, so `exact` judges."""
+    (roads, homes), deck = freeway(), freeway_deck(folder)
+    options = ["--sources", roads, "--receptors", homes, "--met", deck.met, "--out", folder / "c.nc"]
+    costs, sample = runs(folder, "run", *options, later=3), Sample(deck, rline, folder, wide=True)
+    records = jp.read_sources(roads), jp.read_receptors(homes), jp.read_met(deck.met)
+    row("The freeway-year", sample.seconds, costs, "2,000", percents(sample.errors_against_exact(hourly(folder), *records)))
 
 
 def city_year(rline: Path, folder: Path) -> None:
     city = City.real()
-    peer, seconds = year("The city-year", city, rline, folder, "10,000", 9)
+    costs, sample = runs(folder, "run", *city.options, "--out", folder / "c.nc"), Sample(city, rline, folder)
+    peer, seconds = sample.seconds, costs.median.seconds
+    row("The city-year", peer, costs, "10,000", percents(sample.errors(hourly(folder))))
     control = peers.write_deck(folder, city.sources.with_name("Line_Source_Inputs.txt"), _lines(city), 1e-3)
     row("The same, to R-LINE's hourly CSV", peer, runs(folder, "run", control, later=3), "")
     shapes, count = product_shapes(*city.records())
@@ -69,7 +74,9 @@ def mixed(rline: Path, folder: Path) -> None:
         link[8] = f"{rng.uniform(1.2, 3.2):.4f}"
     city = city.with_rows("sources", links, folder / "links.txt")
     city = city.with_rows("receptors", [[x, y, rng.choice([1.5, 4])] for x, y, _ in homes], folder / "homes.txt")
-    year("With mixed heights", city, rline, folder, "2,000", 3)
+    costs, sample = runs(folder, "run", *city.options, "--out", folder / "c.nc", later=3), Sample(city, rline, folder)
+    errors = sample.errors_against_exact(hourly(folder), *city.records())
+    row("With mixed heights", sample.seconds, costs, "6,000", percents(errors))
 
 
 def a22(rline: Path, folder: Path) -> None:
@@ -99,7 +106,7 @@ def _lines(paths: list[Path] | City) -> list[list[str]]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (city_year, mixed, a22, start)}
+    parts = {part.__name__: part for part in (freeway_year, city_year, mixed, a22, start)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rline", type=Path, help="R-LINE's executable")
     parser.add_argument("parts", nargs="*", default=parts, help=f"of {', '.join(parts)}")

@@ -2,18 +2,18 @@
 
 import argparse
 import resource
+import sys
 import tempfile
 from functools import partial
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray
 
 import jaxplume as jp
 from benchmarks import peers
-from benchmarks.city import City, Sample
+from benchmarks.city import City, Sample, freeway
 from benchmarks.device import seconds
 from tests.monitors import FACTORS, five_groups, holds_the_truth, write_readings
 
@@ -40,22 +40,37 @@ def ensemble(rline: Path, folder: Path) -> None:
 
 
 def gradient(*_: Path) -> None:
-    """Of the city-year's mean, through `concentration`. The two calls take turns, since the machine's speed drifts."""
-    scene = City.real().records()
+    """Of a year's mean, through a scene. The calls take turns, since the machine's speed drifts."""
+    (*city, met), (roads, homes) = City.real().records(), freeway()
 
-    def mean(model: jp.NearSurface) -> jax.Array:
-        return jnp.nanmean(jp.concentration(model, *scene))
+    def mean(model: jp.NearSurface, scene: jp.Scene, met: jp.Weather) -> jax.Array:
+        return scene.mean(model, met).mean()
 
-    calls = [partial(jax.jit(function), jp.NearSurface()) for function in (mean, jax.grad(mean))]
-    first, *later = ([seconds(call) for call in calls] for _ in range(8))
-    for label, compiling, compiled in zip(("forward", "gradient"), first, np.median(later, axis=0), strict=True):
-        print(f"{label}: {compiled:.1f} s, or {compiling:.0f} s with compiling")
-    ratios = [backward / forward for forward, backward in later]
-    memory = peers.peak_gigabytes(resource.getrusage(resource.RUSAGE_SELF))
-    print(
-        f"The gradient costs {np.median(ratios):.1f} forward runs ({min(ratios):.1f} to {max(ratios):.1f}), "
-        f"in {memory:.1f} GB"
-    )
+    for label, site in (("city", city), ("freeway", (jp.read_sources(roads), jp.read_receptors(homes)))):
+        given = jp.NearSurface(), jp.prepare(*site, met=met), met
+        calls = [partial(jax.jit(each), *given) for each in (mean, jax.grad(mean), jax.value_and_grad(mean))]
+        first, *later = np.array([[seconds(call) for call in calls] for _ in range(6)])
+        times, ratios = np.median(later, axis=0), np.median([each / each[0] for each in later], axis=0)
+        for name, *figures in zip(("mean", "gradient", "both"), times, first, ratios, strict=True):
+            print("{}, {}: {:.1f} s, or {:.0f} s with compiling; {:.1f} forward runs".format(label, name, *figures))
+        print(f"Peak memory so far: {peers.peak_gigabytes(resource.getrusage(resource.RUSAGE_SELF)):.1f} GB")
+
+
+FIRST_GRADIENT = """
+import jax, numpy as np, jaxplume as jp
+road, homes = jp.Roads(0.0, -500.0, 0.0, 500.0, 1.0, 2.0, 1e-3), jp.Receptors(np.geomspace(10, 300, 4), 0.0, 1.5)
+met = jp.Weather(3.0, np.arange(0, 360, 15.0), 10.0, 0.3, -80.0, 0.1)
+print(jax.jit(jax.grad(lambda model: jp.concentration(model, road, homes, met).mean()))(jp.NearSurface()))
+"""
+
+
+def first_gradient(other: Path | None, folder: Path) -> None:
+    """Of one road by the constants, as a whole process with no cache, beside that of an `other` checkout."""
+    places = [Path.cwd(), *([other.resolve()] if other else [])]
+    command = [sys.executable, "-c", FIRST_GRADIENT]
+    times = np.median([[peers.timed(command, folder, PYTHONPATH=each).seconds for each in places] for _ in range(3)], axis=0)
+    for place, time in zip(places, times, strict=True):
+        print(f"{place}: {time:.1f} s, or {time / times[-1]:.2f} of the last")
 
 
 def inversion(_: Path, folder: Path) -> None:
@@ -70,15 +85,15 @@ def inversion(_: Path, folder: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (ensemble, gradient, inversion)}
+    parts = {part.__name__: part for part in (ensemble, gradient, first_gradient, inversion)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("rline", type=Path, nargs="?", help="R-LINE's executable, for the ensemble")
+    parser.add_argument("peer", type=Path, nargs="?", help="R-LINE's executable, or another checkout for first_gradient")
     given = parser.parse_args()
-    if given.part == "ensemble" and given.rline is None:
+    if given.part == "ensemble" and given.peer is None:
         parser.error("the ensemble needs R-LINE's executable")
     with tempfile.TemporaryDirectory() as folder:
-        parts[given.part](given.rline, Path(folder))
+        parts[given.part](given.peer, Path(folder))
 
 
 if __name__ == "__main__":

@@ -4,8 +4,6 @@ Every observation is a weighted sum of the terms of a point source at some nodes
 node, and a line has those of the `exact` method.
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +11,12 @@ import pandas as pd
 from jax import Array
 
 from calibrate.campaign import weather_of
-from jaxplume.integrate.evaluation import prepare
 from jaxplume.integrate.quadrature import InWind, Piece, meander_nodes, plume_nodes
 from jaxplume.integrate.wind_table import wind_table
 from jaxplume.io.errors import InputError
 from jaxplume.physics.catalogue import family_name
 from jaxplume.physics.coupling import Release, floor_distance, gaussian, solve_state, state_in_wind
-from jaxplume.physics.model import Model, PlumeModel
+from jaxplume.physics.model import Model, PlumeModel, air_of
 from jaxplume.physics.plume import (
     MIN_DISTANCE,
     PLUME_START,
@@ -106,7 +103,7 @@ def _coupled_terms(model: PlumeModel, design: Design, air: SurfaceLayer, release
 
 def _air_and_release(rows: pd.DataFrame, model: Model) -> tuple[SurfaceLayer, Release]:
     release = Release(rows["height"].to_numpy(), rows["sigma_z0"].to_numpy())
-    return prepare(as_floats(model), as_floats(weather_of(rows)))[0], as_floats(release)
+    return jax.jit(air_of)(as_floats(model), as_floats(weather_of(rows)))[0], as_floats(release)
 
 
 def _point_nodes(rows: pd.DataFrame) -> pd.DataFrame:
@@ -152,8 +149,8 @@ def _placed(model: PlumeModel, air: SurfaceLayer, pieces: Piece) -> list[tuple[A
     """The wind at the first metre is enough to say where the plume is sharp."""
     line, release = InWind.of(pieces, air.bearing), Release(pieces.height, pieces.sigma_z0)
     near = solve_state(model, air, release, jnp.asarray(MIN_DISTANCE)).wind
-    state_at = partial(state_in_wind, model, air, release, wind=near)
-    rules = [*plume_nodes(line, lambda _: state_at), meander_nodes(line, floor_distance(model, air, release, near))]
+    plume = plume_nodes(line, lambda _, distance: state_in_wind(model, air, release, distance, near).sigma_y)
+    rules = [*plume, meander_nodes(line, floor_distance(model, air, release))]
     return [(nodes.x, nodes.y, nodes.weight) for nodes in rules]
 
 

@@ -9,7 +9,8 @@ from jaxplume._lazy import lazy_exports
 from jaxplume._version import __version__
 
 if TYPE_CHECKING:
-    from jaxplume.integrate.evaluation import concentration
+    from jaxplume.integrate.preparation import concentration, prepare
+    from jaxplume.integrate.scene import Scene
     from jaxplume.io.constants import load_model
     from jaxplume.io.errors import InputError, InputWarning
     from jaxplume.io.inputs import read_met, read_receptors, read_sources
@@ -43,6 +44,7 @@ __all__ = [
     "Points",
     "Receptors",
     "Roads",
+    "Scene",
     "Shear",
     "VanUlden",
     "Weather",
@@ -55,6 +57,7 @@ __all__ = [
     "plume_details",
     "plume_state",
     "power_law_plume",
+    "prepare",
     "read_met",
     "read_receptors",
     "read_sources",
@@ -67,7 +70,8 @@ __all__ = [
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        "integrate.evaluation": ("concentration",),
+        "integrate.preparation": ("concentration", "prepare"),
+        "integrate.scene": ("Scene",),
         "io.constants": ("load_model",),
         "io.errors": ("InputError", "InputWarning"),
         "io.inputs": ("read_met", "read_receptors", "read_sources"),

@@ -8,7 +8,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from jaxplume.cli import main
+from jaxplume.integrate.preparation import Outline
 from jaxplume.study.cache import enable_compilation_cache
+from tests.scenes import fields_of, matrices_preferred
 
 ROOT = Path(__file__).parent.parent
 
@@ -33,6 +35,21 @@ def _shared_cache(tmp_path_factory, worker_id):
 def float64():
     with jax.enable_x64():
         yield
+
+
+@pytest.fixture
+def matrices(monkeypatch):
+    """Makes `fast` take matrices as a large job would, and fails the test unless it built them in both bases."""
+    built, build = set(), Outline.build
+
+    def noted(*arguments, **options):
+        built.update(fields_of(scene := build(*arguments, **options)))
+        return scene
+
+    monkeypatch.setattr(Outline, "build", noted)
+    with matrices_preferred():
+        yield
+    assert built == {"near", "far"}
 
 
 @pytest.fixture(scope="session")

@@ -5,9 +5,8 @@ from unittest import mock
 import numpy as np
 
 import jaxplume as jp
-from jaxplume.integrate import plan
-from jaxplume.integrate.evaluation import evaluate
-from jaxplume.integrate.plan import Outline
+from jaxplume.integrate import zoning
+from jaxplume.integrate.matrices.field import Field
 from jaxplume.physics.weather import usable
 from tests import oracle
 
@@ -67,6 +66,35 @@ def random_network(seed, links, receptors, kind="mixed"):
     return roads, jp.Receptors(x + EAST, y + NORTH, np.full(receptors, 1.5))
 
 
+def wide_network(seed, links, receptors):
+    """Roads from 3 to 30 m wide with two kinds of release, and receptors from the axis to 400 m beyond the kerb."""
+    rng = np.random.default_rng(seed)
+    start, width, kind = (
+        [1, 1j] @ rng.uniform(-400, 400, (2, links)),
+        rng.uniform(3, 30, links),
+        rng.integers(2, size=links),
+    )
+    run = np.exp(rng.uniform(np.log(10), np.log(800), links) + 1j * rng.uniform(0, 2 * np.pi, links))
+    ends = [part for end in (start, start + run) for part in (end.real + EAST, end.imag + NORTH)]
+    roads = jp.Roads(*ends, 1.0 + 1.5 * kind, 1.2 + kind, np.exp(rng.uniform(-9, -6, links)), width)
+    near = rng.integers(links, size=receptors)
+    aside = width[near] * rng.choice([0.0, 0.27, 0.5, 0.5], receptors) + np.exp(rng.uniform(-3, 6, receptors))
+    along = rng.uniform(-0.15, 1.15, receptors) + 1j * rng.choice([-1, 1], receptors) * aside / np.abs(run[near])
+    places = start[near] + along * run[near]
+    return roads, jp.Receptors(places.real + EAST, places.imag + NORTH, 1.5)
+
+
+def ring_road(receptors):
+    """Two carriageways of short links that join, with no end, and receptors from the kerb to 300 m beyond it."""
+    rng, turn = np.random.default_rng(0), np.exp(2j * np.pi * np.arange(65) / 64)
+    start, end = (np.outer([500, 520], part).ravel() for part in (turn[:-1], turn[1:]))
+    emission, width = rng.uniform(1e-3, 2e-3, 128), np.repeat([11.0, 18.0], 64)
+    roads = jp.Roads(start.real, start.imag, end.real, end.imag, 1.5, 1.4, emission, width)
+    beyond, outside = np.exp(rng.uniform(-2, 5.7, receptors)), rng.random(receptors) < 0.5
+    places = np.where(outside, 529 + beyond, 494 - beyond) * np.exp(1j * rng.uniform(0, 7, receptors))
+    return roads, jp.Receptors(places.real, places.imag, 1.8)
+
+
 def hour_of(met, index):
     return {name: float(np.broadcast_to(leaf, len(met))[index]) for name, leaf in met.leaves().items()}
 
@@ -96,15 +124,25 @@ def relative_errors(values, reference):
 
 
 def on_the_matrix_path(model, roads, receptors, met):
-    return evaluate(matrix_plan(model, roads, receptors), model, met)
+    return matrix_scene(roads, receptors, model=model, met=met).concentration(model, met)
 
 
-def matrix_plan(model, roads, receptors):
+def matrix_scene(roads, receptors, **options):
     """`fast` as it treats a job so large that matrices take all that they can."""
-    with mock.patch.multiple(plan, _LEVEL_PIECE_HOUR=1e3, _SLOPING_PIECE_HOUR=1e3):
-        built = Outline(model, roads, receptors, "fast", hours=512).build()
-    assert built.matrices
-    return built
+    with matrices_preferred():
+        scene = jp.prepare(roads, receptors, **options)
+    assert fields_of(scene)
+    return scene
+
+
+def matrices_preferred():
+    return mock.patch.multiple(zoning, _LEVEL_PIECE_HOUR=1e3, _SLOPING_PIECE_HOUR=1e3)
+
+
+def fields_of(scene):
+    """Its matrices, by whether they are in the "near" basis or the "far" one."""
+    fields = [getattr(part, "field", part) for part in scene.parts]
+    return {"near" if each.term == "near plume" else "far": each for each in fields if isinstance(each, Field)}
 
 
 def errors_across_the_wind(length, distance, others=False):

@@ -14,6 +14,7 @@ ROADS = (
     "group,x1,y1,x2,y2,height,sigma_z0,emission\n"
     "main,0,-400,0,400,1,2,0.001\nmain,0,400,300,900,1,2,0.001\nside,-500,100,600,160,1,2,0.0004\n"
 )
+WIDE_ROADS = ROADS.replace("emission", "emission,width").replace("0.001", "0.001,12").replace("0.0004", "0.0004,7")
 HOMES = "name,x,y,z\nkerb,8,-20,1.5\nschool,-90,60,1.5\nfarm,700,-300,1.5\n"
 
 

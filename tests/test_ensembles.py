@@ -10,10 +10,9 @@ import xarray as xr
 from scipy import stats
 
 import jaxplume as jp
-from jaxplume.integrate import plan
 from jaxplume.study import members
 from tests.conftest import ROOT
-from tests.sites import INPUTS, ROADS, period_mean, write_site
+from tests.sites import INPUTS, WIDE_ROADS, period_mean, write_site
 
 
 @pytest.fixture
@@ -21,9 +20,8 @@ def site(tmp_path):
     return write_site(folder=tmp_path)
 
 
-def test_members_on_the_matrix_path_equal_separate_runs(tmp_path, monkeypatch):
-    monkeypatch.setattr(plan, "_LEVEL_PIECE_HOUR", 1e3)
-    roads, receptors, met = write_site(ROADS, folder=tmp_path)
+def test_members_on_the_matrix_path_equal_separate_runs(tmp_path, matrices):
+    roads, receptors, met = write_site(WIDE_ROADS, folder=tmp_path)
     samples = pd.DataFrame(
         {
             "a": [0.57, 0.4, 0.8],

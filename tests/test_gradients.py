@@ -7,9 +7,8 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxplume as jp
-from jaxplume.integrate.evaluation import evaluate
 from tests.derivatives import unoptimised_jit
-from tests.scenes import matrix_plan, random_weather
+from tests.scenes import fields_of, matrix_scene, random_weather
 
 MODEL = jp.NearSurface()
 ROADS = jp.Roads(
@@ -31,11 +30,6 @@ def weather(**changes):
 
 def exact(model, roads, receptors, met):
     return jnp.nansum(jnp.log(jnp.nan_to_num(jp.concentration(model, roads, receptors, met, "exact"), nan=1.0)))
-
-
-def matrices(model, emission, met):
-    plan = matrix_plan(model, ROADS.replace(emission=emission, width=0.0), RECEPTORS)
-    return jnp.sum(jnp.log(evaluate(plan, model, met)))
 
 
 def assert_derivatives(function, arguments, value_and_grad):
@@ -83,14 +77,37 @@ def assert_finite_at_awkward_places(value_and_grad, roads):
         assert not np.any(gradient[3].friction_velocity[2:])
 
 
+def near_and_far():
+    scene = matrix_scene(ROADS, RECEPTORS)
+    assert set(fields_of(scene)) == {"near", "far"}
+    return scene
+
+
 def test_the_matrix_path_is_differentiable_in_constants_emissions_and_weather(float64):
+    scene = near_and_far()
+
     def total(arguments):
-        return matrices(*arguments)
+        model, emission, met = arguments
+        return jnp.sum(jnp.log(scene.with_emissions(emission).concentration(model, met)))
 
     arguments = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (MODEL, ROADS.emission, weather()))
     value_and_grad = unoptimised_jit(jax.value_and_grad(total))
     assert value_and_grad(arguments)[0] == pytest.approx(float(total(arguments)), rel=1e-10)
     assert_derivatives(total, arguments, value_and_grad)
+
+
+def test_the_mean_through_matrices_has_a_gradient_and_a_hessian(float64):
+    scene, at, steps = near_and_far(), np.array([0.57, 1.6, 1.0]), 1e-5 * np.eye(3)
+
+    def total(given):
+        met = weather()
+        met = met.replace(wind_speed=given[2] * met.wind_speed)
+        return jnp.sum(jnp.log(scene.mean(MODEL.replace(a=given[0], c=given[1]), met)))
+
+    both = unoptimised_jit(jax.jacfwd(lambda given: (jax.grad(total)(given),) * 2, has_aux=True))
+    hessian, gradient = both(at)
+    np.testing.assert_allclose(gradient, [(total(at + h) - total(at - h)) / 2e-5 for h in steps], rtol=1e-5)
+    np.testing.assert_allclose(hessian, [(both(at + h)[1] - both(at - h)[1]) / 2e-5 for h in steps], rtol=1e-4)
 
 
 def test_points_work_under_vmap_and_hessian(float64):

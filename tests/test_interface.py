@@ -27,6 +27,7 @@ METHODS = {
     "Fit": ["save"],
     "Photostationary": ["no2"],
     "PlumeModel": ["vertical_spread", "lateral_spread"],
+    "Scene": ["concentration", "mean", "footprint", "with_emissions"],
 }
 
 
@@ -35,7 +36,11 @@ def parameters(name, function):
     for index, each in enumerate(inspect.signature(function).parameters.values()):
         place = "keyword" if each.kind == each.KEYWORD_ONLY else f"position {index}"
         default = "" if each.default is each.empty else f" = {each.default!r}"
-        if name not in ("calibrate.Fit", "calibrate.Campaign"):  # Users get these, and do not build them.
+        if name not in (
+            "calibrate.Fit",
+            "calibrate.Campaign",
+            "jaxplume.Scene",
+        ):  # Users get these, and do not build them.
             yield f"{name}: {each.name}{default}, {place}"
 
 

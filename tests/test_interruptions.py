@@ -17,9 +17,9 @@ from tests.sites import INPUTS, write_site
 PAUSING = """
 import itertools, pathlib, sys, time
 from jaxplume.cli import main
-from jaxplume.integrate import batching
+from jaxplume.integrate import loops
 from jaxplume.study import keeping
-batching.HOURS_AT_ONCE, keeping.FolderKeeper._patience = 16, 0.0
+loops.HOURS_AT_ONCE, keeping.FolderKeeper._patience = 16, 0.0
 count = itertools.count(1)
 
 def checkpoint(self, state, last=False):

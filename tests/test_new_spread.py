@@ -8,8 +8,7 @@ from scipy import stats
 
 import calibrate
 import jaxplume as jp
-from jaxplume.integrate import plan
-from tests.sites import ROADS, period_mean, write_site
+from tests.sites import WIDE_ROADS, period_mean, write_site
 
 
 class Linear(jp.PlumeModel):
@@ -25,9 +24,8 @@ class Linear(jp.PlumeModel):
         return self.lateral * distance
 
 
-def test_through_exact_fast_and_an_ensemble(tmp_path, monkeypatch):
-    monkeypatch.setattr(plan, "_LEVEL_PIECE_HOUR", 1e3)
-    scene, other = write_site(ROADS, folder=tmp_path), Linear(vertical=0.1)
+def test_through_exact_fast_and_an_ensemble(tmp_path, matrices):
+    scene, other = write_site(WIDE_ROADS, folder=tmp_path), Linear(vertical=0.1)
     exact = period_mean(*scene, model=other, method="exact")
     np.testing.assert_allclose(period_mean(*scene, model=other), exact, rtol=2e-3)
     members = jp.ensemble(*scene, model=Linear(), samples={"vertical": [0.06, 0.1]}).concentration

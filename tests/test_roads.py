@@ -6,16 +6,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxplume as jp
-from jaxplume.integrate import plan
-from jaxplume.integrate.evaluation import evaluate
+from jaxplume.integrate import zoning
 from tests.scenes import (
     by_scipy,
     errors_across_the_wind,
-    matrix_plan,
+    fields_of,
+    matrix_scene,
     on_the_matrix_path,
     random_network,
     random_weather,
     relative_errors,
+    ring_road,
+    wide_network,
 )
 
 MODEL = jp.NearSurface()
@@ -35,6 +37,63 @@ def test_both_methods_match_adaptive_quadrature(seed, kind):
     assert_within(relative_errors(on_the_matrix_path(MODEL, roads, receptors, met), expected), 1e-2, 3e-2)
 
 
+@pytest.fixture(scope="module")
+def wide():
+    """Two sites, each with a scene that was told nothing about model or weather."""
+    sites = [wide_network(0, 12, 96), ring_road(48)]
+    scenes = [matrix_scene(*site) for site in sites]
+    assert all(set(fields_of(scene)) == {"near", "far"} for scene in scenes)
+    return list(zip(sites, scenes, strict=True))
+
+
+ANY, ROUGH = random_weather(1, 16), np.linspace(0.3, 1.5, 16)
+HARD_CASES = {
+    "usual": (MODEL, ANY),
+    "rough": (MODEL, ANY.replace(roughness=ROUGH)),
+    "low lids": (MODEL, ANY.replace(mixing_height=np.geomspace(2, 60, 16))),
+    "narrow": (MODEL.replace(a=0.3, c=0.8), ANY),
+    "broad": (MODEL.replace(a=1.14, c=3.2, b_u=3.0), ANY),
+    "earlier": (jp.load_model(model="earlier"), ANY),
+}
+
+
+@pytest.mark.xdist_group("wide")
+@pytest.mark.parametrize("name", HARD_CASES)
+def test_one_scene_of_wide_roads_serves_any_weather_and_constants(name, wide):
+    model, met = HARD_CASES[name]
+    for site, scene in wide:
+        exact = jp.concentration(model, *site, met, "exact")
+        assert_within(relative_errors(scene.concentration(model, met), exact), 1e-2, 3e-2)
+        np.testing.assert_allclose(scene.mean(model, met), exact.mean(axis=0), rtol=1e-2)
+
+
+@pytest.mark.parametrize("model", [jp.BriggsRural(), jp.NearSurface(part="plume")], ids=["briggs", "plume"])
+def test_wide_roads_with_no_meander(model):
+    site = wide_network(1, 12, 96)
+    exact = jp.concentration(model, *site, ANY, "exact")
+    assert_within(relative_errors(on_the_matrix_path(model, *site, ANY), exact), 1e-2, 3e-2)
+
+
+def test_quadrature_takes_the_hours_that_the_near_basis_cannot_hold():
+    """In every other hour the plume is a hundredth of a radian wide. Receptors stand by the road's end, and on it."""
+    roads, met = jp.Roads(0.0, -60.0, 0.0, 0.0, 1.0, 2.0, 1e-3, 12.0), random_weather(2, 40)
+    met = met.replace(sigma_v=np.where(np.arange(40) % 2, 0.01 * met.wind_speed, np.nan))
+    receptors = jp.Receptors(np.array([0.5, 7, 7, 30, -40, 25]), np.array([-30.0, -30, 2, 0, 10, 40]), 1.5)
+    scene = matrix_scene(roads, receptors)
+    assert "near" in fields_of(scene)
+    for model in (MODEL, jp.BriggsUrban()):
+        exact = jp.concentration(model, roads, receptors, met, "exact")
+        assert_within(relative_errors(scene.concentration(model, met), exact), 1e-2, 3e-2)
+        np.testing.assert_allclose(scene.mean(model, met), exact.mean(axis=0), rtol=5e-3)
+
+
+def test_a_wide_link_sets_the_near_field_of_no_other_and_the_kerb_needs_no_quadrature():
+    roads = jp.Roads(np.array([0.0, 3000]), -900.0, np.array([0.0, 3000]), 900.0, 1.0, 2.0, 1e-3, np.array([30.0, 3]))
+    scene = matrix_scene(roads, jp.Receptors(np.array([15.0, 3001.5, 3100]), 0.0, 1.5))
+    assert len(scene.parts) == len(fields_of(scene)) == 2
+    assert not any(2 in matrix.rows for matrix in fields_of(scene)["near"].matrices)
+
+
 def test_fast_takes_links_and_receptors_that_all_differ():
     (roads, receptors), met, rng = random_network(7, 24, 24), random_weather(7, 8), np.random.default_rng(7)
     roads = roads.replace(height=rng.uniform(1.3, 3.4, 24), sigma_z0=rng.uniform(1.2, 3.2, 24), height2=None, width=0.0)
@@ -50,15 +109,12 @@ def test_each_height_of_receptors_may_have_matrices_of_its_own(alike, monkeypatc
     if not alike:
         roads = roads.replace(height=rng.uniform(1.3, 3.4, 24), sigma_z0=rng.uniform(1.2, 3.2, 24), height2=None)
     roads, receptors = roads.replace(group=("a", "b") * 12), receptors.replace(z=np.tile([4.0, 1.5, 10.0], 8))
-    monkeypatch.setattr(plan, "_SPREAD_PAIR", 1.0)  # As in a large job, few prototypes for each pair is what counts.
-    built = matrix_plan(MODEL, roads, receptors)
-    assert {tuple(np.unique(matrix.prototypes.z)) for matrix in built.matrices} == {(1.5,), (4.0,), (10.0,)}
+    monkeypatch.setattr(zoning, "_SPREAD_PAIR", 1.0)  # As in a large job, few prototypes for each pair is what counts.
+    scene = matrix_scene(roads, receptors)
+    layers = fields_of(scene)["far"].layers
+    assert {tuple(np.unique(layers.z[layers.matrix == each])) for each in layers.matrix} == {(1.5,), (4.0,), (10.0,)}
     exact = jp.concentration(MODEL, roads, receptors, met, "exact")
-    assert_within(relative_errors(evaluate(built, MODEL, met), exact), 1e-2, 3e-2)
-
-
-def shuffled(record, order):
-    return record.replace(**{name: leaf[order] for name, leaf in record.leaves().items()})
+    assert_within(relative_errors(scene.concentration(MODEL, met), exact), 1e-2, 3e-2)
 
 
 def split(roads, share):
@@ -81,7 +137,7 @@ def test_order_direction_and_splitting_do_not_matter(compute, seed, share):
     rng = np.random.default_rng(seed)
     links, places = rng.permutation(4), rng.permutation(24)
     whole = np.asarray(compute(MODEL, roads, receptors, met))
-    reordered = compute(MODEL, shuffled(roads, links), shuffled(receptors, places), met)
+    reordered = compute(MODEL, roads[links], receptors[places], met)
     assert relative_errors(reordered, whole[:, places]).max() < 1e-4
     backwards = roads.replace(x1=roads.x2, y1=roads.y2, x2=roads.x1, y2=roads.y1)
     assert relative_errors(compute(MODEL, backwards, receptors, met), whole).max() < 1e-3
@@ -108,15 +164,14 @@ def test_fast_resolves_the_meander_across_the_wind_far_from_a_short_road(length,
     assert errors_across_the_wind(length, distance, others).max() < 3e-2
 
 
-def test_prototypes_mimic_the_meander_across_the_wind(monkeypatch):
+def test_prototypes_mimic_the_meander_across_the_wind():
     """Its peak comes from the plume's first metres, so it depends on the release even kilometres away."""
-    monkeypatch.setattr(plan, "_LEVEL_PIECE_HOUR", 1e3)
     height, sigma_z0 = (grid.ravel() for grid in np.meshgrid(np.linspace(1.3, 3.4, 5), np.linspace(1.2, 3.2, 5)))
     roads = jp.Roads(0.0, -100.0, 0.0, 100.0, height, sigma_z0, 1e-3 * (np.arange(25) == 12))
     receptors = jp.Receptors(np.geomspace(3e3, 8.5e3, 24), 0.0, 4.0)
     met = jp.Weather(np.full(8, 1.76), np.linspace(0, 3, 8), 6.1, 0.184, 37.2, 0.15, 189)
-    fast, exact = (jp.run(roads, receptors, met, method=method).concentration for method in ("fast", "exact"))
-    assert relative_errors(fast, exact).max() < 3e-2
+    exact = jp.concentration(MODEL, roads, receptors, met, "exact")
+    assert relative_errors(on_the_matrix_path(MODEL, roads, receptors, met), exact).max() < 3e-2
 
 
 def test_an_unknown_method_is_refused():

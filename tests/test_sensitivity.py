@@ -5,8 +5,7 @@ import pytest
 import xarray as xr
 
 import jaxplume as jp
-from jaxplume.integrate import plan
-from tests.sites import INPUTS, ROADS, period_mean, write_site
+from tests.sites import INPUTS, WIDE_ROADS, period_mean, write_site
 
 
 def changed(name, step, model, roads, receptors, met):
@@ -26,9 +25,8 @@ def changed(name, step, model, roads, receptors, met):
     return period_mean(roads, receptors, met, model=model)
 
 
-def test_elasticities_and_shares_match_separate_runs(command, monkeypatch):
-    monkeypatch.setattr(plan, "_LEVEL_PIECE_HOUR", 1e3)
-    roads, receptors, met = scene = write_site(ROADS)
+def test_elasticities_and_shares_match_separate_runs(command, matrices):
+    roads, receptors, met = scene = write_site(WIDE_ROADS)
     chosen = "constants,wind_speed,wind_direction,friction_velocity,obukhov_length,mixing_height,sources,emission_main"
     done = command("sensitivity", *INPUTS, "--parameters", chosen, "--at", "school", "--out", "s.nc", "--out", "s.png")
     assert done.status == 0

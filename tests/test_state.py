@@ -80,6 +80,14 @@ def test_a_root_that_does_not_settle_is_nan():
     np.testing.assert_array_equal(np.isnan(wind), [[False] * 2, [True] * 2, [False] * 2])
 
 
+def test_a_run_counts_such_hours_and_leaves_them_out():
+    site = jp.Points(0.0, 0.0, 1.0, 1.0), jp.Receptors(100.0, 0.0, 1.5)
+    result = jp.run(*site, JUMPING_WEATHER, model=Jumping(), average="period")
+    assert (result.unsettled_hours, result.missing_hours, result.usable_hours) == (1, 1, 2)
+    expected = jp.concentration(jp.NearSurface(), *site, JUMPING_WEATHER[::2]).mean()
+    np.testing.assert_allclose(result.concentration, expected, rtol=1e-5)
+
+
 def test_plume_state_has_the_spreads_the_wind_and_the_mean_height():
     met, distance = random_weather(3, 6), np.array([0.2, 1, 30, 2000])
     met.wind_speed[2] = 0

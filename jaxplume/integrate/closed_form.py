@@ -14,10 +14,11 @@ from jax.scipy.special import erfc
 from jaxplume.integrate.quadrature import (
     InWind,
     Nodes,
-    StateOfHeight,
+    StateOf,
     clipped_ratio,
     gauss_legendre,
-    meander_sum,
+    node_sum,
+    nodes_at,
     plume_centre,
     stacked,
     stretched_rule,
@@ -38,16 +39,16 @@ _MEANDER_NODES = 6
 _REACH = 3.5
 """The plume is followed to this many sigma_y from its axis."""
 
-PlumeFormula: TypeAlias = Callable[[InWind, StateOfHeight], Array]
+PlumeFormula: TypeAlias = Callable[[InWind, StateOf], Array]
 
 
-def closed_form(formula: PlumeFormula, model: PlumeModel, state_of: StateOfHeight, line: InWind) -> Array:
+def closed_form(formula: PlumeFormula, model: PlumeModel, state_of: StateOf, line: InWind) -> Array:
     """C/q [s/m2], with the plume term from `formula`."""
     total = formula(line, state_of) if has_plume(model) else jnp.zeros_like(line.x0)
-    return total + meander_sum(_meander_nodes(line), state_of, line.piece.z) if has_meander(model) else total
+    return total + node_sum(state_of, line, None, _meander_nodes(line)) if has_meander(model) else total
 
 
-def horst_venkatram(line: InWind, state_of: StateOfHeight) -> Array:
+def horst_venkatram(line: InWind, state_of: StateOf) -> Array:
     r"""The formula of Venkatram and Horst (2006), as Briant et al. (2011) give it.
 
     $$\frac Cq = (1 - f) \frac{V(d)}{2 \cos\theta} (E_1 - E_2), \qquad
@@ -61,7 +62,7 @@ def horst_venkatram(line: InWind, state_of: StateOfHeight) -> Array:
     upwind, ends = -side * piece.across / cosine, stacked([piece.start + 0 * side, piece.end])
     height = line.height(clipped_ratio(-line.y0, line.sin, piece.start, piece.end))
     state, at_ends = (
-        state_of(h)(jnp.maximum(x, MIN_DISTANCE)) for h, x in ((height, upwind), (line.height(ends), line.x(ends)))
+        state_of(h, jnp.maximum(x, MIN_DISTANCE)) for h, x in ((height, upwind), (line.height(ends), line.x(ends)))
     )
     aside = side * line.y(ends)
     scaled = jnp.where(
@@ -71,7 +72,7 @@ def horst_venkatram(line: InWind, state_of: StateOfHeight) -> Array:
     return jnp.where(upwind > 0, jnp.maximum(value, 0.0), 0.0)
 
 
-def briant(line: InWind, state_of: StateOfHeight) -> Array:
+def briant(line: InWind, state_of: StateOf) -> Array:
     r"""After Briant et al. (2011), with none of their coefficients: a closed form, its error, and a blend.
 
     The closed form is the error-function integral of the plume with its state frozen where it is strongest.
@@ -82,7 +83,7 @@ def briant(line: InWind, state_of: StateOfHeight) -> Array:
     """
     edge = line.crossing(PLUME_START)
     low, high = jnp.where(line.cos >= 0, edge, line.piece.start), jnp.where(line.cos >= 0, line.piece.end, edge)
-    centre, distance, sigma_y = plume_centre(line, state_of, low, high)
+    centre, distance, sigma_y = plume_centre(line, lambda *place: state_of(*place).sigma_y, low, high)
     # Keep to where |y| is within reach of a plume that widens in proportion to x + 1 m.
     widening, aside = _REACH * sigma_y * line.cos / (distance + MIN_DISTANCE), line.y(centre)
     for side in (-1, 1):
@@ -92,7 +93,7 @@ def briant(line: InWind, state_of: StateOfHeight) -> Array:
         )
         low, high = jnp.where(slope < 0, limit, low), jnp.where(slope < 0, high, limit)
     nodes = stretched_rule(line, _BRIANT_NODES, (low, high), centre, 2 * sigma_y, shift=MIN_DISTANCE)
-    state = state_of(nodes.height)(jnp.maximum(nodes.x, MIN_DISTANCE))
+    state = state_of(nodes.height, jnp.maximum(nodes.x, MIN_DISTANCE))
     values = plume_term(state, nodes.y, line.piece.z, line.sigma_y0)
     frozen = gaussian(nodes.y, sigma_y)
     true_sum, frozen_sum = (jnp.sum(nodes.weight * part, axis=0) for part in (values, frozen))
@@ -115,7 +116,7 @@ def _meander_nodes(line: InWind) -> Nodes:
     ends = stacked([piece.start + 0 * line.x0, piece.end])
     v, weight = gauss_legendre(_MEANDER_NODES, 0.0, jnp.log1p(jnp.abs(ends) / scale))
     s = jnp.sign(ends) * scale * jnp.expm1(v)
-    return Nodes(line.x(s), line.y(s), line.height(s), weight * (scale + jnp.abs(s)))
+    return nodes_at(line, s, weight * (scale + jnp.abs(s)))
 
 
 FORMULAS: dict[str, PlumeFormula] = {"horst-venkatram": horst_venkatram, "briant": briant}

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxplume.integrate.quadrature import Piece
-from jaxplume.physics.pytree import Numbers, as_floats, is_traced
-from jaxplume.physics.site import Receptors, Roads, Sources, on_one_plane
+from jaxplume.physics.model import Spot
+from jaxplume.physics.pytree import Numbers, is_traced
+from jaxplume.physics.site import Points, Receptors, Roads, Sources, on_one_plane
 
 _SHORTEST = 1e-3
 """A vertical link is given this horizontal length [m]."""
@@ -112,11 +112,6 @@ class Network:
         self.group = group_index(roads)
         self.group_count = len(roads.groups)
 
-    def strength(self) -> Array:
-        """The emission on a horizontal metre of each link [g/m/s]."""
-        emission = self.roads.emission
-        return as_floats((emission if is_traced(emission) else np.asarray(emission, float)) * self.stretch)
-
     def pairs(self) -> Pairs:
         """Every receptor with every link, in order of receptors."""
         dx = self.receptors.x[:, None] - self.roads.x1
@@ -136,13 +131,13 @@ class Network:
         farthest = np.maximum(pairs.foot, -beyond)
         return np.sqrt(nearest**2 + pairs.across**2), np.sqrt(farthest**2 + pairs.across**2)
 
-    def pieces(self, pairs: Pairs, radius: float = np.inf) -> Piece:
-        """The part of each link that lies within `radius` [m] of the receptor. It must have one."""
+    def pieces(self, pairs: Pairs, radius: np.ndarray | None = None) -> Piece:
+        """The part of each link that lies within its pair's `radius` [m] of the receptor. It must have one."""
         xp, link = self.xp, pairs.link
         length = self.length[link]
         nearest = xp.minimum(xp.maximum(pairs.foot, 0.0), length)
         start, end, along = -nearest, length - nearest, nearest - pairs.foot
-        if radius < np.inf:
+        if radius is not None:
             half_chord = xp.sqrt(radius**2 - pairs.across**2)
             start, end = xp.maximum(start, -half_chord - along), xp.minimum(end, half_chord - along)
         return Piece(
@@ -158,3 +153,16 @@ class Network:
             width=self.roads.width[link],
             z=self.receptors.z[pairs.receptor],
         )
+
+
+def spots_of(points: Points, receptors: Receptors) -> tuple[Spot, np.ndarray, np.ndarray]:
+    """Every receptor with every source, in order of receptors, and the indices of both."""
+    xp, local, receptors = localise(points, receptors)
+    assert isinstance(local, Points)
+    receptor, source = np.indices((len(receptors), len(local)), np.int32).reshape(2, -1)
+    own = {name: values[source] for name, values in local.leaves().items() if name not in ("x", "y", "emission")}
+    terrain = None if receptors.elevation is None else receptors.elevation[receptor] - own.get("elevation", 0.0)
+    if xp is np and not np.any(terrain):
+        terrain = None
+    east, north = local.x[source] - receptors.x[receptor], local.y[source] - receptors.y[receptor]
+    return Spot(east, north, receptors.z[receptor], terrain=terrain, **own), receptor, source

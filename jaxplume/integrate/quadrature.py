@@ -1,12 +1,14 @@
 """The integral of the point source along one straight piece of road, with a fixed number of nodes.
 
 Plume and meander are sharp in different places, so each has Gauss-Legendre rules of its own, in variables
-that stretch those places. The nodes move smoothly with all inputs and are differentiated with the rest.
+that stretch those places. The nodes move smoothly with the geometry. They follow the plume's width only in small
+jumps, so that a derivative by weather or constants need not pass through them, and is still exact.
 """
 
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import pairwise
+from operator import itemgetter
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -14,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxplume.physics.coupling import PlumeState
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import (
     MIN_DISTANCE,
     PLUME_START,
-    StateAt,
     has_meander,
     has_plume,
     held_distance,
@@ -46,8 +48,11 @@ def rule_for(radius: float, sigma_z0: Numbers) -> str:
     return "near" if radius <= 12 and np.min(sigma_z0) >= 1 else "exact"
 
 
-StateOfHeight: TypeAlias = Callable[[Array], StateAt]
-"""From a release height [m] to the state by distance."""
+StateOf: TypeAlias = Callable[[Array, Array], PlumeState]
+"""From release heights and distances [m] to the state."""
+
+WidthOf: TypeAlias = Callable[[Array, Array], Array]
+"""From release heights and distances [m] to sigma_y, without the road's width [m]."""
 
 
 class Piece(Pytree):
@@ -116,7 +121,7 @@ class InWind(NamedTuple):
 
 
 class Nodes(NamedTuple):
-    """A rule for one term, along the first axes: where its elements are, and the length that each stands for."""
+    """A rule for one term, along the first axis: where its elements are, and the length that each stands for."""
 
     x: Array
     y: Array
@@ -124,55 +129,68 @@ class Nodes(NamedTuple):
     weight: Array
 
 
-def line_integral(
-    model: PlumeModel, state_of: StateOfHeight, bearing: Array, piece: Piece, kink: Array, rule: Rule
-) -> Array:
-    """C/q [s/m2] from `piece`, per unit emission on a horizontal metre, in a wind from `bearing` [radians].
+def line_integral(model: PlumeModel, state_of: StateOf, guide: StateOf, line: InWind, kink: Array, rule: Rule) -> Array:
+    """C/q [s/m2] from a piece, per unit emission on a horizontal metre.
 
-    `kink` is the distance [m] beyond which the effective wind starts to rise.
+    `guide` is the state with no derivative, and `kink` the distance [m] beyond which the effective wind starts to rise.
     """
-    line = InWind.of(piece, bearing)
-    total = jnp.zeros_like(line.x0)
+    plume = meander = None
     if has_plume(model):
-        first, beyond = plume_nodes(line, state_of, rule)
-        for nodes, distance in ((first, jnp.full((1,), MIN_DISTANCE)), (beyond, beyond.x)):
-            values = plume_term(state_of(nodes.height)(distance), nodes.y, piece.z, line.sigma_y0)
-            total += jnp.sum(nodes.weight * values, axis=0)
+        rules = plume_nodes(line, lambda *place: _rounded(guide(*place).sigma_y, 8), rule)
+        plume = Nodes(*map(jnp.concatenate, zip(*rules, strict=True)))
     if has_meander(model):
-        total += meander_sum(meander_nodes(line, kink, rule), state_of, piece.z)
+        meander = meander_nodes(line, _rounded(kink, 128), rule)
+    return node_sum(state_of, line, plume, meander)
+
+
+def node_sum(state_of: StateOf, line: InWind, plume: Nodes | None, meander: Nodes | None) -> Array:
+    """C/q [s/m2] from the nodes of either term. One call gives all states, which is far less to compile."""
+    places = [] if plume is None else [(plume.height, held_distance(plume.x))]
+    if meander is not None:
+        radius = held_radius(meander.x, meander.y)
+        places += [(meander.height, held_distance(meander.x)), (meander.height, radius)]
+    total = jnp.zeros_like(line.x0)
+    if not places:
+        return total
+    state, edges = (
+        state_of(*map(jnp.concatenate, zip(*places, strict=True))),
+        np.cumsum([0, *(len(x) for _, x in places)]),
+    )
+    states = [jax.tree.map(itemgetter(slice(*ends)), state) for ends in pairwise(edges)]
+    if plume is not None:
+        total += jnp.sum(plume.weight * plume_term(states[0], plume.y, line.piece.z, line.sigma_y0), axis=0)
+    if meander is not None:
+        total += jnp.sum(meander.weight * meander_term(*states[-2:], radius, line.piece.z), axis=0)
     return total
 
 
-def meander_sum(nodes: Nodes, state_of: StateOfHeight, z: Numbers) -> Array:
-    """The meander's C/q [s/m2], from `nodes` whose first axes are (node, panel)."""
-    state_at, radius = state_of(nodes.height), held_radius(nodes.x, nodes.y)
-    values = meander_term(state_at(held_distance(nodes.x)), state_at(radius), radius, z)
-    return jnp.sum(nodes.weight * values, axis=(0, 1))
+def _rounded(values: Array, steps: int) -> Array:
+    """To so many `steps` in a factor of e."""
+    return jnp.exp(jnp.round(steps * jnp.log(jax.lax.stop_gradient(values))) / steps)
 
 
-def plume_nodes(line: InWind, state_of: StateOfHeight, rule: Rule = RULES["exact"]) -> tuple[Nodes, Nodes]:
+def plume_nodes(line: InWind, width_of: WidthOf, rule: Rule = RULES["exact"]) -> tuple[Nodes, Nodes]:
     """For the first metre upwind, and for the rest."""
-    return _plume_in_first_metre(line, state_of, rule.first_metre), _plume_beyond(line, state_of, rule.plume)
+    return _plume_in_first_metre(line, width_of, rule.first_metre), _plume_beyond(line, width_of, rule.plume)
 
 
-def _plume_in_first_metre(line: InWind, state_of: StateOfHeight, count: int) -> Nodes:
+def _plume_in_first_metre(line: InWind, width_of: WidthOf, count: int) -> Nodes:
     """Elements less than 1 m upwind share one state, so this is a plain Gaussian, taken to 5.5 sigma."""
     first, second = line.crossing(PLUME_START), line.crossing(MIN_DISTANCE)
     low, high = jnp.minimum(first, second), jnp.maximum(first, second)
     held = jnp.full((1,), MIN_DISTANCE)
-    state = state_of(line.height(jnp.clip(0.0, low, high)))(held)
-    reach = 5.5 * jnp.sqrt(state.sigma_y**2 + line.sigma_y0**2)
+    reach = 5.5 * jnp.sqrt(width_of(line.height(jnp.clip(0.0, low, high)), held) ** 2 + line.sigma_y0**2)
     first, second = (clipped_ratio(side * reach - line.y0, line.sin, low, high) for side in (-1, 1))
     s, weight = gauss_legendre(count, jnp.minimum(first, second), jnp.maximum(first, second))
     return Nodes(line.x(s), line.y(s), line.height(s), weight)
 
 
-def _plume_beyond(line: InWind, state_of: StateOfHeight, count: int) -> Nodes:
+def _plume_beyond(line: InWind, width_of: WidthOf, count: int) -> Nodes:
     """Elements more than 1 m upwind."""
     edge = line.crossing(MIN_DISTANCE)
     low = jnp.where(line.cos >= 0, edge, line.piece.start)
     high = jnp.where(line.cos >= 0, line.piece.end, edge)
-    centre, _, sigma_y = plume_centre(line, state_of, low, high)
+    centre, _, sigma_y = plume_centre(line, width_of, low, high)
     return stretched_rule(line, count, (low, high), centre, sigma_y, shift=0.0)
 
 
@@ -196,7 +214,7 @@ def stretched_rule(line: InWind, count: int, ends: Sequence[Array], centre: Arra
     return Nodes(distance * growth - shift, line.y(centre) + line.sin * offset, line.height(centre + offset), weight)
 
 
-def plume_centre(line: InWind, state_of: StateOfHeight, low: Array, high: Array) -> tuple[Array, ...]:
+def plume_centre(line: InWind, width_of: WidthOf, low: Array, high: Array) -> tuple[Array, ...]:
     """Where the plume's integrand is sharpest, with the distance upwind and sigma_y there.
 
     In a wind across the road that is straight upwind. In a wind along it, that is where the plume has
@@ -211,7 +229,7 @@ def plume_centre(line: InWind, state_of: StateOfHeight, low: Array, high: Array)
         from_foot = jnp.abs(across) * line.cos * (1 - opening * towards) / approach
         centre = jnp.clip(from_foot - line.piece.along, low, high)
         distance = jnp.maximum(line.x(centre), MIN_DISTANCE)
-        sigma_y = jnp.sqrt(state_of(line.height(centre))(distance).sigma_y ** 2 + line.sigma_y0**2)
+        sigma_y = jnp.sqrt(width_of(line.height(centre), distance) ** 2 + line.sigma_y0**2)
         return centre, distance, sigma_y
 
     one = jnp.ones_like(low)
@@ -242,8 +260,13 @@ def meander_nodes(line: InWind, kink: Array, rule: Rule = RULES["exact"]) -> Nod
     scale = jnp.abs(inner + piece.along) + jnp.sqrt(piece.across**2 + 0.01)
     v, weight = gauss_legendre(rule.meander, 0.0, jnp.log1p(direction * (outer - inner) / scale))
     growth = jnp.exp(v)
-    s = inner + direction * scale * (growth - 1)
-    return Nodes(line.x(s), line.y(s), line.height(s), weight * scale * growth)
+    return nodes_at(line, inner + direction * scale * (growth - 1), weight * scale * growth)
+
+
+def nodes_at(line: InWind, s: Array, weight: Array) -> Nodes:
+    """At the positions `s`, whose first axes are (node, panel)."""
+    s, weight = (each.reshape(-1, *line.x0.shape) for each in (s, weight))
+    return Nodes(line.x(s), line.y(s), line.height(s), weight)
 
 
 def stacked(parts: Sequence[Numbers]) -> Array:

@@ -7,9 +7,12 @@ import functools
 import inspect
 import threading
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, Protocol
 
 import jax
+
+from jaxplume.physics.pytree import is_traced
 
 
 class Shelf(Protocol):
@@ -21,6 +24,34 @@ class Shelf(Protocol):
 
 shelf: Shelf | None = None
 """Set by `enable_compilation_cache`."""
+
+
+_staging = ContextVar("staging", default=False)
+
+
+def is_staging() -> bool:
+    """Whether a `driven` function is being traced."""
+    return _staging.get()
+
+
+def driven(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function that holds loops. It runs as it is on known values, and under `jit` if anything is traced."""
+
+    @jax.jit
+    @functools.wraps(function)
+    def staged(*arguments: Any) -> Any:
+        before = _staging.set(True)
+        try:
+            return function(*arguments)
+        finally:
+            _staging.reset(before)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        # Under `jit`, a new array is traced even if all inputs are known.
+        return (staged if is_traced(arguments, jax.device_put(0.0)) else function)(*arguments)
+
+    return call
 
 
 def step(function: Callable[..., Any], static: str | None = None, donated: bool = False) -> Callable[..., Any]:
@@ -36,7 +67,7 @@ def step(function: Callable[..., Any], static: str | None = None, donated: bool 
     def call(*arguments: Any) -> Any:
         given, fixed = arguments[:count], arguments[count:]
         leaves, tree = jax.tree.flatten(given)
-        if shelf is None or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves or [jax.device_put(0.0)]):
+        if shelf is None or is_staging() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return jitted(*arguments)
         types, settings = tuple(map(jax.typeof, leaves)), (jax.enable_x64.value, jax.default_device.value)
         if (key := (shelf, tree, types, fixed, settings)) not in known:

@@ -1,10 +1,6 @@
 """The coupled state from a table in ln x, solved once for a release and not at every node."""
 
 import math
-from collections.abc import Callable
-from functools import lru_cache, partial
-from operator import itemgetter
-from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +9,8 @@ from jax import Array
 
 from jaxplume.integrate.steps import step
 from jaxplume.physics.coupling import PlumeState, Release, floor_distance, max_growth, solve_wind, state_in_wind
-from jaxplume.physics.model import Model, PlumeModel
-from jaxplume.physics.pytree import Pytree, as_floats
+from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.pytree import Numbers, Pytree, as_floats
 from jaxplume.physics.surface_layer import WIND_FLOOR, SurfaceLayer
 
 MAX_DISTANCE = 3e5
@@ -80,12 +76,15 @@ def cubic_weights(position: Array, intervals: int) -> tuple[Array, tuple[Array, 
     """The interval that holds `position`, and the Lagrange weights of the four nodes around it."""
     position = jnp.clip(position, -1.0, intervals)
     interval = jnp.clip(position.astype(jnp.int32), 0, intervals - 1)
-    t = position - interval.astype(position.dtype)
-    return interval, (
-        t * (1 - t) * (t - 2) / 6,
-        (t * t - 1) * (t - 2) / 2,
-        t * (t + 1) * (2 - t) / 2,
-        t * (t * t - 1) / 6,
+    return interval, lagrange_weights(position - interval.astype(position.dtype) + 1, 4)
+
+
+def lagrange_weights(position: Numbers, count: int) -> tuple[Numbers, ...]:
+    """The weights at a `position` of the polynomial through the nodes 0 to `count` - 1."""
+    return tuple(
+        math.prod(position - other for other in range(count) if other != node)
+        * (1 / math.prod(node - other for other in range(count) if other != node))
+        for node in range(count)
     )
 
 
@@ -101,26 +100,6 @@ def wind_table(model: PlumeModel, air: SurfaceLayer, release: Release) -> WindTa
     smooth = np.arange(len(distance))[:, None] < SIZE + 3
     distance, lift, floor = as_floats((distance, np.where(smooth, 10, 1), np.where(smooth, 1, WIND_FLOOR)))
     wind = solve_wind(model, air, release, distance, lift * max_growth(air, release), floor)
-    return WindTable(release, wind[:-2], wind[-2], wind[-1], floor_distance(model, air, release, wind[-2]))
-
-
-Tables: TypeAlias = Callable[[float, float], WindTable]
-"""From a known height and initial spread to their table."""
-
-
-def remembered_tables(model: Model, air: SurfaceLayer) -> Tables:
-    """Tables for one block of hours, each solved once however many zones and chunks ask for it."""
-    return lru_cache(64)(lambda *release: wind_table(model, air, as_floats(Release(*release))))
-
-
-def stacked_tables(model: Model, air: SurfaceLayer, releases: Release | None) -> WindTable | None:
-    """The tables of a few `releases`, along a first axis, for loops that JAX transforms."""
-    return None if releases is None else jax.lax.map(partial(wind_table, model, air), releases)
-
-
-def table_for(model: Model, air: SurfaceLayer, release: Release, stacked: WindTable | None) -> WindTable:
-    """The table of a `release` that is among the `stacked` ones. With none, it is solved."""
-    if stacked is None:
-        return wind_table(model, air, release)
-    gaps = jnp.abs(stacked.release.height - release.height) + jnp.abs(stacked.release.sigma_z0 - release.sigma_z0)
-    return jax.tree.map(itemgetter(jnp.argmin(gaps) if len(gaps) > 1 else 0), stacked)
+    return WindTable(
+        release, wind[:-2], wind[-2], wind[-1], floor_distance(*jax.lax.stop_gradient((model, air, release)))
+    )

@@ -76,11 +76,9 @@ def max_growth(air: SurfaceLayer, release: Release) -> Array:
     return jnp.sqrt(jnp.maximum(2 / math.pi * air.mixing_height**2 - release.sigma_z0**2, 1.0))
 
 
-def floor_distance(model: PlumeModel, air: SurfaceLayer, release: Release, wind: Array) -> Array:
-    """Where the plume rises above the wind's floor [m], to about 1 %, given the effective `wind` below it.
-
-    It is 1 m for a plume that starts above the floor.
-    """
+def floor_distance(model: PlumeModel, air: SurfaceLayer, release: Release) -> Array:
+    """Where the plume rises above the wind's floor [m], to about 1 %. It is 1 m for a plume that starts above it."""
+    wind = model.effective_wind(air, release.height, jnp.zeros_like(air.roughness * release.height), WIND_FLOOR)
     step = 0.25
     distance = jnp.exp(step * jnp.arange(36, dtype=wind.dtype)).reshape(-1, *[1] * wind.ndim)
     growth = model.vertical_spread(distance, wind, air)

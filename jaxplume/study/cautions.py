@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 
-from jaxplume.integrate.evaluation import prepare
 from jaxplume.io.errors import counted, warn
+from jaxplume.physics.model import air_of
 from jaxplume.physics.pytree import as_floats
 from jaxplume.physics.shear import Shear
 from jaxplume.physics.site import Points, Receptors
@@ -23,7 +23,7 @@ def caution_shear(model: Shear, sources: Points, receptors: Receptors, met: Weat
     wind = np.asarray(
         plume_details(model, Points(0.0, 0.0, height, 1.0), Receptors(0.0, 0.0, 0.0), met)["wind"]
     ).ravel()
-    vertical = jax.device_get(prepare(as_floats(model), as_floats(met))[0].diffusivities[1])
+    vertical = jax.device_get(jax.jit(air_of)(as_floats(model), as_floats(met))[0].diffusivities[1])
     sigma_z = np.sqrt(2 * float(model.vertical) * vertical * reach / wind)
     faults = {
         "the plume is deeper than half the mixing height, and this solution has no lid": sigma_z

@@ -14,7 +14,8 @@ import numpy as np
 
 from jaxplume._version import __version__
 from jaxplume.integrate.devices import is_double
-from jaxplume.integrate.plan import Outline, Plan
+from jaxplume.integrate.preparation import Outline
+from jaxplume.integrate.scene import Scene
 from jaxplume.io.errors import InputError, quoted
 from jaxplume.io.extras import from_extra
 from jaxplume.study.cache import enable_compilation_cache
@@ -22,11 +23,11 @@ from jaxplume.study.platforms import on_platform
 from jaxplume.study.work import Part, Work
 
 _TASKS_EACH = 6
-"""Each worker should get this many tasks, to share the work out evenly. More would build more plans twice."""
+"""Each worker should get this many tasks, to share the work out evenly. More would build more scenes twice."""
 
 _VALUES_IN_TASK = 2**24
 _building = threading.Lock()
-_latest: dict[tuple[str, Part], tuple[Work, Plan]] = {}
+_latest: dict[tuple[str, Part], tuple[Work, Scene]] = {}
 
 
 class Cluster(NamedTuple):
@@ -101,6 +102,6 @@ def _task(
             if (name, part := Part(*part)) not in _latest:
                 _latest.clear()
                 work = pickle.loads(packed)
-                _latest[name, part] = work, work.outline(part).build()
-            work, plan = _latest[name, part]
-        return list(work.values(plan, rows))
+                _latest[name, part] = work, work.outline(part).build(final_emissions=True)
+            work, scene = _latest[name, part]
+        return list(work.values(scene, rows))

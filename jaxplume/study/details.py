@@ -5,9 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxplume.integrate.evaluation import prepare
-from jaxplume.integrate.points import spots_of
-from jaxplume.physics.model import Spot
+from jaxplume.integrate.geometry import spots_of
+from jaxplume.physics.model import Spot, air_of
 from jaxplume.physics.plume import held_distance, wind_frame
 from jaxplume.physics.pytree import as_floats
 from jaxplume.physics.shear import Shear
@@ -34,7 +33,7 @@ def plume_details(
         raise TypeError(f"plume_details takes Aermod, Shear or VanUlden, not {type(model).__name__}.")
     model, (spots, receptor, source) = as_floats(model), spots_of(sources, receptors)
     emission = jnp.broadcast_to(jnp.asarray(sources.emission, dtype=float), len(sources))[source]
-    air, good = prepare(model, as_floats(met.replace(stamps=None)))
+    air, good = jax.jit(air_of)(model, as_floats(met.replace(stamps=None)))
     found = _details(model, air, as_floats(spots), 1e6 * emission[:, None])
     shape = len(good), receptor.max() + 1, len(sources)
     return {name: jnp.where(good, values, jnp.nan).T.reshape(shape) for name, values in found.items()}

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from jaxplume.integrate.plan import Outline
+from jaxplume.integrate.preparation import Outline
 from jaxplume.study.cluster import Cluster, on_cluster
 from jaxplume.study.keeping import Keeper, State
 from jaxplume.study.progress import progress_bar
@@ -91,6 +91,6 @@ def drive(work: Work, tally: Tally, runner: Runner, *choices: object) -> None:
 def _here(
     work: Work, parts: Iterator[tuple[Part, Outline, np.ndarray]]
 ) -> Generator[tuple[Part, np.ndarray, np.ndarray], None, None]:
-    for index, (part, outline, rows) in enumerate(parts):
-        for block in work.values(outline.build() if index else work.first_plan(outline), rows):
+    for part, outline, rows in parts:
+        for block in work.values(outline.build(final_emissions=True), rows):
             yield part, *block

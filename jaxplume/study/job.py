@@ -10,21 +10,22 @@ from typing import Any
 import numpy as np
 
 from jaxplume.integrate.devices import is_double
-from jaxplume.integrate.plan import METHODS, Outline
+from jaxplume.integrate.matrices.prototypes import Trial
+from jaxplume.integrate.preparation import METHODS, Outline
 from jaxplume.io.checks import check_inputs, check_separation
 from jaxplume.io.constants import load_model
 from jaxplume.io.errors import InputError, PathLike, place, warn
 from jaxplume.io.layout import global_attributes
 from jaxplume.io.suitability import Names, check_suitability
 from jaxplume.io.time_factors import read_time_factors
-from jaxplume.physics.model import Model
+from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.pytree import Numbers
 from jaxplume.physics.shear import Shear
 from jaxplume.physics.site import Points, Receptors, Sources, on_one_plane
 from jaxplume.physics.stamps import Stamp
 from jaxplume.physics.weather import Weather
 from jaxplume.study.cautions import caution_shear
-from jaxplume.study.summary import Summary, summarise
+from jaxplume.study.summary import UNSETTLED, Summary, summarise, unsettled_hours
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,9 @@ class Job:
     """The records have a NumPy value for each row in every field.
 
     Attributes:
-        met: Without its `stamps`, which would make each year of weather compile anew.
+        met: Without its `stamps`, which no computation needs.
         good: Whether each hour is usable.
+        gaps: The hours that lack something other than weather, by what they lack.
         activity: Factors on the emissions, with the axes (hour, group), or None if they are steady.
     """
 
@@ -44,6 +46,7 @@ class Job:
     method: str
     stamps: tuple[Stamp, ...] | None
     good: np.ndarray
+    gaps: Mapping[str, np.ndarray]
     activity: np.ndarray | None
     summary: Summary
     names: Names
@@ -69,21 +72,22 @@ class Job:
 
     def without(self, gaps: Mapping[str, np.ndarray]) -> "Job":
         """With further hours missing. The `gaps` name what they lack."""
-        good = self.good & ~np.any(list(gaps.values()), axis=0)
+        good, gaps = self.good & ~np.any(list(gaps.values()), axis=0), {**self.gaps, **gaps}
         summary = summarise(self.model, self.sources, self.receptors, self.met, gaps)
         if not summary.used:
             fault = "No hour has both usable weather and a background. Give the same times in both."
             raise InputError("\n".join([fault, *summary.hour_lines()]))
-        return replace(self, good=good, summary=replace(summary, factors=self.summary.factors))
+        return replace(self, good=good, gaps=gaps, summary=replace(summary, factors=self.summary.factors))
 
     def at(self, rows: Any) -> "Job":
         """With only these rows of the receptors."""
         return replace(self, receptors=self.receptors[rows])
 
-    def outline(self, receptors: slice, summed: bool, **more: Any) -> Outline:
-        """How to compute these `receptors` in all usable hours."""
-        scene, met = (self.model, self.sources, self.receptors[receptors]), self.met[np.flatnonzero(self.good)]
-        return Outline(*scene, self.method, self.summary.used, summed, met=met, **more)
+    def outline(self, receptors: slice, summed: bool, repeats: int = 1, **varied: Any) -> Outline:
+        """How to compute these `receptors` in all usable hours, so many times. `varied` are the options of `Trial`."""
+        met = self.met[np.flatnonzero(self.good)]
+        trial = Trial(self.model, met, **varied) if isinstance(self.model, PlumeModel) else None
+        return Outline(self.sources, self.receptors[receptors], self.method, repeats * len(met), trial, summed)
 
     def profiles(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct columns of the activity, and which of them each group follows."""
@@ -122,14 +126,16 @@ def checked_job(
     sources, receptors = on_one_plane(sources, receptors)
     check_separation(sources, receptors, names.receptors)
     sources, receptors = _as_arrays(sources), _as_arrays(receptors)
-    stamps, met = met.stamps, _as_arrays(met.replace(stamps=None))
+    stamps, met = None if met.stamps is None else tuple(met.stamps), _as_arrays(met.replace(stamps=None))
     check_suitability(model, sources, receptors, met, method, names)
-    good, summary = model.usable(met), summarise(model, sources, receptors, met)
+    unsettled = model.usable(met) & unsettled_hours(model, sources, met)
+    good, gaps = model.usable(met) & ~unsettled, {UNSETTLED: unsettled}
+    summary = summarise(model, sources, receptors, met, gaps)
     if not summary.used:
         raise InputError("\n".join([f"{names.met}: no hour is usable. Check the weather.", *summary.hour_lines()]))
     if isinstance(model, Shear) and isinstance(sources, Points):
         caution_shear(model, sources, receptors, met)
-    return Job(model, sources, receptors, met, method, stamps, good, None, summary, names)
+    return Job(model, sources, receptors, met, method, stamps, good, gaps, None, summary, names)
 
 
 def _as_arrays(record: Numbers) -> Numbers:

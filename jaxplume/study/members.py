@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -10,17 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxplume.integrate.batching import even_size, hours_in_block
-from jaxplume.integrate.devices import local_devices, on_all_devices, sharded, with_settings
-from jaxplume.integrate.evaluation import Responses, assemble
-from jaxplume.integrate.plan import Outline, Plan
+from jaxplume.integrate.devices import in_threads, local_devices, on_all_devices, sharded
+from jaxplume.integrate.loops import even_size
+from jaxplume.integrate.preparation import Outline
+from jaxplume.integrate.scene import Scene
 from jaxplume.io.errors import InputError
 from jaxplume.physics.pytree import as_floats
-from jaxplume.physics.stack.model import Aermod
-from jaxplume.study.hours import alike_hours
 from jaxplume.study.job import Job
 from jaxplume.study.keeping import Keeper, State
-from jaxplume.study.variation import group_factors, member_responses, quantities, stretch
+from jaxplume.study.variation import group_factors, member_means, quantities, stretch
 from jaxplume.study.work import Part, Work
 
 Table = Mapping[str, np.ndarray]
@@ -42,7 +39,7 @@ class MemberWork(Work):
         """A batch of members takes about `memory` megabytes, or that of a single member."""
         self.job, self._tables = job, [dict(members)] if directions is None else [dict(members), dict(directions)]
         self._physical = [name for name in members if quantities(job)[name].kind != "emissions"]
-        self._hours, self._memory = alike_hours(job), memory
+        self._hours, self._memory = np.flatnonzero(job.good), memory
         self.order = np.arange(len(next(iter(members.values()))))
         self.step = even_size(len(self.order), int(np.clip(_MEMBER_HOURS // len(self._hours), 8, 128)))
         self.row_values = len(self._tables)
@@ -51,98 +48,60 @@ class MemberWork(Work):
     def outline(self, part: Part) -> Outline:
         members = self._tables[0]
         varied = any(np.any(members.get(f"{name}_factor", 1) != 1) for name in _SHAPING)
-        more = {"repeats": self._repeats, "stretch": stretch(self.job, members), "varied": varied}
-        return self.job.outline(part.receptors, True, **more)
+        return self.job.outline(
+            part.receptors, True, self._repeats, any_other=varied, stretch=stretch(self.job, members)
+        )
 
-    def values(self, plan: Plan, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Members that differ only in their emissions share their responses."""
-        profiles, followed = self.job.profiles()
-        numbers = sum(batch.row.size for batch in plan.batches) + 2 * plan.receptor_count * plan.group_count
-        numbers += sum(len(matrix.series) * 17 * (1024 + len(matrix.rows)) for matrix in plan.matrices)
-        size = int(np.clip(self._memory * 1e6 / (16 * numbers * profiles.shape[1] * self.row_values), 1, self.step))
-        size = even_size(self.step, size)
-        for start in range(0, len(rows), size):
-            members = rows[start : start + size]
+    def values(self, scene: Scene, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Members that differ only in their emissions share their means."""
+        (profiles, followed), model, devices = self.job.profiles(), as_floats(self.job.model), local_devices()
+        numbers = scene.receptor_count * len(scene.groups) * profiles.shape[1] * self.row_values
+        size = even_size(self.step, int(np.clip(self._memory * 1e6 / (16 * numbers), 1, self.step)))
+        shared = scene, model, *as_floats((self.job.met[self._hours], profiles[self._hours].T))
+        in_python = scene.prefers_python(model) and self.row_values == 1
+        width = 1 if in_python else len(devices) * min(_SIDE_BY_SIDE[devices[0].platform], self._repeats)
+        function, shared = (_some_members, shared) if in_python else (sharded(_some_members), on_all_devices(shared))
+
+        def compute(group: np.ndarray) -> np.ndarray:
+            columns = {name: group[..., index] for index, name in enumerate([*self._physical, ""])}
+            means = np.asarray(function(shared, as_floats(columns)))
+            return np.take_along_axis(means, followed[None, None, None, None], 2)[:, :, 0]
+
+        for members in np.split(rows, range(size, len(rows), size)):
             distinct, index = np.unique(self._physics(members), axis=0, return_inverse=True)
-            found = self.responses(plan, distinct)
-            # The members become further sums of one product.
-            columns = jax.tree.map(lambda leaf: _as_columns(leaf, size), found)
-            sums = np.asarray(assemble(plan, columns, signed=True))
-            sums = sums.reshape(size, self.row_values, profiles.shape[1], *sums.shape[1:])[index.ravel()]
-            yield (
-                members,
-                self._combined(members, np.take_along_axis(sums, followed[None, None, None, None], 2)[:, :, 0]),
-            )
+            padded = np.pad(distinct, [(0, -len(distinct) % width), (0, 0), (0, 0)], mode="edge")
+            # One member's steps are too small to keep a CPU's cores busy.
+            threads = 1 if in_python or len(devices) > 1 else _cores()
+            means = np.concatenate(list(in_threads(compute, np.split(padded, len(padded) // width), threads)))
+            yield members, self._combined(members, means[index.ravel()])
 
     def _physics(self, rows: np.ndarray) -> np.ndarray:
         """With the axes (member, value or direction, quantity). A last quantity of zeros keeps it from being empty."""
         columns = [[*(table[name][rows] for name in self._physical), np.zeros(len(rows))] for table in self._tables]
         return np.array(columns).transpose(2, 0, 1)
 
-    def _hour_blocks(self) -> list[Any]:
-        profiles = self.job.profiles()[0]
-        size, blocks = hours_in_block(len(self._hours)), []
-        for start in range(0, len(self._hours), size):
-            hours = self._hours[start : start + size]
-            padded, real = np.pad(hours, (0, size - len(hours)), mode="edge"), np.arange(size)[:, None] < len(hours)
-            blocks.append(as_floats((self.job.met[padded], profiles[padded] * real / len(self._hours))))
-        return blocks
-
-    def responses(self, plan: Plan, physics: np.ndarray) -> Responses:
-        """Summed over all hours, as NumPy arrays whose first axes are (member, value or derivative)."""
-        geometry = plan.replace(matrices=tuple(matrix.replace(series=None) for matrix in plan.matrices))
-        shared, blocks = (geometry, as_floats(self.job.model)), self._hour_blocks()
-        devices = local_devices()
-        tabled = isinstance(self.job.model, Aermod) and self.job.method == "fast" and self.row_values == 1
-        width = 1 if tabled else len(devices) * min(_SIDE_BY_SIDE[devices[0].platform], self._repeats)
-        shared, blocks = (shared, blocks) if tabled else on_all_devices((shared, blocks))
-        padded = np.pad(physics, [(0, -len(physics) % width), (0, 0), (0, 0)], mode="edge")
-
-        @with_settings
-        def compute(group: np.ndarray) -> Responses:
-            columns = {name: group[..., index] for index, name in enumerate([*self._physical, ""])}
-            function, total = _some_members if tabled else sharded(_some_members), None
-            for block in blocks:
-                found = jax.device_get(function((*shared, *block), as_floats(columns)))
-                total = found if total is None else jax.tree.map(np.add, total, found)
-            assert total is not None
-            return total
-
-        # One member's steps are too small to keep a CPU's cores busy.
-        with ThreadPoolExecutor(1 if tabled or len(devices) > 1 else _cores()) as pool:
-            parts = list(pool.map(compute, np.split(padded, len(padded) // width)))
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(physics)], *parts)
-
     def _combined(self, rows: np.ndarray, means: np.ndarray) -> np.ndarray:
         """From the axes (member, value or derivative, receptor, group), with the emissions' factors."""
         tables = [{name: column[rows] for name, column in table.items()} for table in self._tables]
         factors, changes = group_factors(self.job, *tables)
-        value = np.einsum("mrg,mg->mr", np.maximum(means[:, 0], 0), factors)
+        value = np.einsum("mrg,mg->mr", means[:, 0], factors)
         if self.row_values == 1:
             return value
         derivative = np.einsum("mrg,mg->mr", means[:, 1], factors) + np.einsum("mrg,mg->mr", means[:, 0], changes)
         return np.stack([value, derivative], axis=-1)
 
 
-def _some_members(shared: Any, columns: dict[str, jax.Array]) -> Responses:
+def _some_members(shared: Any, columns: dict[str, jax.Array]) -> jax.Array:
     """The `columns` and the result have the first axes (member, value or derivative)."""
 
-    def one(member: dict[str, jax.Array]) -> Responses:
+    def one(member: dict[str, jax.Array]) -> jax.Array:
         at, *along = ({name: column[index] for name, column in member.items()} for index in range(len(member[""])))
-        function: Any = partial(member_responses, *shared)
-        both = jax.jvp(function, (at,), tuple(along)) if along else (function(at),)
-        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *both)
+        function: Any = partial(member_means, *shared)
+        return jnp.stack(jax.jvp(function, (at,), tuple(along)) if along else [function(at)])
 
     if len(columns[""]) > 1:
         return jax.vmap(one)(columns)
-    return jax.tree.map(lambda leaf: leaf[None], one({name: column[0] for name, column in columns.items()}))
-
-
-def _as_columns(leaf: np.ndarray, size: int) -> np.ndarray:
-    """From the axes (member, value or derivative, ..., sum) to (..., all three), with `size` members."""
-    columns = np.zeros((*leaf.shape[2:-1], size, leaf.shape[1], leaf.shape[-1]), leaf.dtype)
-    columns[..., : len(leaf), :, :] = np.moveaxis(leaf, (0, 1), (-3, -2))
-    return columns.reshape(*columns.shape[:-3], -1)
+    return one({name: column[0] for name, column in columns.items()})[None]
 
 
 def _cores() -> int:

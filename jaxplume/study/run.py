@@ -25,6 +25,9 @@ from jaxplume.study.totals import Chemistry, Total
 if TYPE_CHECKING:
     import xarray
 
+_MOST_SUMS = 32
+"""With more profiles of time factors, their sums take longer than the hours."""
+
 
 def run(
     sources: Sources,
@@ -94,6 +97,7 @@ def computed(
     """A result for each of the `averages`, from one pass over the hours. A Zarr store holds the first."""
     tally = _RunTally(job, averages, total, Extremes(job, wanted) if wanted else None)
     summed = list(averages) == ["period"] and not wanted and (total is None or total.linear)
+    summed = summed and job.profiles()[0].shape[1] <= _MOST_SUMS
     work = HourWork(job, summed, in_order=runner.keeper.in_order and averages[0] == "hour")
     choices = [*([total.attributes, total.columns] if total else []), *([wanted] if wanted else [])]
     drive(work, tally, runner, "run", averages, *choices)

@@ -1,14 +1,11 @@
 """Which input matters most: elasticities, the shares of single sources, and global measures."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxplume.integrate.evaluation import assemble
 from jaxplume.io.errors import InputError, quoted
 from jaxplume.io.layout import MICROGRAMS, Layout, Variable, at_receptors, described, names, numbered
 from jaxplume.io.netcdf import to_dataset
@@ -139,17 +136,11 @@ def _ratio(values: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 
 def _source_shares(job: Job) -> dict[str, Variable]:
-    """The mean is linear in the emissions, so each source's part is its emission times the derivative by it."""
-    work, followed, sources = MemberWork(job, {"emission_factor": np.ones(1)}), job.profiles()[1], job.sources
-    found = work.responses(job.outline(slice(1), True, varied=False).build(), np.zeros((1, 1, 1)))
-    found = jax.tree.map(lambda leaf: leaf[0, 0], found)
-
-    def mean(factors: jax.Array) -> jax.Array:
-        scaled = replace(job, sources=sources.replace(emission=factors * sources.emission))
-        sums = assemble(scaled.outline(slice(1), True, varied=False).build(), found, signed=True)
-        return sums[followed, 0, np.arange(len(followed))].sum()
-
-    parts = np.asarray(jax.grad(mean)(jnp.ones(len(sources))))
+    """At the job's only receptor."""
+    (profiles, followed), hours, sources = job.profiles(), np.flatnonzero(job.good), job.sources
+    weights = (followed == np.arange(profiles.shape[1])[:, None])[:, None]
+    scene = job.outline(slice(1), True).build()
+    parts = np.asarray(scene.footprint(job.model, job.met[hours], weights, profiles[hours].T))
     groups = [sources.group] * len(sources) if isinstance(sources.group, str) else sources.group
     return {
         "share": described(("source",), _ratio(parts, parts.sum()), "share of the mean", coordinates="source_group"),

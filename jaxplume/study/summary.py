@@ -4,16 +4,22 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxplume.integrate.steps import step
+from jaxplume.integrate.wind_table import wind_table
 from jaxplume.io.errors import counted
-from jaxplume.physics.coupling import mean_height
+from jaxplume.physics.coupling import Release, mean_height
 from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.pytree import as_floats
 from jaxplume.physics.site import Receptors, Roads, Sources
 from jaxplume.physics.surface_layer import WIND_FLOOR
 from jaxplume.physics.weather import Weather
+
+UNSETTLED = "root of the coupled solve"
+"""What an hour lacks if the solve does not settle in it."""
 
 _mean_height = step(mean_height)
 
@@ -48,6 +54,7 @@ class Summary:
             "calm_hours": self.calm,
             "missing_hours": sum(self.missing.values()),
             "wind_floor_hours": self.floored,
+            "unsettled_hours": sum(count for fields, count in self.missing.items() if UNSETTLED in fields),
         }
 
     def hour_lines(self) -> list[str]:
@@ -89,6 +96,20 @@ def summarise(
         missing=dict(reasons.most_common()),
         floored=int(np.sum(good & _below_the_floor(model, sources, met))),
     )
+
+
+def unsettled_hours(model: Model, sources: Sources, met: Weather) -> np.ndarray:
+    """Whether the coupled solve fails at any distance from a typical release. Only a user's own family can do that."""
+    if not isinstance(model, PlumeModel):
+        return np.zeros(len(met), bool)
+    return np.asarray(
+        _unsettled(*as_floats((model, met, Release(np.median(sources.height), np.median(sources.sigma_z0)))))
+    )
+
+
+@step
+def _unsettled(model: PlumeModel, met: Weather, release: Release) -> Array:
+    return jnp.isnan(wind_table(model, model.air(met), release).wind).any(axis=0)
 
 
 def _below_the_floor(model: Model, sources: Sources, met: Weather) -> np.ndarray | bool:

@@ -3,18 +3,13 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.evaluation import Responses, responses
-from jaxplume.integrate.plan import Plan
-from jaxplume.integrate.polar.prototypes import Prototype
-from jaxplume.integrate.quadrature import Piece
+from jaxplume.integrate.scene import Scene
 from jaxplume.io.errors import InputError, quoted
-from jaxplume.physics.coupling import Release
-from jaxplume.physics.model import Model, Spot
+from jaxplume.physics.model import Model
 from jaxplume.physics.pytree import Numbers
 from jaxplume.physics.site import Roads
 from jaxplume.physics.stack.model import STACK_FIELDS, Aermod
@@ -90,7 +85,7 @@ def check_members(job: Job, members: Mapping[str, np.ndarray], named: Callable[[
 
 
 def stretch(job: Job, members: Mapping[str, np.ndarray]) -> float:
-    """By how much the members scale heights, as `Outline` takes it. A mere derivative counts as a little."""
+    """By how much the members scale heights, as `Trial` takes it. A mere derivative counts as a little."""
     factors = [members[f"{name}_factor"] for name in HEIGHTS if f"{name}_factor" in members]
     if not factors or not isinstance(job.sources, Roads):
         return 1.0
@@ -109,34 +104,17 @@ def group_factors(
     return value[:, :1] * value[:, 1:], value[:, :1] * change[:, 1:] + change[:, :1] * value[:, 1:]
 
 
-def member_responses(plan: Plan, model: Model, met: Weather, mix: Array, member: Mapping[str, Numbers]) -> Responses:
-    """`responses` with one member's constants, weather and heights. All hours of `met` must be usable."""
+def member_means(scene: Scene, model: Model, met: Weather, factors: Array, member: Mapping[str, Numbers]) -> Array:
+    """`Scene.mean` with one member's constants, weather and heights. All hours of `met` must be usable."""
     constants = model.leaves().items()
     model = model.replace(
         **{name: member.get(name, value) * member.get(f"{name}_factor", 1) for name, value in constants}
     )
-    fields = {name: name for name in ("height", "sigma_z0", *STACK_FIELDS)} | {
-        "slope": "height",
-        "z": "receptor_height",
+    fields = {name: f"{name}_factor" for name in ("height", "sigma_z0", *STACK_FIELDS)} | {
+        "z": "receptor_height_factor"
     }
-    factors = {field: member[f"{name}_factor"] for field, name in fields.items() if f"{name}_factor" in member}
-
-    def is_placed(node: object) -> bool:
-        return isinstance(node, Piece | Spot | Prototype | Release)
-
-    def scaled(node: Any) -> Any:
-        own = node.leaves() if is_placed(node) else {}
-        return node.replace(**{f: own[f] * factors[f] for f in own if f in factors}) if own else node
-
-    found = responses(
-        jax.tree.map(scaled, plan, is_leaf=is_placed), model, model.air(_varied_weather(met, member)), mix
-    )
-    pairs = list(found.pairs)
-    for index, batch in enumerate(plan.batches):
-        if "slope" in factors and isinstance(batch.elements, Piece):  # A steeper link is longer, and emits more.
-            slope = batch.elements.slope.reshape(-1, 1)
-            pairs[index] *= jnp.sqrt((1 + (factors["slope"] * slope) ** 2) / (1 + slope**2))
-    return found._replace(pairs=tuple(pairs))
+    scene = scene.scaled({field: member[name] for field, name in fields.items() if name in member})
+    return scene.mean(model, _varied_weather(met, member), factors)
 
 
 def _varied_weather(met: Weather, member: Mapping[str, Numbers]) -> Weather:

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxplume.integrate.batching import even_size
-from jaxplume.integrate.plan import Outline, Plan
+from jaxplume.integrate.loops import even_size
+from jaxplume.integrate.preparation import Outline
+from jaxplume.integrate.scene import Scene
 from jaxplume.study.job import Job
 
-_PAIRS = 2**24
+_PAIRS = 2**23
 _ROWS = 2**15
-_PLAN_NUMBERS = 3 * 2**27
+_SCENE_NUMBERS = 3 * 2**27
 
 
 class Part(NamedTuple):
@@ -47,12 +48,8 @@ class Work(ABC):
         """How these receptors will be computed."""
 
     @abstractmethod
-    def values(self, plan: Plan, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def values(self, scene: Scene, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Some of the `rows` at a time, in order, with their values."""
-
-    def first_plan(self, outline: Outline) -> Plan:
-        """The plan, before anything has been compiled."""
-        return outline.build()
 
     def first_limit(self, numbers: int) -> int:
         """The most receptors in a part, if the results keep so many `numbers` for each receptor and group."""
@@ -60,12 +57,12 @@ class Work(ABC):
         return max(min(_PAIRS // len(sources), min(2**24 // numbers, _ROWS) // len(sources.groups)), 1)
 
     def parts(self, start: int, limit: int) -> Iterator[tuple[Part, Outline]]:
-        """From receptor `start` on, each small enough for its plan to fit in memory."""
+        """From receptor `start` on, each small enough for its scene to fit in memory."""
         while remaining := len(self.job.receptors) - start:
             count = even_size(remaining, limit)
             outline = self.outline(part := Part(start, start + count, limit))
-            if outline.size > _PLAN_NUMBERS and count > 1:
-                limit = max(int(0.9 * count * _PLAN_NUMBERS / outline.size), 1)
+            if outline.size > _SCENE_NUMBERS and count > 1:
+                limit = max(int(0.9 * count * _SCENE_NUMBERS / outline.size), 1)
             else:
                 yield part, outline
                 start += count

@@ -1,13 +1,22 @@
-"""The hours in which `releases` tries its prototypes."""
+"""The hours in which prototypes are tried."""
 
 import math
 
+import jax
 import numpy as np
 
+from jaxplume.physics.model import Model
 from jaxplume.physics.weather import Weather
 
 SAMPLE = 64
 """Hours in one sample."""
+
+
+def usable_hours(model: Model, met: Weather) -> list[Weather]:
+    """Those of `met`, with an array in each field. The list is empty if there are none."""
+    met = jax.tree.map(lambda leaf: np.broadcast_to(np.asarray(leaf, float), len(met)), met.replace(stamps=None))
+    good = np.flatnonzero(model.usable(met))
+    return [met[good]] if len(good) else []
 
 
 def samples_of(met: Weather, least_roughness: float) -> list[Weather]:

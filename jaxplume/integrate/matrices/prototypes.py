@@ -7,7 +7,8 @@ candidates are computed in a sample of hours, and the one that the others mimic 
 
 import itertools
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -16,8 +17,8 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.geometry import Network
-from jaxplume.integrate.polar.grid import Zone
-from jaxplume.integrate.polar.trial_hours import SAMPLE, any_weather, samples_of
+from jaxplume.integrate.matrices.grid import Zone
+from jaxplume.integrate.matrices.trial_hours import SAMPLE, any_weather, samples_of, usable_hours
 from jaxplume.integrate.steps import step
 from jaxplume.physics.coupling import PlumeState, Release, solve_state
 from jaxplume.physics.model import PlumeModel
@@ -41,22 +42,22 @@ So close to a right angle, its weight is that of a young plume, which depends mo
 _MOST_PROTOTYPES = 64
 _MOST_LEVELS = 8
 _CANDIDATES = 4096
-_AT_ONCE = 64
+_AT_ONCE = 128
 
 
 class Trial(NamedTuple):
     """What the prototypes must serve.
 
     Attributes:
-        met: The usable hours, if they are known.
+        met: The weather, if it is known.
         any_other: Whether others may come too.
         stretch: By how much heights and initial spreads may be scaled.
     """
 
     model: PlumeModel
     met: Weather | None
-    any_other: bool
-    stretch: float
+    any_other: bool = False
+    stretch: float = 1.0
 
 
 class _Axis(NamedTuple):
@@ -78,7 +79,21 @@ class _Axis(NamedTuple):
             return [(np.minimum(np.searchsorted(self.nodes, values), len(self.nodes) - 1), 1.0)]
         position = np.interp(values, self.nodes, np.arange(len(self.nodes)))
         low = np.minimum(position.astype(int), len(self.nodes) - 2)
-        return [(low, (low + 1 - position)[:, None]), (low + 1, (position - low)[:, None])]
+        return [(low, low + 1 - position), (low + 1, position - low)]
+
+
+class Prototypes(NamedTuple):
+    """The releases and receptors' heights [m] that need a kernel in one zone.
+
+    Attributes:
+        weights: From links, receptors and distances along the links [m] to the weights that mix those points from the
+            prototypes, along a new last axis.
+    """
+
+    height: np.ndarray
+    sigma_z0: np.ndarray
+    z: np.ndarray
+    weights: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 class Releases:
@@ -90,6 +105,7 @@ class Releases:
 
     def __init__(self, network: Network, trial: Trial) -> None:
         roads, self._trial, self._earlier = network.roads, trial, dict[bool, list[int]]()
+        self._network = network
         z, self._tried = _Axis.of(network.receptors.z, 24), dict[Zone, np.ndarray]()
         self.levels = z.nodes if 1 < len(z.nodes) <= _MOST_LEVELS else z.nodes[:0]
         most, sloping = _CANDIDATES // max(len(z.nodes), 2), bool(network.sloping.any())
@@ -105,10 +121,8 @@ class Releases:
             height, sigma_z0 = np.meshgrid(self._axes[0].nodes, spreads.nodes, indexing="ij")
         self._release, self._shape = Release(height.ravel(), sigma_z0.ravel()), (*height.shape, len(z.nodes))
 
-    def choose(
-        self, zone: Zone, links: np.ndarray, level: int | None
-    ) -> tuple[dict[str, np.ndarray], np.ndarray] | None:
-        """The prototypes for these `links`, and each candidate's weights on them, or None if no few will do.
+    def choose(self, zone: Zone, links: np.ndarray, level: int | None) -> Prototypes | None:
+        """The prototypes for these `links`, or None if no few will do.
 
         They serve the receptors on one of the `levels`, or with None all.
         Ask for the zones from the outside in. Each starts with the prototypes of the last, whose tables it shares.
@@ -121,7 +135,7 @@ class Releases:
         chosen, found = rows, np.eye(len(rows)) if len(rows) <= 2 else None
         if found is None:
             if zone not in self._tried:
-                self._tried = {zone: self._plumes(zone)}
+                self._tried[zone] = self._plumes(zone)
             plumes = self._tried[zone]
             if self._grid_error(plumes) > _WORST:
                 return None
@@ -136,15 +150,24 @@ class Releases:
             found = np.eye(len(rows)) if chosen is rows else plumes[rows] @ np.linalg.pinv(basis)
         weights = np.zeros((occurs.size, len(chosen)), jax.dtypes.canonicalize_dtype(float))
         weights[rows], (release, z) = found, np.divmod(chosen, heights)
-        nodes = {name: values[release] for name, values in self._release.leaves().items()}
-        return nodes | {"z": self._axes[2].nodes[z]}, weights.reshape(*self._shape, -1)
+        mixed = partial(self._mixed, weights.reshape(*self._shape, -1))
+        return Prototypes(self._release.height[release], self._release.sigma_z0[release], self._axes[2].nodes[z], mixed)
 
-    def mixed(self, weights: np.ndarray, link: np.ndarray, values: list[np.ndarray]) -> np.ndarray:
-        """The `weights` of points on these links, whose height, initial spread and receptor's height are `values`."""
-        if self._kind is not None:
-            values = [self._kind[link], np.zeros(len(link)), values[2]]
-        corners = itertools.product(*(axis.corners(own) for axis, own in zip(self._axes, values, strict=True)))
-        return np.sum([weights[i, j, k] * a * b * c for (i, a), (j, b), (k, c) in corners], axis=0)
+    def _mixed(self, weights: np.ndarray, link: np.ndarray, receptor: np.ndarray, along: np.ndarray) -> np.ndarray:
+        """From each candidate's `weights` to those of points."""
+        roads, slope = self._network.roads, self._network.slope
+        if self._kind is None:
+            places = [self._axes[0].corners(roads.height[link] + slope[link] * along)]
+            places.append([(node[link], _at(share, link)) for node, share in self._axes[1].corners(roads.sigma_z0)])
+        else:
+            places = [[(self._kind[link], 1.0)], [(0, 1.0)]]
+        levels = [
+            (node[receptor], _at(share, receptor)) for node, share in self._axes[2].corners(self._network.receptors.z)
+        ]
+        corners = itertools.product(*places, levels)
+        return sum(
+            weights[i, j, k] * np.asarray(a * b * c, weights.dtype)[..., None] for (i, a), (j, b), (k, c) in corners
+        )
 
     def _plumes(self, zone: Zone) -> np.ndarray:
         """With the axes (candidate, case), as shares of each case's largest."""
@@ -166,7 +189,8 @@ class Releases:
     def _samples(self) -> list[Weather]:
         (model, met, any_other, stretch), release = self._trial, self._release
         lowest = np.maximum(release.height, 0.8 * release.sigma_z0).min() / stretch
-        weathers = [*([] if met is None else [met]), *([any_weather()] if any_other else [])]
+        weathers = [] if met is None else usable_hours(model, met)
+        weathers += [any_weather()] if any_other or not weathers else []
         return [
             sample for each in weathers for sample in samples_of(each, lowest / (model.displacement_ratio + WIND_FLOOR))
         ]
@@ -181,6 +205,10 @@ class Releases:
             along = np.moveaxis(plumes, index, 0)
             errors.append(float((np.abs(np.diff(along, 2, axis=0)) / (along[1:-1] + _FAINT)).max()) / 8)
         return max(errors)
+
+
+def _at(shares: np.ndarray | float, index: np.ndarray) -> np.ndarray | float:
+    return shares[index] if isinstance(shares, np.ndarray) else shares
 
 
 @step

@@ -1,0 +1,239 @@
+r"""The basis for the plume near a road, which holds the road's width exactly and knows no weather.
+
+The plume is $A(x)\,G(y; \sqrt{(s x)^2 + \sigma_{y0}^2})$. Weather and constants enter only through its strength A and its
+opening s, which depend on the distance x along the wind. So in a zone of x it is a sum of the functions
+
+$$P_d(\ln x)\; G(y; \sqrt{(s_k x)^2 + \sigma_{y0}^2}),$$
+
+with polynomials P and fixed openings $s_k$. Their integrals along the links are taken once for each wind
+direction, and stored as Fourier series. An hour then needs the coupled state on the zone's rings alone.
+
+A tile holds the lower half of a block of modes, for two openings and one of two groups of degrees. Only very narrow
+plumes have anything in the upper half, which is the last tile. There a wider plume is the narrowest one, blurred in
+direction.
+"""
+
+import math
+from functools import cache, partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxplume.integrate.loops import at_hand, pick, when
+from jaxplume.integrate.matrices.grid import (
+    COLUMNS,
+    DEGREES,
+    MODE_BLOCK,
+    RATIO,
+    RINGS,
+    TILES,
+    Links,
+    Rings,
+    Stretches,
+    degree_shares,
+    ring_polynomials,
+)
+from jaxplume.integrate.steps import step
+from jaxplume.integrate.wind_table import WindTable, lagrange_weights
+from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.plume import MIN_DISTANCE, has_plume
+from jaxplume.physics.pytree import Numbers, Pytree
+from jaxplume.physics.surface_layer import SurfaceLayer
+
+NEAR_DISTANCE = 200.0
+"""The width of plumes at this distance [m] tells best which of the tiles they need."""
+
+_OPENINGS = TILES - 1
+_NARROWEST, _WIDEST = 0.032, 2.5
+_STENCIL = 6
+_SHARP = 0.075
+"""Wider plumes have nothing in the upper modes."""
+
+_DEGREES = 2 * DEGREES
+_MODES = MODE_BLOCK // 2
+_DIRECTIONS = 96
+"""In half a turn. A point that is downwind in one of them is upwind in the opposite one."""
+
+_ROWS = 4
+
+
+def _stretched(opening: Numbers, log: Numbers = np.log) -> Numbers:
+    """The openings are even in this. It spares nodes for plumes so narrow or so wide that their shape matters little."""
+    return log((opening + 0.02) / (opening + 2))
+
+
+def _openings() -> np.ndarray:
+    ratio = np.exp(np.linspace(_stretched(_NARROWEST), _stretched(_WIDEST), _OPENINGS))
+    return (2 * ratio - 0.02) / (1 - ratio)
+
+
+def layout(modes: int, prototypes: int) -> tuple[tuple[int, ...], tuple[int, int]]:
+    """The shapes of the grid of a block of rows, and of a chunk of stretches, which has a lane for each row.
+
+    The grid's axes are (row, direction, opening, column), and a column is even or odd modes, a prototype and a degree.
+    """
+    return (_ROWS, _DIRECTIONS, _OPENINGS, 2 * prototypes * _DEGREES), (_ROWS, 64)
+
+
+def spread(grid: Array, chunk: Stretches, links: Links, inner: Array) -> Array:
+    """Add the basis functions at the middles of a chunk of stretches. As one step, XLA would compute each factor many times."""
+    return _add_products(grid, *_factors(chunk, links, inner))
+
+
+def _vectors(chunk: Stretches, links: Links) -> tuple[Array, Array]:
+    """Those whose parts along the wind are x, y, sigma_y0 and a stretch's extents in x and y, and the emissions [g/s]."""
+    _, link, along, length, across, _, weight = chunk
+    east, north = jnp.sin(links.heading[link]), jnp.cos(links.heading[link])
+    ahead, left = jnp.stack([east, north], axis=1), jnp.stack([-north, east], axis=1)
+    along, across, width, length = (each[:, None] for each in (along, across, links.width[link], length))
+    vectors = [
+        along * ahead + across * left,
+        across * ahead - along * left,
+        width / 2 * ahead,
+        length * ahead,
+        length * left,
+    ]
+    return jnp.stack(vectors), (links.emission[link][..., None] * weight).swapaxes(1, 2)
+
+
+@step
+def _factors(chunk: Stretches, links: Links, inner: Array) -> tuple[Array, ...]:
+    """With the axes (row, direction, ..., stretch)."""
+    vectors, emission = _vectors(chunk, links)
+    bearing = np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS
+    wind = jnp.broadcast_to(jnp.asarray(np.c_[np.sin(bearing), np.cos(bearing)], inner.dtype), (_ROWS, _DIRECTIONS, 2))
+    x, y, sigma_y0, extent, breadth = (jnp.matmul(wind, each, precision="highest")[:, :, None] for each in vectors)
+    distance, opening = jnp.maximum(jnp.abs(x), MIN_DISTANCE), jnp.asarray(_openings()[:, None], x.dtype)
+    sharpness = 0.5 / ((opening * distance) ** 2 + sigma_y0**2 + breadth**2 / 12)
+    lateral = (1 + opening) / math.sqrt(math.pi) * jnp.sqrt(sharpness) * jnp.exp(-(y**2) * sharpness)
+    place, degrees = 2 * jnp.log(distance / inner) / math.log(RATIO) - 1, 0.0
+    for coefficients in np.polyfit(np.linspace(-1, 1, RINGS), ring_polynomials()[:_DEGREES].T, _DEGREES - 1):
+        degrees = degrees * place + jnp.asarray(coefficients[:, None], x.dtype)
+    degrees = jnp.where((distance >= inner) & (distance < RATIO * inner), degrees, 0.0)
+    # The plume starts abruptly, so a stretch counts by the share of its extent that is upwind.
+    side = jnp.where(np.arange(2)[:, None], jnp.clip(2 * x / (jnp.abs(extent) + 1e-6), -1.0, 1.0), 1.0)
+    return lateral, degrees, side[:, :, :, None] * emission[:, None, None]
+
+
+@partial(step, donated=True)
+def _add_products(grid: Array, lateral: Array, degrees: Array, emission: Array) -> Array:
+    forward = (emission[..., None, :] * degrees[:, :, None, None]).reshape(_ROWS, _DIRECTIONS, grid.shape[3], -1)
+    return grid + jnp.einsum("rakn,racn->rakc", lateral, forward, precision="highest")
+
+
+@step
+def series(grid: Array) -> Array:
+    """The integrals [g/s/m] on a grid, with the axes (prototype, tile, row, column)."""
+    grid = grid.reshape(_ROWS, _DIRECTIONS, _OPENINGS // 2, 2, 2, -1, 2, DEGREES)
+    lower, upper = jnp.asarray(_fourier_transform(), grid.dtype)
+    tiles = [
+        jnp.einsum("cema,rakjepgd->pkgrjdcem", lower, grid, precision="highest"),
+        jnp.einsum("cema,raepgd->prgdcem", upper, grid[:, :, 0, 0], precision="highest"),
+    ]
+    return jnp.concatenate([each.reshape(len(each), -1, _ROWS, COLUMNS) for each in tiles], axis=1)
+
+
+class Kernel(Pytree):
+    """One prototype's weights on the basis functions [s/m2].
+
+    Attributes:
+        weights: With the axes (tile, opening and degree, hour).
+        strength, opening: A and s, with the axes (ring, hour).
+        needed: Whether any hour has something in each tile.
+    """
+
+    weights: Array
+    strength: Array
+    opening: Array
+    needed: Array
+
+
+@step
+def kernel(model: PlumeModel, air: SurfaceLayer, table: WindTable, z: Array, rings: Rings) -> Kernel:
+    """For a receptor at the height `z` [m]."""
+    state = table.state_at(model, air, rings.radii)
+    strength = has_plume(model) * (1 - state.meander_weight) * state.crosswind_integral(z)
+    opening = jnp.clip(state.sigma_y / rings.radii, 0.9 * _NARROWEST, 1.1 * _WIDEST)
+    low, high = float(_stretched(_NARROWEST)), float(_stretched(_WIDEST))
+    position = (_stretched(opening, jnp.log) - low) / (high - low) * (_OPENINGS - 1)
+    first = jnp.clip(jnp.floor(position) - (_STENCIL // 2 - 1), 0, _OPENINGS - _STENCIL)
+    offset = jnp.arange(_OPENINGS, dtype=first.dtype)[:, None, None] - first
+    shares = sum(
+        jnp.where(offset == k, each, 0.0) for k, each in enumerate(lagrange_weights(position - first, _STENCIL))
+    )
+    weights = _fitted(shares * (strength / (1 + opening))).reshape(_OPENINGS // 2, 2, 2, DEGREES, -1)
+    weights = (weights * degree_shares(state, z, rings)[:2, None]).swapaxes(1, 2).reshape(_OPENINGS, _DEGREES, -1)
+    # A state that has not settled is NaN, and must reach the result.
+    return Kernel(weights, strength, opening, jnp.append(jnp.any(weights != 0, axis=(1, 2)), opening.min() < _SHARP))
+
+
+@step
+def is_held(model: PlumeModel, air: SurfaceLayer, table: WindTable, reach: Array) -> Array:
+    """Whether each hour's plume stays among the openings, as far as the largest `reach` [m]."""
+    distance = reach.max() ** jnp.linspace(0, 1, RINGS, dtype=reach.dtype)[:, None]
+    opening = table.state_at(model, air, distance).sigma_y / distance
+    return ~jnp.any((opening < _NARROWEST) | (opening > _WIDEST), axis=0)
+
+
+def columns(kernel: Kernel, turns: Array, tile: Numbers) -> Array:
+    """A tile with the axes (column, hour). `turns` are `phases`."""
+    return pick(tile // _OPENINGS, [_lower_modes, _upper_modes], kernel, turns, tile)
+
+
+def sums(kernel: Kernel, turns: Array, mix: Array) -> Array:
+    """All tiles, summed over the hours by a `mix`, with the axes (tile, column, sum)."""
+    upper = partial(_with_upper_sums, kernel, turns, mix)
+    return when(at_hand(kernel.needed)[-1], upper, _lower_sums(kernel, turns, mix))
+
+
+@step
+def _lower_modes(kernel: Kernel, turns: Array, tile: Array) -> Array:
+    return (kernel.weights[tile][:, None] * _half(turns, 0).reshape(2 * _MODES, -1)).reshape(COLUMNS, -1)
+
+
+@step
+def _lower_sums(kernel: Kernel, turns: Array, mix: Array) -> Array:
+    weights = (_half(turns, 0)[:, :, None] * mix.T).reshape(-1, len(mix))
+    summed = jnp.einsum("dh,mh->dm", kernel.weights.reshape(-1, len(mix)), weights, precision="highest")
+    return jnp.pad(summed.reshape(_OPENINGS, COLUMNS, -1), [(0, 1), (0, 0), (0, 0)])
+
+
+@step
+def _upper_modes(kernel: Kernel, turns: Array, _: Numbers) -> Array:
+    mode = jnp.asarray(_MODES + _modes(), turns.dtype).reshape(-1, 1, 1)
+    blur = jnp.exp(-(mode**2) / 2 * (kernel.opening**2 - _NARROWEST**2)) * (kernel.opening < _SHARP)
+    weights = _fitted(kernel.strength * blur / (1 + _NARROWEST)).swapaxes(0, 1)
+    return (weights[:, None] * _half(turns, 1)).reshape(COLUMNS, -1)
+
+
+@step
+def _with_upper_sums(kernel: Kernel, turns: Array, mix: Array, found: Array) -> Array:
+    return found.at[-1].set(jnp.matmul(_upper_modes(kernel, turns, 0), mix, precision="highest"))
+
+
+def _half(turns: Array, half: int) -> Array:
+    """Of the first block of `phases`, with the axes (cosine or sine, mode, hour)."""
+    return turns[0].reshape(2, 2, 2, _MODES // 2, -1)[:, :, half].reshape(2, _MODES, -1)
+
+
+def _modes() -> np.ndarray:
+    """Those of the lower half, with the axes (even or odd, mode)."""
+    return np.arange(_MODES).reshape(-1, 2).T
+
+
+def _fitted(values: Array) -> Array:
+    """From the axes (..., ring, hour) to the polynomials that fit them best, with the axes (..., degree, hour)."""
+    basis = jnp.asarray(ring_polynomials()[:_DEGREES], values.dtype)
+    return jnp.matmul(jnp.broadcast_to(basis, (len(values), *basis.shape)), values, precision="highest")
+
+
+@cache
+def _fourier_transform() -> np.ndarray:
+    """From half a turn of directions, with the axes (half, cosine or sine, even or odd, mode, direction)."""
+    mode = np.stack([_modes(), _MODES + _modes()])[..., None]
+    angle = mode * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS
+    return (
+        np.stack([np.cos(angle), np.sin(angle)], axis=1)
+        * ((mode < _DIRECTIONS) / np.where(mode, 1, 2) / _DIRECTIONS)[:, None]
+    )

@@ -1,0 +1,143 @@
+"""The choice of which parts of links go through matrices, and which through quadrature."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxplume.integrate.geometry import Network, Pairs
+from jaxplume.integrate.matrices.far import BINS_PER_MODE
+from jaxplume.integrate.matrices.grid import COLUMNS, RINGS, TILES, Zone, zones_reaching
+from jaxplume.integrate.matrices.near import NEAR_DISTANCE
+from jaxplume.integrate.matrices.prototypes import Prototypes, Releases, Trial
+from jaxplume.integrate.matrices.ranges import Ranges, Term, near_radius
+from jaxplume.physics.plume import has_meander
+from jaxplume.physics.site import Receptors, Roads
+
+_STRETCHED_LENGTH = 3e-4
+"""A link whose length in space may change by more than this share, as its heights are scaled, has no matrix."""
+
+# Rough seconds on two CPU cores. They only choose between two ways to one answer, so ratios are what counts.
+_LEVEL_PIECE_HOUR = 4e-6
+_SLOPING_PIECE_HOUR = 2e-5
+_KERNEL_HOUR = 8e-6
+_TABLE_HOUR = 1e-5
+_MULTIPLY_ADD = 1e-11
+_GRID_CELL = 1e-8
+_SPREAD_PAIR = 5e-7
+_SPREAD_NEAR_PAIR = 3e-5
+_COMPILE_ZONE = 0.1
+_COMPILE_METHOD = 1.5
+
+
+def telling_distance(roads: Roads, receptors: Receptors) -> float:
+    """Where the width of a plume says most about which tiles it needs [m]: near, if most receptors are near wide roads."""
+    network = Network(roads, receptors[:: max(len(roads) * len(receptors) // 2**16, 1)])
+    nearest, farthest = (each.reshape(-1, len(roads)) for each in network.distances(network.pairs()))
+    near = np.any(nearest < near_radius(network.roads.width), axis=1).mean() > 1 / 3
+    return NEAR_DISTANCE if near else float(farthest.max(initial=1.0))
+
+
+class Candidate(NamedTuple):
+    """A term in a zone that could go through a matrix, for all receptors or for those at one height."""
+
+    term: Term
+    zone: Zone
+    pairs: Pairs
+    prototypes: Prototypes
+    row_count: int
+
+    @property
+    def size(self) -> int:
+        """How many numbers its matrix holds."""
+        tiles = TILES if self.term == "near plume" else self.zone.tiles
+        return len(self.prototypes.z) * tiles * self.row_count * COLUMNS
+
+    def cost(self, hours: int, summed: bool) -> float:
+        """In seconds."""
+        near = self.term == "near plume"
+        tiles = 5 if near else 2
+        product = self.row_count * tiles * COLUMNS * _MULTIPLY_ADD * (0.02 if summed else 1)
+        grid = self.row_count * RINGS * BINS_PER_MODE * self.zone.modes * _GRID_CELL
+        spreading = len(self.pairs.link) * (_SPREAD_NEAR_PAIR if near else _SPREAD_PAIR)
+        return _COMPILE_ZONE + len(self.prototypes.z) * (grid + spreading + hours * (_KERNEL_HOUR + product))
+
+
+class Zoning:
+    """The cheapest way to serve so many `hours`, `summed` or each on its own.
+
+    Quadrature takes everything within some radius, and matrices the rest. Or matrices take the near field too.
+
+    Attributes:
+        matrices: The candidates that were chosen.
+        pairs, radius: What is left to quadrature: the part of each pair's link within its radius [m].
+        near: The pairs that have a part in the near basis.
+        reach: The farthest that a receptor is from a link [m].
+    """
+
+    def __init__(self, network: Network, hours: int, summed: bool, trial: Trial) -> None:
+        self._network, self._hours, self._summed, self._pairs = network, hours, summed, network.pairs()
+        self._nearest, self._farthest = network.distances(self._pairs)
+        self._releases, self.reach = Releases(network, trial), float(self._farthest.max())
+        self._kinds = np.unique(network.roads.height + 1j * network.roads.sigma_z0, return_inverse=True)[1]
+        self._steep = network.slope**2 * (trial.stretch**2 - 1) / 2 > _STRETCHED_LENGTH
+        self.ranges = Ranges(network, self._pairs, self._nearest, has_meander(trial.model))
+        self.matrices, within, self.radius, near = self._cheapest(has_meander(trial.model))
+        self.pairs, self.near = self._pairs.take(within), self._pairs.take(near)
+
+    def _cheapest(self, near_basis: bool) -> tuple[list[Candidate], np.ndarray, np.ndarray, np.ndarray]:
+        """The matrices, the indices of the pairs for quadrature, their radii, and the indices of the near pairs."""
+        link, within = self._pairs.link, np.arange(len(self._nearest))
+        best, least = (list[Candidate](), within, within + np.inf, within[:0]), self._quadrature_cost(within)
+        chosen, cost, edge = list[Candidate](), _COMPILE_METHOD, np.where(self._steep, np.inf, self.ranges.edge)
+        for zone in zones_reaching(self.reach)[:-1]:
+            if least < cost + _COMPILE_ZONE or (way := self._way("far", zone, within)) is None:
+                return best
+            chosen, cost, radius = chosen + way, cost + self._cost(way), np.maximum(edge, zone.inner)[link[within]]
+            inside = self._nearest[within] < radius
+            within, radius = within[inside], radius[inside]
+            if (total := cost + self._quadrature_cost(within)) < least:
+                best, least = (chosen, within, radius, within[:0]), total
+        radius = np.where(self._steep[link[within]], np.inf, self.ranges.close_radius(self._pairs.take(within)))
+        left, near = self._nearest[within] < radius, within[self._farthest[within] > radius]
+        cost += self._quadrature_cost(within[left]) + _COMPILE_METHOD
+        for zone in zones_reaching(edge[link[near]].max(initial=1.0)):
+            for term in ("near plume", "near meander"):
+                if not near_basis or least < cost + _COMPILE_ZONE or (way := self._way(term, zone, near)) is None:
+                    return best
+                chosen, cost = chosen + way, cost + self._cost(way)
+        return (chosen, within[left], radius[left], near) if cost < least else best
+
+    def _way(self, term: Term, zone: Zone, among: np.ndarray) -> list[Candidate] | None:
+        """The cheapest matrices for a term in a zone, or None if no few prototypes will do."""
+        among = among[self._farthest[among] > zone.inner]
+        inner, outer = self.ranges.radii(term, zone, pairs := self._pairs.take(among))
+        inside = np.minimum(self._farthest[among], outer) > np.maximum(self._nearest[among], inner)
+        pairs = pairs.take(np.flatnonzero(inside & ~self._steep[pairs.link]))
+        return min(self._ways(term, zone, pairs), key=self._cost, default=None) if len(pairs.link) else []
+
+    def _ways(self, term: Term, zone: Zone, pairs: Pairs) -> Iterator[list[Candidate]]:
+        """One matrix for the `pairs`, or one for each height of receptors: more kernels, but fewer for each receptor."""
+
+        def candidate(own: Pairs, level: int | None) -> Candidate | None:
+            prototypes = self._releases.choose(zone, np.flatnonzero(np.bincount(own.link)), level)
+            row_count = int(np.count_nonzero(np.bincount(self._network.rows(own))))
+            return prototypes and Candidate(term, zone, own, prototypes, row_count)
+
+        if together := candidate(pairs, None):
+            yield [together]
+        heights = self._network.receptors.z
+        levels = [pairs.take(np.flatnonzero((heights == z)[pairs.receptor])) for z in self._releases.levels]
+        apart = [candidate(own, level) for level, own in enumerate(levels) if len(own.link)]
+        if apart and all(apart):
+            yield list(filter(None, apart))
+
+    def _cost(self, way: list[Candidate]) -> float:
+        return sum(candidate.cost(self._hours, self._summed) for candidate in way)
+
+    def _quadrature_cost(self, pairs: np.ndarray) -> float:
+        counts = np.bincount(self._pairs.link[pairs], minlength=len(self._kinds))
+        pieces = counts @ np.where(self._network.sloping, _SLOPING_PIECE_HOUR, _LEVEL_PIECE_HOUR)
+        return _COMPILE_METHOD * (len(pairs) > 0) + self._hours * (
+            pieces + _TABLE_HOUR * len(np.unique(self._kinds[counts > 0]))
+        )
