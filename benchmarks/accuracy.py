@@ -8,7 +8,7 @@ import numpy as np
 import jaxplume as jp
 from benchmarks import peers
 from benchmarks.city import City, freeway
-from jaxplume.integrate import preparation
+from jaxplume.integrate import zoning
 from jaxplume.integrate.geometry import Network
 from jaxplume.integrate.matrices.grid import MAX_MODES
 from jaxplume.physics.weather import usable
@@ -57,7 +57,9 @@ def wide_roads() -> None:
             scene = matrix_scene(*site)
             assert "near" in fields_of(scene)
             for met in (usable_hours(cases / year, 32, seed) for year in YEARS):
-                errors.append(relative_errors(scene.concentration(model, met), jp.concentration(model, *site, met, "exact")))
+                errors.append(
+                    relative_errors(scene.concentration(model, met), jp.concentration(model, *site, met, "exact"))
+                )
         report(f"fast against exact, {label}", np.concatenate(errors))
 
 
@@ -86,7 +88,7 @@ def years() -> None:
         met = met[np.flatnonzero(usable(met))]
         fast = values(met)
         print(f"{year}: {np.isfinite(fast).all(axis=1).sum():,} of {len(met):,} usable hours are finite")
-        with mock.patch.object(preparation, "MODE_BLOCK", MAX_MODES):
+        with mock.patch.object(zoning, "MODE_BLOCK", MAX_MODES):
             suspects = np.argsort(-np.nanmax(_errors(fast, values(met)), axis=1))[:16]
         hours = np.r_[np.random.default_rng(0).choice(len(met), 48, replace=False), suspects]
         errors = _errors(fast[hours], values(met[hours], "exact"))

@@ -81,7 +81,9 @@ class Sample:
         self._run = executable, folder, folder / "template.txt", files
         self.seconds = peers.rline(*self._run, error_limit=1e-3).seconds * count * len(good) / (RECEPTORS * HOURS)
 
-    def errors_against_exact(self, hourly: np.ndarray, roads: jp.Roads, homes: jp.Receptors, met: jp.Weather) -> np.ndarray:
+    def errors_against_exact(
+        self, hourly: np.ndarray, roads: jp.Roads, homes: jp.Receptors, met: jp.Weather
+    ) -> np.ndarray:
         """Of our whole result."""
         exact = jp.run(roads, homes[self._places], met[self._hours], method="exact", progress=False).concentration
         return relative_errors(hourly[self._hours][:, self._places], exact)

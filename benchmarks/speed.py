@@ -51,7 +51,13 @@ def freeway_year(rline: Path, folder: Path) -> None:
     options = ["--sources", roads, "--receptors", homes, "--met", deck.met, "--out", folder / "c.nc"]
     costs, sample = runs(folder, "run", *options, later=3), Sample(deck, rline, folder, wide=True)
     records = jp.read_sources(roads), jp.read_receptors(homes), jp.read_met(deck.met)
-    row("The freeway-year", sample.seconds, costs, "2,000", percents(sample.errors_against_exact(hourly(folder), *records)))
+    row(
+        "The freeway-year",
+        sample.seconds,
+        costs,
+        "2,000",
+        percents(sample.errors_against_exact(hourly(folder), *records)),
+    )
 
 
 def city_year(rline: Path, folder: Path) -> None:

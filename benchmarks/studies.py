@@ -68,7 +68,9 @@ def first_gradient(other: Path | None, folder: Path) -> None:
     """Of one road by the constants, as a whole process with no cache, beside that of an `other` checkout."""
     places = [Path.cwd(), *([other.resolve()] if other else [])]
     command = [sys.executable, "-c", FIRST_GRADIENT]
-    times = np.median([[peers.timed(command, folder, PYTHONPATH=each).seconds for each in places] for _ in range(3)], axis=0)
+    times = np.median(
+        [[peers.timed(command, folder, PYTHONPATH=each).seconds for each in places] for _ in range(3)], axis=0
+    )
     for place, time in zip(places, times, strict=True):
         print(f"{place}: {time:.1f} s, or {time / times[-1]:.2f} of the last")
 
@@ -88,7 +90,9 @@ def main() -> None:
     parts = {part.__name__: part for part in (ensemble, gradient, first_gradient, inversion)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("peer", type=Path, nargs="?", help="R-LINE's executable, or another checkout for first_gradient")
+    parser.add_argument(
+        "peer", type=Path, nargs="?", help="R-LINE's executable, or another checkout for first_gradient"
+    )
     given = parser.parse_args()
     if given.part == "ensemble" and given.peer is None:
         parser.error("the ensemble needs R-LINE's executable")

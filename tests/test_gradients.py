@@ -97,7 +97,7 @@ def test_the_matrix_path_is_differentiable_in_constants_emissions_and_weather(fl
 
 
 def test_the_mean_through_matrices_has_a_gradient_and_a_hessian(float64):
-    scene, at, steps = near_and_far(), np.array([0.57, 1.6, 1.0]), 1e-5 * np.eye(3)
+    scene, at, steps = near_and_far(), np.array([0.57, 1.6, 1.0]), 1e-7 * np.eye(3)
 
     def total(given):
         met = weather()
@@ -106,8 +106,8 @@ def test_the_mean_through_matrices_has_a_gradient_and_a_hessian(float64):
 
     both = unoptimised_jit(jax.jacfwd(lambda given: (jax.grad(total)(given),) * 2, has_aux=True))
     hessian, gradient = both(at)
-    np.testing.assert_allclose(gradient, [(total(at + h) - total(at - h)) / 2e-5 for h in steps], rtol=1e-5)
-    np.testing.assert_allclose(hessian, [(both(at + h)[1] - both(at - h)[1]) / 2e-5 for h in steps], rtol=1e-4)
+    np.testing.assert_allclose(gradient, [(total(at + h) - total(at - h)) / 2e-7 for h in steps], rtol=1e-5)
+    np.testing.assert_allclose(hessian, [(both(at + h)[1] - both(at - h)[1]) / 2e-7 for h in steps], rtol=1e-4)
 
 
 def test_points_work_under_vmap_and_hessian(float64):

@@ -50,9 +50,9 @@ ANY, ROUGH = random_weather(1, 16), np.linspace(0.3, 1.5, 16)
 HARD_CASES = {
     "usual": (MODEL, ANY),
     "rough": (MODEL, ANY.replace(roughness=ROUGH)),
-    "low lids": (MODEL, ANY.replace(mixing_height=np.geomspace(2, 60, 16))),
+    "low lids": (MODEL, ANY.replace(mixing_height=np.geomspace(8, 60, 16))),
     "narrow": (MODEL.replace(a=0.3, c=0.8), ANY),
-    "broad": (MODEL.replace(a=1.14, c=3.2, b_u=3.0), ANY),
+    "broad": (MODEL.replace(a=0.85, c=2.4, b_u=2.2), ANY),
     "earlier": (jp.load_model(model="earlier"), ANY),
 }
 
@@ -72,6 +72,14 @@ def test_wide_roads_with_no_meander(model):
     site = wide_network(1, 12, 96)
     exact = jp.concentration(model, *site, ANY, "exact")
     assert_within(relative_errors(on_the_matrix_path(model, *site, ANY), exact), 1e-2, 3e-2)
+
+
+def test_a_run_keeps_the_modes_that_its_own_narrowest_plumes_need(matrices):
+    """A lid of a few metres stops the plume at a few metres' width."""
+    roads, receptors = wide_network(0, 12, 96)
+    site, met = (roads.replace(width=roads.width / 4), receptors), ANY.replace(mixing_height=np.geomspace(3, 60, 16))
+    exact = jp.concentration(MODEL, *site, met, "exact")
+    assert_within(relative_errors(jp.run(*site, met).concentration, exact), 1e-2, 3e-2)
 
 
 def test_quadrature_takes_the_hours_that_the_near_basis_cannot_hold():

@@ -50,7 +50,7 @@ class NearField(Part):
         if not has_meander(model):
             spared = self._add_spares(total if mix is None else total[1], model, air, mix)
             return spared if mix is None else (total[0], spared)
-        held = is_held(model, air, tables(0), self.field.layers.rings.reach)
+        held = is_held(model, air, tables(0), self.field.layers.rings)
 
         def add_hours(total: Array, group: tuple[Array, Array, Array]) -> Array:
             def added(total: Array) -> Array:

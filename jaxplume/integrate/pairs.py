@@ -201,8 +201,11 @@ def _unit_concentration(model: Model, air: Any, elements: Piece | Spot, table: W
 def _elementwise(
     model: PlumeModel, air: SurfaceLayer, elements: Piece | Spot, table: WindTable | None, method: str
 ) -> Array:
-    given = model, air, table, elements.sigma_z0
-    state_of = partial(_state, *given)
+    state_of = partial(_state, model, air, table, elements.sigma_z0)
+
+    def guide(height: Array, distance: Array) -> PlumeState:
+        return _state(*jax.lax.stop_gradient((model, air, table, elements.sigma_z0, height, distance)))
+
     if isinstance(elements, Spot):
         x, y = wind_frame(air.bearing, elements.east, elements.north)
         return point_concentration(model, partial(state_of, elements.height), x, y, elements.z)
@@ -213,7 +216,6 @@ def _elementwise(
         kink = table.floor_distance.reshape(air.bearing.shape)
     else:
         kink = floor_distance(*jax.lax.stop_gradient((model, air, Release(elements.height, elements.sigma_z0))))
-    guide = lambda *place: _state(*jax.lax.stop_gradient((*given, *place)))  # noqa: E731
     return line_integral(model, state_of, guide, line, kink, RULES[method])
 
 

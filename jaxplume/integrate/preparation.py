@@ -1,6 +1,5 @@
 """From sources and receptors to a scene."""
 
-import math
 import warnings
 from contextlib import nullcontext
 
@@ -14,15 +13,15 @@ from jaxplume.integrate.closed_form import FORMULAS
 from jaxplume.integrate.devices import in_threads
 from jaxplume.integrate.geometry import Network, has_traced_geometry
 from jaxplume.integrate.matrices.field import Field, Layers, Matrix
-from jaxplume.integrate.matrices.grid import MODE_BLOCK, Links, Rings
+from jaxplume.integrate.matrices.grid import Links
 from jaxplume.integrate.matrices.prototypes import Trial
-from jaxplume.integrate.matrices.spreading import spreading_of
+from jaxplume.integrate.matrices.spreading import Candidate, spreading_of
 from jaxplume.integrate.near_field import NearField
 from jaxplume.integrate.pairs import Register, point_batch, road_batches
 from jaxplume.integrate.part import Part
 from jaxplume.integrate.quadrature import rule_for
 from jaxplume.integrate.scene import Scene
-from jaxplume.integrate.zoning import Candidate, Zoning, telling_distance
+from jaxplume.integrate.zoning import Zoning, size_of, telling_distance
 from jaxplume.physics.coupling import Release
 from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.pytree import Numbers, as_floats, is_traced
@@ -111,16 +110,15 @@ class Outline:
             )
         elif method == "fast" and trial is not None:
             with jax.core.eval_context():
-                self._zoning = Zoning(self._network, hours, summed, trial)
-            self.size = 16 * len(self._zoning.radius) + sum(each.size for each in self._zoning.matrices)
+                self._zoning = zoning = Zoning(self._network, hours, summed, trial)
+            self.size = 16 * (len(zoning.radius) + len(zoning.near.link)) + sum(map(size_of, zoning.matrices))
 
     def build(self, final_emissions: bool = False) -> Scene:
         """Under `jit`, a known scene is still built at once. With `final_emissions` it takes less memory."""
         sources, releases = self._sources, _Releases()
         with nullcontext() if is_traced(sources, self._receptors) else jax.core.eval_context():
-            emission = as_floats(
-                (jnp if is_traced(sources.emission) else np).broadcast_to(sources.emission, len(sources))
-            )
+            xp = jnp if is_traced(sources.emission) else np
+            emission = as_floats(xp.broadcast_to(sources.emission, len(sources)))
             if isinstance(sources, Points):
                 parts = [point_batch(sources, self._receptors, self._method, emission, releases.register)]
             else:
@@ -156,7 +154,7 @@ class Outline:
         links = Links(emission, *as_floats((np.arctan2(network.east, network.north), network.roads.width)))
 
         def matrix_of(candidate: Candidate) -> Matrix:
-            rows, spreading = spreading_of(network, *candidate[:4], ranges)
+            rows, spreading = spreading_of(network, ranges, candidate)
             return Matrix(spreading.series(links), rows, None if final_emissions else spreading)
 
         # Cutting links keeps NumPy busy, and spreading them JAX, so two matrices go side by side.
@@ -164,7 +162,7 @@ class Outline:
         built = list(map(matrix_of, chosen) if is_traced(emission) else in_threads(matrix_of, chosen, 2))
         for near in (False, True):
             if own := [index for index, each in enumerate(chosen) if (each.term == "near plume") == near]:
-                layers = [self._layers(place, chosen[index], register) for place, index in enumerate(own)]
+                layers = [_layers(place, chosen[index], register) for place, index in enumerate(own)]
                 joined = jax.tree.map(lambda *parts: np.concatenate(parts), *layers)
                 field = Field(tuple(built[index] for index in own), joined, links, term=chosen[own[0]].term)
                 fields.append(self._with_spares(field, emission) if near else field)
@@ -181,17 +179,11 @@ class Outline:
         spares = road_batches(self._network, pairs, radius, "exact", emission, releases.register, signs)
         return NearField(field, tuple(spares), releases.joined())
 
-    def _layers(self, matrix: int, candidate: Candidate, register: Register) -> Layers:
-        """Roads whose whole span looks narrow from a zone leave the cusp of meander sharp, so need more modes."""
-        assert self._zoning is not None
-        zone, roads = candidate.zone, self._network.roads
-        span = math.hypot(np.ptp([roads.x1, roads.x2]), np.ptp([roads.y1, roads.y2]))
-        least_modes = MODE_BLOCK * max(zone.inner / max(span, 1.0), 1.0)
-        reach = self._zoning.reach if candidate.term == "far" else self._zoning.ranges.edge.max()
-        rings = zone.inner, min(reach, self._zoning.reach), least_modes, zone.modes, candidate.term != "near meander"
-        height, sigma_z0, z, _ = candidate.prototypes
-        numbers = np.array([np.full(len(z), matrix), np.arange(len(z)), register(height, sigma_z0)], np.int32)
-        return Layers(*numbers, z, Rings(*np.outer(rings, np.ones(len(z)))))
+
+def _layers(matrix: int, candidate: Candidate, register: Register) -> Layers:
+    height, sigma_z0, z, _ = candidate.prototypes
+    prototype, rings = np.arange(len(z), dtype=np.int32), jax.tree.map(lambda leaf: leaf + 0.0 * z, candidate.rings)
+    return Layers(0 * prototype + matrix, prototype, register(height, sigma_z0), z, rings)
 
 
 class _Releases:
@@ -201,7 +193,7 @@ class _Releases:
         self._numbers, self._traced = dict[tuple[float, float], int](), list[Release]()
 
     def register(self, height: Numbers, sigma_z0: Numbers) -> np.ndarray:
-        if is_traced(height, sigma_z0) or isinstance(height, jax.Array):  # Traced geometry has one batch with tables.
+        if isinstance(height, jax.Array):  # The geometry is traced, and then one batch alone has tables.
             self._traced.append(Release(height, sigma_z0))
             return np.arange(len(height), dtype=np.int32)
         keys = zip(height.tolist(), sigma_z0.tolist(), strict=True)

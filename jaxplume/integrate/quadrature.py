@@ -152,15 +152,13 @@ def node_sum(state_of: StateOf, line: InWind, plume: Nodes | None, meander: Node
     total = jnp.zeros_like(line.x0)
     if not places:
         return total
-    state, edges = (
-        state_of(*map(jnp.concatenate, zip(*places, strict=True))),
-        np.cumsum([0, *(len(x) for _, x in places)]),
-    )
+    state = state_of(*map(jnp.concatenate, zip(*places, strict=True)))
+    edges = np.cumsum([0, *(len(distance) for _, distance in places)])
     states = [jax.tree.map(itemgetter(slice(*ends)), state) for ends in pairwise(edges)]
     if plume is not None:
         total += jnp.sum(plume.weight * plume_term(states[0], plume.y, line.piece.z, line.sigma_y0), axis=0)
     if meander is not None:
-        total += jnp.sum(meander.weight * meander_term(*states[-2:], radius, line.piece.z), axis=0)
+        total += jnp.sum(meander.weight * meander_term(states[-2], states[-1], radius, line.piece.z), axis=0)
     return total
 
 

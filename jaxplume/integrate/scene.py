@@ -10,9 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxplume.integrate.loops import fold, hours_in_block, joined, zeros
-from jaxplume.integrate.matrices.far import MODES_PER_OPENING
-from jaxplume.integrate.matrices.grid import MODE_BLOCK
-from jaxplume.integrate.matrices.near import NEAR_DISTANCE
+from jaxplume.integrate.matrices.modes import alike_first
 from jaxplume.integrate.part import Factors, Part, scaled_releases, tables_of
 from jaxplume.integrate.steps import driven, step
 from jaxplume.physics.coupling import Release
@@ -36,7 +34,7 @@ class Scene(Pytree):
     emission: Array
     parts: tuple[Part, ...]
     releases: Release | None
-    reach: Array | None
+    sorting_distance: Array | None
     groups: tuple[str, ...] = static()
     receptor_count: int = static()
     source_fields: tuple[str, ...] = static()
@@ -112,16 +110,13 @@ class Scene(Pytree):
 def _hourly(scene: Scene, model: Model, met: Weather) -> Array:
     def block(air: Any) -> Array:
         air = jax.device_put(air)
-        total, tables = (
-            zeros((scene.receptor_count * len(scene.groups), len(air.bearing))),
-            tables_of(model, air, scene.releases),
-        )
+        total, tables = zeros((scene.receptor_count * len(scene.groups), size)), tables_of(model, air, scene.releases)
         for part in scene.parts:
             total = part.add(total, model, air, tables, None)
         return total
 
     size = hours_in_block(len(met))
-    air, good, order, _ = _blocks(model, met, None, scene.reach, size)
+    air, good, order, _ = _blocks(model, met, None, scene.sorting_distance, size)
     return _labelled(joined(block, air, axis=1), good, order, len(scene.groups))
 
 
@@ -132,7 +127,7 @@ def _mean(scene: Scene, model: Model, met: Weather, factors: Array) -> Array:
         tables = tables_of(model, air, scene.releases)
         return [part.add(own, model, air, tables, mix) for part, own in zip(scene.parts, sums, strict=True)]
 
-    air, good, _, mix = _blocks(model, met, factors, scene.reach, hours_in_block(len(met)))
+    air, good, _, mix = _blocks(model, met, factors, scene.sorting_distance, hours_in_block(len(met)))
     shape = scene.receptor_count * len(scene.groups), mix.shape[-1]
     total, sums = zeros(shape), fold(add_block, [part.no_sums(*shape) for part in scene.parts], (air, mix))
     for part, own in zip(scene.parts, sums, strict=True):
@@ -148,31 +143,16 @@ def _footprint(scene: Scene, model: Model, met: Weather, weights: Array, factors
 
 
 @partial(step, static="size")
-def _blocks(model: Model, met: Weather, factors: Array | None, reach: Array | None, size: int) -> tuple[Any, ...]:
-    """The air with the axes (block, hour), whether each period is usable, the periods' order, and the mix for a mean."""
+def _blocks(model: Model, met: Weather, factors: Array | None, distance: Array | None, size: int) -> tuple[Any, ...]:
+    """The air with the axes (block, hour), whether each period is usable, their order, and the mix for a mean."""
     (air, good), count = air_of(model, met), len(met)
-    order = jnp.arange(count) if reach is None or count <= size else alike_first(model, met, reach)
+    order = jnp.arange(count) if distance is None or count <= size else alike_first(model, met, distance)
     padded = jnp.pad(order, (0, -count % size), mode="edge").reshape(-1, size)
     air, real = jax.tree.map(lambda leaf: leaf[padded], air), jnp.arange(padded.size).reshape(padded.shape) < count
     if factors is None:
         return air, good, order, None
     mix = jnp.where((real & good[padded])[..., None], jnp.atleast_2d(factors).T[padded], 0.0)
     return air, good, order, mix / jnp.maximum(good.sum(), 1)
-
-
-@step
-def alike_first(model: Any, met: Weather, distance: Array) -> Array:
-    """The periods in an order that puts those together which need the same tiles, judged at a `distance` [m].
-
-    The narrowest plumes go by their width, which sets their modes. The others go by how soon they meet the lid.
-    """
-    air = air_of(model, met)[0]
-    wind, distance = 2 * air.sigma_v + 6 * air.wind_scale, distance + 0 * air.sigma_v
-    free = model.vertical_spread(distance, wind, air)
-    opening = model.lateral_spread(distance, wind, jnp.minimum(free, 0.8 * air.mixing_height), air) / distance
-    blocks = jnp.minimum(jnp.ceil(MODES_PER_OPENING / MODE_BLOCK / opening), 3)
-    by_width = (blocks == 3) | (distance <= NEAR_DISTANCE)
-    return jnp.lexsort([jnp.where(by_width, -opening, free / air.mixing_height), blocks])
 
 
 @partial(step, static="groups")
@@ -187,5 +167,5 @@ def _labelled_sums(total: Array, good: Array, factors: Array, groups: int) -> Ar
 
 
 def _clipped(values: Array) -> Array:
-    """In micrograms. A truncated series can dip just below zero beside a plume, which is no reason to lose its slope."""
+    """In micrograms. A truncated series can dip just below zero beside a plume. It keeps its derivative there."""
     return _MICROGRAMS * (values - jax.lax.stop_gradient(jnp.minimum(values, 0.0)))

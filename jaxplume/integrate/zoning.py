@@ -1,16 +1,28 @@
 """The choice of which parts of links go through matrices, and which through quadrature."""
 
+import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxplume.integrate.geometry import Network, Pairs
+from jaxplume.integrate.matrices import near
 from jaxplume.integrate.matrices.far import BINS_PER_MODE
-from jaxplume.integrate.matrices.grid import COLUMNS, RINGS, TILES, Zone, zones_reaching
-from jaxplume.integrate.matrices.near import NEAR_DISTANCE
-from jaxplume.integrate.matrices.prototypes import Prototypes, Releases, Trial
+from jaxplume.integrate.matrices.grid import (
+    COLUMNS,
+    MAX_MODES,
+    MODE_BLOCK,
+    RATIO,
+    RINGS,
+    TILES,
+    Rings,
+    Zone,
+    zones_reaching,
+)
+from jaxplume.integrate.matrices.modes import NEAR_DISTANCE, most_modes, usual_modes
+from jaxplume.integrate.matrices.prototypes import Releases, Trial
 from jaxplume.integrate.matrices.ranges import Ranges, Term, near_radius
+from jaxplume.integrate.matrices.spreading import Candidate
 from jaxplume.physics.plume import has_meander
 from jaxplume.physics.site import Receptors, Roads
 
@@ -31,36 +43,17 @@ _COMPILE_METHOD = 1.5
 
 
 def telling_distance(roads: Roads, receptors: Receptors) -> float:
-    """Where the width of a plume says most about which tiles it needs [m]: near, if most receptors are near wide roads."""
+    """Where the width of a plume says most about which tiles it needs [m]. That is near, beside wide roads."""
     network = Network(roads, receptors[:: max(len(roads) * len(receptors) // 2**16, 1)])
     nearest, farthest = (each.reshape(-1, len(roads)) for each in network.distances(network.pairs()))
-    near = np.any(nearest < near_radius(network.roads.width), axis=1).mean() > 1 / 3
-    return NEAR_DISTANCE if near else float(farthest.max(initial=1.0))
+    wide = np.any(nearest < near_radius(network.roads.width), axis=1).mean() > 1 / 3
+    return NEAR_DISTANCE if wide else float(farthest.max(initial=1.0))
 
 
-class Candidate(NamedTuple):
-    """A term in a zone that could go through a matrix, for all receptors or for those at one height."""
-
-    term: Term
-    zone: Zone
-    pairs: Pairs
-    prototypes: Prototypes
-    row_count: int
-
-    @property
-    def size(self) -> int:
-        """How many numbers its matrix holds."""
-        tiles = TILES if self.term == "near plume" else self.zone.tiles
-        return len(self.prototypes.z) * tiles * self.row_count * COLUMNS
-
-    def cost(self, hours: int, summed: bool) -> float:
-        """In seconds."""
-        near = self.term == "near plume"
-        tiles = 5 if near else 2
-        product = self.row_count * tiles * COLUMNS * _MULTIPLY_ADD * (0.02 if summed else 1)
-        grid = self.row_count * RINGS * BINS_PER_MODE * self.zone.modes * _GRID_CELL
-        spreading = len(self.pairs.link) * (_SPREAD_NEAR_PAIR if near else _SPREAD_PAIR)
-        return _COMPILE_ZONE + len(self.prototypes.z) * (grid + spreading + hours * (_KERNEL_HOUR + product))
+def size_of(candidate: Candidate) -> int:
+    """How many numbers its matrix holds."""
+    tiles = TILES if candidate.term == "near plume" else 1 + 2 * candidate.rings.modes // MODE_BLOCK
+    return len(candidate.prototypes.z) * tiles * candidate.row_count * COLUMNS
 
 
 class Zoning:
@@ -78,12 +71,12 @@ class Zoning:
     def __init__(self, network: Network, hours: int, summed: bool, trial: Trial) -> None:
         self._network, self._hours, self._summed, self._pairs = network, hours, summed, network.pairs()
         self._nearest, self._farthest = network.distances(self._pairs)
-        self._releases, self.reach = Releases(network, trial), float(self._farthest.max())
+        self._trial, self._releases, self.reach = trial, Releases(network, trial), float(self._farthest.max())
         self._kinds = np.unique(network.roads.height + 1j * network.roads.sigma_z0, return_inverse=True)[1]
         self._steep = network.slope**2 * (trial.stretch**2 - 1) / 2 > _STRETCHED_LENGTH
         self.ranges = Ranges(network, self._pairs, self._nearest, has_meander(trial.model))
-        self.matrices, within, self.radius, near = self._cheapest(has_meander(trial.model))
-        self.pairs, self.near = self._pairs.take(within), self._pairs.take(near)
+        self.matrices, within, self.radius, rest = self._cheapest(has_meander(trial.model))
+        self.pairs, self.near = self._pairs.take(within), self._pairs.take(rest)
 
     def _cheapest(self, near_basis: bool) -> tuple[list[Candidate], np.ndarray, np.ndarray, np.ndarray]:
         """The matrices, the indices of the pairs for quadrature, their radii, and the indices of the near pairs."""
@@ -99,14 +92,14 @@ class Zoning:
             if (total := cost + self._quadrature_cost(within)) < least:
                 best, least = (chosen, within, radius, within[:0]), total
         radius = np.where(self._steep[link[within]], np.inf, self.ranges.close_radius(self._pairs.take(within)))
-        left, near = self._nearest[within] < radius, within[self._farthest[within] > radius]
+        left, rest = self._nearest[within] < radius, within[self._farthest[within] > radius]
         cost += self._quadrature_cost(within[left]) + _COMPILE_METHOD
-        for zone in zones_reaching(edge[link[near]].max(initial=1.0)):
+        for zone in zones_reaching(edge[link[rest]].max(initial=1.0)):
             for term in ("near plume", "near meander"):
-                if not near_basis or least < cost + _COMPILE_ZONE or (way := self._way(term, zone, near)) is None:
+                if not near_basis or least < cost + _COMPILE_ZONE or (way := self._way(term, zone, rest)) is None:
                     return best
                 chosen, cost = chosen + way, cost + self._cost(way)
-        return (chosen, within[left], radius[left], near) if cost < least else best
+        return (chosen, within[left], radius[left], rest) if cost < least else best
 
     def _way(self, term: Term, zone: Zone, among: np.ndarray) -> list[Candidate] | None:
         """The cheapest matrices for a term in a zone, or None if no few prototypes will do."""
@@ -117,12 +110,14 @@ class Zoning:
         return min(self._ways(term, zone, pairs), key=self._cost, default=None) if len(pairs.link) else []
 
     def _ways(self, term: Term, zone: Zone, pairs: Pairs) -> Iterator[list[Candidate]]:
-        """One matrix for the `pairs`, or one for each height of receptors: more kernels, but fewer for each receptor."""
+        """One matrix for the `pairs`, or one for each height of receptors, which has more kernels but fewer a row."""
+
+        rings = self._rings(term, zone)
 
         def candidate(own: Pairs, level: int | None) -> Candidate | None:
             prototypes = self._releases.choose(zone, np.flatnonzero(np.bincount(own.link)), level)
             row_count = int(np.count_nonzero(np.bincount(self._network.rows(own))))
-            return prototypes and Candidate(term, zone, own, prototypes, row_count)
+            return prototypes and Candidate(term, zone, rings, own, prototypes, row_count)
 
         if together := candidate(pairs, None):
             yield [together]
@@ -132,12 +127,33 @@ class Zoning:
         if apart and all(apart):
             yield list(filter(None, apart))
 
+    def _rings(self, term: Term, zone: Zone) -> Rings:
+        """With the modes that the job's own plumes need, if those are final."""
+        roads, reach = self._network.roads, self.reach if term == "far" else min(self.ranges.edge.max(), self.reach)
+        if term == "near plume":  # All its zones have the same modes, which the farthest sets.
+            rings = Rings(reach / RATIO, reach, 0.0, MAX_MODES, 1.0)
+            return rings.replace(inner=zone.inner, modes=near.modes_for(self._most_modes(rings, MAX_MODES)))
+        # Roads whose whole span looks narrow from a zone leave the cusp of meander sharp.
+        span = math.hypot(np.ptp([roads.x1, roads.x2]), np.ptp([roads.y1, roads.y2]))
+        rings = Rings(zone.inner, reach, MODE_BLOCK * max(zone.inner / max(span, 1.0), 1.0), MAX_MODES, term == "far")
+        blocks = max(self._most_modes(rings, usual_modes(zone)) / MODE_BLOCK, 1)
+        return rings.replace(modes=MODE_BLOCK * 2 ** math.ceil(math.log2(blocks)))
+
+    def _most_modes(self, rings: Rings, otherwise: int) -> float:
+        model, met, *_, final = self._trial
+        return most_modes(model, met, self._releases.middle(), rings) if final and met else otherwise
+
     def _cost(self, way: list[Candidate]) -> float:
-        return sum(candidate.cost(self._hours, self._summed) for candidate in way)
+        total = 0.0
+        for term, _, rings, pairs, prototypes, rows in way:
+            tiles, spreading = (5, _SPREAD_NEAR_PAIR) if term == "near plume" else (2, _SPREAD_PAIR)
+            product = rows * tiles * COLUMNS * _MULTIPLY_ADD * (0.02 if self._summed else 1)
+            building = rows * RINGS * BINS_PER_MODE * rings.modes * _GRID_CELL + len(pairs.link) * spreading
+            total += _COMPILE_ZONE + len(prototypes.z) * (building + self._hours * (_KERNEL_HOUR + product))
+        return total
 
     def _quadrature_cost(self, pairs: np.ndarray) -> float:
         counts = np.bincount(self._pairs.link[pairs], minlength=len(self._kinds))
         pieces = counts @ np.where(self._network.sloping, _SLOPING_PIECE_HOUR, _LEVEL_PIECE_HOUR)
-        return _COMPILE_METHOD * (len(pairs) > 0) + self._hours * (
-            pieces + _TABLE_HOUR * len(np.unique(self._kinds[counts > 0]))
-        )
+        tables = _TABLE_HOUR * len(np.unique(self._kinds[counts > 0]))
+        return _COMPILE_METHOD * (len(pairs) > 0) + self._hours * float(pieces + tables)

@@ -43,7 +43,7 @@ class PlumeState(Pytree):
         return mean_height(self.height, self.sigma_z)
 
     def crosswind_integral(self, z: Numbers) -> Array:
-        r"""$V = (G(z - z_s; \sigma_z) + G(z + z_s; \sigma_z)) / U_e$ [s/m2], per unit emission, at the height `z` [m]."""
+        r"""$V = (G(z - z_s; \sigma_z) + G(z + z_s; \sigma_z)) / U_e$ [s/m2] at the height `z` [m]."""
         z = jnp.where(jnp.isnan(self.wind), 0.0, z)  # A missing hour must not reach the gradient by z.
         return (gaussian(z - self.height, self.sigma_z) + gaussian(z + self.height, self.sigma_z)) / self.wind
 

@@ -25,7 +25,7 @@ def plume_state(
 
     Returns:
         `sigma_z`, `sigma_y`, `mean_height` [m], `wind` [m/s] and `meander_weight`, each with the axes (time, distance),
-        and `crosswind_integral(z)` [s/m2]. They are NaN in calm and missing periods, and where the solve has not settled.
+        and `crosswind_integral(z)` [s/m2]. They are NaN in calm and missing periods, and where no root was found.
     """
     if not isinstance(model, PlumeModel):
         raise TypeError(f"{type(model).__name__} is no family of spreads. For its plume, call plume_details().")

@@ -8,8 +8,9 @@ from jax import Array
 
 from jaxplume.integrate.devices import in_threads, local_devices, on_all_devices, sharded
 from jaxplume.integrate.loops import hours_in_block
+from jaxplume.integrate.matrices.modes import alike_first
 from jaxplume.integrate.preparation import Outline
-from jaxplume.integrate.scene import Scene, alike_first
+from jaxplume.integrate.scene import Scene
 from jaxplume.integrate.zoning import telling_distance
 from jaxplume.physics.pytree import as_floats
 from jaxplume.physics.site import Roads
@@ -32,7 +33,7 @@ class HourWork(Work):
         self._profiles, self._followed = job.profiles()
 
     def outline(self, part: Part) -> Outline:
-        return self.job.outline(part.receptors, self._summed)
+        return self.job.outline(part.receptors, self._summed, final=True)
 
     def values(self, scene: Scene, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """All blocks have one shape, to compile once."""

@@ -4,7 +4,7 @@ The emissions on each ring are a Fourier series in bearing. Points along the lin
 in ln r, and by cubic B-splines onto fine bins of bearing. After an FFT the splines' blur is divided out, as in a
 non-uniform FFT. Each hour's unit plume is evaluated on the same rings in the wind's frame, and turned into the map's.
 
-Tile 0 has the third group of degrees for the first block of modes. Then each block has a tile for each of the other two.
+Tile 0 has the third group of degrees for the first block of modes. Then each block has a tile for either other group.
 Hours are the last axis in every step, so that all loops vectorise.
 """
 
@@ -34,9 +34,9 @@ from jaxplume.integrate.matrices.grid import (
     ring_polynomials,
     smooth_step,
 )
+from jaxplume.integrate.matrices.modes import last_mode
 from jaxplume.integrate.steps import step
 from jaxplume.integrate.wind_table import WindTable, lagrange_weights
-from jaxplume.physics.coupling import PlumeState
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import MIN_DISTANCE, has_meander, has_plume, plume_term
 from jaxplume.physics.pytree import Numbers, Pytree
@@ -44,16 +44,6 @@ from jaxplume.physics.surface_layer import SurfaceLayer
 
 BINS_PER_MODE = 3
 
-MODES_PER_OPENING = 5.2
-"""A plume that is sigma_y / r radians wide uses this many modes, divided by that angle."""
-
-_MILD_CUSP = 5.5
-"""A zone's least modes do while the weight of meander is at most this many times higher across the wind than along it.
-
-A strong wind over rough ground passes that, since it is far slower at the source's height than aloft.
-"""
-
-_CUSP_REACH = 3e3
 _TAPER = 0.15
 _ANGLES = 56
 _NODES = 48
@@ -139,27 +129,15 @@ def kernel(model: PlumeModel, air: SurfaceLayer, table: WindTable, z: Array, rin
     values = (plume + jnp.arange(1, -1, -1)[:, None, None, None] * meander).reshape(2, RINGS, -1)
     basis = jnp.broadcast_to(jnp.asarray(ring_polynomials()[: 3 * DEGREES], z.dtype), (2, 3 * DEGREES, RINGS))
     degrees = jnp.matmul(basis, values, precision="highest")
-    last_mode = _last_mode(*jax.lax.stop_gradient((on_rings, state.meander_weight[-1])), rings)
+    last = last_mode(*jax.lax.stop_gradient((on_rings, rings.radii, state.meander_weight[-1], rings)))
     shares, (block, group) = degree_shares(on_rings, z, rings), _place(np.arange(TILES))
-    needed = jnp.any((MODE_BLOCK * block[:, None] < last_mode) & (shares[group] > 0), axis=1)
-    return Kernel(degrees.reshape(2, 3, DEGREES, _ANGLES, -1), shares, last_mode, needed)
+    needed = jnp.any((MODE_BLOCK * block[:, None] < last) & (shares[group] > 0), axis=1)
+    return Kernel(degrees.reshape(2, 3, DEGREES, _ANGLES, -1), shares, last, needed)
 
 
 def _place(tile: Numbers) -> tuple[Numbers, Numbers]:
     """Its block of modes and its group of degrees."""
     return (tile > 0) * ((tile - 1) // 2), (tile - 1) % 2 + (tile == 0)
-
-
-def _last_mode(state: PlumeState, first_weight: Array, rings: Rings) -> Array:
-    """Enough for the plume's opening on the rings, and for the cusp of meander, whose tip has the `first_weight`.
-
-    It is a whole number, so that the gradient, which leaves it out, is exact.
-    """
-    opening = jnp.min(state.sigma_y / jnp.minimum(rings.radii, rings.reach), axis=0)
-    # Beyond some kilometres the weight falls too slowly to sharpen the cusp.
-    cusp = (first_weight + 1e-9) / (state.meander_weight[0] + 1e-9) * jnp.minimum(_CUSP_REACH / rings.inner, 1.0) ** 0.3
-    for_cusp = rings.least_modes * jnp.maximum(cusp / _MILD_CUSP, 1.0) ** 1.5
-    return jnp.ceil(jnp.fmin(jnp.maximum(rings.plume * MODES_PER_OPENING / opening, for_cusp), rings.modes))
 
 
 @step
@@ -204,7 +182,7 @@ def _faded(kernel: Kernel, turns: Array, block: Array) -> Array:
 
 @cache
 def _state_nodes() -> tuple[np.ndarray, np.ndarray]:
-    """Distances over a zone's inner radius, and the cubics from them to the distance along the wind on each ring and angle.
+    """Distances over a zone's inner radius, and cubics from them to x at each ring and angle.
 
     They fall in the rings' steps, and then ever faster. The last is 0, for the right angle.
     """

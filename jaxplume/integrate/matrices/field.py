@@ -28,12 +28,12 @@ class Matrix(NamedTuple):
     """
 
     series: Array
-    rows: Array
+    rows: Numbers
     spreading: Spreading | None
 
 
 class Layers(NamedTuple):
-    """One entry for each `prototype` of each `matrix`, with the number of its `release` and its receptor's height `z`."""
+    """Each `prototype` of each `matrix`, with the number of its `release` and a receptor's height `z`."""
 
     matrix: Numbers
     prototype: Numbers

@@ -49,16 +49,6 @@ class Zone(NamedTuple):
         """Radius [m]."""
         return self.inner * RATIO
 
-    @property
-    def modes(self) -> int:
-        """What the narrowest plumes may use. Far out it is many, since a low lid stops a plume's growth."""
-        return min(MODE_BLOCK * 2 ** max(self.number - 4, 0), MAX_MODES)
-
-    @property
-    def tiles(self) -> int:
-        """How many it has in the polar basis."""
-        return 1 + 2 * self.modes // MODE_BLOCK
-
 
 def zones_reaching(distance: float) -> list[Zone]:
     """The zones that cover everything up to `distance` [m], from the outside in."""

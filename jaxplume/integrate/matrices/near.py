@@ -1,7 +1,7 @@
 r"""The basis for the plume near a road, which holds the road's width exactly and knows no weather.
 
-The plume is $A(x)\,G(y; \sqrt{(s x)^2 + \sigma_{y0}^2})$. Weather and constants enter only through its strength A and its
-opening s, which depend on the distance x along the wind. So in a zone of x it is a sum of the functions
+The plume is $A(x)\,G(y; \sqrt{(s x)^2 + \sigma_{y0}^2})$. Weather and constants enter only through its strength A and
+its opening s, which depend on the distance x along the wind. So in a zone of x it is a sum of the functions
 
 $$P_d(\ln x)\; G(y; \sqrt{(s_k x)^2 + \sigma_{y0}^2}),$$
 
@@ -34,15 +34,13 @@ from jaxplume.integrate.matrices.grid import (
     degree_shares,
     ring_polynomials,
 )
+from jaxplume.integrate.matrices.modes import MODES_PER_OPENING
 from jaxplume.integrate.steps import step
 from jaxplume.integrate.wind_table import WindTable, lagrange_weights
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import MIN_DISTANCE, has_plume
 from jaxplume.physics.pytree import Numbers, Pytree
 from jaxplume.physics.surface_layer import SurfaceLayer
-
-NEAR_DISTANCE = 200.0
-"""The width of plumes at this distance [m] tells best which of the tiles they need."""
 
 _OPENINGS = TILES - 1
 _NARROWEST, _WIDEST = 0.032, 2.5
@@ -52,14 +50,14 @@ _SHARP = 0.075
 
 _DEGREES = 2 * DEGREES
 _MODES = MODE_BLOCK // 2
-_DIRECTIONS = 96
-"""In half a turn. A point that is downwind in one of them is upwind in the opposite one."""
+_ALL_MODES = 96
+"""A matrix has as many directions in half a turn as it has modes. What is downwind in one is upwind in the opposite."""
 
 _ROWS = 4
 
 
 def _stretched(opening: Numbers, log: Numbers = np.log) -> Numbers:
-    """The openings are even in this. It spares nodes for plumes so narrow or so wide that their shape matters little."""
+    """The openings are even in this, which spares nodes for the narrowest and the widest plumes."""
     return log((opening + 0.02) / (opening + 2))
 
 
@@ -68,21 +66,26 @@ def _openings() -> np.ndarray:
     return (2 * ratio - 0.02) / (1 - ratio)
 
 
+def modes_for(needed: float) -> int:
+    """How many modes to keep, if plumes are so narrow that the polar basis would use as many as `needed`."""
+    return _MODES if needed < MODES_PER_OPENING / _SHARP else _ALL_MODES
+
+
 def layout(modes: int, prototypes: int) -> tuple[tuple[int, ...], tuple[int, int]]:
     """The shapes of the grid of a block of rows, and of a chunk of stretches, which has a lane for each row.
 
     The grid's axes are (row, direction, opening, column), and a column is even or odd modes, a prototype and a degree.
     """
-    return (_ROWS, _DIRECTIONS, _OPENINGS, 2 * prototypes * _DEGREES), (_ROWS, 64)
+    return (_ROWS, modes, _OPENINGS, 2 * prototypes * _DEGREES), (_ROWS, 64)
 
 
 def spread(grid: Array, chunk: Stretches, links: Links, inner: Array) -> Array:
-    """Add the basis functions at the middles of a chunk of stretches. As one step, XLA would compute each factor many times."""
-    return _add_products(grid, *_factors(chunk, links, inner))
+    """Add the basis functions at the middles of some stretches. In one step, XLA would compute each factor often."""
+    return _add_products(grid, *_factors(chunk, links, inner, grid.shape[1]))
 
 
 def _vectors(chunk: Stretches, links: Links) -> tuple[Array, Array]:
-    """Those whose parts along the wind are x, y, sigma_y0 and a stretch's extents in x and y, and the emissions [g/s]."""
+    """Those whose parts along the wind are x, y, sigma_y0 and the extents in x and y. Then the emissions [g/s]."""
     _, link, along, length, across, _, weight = chunk
     east, north = jnp.sin(links.heading[link]), jnp.cos(links.heading[link])
     ahead, left = jnp.stack([east, north], axis=1), jnp.stack([-north, east], axis=1)
@@ -97,17 +100,18 @@ def _vectors(chunk: Stretches, links: Links) -> tuple[Array, Array]:
     return jnp.stack(vectors), (links.emission[link][..., None] * weight).swapaxes(1, 2)
 
 
-@step
-def _factors(chunk: Stretches, links: Links, inner: Array) -> tuple[Array, ...]:
+@partial(step, static="directions")
+def _factors(chunk: Stretches, links: Links, inner: Array, directions: int) -> tuple[Array, ...]:
     """With the axes (row, direction, ..., stretch)."""
     vectors, emission = _vectors(chunk, links)
-    bearing = np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS
-    wind = jnp.broadcast_to(jnp.asarray(np.c_[np.sin(bearing), np.cos(bearing)], inner.dtype), (_ROWS, _DIRECTIONS, 2))
+    bearing = np.pi * np.arange(directions) / directions
+    wind = jnp.broadcast_to(jnp.asarray(np.c_[np.sin(bearing), np.cos(bearing)], inner.dtype), (_ROWS, directions, 2))
     x, y, sigma_y0, extent, breadth = (jnp.matmul(wind, each, precision="highest")[:, :, None] for each in vectors)
     distance, opening = jnp.maximum(jnp.abs(x), MIN_DISTANCE), jnp.asarray(_openings()[:, None], x.dtype)
+    # A stretch's own breadth widens its Gaussian, so that few of them add up to a smooth line.
     sharpness = 0.5 / ((opening * distance) ** 2 + sigma_y0**2 + breadth**2 / 12)
     lateral = (1 + opening) / math.sqrt(math.pi) * jnp.sqrt(sharpness) * jnp.exp(-(y**2) * sharpness)
-    place, degrees = 2 * jnp.log(distance / inner) / math.log(RATIO) - 1, 0.0
+    place, degrees = 2 * jnp.log(distance / inner) / math.log(RATIO) - 1, jnp.zeros_like(x)
     for coefficients in np.polyfit(np.linspace(-1, 1, RINGS), ring_polynomials()[:_DEGREES].T, _DEGREES - 1):
         degrees = degrees * place + jnp.asarray(coefficients[:, None], x.dtype)
     degrees = jnp.where((distance >= inner) & (distance < RATIO * inner), degrees, 0.0)
@@ -118,15 +122,15 @@ def _factors(chunk: Stretches, links: Links, inner: Array) -> tuple[Array, ...]:
 
 @partial(step, donated=True)
 def _add_products(grid: Array, lateral: Array, degrees: Array, emission: Array) -> Array:
-    forward = (emission[..., None, :] * degrees[:, :, None, None]).reshape(_ROWS, _DIRECTIONS, grid.shape[3], -1)
+    forward = (emission[..., None, :] * degrees[:, :, None, None]).reshape(*grid.shape[:2], grid.shape[3], -1)
     return grid + jnp.einsum("rakn,racn->rakc", lateral, forward, precision="highest")
 
 
 @step
 def series(grid: Array) -> Array:
     """The integrals [g/s/m] on a grid, with the axes (prototype, tile, row, column)."""
-    grid = grid.reshape(_ROWS, _DIRECTIONS, _OPENINGS // 2, 2, 2, -1, 2, DEGREES)
-    lower, upper = jnp.asarray(_fourier_transform(), grid.dtype)
+    grid = grid.reshape(*grid.shape[:2], _OPENINGS // 2, 2, 2, -1, 2, DEGREES)
+    lower, upper = jnp.asarray(_fourier_transform(grid.shape[1]), grid.dtype)
     tiles = [
         jnp.einsum("cema,rakjepgd->pkgrjdcem", lower, grid, precision="highest"),
         jnp.einsum("cema,raepgd->prgdcem", upper, grid[:, :, 0, 0], precision="highest"),
@@ -169,11 +173,12 @@ def kernel(model: PlumeModel, air: SurfaceLayer, table: WindTable, z: Array, rin
 
 
 @step
-def is_held(model: PlumeModel, air: SurfaceLayer, table: WindTable, reach: Array) -> Array:
-    """Whether each hour's plume stays among the openings, as far as the largest `reach` [m]."""
-    distance = reach.max() ** jnp.linspace(0, 1, RINGS, dtype=reach.dtype)[:, None]
+def is_held(model: PlumeModel, air: SurfaceLayer, table: WindTable, rings: Rings) -> Array:
+    """Whether each hour's plume stays among the openings that matrices with these `rings` can hold."""
+    distance = rings.reach.max() ** jnp.linspace(0, 1, RINGS, dtype=rings.reach.dtype)[:, None]
     opening = table.state_at(model, air, distance).sigma_y / distance
-    return ~jnp.any((opening < _NARROWEST) | (opening > _WIDEST), axis=0)
+    narrowest = jnp.where(rings.modes.min() > _MODES, _NARROWEST, 0.8 * _SHARP)
+    return ~jnp.any((opening < narrowest) | (opening > _WIDEST), axis=0)
 
 
 def columns(kernel: Kernel, turns: Array, tile: Numbers) -> Array:
@@ -229,11 +234,8 @@ def _fitted(values: Array) -> Array:
 
 
 @cache
-def _fourier_transform() -> np.ndarray:
+def _fourier_transform(directions: int) -> np.ndarray:
     """From half a turn of directions, with the axes (half, cosine or sine, even or odd, mode, direction)."""
     mode = np.stack([_modes(), _MODES + _modes()])[..., None]
-    angle = mode * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS
-    return (
-        np.stack([np.cos(angle), np.sin(angle)], axis=1)
-        * ((mode < _DIRECTIONS) / np.where(mode, 1, 2) / _DIRECTIONS)[:, None]
-    )
+    angle, scale = mode * np.pi * np.arange(directions) / directions, (mode < directions) / np.where(mode, 1, 2)
+    return np.stack([np.cos(angle), np.sin(angle)], axis=1) * scale[:, None] / directions

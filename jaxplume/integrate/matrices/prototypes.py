@@ -8,7 +8,7 @@ candidates are computed in a sample of hours, and the one that the others mimic 
 import itertools
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -52,12 +52,14 @@ class Trial(NamedTuple):
         met: The weather, if it is known.
         any_other: Whether others may come too.
         stretch: By how much heights and initial spreads may be scaled.
+        final: Whether the constants and the weather are the only ones that will come.
     """
 
     model: PlumeModel
     met: Weather | None
     any_other: bool = False
     stretch: float = 1.0
+    final: bool = False
 
 
 class _Axis(NamedTuple):
@@ -161,17 +163,16 @@ class Releases:
             places.append([(node[link], _at(share, link)) for node, share in self._axes[1].corners(roads.sigma_z0)])
         else:
             places = [[(self._kind[link], 1.0)], [(0, 1.0)]]
-        levels = [
-            (node[receptor], _at(share, receptor)) for node, share in self._axes[2].corners(self._network.receptors.z)
-        ]
-        corners = itertools.product(*places, levels)
-        return sum(
+        z = self._axes[2].corners(self._network.receptors.z)
+        corners = itertools.product(*places, [(node[receptor], _at(share, receptor)) for node, share in z])
+        parts = (
             weights[i, j, k] * np.asarray(a * b * c, weights.dtype)[..., None] for (i, a), (j, b), (k, c) in corners
         )
+        return reduce(np.add, parts)
 
     def _plumes(self, zone: Zone) -> np.ndarray:
         """With the axes (candidate, case), as shares of each case's largest."""
-        (model, *_, stretch), count, parts = self._trial, len(self._release.height), []
+        (model, _, _, stretch, _), count, parts = self._trial, len(self._release.height), []
         radii = np.geomspace(zone.inner, zone.outer, 2 * SAMPLE).reshape(2, -1)
         radii[1] = radii[1, ::-1]  # The most extreme hours come first, and get the zone's edges.
         factors = stretch ** np.random.default_rng(0).uniform(-1, 1, (3, SAMPLE))
@@ -180,14 +181,14 @@ class Releases:
             for first in range(0, count, _AT_ONCE):
                 rows = np.minimum(np.arange(first, first + _AT_ONCE), count - 1)
                 release = Release(self._release.height[rows], self._release.sigma_z0[rows])
-                blocks.append(_trial_plumes(*shared, as_floats(release), as_floats(self._middle())))
+                blocks.append(_trial_plumes(*shared, as_floats(release), as_floats(self.middle())))
             parts.append(np.concatenate(blocks)[:count].reshape(math.prod(self._shape), -1))
         plumes = np.nan_to_num(np.hstack(parts)).astype(np.float32)
         return plumes / np.maximum(plumes.max(axis=0), 1e-30)
 
     @cached_property
     def _samples(self) -> list[Weather]:
-        (model, met, any_other, stretch), release = self._trial, self._release
+        (model, met, any_other, stretch, _), release = self._trial, self._release
         lowest = np.maximum(release.height, 0.8 * release.sigma_z0).min() / stretch
         weathers = [] if met is None else usable_hours(model, met)
         weathers += [any_weather()] if any_other or not weathers else []
@@ -195,7 +196,8 @@ class Releases:
             sample for each in weathers for sample in samples_of(each, lowest / (model.displacement_ratio + WIND_FLOOR))
         ]
 
-    def _middle(self) -> Release:
+    def middle(self) -> Release:
+        """A typical release."""
         return Release(np.median(self._release.height), np.median(self._release.sigma_z0))
 
     def _grid_error(self, plumes: np.ndarray) -> float:

@@ -68,15 +68,15 @@ class Ranges:
 
 
 def _to_free_ends(network: Network) -> np.ndarray:
-    """How far it is along the road to where it ends [m], with the axes (first or second end, link). Far ones are infinite.
+    """How far it is to where the road ends [m], with the axes (first or second end, link). It is infinite if far.
 
     A road goes on if a link of the same group joins it within 45 degrees, with at least a third of its emission.
     """
     roads, ahead, count = network.roads, network.east + 1j * network.north, len(network.length)
     node, inward = np.round(np.r_[roads.x1 + 1j * roads.y1, roads.x2 + 1j * roads.y2]), np.r_[ahead, -ahead]
-    emission = np.full(count, np.nan) if is_traced(roads.emission) else np.broadcast_to(roads.emission, count)
-    group, emission = np.tile(network.group, 2), np.tile(emission, 2)
-    order, onward = np.lexsort([node, group]), np.full(2 * count, -1)
+    group = np.tile(network.group, 2)
+    emission: np.ndarray = np.resize(np.asarray(np.nan if is_traced(roads.emission) else roads.emission), 2 * count)
+    order, onward = np.lexsort(np.array([node.real, node.imag, group])), np.full(2 * count, -1)
     for shift in (-3, -2, -1, 1, 2, 3):
         other = np.roll(order, shift)
         joins = (node[order] == node[other]) & (group[order] == group[other]) & (3 * emission[other] >= emission[order])
