@@ -45,8 +45,8 @@ from jaxplume.physics.surface_layer import SurfaceLayer
 _OPENINGS = TILES - 1
 _NARROWEST, _WIDEST = 0.032, 2.5
 _STENCIL = 6
-_SHARP = 0.075
-"""Wider plumes have nothing in the upper modes."""
+_SHARP = 0.066
+"""Wider plumes have next to nothing in the upper modes."""
 
 _DEGREES = 2 * DEGREES
 _MODES = MODE_BLOCK // 2
@@ -177,7 +177,7 @@ def is_held(model: PlumeModel, air: SurfaceLayer, table: WindTable, rings: Rings
     """Whether each hour's plume stays among the openings that matrices with these `rings` can hold."""
     distance = rings.reach.max() ** jnp.linspace(0, 1, RINGS, dtype=rings.reach.dtype)[:, None]
     opening = table.state_at(model, air, distance).sigma_y / distance
-    narrowest = jnp.where(rings.modes.min() > _MODES, _NARROWEST, 0.8 * _SHARP)
+    narrowest = jnp.where(rings.modes.min() > _MODES, _NARROWEST, 0.85 * _SHARP)
     return ~jnp.any((opening < narrowest) | (opening > _WIDEST), axis=0)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.matrices.grid import RATIO, Zone
-from jaxplume.physics.pytree import is_traced
+from jaxplume.physics.pytree import Numbers, is_traced
 
 Term = Literal["far", "near plume", "near meander"]
 """What a matrix holds: all that lies beyond each link's near radius, or one of the two terms within it."""
@@ -75,12 +75,12 @@ def _to_free_ends(network: Network) -> np.ndarray:
     roads, ahead, count = network.roads, network.east + 1j * network.north, len(network.length)
     node, inward = np.round(np.r_[roads.x1 + 1j * roads.y1, roads.x2 + 1j * roads.y2]), np.r_[ahead, -ahead]
     group = np.tile(network.group, 2)
-    emission: np.ndarray = np.resize(np.asarray(np.nan if is_traced(roads.emission) else roads.emission), 2 * count)
+    emission: Numbers = np.resize(np.asarray(np.nan if is_traced(roads.emission) else roads.emission), 2 * count)
     order, onward = np.lexsort(np.array([node.real, node.imag, group])), np.full(2 * count, -1)
     for shift in (-3, -2, -1, 1, 2, 3):
         other = np.roll(order, shift)
         joins = (node[order] == node[other]) & (group[order] == group[other]) & (3 * emission[other] >= emission[order])
-        joins &= np.real(inward[order] / inward[other]) < -0.7
+        joins &= (inward[order] / inward[other]).real < -0.7
         onward[order[joins]] = other[joins]
     found = np.where(onward < 0, 0.0, np.inf)
     for _ in range(32):
