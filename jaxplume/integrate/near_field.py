@@ -1,12 +1,13 @@
 """The plume near roads: from matrices in the hours that their basis can hold, and from quadrature in the others."""
 
+from functools import partial
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxplume.integrate.loops import fold, when, zeros
+from jaxplume.integrate.loops import at_hand, fold, when, zeros
 from jaxplume.integrate.matrices.field import Field
 from jaxplume.integrate.matrices.near import is_held
 from jaxplume.integrate.part import Factors, Part, Tables, scaled_releases, tables_of
@@ -62,9 +63,11 @@ class NearField(Part):
 
             return when(group[2], added, total)
 
+        hours, odd, needed = _groups(held)
+        add_odd_hours = partial(when, at_hand(needed)[0], lambda own: fold(add_hours, own, (hours, odd, needed)))
         if mix is None:
-            return fold(add_hours, self.field.add(total, model, air, tables, None, held), _groups(held))
-        return self.field.add(total[0], model, air, tables, mix, held), fold(add_hours, total[1], _groups(held))
+            return add_odd_hours(self.field.add(total, model, air, tables, None, held))
+        return self.field.add(total[0], model, air, tables, mix, held), add_odd_hours(total[1])
 
     def _add_spares(self, total: Array, model: PlumeModel, air: SurfaceLayer, mix: Array | None) -> Array:
         tables = tables_of(model := model.replace(part="plume"), air, self.releases)
@@ -75,7 +78,10 @@ class NearField(Part):
 
 @step
 def _groups(held: Array) -> tuple[Array, Array, Array]:
-    """The hours with the axes (group, hour), which of them are not `held`, and whether a group has any such."""
+    """The hours with the axes (group, hour), which of them are not `held`, and whether a group has any such.
+
+    Those that are not held come first.
+    """
     size = min(len(held), _HOURS_AT_ONCE)
     hours, odd = (
         jnp.pad(each, (0, -len(held) % size)).reshape(-1, size) for each in (jnp.argsort(held), jnp.sort(~held)[::-1])

@@ -97,14 +97,15 @@ class Kernel(Pytree):
     """One prototype's r C/Q [s/m2] in the wind's frame.
 
     Attributes:
-        degrees: With the axes (even or odd modes, group, degree, angle, hour). The plume is zero behind the source
-            and the meander is as ahead. So odd modes see the plume, and even ones twice the meander too.
-        shares: Of each group of degrees, in each hour.
+        even, odd: What those modes see, with the axes (group of degrees, degree, angle, hour). The plume is zero behind
+            the source and the meander is as ahead. So odd modes see the plume, and even ones twice the meander too.
+        shares: Of each group, in each hour.
         last_mode: Where each hour's series has faded to zero. So an hour is the same beside any others.
         needed: Whether any hour has something in each tile.
     """
 
-    degrees: Array
+    even: Array
+    odd: Array
     shares: Array
     last_mode: Array
     needed: Array
@@ -126,13 +127,15 @@ def kernel(model: PlumeModel, air: SurfaceLayer, table: WindTable, z: Array, rin
     aside = radius * jnp.asarray(np.sin(_angles())[:, None], z.dtype)
     plume = has_plume(model) * rings.plume * radius * peak * jnp.exp(-(aside**2) * jnp.abs(sharpness))
     meander = has_meander(model) * on_rings.crosswind_integral(z)[:, None] / np.pi * weight
-    values = (plume + jnp.arange(1, -1, -1)[:, None, None, None] * meander).reshape(2, RINGS, -1)
-    basis = jnp.broadcast_to(jnp.asarray(ring_polynomials()[: 3 * DEGREES], z.dtype), (2, 3 * DEGREES, RINGS))
-    degrees = jnp.matmul(basis, values, precision="highest")
+    basis = jnp.asarray(ring_polynomials()[: 3 * DEGREES], z.dtype)
+    even, odd = (
+        jnp.matmul(basis, each.reshape(RINGS, -1), precision="highest").reshape(3, DEGREES, _ANGLES, -1)
+        for each in (plume + meander, plume)
+    )
     last = last_mode(*jax.lax.stop_gradient((on_rings, rings.radii, state.meander_weight[-1], rings)))
     shares, (block, group) = degree_shares(on_rings, z, rings), _place(np.arange(TILES))
     needed = jnp.any((MODE_BLOCK * block[:, None] < last) & (shares[group] > 0), axis=1)
-    return Kernel(degrees.reshape(2, 3, DEGREES, _ANGLES, -1), shares, last, needed)
+    return Kernel(even, odd, shares, last, needed)
 
 
 def _place(tile: Numbers) -> tuple[Numbers, Numbers]:
@@ -146,7 +149,7 @@ def columns(kernel: Kernel, turns: Array, tile: Array) -> Array:
     block, group = _place(tile)
     transform = jnp.asarray(_cosine_transform(), turns.dtype)[block]
     transform = jnp.broadcast_to(transform, (DEGREES, *transform.shape))
-    cosines = jnp.matmul(transform, kernel.degrees[:, group].swapaxes(0, 1), precision="highest")
+    cosines = jnp.matmul(transform, jnp.stack([kernel.even[group], kernel.odd[group]], 1), precision="highest")
     faded = _faded(kernel, turns, block) * kernel.shares[group]
     return (faded[:, None] * cosines.reshape(DEGREES, MODE_BLOCK, -1)).reshape(COLUMNS, -1)
 
@@ -165,12 +168,13 @@ def sums(kernel: Kernel, turns: Array, mix: Array) -> Array:
 @partial(step, donated=True)
 def _with_block(found: Array, kernel: Kernel, turns: Array, mix: Array, block: Array) -> Array:
     """The hours are summed first, which leaves little for the cosine transform."""
-    weights = _faded(kernel, turns, block).reshape(2, 2, -1, 1, len(mix)).swapaxes(0, 1) * mix.T
-    degrees = (kernel.degrees * kernel.shares[:, None, None]).reshape(2, -1, len(mix))
-    summed = jnp.einsum("eah,emh->eam", degrees, weights.reshape(2, -1, len(mix)), precision="highest")
-    transform = jnp.asarray(_cosine_transform(), turns.dtype)[block].swapaxes(1, 2)[:, None, None, :, None, :, None]
-    summed = (summed.reshape(2, 3, DEGREES, _ANGLES, 2, MODE_BLOCK // 2, -1) * transform).sum(axis=3)
-    tiles = summed.transpose(1, 3, 2, 0, 4, 5).reshape(3, COLUMNS, -1)
+    faded, parts = _faded(kernel, turns, block).reshape(2, 2, MODE_BLOCK // 2, 1, -1), []
+    for parity, degrees in enumerate((kernel.even, kernel.odd)):
+        pair = degrees * kernel.shares[:, None, None], faded[:, parity] * mix.T
+        summed = jnp.einsum("ah,mh->am", *(each.reshape(-1, len(mix)) for each in pair), precision="highest")
+        transform = jnp.asarray(_cosine_transform(), turns.dtype)[block, parity].T[:, None, :, None]
+        parts.append((summed.reshape(3, DEGREES, _ANGLES, 2, MODE_BLOCK // 2, -1) * transform).sum(axis=2))
+    tiles = jnp.stack(parts, axis=3).swapaxes(1, 2).reshape(3, COLUMNS, -1)
     found = jax.lax.dynamic_update_slice_in_dim(found, tiles[:2], 1 + 2 * block, axis=0)
     return found.at[0].add(jnp.where(block == 0, tiles[2], 0.0))
 
