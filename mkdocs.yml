@@ -27,6 +27,7 @@ nav:
       - limits.md
   - Running:
       - running.md
+      - scenes.md
       - methods.md
       - formats.md
       - gis.md

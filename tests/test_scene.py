@@ -102,6 +102,14 @@ def test_traced_geometry_warns_that_fast_is_exact(roads):
         jax.eval_shape(lambda q: jp.concentration(MODEL, sources.replace(emission=q), receptors, met), sources.emission)
 
 
+def test_a_scene_for_smooth_ground_warns_of_rough_ground(roads):
+    sources, receptors, met, _ = roads
+    smooth = met.replace(roughness=np.full(48, 0.05))
+    scene = matrix_scene(sources.replace(height=np.array([1.0, 2, 3]), width=0.0), receptors, met=smooth)
+    with pytest.warns(UserWarning, match="rougher ground"):
+        jax.eval_shape(lambda model: scene.mean(model, met), MODEL)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

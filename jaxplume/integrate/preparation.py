@@ -1,5 +1,6 @@
 """From sources and receptors to a scene."""
 
+import math
 import warnings
 from contextlib import nullcontext
 
@@ -58,6 +59,8 @@ def prepare(
     if isinstance(model := NearSurface() if model is None else model, PlumeModel):
         # The scene must not depend on the constants, since they may be traced.
         trial = Trial(type(model)(**model.options()), None if is_traced(met) else met)
+    elif not isinstance(sources, Points):
+        raise ValueError(f"{type(model).__name__} takes point sources, not roads.")
     return Outline(sources, receptors, method, hours, trial).build()
 
 
@@ -132,6 +135,7 @@ class Outline:
                 groups=sources.groups,
                 receptor_count=len(self._receptors),
                 source_fields=tuple(sources.leaves()),
+                roughest=self._zoning.roughest if self._zoning else math.inf,
             )
             return jax.tree.map(jnp.asarray, scene)
 

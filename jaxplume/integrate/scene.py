@@ -1,5 +1,7 @@
 """Sources and receptors made ready for any weather and any constants."""
 
+import math
+import warnings
 from functools import partial
 from typing import Any, Self
 
@@ -15,7 +17,7 @@ from jaxplume.integrate.part import Factors, Part, scaled_releases, tables_of
 from jaxplume.integrate.steps import driven, step
 from jaxplume.physics.coupling import Release
 from jaxplume.physics.model import Model, PlumeModel, air_of
-from jaxplume.physics.pytree import Numbers, Pytree, as_floats, static
+from jaxplume.physics.pytree import Numbers, Pytree, as_floats, is_traced, static
 from jaxplume.physics.weather import Weather
 
 _MICROGRAMS = 1e6
@@ -38,6 +40,7 @@ class Scene(Pytree):
     groups: tuple[str, ...] = static()
     receptor_count: int = static()
     source_fields: tuple[str, ...] = static()
+    roughest: float = static()
 
     def concentration(self, model: Model, met: Weather) -> Float[Array, "time receptor group"]:
         """Concentrations [micrograms/m3] in each period, at each receptor, from each group of sources.
@@ -103,6 +106,12 @@ class Scene(Pytree):
         for name in model.needs(met):
             if name not in (*self.source_fields, *met.leaves()):
                 raise ValueError(f"{type(model).__name__} needs {name}, which is None.")
+        if self.roughest < math.inf and not is_traced(met):
+            with jax.core.eval_context():
+                rougher = np.any(model.usable(met) & (met.roughness > self.roughest))
+            if rougher:
+                fault = "This weather has rougher ground than the scene was prepared for, so values may be off."
+                warnings.warn(f"{fault} Give prepare() this weather too, or none.", stacklevel=3)
         return as_floats((model, met.replace(stamps=None)))
 
 

@@ -23,6 +23,7 @@ from jaxplume.integrate.matrices.modes import NEAR_DISTANCE, most_modes, usual_m
 from jaxplume.integrate.matrices.prototypes import Releases, Trial
 from jaxplume.integrate.matrices.ranges import Ranges, Term, near_radius
 from jaxplume.integrate.matrices.spreading import Candidate
+from jaxplume.integrate.matrices.trial_hours import usable_hours
 from jaxplume.physics.plume import has_meander
 from jaxplume.physics.site import Receptors, Roads
 
@@ -77,6 +78,14 @@ class Zoning:
         self.ranges = Ranges(network, self._pairs, self._nearest, has_meander(trial.model))
         self.matrices, within, self.radius, rest = self._cheapest(has_meander(trial.model))
         self.pairs, self.near = self._pairs.take(within), self._pairs.take(rest)
+
+    @property
+    def roughest(self) -> float:
+        """The roughness [m] up to which the prototypes are known to hold."""
+        model, met, any_other, *_ = self._trial
+        mixed = self.matrices and self._releases.count > 2
+        known = [] if met is None or any_other or not mixed else usable_hours(model, met)
+        return 1.25 * float(known[0].roughness.max()) if known else math.inf
 
     def _cheapest(self, near_basis: bool) -> tuple[list[Candidate], np.ndarray, np.ndarray, np.ndarray]:
         """The matrices, the indices of the pairs for quadrature, their radii, and the indices of the near pairs."""

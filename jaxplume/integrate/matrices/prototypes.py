@@ -102,6 +102,7 @@ class Releases:
     """All candidates of a network: its releases, or a grid of them, times its receptors' heights.
 
     Attributes:
+        count: Of the candidates.
         levels: The receptors' heights [m], if there are several and each could have prototypes of its own.
     """
 
@@ -122,6 +123,7 @@ class Releases:
             self._axes = [_Axis.of(heights, min(most // len(spreads.nodes), 256), sloping), spreads, z]
             height, sigma_z0 = np.meshgrid(self._axes[0].nodes, spreads.nodes, indexing="ij")
         self._release, self._shape = Release(height.ravel(), sigma_z0.ravel()), (*height.shape, len(z.nodes))
+        self.count = math.prod(self._shape)
 
     def choose(self, zone: Zone, links: np.ndarray, level: int | None) -> Prototypes | None:
         """The prototypes for these `links`, or None if no few will do.
@@ -182,7 +184,7 @@ class Releases:
                 rows = np.minimum(np.arange(first, first + _AT_ONCE), count - 1)
                 release = Release(self._release.height[rows], self._release.sigma_z0[rows])
                 blocks.append(_trial_plumes(*shared, as_floats(release), as_floats(self.middle())))
-            parts.append(np.concatenate(blocks)[:count].reshape(math.prod(self._shape), -1))
+            parts.append(np.concatenate(blocks)[:count].reshape(self.count, -1))
         plumes = np.nan_to_num(np.hstack(parts)).astype(np.float32)
         return plumes / np.maximum(plumes.max(axis=0), 1e-30)
 
