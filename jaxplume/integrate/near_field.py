@@ -1,6 +1,5 @@
 """The plume near roads: from matrices in the hours that their basis can hold, and from quadrature in the others."""
 
-from functools import partial
 from typing import Any, Self
 
 import jax
@@ -64,7 +63,10 @@ class NearField(Part):
             return when(group[2], added, total)
 
         hours, odd, needed = _groups(held)
-        add_odd_hours = partial(when, at_hand(needed)[0], lambda own: fold(add_hours, own, (hours, odd, needed)))
+
+        def add_odd_hours(total: Array) -> Array:
+            return when(at_hand(needed)[0], lambda own: fold(add_hours, own, (hours, odd, needed)), total)
+
         if mix is None:
             return add_odd_hours(self.field.add(total, model, air, tables, None, held))
         return self.field.add(total[0], model, air, tables, mix, held), add_odd_hours(total[1])

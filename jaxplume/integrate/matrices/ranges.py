@@ -73,7 +73,7 @@ def _to_free_ends(network: Network) -> np.ndarray:
     A road goes on if a link of the same group joins it within 45 degrees, with at least a third of its emission.
     """
     roads, ahead, count = network.roads, network.east + 1j * network.north, len(network.length)
-    node, inward = np.round(np.r_[roads.x1 + 1j * roads.y1, roads.x2 + 1j * roads.y2]), np.r_[ahead, -ahead]
+    node, inward = np.r_[roads.x1 + 1j * roads.y1, roads.x2 + 1j * roads.y2].round(), np.r_[ahead, -ahead]
     group = np.tile(network.group, 2)
     emission: Numbers = np.resize(np.asarray(np.nan if is_traced(roads.emission) else roads.emission), 2 * count)
     order, onward = np.lexsort(np.array([node.real, node.imag, group])), np.full(2 * count, -1)
