@@ -125,6 +125,16 @@ def test_each_height_of_receptors_may_have_matrices_of_its_own(alike, monkeypatc
     assert_within(relative_errors(scene.concentration(MODEL, met), exact), 1e-2, 3e-2)
 
 
+def test_a_short_ramp_far_away_keeps_its_slope():
+    """Over this ground the wind doubles from 2 to 3 m, and the ramp points at the receptors."""
+    ramp, homes = (
+        jp.Roads(0.0, 0.0, 0.0, 40.0, 1.0, 2.0, 1e-3, height2=3.0),
+        jp.Receptors(0.0, -np.r_[300, 2300.0], 1.5),
+    )
+    site = jp.BriggsRural(), ramp, homes, jp.Weather(np.full(8, 2.2), 0, 10, 0.27, -98, 0.29)
+    np.testing.assert_allclose(on_the_matrix_path(*site), jp.concentration(*site, "exact"), rtol=1e-2)
+
+
 def split(roads, share):
     middle = {a: getattr(roads, a) + share * (getattr(roads, b) - getattr(roads, a)) for a, b in ENDS.items()}
     first = roads.replace(**{ENDS[name]: value for name, value in middle.items()})

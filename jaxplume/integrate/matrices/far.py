@@ -172,8 +172,11 @@ def _with_block(found: Array, kernel: Kernel, turns: Array, mix: Array, block: A
     for parity, degrees in enumerate((kernel.even, kernel.odd)):
         pair = degrees * kernel.shares[:, None, None], faded[:, parity] * mix.T
         summed = jnp.einsum("ah,mh->am", *(each.reshape(-1, len(mix)) for each in pair), precision="highest")
-        transform = jnp.asarray(_cosine_transform(), turns.dtype)[block, parity].T[:, None, :, None]
-        parts.append((summed.reshape(3, DEGREES, _ANGLES, 2, MODE_BLOCK // 2, -1) * transform).sum(axis=2))
+        transform = jnp.asarray(_cosine_transform(), turns.dtype)[block, parity].T
+        transform = jnp.tile(jnp.repeat(transform, mix.shape[1], axis=1), 2)
+        # Few axes here: under `vmap`, a sum over one of seven crashes the CPU backend of JAX 0.10.
+        cosines = (summed.reshape(-1, *transform.shape) * transform).sum(axis=1)
+        parts.append(cosines.reshape(3, DEGREES, 2, MODE_BLOCK // 2, -1))
     tiles = jnp.stack(parts, axis=3).swapaxes(1, 2).reshape(3, COLUMNS, -1)
     found = jax.lax.dynamic_update_slice_in_dim(found, tiles[:2], 1 + 2 * block, axis=0)
     return found.at[0].add(jnp.where(block == 0, tiles[2], 0.0))

@@ -23,6 +23,9 @@ from jaxplume.physics.pytree import Numbers, Pytree, as_floats, static
 _NEAR_STEP = 5.8
 """A stretch of the near plume is this long, times its distance, over the number of modes."""
 
+_RISE = 0.1
+"""A stretch has one height, so a sloping one rises by at most this in asinh(height / 2 m)."""
+
 _LINES = ((60, 1), (25, 2), (0, 4))
 """From so many widths away, a road is this many lines at Gauss-Hermite nodes, which spread as its sigma_y0 does.
 
@@ -118,7 +121,7 @@ class _Cuts(NamedTuple):
 
 
 def _cuts(network: Network, ranges: Ranges, candidate: Candidate, pairs: Pairs) -> Iterator[_Cuts]:
-    """Stretches are short in bearing and in ln r. All zones of the near plume have the same ones, so that they join."""
+    """Stretches are short in bearing, ln r and height. All zones of the near plume have the same, so that they join."""
     (term, zone, rings, *_), length = candidate, network.length[pairs.link]
     radii = list(ranges.radii(term, zone, pairs))
     if term == "near plume":
@@ -132,7 +135,10 @@ def _cuts(network: Network, ranges: Ranges, candidate: Candidate, pairs: Pairs) 
     nearest = np.sqrt(np.minimum(start**2, end**2) + across**2)
     density = np.maximum(np.abs(across) / nearest * rings.modes / 3, 1 / RING_STEP)
     parts = np.ceil((end - start) / nearest * (rings.modes / _NEAR_STEP if term == "near plume" else density))
-    half = network.roads.width[pairs.link[pair]] / 2 * (term == "far")
+    if network.sloping[link := pairs.link[pair]].any():
+        heights = network.roads.height[link] + network.slope[link] * (pairs.foot[pair] + np.array([start, end]))
+        parts = np.maximum(parts, np.ceil(np.ptp(np.arcsinh(heights / 2), axis=0) / _RISE))
+    half = network.roads.width[link] / 2 * (term == "far")
     for least, lines in _LINES:
         own = np.flatnonzero(nearest >= 2 * least * half)
         nearest[own], (nodes, shares) = -1, np.polynomial.hermite_e.hermegauss(lines)
