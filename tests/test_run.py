@@ -13,7 +13,7 @@ import jaxplume as jp
 from jaxplume.study import work
 from jaxplume.study.job import checked_job
 from tests import oracle
-from tests.scenes import hour_of, random_network, random_weather, relative_errors
+from tests.scenes import fields_of, hour_of, random_network, random_weather, relative_errors
 
 INPUTS = ["--sources", "points.csv", "--receptors", "homes.csv", "--met", "met.csv"]
 
@@ -59,7 +59,7 @@ def test_blocks_change_nothing(monkeypatch):
     (roads, receptors), met = random_network(4, 60, 40, "plain"), random_weather(4, 1100)
     roads = roads.replace(group=("a", "b") * 30)
     met = met.replace(wind_speed=np.where(np.arange(1100) % 50, met.wind_speed, 0))
-    assert checked_job(None, roads, receptors, met, "fast").outline(slice(20), False).build().matrices
+    assert fields_of(checked_job(None, roads, receptors, met, "fast").outline(slice(20), False).build())
     whole = jp.run(roads, receptors, met).concentration
     monkeypatch.setattr(work, "_PAIRS", 20 * 60)
     pieces = jp.run(roads, receptors, met).concentration
