@@ -8,11 +8,11 @@ import numpy as np
 import jaxplume as jp
 from benchmarks import peers
 from benchmarks.city import City, freeway
-from jaxplume.integrate import zoning
 from jaxplume.integrate.geometry import Network
 from jaxplume.integrate.matrices.grid import MAX_MODES
+from jaxplume.integrate.scenes import zoning
 from jaxplume.physics.weather import usable
-from tests.scenes import (
+from tests.support.scenes import (
     by_scipy,
     errors_across_the_wind,
     fields_of,

@@ -9,9 +9,9 @@ import pandas as pd
 
 import calibrate
 from benchmarks import peers
-from calibrate.text import fit_summary, statistics_table
-from jaxplume.physics.catalogue import named_constants
-from tests.campaigns import coverage, write_samplers
+from calibrate.reports.text import fit_summary, statistics_table
+from jaxplume.io.models.catalogue import named_constants
+from tests.support.campaigns import coverage, write_samplers
 
 
 def cost(folder: Path) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 import jaxplume as jp
 from benchmarks import peers
 from jaxplume.physics.weather import usable
-from tests.scenes import relative_errors, rline_rows
+from tests.support.scenes import relative_errors, rline_rows
 
 RECEPTORS, HOURS = 50, 40
 LANE_WIDTH = 3.66

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxplume as jp
-from jaxplume.integrate import steps
+from jaxplume.execution.platforms import on_platform
 from jaxplume.integrate.matrices import field
-from jaxplume.study.platforms import on_platform
-from tests.scenes import random_weather, relative_errors
+from jaxplume.runtime import cache
+from tests.support.scenes import random_weather, relative_errors
 
 
 def made_up_city(links: int, receptors: int, side: float) -> tuple[jp.Roads, jp.Receptors]:
@@ -42,7 +42,7 @@ def product_shapes(*scene: object) -> tuple[list[tuple[int, int]], int]:
     return [(rows, inner), (inner, hours)], round(np.prod(seen, axis=1).sum() / (rows * inner * hours))
 
 
-class CountingShelf:
+class CountingCache:
     """Adds up XLA's own count of operations and bytes over all compiled steps of a run."""
 
     def __init__(self) -> None:
@@ -71,9 +71,9 @@ def main() -> None:
         print("On", jnp.ones(1).device.device_kind)
         for label in ("First", "Second"):
             print(f"{label} run: {seconds(lambda: jp.run(roads, receptors, met)):.1f} s")
-        with mock.patch.object(steps, "shelf", shelf := CountingShelf()):
+        with mock.patch.object(cache, "active", counted := CountingCache()):
             fast = jp.run(roads, receptors, met).concentration[:32, :8]
-        total = sum(map(Counter, shelf.costs), Counter())
+        total = sum(map(Counter, counted.costs), Counter())
         print(
             f"{total['calls']:,} steps, {total['operations'] / 1e9:,.0f} GFLOP, at most {total['bytes'] / 1e9:,.0f} "
             "GB moved"

@@ -9,7 +9,7 @@ import time
 import traceback
 from pathlib import Path
 
-from tests.readers import DOCUMENTS, READERS, outcome, try_at_random
+from tests.support.readers import DOCUMENTS, READERS, outcome, try_at_random
 
 PARSERS = {
     "tables": [name for name, reader in READERS.items() if reader.file.endswith(".csv")],

@@ -6,9 +6,9 @@ import numpy as np
 
 import jaxplume as jp
 from benchmarks import peers
-from jaxplume.integrate.preparation import METHODS
-from tests import lines
-from tests.scenes import relative_errors, usable_hours
+from jaxplume.integrate.scenes.preparation import METHODS
+from tests.support import lines
+from tests.support.scenes import relative_errors, usable_hours
 
 
 def main() -> None:

@@ -13,7 +13,7 @@ import jaxplume as jp
 from benchmarks import peers
 from benchmarks.city import City, Sample, freeway, freeway_deck, percents
 from benchmarks.device import product_shapes
-from tests.scenes import relative_errors, rline_rows
+from tests.support.scenes import relative_errors, rline_rows
 
 PRODUCT = """
 import jax, jax.numpy as jnp

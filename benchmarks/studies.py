@@ -15,7 +15,7 @@ import jaxplume as jp
 from benchmarks import peers
 from benchmarks.city import City, Sample, freeway
 from benchmarks.device import seconds
-from tests.monitors import FACTORS, five_groups, holds_the_truth, write_readings
+from tests.support.monitors import FACTORS, five_groups, holds_the_truth, write_readings
 
 
 def ensemble(rline: Path, folder: Path) -> None:

@@ -8,23 +8,11 @@ from typing import TYPE_CHECKING
 from jaxplume._lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from calibrate.campaign import Campaign
-    from calibrate.fitting import fit
-    from calibrate.outcome import Fit
-    from calibrate.prediction import predict
-    from calibrate.reading import read_campaign
-    from calibrate.statistics import evaluate
+    from calibrate.calibration import Fit, fit
+    from calibrate.campaigns.campaign import Campaign
+    from calibrate.campaigns.reading import read_campaign
+    from calibrate.evaluation import evaluate, predict
 
 __all__ = ["Campaign", "Fit", "evaluate", "fit", "predict", "read_campaign"]
 
-__getattr__, __dir__ = lazy_exports(
-    __name__,
-    {
-        "campaign": ("Campaign",),
-        "fitting": ("fit",),
-        "outcome": ("Fit",),
-        "prediction": ("predict",),
-        "reading": ("read_campaign",),
-        "statistics": ("evaluate",),
-    },
-)
+__getattr__, __dir__ = lazy_exports(__name__)

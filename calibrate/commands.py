@@ -1,51 +1,44 @@
 """`jaxplume calibrate` and `jaxplume evaluate`, which join the command line through an entry point."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Literal
 
 import typer
 
-from jaxplume.cli.options import ConstantsOption, ModelOption, option
+from jaxplume.cli.inputs import Words
+from jaxplume.cli.options import CONSTANTS, MODEL, option
 from jaxplume.cli.terminal import assignments, listed, say
 from jaxplume.io.atomic import staged
 
-Campaigns = Annotated[
-    list[str] | None,
-    typer.Argument(
-        metavar="[CAMPAIGN]...",
-        help="Folders of runs.csv and observations.csv.",
-        show_default="prairie-grass idaho-falls",
-    ),
-]
-Quantities = Annotated[
-    list[str] | None,
-    typer.Option("--quantities", metavar="NAMES", help="Use only concentration, peak, crosswind_integral or sigma_y."),
-]
-DropFlagged = Annotated[bool, typer.Option("--drop-flagged", help="Leave out observations that have a flag.")]
+_CAMPAIGNS = typer.Argument(
+    None,
+    metavar="[CAMPAIGN]...",
+    help="Folders that hold runs.csv and observations.csv, or the names of embedded campaigns.",
+    show_default="prairie-grass idaho-falls",
+)
+_QUANTITIES = option("NAMES", "Use only these quantities: concentration, peak, crosswind_integral or sigma_y.")
+_DROP_FLAGGED = option(None, "Leave out the observations that have a flag.", None, False, names=["--drop-flagged"])
 
 
 def calibrate(
-    campaigns: Campaigns = None,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For fit.json and report.html.")] = Path("fit"),
-    model: ModelOption = None,
-    constants: ConstantsOption = None,
-    start: Annotated[list[str] | None, option("NAME=VALUE", "Start here, not at the value in --constants.")] = None,
-    free: Annotated[list[str] | None, option("NAMES", "The constants to fit.", show_default="all")] = None,
-    prior: Annotated[list[str] | None, option("NAME=CENTRE:FACTOR", "A log-normal prior, such as d_s=2.5:2.")] = None,
-    weight: Annotated[
-        list[str] | None, option("NAME=VALUE", "For a campaign, a quantity or CAMPAIGN:QUANTITY.")
-    ] = None,
-    loss: Annotated[Literal["squared", "huber"], typer.Option(help="huber limits the pull of outliers.")] = "squared",
-    quantities: Quantities = None,
-    drop_flagged: DropFlagged = False,
-    bootstrap: Annotated[int, typer.Option(metavar="REFITS", help="Add intervals from resampled runs.")] = 0,
-    nuts: Annotated[int, typer.Option(metavar="DRAWS", help="Add a posterior. Needs the extra bayes.")] = 0,
-    cross_validate: Annotated[
-        list[str] | None,
-        option("NAMES", "What to leave out in turn: run, campaign, or none.", show_default="run"),
-    ] = None,
-    seed: Annotated[int, typer.Option(help="Of the bootstrap and NUTS.")] = 0,
-    max_steps: Annotated[int, typer.Option(help="The most gradients in one fit.")] = 300,
+    campaigns: Words = _CAMPAIGNS,
+    out: Path = option("DIR", "The folder for fit.json and report.html.", default=Path("fit")),
+    model: str | None = MODEL,
+    constants: str | None = CONSTANTS,
+    start: Words = option("NAME=VALUE", "Start a constant at this value, and not at that of --constants."),
+    free: Words = option("NAMES", "Fit these constants, and hold the others fixed.", show_default="all"),
+    prior: Words = option("NAME=CENTRE:FACTOR", "Give a constant a log-normal prior, as in d_s=2.5:2."),
+    weight: Words = option("NAME=VALUE", "Give a weight to a campaign, a quantity or CAMPAIGN:QUANTITY."),
+    loss: Literal["squared", "huber"] = option(
+        "NAME", "The loss is squared, or huber, which limits the pull of outliers.", default="squared"
+    ),
+    quantities: Words = _QUANTITIES,
+    drop_flagged: bool = _DROP_FLAGGED,
+    bootstrap: int = option("REFITS", "Add intervals from this many refits to resampled runs.", default=0),
+    nuts: int = option("DRAWS", "Add this many draws from the posterior. It needs the extra bayes.", default=0),
+    cross_validate: Words = option("NAMES", "What to leave out in turn: run, campaign or none.", show_default="run"),
+    seed: int = option("N", "The seed of the bootstrap and of NUTS.", default=0),
+    max_steps: int = option("N", "The greatest number of gradients in one fit.", default=300),
 ) -> None:
     """Fit the constants to tracer data, with intervals and a report.
 
@@ -55,13 +48,12 @@ def calibrate(
     starts, weights = assignments("--start", start), assignments("--weight", weight)
     priors = assignments("--prior", prior, count=2)
 
-    from calibrate.fitting import fit
-    from calibrate.outcome import FILES, write_files
-    from calibrate.reading import as_campaigns
-    from calibrate.settings import require_constants
-    from calibrate.text import fit_summary
-    from jaxplume.io.constants import load_model
-    from jaxplume.study.cache import enable_compilation_cache
+    from calibrate.calibration import FILES, fit, write_files
+    from calibrate.campaigns.reading import as_campaigns
+    from calibrate.fitting.settings import require_constants
+    from calibrate.reports.text import fit_summary
+    from jaxplume.io.models.constants import load_model
+    from jaxplume.runtime.cache import enable_compilation_cache
 
     enable_compilation_cache()
     first, loaded = load_model(constants, model=model), as_campaigns(campaigns)
@@ -94,22 +86,29 @@ def calibrate(
 
 
 def evaluate(
-    campaigns: Campaigns = None,
-    constants: Annotated[
-        list[str] | None,
-        option("NAME_OR_FIT_FILE", "A set to score. Repeat it to compare.", show_default="all named sets"),
-    ] = None,
-    model: Annotated[list[str] | None, option("NAME", "Also score this family, with its published constants.")] = None,
-    out: Annotated[Path | None, option("DIR", "For report.html, statistics.csv and predictions.csv.")] = None,
-    quantities: Quantities = None,
-    drop_flagged: DropFlagged = False,
+    campaigns: Words = _CAMPAIGNS,
+    constants: Words = option(
+        "NAME_OR_FIT_FILE", "Score this set of constants. Repeat it to compare several.", show_default="all named sets"
+    ),
+    model: Words = option("NAME", "Also score this family of spreads, with its published constants."),
+    out: Path | None = option("DIR", "The folder for report.html, statistics.csv and predictions.csv."),
+    quantities: Words = _QUANTITIES,
+    drop_flagged: bool = _DROP_FLAGGED,
 ) -> None:
     """Score sets of constants against tracer data, side by side."""
-    from calibrate.evaluation import chosen_models, evaluate_files
-    from calibrate.text import statistics_table
-    from jaxplume.study.cache import enable_compilation_cache
+    from calibrate.evaluation import evaluate
+    from calibrate.reports.text import statistics_table
+    from jaxplume.io.models.catalogue import family_name, named_constants
+    from jaxplume.io.models.constants import load_model
+    from jaxplume.runtime.cache import enable_compilation_cache
 
     enable_compilation_cache()
-    models = chosen_models(constants or [], listed(model))
-    print(statistics_table(evaluate_files(campaigns, models, listed(quantities), drop_flagged, out)))
+    models = {name: load_model(name) for name in constants or ()}
+    covered = {family_name(each) for each in models.values()}
+    models = (
+        models | {name: load_model(model=name) for name in listed(model) if name not in covered} or named_constants()
+    )
+    print(
+        statistics_table(evaluate(models, campaigns, quantities=listed(quantities), drop_flagged=drop_flagged, out=out))
+    )
     say(f"Wrote {out / 'report.html'} and its tables." if out else "For plots and tables, add --out DIR.")

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -8,19 +9,31 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from jaxplume.cli import main
-from jaxplume.integrate.preparation import Outline
-from jaxplume.study.cache import enable_compilation_cache
-from tests.scenes import fields_of, matrices_preferred
+from jaxplume.integrate.scenes.preparation import ScenePlan
+from jaxplume.runtime.cache import enable_compilation_cache
+from tests.support.scenes import fields_of, matrices_preferred
 
 ROOT = Path(__file__).parent.parent
 
-# The tests spend most of their time compiling.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# The tests spend most of their time compiling. This and `pytest_runtest_setup` make that several times as quick.
+# One test of `runtime/test_devices.py` compares the result with that of the compiler as users have it.
+OLDER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + OLDER_EMITTERS)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers fill the cores already.
+gc.set_threshold(100_000)  # Tracing makes many objects and little garbage.
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Code is not optimised, here or in a process that the test starts, unless the test `computes` for long."""
+    quick = item.get_closest_marker("computes") is None
+    jax.config.update("jax_disable_most_optimizations", quick)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(quick))
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -40,13 +53,13 @@ def float64():
 @pytest.fixture
 def matrices(monkeypatch):
     """Makes `fast` take matrices as a large job would, and fails the test unless it built them in both bases."""
-    built, build = set(), Outline.build
+    built, build = set(), ScenePlan.build
 
     def noted(*arguments, **options):
         built.update(fields_of(scene := build(*arguments, **options)))
         return scene
 
-    monkeypatch.setattr(Outline, "build", noted)
+    monkeypatch.setattr(ScenePlan, "build", noted)
     with matrices_preferred():
         yield
     assert built == {"near", "far"}

@@ -1,7 +1,7 @@
 import json
 from pathlib import Path
 
-import nbclient
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
 import xarray as xr
@@ -11,6 +11,7 @@ from tests.conftest import ROOT
 
 
 @pytest.mark.xdist_group("calibration")
+@pytest.mark.computes
 def test_the_demo_leaves_inputs_a_map_and_a_fit(command):
     assert command("demo").status == 0
     folder = Path("jaxplume-demo")
@@ -26,10 +27,22 @@ def test_the_demo_does_not_replace_a_users_file(command):
     assert [path.read_text() for path in Path().iterdir()] == ["mine"]
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs(path, tmp_path):
-    notebook = nbformat.read(path, as_version=4)
-    first = "from jaxplume.study.cache import enable_compilation_cache; enable_compilation_cache()"
-    notebook.cells.insert(0, nbformat.v4.new_code_cell(first))
-    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
-    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+NOTEBOOKS = [
+    pytest.param(path, id=path.stem, marks=[pytest.mark.computes] * path.stem.startswith("fit"))
+    for path in sorted(ROOT.glob("notebooks/*.ipynb"))
+]
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS)
+def test_a_notebook_runs(path, tmp_path, monkeypatch):
+    """The cells run in this process, which has compiled much of what they need. They leave no file behind."""
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
+    plt.close("all")
+    names = {"__name__": "notebook"}
+    for cell in nbformat.read(path, as_version=4).cells:
+        if cell.cell_type == "code":
+            exec(cell.source, names)
+    plt.gcf().canvas.draw()
+    assert plt.gcf().axes
+    assert not list(tmp_path.iterdir())

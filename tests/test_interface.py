@@ -18,8 +18,10 @@ import xarray as xr
 import calibrate
 import jaxplume as jp
 from jaxplume.cli.app import build_app
+from jaxplume.io.site.frames import Frame
+from jaxplume.job.job import checked_job
 from tests.conftest import ROOT
-from tests.sites import INPUTS
+from tests.support.sites import INPUTS
 
 STORED = ROOT / "tests/stored"
 METHODS = {
@@ -94,9 +96,20 @@ def test_stored_results_have_todays_layout_and_values(stored, command):
 
 @pytest.mark.parametrize("name", ["killed.nc", "killed.zarr"])
 def test_a_stored_checkpoint_resumes(name, stored, command):
-    assert "Resuming: 75 %" in command("run", *INPUTS, "--out", name).err
+    said = command("run", *INPUTS, "--out", name).err
+    assert "Resuming: 75 %" in said
+    assert f"mixes the work of jaxplume 0.1.0 and {jp.__version__}" in said
     result = xr.load_dataset(Path(name), engine="zarr" if name.endswith("zarr") else None)
     xr.testing.assert_allclose(result, jp.run(*stored), rtol=1e-3, atol=1e-6)
+
+
+def test_fingerprints_are_those_of_release_1(stored, command):
+    """It made the stored ones in the same way. Between them they hold every class that a fingerprint names."""
+    options = "--time-zone UTC+1 --no2 arm2 --background 18 --ranks 1 --percentiles 98 --average day --out c.zarr"
+    assert command("run", *INPUTS, *options.split()).status == 0
+    site = (record.replace(frame=Frame("EPSG:25832", (11.0, 48.0))) for record in stored[:2])
+    found = np.load("c.zarr/.checkpoint.npz")["inputs"], checked_job(None, *site, stored[2], "fast").fingerprint()
+    assert list(found) == Path("fingerprints.txt").read_text().split()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The manual builds, and its examples run on small made-up files."""
 
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -10,10 +11,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from calibrate.reading import data_folder
-from jaxplume.study.town import town_weather
+from calibrate.campaigns.reading import data_folder
+from jaxplume.cli.demo_town import town_weather
 from tests.conftest import ROOT
-from tests.sites import POINTS, ROADS, write_site
+from tests.support.sites import POINTS, ROADS, write_site
 
 BLOCK = re.compile(r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 PAGES = [
@@ -40,13 +41,13 @@ def write_files():
 
 def beside_its_topic(page):
     """The worker that has compiled a fit takes the page about fits."""
-    marks = [pytest.mark.xdist_group("calibration")] if page.stem == "calibration" else []
+    marks = [pytest.mark.xdist_group("calibration"), pytest.mark.computes] if page.stem == "calibration" else []
     return pytest.param(page, marks=marks, id=page.stem)
 
 
 @pytest.mark.parametrize("page", [beside_its_topic(page) for page in PAGES])
 def test_the_examples_of_a_page_run(page, command):
-    """A block with a title is a file. Schedulers have a test of their own."""
+    """A block with a title is a file. Schedulers and cross-validation have tests of their own."""
     write_files()
     done = 0
     for language, title, text in BLOCK.findall(page.read_text("utf-8")):
@@ -57,6 +58,7 @@ def test_the_examples_of_a_page_run(page, command):
             done += 1
         for line in text.replace("\\\n", " ").splitlines():
             if line.startswith("jaxplume "):
+                line = line.replace("jaxplume calibrate --out", "jaxplume calibrate --cross-validate none --out")
                 outcome = command(*shlex.split(re.sub(r"--scheduler \S+", "", line), comments=True)[1:])
                 assert outcome.status == 0, outcome.err
                 done += 1
@@ -66,4 +68,10 @@ def test_the_examples_of_a_page_run(page, command):
 def test_the_manual_builds_with_no_broken_link(tmp_path):
     subprocess.run([sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path], cwd=ROOT, check=True)
     assert "<math" in (tmp_path / "model/index.html").read_text("utf-8")
-    assert "--time-factors" in (tmp_path / "commands/index.html").read_text("utf-8")
+    for notebook in ROOT.glob("notebooks/*.ipynb"):
+        assert list((tmp_path / "notebooks").glob(f"{notebook.stem}*.png")), f"{notebook.name} has no stored plot"
+
+
+def test_the_reference_is_that_of_todays_code():
+    for path, text in runpy.run_path(str(ROOT / "docs/reference.py"))["pages"]().items():
+        assert path.read_text("utf-8") == text, "Run: python docs/reference.py"

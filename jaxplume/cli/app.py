@@ -1,22 +1,23 @@
 """The `jaxplume` command: its subcommands, and how faults reach the user."""
 
 import contextvars
+import functools
 import gc
 import os
 import signal
 import sys
 import warnings
 from importlib.metadata import entry_points
-from typing import Annotated
 
 import typer
 
 from jaxplume._version import __version__
 from jaxplume.cli.demo import demo
+from jaxplume.cli.options import option
 from jaxplume.cli.run import check, run
 from jaxplume.cli.studies import ensemble, invert, sensitivity
-from jaxplume.cli.terminal import say, show_warning, warnings_shown
-from jaxplume.io.errors import InputError, InputWarning
+from jaxplume.cli.terminal import say
+from jaxplume.io.errors import InputError, InputWarning, listing_warnings, on_command_line, setting
 
 
 def build_app() -> typer.Typer:
@@ -35,12 +36,12 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command line. Bad input ends with a message and the status 1."""
     # Leave by an exception, so that drafts of outputs are removed.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    say_once = functools.cache(say)
     gc.set_threshold(50_000)  # Importing and tracing make many objects and little garbage.
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), setting(on_command_line, True), listing_warnings():
             warnings.simplefilter("always", InputWarning)
-            warnings.showwarning = show_warning
-            warnings_shown.clear()
+            warnings.showwarning = lambda message, *_: say_once(f"Warning: {message}")
             contextvars.copy_context().run(build_app(), arguments, prog_name="jaxplume")
     except InputError as error:
         say(f"Error: {error}")
@@ -68,8 +69,6 @@ def _print_version(asked: bool) -> None:
 
 
 def _top(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
-    ] = False,
+    version: bool = option(None, "Show the version.", None, False, names=["--version"], callback=_print_version),
 ) -> None:
     """Gaussian plume dispersion near the ground. Start with: jaxplume demo"""

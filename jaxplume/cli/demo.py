@@ -2,18 +2,17 @@
 
 import shlex
 from pathlib import Path
-from typing import Annotated
 
 import typer
 
+from jaxplume.cli.options import option
 from jaxplume.cli.terminal import say
 from jaxplume.io.atomic import staged
 from jaxplume.io.errors import InputError, place
 
 
 def demo(
-    context: typer.Context,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For the inputs and the results.")] = Path("jaxplume-demo"),
+    context: typer.Context, out: Path = option("DIR", "The folder for inputs and results.", None, Path("jaxplume-demo"))
 ) -> None:
     """Run a made-up town for a year, draw its map, and refit the constants.
 
@@ -21,10 +20,10 @@ def demo(
     """
     import xarray
 
-    from jaxplume.io.inputs import read_receptors, read_sources
+    from jaxplume.cli import demo_town as town
+    from jaxplume.job.readers import read_receptors, read_sources
     from jaxplume.plots.images import write_png
     from jaxplume.plots.maps import Panel, maps
-    from jaxplume.study import town
 
     def command(*words: object) -> None:
         arguments = [str(word) for word in words]
@@ -42,13 +41,7 @@ def demo(
     command("run", *inputs, "--average", "period", "--out", result)
     mean = xarray.load_dataset(result)["concentration"].sum(["time", "group"]).to_numpy()
     with staged([out / "map.png"]) as (draft,):
-        write_png(
-            draft,
-            maps(
-                [Panel("Annual mean NOx from the roads of a made-up town", mean)],
-                read_sources(roads),
-                read_receptors(receptors),
-            ),
-        )
+        panel = Panel("Annual mean NOx from the roads of a made-up town", mean)
+        write_png(draft, maps([panel], read_sources(roads), read_receptors(receptors)))
     command("calibrate", "--cross-validate", "none", "--out", out / "fit")
     say(f"\nOpen {out / 'map.png'} and {out / 'fit' / 'report.html'}.")

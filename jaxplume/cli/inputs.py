@@ -3,19 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import typer
 
 from jaxplume.cli.options import Physics, option
 from jaxplume.cli.terminal import named_words, numbers
-from jaxplume.io.control import Control, read_control
 from jaxplume.io.errors import InputError
-from jaxplume.io.reading import Reading
-from jaxplume.io.text import code_page
+from jaxplume.io.rline.control import Control, read_control
+from jaxplume.io.text.lines import code_page
 
 if TYPE_CHECKING:
-    from jaxplume.study.files import FileJob
+    from jaxplume.job.files import FileJob
 
 _SOURCES, _RECEPTORS, _TIME = "Sources", "Receptors", "Weather and time"
 _SHAPEFILE = (".dbf", ".shx", ".prj", ".cpg")
@@ -26,58 +25,43 @@ Words = list[str] | None
 class Inputs:
     """The files of a job, and how to read them."""
 
-    control_file: Annotated[Path | None, typer.Argument(help="An R-LINE control file.")] = None
-    sources: Annotated[Path | None, option("FILE", "Roads, points or stacks: CSV, a GIS layer or an R-LINE file.")] = (
-        None
+    control_file: Path | None = typer.Argument(None, help="An R-LINE control file, which names the other files.")
+    sources: Path | None = option("FILE", "The roads, points or stacks, as CSV, a GIS layer or an R-LINE file.")
+    receptors: Path | None = option("FILE", "The places to compute, as CSV, a GIS layer or an R-LINE file.")
+    met: list[Path] | None = option("FILE", "The weather, as CSV or an AERMET surface file. Repeat it for several.")
+    crs: str | None = option("SYSTEM", "The coordinate system of files that state none, such as EPSG:4326.")
+    metres: bool = option(None, "Take coordinates that look like degrees as metres.", None, False, names=["--metres"])
+    encoding: str | None = option("NAME", "The encoding of text files that are not Unicode.", show_default="cp1252")
+
+    layer: str | None = option("NAME", "The layer to read, if the GeoPackage has several.", _SOURCES)
+    column: Words = option("OURS=YOURS", "Read one of our columns from yours, as in traffic=AADT.", _SOURCES)
+    value: Words = option("OURS=VALUE", "Give all sources one value in a column, as in height=1.3.", _SOURCES)
+    emission_unit: str | None = option(
+        "UNIT", "The unit of the emissions, such as g/km/h. With traffic it is one vehicle's, such as g/km.", _SOURCES
     )
-    receptors: Annotated[Path | None, option("FILE", "CSV, a GIS layer of points or an R-LINE file.")] = None
-    met: Annotated[
-        list[Path] | None, option("FILE", "Weather: CSV or an AERMET surface file. Repeat it for several.")
-    ] = None
-    crs: Annotated[str | None, option("SYSTEM", "Of the files that state none, such as EPSG:4326.")] = None
-    metres: Annotated[bool, option(None, "Coordinates that look like degrees are metres.", names=["--metres"])] = False
-    encoding: Annotated[str | None, option("NAME", "Of text files that are not Unicode.", show_default="cp1252")] = None
-
-    layer: Annotated[str | None, option("NAME", "Of a GeoPackage that has several.", _SOURCES)] = None
-    column: Annotated[Words, option("OURS=YOURS", "Your name for a column, such as traffic=AADT.", _SOURCES)] = None
-    value: Annotated[Words, option("OURS=VALUE", "One value for all rows, such as height=1.3.", _SOURCES)] = None
-    emission_unit: Annotated[str | None, option("UNIT", "Such as g/km/h, or with traffic g/km.", _SOURCES)] = None
-    traffic_per: Annotated[
-        Literal["hour", "day", "year"] | None,
-        option("SPAN", "hour, day or year. The emission is then traffic times emission_factor.", _SOURCES),
-    ] = None
-    lane_width: Annotated[
-        float | None, option("METRES", "Gives the links of an R-LINE source file a width.", _SOURCES)
-    ] = None
-
-    receptor_height: Annotated[float | None, option("METRES", "Above the ground, for all receptors.", _RECEPTORS)] = (
-        None
+    traffic_per: Literal["hour", "day", "year"] | None = option(
+        "SPAN", "Take the emission as traffic times emission_factor, with traffic per hour, day or year.", _SOURCES
     )
-    receptor_crs: Annotated[str | None, option("SYSTEM", "In place of --crs.", _RECEPTORS)] = None
-    receptor_layer: Annotated[str | None, option("NAME", "Of a GeoPackage that has several.", _RECEPTORS)] = None
-    receptor_column: Annotated[
-        Words, option("OURS=YOURS", "Your name for a column, such as x=Rechtswert.", _RECEPTORS)
-    ] = None
-    grid: Annotated[
-        float | None, option("METRES", "In place of --receptors: a grid with this spacing.", _RECEPTORS)
-    ] = None
-    grid_near_sources: Annotated[
-        float | None, option("METRES", "Halve it down to this towards the sources.", _RECEPTORS)
-    ] = None
-    grid_margin: Annotated[float | None, option("METRES", "Around the sources.", _RECEPTORS, show_default="500")] = None
-    grid_bounds: Annotated[
-        str | None, option("W,S,E,N", "In the sources' coordinates, in place of a margin.", _RECEPTORS)
-    ] = None
+    lane_width: float | None = option("METRES", "The width of one lane, for the links of an R-LINE file.", _SOURCES)
 
-    time_zone: Annotated[
-        str | None, option("ZONE", "Of the times in tables, such as Europe/Berlin or UTC-5.", _TIME)
-    ] = None
-    met_column: Annotated[Words, option("OURS=YOURS", "Your name for a column, such as time_start=Zeit.", _TIME)] = None
-    met_value: Annotated[Words, option("OURS=VALUE", "One value for all hours, such as roughness=0.3.", _TIME)] = None
-    time_factors: Annotated[
-        Path | None, option("FILE", "On the emissions: by hour, weekday and month, or hourly.", _TIME)
-    ] = None
-    local_time: Annotated[str | None, option("ZONE", "Of those hours of the day, if not --time-zone.", _TIME)] = None
+    receptor_height: float | None = option("METRES", "The height of all receptors above the ground.", _RECEPTORS)
+    receptor_crs: str | None = option("SYSTEM", "The receptors' coordinate system, if it is not --crs.", _RECEPTORS)
+    receptor_layer: str | None = option("NAME", "The layer to read, if the GeoPackage has several.", _RECEPTORS)
+    receptor_column: Words = option("OURS=YOURS", "Read one of our columns from yours, as in x=Easting.", _RECEPTORS)
+    grid: float | None = option("METRES", "Make a grid with this spacing, in place of --receptors.", _RECEPTORS)
+    grid_near_sources: float | None = option(
+        "METRES", "Make the grid finer near the sources, until its spacing there is at most this.", _RECEPTORS
+    )
+    grid_margin: float | None = option(
+        "METRES", "How far the grid reaches beyond the sources.", _RECEPTORS, show_default="500"
+    )
+    grid_bounds: str | None = option("W,S,E,N", "The grid's edges, in the sources' coordinates.", _RECEPTORS)
+
+    time_zone: str | None = option("ZONE", "The zone of the times in tables, such as Europe/Berlin or UTC-5.", _TIME)
+    met_column: Words = option("OURS=YOURS", "Read a column of the weather from yours, as in time_start=Zeit.", _TIME)
+    met_value: Words = option("OURS=VALUE", "Give all hours one value in a column, as in roughness=0.3.", _TIME)
+    time_factors: Path | None = option("FILE", "Factors on the emissions, hourly or by hour, weekday and month.", _TIME)
+    local_time: str | None = option("ZONE", "The zone of the factors' hours, if it is not --time-zone.", _TIME)
 
 
 def located(inputs: Inputs) -> tuple[Inputs, Control | None]:
@@ -117,7 +101,8 @@ def input_paths(inputs: Inputs, physics: Physics, others: Sequence[Path | None])
 
 def file_job(inputs: Inputs, physics: Physics, control: Control | None, balanced: bool) -> "FileJob":
     """From `located` inputs."""
-    from jaxplume.study.files import FileJob
+    from jaxplume.io.text.columns import ReadOptions
+    from jaxplume.job.files import FileJob
 
     def names(flag: str) -> dict[str, str]:
         return {
@@ -136,7 +121,7 @@ def file_job(inputs: Inputs, physics: Physics, control: Control | None, balanced
     stations, shear = (physics.stations, physics.shear) if "shear" in model.uses else (None, None)
     return FileJob(
         sources=inputs.sources or Path(),
-        reading=Reading(inputs.crs, inputs.layer, names("column"), names("value"), inputs.metres, *emissions),
+        reading=ReadOptions(inputs.crs, inputs.layer, names("column"), names("value"), inputs.metres, *emissions),
         receptors=inputs.receptors,
         receptor_options={name: value for name, value in placing.items() if value is not None},
         met=inputs.met or [],

@@ -3,23 +3,23 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import typer
 
-from jaxplume.io.control import Control
 from jaxplume.io.errors import InputError, warn
+from jaxplume.io.rline.control import Control
 
 if TYPE_CHECKING:
     from jaxplume.physics.model import Model
 
 
-def option(metavar: str | None, what: str, panel: str | None = None, names: Sequence[str] = (), **more: Any) -> Any:
-    """An option with its help. `panel` is the heading under which it stands."""
-    return typer.Option(*names, metavar=metavar, help=what, rich_help_panel=panel, **more)
+def option(metavar: str | None, what: str, panel: str | None = None, default: Any = None, **more: Any) -> Any:
+    """An option with its help, which says `what` it does. `panel` is the heading under which it stands."""
+    return typer.Option(default, *more.pop("names", ()), metavar=metavar, help=what, rich_help_panel=panel, **more)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
@@ -48,53 +48,43 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 _MODEL, _MACHINE = "Model", "Machine"
 
-ModelOption = Annotated[
-    str | None,
-    option(
-        "NAME",
-        "near-surface, earlier, briggs-rural, briggs-urban; for points also aermod, shear, van-ulden.",
-        _MODEL,
-        show_default="near-surface",
-    ),
-]
-ConstantsOption = Annotated[
-    str | None,
-    option(
-        "NAME_OR_FIT_FILE", "venkatram2013, aermod2023, refit, or a fit.json.", _MODEL, show_default="venkatram2013"
-    ),
-]
-SchedulerOption = Annotated[
-    str | None, option("ADDRESS", "Compute on this Dask scheduler's workers. Needs the extra cluster.", _MACHINE)
-]
+MODEL = option(
+    "NAME",
+    "The model: near-surface, earlier, briggs-rural or briggs-urban. Points also take aermod, shear and van-ulden.",
+    _MODEL,
+    show_default="near-surface",
+)
+CONSTANTS = option(
+    "NAME_OR_FIT_FILE",
+    "The model's constants: venkatram2013, aermod2023, refit, or the path of a fit.json.",
+    _MODEL,
+    show_default="venkatram2013",
+)
 
 
 @dataclass(frozen=True)
 class Physics:
     """The model, and how it is computed."""
 
-    model: ModelOption = None
-    constants: ConstantsOption = None
-    method: Annotated[
-        Literal["fast", "exact", "horst-venkatram", "briant"],
-        option("NAME", "How roads are integrated: fast, exact, briant or horst-venkatram.", _MODEL),
-    ] = "fast"
-    displacement_ratio: Annotated[
-        float | None, option("RATIO", "Displacement height over roughness.", _MODEL, show_default="5")
-    ] = None
-    part: Annotated[
-        Literal["total", "plume", "meander"] | None,
-        option("NAME", "One term alone: plume or meander.", _MODEL, show_default="total"),
-    ] = None
-    meander: Annotated[bool, option(None, "Without meander, the plume takes all the weight.", _MODEL)] = True
-    shear: Annotated[float | None, option("PER_SECOND", "For --model shear: one for all hours.", _MODEL)] = None
-    latitude: Annotated[float | None, option("DEGREES", "For --model shear: estimate it here.", _MODEL)] = None
-    stations: Annotated[
-        Path | None, option("FILE", "For --model shear: temperatures, for the thermal wind.", _MODEL)
-    ] = None
+    model: str | None = MODEL
+    constants: str | None = CONSTANTS
+    method: Literal["fast", "exact", "horst-venkatram", "briant"] = option(
+        "NAME", "How to integrate along roads: fast, exact, briant or horst-venkatram.", _MODEL, "fast"
+    )
+    displacement_ratio: float | None = option(
+        "RATIO", "The displacement height, as a multiple of the roughness length.", _MODEL, show_default="5"
+    )
+    part: Literal["total", "plume", "meander"] | None = option(
+        "NAME", "Compute only one of the model's two terms: plume or meander.", _MODEL, show_default="total"
+    )
+    meander: bool = option(None, "Whether the plume meanders. If not, the direct plume carries all mass.", _MODEL, True)
+    shear: float | None = option("PER_SECOND", "Give the model shear this shear in all hours.", _MODEL)
+    latitude: float | None = option("DEGREES", "Let the model shear estimate the shear at this latitude.", _MODEL)
+    stations: Path | None = option("FILE", "Temperatures at stations, for the thermal wind of the model shear.", _MODEL)
 
     def loaded(self, control: Control | None) -> "Model":
         """The model, with these options and then those of the `control` file."""
-        from jaxplume.io.constants import load_model
+        from jaxplume.io.models.constants import load_model
 
         model = load_model(self.constants, model=self.model)
         given = {name: getattr(self, name) for name in ("displacement_ratio", "part", "latitude", "shear", "stations")}
@@ -116,13 +106,12 @@ class Physics:
 class Machine:
     """Where and how finely to compute."""
 
-    precision: Annotated[Literal["single", "double"], option("NAME", "single or double.", _MACHINE)] = "single"
-    device: Annotated[
-        Literal["cpu", "gpu", "tpu"] | None,
-        option(
-            "NAME",
-            "cpu, gpu or tpu. All devices of that kind are used.",
-            _MACHINE,
-            show_default="a GPU if there is one",
-        ),
-    ] = None
+    precision: Literal["single", "double"] = option(
+        "NAME", "Compute in single or double precision.", _MACHINE, "single"
+    )
+    device: Literal["cpu", "gpu", "tpu"] | None = option(
+        "NAME", "Compute on all devices of this kind: cpu, gpu or tpu.", _MACHINE, show_default="a GPU if there is one"
+    )
+    scheduler: str | None = option(
+        "ADDRESS", "Compute on the workers of this Dask scheduler. It needs the extra cluster.", _MACHINE
+    )

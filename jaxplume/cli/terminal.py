@@ -4,17 +4,7 @@ import re
 import sys
 
 from jaxplume.io.errors import InputError, quoted
-from jaxplume.io.numbers import parse_number
-
-warnings_shown: list[str] = []
-"""Those of the running command, for its report."""
-
-
-def show_warning(message: object, *_: object, **__: object) -> None:
-    """Say each warning once."""
-    if str(message) not in warnings_shown:
-        warnings_shown.append(str(message))
-        say(f"Warning: {message}")
+from jaxplume.io.text.numbers import parse_number
 
 
 def say(message: object) -> None:

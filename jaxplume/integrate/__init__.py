@@ -1,1 +1,1 @@
-"""From one point source to a network. JAX and NumPy only."""
+"""From one point source to whole networks. This folder computes one pair of source and receptor at a time."""

@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxplume.integrate.quadrature import Piece
 from jaxplume.physics.model import Spot
-from jaxplume.physics.pytree import Numbers, is_traced
 from jaxplume.physics.site import Points, Receptors, Roads, Sources, on_one_plane
+from jaxplume.runtime.pytree import Numbers
+from jaxplume.runtime.tracing import is_traced
 
 _SHORTEST = 1e-3
 """A vertical link is given this horizontal length [m]."""

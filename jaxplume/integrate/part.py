@@ -6,11 +6,11 @@ from typing import Any, Self, TypeAlias
 
 from jax import Array
 
-from jaxplume.integrate.loops import remembered, zeros
 from jaxplume.integrate.wind_table import wind_table
 from jaxplume.physics.coupling import Release
 from jaxplume.physics.model import Model, PlumeModel
-from jaxplume.physics.pytree import Numbers, Pytree
+from jaxplume.runtime.loops import remembered, zeros
+from jaxplume.runtime.pytree import Numbers, Pytree
 
 Tables: TypeAlias = Callable[[Numbers], Any]
 """From the number of one of the scene's releases to its table, in the hours at hand."""

@@ -29,7 +29,7 @@ from jaxplume.physics.plume import (
     plume_term,
     wind_frame,
 )
-from jaxplume.physics.pytree import Numbers, Pytree
+from jaxplume.runtime.pytree import Numbers, Pytree
 
 
 class Rule(NamedTuple):

@@ -16,14 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.devices import with_settings
 from jaxplume.integrate.wind_table import cubic_weights
 from jaxplume.physics.model import Spot
 from jaxplume.physics.plume import MIN_DISTANCE, held_radius
-from jaxplume.physics.pytree import Numbers
 from jaxplume.physics.stack.hours import Hours
 from jaxplume.physics.stack.model import Aermod, StackHours, blend, column_of
 from jaxplume.physics.stack.profiles import profile_table
+from jaxplume.runtime.devices import with_settings
+from jaxplume.runtime.pytree import Numbers
 
 _NODES = 160
 _AT_ONCE = 8192

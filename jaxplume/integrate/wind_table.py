@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.steps import step
 from jaxplume.physics.coupling import PlumeState, Release, floor_distance, max_growth, solve_wind, state_in_wind
 from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.pytree import Numbers, Pytree, as_floats
 from jaxplume.physics.surface_layer import WIND_FLOOR, SurfaceLayer
+from jaxplume.runtime.pytree import Numbers, Pytree, as_floats
+from jaxplume.runtime.steps import step
 
 MAX_DISTANCE = 3e5
 """The table's end [m]. Beyond it the wind stays as it is there."""

@@ -1,1 +1,1 @@
-"""Files in and out, one module to a format. All checking of input happens here."""
+"""Files, with a room for each kind. This folder holds the errors, limits and safe writing that all share."""

@@ -3,7 +3,7 @@
 import glob
 import os
 import secrets
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
@@ -55,6 +55,12 @@ def writing(target: PathLike) -> Iterator[None]:
             f"{place(target)}: cannot be written ({reason}). Check the folder's permissions and free "
             "space, or choose another path."
         ) from None
+
+
+def require_extensions(paths: Sequence[Path], kinds: Collection[str]) -> None:
+    """Refuse a path whose extension is not among the `kinds`."""
+    for path in (path for path in paths if path.suffix.lower() not in kinds):
+        raise InputError(f"{place(path)}: the extension says what to write. Use one of: {' '.join(kinds)}")
 
 
 def remove_older_drafts(drafts: Sequence[Path]) -> None:

@@ -1,11 +1,12 @@
 """How faults in users' input are reported."""
 
+import importlib
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -22,23 +23,31 @@ class _StopError(Exception):
     """Ends the reading of a file whose faults have all been gathered."""
 
 
+on_command_line = ContextVar("on_command_line", default=False)
 _gathered: ContextVar[dict[str, str] | None] = ContextVar("gathered", default=None)
+_warned: ContextVar[list[str] | None] = ContextVar("warned", default=None)
+
+
+@contextmanager
+def setting(variable: ContextVar[Any], value: Any) -> Iterator[Any]:
+    """Within this, the `variable` has the `value`."""
+    token = variable.set(value)
+    try:
+        yield value
+    finally:
+        variable.reset(token)
 
 
 @contextmanager
 def gathering(faults: list[str]) -> Iterator[None]:
     """Within this, an `InputError` ends only the block, and `report` ends nothing. Both add to the `faults`."""
     own: dict[str, str] = {}
-    token = _gathered.set(own)
-    try:
-        yield
-    except InputError as error:
-        report(error)
-    except _StopError:
-        pass
-    finally:
-        _gathered.reset(token)
-        faults += own.values()
+    with setting(_gathered, own), suppress(_StopError):
+        try:
+            yield
+        except InputError as error:
+            report(error)
+    faults += own.values()
 
 
 def report(error: InputError) -> None:
@@ -56,12 +65,31 @@ def stop_if_faulty() -> None:
 
 def place(path: PathLike, line: int | None = None, column: str | None = None) -> str:
     """Such as "roads.csv, line 7, column height"."""
-    return os.fspath(path) + (f", line {line}" if line else "") + (f", column {column}" if column else "")
+    return os.fspath(path) + (f", {line_name(path, line)}" if line else "") + (f", column {column}" if column else "")
+
+
+def line_name(path: PathLike, line: int) -> str:
+    """Such as "line 7". A table in memory has a header, and rows that count from 0."""
+    return f"line {line}" if not hasattr(path, "in_memory") else f"row {line - 2}" if line > 1 else "header"
+
+
+def spelled(flag: str, argument: str | None = None) -> str:
+    """A choice as the user gives it: by its `flag` in a command, and in Python by the `argument` of that name."""
+    if on_command_line.get():
+        return flag
+    return argument or f"`{flag[2:].replace('-', '_')}`" + " of read_met()" * (flag == "--time-zone")
 
 
 def warn(message: str) -> None:
     """Issue an `InputWarning`."""
+    if (issued := _warned.get()) is not None and message not in issued:
+        issued.append(message)
     warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def listing_warnings() -> AbstractContextManager[list[str]]:
+    """A list that grows by each warning, for a report. An inner block shares the list of an outer one."""
+    return setting(_warned, [] if _warned.get() is None else _warned.get())
 
 
 def counted(count: int, noun: str) -> str:
@@ -72,3 +100,11 @@ def counted(count: int, noun: str) -> str:
 def quoted(text: str) -> str:
     """Users' text for a message: in quotes, short, and with no control characters."""
     return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def from_extra(module: str, extra: str, purpose: str) -> Any:
+    """Import `module`, or say which extra the `purpose` needs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(f"{purpose} needs the extra {extra}. Install it: pip install 'jaxplume[{extra}]'") from None

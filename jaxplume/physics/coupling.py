@@ -8,9 +8,9 @@ from jax import Array
 from jax.scipy.special import erf
 
 from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.pytree import Numbers, Pytree
 from jaxplume.physics.root import rising_root
 from jaxplume.physics.surface_layer import WIND_FLOOR, SurfaceLayer
+from jaxplume.runtime.pytree import Numbers, Pytree
 
 
 class Release(Pytree):

@@ -9,7 +9,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxplume.physics.pytree import Numbers
+from jaxplume.runtime.pytree import Numbers
 
 _EARTH_ROTATION = 7.292e-5
 _BUOYANCY = 9.81 / 288

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxplume.physics.pytree import Numbers, Pytree, static
 from jaxplume.physics.surface_layer import SurfaceLayer, surface_layer, wind_speed
 from jaxplume.physics.weather import Weather, requirements, usable
+from jaxplume.runtime.pytree import Numbers, Pytree, static
 
 PARTS = ("total", "plume", "meander")
 

@@ -6,7 +6,7 @@ Concentrations are in micrograms per cubic metre, and NOx is counted as NO2.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxplume.physics.pytree import Numbers, Pytree
+from jaxplume.runtime.pytree import Numbers, Pytree
 
 _ARM2 = (-1.1723e-17, 4.2795e-14, -5.8345e-11, 3.4555e-8, -5.6062e-6, -2.7383e-3, 1.2441)
 _NO2_PPB = 0.5319
@@ -33,7 +33,7 @@ class Photostationary(Pytree):
     """The balance of NO + O3 with the photolysis of NO2, with the rates of AERMOD 24142's GRSM option.
 
     Attributes:
-        primary_share: Of the sources' NOx, that which is emitted as NO2.
+        primary_share: The share of the sources' NOx that is emitted as NO2.
     """
 
     primary_share: Numbers

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxplume.physics.coupling import PlumeState, gaussian
 from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.pytree import Numbers
+from jaxplume.runtime.pytree import Numbers
 
 StateAt: TypeAlias = Callable[[Array], PlumeState]
 """The coupled state at a distance [m], solved or from a table."""

@@ -10,9 +10,9 @@ from jaxplume.physics.coupling import gaussian
 from jaxplume.physics.ekman import coriolis, ekman_wind
 from jaxplume.physics.model import PointModel, Spot
 from jaxplume.physics.plume import PLUME_START, held_distance, wind_frame
-from jaxplume.physics.pytree import Numbers, Pytree, static
 from jaxplume.physics.surface_layer import KARMAN, SurfaceLayer, surface_layer, wind_speed
 from jaxplume.physics.weather import Weather
+from jaxplume.runtime.pytree import Numbers, Pytree, static
 
 LEAST_LATITUDE = 5.0
 _DIFFUSIVITIES = ("horizontal_diffusivity", "vertical_diffusivity")
@@ -59,14 +59,14 @@ class ShearedPlume(Pytree):
 def sheared_plume(
     distance: Numbers, *, wind: Numbers, shear: Numbers, horizontal_diffusivity: Numbers, vertical_diffusivity: Numbers
 ) -> ShearedPlume:
-    r"""With $t = x/u$, $\sigma_y^2 = 2 K_h t$ and $\sigma_z^2 = 2 K_z t$.
+    r"""Walcek's plume in a sheared wind, with $t = x/u$, $\sigma_y^2 = 2 K_h t$ and $\sigma_z^2 = 2 K_z t$.
 
     Args:
-        distance: Downwind [m].
-        wind: [m/s].
+        distance: The distance downwind [m].
+        wind: The speed of the wind, u [m/s].
         shear: The rise with height of the wind towards the left [1/s].
-        horizontal_diffusivity: [m2/s].
-        vertical_diffusivity: [m2/s].
+        horizontal_diffusivity: The diffusivity across the wind [m2/s].
+        vertical_diffusivity: The diffusivity in height [m2/s].
     """
     time = jnp.asarray(distance / wind)
     spreads = (jnp.sqrt(2 * diffusivity * time) for diffusivity in (horizontal_diffusivity, vertical_diffusivity))
@@ -93,7 +93,7 @@ class Shear(PointModel):
 
     Attributes:
         lateral, vertical: Factors on the two diffusivities.
-        latitude: [degrees north]. It is needed to estimate the shear, if the weather has none.
+        latitude: The latitude [degrees north]. It is needed to estimate the shear, if the weather has none.
         level: The share of the mixing height at which the diffusivity is taken.
         displacement_ratio: The displacement height over the roughness length.
     """

@@ -12,7 +12,8 @@ are the first ten links, and `receptors[[3, 7]]` are two receptors.
 from dataclasses import KW_ONLY
 from typing import Any, TypeAlias
 
-from jaxplume.physics.pytree import Numbers, Record, is_traced, static
+from jaxplume.runtime.pytree import Numbers, Record, static
+from jaxplume.runtime.tracing import is_traced
 
 
 class _Placed(Record):
@@ -37,12 +38,12 @@ class Roads(_Grouped):
     """Straight links.
 
     Attributes:
-        x1, y1, x2, y2: The two ends [m from `origin`].
-        height: Of the release above the ground, at the first end [m].
-        sigma_z0: Initial vertical spread [m].
-        emission: Per metre of the link's length in space [g/m/s].
-        width: Of the road [m].
-        height2: At the second end of a sloping link [m]. None means that all links are level.
+        x1, y1, x2, y2: The positions of the two ends [m from `origin`].
+        height: The height of the release above the ground, at the first end [m].
+        sigma_z0: The initial vertical spread [m].
+        emission: The emission from each metre of the link's length in space [g/m/s].
+        width: The width of the road [m].
+        height2: The height at the second end of a sloping link [m]. None means that all links are level.
         group: A tuple with each link's group, or one name for all.
         origin: The map position from which x and y count [m].
     """
@@ -62,13 +63,13 @@ class Points(_Grouped):
     """Point releases. Only the model `Aermod` gives them a plume rise.
 
     Attributes:
-        x, y: Position [m from `origin`].
-        height: Of the release above the ground [m].
-        emission: [g/s].
-        sigma_z0: Initial vertical spread [m].
-        exit_temperature: Of a stack [K]. 0 is the air's, and a negative value is an excess over the air's.
-        exit_velocity, diameter: Of a stack [m/s and m].
-        elevation: Of a stack's base above sea level [m].
+        x, y: The position [m from `origin`].
+        height: The height of the release above the ground [m].
+        emission: The rate of the release [g/s].
+        sigma_z0: The initial vertical spread [m].
+        exit_temperature: The temperature of a stack's gas [K]. 0 means that of the air, and -20 means 20 K above it.
+        exit_velocity, diameter: The speed of a stack's gas [m/s], and the diameter of its opening [m].
+        elevation: The height of a stack's base above sea level [m].
         group: A tuple with each source's group, or one name for all.
         origin: The map position from which x and y count [m].
     """
@@ -89,9 +90,9 @@ class Receptors(_Placed):
     """The places where concentrations are wanted.
 
     Attributes:
-        x, y: Position [m from `origin`].
-        z: Height above the ground [m].
-        elevation: Of the ground above sea level [m], for stacks. None means that all is flat.
+        x, y: The position [m from `origin`].
+        z: The height above the ground [m].
+        elevation: The height of the ground above sea level [m], for stacks. None means that all is flat.
         name: A tuple with each receptor's name, if they have names.
         origin: The map position from which x and y count [m].
     """
@@ -110,7 +111,7 @@ Sources: TypeAlias = Roads | Points
 
 
 def on_one_plane(sources: Sources, receptors: Receptors) -> tuple[Any, Receptors]:
-    """Both, with positions that can be compared. Each may have been read in a coordinate system of its own."""
+    """The sources and the receptors on one plane, if they were read in different coordinate systems."""
     frame = sources.frame or receptors.frame
     if all(getattr(record.frame, "centre", None) == getattr(frame, "centre", None) for record in (sources, receptors)):
         return sources, receptors

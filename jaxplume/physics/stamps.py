@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxplume.physics.pytree import Numbers, Pytree, is_traced
+from jaxplume.runtime.pytree import Numbers, Pytree
+from jaxplume.runtime.tracing import is_traced
 
 
 class Stamp(NamedTuple):

@@ -7,8 +7,8 @@ from jax import Array
 from jaxplume.physics.coupling import PlumeState, Release, solve_state
 from jaxplume.physics.model import PlumeModel, air_of
 from jaxplume.physics.plume import MIN_DISTANCE
-from jaxplume.physics.pytree import Numbers, as_floats
 from jaxplume.physics.weather import Weather
+from jaxplume.runtime.pytree import Numbers, as_floats
 
 
 def plume_state(
@@ -20,8 +20,8 @@ def plume_state(
         model: Any family of spreads, with its constants.
         met: The weather.
         distance: One or several distances downwind [m]. Within 1 m, the state is the one at 1 m.
-        height: Of the release [m]: one number, or one for each distance.
-        sigma_z0: Its initial vertical spread [m], likewise.
+        height: The height of the release [m], as one number or one for each distance.
+        sigma_z0: The initial vertical spread [m], as one number or one for each distance.
 
     Returns:
         `sigma_z`, `sigma_y`, `mean_height` [m], `wind` [m/s] and `meander_weight`, each with the axes (time, distance),

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxplume.physics.pytree import Numbers
+from jaxplume.runtime.pytree import Numbers
 
 
 def sine_of_elevation(day_of_year: Numbers, hour: Numbers, longitude: Numbers, latitude: Numbers) -> Array:

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxplume.physics.pytree import Numbers, Pytree, as_floats
 from jaxplume.physics.weather import Weather, usable
+from jaxplume.runtime.pytree import Numbers, Pytree, as_floats
 
 KARMAN = 0.4
 
@@ -34,12 +34,12 @@ class SurfaceLayer(Pytree):
     """Weather as the equations use it. Every field is finite, also for calm and missing periods.
 
     Attributes:
-        friction_velocity: u* [m/s].
+        friction_velocity: The friction velocity u* [m/s].
         obukhov_length: L [m].
-        roughness: z0 [m].
+        roughness: The roughness length z0 [m].
         displacement: d [m].
-        mixing_height: zi [m].
-        sigma_v: Crosswind turbulence [m/s].
+        mixing_height: The depth of the mixed layer [m].
+        sigma_v: The crosswind turbulence [m/s].
         bearing: From which the wind blows [radians, clockwise from north].
         wind_scale: U_ref / F(z_ref) [m/s].
         psi_ground: psi(z0 / L).

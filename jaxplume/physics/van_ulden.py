@@ -13,9 +13,9 @@ from jax.scipy.special import gammaln
 from jaxplume.physics.coupling import gaussian
 from jaxplume.physics.model import PointModel, Spot
 from jaxplume.physics.plume import PLUME_START, held_distance, wind_frame
-from jaxplume.physics.pytree import Numbers, Pytree, static
 from jaxplume.physics.surface_layer import KARMAN, WIND_FLOOR, SurfaceLayer, surface_layer, wind_speed
 from jaxplume.physics.weather import Weather
+from jaxplume.runtime.pytree import Numbers, Pytree, static
 
 _STEPS = 12
 _LOG_HEIGHTS = (-5.0, 1.75, 19)
@@ -136,12 +136,12 @@ def power_law_plume(
     \bar U = U(\bar z) \frac{\Gamma((p+1)/s)}{\Gamma(1/s) B^p}, \qquad \sigma_y = \frac{\sigma_v x}{(1 - p/s) \bar U}$$
 
     Args:
-        distance: Downwind [m].
-        wind: U_1, at 1 m [m/s].
+        distance: The distance downwind [m].
+        wind: The wind at a height of 1 m [m/s].
         p: The wind's exponent.
-        diffusivity: K_1, at 1 m [m2/s].
+        diffusivity: The diffusivity at a height of 1 m [m2/s].
         n: The diffusivity's exponent, below 2.
-        sigma_v: Crosswind turbulence [m/s].
+        sigma_v: The crosswind turbulence [m/s].
     """
     s = p - n + 2
     depth = jnp.asarray(s**2 * diffusivity * distance / wind) ** (1 / s)

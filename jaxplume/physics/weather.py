@@ -5,8 +5,8 @@ from dataclasses import KW_ONLY
 from functools import reduce
 from operator import and_
 
-from jaxplume.physics.pytree import Numbers, Record, static
 from jaxplume.physics.stamps import Clock, Stamp, Stamps
+from jaxplume.runtime.pytree import Numbers, Record, static
 
 
 class Weather(Record):
@@ -16,26 +16,26 @@ class Weather(Record):
     and its concentrations are NaN.
 
     Attributes:
-        wind_speed: At `wind_height` [m/s]. Zero is a calm.
+        wind_speed: The speed of the wind at `wind_height` [m/s]. Zero is a calm.
         wind_direction: The compass bearing that the wind blows from [degrees, 0 to 360].
-        wind_height: Of the wind measurement [m].
-        friction_velocity: u* [m/s].
-        obukhov_length: L [m], positive in stable air.
-        roughness: z0 [m].
-        mixing_height: zi [m]. Infinity means that the plume has no lid.
-        convective_velocity: w* [m/s]. A negative or NaN value is read as 0.
-        sigma_v: Measured crosswind turbulence [m/s]. Where it is NaN, it follows from u* and w*.
-        stability_class: 0 for A to 5 for F, for Briggs's spreads. Where it is NaN, it follows from L and z0.
-        temperature, temperature_height: Of the air [K], and where that is measured [m]. For stacks, as are:
-        lapse_rate: Of potential temperature above the mixed layer [K/m].
-        convective_height, mechanical_height: AERMET's two mixing heights [m].
+        wind_height: The height at which the wind is measured [m].
+        friction_velocity: The friction velocity u* [m/s].
+        obukhov_length: The Obukhov length L [m], which is positive in stable air.
+        roughness: The roughness length z0 [m].
+        mixing_height: The depth of the mixed layer [m]. Infinity means that the plume has no lid.
+        convective_velocity: The convective velocity w* [m/s]. A negative or NaN value is read as 0.
+        sigma_v: The measured crosswind turbulence [m/s]. Where it is NaN, it follows from u* and w*.
+        stability_class: The class for Briggs's spreads, from 0 for A to 5 for F. NaN means that of L and z0.
+        temperature, temperature_height: The air's temperature [K], and the height at which it is measured [m].
+        lapse_rate: The gradient of potential temperature above the mixed layer [K/m], for stacks.
+        convective_height, mechanical_height: AERMET's two mixing heights [m], for stacks.
         adjusted_friction_velocity: 1 if AERMET ran with ADJ_U* and without the bulk Richardson number.
-        shear: The rise with height of the wind towards its left [1/s]. For the sheared plume, as are:
-        horizontal_diffusivity, vertical_diffusivity: [m2/s].
-        temperature_gradient_east, temperature_gradient_north: [K/m].
-        solar_radiation, cloud_cover: [W/m2], and as a share of the sky. For the photostationary balance.
+        shear: The rise with height of the wind towards its left [1/s], for the sheared plume.
+        horizontal_diffusivity, vertical_diffusivity: The diffusivities of the sheared plume [m2/s].
+        temperature_gradient_east, temperature_gradient_north: The gradient that sets the thermal wind [K/m].
+        solar_radiation, cloud_cover: The sunlight [W/m2] and the clouds' share of the sky, for NO2's balance.
         stamps: The time of each period, if it is known.
-        clock: On whose standard time the `stamps` are, if that is known.
+        clock: The zone on whose standard time the `stamps` are, if that is known.
     """
 
     wind_speed: Numbers

@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 from matplotlib.tri import Triangulation
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from jaxplume.io.frames import Frame
+from jaxplume.io.site.frames import Frame
 from jaxplume.physics.site import Receptors, Roads, Sources
 
 MICROGRAMS = "µg/m³"

@@ -1,19 +1,19 @@
 """A run's map, and its report: one HTML page that loads nothing from elsewhere."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxplume.io.fields import Field, extreme_fields, mean_fields
-from jaxplume.io.result import Result, positions
+from jaxplume.io.results.fields import Field, extreme_fields, mean_fields
+from jaxplume.io.results.result import Result, positions
+from jaxplume.job.job import Job
 from jaxplume.plots.images import embedded
 from jaxplume.plots.maps import MICROGRAMS, Panel, maps
 from jaxplume.plots.pages import page
 from jaxplume.plots.site import site_figure
-from jaxplume.study.job import Job
 
 _MOST_MAPS = 8
 _HIGHEST = 10
@@ -27,7 +27,7 @@ def run_map(job: Job, period: Result) -> Figure:
 
 
 def run_report(
-    job: Job, period: Result, inputs: Sequence[Path], options: dict[str, str], warnings: Sequence[str]
+    job: Job, period: Result, inputs: Sequence[Path], options: Mapping[str, str], warnings: Sequence[str]
 ) -> str:
     """The results, and all that made them: the `inputs` with their hashes, the `options` and the `warnings`."""
     means, extremes, receptors = mean_fields(period), extreme_fields(period), job.receptors

@@ -1,19 +1,21 @@
 """Pictures of ensembles and sensitivities."""
 
+from pathlib import Path
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxplume.io.layout import Layout
+from jaxplume.io.results.layout import Layout
 from jaxplume.physics.site import Receptors, Sources
-from jaxplume.plots.images import literal
+from jaxplume.plots.images import literal, write_png
 from jaxplume.plots.maps import MICROGRAMS, Panel, maps
 
 _MOST_BARS = 25
 _RISES, _FALLS = "#d55e00", "#0072b2"
 
 
-def ensemble_maps(layout: Layout, sources: Sources, receptors: Receptors) -> Figure:
+def write_ensemble_maps(path: Path, layout: Layout, sources: Sources, receptors: Receptors) -> None:
     """The mean and spread over the members, and each quantile and probability that the result has."""
     values = {name: variable.values for name, variable in layout.variables.items()}
     panels = [
@@ -24,10 +26,10 @@ def ensemble_maps(layout: Layout, sources: Sources, receptors: Receptors) -> Fig
         panels.append(Panel(f"Quantile {level:g}", row))
     for limit, row in zip(values.get("threshold", ()), values.get("exceedance_probability", ()), strict=True):
         panels.append(Panel(f"Probability of exceeding {limit:g} {MICROGRAMS}", row, "share of the members", "share"))
-    return maps(panels, sources, receptors)
+    write_png(path, maps(panels, sources, receptors))
 
 
-def tornado(layout: Layout) -> Figure:
+def write_tornado(path: Path, layout: Layout) -> None:
     """The largest elasticities, and any Sobol indices, at the chosen receptor or else at that with the highest mean."""
     values = {name: variable.values for name, variable in layout.variables.items()}
     row = layout.attributes.get("share_receptor", int(np.argmax(values["concentration"])))
@@ -43,7 +45,7 @@ def tornado(layout: Layout) -> Figure:
     if columns > 1:
         axes = figure.add_subplot(1, columns, 2, xlabel="share of the variance (total Sobol index)")
         _bars(axes, list(values["quantity"]), values["sobol_total"][:, row])
-    return figure
+    write_png(path, figure)
 
 
 def _bars(axes: Axes, labels: list[str], values: np.ndarray) -> None:

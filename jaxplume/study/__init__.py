@@ -1,1 +1,1 @@
-"""Whole jobs: blocks of bounded memory, means, and the way from input files to output files."""
+"""The questions that users ask. Python and the commands call the same functions here."""

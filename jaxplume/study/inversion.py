@@ -2,19 +2,20 @@
 
 from datetime import datetime
 from itertools import combinations
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxplume.execution.driver import Runner
 from jaxplume.io.errors import InputError, PathLike, counted, place, quoted, warn
-from jaxplume.io.layout import MICROGRAMS, Layout, described, names
-from jaxplume.io.monitors import read_monitors
-from jaxplume.io.netcdf import to_dataset
+from jaxplume.io.results.layout import MICROGRAMS, Layout, described, names
+from jaxplume.io.series.measurements import read_monitors
+from jaxplume.io.text.in_memory import TableLike, as_file
+from jaxplume.job.job import Job, checked_job
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
-from jaxplume.study.driver import Runner
-from jaxplume.study.job import Job, checked_job
+from jaxplume.study.delivery import Out, delivery_of
 from jaxplume.study.regression import LEVEL, Estimate, regress
 from jaxplume.study.run import computed
 
@@ -31,10 +32,14 @@ def invert(
     sources: Sources,
     receptors: Receptors,
     met: Weather,
-    monitors: PathLike,
+    monitors: TableLike,
     *,
     model: Model | None = None,
     method: str = "fast",
+    time_factors: TableLike | None = None,
+    local_time: str | None = None,
+    out: Out = None,
+    scheduler: Any = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
     """A factor on each group's emissions, and a constant background, from hourly readings.
@@ -42,20 +47,22 @@ def invert(
     The other arguments are those of `run`.
 
     Args:
-        monitors: A CSV file with `time,name,concentration`. Each name is a receptor's.
+        monitors: A table with the columns `time`, `name` and `concentration`. Each name is that of a receptor.
 
     Returns:
-        `factor(group)` and `background`, each with `_lower` and `_upper` ends of a 90 % interval, and
+        A Dataset with `factor(group)` and `background`, the `_lower` and `_upper` ends of their 90 % intervals, and
         `determined(group)`. Groups that cannot be told apart also get an `InputWarning`.
 
     Raises:
-        InputError: With the file, the line and the cure.
+        InputError: If the readings are faulty or too few.
     """
-    job = checked_job(model, sources, receptors, met, method)
-    return to_dataset(inversion_layout(job, monitors, Runner(progress=progress)))
+    delivery = delivery_of(out, (".nc", ".csv"), scheduler, progress, monitors, time_factors)
+    job = checked_job(model, sources, receptors, met, method, delivery.names).in_time(time_factors, local_time)
+    table = as_file(monitors, "monitors")
+    return delivery.deliver(job, delivery.table_outputs(), lambda _: _estimated(job, table, delivery.runner))
 
 
-def inversion_layout(job: Job, monitors: PathLike, runner: Runner) -> Layout:
+def _estimated(job: Job, monitors: PathLike, runner: Runner) -> Layout:
     """Only the receptors that have readings are computed."""
     if job.receptors.name is None or job.stamps is None:
         raise InputError(
@@ -115,16 +122,6 @@ def inversion_layout(job: Job, monitors: PathLike, runner: Runner) -> Layout:
     variables["rms_error"] = described((), np.array(error), "root mean square error of the fit", MICROGRAMS)
     more = {"level": LEVEL, "independent": "days" if by_day else "hours", **counts}
     return Layout(job.attributes("Emissions estimated from monitors") | more, variables)
-
-
-def inversion_text(layout: Layout) -> str:
-    """The estimates and their intervals, for a terminal."""
-    values = {name: variable.values for name, variable in layout.variables.items()}
-    rows = [*zip(values["group"], *(values[f"factor{end}"] for end in ("", "_lower", "_upper")), strict=True)]
-    rows.append(("background [ug/m3]", *(values[f"background{end}"] for end in ("", "_lower", "_upper"))))
-    width = max(len(row[0]) for row in rows)
-    lines = [f"{name:{width}}  {value:9.3g}  {lower:.3g} to {upper:.3g}" for name, value, lower, upper in rows]
-    return "\n".join([f"{'':{width}}  {'estimate':>9}  {100 * LEVEL:g} % interval", *lines])
 
 
 def _told_apart(estimate: Estimate, labels: list[str], where: str) -> np.ndarray:

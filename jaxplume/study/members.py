@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxplume.integrate.devices import in_threads, local_devices, on_all_devices, sharded
-from jaxplume.integrate.loops import even_size
-from jaxplume.integrate.preparation import Outline
-from jaxplume.integrate.scene import Scene
+from jaxplume.execution.storage import State, Storage
+from jaxplume.execution.workload import ReceptorBlock, Workload
+from jaxplume.integrate.scenes.preparation import ScenePlan
+from jaxplume.integrate.scenes.scene import Scene
 from jaxplume.io.errors import InputError
-from jaxplume.physics.pytree import as_floats
-from jaxplume.study.job import Job
-from jaxplume.study.keeping import Keeper, State
+from jaxplume.job.job import Job
+from jaxplume.runtime.devices import in_threads, local_devices, on_all_devices, sharded
+from jaxplume.runtime.loops import even_size
+from jaxplume.runtime.pytree import as_floats
 from jaxplume.study.variation import group_factors, member_means, quantities, stretch
-from jaxplume.study.work import Part, Work
 
 Table = Mapping[str, np.ndarray]
 """A column for each varied quantity, and a row for each member."""
@@ -32,7 +32,7 @@ _SIDE_BY_SIDE = {"cpu": 1, "gpu": 8, "tpu": 8}
 """Members in one `vmap`. On a CPU it would only spoil the caches."""
 
 
-class MemberWork(Work):
+class MemberWorkload(Workload):
     """Period means with the axes (member, receptor). With `directions`, a last axis adds the derivative along each."""
 
     def __init__(self, job: Job, members: Table, directions: Table | None = None, memory: float = MEMORY) -> None:
@@ -45,12 +45,10 @@ class MemberWork(Work):
         self.row_values = len(self._tables)
         self._repeats = len(np.unique(self._physics(self.order), axis=0))
 
-    def outline(self, part: Part) -> Outline:
+    def plan(self, part: ReceptorBlock) -> ScenePlan:
         members = self._tables[0]
         varied = any(np.any(members.get(f"{name}_factor", 1) != 1) for name in _SHAPING)
-        return self.job.outline(
-            part.receptors, True, self._repeats, any_other=varied, stretch=stretch(self.job, members)
-        )
+        return self.job.plan(part.receptors, True, self._repeats, any_other=varied, stretch=stretch(self.job, members))
 
     def values(self, scene: Scene, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Members that differ only in their emissions share their means."""
@@ -108,16 +106,16 @@ def _cores() -> int:
     return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 16)
 
 
-class MemberTally:
+class MemberAccumulator:
     """Keeps every member's values, in `values`."""
 
     numbers = 1
 
-    def __init__(self, work: MemberWork) -> None:
+    def __init__(self, work: MemberWorkload) -> None:
         self._shape = (len(work.order), len(work.job.receptors), *[2] * (work.row_values - 1))
 
-    def open(self, keeper: Keeper) -> None:
-        self.values = keeper.array("concentration", ("member", "receptor", "order")[: len(self._shape)], self._shape)
+    def open(self, storage: Storage) -> None:
+        self.values = storage.array("concentration", ("member", "receptor", "order")[: len(self._shape)], self._shape)
 
     def fresh(self, receptors: slice) -> State:
         return {}

@@ -1,30 +1,32 @@
 """A whole job, from records to labelled results."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxplume.io.background import Background
-from jaxplume.io.errors import InputError, PathLike
-from jaxplume.io.layout import MICROGRAMS, described, run_layout
-from jaxplume.io.netcdf import to_dataset
-from jaxplume.io.result import Average, Result
+from jaxplume.execution.driver import Runner, drive
+from jaxplume.execution.hours import HourWorkload
+from jaxplume.execution.storage import State, Storage
+from jaxplume.io.errors import InputError, listing_warnings
+from jaxplume.io.results.layout import MICROGRAMS, described, run_layout
+from jaxplume.io.results.result import Average, Result
+from jaxplume.io.text.in_memory import TableLike
+from jaxplume.job.job import Job, checked_job
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
-from jaxplume.study.driver import Runner, drive
-from jaxplume.study.extremes import DAY_HOURS, Extremes, Wanted
-from jaxplume.study.hours import HourWork
-from jaxplume.study.job import Job, checked_job
-from jaxplume.study.keeping import Keeper, State
-from jaxplume.study.means import Means
-from jaxplume.study.periods import periods_of
-from jaxplume.study.totals import Chemistry, Total
+from jaxplume.reporting.extremes import DAY_HOURS, ExtremeOptions, Extremes
+from jaxplume.reporting.means import Means, periods_of
+from jaxplume.reporting.totals import Chemistry, Total, with_total
+from jaxplume.study.delivery import Out, delivery_of
+from jaxplume.study.run_outputs import run_outputs
 
 if TYPE_CHECKING:
     import xarray
 
+_KINDS = (".nc", ".csv", ".zarr", ".gpkg", ".tif", ".tiff", ".png", ".html")
 _MOST_SUMS = 32
 """With more profiles of time factors, their sums take longer than the hours."""
 
@@ -37,74 +39,83 @@ def run(
     model: Model | None = None,
     method: str = "fast",
     average: Average = "hour",
-    time_factors: PathLike | None = None,
+    time_factors: TableLike | None = None,
     local_time: str | None = None,
-    background: Background | None = None,
+    background: TableLike | None = None,
     no2: Chemistry | None = None,
     percentiles: Sequence[float] = (),
     ranks: Sequence[int] = (),
     hour_limits: Sequence[float] = (),
     day_limits: Sequence[float] = (),
     day_hours: int = DAY_HOURS,
+    out: Out = None,
+    scheduler: Any = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
     """Concentrations for a job of any size, computed in blocks of bounded memory.
 
     Args:
-        sources: Roads or points.
-        receptors: Where to compute.
+        sources: The roads, points or stacks.
+        receptors: The places at which to compute.
         met: The weather. Calm and missing hours are NaN, and are left out of means.
-        model: With its constants. By default `NearSurface()`.
-        method: "fast", "exact", or for roads "horst-venkatram" or "briant".
-        average: "hour", "day" or "period".
-        time_factors: A table of factors on the emissions: by hour, weekday and month, or an hourly series.
-        local_time: The time zone of those hours of the day, if it is not the weather's.
-        background: [micrograms/m3]: a number or an hourly table. For `Photostationary`, a table or a mapping
-            with "nox", "no2" and "ozone".
-        no2: `Arm2()` or `Photostationary(primary_share)`, to convert each hour's NOx.
-        percentiles: Of the total's hours, such as 99.8.
-        ranks: Which of the highest hours and days to find, such as 1 and 19.
-        hour_limits: Count the hours above each of these [micrograms/m3].
-        day_limits: Count the days above each of these [micrograms/m3].
-        day_hours: A day with fewer usable hours is neither ranked nor counted.
-        progress: Whether to show a bar.
+        model: The model, with its constants. By default it is `NearSurface()`.
+        method: "fast" or "exact". Roads also take "horst-venkatram" and "briant".
+        average: The time over which to take means: "hour", "day" or "period".
+        time_factors: Factors on the emissions. Give a table by hour, weekday and month, or an hourly table. Or give a
+            factor for each row of the weather, as an array with the axes (time) or (time, group), or as a mapping
+            from groups to arrays.
+        local_time: The time zone of the factors' hours of the day, if it is not the weather's.
+        background: The background [micrograms/m3], as a number, an array with one for each row of the weather, or
+            an hourly table. `Photostationary` needs a table or a mapping with "nox", "no2" and "ozone".
+        no2: `Arm2()` or `Photostationary(primary_share)` converts each hour's NOx to NO2.
+        percentiles: The percentiles of the hours to report, such as 99.8.
+        ranks: The ranks of the highest hours and days to report, such as 1 and 19.
+        hour_limits: The hours above each of these concentrations [micrograms/m3] are counted.
+        day_limits: The days above each of these concentrations [micrograms/m3] are counted.
+        day_hours: A day with fewer usable hours than this is neither ranked nor counted.
+        out: One or several files to write, as for `jaxplume run --out`. A job that is interrupted then resumes when
+            it is called again. The result is read as it is needed from a `.zarr` or `.nc` among them.
+        scheduler: A Dask client, or the address of a scheduler, on whose workers to compute.
+        progress: Whether to show a progress bar.
 
     Returns:
-        `concentration(time, receptor, group)` [micrograms/m3] from the sources, and `hours_used(time)`. With a
-        background or `no2`, also `total` or `no2`, and its parts `_sources` and `_background`. The attributes hold
+        A Dataset with `concentration(time, receptor, group)` [micrograms/m3] from the sources, and `hours_used(time)`.
+        A background or `no2` adds `total` or `no2`, with its parts `_sources` and `_background`. The attributes hold
         the constants, the method, and the counts of usable, calm and missing hours.
 
     Raises:
         InputError: If a value is impossible, or no hour is usable.
     """
-    job = checked_job(model, sources, receptors, met, method).in_time(time_factors, local_time)
-    job, total = with_total(job, background, no2)
-    wanted = Wanted(percentiles, ranks, hour_limits, day_limits, day_hours)
-    return to_dataset(run_layout(computed(job, [average], Runner(progress=progress), total, wanted)[average]))
-
-
-def with_total(job: Job, background: Background | None, no2: Chemistry | None) -> tuple[Job, Total | None]:
-    """Hours that lack what the total needs become missing."""
-    if background is None and no2 is None:
-        return job, None
-    total = Total(job, background, no2)
-    return job.without(total.gaps), total
+    delivery = delivery_of(out, _KINDS, scheduler, progress, time_factors, background)
+    with listing_warnings() as warnings:
+        job = checked_job(model, sources, receptors, met, method, delivery.names).in_time(time_factors, local_time)
+        job, total = with_total(job, background, no2)
+        if total is not None and "solar_radiation" in total.attributes:
+            delivery.runner.say(f"The solar radiation is {total.attributes['solar_radiation']}.")
+        wanted = ExtremeOptions(percentiles, ranks, hour_limits, day_limits, day_hours)
+        outputs, averages = run_outputs(job, delivery, average, warnings)
+        compute = partial(computed, job, averages, total=total, wanted=wanted)
+        return delivery.deliver(job, outputs, compute, lambda results: run_layout(results[averages[0]]))
 
 
 def computed(
-    job: Job, averages: Sequence[Average], runner: Runner, total: Total | None = None, wanted: Wanted | None = None
+    job: Job,
+    averages: Sequence[Average],
+    runner: Runner,
+    total: Total | None = None,
+    wanted: ExtremeOptions | None = None,
 ) -> dict[Average, Result]:
     """A result for each of the `averages`, from one pass over the hours. A Zarr store holds the first."""
-    tally = _RunTally(job, averages, total, Extremes(job, wanted) if wanted else None)
+    accumulator = _RunAccumulator(job, averages, total, Extremes(job, wanted) if wanted else None)
     summed = list(averages) == ["period"] and not wanted and (total is None or total.linear)
     summed = summed and job.profiles()[0].shape[1] <= _MOST_SUMS
-    work = HourWork(job, summed, in_order=runner.keeper.in_order and averages[0] == "hour")
+    work = HourWorkload(job, summed, in_order=runner.storage.in_order and averages[0] == "hour")
     choices = [*([total.attributes, total.columns] if total else []), *([wanted] if wanted else [])]
-    drive(work, tally, runner, "run", averages, *choices)
-    return {average: tally.result(average) for average in averages}
+    drive(work, accumulator, runner, "run", averages, *choices)
+    return {average: accumulator.result(average) for average in averages}
 
 
-class _RunTally:
+class _RunAccumulator:
     def __init__(self, job: Job, averages: Sequence[Average], total: Total | None, extremes: Extremes | None) -> None:
         self._job, self._total, self._extremes = job, total, extremes
         sizes = {"concentration": {"receptor": len(job.receptors), "group": len(job.sources.groups)}}
@@ -120,9 +131,9 @@ class _RunTally:
         self._parts: list[Any] = [*self._means.values(), *([extremes] if extremes else [])]
         self.numbers = sum(part.numbers for part in self._parts)
 
-    def open(self, keeper: Keeper) -> None:
+    def open(self, storage: Storage) -> None:
         for part in self._parts:
-            part.open(keeper)
+            part.open(storage)
 
     def fresh(self, receptors: slice) -> State:
         return {name: values for part in self._parts for name, values in part.fresh(receptors).items()}

@@ -8,8 +8,8 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from jaxplume.io.errors import InputError, quoted
-from jaxplume.io.fit_uncertainty import Doubt
-from jaxplume.io.numbers import parse_number
+from jaxplume.io.models.fit_uncertainty import FitUncertainty
+from jaxplume.io.text.numbers import parse_number
 from jaxplume.physics.model import Model
 
 Sampler: TypeAlias = Literal["random", "sobol"]
@@ -76,7 +76,7 @@ def shares(count: int, columns: int, sampler: Sampler, seed: int) -> np.ndarray:
 
 
 def drawn(
-    vary: Mapping[str, Distribution], fit: tuple[Model, Doubt] | None, count: int, sampler: Sampler, seed: int
+    vary: Mapping[str, Distribution], fit: tuple[Model, FitUncertainty] | None, count: int, sampler: Sampler, seed: int
 ) -> dict[str, np.ndarray]:
     """Independent quantities, and the free constants of a fit together."""
     points = shares(count, len(vary) + (len(fit[1].free) if fit else 0), sampler, seed)

@@ -1,38 +1,30 @@
 """Which input matters most: elasticities, the shares of single sources, and global measures."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxplume.io.errors import InputError, quoted
-from jaxplume.io.layout import MICROGRAMS, Layout, Variable, at_receptors, described, names, numbered
-from jaxplume.io.netcdf import to_dataset
+from jaxplume.execution.driver import Runner, drive
+from jaxplume.io.errors import InputError, quoted, spelled
+from jaxplume.io.models.samples import require_known
+from jaxplume.io.results.layout import MICROGRAMS, Layout, Variable, at_receptors, described, names, numbered
+from jaxplume.io.text.in_memory import TableLike
+from jaxplume.job.job import Job, checked_job
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
-from jaxplume.study.driver import Runner, drive
-from jaxplume.study.job import Job, checked_job
-from jaxplume.study.members import MemberTally, MemberWork, Table
+from jaxplume.study.delivery import Out, delivery_of
+from jaxplume.study.members import MemberAccumulator, MemberWorkload, Table
 from jaxplume.study.sampling import Distribution, distribution, shares
-from jaxplume.study.variation import TURN, check_members, quantities, require_known
+from jaxplume.study.variation import TURN, check_members, quantities
 
 if TYPE_CHECKING:
     import xarray
 
+_TITLE = "Sensitivities of period means"
 _MOST_VALUES = 2**27
-
-
-@dataclass(frozen=True)
-class Sensitivity:
-    """The choices of `sensitivity`."""
-
-    parameters: Sequence[str] = ("constants",)
-    at: str | int | None = None
-    vary: Mapping[str, str] = field(default_factory=dict)
-    members: int = 256
-    seed: int = 0
 
 
 def sensitivity(
@@ -47,64 +39,77 @@ def sensitivity(
     seed: int = 0,
     model: Model | None = None,
     method: str = "fast",
+    time_factors: TableLike | None = None,
+    local_time: str | None = None,
+    out: Out = None,
+    scheduler: Any = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
     """Derivatives of each receptor's period mean. The other arguments are those of `run`.
 
     Args:
-        parameters: Names, or the sets "constants", "weather", "sources", "emissions" and "all".
-        at: A receptor's name, or its row from 0, at which to find every source's share.
-        vary: Distributions as for `ensemble`, over which to find global measures.
-        members: In each of Sobol's samples: a power of 2.
-        seed: Of those samples.
+        parameters: What to differentiate by. Give names, or the sets "constants", "weather", "sources", "emissions"
+            and "all".
+        at: The name of a receptor, or its row from 0, at which to find every source's share.
+        vary: Distributions as for `ensemble`, over which to find Sobol indices.
+        members: The size of each of Sobol's samples, which must be a power of 2.
+        seed: The seed of those samples.
 
     Returns:
-        `elasticity(parameter, receptor)`, the derivative of ln(mean) by ln(parameter), or by one degree of wind
-        direction. With `at`, `share(source)`. With `vary`, `sobol_first`, `sobol_total` and `derivative_bound`,
-        each by (quantity, receptor).
+        A Dataset with `elasticity(parameter, receptor)`, which is the derivative of ln(mean) by ln(parameter), or by
+        one degree of wind direction. `at` adds `share(source)`. `vary` adds `sobol_first`, `sobol_total` and
+        `derivative_bound`, each with the axes (quantity, receptor).
 
     Raises:
         InputError: If a name is unknown, or a range holds an impossible value.
     """
-    choices = Sensitivity([parameters] if isinstance(parameters, str) else parameters, at, vary or {}, members, seed)
-    job = checked_job(model, sources, receptors, met, method)
-    return to_dataset(sensitivity_layout(job, choices, Runner(progress=progress)))
+    delivery = delivery_of(out, (".nc", ".csv", ".png"), scheduler, progress, time_factors)
+    job = checked_job(model, sources, receptors, met, method, delivery.names).in_time(time_factors, local_time)
+    columns = _columns_of(job, [parameters] if isinstance(parameters, str) else parameters)
+    row = None if at is None else _receptor_row(job.receptors, at)
+    texts = vary or {}
+    spreads = {name: distribution(name, text) for name, text in texts.items()}
+    design = _sobol_design(job, spreads, members, seed) if spreads else None
+
+    def compute(_: Runner) -> Layout:
+        variables, attributes = _elasticities(job, delivery.runner, columns), job.attributes(_TITLE)
+        if row is not None:
+            variables |= _source_shares(job.at([row]))
+            attributes["share_receptor"] = row
+        if design is not None:
+            variables |= _global_measures(job, delivery.runner, spreads, design, members)
+            attributes |= {"members": members, "seed": seed}
+            attributes["distributions"] = " ".join(f"{name}={text}" for name, text in texts.items())
+        return Layout(attributes, at_receptors(job.receptors, variables))
+
+    def draw(path: Path, layout: Layout) -> None:
+        from jaxplume.plots.studies import write_tornado
+
+        write_tornado(path, layout)
+
+    return delivery.deliver(job, delivery.table_outputs(draw), compute)
 
 
-def sensitivity_layout(job: Job, choices: Sensitivity, runner: Runner) -> Layout:
-    """Check all choices, and then compute."""
-    columns = _columns_of(job, choices.parameters)
-    row = None if choices.at is None else receptor_row(job.receptors, choices.at)
-    vary = {name: distribution(name, text) for name, text in choices.vary.items()}
-    design = _sobol_design(job, vary, choices) if vary else None
+def _elasticities(job: Job, runner: Runner, columns: Mapping[str, str]) -> dict[str, Variable]:
     usual = {name: np.full(len(columns), 0.0 if name == TURN else 1.0) for name in columns.values()}
     mean, derivative = _means(job, runner, usual, dict(zip(usual, np.eye(len(usual)), strict=True))).transpose(2, 0, 1)
     meaning = "derivative of ln(period mean) by ln(parameter), or by one degree of wind direction"
-    variables = {
+    return {
         "elasticity": described(("parameter", "receptor"), _ratio(derivative, mean), meaning),
         "concentration": described(("receptor",), mean[0], "period mean from all groups", MICROGRAMS),
         "parameter": names("parameter", list(columns), "what is changed"),
     }
-    attributes = job.attributes("Sensitivities of period means")
-    if row is not None:
-        variables |= _source_shares(job.at([row]))
-        attributes["share_receptor"] = row
-    if design is not None:
-        variables |= _global_measures(job, runner, vary, design, choices.members)
-        attributes |= {"members": choices.members, "seed": choices.seed}
-        attributes["distributions"] = " ".join(f"{name}={text}" for name, text in choices.vary.items())
-    return Layout(attributes, at_receptors(job.receptors, variables))
 
 
-def receptor_row(receptors: Receptors, at: str | int) -> int:
+def _receptor_row(receptors: Receptors, at: str | int) -> int:
     """A name wins over a number."""
     rows = [row for row, name in enumerate(receptors.name or ()) if name == at]
     if not rows and str(at).isdecimal() and int(at) < len(receptors):
         rows = [int(at)]
     if len(rows) != 1:
         raise InputError(
-            f"--at: {len(rows) or 'no'} receptors are called {quoted(str(at))}. Give a name that one receptor has, "
-            f"or its row from 0 to {len(receptors) - 1}."
+            f"{spelled('--at')}: {len(rows) or 'no'} receptors are called {quoted(str(at))}. Give a name that one "
+            f"receptor has, or its row from 0 to {len(receptors) - 1}."
         )
     return rows[0]
 
@@ -119,15 +124,15 @@ def _columns_of(job: Job, words: Sequence[str]) -> dict[str, str]:
     chosen = []
     for word in words or ["constants"]:
         if word not in known:
-            require_known(word, sets, "--parameters")
+            require_known(word, sets, spelled("--parameters"))
         chosen += sets.get(word, [word])
     return {known[name].parameter: name for name in chosen}
 
 
 def _means(job: Job, runner: Runner, members: Table, directions: Table | None = None) -> np.ndarray:
-    work = MemberWork(job, members, directions)
-    drive(work, tally := MemberTally(work), runner)
-    return tally.values
+    work = MemberWorkload(job, members, directions)
+    drive(work, accumulator := MemberAccumulator(work), runner)
+    return accumulator.values
 
 
 def _ratio(values: np.ndarray, whole: np.ndarray) -> np.ndarray:
@@ -139,7 +144,7 @@ def _source_shares(job: Job) -> dict[str, Variable]:
     """At the job's only receptor."""
     (profiles, followed), hours, sources = job.profiles(), np.flatnonzero(job.good), job.sources
     weights = (followed == np.arange(profiles.shape[1])[:, None])[:, None]
-    scene = job.outline(slice(1), True).build()
+    scene = job.plan(slice(1), True).build()
     parts = np.asarray(scene.footprint(job.model, job.met[hours], weights, profiles[hours].T))
     groups = [sources.group] * len(sources) if isinstance(sources.group, str) else sources.group
     return {
@@ -149,22 +154,22 @@ def _source_shares(job: Job) -> dict[str, Variable]:
     }
 
 
-def _sobol_design(job: Job, vary: Mapping[str, Distribution], choices: Sensitivity) -> Table:
+def _sobol_design(job: Job, vary: Mapping[str, Distribution], count: int, seed: int) -> Table:
     """Saltelli's: the samples A and B, and for each quantity A with that column from B."""
-    count, size = choices.members, len(vary)
+    size = len(vary)
     for name in vary:
-        require_known(name, quantities(job), "--vary")
+        require_known(name, quantities(job), spelled("--vary"))
     if count < 8 or count & (count - 1):
-        raise InputError(f"--members is {count}. Sobol indices need a power of 2 from 8 up, such as 256.")
+        raise InputError(f"{spelled('--members')} is {count}. Sobol indices need a power of 2 from 8 up, such as 256.")
     if count * (size + 2) * len(job.receptors) > _MOST_VALUES:
         raise InputError(
             f"Sobol indices hold {count * (size + 2):,} means for each receptor, and at most {_MOST_VALUES:,} in all. "
             "Give fewer receptors, quantities or members."
         )
-    first, second = np.split(shares(count, 2 * size, "sobol", choices.seed), 2, axis=1)
+    first, second = np.split(shares(count, 2 * size, "sobol", seed), 2, axis=1)
     points = np.vstack([first, second, *(np.where(column, second, first) for column in np.eye(size))])
     design = {name: spread.at(points[:, index]) for index, (name, spread) in enumerate(vary.items())}
-    check_members(job, design, lambda row: "A member that --vary gives")
+    check_members(job, design, lambda row: f"A member that {spelled('--vary')} gives")
     return design
 
 

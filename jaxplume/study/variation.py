@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.scene import Scene
-from jaxplume.io.errors import InputError, quoted
+from jaxplume.integrate.scenes.scene import Scene
+from jaxplume.io.errors import InputError
+from jaxplume.job.job import Job
 from jaxplume.physics.model import Model
-from jaxplume.physics.pytree import Numbers
 from jaxplume.physics.site import Roads
 from jaxplume.physics.stack.model import STACK_FIELDS, Aermod
 from jaxplume.physics.stack.profiles import TOP
 from jaxplume.physics.surface_layer import crosswind_turbulence
 from jaxplume.physics.weather import Weather
-from jaxplume.study.job import Job
+from jaxplume.runtime.pytree import Numbers
 
 TURN = "wind_direction_offset"
 HEIGHTS = ("height", "sigma_z0", "receptor_height")
@@ -56,13 +56,6 @@ def quantities(job: Job) -> dict[str, Quantity]:
         **{name: Quantity(name, "constants", float(value)) for name, value in model.leaves().items()},
         TURN: Quantity("wind_direction", "weather", 0.0),
     }
-
-
-def require_known(name: str, known: Mapping[str, Any], where: str) -> None:
-    """Refuse a name that is not among the `known`."""
-    if name not in known:
-        listed = ", ".join(list(known)[:50]) + " and more groups" * (len(known) > 50)
-        raise InputError(f"{where}: this job has nothing called {quoted(name)} to vary. Choose from: {listed}.")
 
 
 def check_members(job: Job, members: Mapping[str, np.ndarray], named: Callable[[int], str]) -> None:

@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.loops import at_hand, fold, when, zeros
 from jaxplume.integrate.matrices.grid import (
     COLUMNS,
     DEGREES,
@@ -35,12 +34,13 @@ from jaxplume.integrate.matrices.grid import (
     smooth_step,
 )
 from jaxplume.integrate.matrices.modes import last_mode
-from jaxplume.integrate.steps import step
 from jaxplume.integrate.wind_table import WindTable, lagrange_weights
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import MIN_DISTANCE, has_meander, has_plume, plume_term
-from jaxplume.physics.pytree import Numbers, Pytree
 from jaxplume.physics.surface_layer import SurfaceLayer
+from jaxplume.runtime.loops import at_hand, fold, when, zeros
+from jaxplume.runtime.pytree import Numbers, Pytree
+from jaxplume.runtime.steps import step
 
 BINS_PER_MODE = 3
 

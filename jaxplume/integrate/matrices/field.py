@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.loops import fold, pick, when, zeros
 from jaxplume.integrate.matrices.grid import COLUMNS, TILES, Links, Rings, phases
 from jaxplume.integrate.matrices.ranges import Term
 from jaxplume.integrate.matrices.spreading import Spreading, basis_of
 from jaxplume.integrate.part import Factors, Part, Tables
-from jaxplume.integrate.steps import step
 from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.pytree import Numbers, static
 from jaxplume.physics.surface_layer import SurfaceLayer
+from jaxplume.runtime.loops import fold, pick, when, zeros
+from jaxplume.runtime.pytree import Numbers, static
+from jaxplume.runtime.steps import step
 
 
 class Matrix(NamedTuple):

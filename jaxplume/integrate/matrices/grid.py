@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.steps import step
 from jaxplume.physics.coupling import PlumeState
-from jaxplume.physics.pytree import Numbers, Pytree
+from jaxplume.runtime.pytree import Numbers, Pytree
+from jaxplume.runtime.steps import step
 
 RINGS = 16
 """In a zone, even in ln r, the first and last on its edges."""

@@ -5,12 +5,12 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.matrices.grid import MAX_MODES, MODE_BLOCK, Rings, Zone
-from jaxplume.integrate.steps import step
 from jaxplume.physics.coupling import PlumeState, Release, solve_state
 from jaxplume.physics.model import PlumeModel, air_of
 from jaxplume.physics.plume import MIN_DISTANCE
-from jaxplume.physics.pytree import as_floats
 from jaxplume.physics.weather import Weather
+from jaxplume.runtime.pytree import as_floats
+from jaxplume.runtime.steps import step
 
 MODES_PER_OPENING = 5.2
 """A plume that is sigma_y / r radians wide uses this many modes, divided by that angle."""

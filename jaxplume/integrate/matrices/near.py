@@ -20,7 +20,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.loops import at_hand, pick, when
 from jaxplume.integrate.matrices.grid import (
     COLUMNS,
     DEGREES,
@@ -35,12 +34,13 @@ from jaxplume.integrate.matrices.grid import (
     ring_polynomials,
 )
 from jaxplume.integrate.matrices.modes import MODES_PER_OPENING
-from jaxplume.integrate.steps import step
 from jaxplume.integrate.wind_table import WindTable, lagrange_weights
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import MIN_DISTANCE, has_plume
-from jaxplume.physics.pytree import Numbers, Pytree
 from jaxplume.physics.surface_layer import SurfaceLayer
+from jaxplume.runtime.loops import at_hand, pick, when
+from jaxplume.runtime.pytree import Numbers, Pytree
+from jaxplume.runtime.steps import step
 
 _OPENINGS = TILES - 1
 _NARROWEST, _WIDEST = 0.032, 2.5

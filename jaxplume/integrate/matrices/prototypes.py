@@ -19,13 +19,13 @@ from jax import Array
 from jaxplume.integrate.geometry import Network
 from jaxplume.integrate.matrices.grid import Zone
 from jaxplume.integrate.matrices.trial_hours import SAMPLE, any_weather, samples_of, usable_hours
-from jaxplume.integrate.steps import step
 from jaxplume.physics.coupling import PlumeState, Release, solve_state
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import MIN_DISTANCE, meander_term, plume_term
-from jaxplume.physics.pytree import as_floats
 from jaxplume.physics.surface_layer import WIND_FLOOR
 from jaxplume.physics.weather import Weather
+from jaxplume.runtime.pytree import as_floats
+from jaxplume.runtime.steps import step
 
 _WORST, _TYPICAL = 0.02, 0.003
 """A mix may miss a candidate by this much in the worst case of the sample, and by this much as a root mean square."""

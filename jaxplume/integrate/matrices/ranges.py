@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.matrices.grid import RATIO, Zone
-from jaxplume.physics.pytree import Numbers, is_traced
+from jaxplume.runtime.pytree import Numbers
+from jaxplume.runtime.tracing import is_traced
 
 Term = Literal["far", "near plume", "near meander"]
 """What a matrix holds: all that lies beyond each link's near radius, or one of the two terms within it."""

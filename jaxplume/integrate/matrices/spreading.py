@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.geometry import Network, Pairs
-from jaxplume.integrate.loops import at_hand, fold, joined, row_of, when, zeros
 from jaxplume.integrate.matrices import far, near
 from jaxplume.integrate.matrices.grid import RATIO, RING_STEP, Links, Rings, Stretches, Zone
 from jaxplume.integrate.matrices.prototypes import Prototypes
 from jaxplume.integrate.matrices.ranges import Ranges, Term
-from jaxplume.integrate.steps import driven
-from jaxplume.physics.pytree import Numbers, Pytree, as_floats, static
+from jaxplume.runtime.loops import at_hand, fold, joined, row_of, when, zeros
+from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
+from jaxplume.runtime.steps import driven
 
 _NEAR_STEP = 5.8
 """A stretch of the near plume is this long, times its distance, over the number of modes."""

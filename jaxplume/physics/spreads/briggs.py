@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.pytree import Numbers, static
 from jaxplume.physics.surface_layer import SurfaceLayer, wind_speed
 from jaxplume.physics.weather import Weather
+from jaxplume.runtime.pytree import Numbers, static
 
 _LOWEST = 2.0
 _LEAST_WIND = 0.5

@@ -6,17 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.pytree import Numbers
 from jaxplume.physics.surface_layer import NO_LID, SurfaceLayer
+from jaxplume.runtime.pytree import Numbers
 
 
 class Earlier(PlumeModel):
     """The earlier spreads in the coupled framework. The paper gives their constants no names; these are ours.
 
     Attributes:
-        a: Vertical growth in neutral air.
-        b_s: Its damping in stable air.
-        b_u: Its boost in unstable air.
+        a: The rate of vertical growth in neutral air.
+        b_s: How much stable air slows the vertical growth.
+        b_u: How much unstable air speeds up the vertical growth.
         c: Lateral growth near the source.
         d: Its damping with travel time.
     """

@@ -4,20 +4,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.pytree import Numbers
 from jaxplume.physics.surface_layer import SurfaceLayer
+from jaxplume.runtime.pytree import Numbers
 
 
 class NearSurface(PlumeModel):
     """The near-surface spreads. The defaults are those of the paper's equations 30 and 31, and of R-LINE.
 
     Attributes:
-        a: Vertical growth in neutral air.
-        b_s: Its damping in stable air.
-        b_u: Its boost in unstable air.
-        c: Lateral over vertical growth in neutral air.
-        d_s: The lateral boost in stable air.
-        d_u: The lateral damping in unstable air.
+        a: The rate of vertical growth in neutral air.
+        b_s: How much stable air slows the vertical growth.
+        b_u: How much unstable air speeds up the vertical growth.
+        c: The ratio of lateral to vertical growth in neutral air, in units of sigma_v over u*.
+        d_s: How much stable air raises that ratio.
+        d_u: How much unstable air lowers that ratio.
     """
 
     a: Numbers = 0.57

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxplume.physics.model import Spot
-from jaxplume.physics.pytree import Numbers
 from jaxplume.physics.stack import section
 from jaxplume.physics.stack.hours import Hours
 from jaxplume.physics.stack.profiles import GRAVITY, Air, Column
 from jaxplume.physics.stack.section import Section
 from jaxplume.physics.stack.source import StackTop, power
+from jaxplume.runtime.pytree import Numbers
 
 
 class MixedLayer(NamedTuple):

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxplume.physics.pytree import Numbers, Pytree
 from jaxplume.physics.weather import Weather
+from jaxplume.runtime.pytree import Numbers, Pytree
 
 NEEDED = (
     "temperature",

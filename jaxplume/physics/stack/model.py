@@ -11,7 +11,6 @@ from jax import Array
 from jaxplume.physics.coupling import gaussian
 from jaxplume.physics.model import PointModel, Spot
 from jaxplume.physics.plume import MIN_DISTANCE, held_radius, wind_frame
-from jaxplume.physics.pytree import Numbers, Pytree
 from jaxplume.physics.stack import hours as screening
 from jaxplume.physics.stack.convective import MixedLayer, convective_section, mixed_layer
 from jaxplume.physics.stack.hours import Hours
@@ -20,6 +19,7 @@ from jaxplume.physics.stack.section import Section
 from jaxplume.physics.stack.source import StackTop, stack_top
 from jaxplume.physics.stack.stable import FinalRise, final_rise, stable_section
 from jaxplume.physics.weather import Weather
+from jaxplume.runtime.pytree import Numbers, Pytree
 
 STACK_FIELDS = ("exit_temperature", "exit_velocity", "diameter")
 
@@ -53,7 +53,7 @@ class Aermod(PointModel):
     """Stacks as AERMOD 24142 computes them by default in open country. It is no regulatory AERMOD.
 
     Attributes:
-        entrainment: The beta of the buoyant rise.
+        entrainment: The coefficient of entrainment in the buoyant rise.
         skewness: The third moment of the vertical velocity, over w* cubed.
         draft_ratio: The spread of updrafts, and of downdrafts, over their mean speed.
     """

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxplume.physics.pytree import Numbers
 from jaxplume.physics.stack.hours import Hours
 from jaxplume.physics.surface_layer import KARMAN, psi
+from jaxplume.runtime.pytree import Numbers
 
 GRAVITY = 9.80616
 DRY_LAPSE_RATE = 0.00977

@@ -9,9 +9,9 @@ from jax.scipy.special import erfc
 
 from jaxplume.physics.coupling import gaussian
 from jaxplume.physics.model import Spot
-from jaxplume.physics.pytree import Numbers, Pytree
 from jaxplume.physics.stack.profiles import Air
 from jaxplume.physics.stack.source import power
+from jaxplume.runtime.pytree import Numbers, Pytree
 
 EDGE = 2.15
 """A plume reaches this many standard deviations from its centre."""

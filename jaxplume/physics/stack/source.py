@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxplume.physics.model import Spot
-from jaxplume.physics.pytree import Numbers, Pytree
 from jaxplume.physics.stack.profiles import DRY_LAPSE_RATE, GRAVITY, Air, Column
+from jaxplume.runtime.pytree import Numbers, Pytree
 
 
 class StackTop(Pytree):

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxplume.physics.model import Spot
-from jaxplume.physics.pytree import Numbers
 from jaxplume.physics.stack import section
 from jaxplume.physics.stack.hours import Hours
 from jaxplume.physics.stack.profiles import GRAVITY, LEAST_WIND, Air, Column
 from jaxplume.physics.stack.section import Section
 from jaxplume.physics.stack.source import StackTop, power
+from jaxplume.runtime.pytree import Numbers
 
 _DAMPING = 0.7
 """The plume oscillates at this share of the buoyancy frequency."""

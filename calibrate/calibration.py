@@ -1,0 +1,200 @@
+"""A whole calibration: the fit, its uncertainty and its cross-validation."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+from calibrate.campaigns.campaign import joined, leave_out, usable_rows
+from calibrate.campaigns.reading import Campaigns, as_campaigns
+from calibrate.fitting import bayes, uncertainty, validation
+from calibrate.fitting.design import design_of
+from calibrate.fitting.objective import Problem, Sample, linearise
+from calibrate.fitting.outcome import Outcome
+from calibrate.fitting.settings import Settings
+from calibrate.fitting.solver import solve, whitening
+from jaxplume.io.atomic import staged
+from jaxplume.io.errors import InputError, PathLike, place
+from jaxplume.io.models.constants import load_model
+from jaxplume.job.value_checks import check_constants
+from jaxplume.physics.model import Model
+from jaxplume.runtime.pytree import as_floats
+
+FILES = ("fit.json", "report.html")
+
+
+class Fit(Outcome):
+    """What `fit` found.
+
+    Attributes:
+        model: The model with the fitted constants, ready for `jaxplume.run`.
+        converged: Whether the fit reached a minimum.
+        steps: The number of gradients that it took.
+        uncertainty: The result of "sandwich", and of "bootstrap" and "nuts" if they were asked for. Each has
+            `intervals`, `covariance`, `draws` and `diagnostics`.
+        observations: All rows, as from `predict`, with their `weight` and `status`.
+    """
+
+    def save(self, folder: PathLike) -> None:
+        """Write `fit.json` and `report.html` into the `folder`."""
+        with staged([Path(folder, name) for name in FILES]) as drafts:
+            write_files(self, drafts)
+
+
+def write_files(result: Fit, paths: list[Path]) -> None:
+    """Write the contents of `FILES` to these `paths`."""
+    from calibrate.reports.fit_file import fit_json
+    from calibrate.reports.pages import fit_report
+
+    for path, text in zip(paths, (fit_json(result), fit_report(result)), strict=True):
+        path.write_text(text, encoding="utf-8")
+
+
+def fit(
+    campaigns: Campaigns = None,
+    *,
+    model: Model | None = None,
+    free: Sequence[str] | None = None,
+    priors: Mapping[str, tuple[float, float]] | None = None,
+    weights: Mapping[str, float] | None = None,
+    loss: str = "squared",
+    quantities: Sequence[str] | None = None,
+    drop_flagged: bool = False,
+    bootstrap: int = 0,
+    nuts: int = 0,
+    cross_validate: Sequence[str] = (),
+    seed: int = 0,
+    max_steps: int = 300,
+    progress: bool = True,
+) -> Fit:
+    """Fit constants to the logarithms of predicted over observed, in float64.
+
+    Args:
+        campaigns: Campaigns, or their folders or names. By default they are Prairie Grass and Idaho Falls.
+        model: The family of spreads, with the constants to start from. By default it is `NearSurface()`.
+        free: The constants to fit. By default all are fitted.
+        priors: A log-normal prior for some constants, as its centre and the factor of one standard deviation.
+        weights: Weights by campaign, by quantity, or by "campaign:quantity". Those that apply to a row multiply.
+        loss: "squared", or "huber", which limits the pull of outliers.
+        quantities: The quantities to fit. By default all are fitted.
+        drop_flagged: Whether to leave out the observations that have a flag.
+        bootstrap: The number of refits to runs that are drawn with replacement.
+        nuts: The number of draws from the posterior. It needs the extra `bayes`.
+        cross_validate: What to leave out in turn: "run", "campaign" or both.
+        seed: The seed of the bootstrap and of NUTS.
+        max_steps: The greatest number of gradients in one fit.
+        progress: Whether to show progress bars.
+
+    Raises:
+        InputError: If the data or the choices cannot be used.
+    """
+    model = load_model() if model is None else model
+    check_constants(model)
+    start = {name: float(value) for name, value in model.leaves().items()}
+    settings = Settings(
+        start=start,
+        free=tuple(start) if free is None else _words(free),
+        priors=dict(priors or {}),
+        weights=dict(weights or {}),
+        loss=loss,
+        quantities=_words(quantities or ()),
+        drop_flagged=drop_flagged,
+        bootstrap=bootstrap,
+        nuts=nuts,
+        cross_validate=_words(cross_validate),
+        seed=seed,
+        max_steps=max_steps,
+    )
+    if nuts:
+        bayes.require_blackjax()
+    loaded = as_campaigns(campaigns)
+    table = joined(loaded, settings.quantities, drop_flagged)
+    table["weight"] = settings.row_weights(table)
+    leave_out(table, table["weight"] == 0, "weight of zero")
+    rows = usable_rows(table)
+    folds = {"run": _numbered(rows, "campaign", "cluster"), "campaign": _numbered(rows, "campaign")}
+    for name in {*settings.cross_validate, *(["run"] if bootstrap else [])}:
+        if len(folds[name][1]) < 2:
+            raise InputError(f"Leaving out or drawing a {name} needs two of them. Add one, or turn that off.")
+    with jax.enable_x64():
+        return Fit(tuple(loaded), settings, table, **_fit_rows(model, rows, settings, folds, progress))
+
+
+def problem_of(model: Model, rows: pd.DataFrame, settings: Settings) -> tuple[Problem, Sample]:
+    """The arrays of a fit to `rows`. Call it with float64 enabled."""
+    centre, precision = settings.prior_arrays()
+    design = design_of(rows, model)
+    problem = Problem(as_floats(model), design, precision, free=settings.free, loss=settings.loss)
+    return problem, Sample(np.log(rows["observed"].to_numpy()), rows["weight"].to_numpy(), centre)
+
+
+def _fit_rows(
+    model: Model,
+    rows: pd.DataFrame,
+    settings: Settings,
+    folds: dict[str, tuple[np.ndarray, list[str]]],
+    progress: bool,
+) -> dict:
+    problem, sample = problem_of(model, rows, settings)
+    start, steps = np.log([settings.start[name] for name in settings.free]), settings.max_steps
+    before = linearise(problem, sample, start)
+    _require_reachable(rows, before.residuals)
+    theta, _, count = (part[0] for part in solve(problem, [sample], start, whitening(problem, sample, before), steps))
+    # Finish with the nodes of lines placed for the fitted plume.
+    problem = problem.replace(design=design_of(rows, problem.model_at(theta)))
+    basis = whitening(problem, sample, linearise(problem, sample, theta))
+    theta, converged, more = (part[0] for part in solve(problem, [sample], theta, basis, max(steps - int(count), 1)))
+    fitted = model.replace(**settings.start | dict(zip(settings.free, np.exp(theta).tolist(), strict=True)))
+    after = linearise(problem, sample, theta)
+    cluster = folds["run"][0]
+    doubts = {"sandwich": uncertainty.sandwich(problem, sample, theta, after, cluster)}
+    if settings.bootstrap:
+        doubts["bootstrap"] = uncertainty.bootstrap(
+            problem, sample, theta, basis, cluster,
+            count=settings.bootstrap, seed=settings.seed, max_steps=steps, label="Bootstrap" * progress,
+        )  # fmt: skip
+    if settings.nuts:
+        effect = _numbered(rows, "campaign", "cluster", "quantity")[0]
+        draws = {"count": settings.nuts, "seed": settings.seed}
+        doubts["nuts"] = bayes.nuts(problem, sample, theta, after, effect, **draws, label="NUTS" * progress)
+    # Refits begin where the fit began. From its end, they would keep what only the left-out fold has taught.
+    validations = {
+        name: validation.cross_validate(
+            problem, sample, start, basis, folds[name][0],
+            names=folds[name][1], max_steps=steps, label=f"Leaving out each {name}" * progress,
+        )
+        for name in settings.cross_validate
+    }  # fmt: skip
+    return {
+        "model": fitted,
+        "converged": bool(converged),
+        "steps": min(int(count + more), steps),
+        "predictions": {
+            label: np.exp(at.residuals + sample.log_observed) for label, at in (("start", before), ("fitted", after))
+        },
+        "uncertainty": doubts,
+        "validation": validations,
+    }
+
+
+def _words(given: Sequence[str]) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(dict.fromkeys(given))
+
+
+def _numbered(rows: pd.DataFrame, *columns: str) -> tuple[np.ndarray, list[str]]:
+    """A number for each row that is shared by rows with the same `columns`, and a name for each number."""
+    names = rows[list(columns)].drop_duplicates().agg(" ".join, axis=1).tolist()
+    return rows.groupby(list(columns), sort=False).ngroup().to_numpy(), names
+
+
+def _require_reachable(rows: pd.DataFrame, residuals: np.ndarray) -> None:
+    """A prediction that is zero to rounding has no gradient, and would swamp the errors of all others."""
+    lost = np.flatnonzero(~(np.abs(residuals) < 200))
+    if len(lost):
+        row = rows.iloc[lost[0]]
+        raise InputError(
+            f"{place(row['campaign'] + '/observations.csv', row['line'])}: the model gives nothing like this "
+            "value. Check the sampler's place, the run's weather and the starting constants."
+        )

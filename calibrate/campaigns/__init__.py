@@ -1,0 +1,1 @@
+"""Tracer campaigns: reading their tables, reducing arcs and fitting towers."""

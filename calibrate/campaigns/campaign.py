@@ -1,0 +1,86 @@
+"""A tracer campaign in memory, and several of them as one table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import pandas as pd
+
+from jaxplume.io.errors import InputError, quoted
+from jaxplume.physics.weather import Weather
+
+QUANTITIES = ("concentration", "peak", "crosswind_integral", "sigma_y")
+USED = "used"
+
+
+@dataclass(frozen=True)
+class Campaign:
+    """Runs and observations, as `read_campaign` gives them.
+
+    Attributes:
+        name: The name of its folder.
+        runs: A row for each run, with the columns of `runs.csv`. Fluxes from a tower are filled in.
+        observations: A row for each observation, with arcs of samplers reduced. `status` is "used", or the
+            reason why the row is left out. `line` is its line in `observations.csv`.
+        notes: What else was done to the data.
+        files: The files from which it was read.
+    """
+
+    name: str
+    runs: pd.DataFrame
+    observations: pd.DataFrame
+    notes: tuple[str, ...] = ()
+    files: tuple[Path, ...] = ()
+
+
+def weather_of(runs: pd.DataFrame) -> Weather:
+    """The weather of each row. Only single samplers need a direction, so a gap there becomes north."""
+    runs = runs.fillna({"wind_direction": 0.0})
+    names = [field.name for field in fields(Weather) if field.name in runs]
+    return Weather(**{name: runs[name].to_numpy() for name in names}, stamps=None, clock=None)
+
+
+def joined(campaigns: Sequence[Campaign], quantities: Sequence[str] | None, drop_flagged: bool) -> pd.DataFrame:
+    """Every observation beside the columns of its run, with `campaign`, `stability` and `observed`.
+
+    `observed` is per unit emission. Rows of other `quantities` stay, with a `status` that says so.
+    """
+    names = [campaign.name for campaign in campaigns]
+    if len(set(names)) < len(names):
+        twice = quoted(max(names, key=names.count))
+        raise InputError(f"Two campaigns are named {twice}. Give each once, or rename a folder.")
+    for quantity in quantities or ():
+        if quantity not in QUANTITIES:
+            raise InputError(f"There is no quantity {quoted(quantity)}. Choose from: {', '.join(QUANTITIES)}.")
+    table = pd.concat(
+        [c.observations.merge(c.runs, on="run", how="left").assign(campaign=c.name) for c in campaigns],
+        ignore_index=True,
+    )
+    table["stability"] = (table["obukhov_length"] > 0).map({True: "stable", False: "unstable"})
+    table["observed"] = table["value"] / table["emission"].where(table["quantity"] != "sigma_y", 1.0)
+    if quantities:
+        leave_out(table, ~table["quantity"].isin(quantities), "quantity not chosen")
+    if drop_flagged:
+        leave_out(table, table["flag"] != "", "flagged")
+    return table
+
+
+def leave_out(table: pd.DataFrame, rows: pd.Series, reason: str) -> None:
+    """Give a `reason` to those of the `rows` that are still in use."""
+    table.loc[rows & (table["status"] == USED), "status"] = reason
+
+
+def usable_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows in use. There must be one."""
+    rows = table[table["status"] == USED].reset_index(drop=True)
+    if rows.empty:
+        reasons = ", ".join(f"{count:,} {reason}" for reason, count in table["status"].value_counts().items())
+        raise InputError(f"No observation is left to use ({reasons}). Check the data and the options.")
+    return rows
+
+
+def status_counts(table: pd.DataFrame) -> pd.DataFrame:
+    """How many rows of each campaign and quantity are used, or left out for each reason."""
+    status = table["status"].mask((table["status"] == USED) & (table["flag"] != ""), "used, though flagged")
+    counts = table.assign(status=status).groupby(["campaign", "quantity", "status"], sort=False).size()
+    return counts.rename("count").reset_index()

@@ -1,0 +1,1 @@
+"""Predicting a campaign, fitting constants to it, and judging the fit."""

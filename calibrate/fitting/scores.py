@@ -1,0 +1,69 @@
+"""A model's predictions, and how well they match: the measures of Venkatram et al. (2013), and the usual ones."""
+
+from collections.abc import Mapping
+from statistics import NormalDist
+
+import jax
+import numpy as np
+import pandas as pd
+
+from calibrate.fitting.design import design_of, log_predictions
+from jaxplume.job.value_checks import check_constants
+from jaxplume.physics.model import Model
+from jaxplume.runtime.pytree import as_floats
+
+ALL = "all"
+
+
+def predicted(model: Model, rows: pd.DataFrame) -> np.ndarray:
+    """For `rows` that are in use, computed in float64."""
+    check_constants(model)
+    with jax.enable_x64():
+        return np.exp(np.asarray(log_predictions(as_floats(model), design_of(rows, model))))
+
+
+def score(rows: pd.DataFrame, predictions: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """The table of `evaluate`, from predictions for the `rows`."""
+    subsets: list[tuple[tuple, pd.DataFrame]] = []
+    for (campaign, quantity), part in rows.groupby(["campaign", "quantity"], sort=False):
+        subsets.append(((campaign, quantity, ALL), part))
+        subsets += [((campaign, quantity, stability), some) for stability, some in part.groupby("stability")]
+    subsets.append(((ALL, ALL, ALL), rows))
+    records = []
+    for labels, part in subsets:
+        for label, values in predictions.items():
+            found = measures(values[part.index], part["observed"].to_numpy())
+            if len(part.drop_duplicates(["quantity", "release"])) > 1:
+                found |= {"FB": np.nan, "NMSE": np.nan}  # They would add values of different units.
+            records.append(
+                dict(zip(("campaign", "quantity", "stability"), labels, strict=True), constants=label) | found
+            )
+    return pd.DataFrame(records)
+
+
+def measures(predicted: np.ndarray, observed: np.ndarray) -> dict[str, float]:
+    r"""With P predicted and O observed:
+
+    - `rms_log`: the root mean square of ln(P/O).
+    - `m_g`: the median of P/O. `fac2`: the share of P/O from 1/2 to 2.
+    - `s_g`: $\exp(\ln 2 / \sqrt2\,\mathrm{erf}^{-1} A_2)$, where $A_2$ is the share of P/O within a factor
+      of 2 of `m_g` (the paper's equations 7 and 8).
+    - `FB`: $2 (\bar O - \bar P) / (\bar O + \bar P)$. `NMSE`: $\overline{(O - P)^2} / \bar O \bar P$.
+    - `MG`: $\exp \overline{\ln(O/P)}$. `VG`: $\exp \overline{\ln^2(O/P)}$.
+    """
+    ratio = predicted / observed
+    median, squares = np.median(ratio), np.mean(np.log(ratio) ** 2)
+    near = np.mean((ratio >= median / 2) & (ratio <= 2 * median))
+    width = np.inf if near == 1 else NormalDist().inv_cdf((1 + near) / 2)
+    with np.errstate(over="ignore", divide="ignore"):
+        return {
+            "count": len(ratio),
+            "rms_log": np.sqrt(squares),
+            "m_g": median,
+            "s_g": np.exp(np.log(2) / width),
+            "fac2": np.mean((ratio >= 0.5) & (ratio <= 2)),
+            "FB": 2 * (observed.mean() - predicted.mean()) / (observed.mean() + predicted.mean()),
+            "NMSE": np.mean((observed - predicted) ** 2) / (observed.mean() * predicted.mean()),
+            "MG": np.exp(-np.mean(np.log(ratio))),
+            "VG": np.exp(squares),
+        }

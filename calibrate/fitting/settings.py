@@ -1,0 +1,89 @@
+"""The choices of a fit, checked, and turned into arrays."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from calibrate.campaigns.campaign import QUANTITIES
+from calibrate.fitting.objective import LOSSES
+from jaxplume.io.errors import InputError, quoted
+
+FOLDS = ("run", "campaign")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `fit`, with the defaults filled in."""
+
+    start: dict[str, float]
+    free: tuple[str, ...]
+    priors: dict[str, tuple[float, float]]
+    weights: dict[str, float]
+    loss: str
+    quantities: tuple[str, ...]
+    drop_flagged: bool
+    bootstrap: int
+    nuts: int
+    cross_validate: tuple[str, ...]
+    seed: int
+    max_steps: int
+
+    def __post_init__(self) -> None:
+        require_constants((*self.free, *self.priors), self.start)
+        _require(self.loss, "loss", LOSSES)
+        for fold in self.cross_validate:
+            _require(fold, "cross-validation by", FOLDS)
+        if not self.free:
+            raise InputError("No constant is free. Name at least one, or use evaluate to score given constants.")
+        for name, (centre, factor) in self.priors.items():
+            if name not in self.free:
+                raise InputError(f"{name} has a prior but is not free. Free it, or drop the prior.")
+            if not (0 < centre < math.inf and 1 < factor < math.inf):
+                raise InputError(f"The prior of {name} needs a positive centre and a factor above 1, such as 2.")
+        for name, weight in self.weights.items():
+            if not 0 <= weight < math.inf:
+                raise InputError(f"The weight of {quoted(name)} is {weight}. Give 0 or more.")
+        for name, least in (("bootstrap", 10), ("nuts", 40)):
+            if getattr(self, name) and not least <= getattr(self, name) <= 10**6:
+                raise InputError(f"{name} is {getattr(self, name)}. Give from {least} to a million draws, or 0.")
+        if self.seed < 0 or self.max_steps < 1:
+            raise InputError("The seed must be 0 or more, and the number of steps 1 or more.")
+        if self.nuts and self.loss != "squared":
+            raise InputError("NUTS assumes normal errors. Use it with the squared loss, or use the bootstrap.")
+
+    def row_weights(self, table: pd.DataFrame) -> pd.Series:
+        """The product of all weights that name a row's campaign, its quantity, or both."""
+        keys = [table["campaign"], table["quantity"], table["campaign"] + ":" + table["quantity"]]
+        weights = pd.Series(1.0, table.index)
+        for name, weight in self.weights.items():
+            matches = keys[0].eq(name) | keys[1].eq(name) | keys[2].eq(name)
+            if not matches.any():
+                present = [
+                    *keys[0].unique(),
+                    *(quantity for quantity in QUANTITIES if keys[1].eq(quantity).any()),
+                ]
+                raise InputError(
+                    f"The weight for {quoted(name)} matches no observation. "
+                    f"Name CAMPAIGN, QUANTITY or CAMPAIGN:QUANTITY, from: {', '.join(present)}."
+                )
+            weights[matches] *= weight
+        return weights
+
+    def prior_arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        """The centre and the precision of each free constant's logarithm. No prior has precision 0."""
+        centres, factors = np.transpose([self.priors.get(name, (self.start[name], math.inf)) for name in self.free])
+        return np.log(centres), np.log(factors) ** -2
+
+
+def require_constants(names: Sequence[str], constants: Mapping[str, float]) -> None:
+    """Refuse a name that is not one of the model's `constants`."""
+    for name in names:
+        _require(name, "constant", tuple(constants))
+
+
+def _require(word: str, kind: str, allowed: Sequence[str]) -> None:
+    if word not in allowed:
+        raise InputError(f"There is no {kind} {quoted(word)}. Choose from: {', '.join(allowed)}.")

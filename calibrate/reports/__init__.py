@@ -1,0 +1,1 @@
+"""The files, pages and text that show a fit or an evaluation."""

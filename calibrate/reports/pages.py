@@ -1,0 +1,70 @@
+"""The reports: single HTML pages that load nothing from elsewhere."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from calibrate.campaigns.campaign import Campaign, status_counts, usable_rows
+from calibrate.fitting.outcome import Outcome
+from calibrate.fitting.scores import score
+from calibrate.reports import figures
+from jaxplume.io.models.catalogue import family_name
+from jaxplume.physics.model import Model
+from jaxplume.plots.images import embedded
+from jaxplume.plots.pages import page
+
+
+def fit_report(fit: Outcome) -> str:
+    """Constants, intervals, errors before and after, and cross-validation."""
+    rows, settings = usable_rows(fit.observations), fit.settings
+    unseen = {f"{name} left out": result.predicted for name, result in fit.validation.items()}
+    fitted = {name: fit.constants[name] for name in settings.free}
+    return _page(
+        "fit.html",
+        fit.campaigns,
+        fit.observations,
+        fit.predictions,
+        statistics=fit.statistics,
+        fit=fit,
+        family=family_name(fit.model),
+        intervals=embedded(figures.intervals(settings.start, fitted, fit.uncertainty)),
+        unseen=embedded(figures.scatter(rows, {"fitted": fit.predictions["fitted"]} | unseen)) if unseen else None,
+    )
+
+
+def evaluation_report(
+    campaigns: Sequence[Campaign],
+    table: pd.DataFrame,
+    models: Mapping[str, Model],
+    predictions: Mapping[str, np.ndarray],
+) -> str:
+    """Several sets of constants side by side."""
+    described = [(label, family_name(model), model.leaves()) for label, model in models.items()]
+    statistics = score(usable_rows(table), predictions)
+    return _page("evaluation.html", campaigns, table, predictions, statistics=statistics, models=described)
+
+
+def _page(
+    template: str,
+    campaigns: Sequence[Campaign],
+    table: pd.DataFrame,
+    predictions: Mapping[str, np.ndarray],
+    **more: Any,
+) -> str:
+    rows = usable_rows(table)
+    plots = {
+        "scatter": figures.scatter(rows, predictions),
+        "quantiles": figures.scatter(rows, predictions, ranked=True),
+        "distance": figures.residuals(rows, predictions, "distance"),
+        "stability": figures.residuals(rows, predictions, "stability"),
+    }
+    return page(
+        template,
+        "calibrate.reports",
+        campaigns=campaigns,
+        counts=status_counts(table),
+        plots={name: embedded(figure) for name, figure in plots.items()},
+        **more,
+    )

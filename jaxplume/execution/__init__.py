@@ -1,0 +1,1 @@
+"""Computing a job in blocks of bounded memory, with checkpoints, here or on a cluster."""

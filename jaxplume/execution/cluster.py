@@ -1,0 +1,109 @@
+"""Work on Dask distributed. Workers compute and the client writes, so they need no folder in common."""
+
+import pickle
+import threading
+import uuid
+import warnings
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import CancelledError
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxplume._version import __version__
+from jaxplume.execution.platforms import on_platform
+from jaxplume.execution.workload import ReceptorBlock, Workload
+from jaxplume.integrate.scenes.preparation import ScenePlan
+from jaxplume.integrate.scenes.scene import Scene
+from jaxplume.io.errors import InputError, from_extra, quoted
+from jaxplume.runtime.cache import enable_compilation_cache
+from jaxplume.runtime.devices import is_double
+
+_TASKS_EACH = 6
+"""Each worker should get this many tasks, to share the work out evenly. More would build more scenes twice."""
+
+_VALUES_IN_TASK = 2**24
+_building = threading.Lock()
+_latest: dict[tuple[str, ReceptorBlock], tuple[Workload, Scene]] = {}
+
+
+class Cluster(NamedTuple):
+    """A scheduler's `address`, and the platform that its workers are to use, or None for their default."""
+
+    address: str
+    platform: str | None = None
+
+
+def on_cluster(
+    cluster: Cluster,
+    work: Workload,
+    parts: Iterator[tuple[ReceptorBlock, ScenePlan, np.ndarray]],
+    say: Callable[[str], None],
+) -> Generator[tuple[ReceptorBlock, np.ndarray, np.ndarray], None, None]:
+    """The blocks of all `parts`, in order. The scheduler gives a lost worker's tasks to another."""
+    distributed = from_extra("distributed", "cluster", "A scheduler")
+    try:
+        client = distributed.Client(cluster.address, timeout=15, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No scheduler answers at {quoted(cluster.address)} ({error}). Start one with `dask scheduler`, and give "
+            "the address that it prints."
+        ) from None
+    with client:
+        try:
+            if not client.nthreads():
+                say("Waiting for a worker. Start one with `dask worker`.")
+                client.wait_for_workers(1)
+            yield from _results(client, cluster, work, parts)
+        except (distributed.KilledWorker, CancelledError, OSError) as error:
+            raise InputError(
+                f"The cluster failed ({type(error).__name__}: {error}). Give each worker 4 GB, and start the job again."
+            ) from None
+        except ImportError as error:
+            raise InputError(f"A worker lacks a package ({error}). Install the same ones as here.") from None
+
+
+def _results(
+    client: Any, cluster: Cluster, work: Workload, parts: Iterator[tuple[ReceptorBlock, ScenePlan, np.ndarray]]
+) -> Iterator[tuple[ReceptorBlock, np.ndarray, np.ndarray]]:
+    name, waiting = uuid.uuid4().hex, deque[tuple[ReceptorBlock, Any]]()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        packed = client.submit(bytes, pickle.dumps(work), key=f"inputs-{name}")  # Scattered data dies with its worker.
+    settings, submitted = (name, __version__, is_double(), cluster.platform), 0
+
+    def collected(most: int) -> Iterator[tuple[ReceptorBlock, np.ndarray, np.ndarray]]:
+        while len(waiting) > most:
+            part, task = waiting.popleft()
+            yield from ((part, rows, values) for rows, values in task.result())
+
+    for part, _, rows in parts:
+        workers, count = max(sum(client.nthreads().values()), 1), part.stop - part.start
+        even = len(work.order) * len(work.job.receptors) // (count * _TASKS_EACH * workers)
+        size = max(min(even, _VALUES_IN_TASK // (count * work.row_values)) // work.step, 1) * work.step
+        for first in range(0, len(rows), size):
+            submitted += 1
+            arguments = (packed, part, rows[first : first + size], *settings)
+            waiting.append(
+                (part, client.submit(_task, *arguments, key=f"block-{name}-{submitted}", priority=-submitted))
+            )
+            yield from collected(2 * workers)
+    yield from collected(0)
+
+
+def _task(
+    packed: bytes, part: Any, rows: np.ndarray, name: str, version: str, double: bool, platform: str | None
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    if version != __version__:
+        raise InputError(f"A worker has jaxplume {__version__}, and the client {version}. Install the same on both.")
+    enable_compilation_cache()
+    with jax.enable_x64(double), on_platform(platform):
+        with _building:
+            if (name, part := ReceptorBlock(*part)) not in _latest:
+                _latest.clear()
+                work = pickle.loads(packed)
+                _latest[name, part] = work, work.plan(part).build(final_emissions=True)
+            work, scene = _latest[name, part]
+        return list(work.values(scene, rows))

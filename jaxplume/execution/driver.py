@@ -1,0 +1,98 @@
+"""The loop of every study: blocks are computed here or on a cluster, taken in order, and checkpointed."""
+
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Protocol
+
+import numpy as np
+
+from jaxplume.execution.cluster import Cluster, on_cluster
+from jaxplume.execution.progress import progress_bar
+from jaxplume.execution.storage import State, Storage
+from jaxplume.execution.workload import ReceptorBlock, Workload
+from jaxplume.integrate.scenes.preparation import ScenePlan
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Where a job runs, and what it shows.
+
+    Attributes:
+        say: Takes a line of news.
+    """
+
+    storage: Storage = field(default_factory=Storage)
+    progress: bool = True
+    cluster: Cluster | None = None
+    say: Callable[[str], None] = lambda line: None
+
+
+class Accumulator(Protocol):
+    """Turns the values of one block of receptors after another into results.
+
+    Attributes:
+        numbers: How many its state holds for each receptor and group.
+    """
+
+    numbers: int
+
+    def open(self, storage: Storage) -> None:
+        """Ask for the arrays of the results."""
+
+    def fresh(self, receptors: slice) -> State:
+        """The state before any row."""
+
+    def add(self, state: State, receptors: slice, rows: np.ndarray, values: np.ndarray) -> None:
+        """Take some rows."""
+
+    def end(self, state: State, receptors: slice) -> None:
+        """All rows have come."""
+
+
+def drive(work: Workload, accumulator: Accumulator, runner: Runner, *choices: object) -> None:
+    """Do all of `work` that the storage has not saved. `choices` are what decides the results, besides the job."""
+    storage, count = runner.storage, len(work.job.receptors)
+    state = storage.begin(cache(lambda: work.job.fingerprint(*choices))) or {}
+    accumulator.open(storage)
+    work.order = state.pop("order", work.order)
+    *place, done = state.pop(
+        "position", np.array([0, 0, work.first_limit(accumulator.numbers), len(work.order)])
+    ).tolist()
+    begun, total = ReceptorBlock(*place), count * len(work.order)
+    finished = begun.start * len(work.order) + (begun.stop - begun.start) * done
+    if finished:
+        runner.say(f"Resuming: {100 * finished // total} % of the work is done already.")
+    if finished == total:
+        return
+
+    def remaining() -> Iterator[tuple[ReceptorBlock, ScenePlan, np.ndarray]]:
+        if done < len(work.order):
+            yield begun, work.plan(begun), work.order[done:]
+        for part, plan in work.parts(begun.stop, begun.limit):
+            yield part, plan, work.order
+
+    blocks = on_cluster(runner.cluster, work, remaining(), runner.say) if runner.cluster else _here(work, remaining())
+    with progress_bar("Computing", total, runner.progress) as advance, closing(blocks):
+        advance(finished)
+        current, taken = begun, done
+        for part, rows, values in blocks:
+            if part != current:
+                current, taken, state = part, 0, accumulator.fresh(part.receptors)
+            accumulator.add(state, part.receptors, rows, values)
+            taken += len(rows)
+            if ended := taken == len(work.order):
+                accumulator.end(state, part.receptors)
+                state = {}
+            position = {"order": work.order, "position": np.array([*part, taken])}
+            storage.checkpoint(state | position, last=ended and part.stop == count)
+            advance(len(rows) * (part.stop - part.start))
+
+
+def _here(
+    work: Workload, parts: Iterator[tuple[ReceptorBlock, ScenePlan, np.ndarray]]
+) -> Generator[tuple[ReceptorBlock, np.ndarray, np.ndarray], None, None]:
+    for part, plan, rows in parts:
+        for block in work.values(plan.build(final_emissions=True), rows):
+            yield part, *block

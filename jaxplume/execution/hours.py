@@ -1,0 +1,66 @@
+"""Work whose rows are hours."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxplume.execution.workload import ReceptorBlock, Workload
+from jaxplume.integrate.matrices.modes import alike_first
+from jaxplume.integrate.scenes.preparation import ScenePlan
+from jaxplume.integrate.scenes.scene import Scene
+from jaxplume.integrate.scenes.zoning import telling_distance
+from jaxplume.job.job import Job
+from jaxplume.physics.site import Roads
+from jaxplume.runtime.devices import in_threads, local_devices, on_all_devices, sharded
+from jaxplume.runtime.loops import hours_in_block
+from jaxplume.runtime.pytree import as_floats
+
+
+class HourWorkload(Workload):
+    """Concentrations with the axes (hour, receptor, group). If `summed`, a block's hours are added into one row."""
+
+    def __init__(self, job: Job, summed: bool, in_order: bool = False) -> None:
+        self.job, self._summed, self.order = job, summed, np.flatnonzero(job.good)
+        self.step = hours_in_block(len(self.order))
+        if not in_order and job.method == "fast" and isinstance(job.sources, Roads) and len(self.order) > self.step:
+            order = np.asarray(
+                alike_first(*as_floats((job.model, job.met, telling_distance(job.sources, job.receptors))))
+            )
+            self.order = order[job.good[order]]
+        self.row_values = 1 if summed else len(job.sources.groups)
+        self._profiles, self._followed = job.profiles()
+
+    def plan(self, part: ReceptorBlock) -> ScenePlan:
+        return self.job.plan(part.receptors, self._summed, final=True)
+
+    def values(self, scene: Scene, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """All blocks have one shape, to compile once."""
+        model = as_floats(self.job.model)
+        devices = 1 if scene.prefers_python(model) else len(local_devices())
+        size = self.step if devices == 1 else devices * min(self.step, -(-len(self.order) // devices))
+        shared = on_all_devices((scene, model)) if devices > 1 else (scene, model)
+
+        def block(hours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            padded, real = np.pad(hours, (0, size - len(hours)), mode="edge"), np.arange(size)[:, None] < len(hours)
+            split = as_floats((self.job.met[padded], self._profiles[padded] * real if self._summed else None))
+            return self._fetched(hours, (sharded(_block) if devices > 1 else _block)(shared, split))
+
+        # One block's small steps leave cores idle, and so does storing its result.
+        width = 1 if devices > 1 or scene.prefers_python(model) else 2
+        yield from in_threads(block, np.split(rows, range(size, len(rows), size)), width)
+
+    def _fetched(self, hours: np.ndarray, computed: Array) -> tuple[np.ndarray, np.ndarray]:
+        values = np.asarray(computed)
+        if self._summed:
+            sums = values.reshape(-1, self._profiles.shape[1], *values.shape[1:]).sum(axis=0)
+            return hours, np.take_along_axis(sums, self._followed[None, None], axis=0)
+        values, activity = values[: len(hours)], self.job.activity
+        return hours, values if activity is None else values * activity[hours, None].astype(values.dtype)
+
+
+def _block(shared: tuple[Scene, Any], split: tuple[Any, Array | None]) -> Array:
+    """Each hour, or with factors on the hours their sums."""
+    (scene, model), (met, factors) = shared, split
+    return scene.concentration(model, met) if factors is None else scene.mean(model, met, len(met) * factors.T)

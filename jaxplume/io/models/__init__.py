@@ -1,0 +1,1 @@
+"""Models by name, fitted constants, and tables of ensemble members."""

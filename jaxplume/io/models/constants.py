@@ -1,0 +1,90 @@
+"""Models by the name of their family, by the name of a set of constants, or from a `fit.json`."""
+
+import json
+import os
+import re
+from typing import Any
+
+from jaxplume.io.errors import InputError, PathLike, place, quoted
+from jaxplume.io.models.catalogue import DEFAULT_FAMILY, families, family_name, named_constants, own_family
+from jaxplume.io.text.lines import read_lines
+from jaxplume.physics.model import Model
+
+FIT_FORMAT_VERSION = 1
+
+
+def load_model(constants: PathLike | None = None, *, model: str | Model | type[Model] | None = None) -> Model:
+    """A model with its constants, ready for `run` or a scene.
+
+    Args:
+        constants: The name of a set, such as "aermod2023", or the path of a `fit.json`. By default the family has
+            its published constants.
+        model: The family of spreads: its name, its class, or a model whose options are to be kept. By default it is
+            that of the constants, or else "near-surface". A class of your own is found by its name once it is defined.
+
+    Raises:
+        InputError: If a name is unknown or the file is faulty.
+    """
+    if isinstance(model, str) and model not in families():
+        raise InputError(f"There is no model {quoted(model)}. Choose from: {', '.join(families())}.")
+    given = families()[model]() if isinstance(model, str) else model() if isinstance(model, type) else model
+    if constants is None:
+        return families()[DEFAULT_FAMILY]() if given is None else given
+    named = named_constants()
+    if isinstance(constants, str) and constants in named:
+        loaded = named[constants]
+    elif os.path.exists(constants):
+        loaded = _read_fit(constants, given)
+    else:
+        raise InputError(
+            f"{place(constants)} is neither a file nor a set of constants. "
+            f"Give the path of a fit.json, or one of: {', '.join(named)}."
+        )
+    if given is not None and family_name(loaded) != family_name(given):
+        raise InputError(
+            f"{place(constants)}: these constants belong to the model {family_name(loaded)}, not to "
+            f"{family_name(given)}. Leave the model out, or give constants of its own."
+        )
+    return loaded if given is None else given.replace(**loaded.leaves())
+
+
+def _read_fit(path: PathLike, given: Model | None) -> Model:
+    lines = read_lines(path)
+
+    def fault(key: str, message: str) -> InputError:
+        start = next((n for n, line in enumerate(lines) if '"constants"' in line and key in constants), 0)
+        found = (n for n, line in enumerate(lines[start:], start + 1) if re.search(f'"{re.escape(key)}"', line))
+        return InputError(f"{place(path, next(found, 1))}: {message}")
+
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        keys = [key for key, _ in pairs]
+        if len(set(keys)) < len(keys):
+            twice = max(keys, key=keys.count)
+            raise fault(twice, f"{quoted(twice)} is given twice. Remove one.")
+        return dict(pairs)
+
+    constants: Any = {}
+    try:
+        fit = json.loads("\n".join(lines), object_pairs_hook=without_repeats, parse_int=float)
+    except (json.JSONDecodeError, RecursionError) as error:
+        where = place(path, getattr(error, "lineno", 1))
+        raise InputError(f"{where}: this is not valid JSON. Mend it, or run jaxplume calibrate again.") from None
+    if not isinstance(fit, dict) or not isinstance(fit.get("constants"), dict):
+        raise fault("constants", 'found no object "constants". Give a fit.json from jaxplume calibrate.')
+    if fit.get("format_version", 1) not in range(1, FIT_FORMAT_VERSION + 1):
+        raise fault("format_version", "this format is unknown to this version of jaxplume. Install a newer one.")
+    expected = DEFAULT_FAMILY if given is None else family_name(given)
+    if (family := str(fit.get("model", expected))) != expected or given is None:
+        if (kind := families().get(family) or own_family(family)) is None:
+            cure = f"Choose from: {', '.join(families())}. For a family of your own, give load_model() its class."
+            raise fault("model", f"there is no model {quoted(family)}. {cure}")
+        given = kind()
+    constants, names = fit["constants"], list(given.leaves())
+    for name, value in constants.items():
+        if name not in names:
+            raise fault(name, f"{family} has no constant {quoted(name)}. Its constants are {', '.join(names)}.")
+        if not isinstance(value, float) or not 0 < value < 1e30:
+            raise fault(name, f"{name} is {quoted(json.dumps(value))}. Give a positive number.")
+    if missing := [name for name in names if name not in constants]:
+        raise fault("constants", f"the constants lack {', '.join(missing)}. Give all of {', '.join(names)}.")
+    return given.replace(**constants)

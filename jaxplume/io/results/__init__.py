@@ -1,0 +1,1 @@
+"""Labelled results, and a writer for each format."""

@@ -1,0 +1,143 @@
+"""A result as named arrays with attributes, by the CF conventions. Every format is written from this."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxplume._version import __version__
+from jaxplume.io.models.catalogue import family_name
+from jaxplume.io.results.result import FORMAT_VERSION, Periods, Result, positions
+from jaxplume.physics.model import Model
+from jaxplume.physics.site import Receptors
+
+MICROGRAMS = "ug m-3"
+_VALUES_AT_ONCE = 2**20
+
+
+class Variable(NamedTuple):
+    """`values` is a NumPy array, or one on disk that can be sliced along its first axis."""
+
+    axes: tuple[str, ...]
+    values: Any
+    attributes: dict[str, Any]
+
+    def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """The values, a few rows at a time."""
+        rows, *others = self.values.shape
+        step = max(_VALUES_AT_ONCE // max(int(np.prod(others)), 1), 1)
+        for start in range(0, rows, step):
+            block = slice(start, min(start + step, rows))
+            yield block, np.asarray(self.values[block])
+
+
+class Layout(NamedTuple):
+    """A whole result."""
+
+    attributes: dict[str, Any]
+    variables: dict[str, Variable]
+
+
+def described(axes: tuple[str, ...], values: Any, long_name: str, units: str | None = "1", **more: Any) -> Variable:
+    """A variable with a description. Text has no `units`."""
+    return Variable(axes, values, {"long_name": long_name, **({"units": units} if units else {}), **more})
+
+
+def names(axis: str, words: Sequence[str], long_name: str) -> Variable:
+    """Text along one axis."""
+    return described((axis,), np.array(words, object), long_name, None)
+
+
+def numbered(axis: str, count: int, long_name: str) -> Variable:
+    """0, 1, 2 and so on."""
+    return described((axis,), np.arange(count, dtype="i4"), long_name, None)
+
+
+def global_attributes(title: str, model: Model, method: str, **more: Any) -> dict[str, Any]:
+    """What made a result."""
+    options = {name: value for name, value in model.options().items() if value is not None}
+    return {
+        "Conventions": "CF-1.11",
+        "title": title,
+        "source": f"jaxplume {__version__}",
+        "history": f"Computed by jaxplume {__version__}",
+        "format_version": FORMAT_VERSION,
+        "model": family_name(model),
+        "method": method,
+        **{f"constant_{name}": float(value) for name, value in model.leaves().items()},
+        # NetCDF has no truth values.
+        **{name: ("on" if value else "off") if isinstance(value, bool) else value for name, value in options.items()},
+        **more,
+    }
+
+
+def at_receptors(receptors: Receptors, variables: dict[str, Variable]) -> dict[str, Variable]:
+    """The `variables`, with the receptors' places and names as their coordinates."""
+    x, y, z = positions(receptors)
+    labels = {
+        "x": described(("receptor",), x, "easting", "m"),
+        "y": described(("receptor",), y, "northing", "m"),
+        "z": described(("receptor",), z, "height above the ground", "m", standard_name="height", positive="up"),
+    }
+    if receptors.name is not None:
+        labels["name"] = names("receptor", receptors.name, "name of the receptor")
+    link = {"coordinates": " ".join(labels)}
+    if (frame := receptors.frame) is not None:
+        if frame.unit is None:
+            labels["x"] = described(("receptor",), x, "longitude", "degrees_east", standard_name="longitude")
+            labels["y"] = described(("receptor",), y, "latitude", "degrees_north", standard_name="latitude")
+        else:
+            for axis in "xy":
+                unit = "m" if frame.unit == 1 else f"{frame.unit!r} m"
+                labels[axis].attributes.update(units=unit, standard_name=f"projection_{axis}_coordinate")
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # The WKT holds what CF's terms cannot.
+            mapping = {
+                name: list(value) if isinstance(value, tuple) else value for name, value in frame.system.to_cf().items()
+            }
+        labels["crs"], link["grid_mapping"] = Variable((), np.zeros((), "i4"), mapping), "crs"
+    linked = {
+        name: variable._replace(attributes=variable.attributes | link) if "receptor" in variable.axes else variable
+        for name, variable in variables.items()
+    }
+    return linked | {"receptor": numbered("receptor", len(x), "row of the receptor")} | labels
+
+
+def run_layout(result: Result) -> Layout:
+    """`concentration(time, receptor, group)`, and what goes with it."""
+    periods, mean = result.periods, {"cell_methods": "time: mean", "ancillary_variables": "hours_used"}
+    variables = {
+        "concentration": described(
+            ("time", "receptor", "group"), result.values, "mass concentration in air", MICROGRAMS, **mean
+        ),
+        **_time_labels(periods),
+        "group": names("group", result.groups, "source group"),
+        "hours_used": described(("time",), periods.hours_used.astype("i4"), "number of usable hours in the period"),
+    }
+    for name, variable in result.more.items():
+        variables[name] = (
+            variable._replace(attributes=variable.attributes | mean) if "time" in variable.axes else variable
+        )
+    return Layout(result.attributes, at_receptors(result.receptors, variables))
+
+
+def moments(times: Sequence[Any]) -> tuple[np.ndarray, dict[str, str]]:
+    """Times, or pairs of them, as seconds from the start of their first year, with the attributes that say so."""
+    first = (given := np.array(times, "datetime64[s]")).min().astype("datetime64[Y]")
+    units = {"units": f"seconds since {first}-01-01 00:00:00", "calendar": "proleptic_gregorian"}
+    return (given - first).astype(float), units | {"units_metadata": "leap_seconds: none"}
+
+
+def _time_labels(periods: Periods) -> dict[str, Variable]:
+    times, bounds = periods.times, periods.bounds
+    if times is None:
+        return {"time": numbered("time", len(periods), "number of the period")}
+    seconds, units = moments(bounds or times)
+    edge = "end" if bounds is None else "start"
+    attributes = {"standard_name": "time", "long_name": f"{edge} of the period, on the weather's clock", **units}
+    if bounds is None:
+        return {"time": Variable(("time",), seconds, attributes)}
+    return {
+        "time": Variable(("time",), seconds[:, 0], attributes | {"bounds": "time_bounds"}),
+        "time_bounds": Variable(("time", "bound"), seconds, {}),
+    }

@@ -1,0 +1,1 @@
+"""R-LINE's own files."""

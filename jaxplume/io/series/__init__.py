@@ -1,0 +1,1 @@
+"""Tables with a row for each period: weather, measurements and factors on emissions."""

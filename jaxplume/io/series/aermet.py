@@ -1,0 +1,76 @@
+"""AERMET's surface file, `.sfc`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from jaxplume.io.errors import PathLike, report, stop_if_faulty
+from jaxplume.io.series.clocks import stamps_from
+from jaxplume.io.text.dates import full_year
+from jaxplume.io.text.fortran import as_table, data_rows
+from jaxplume.io.text.numbers import is_number
+from jaxplume.io.text.table import Table
+from jaxplume.physics.stamps import Stamp
+from jaxplume.physics.weather import Weather
+
+_FIELDS = (
+    *("year", "month", "day", "day_of_year", "hour", "heat_flux", "friction_velocity", "convective_velocity"),
+    *("lapse_rate", "convective_height", "mechanical_height", "obukhov_length", "roughness", "bowen_ratio"),
+    *("albedo", "wind_speed", "wind_direction", "wind_height", "temperature", "temperature_height"),
+)
+_TENTHS = {str(tenths): tenths / 10 for tenths in range(11)}
+_LAYOUT = "the 20 or more fields of an AERMET surface file, from the year to the height of the temperature"
+_AS_THEY_ARE = (
+    *("wind_speed", "wind_direction", "wind_height"),
+    *("friction_velocity", "obukhov_length", "roughness", "convective_velocity"),
+)
+
+
+def read_aermet(path: PathLike, lines: Sequence[str]) -> Weather:
+    """All hours in the file's order."""
+    rows = data_rows(path, lines, len(_FIELDS), _LAYOUT)
+    # Years that were joined into one file keep their header lines, which name the stations.
+    rows = [row for row in rows if "UA_ID" not in lines[row.line - 1].upper()]
+    table = as_table(path, rows, _FIELDS, _LAYOUT)
+    further = {name: _lenient(table, name) for name in ("temperature", "temperature_height", "lapse_rate")}
+    further |= {name: table.numbers(name, np.nan) for name in ("convective_height", "mechanical_height")}
+    # Tenths of the sky, in the optional 25th field. 99 marks a gap.
+    tenths = [row.fields[24] if len(row.fields) > 24 else "" for row in rows]
+    further["cloud_cover"] = np.array([_TENTHS.get(cell, np.nan) for cell in tenths])
+    header = " ".join(lines[: table.lines[0] - 1]).upper()
+    return Weather(
+        **{name: table.numbers(name) for name in _AS_THEY_ARE},
+        **further,
+        adjusted_friction_velocity=np.full(len(table), 1.0 * ("ADJ_U*" in header and "BULKRN" not in header)),
+        mixing_height=np.fmax(further["convective_height"], further["mechanical_height"]),
+        sigma_v=np.full(len(table), np.nan),
+        stamps=stamps_from(table, _stamps(table)),
+        clock=None,
+    )
+
+
+def _lenient(table: Table, name: str) -> np.ndarray:
+    """A field that only stacks use. Research files hold placeholders there, which make an hour missing for stacks."""
+    numeric = set(filter(is_number, set(table.cells(name))))
+    cells = [cell if cell in numeric else "" for cell in table.cells(name)]
+    return replace(table, columns={name: cells}).numbers(name, np.nan)
+
+
+def _stamps(table: Table) -> list[Stamp]:
+    columns = []
+    for name, low, high in zip(_FIELDS, (0, 1, 1, 0, 1), (9998, 12, 31, 366, 24), strict=False):
+        values = table.numbers(name)
+        wrong = (values != np.round(values)) | (values < low) | (values > high)
+        table.refuse(wrong, name, f"is out of range. Give a whole number from {low} to {high}.")
+        columns.append(values)
+    stop_if_faulty()
+    stamps = []
+    for row, (year, month, day, day_of_year, hour) in enumerate(np.array(columns, int).T.tolist()):
+        try:
+            stamps.append(Stamp(datetime(full_year(year), month, day) + timedelta(hours=hour), year, day_of_year, hour))
+        except ValueError:
+            report(table.fault(row, "day", f"month {month} of that year has no day {day}. Mend the date."))
+    stop_if_faulty()
+    return stamps

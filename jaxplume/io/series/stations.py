@@ -1,0 +1,60 @@
+"""Temperatures at three or more stations, reduced to a horizontal gradient for each hour."""
+
+import numpy as np
+
+from jaxplume.io.errors import InputError, PathLike, place, stop_if_faulty, warn
+from jaxplume.io.series.clocks import hourly_table, period_ends
+from jaxplume.io.text.lines import read_lines
+from jaxplume.physics.weather import Weather
+
+_COLUMNS = ("x", "y", "elevation", "temperature"), ("name",)
+_LAPSE_RATE = 0.0098
+_THINNEST = 0.02
+"""Stations lie on a line if their spread across it is less than this share of that along it."""
+
+_LEAST_SPREAD = 2.5e4
+"""With a smaller spread [m], an error of 0.3 K gives a shear as large as the usual signal."""
+
+
+def with_temperature_gradient(met: Weather, path: PathLike) -> Weather:
+    """`met` with the slope of the least-squares plane through each hour's temperatures, reduced to sea level.
+
+    An hour without three readings that span a plane has no gradient, and so is missing.
+    """
+    table = hourly_table(path, read_lines(path), *_COLUMNS)
+    places, temperature = np.c_[table.numbers("x"), table.numbers("y")], table.numbers("temperature", gap=np.nan)
+    table.refuse((temperature < 180) | (temperature > 340), "temperature", "is no air temperature. Give kelvins.")
+    times, elevation = period_ends(table, met.clock, list(map(tuple, places)))[0], table.numbers("elevation")
+    stop_if_faulty()
+    reduced, spreads = temperature + _LAPSE_RATE * elevation, _spreads(np.unique(places, axis=0))
+    if not spreads[1] > _THINNEST * spreads[0]:
+        raise InputError(
+            f"{place(path)}: the stations lie on a line, or are fewer than three. Add one well off that line."
+        )
+    if spreads[0] < 100:
+        raise InputError(
+            f"{place(path)}: the stations are within 100 m of each other. Give x and y in metres, not degrees."
+        )
+    if spreads[1] < _LEAST_SPREAD:
+        warn(f"{place(path)}: the stations are so close that noise may swamp the gradient. Use some 100 km apart.")
+    rows: dict[object, list[int]] = {}
+    for row, time in enumerate(times):
+        rows.setdefault(time, []).extend([] if np.isnan(reduced[row]) else [row])
+    gradient = np.full((len(met), 2), np.nan)
+    for hour, stamp in enumerate(met.stamps or ()):
+        read = rows.get(stamp.end, [])
+        spreads = _spreads(places[read])
+        if spreads[1] > _THINNEST * spreads[0]:
+            gradient[hour] = np.linalg.lstsq(
+                places[read] - places[read].mean(axis=0), reduced[read] - reduced[read].mean()
+            )[0]
+    if np.isnan(gradient).all():
+        raise InputError(f"{place(path)}: no hour of the weather has three readings here. Use the same times in both.")
+    return met.replace(temperature_gradient_east=gradient[:, 0], temperature_gradient_north=gradient[:, 1])
+
+
+def _spreads(places: np.ndarray) -> np.ndarray:
+    """The standard deviations along the longest axis and across it [m]."""
+    if len(places) < 3:
+        return np.zeros(2)
+    return np.linalg.svd(places - places.mean(axis=0), compute_uv=False) / np.sqrt(len(places))

@@ -1,0 +1,153 @@
+"""Factors on the emissions of each group: by hour, weekday and month, or as an hourly series."""
+
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from jaxplume.io.errors import InputError, PathLike, place, quoted, report, spelled, stop_if_faulty, warn
+from jaxplume.io.series.clocks import TIME_COLUMNS, hourly_table, period_length, rows_by_time, zone_of
+from jaxplume.io.text.columns import plain_name
+from jaxplume.io.text.dates import MONTHS
+from jaxplume.io.text.delimited import column_names, read_table
+from jaxplume.io.text.in_memory import hourly_array, is_table
+from jaxplume.io.text.lines import read_lines
+from jaxplume.io.text.table import Table
+from jaxplume.physics.stamps import Clock
+
+_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_KEYS = ("hour", "weekday", "month")
+
+
+def read_time_factors(
+    path: PathLike, groups: Sequence[str], ends: Sequence[datetime], clock: Clock | None, local_time: str | None
+) -> np.ndarray:
+    """With the axes (period, group), for periods with these `ends`. Hours of the day are those of `local_time`."""
+    lines, plain = read_lines(path), [plain_name(group) for group in groups]
+    names = column_names(lines, [*TIME_COLUMNS, *_KEYS, "group", "factor", *plain])
+    if not {"time", "time_start"} & {*names}:
+        table = read_table(path, lines, ("factor",), ("group", *_KEYS))
+        found = _profile(table, _groups(table, groups), _local_middles(ends, clock, local_time))
+    elif "factor" in names:
+        table = hourly_table(path, lines, ("factor",), ("group",))
+        found = _series(table, "factor", _groups(table, groups), ends, clock)
+    else:
+        own = {group: name for group, name in zip(groups, plain, strict=True) if name in names}
+        if not own or len(set(own.values())) < len(own) or len(own) + len({*TIME_COLUMNS} & {*names}) < len(names):
+            raise InputError(
+                f"{place(path)}: beside the time, give the column factor, or only columns named after groups: "
+                f"{_some(groups)}."
+            )
+        table = hourly_table(path, lines, list(own.values()), ())
+        found = {group: _series(table, name, [""] * len(table), ends, clock)[""] for group, name in own.items()}
+    if "" not in found and (steady := [group for group in groups if group not in found]):
+        warn(f"{place(path)}: these groups have no factors, and emit steadily: {_some(steady)}.")
+    return np.stack([found.get("", np.ones(len(ends))) * found.get(group, 1.0) for group in groups], axis=1)
+
+
+def factors_by_row(given: Any, groups: Sequence[str], good: np.ndarray) -> np.ndarray | None:
+    """From an array with the axes (period) or (period, group), or from an array for each group. A table gives None.
+
+    Only the periods that are `good` need a factor.
+    """
+    if isinstance(given, Mapping) and {*given} <= {*groups}:
+        columns = [given.get(group, 1.0) for group in groups]
+    elif is_table(given):
+        return None
+    else:
+        columns = list(np.transpose(given)) if np.shape(given)[1:] == (len(groups),) else [given] * len(groups)
+    factors = np.stack([hourly_array(column, "time_factors", len(good)) for column in columns], axis=1)[good]
+    if len(wrong := np.flatnonzero(good)[~((factors >= 0) & (factors < 1e30)).all(axis=1)]):
+        raise InputError(f"time_factors, row {wrong[0]}: a factor is negative or missing. Give 0 or more.")
+    return factors
+
+
+def _some(groups: Sequence[str]) -> str:
+    return ", ".join(map(quoted, groups[:20])) + " and more" * (len(groups) > 20)
+
+
+def _groups(table: Table, groups: Sequence[str]) -> Sequence[str]:
+    """An empty cell means all groups."""
+    known = {"", *groups}
+    table.refuse(
+        [cell not in known for cell in table.cells("group")], "group", f"is no group. Choose from: {_some(groups)}."
+    )
+    return table.cells("group")
+
+
+def _series(
+    table: Table, column: str, groups: Sequence[str], ends: Sequence[datetime], clock: Clock | None
+) -> dict[str, np.ndarray]:
+    factors, rows, found = table.amounts(column), rows_by_time(table, clock, groups), {}
+    for group in dict.fromkeys(groups):
+        if lacking := [end for end in ends if (end, group) not in rows]:
+            whose = f" for {quoted(group)}" if group else ""
+            raise InputError(
+                f"{place(table.path)}: there is no factor{whose} for the hour that ends at {lacking[0]}, and "
+                f"{len(lacking):,} lack one in all. Give one for each usable hour of the weather."
+            )
+        found[group] = factors[[rows[end, group] for end in ends]]
+    return found
+
+
+def _local_middles(ends: Sequence[datetime], clock: Clock | None, local_time: str | None) -> list[datetime]:
+    half = period_length(ends) / 2
+    if clock is None:
+        if local_time is not None:
+            raise InputError(f"{spelled('--local-time')} needs the weather's clock. Give {spelled('--time-zone')} too.")
+        return [end - half for end in ends]
+    zone, offset = zone_of(local_time or clock.zone), timedelta(hours=clock.offset or 0)
+    return [(end - half - offset).replace(tzinfo=UTC).astimezone(zone) for end in ends]
+
+
+def _profile(table: Table, groups: Sequence[str], times: Sequence[datetime]) -> dict[str, np.ndarray]:
+    """Rows that fill the same columns form one set, which must be complete. The sets multiply."""
+    factors, keys = (
+        table.amounts("factor"),
+        [_hours(table), _named(table, "weekday", _WEEKDAYS), _named(table, "month", MONTHS)],
+    )
+    stop_if_faulty()
+    sets: dict[tuple[str, tuple[int, ...]], dict[tuple[int, ...], int]] = {}
+    for row, (group, *key) in enumerate(zip(groups, *keys, strict=True)):
+        filled = tuple(index for index, value in enumerate(key) if value >= 0)
+        if (first := sets.setdefault((group, filled), {}).setdefault(tuple(key[i] for i in filled), row)) != row:
+            raise table.fault(row, None, f"{table.label(first)} has the factor for this time already. Remove one.")
+    wanted, found = [(time.hour, time.weekday(), time.month - 1) for time in times], dict[str, np.ndarray]()
+    for (group, filled), rows in sets.items():
+        picked = [rows.get(tuple(each[index] for index in filled), -1) for each in wanted]
+        if -1 in picked:
+            by, time = " and ".join(_KEYS[index] for index in filled), times[picked.index(-1)]
+            raise table.fault(
+                min(rows.values()),
+                None,
+                f"the factors by {by} that start here lack {time:%A %d %B, %H:%M}. Complete them.",
+            )
+        found[group] = found.get(group, 1.0) * factors[picked]
+    return found
+
+
+def _hours(table: Table) -> list[int]:
+    """From 0 for the first hour of the day, or -1 for none. A file numbers them from 0 or from 1, and shows which."""
+    hours = table.numbers("hour", gap=np.nan)
+    given = hours[~np.isnan(hours)]
+    table.refuse(~np.isin(hours, range(25)) & ~np.isnan(hours), "hour", "is no hour. Give 0 to 23, or 1 to 24.")
+    if len(given) and (0 in given) == (24 in given):
+        raise InputError(
+            f"{place(table.path)}: give all hours, either as 0 to 23 by their start or as 1 to 24 by their end."
+        )
+    return np.nan_to_num(np.clip(hours, 0, 24) - (24 in given), nan=-1).astype(int).tolist()
+
+
+def _named(table: Table, column: str, names: Sequence[str]) -> list[int]:
+    """Positions among the `names`, from English words or from numbers that start at 1, or -1 for none."""
+    known = {"": -1} | {
+        word: index for index, name in enumerate(names) for word in (name, str(index + 1), f"{index + 1:02}")
+    }
+    words = [
+        cell[:3].lower() if cell.isalpha() else cell.removesuffix(f"{table.mark}0") for cell in table.cells(column)
+    ]
+    for row in (row for row, word in enumerate(words) if word not in known):
+        cure = f"Give {names[0].title()} to {names[-1].title()}, or 1 to {len(names)}."
+        report(table.fault(row, column, f"{quoted(table.cells(column)[row])} is no {column}. {cure}"))
+    return [known.get(word, -1) for word in words]

@@ -1,0 +1,1 @@
+"""From tables and GIS layers to sources and receptors in metres."""

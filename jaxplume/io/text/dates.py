@@ -1,0 +1,77 @@
+"""A column of dates and times, in the spellings that spreadsheets use."""
+
+import re
+from datetime import datetime, timedelta
+
+from jaxplume.io.errors import quoted, report, stop_if_faulty
+from jaxplume.io.text.table import Table
+
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_SPELLED = re.compile(
+    r"(?P<first>\w+)(?P<mark>[-/. ]) ?(?P<second>\w+)[-/., ]+(?P<third>[0-9]+)"
+    r"(,?[ T]+(?P<hour>[0-9]{1,2}):(?P<minute>[0-9]{2})(:(?P<seconds>[0-9]{2}))? ?(?P<half>[AP]M)?(?:Uhr)?)?",
+    re.IGNORECASE,
+)
+_CURE = "Write times like 2021-07-01 13:00."
+
+
+def full_year(year: int) -> int:
+    """Two digits mean 1950 to 2049."""
+    return year if year >= 100 else year + (1900 if year >= 50 else 2000)
+
+
+def read_times(table: Table, column: str) -> list[datetime]:
+    """The column's times. Either all of them state an offset from UTC, or none."""
+    times, day_first = [], _day_first(table, column)
+    for row, cell in enumerate(table.text(column)):
+        try:
+            times.append(_parse(cell, day_first))
+            if not 1800 < times[-1].year < 9000:
+                raise ValueError(cell)
+        except (ValueError, OverflowError):
+            report(table.fault(row, column, f"{quoted(cell)} is no date and time. {_CURE}"))
+    stop_if_faulty()
+    for row in (row for row, time in enumerate(times) if (time.tzinfo is None) != (times[0].tzinfo is None)):
+        raise table.fault(row, column, "only some times have an offset from UTC. Give all one, or none.")
+    return times
+
+
+def _day_first(table: Table, column: str) -> bool:
+    """Whether 01/02/2024 is in February, as a day above 12 shows. With points, the day always is first."""
+    doubtful = None
+    for row, cell in enumerate(table.cells(column)):
+        parts = _SPELLED.fullmatch(cell)
+        if parts and parts["mark"] != "." and len(parts["first"]) < 3 and parts["second"].isdecimal():
+            first, second = int(parts["first"]) if parts["first"].isdecimal() else 0, int(parts["second"])
+            if len(parts["third"]) < 4:
+                raise table.fault(row, column, f"in {quoted(cell)}, any number could be the year. {_CURE}")
+            if max(first, second) > 12:
+                return first > 12
+            if first != second and doubtful is None:
+                doubtful = row
+    if doubtful is not None:
+        cell = quoted(table.cells(column)[doubtful])
+        raise table.fault(doubtful, column, f"in {cell}, the day could be first or the month. {_CURE}")
+    return True
+
+
+def _parse(cell: str, day_first: bool) -> datetime:
+    parts = _SPELLED.fullmatch(cell)
+    if parts is None:
+        closes_day = re.search(r"[ T]24:00", cell)
+        time = datetime.fromisoformat(cell.replace("24:00", "00:00", 1) if closes_day else cell)
+        return time + timedelta(days=bool(closes_day))
+    first, second, third = parts["first"], parts["second"], parts["third"]
+    if len(first) == 4 and first.isdecimal():
+        year, month, day = first, second, third
+    elif first.isalpha() or not (day_first or parts["mark"] == "." or second.isalpha()):
+        month, day, year = first, second, third
+    else:
+        day, month, year = first, second, third
+    hour, minute, seconds = (int(parts[name] or 0) for name in ("hour", "minute", "seconds"))
+    if parts["half"]:
+        hour = hour % 12 + 12 * (parts["half"].upper() == "PM")
+    if (hour, minute, seconds) > (24, 0, 0) or max(minute, seconds) > 59:
+        raise ValueError(cell)
+    number = MONTHS.index(month[:3].lower()) + 1 if month.isalpha() else int(month)
+    return datetime(full_year(int(year)), number, int(day)) + timedelta(hours=hour, minutes=minute, seconds=seconds)

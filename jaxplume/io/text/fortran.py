@@ -1,0 +1,67 @@
+"""Rows as Fortran's list-directed input reads them: fields in a fixed order, between spaces, tabs or commas."""
+
+import re
+from collections.abc import Sequence
+from itertools import chain
+from typing import NamedTuple
+
+from jaxplume.io.errors import InputError, PathLike, place, report, stop_if_faulty
+from jaxplume.io.text.numbers import decimal_mark, is_number
+from jaxplume.io.text.table import Table
+
+_QUOTED = r"""(?:'([^']*)'|"([^"]*)"|"""
+_BY_COMMA = re.compile(rf"\s*{_QUOTED}([^\s,]*))\s*,?")
+_BY_SEMICOLON = re.compile(rf"\s*{_QUOTED}([^;]*))\s*;?")
+_BY_SPACE = re.compile(rf"\s*{_QUOTED}(\S*))\s*")
+
+
+class Row(NamedTuple):
+    """The `fields` on a `line`, which counts from 1."""
+
+    line: int
+    fields: list[str]
+
+
+def split_fields(line: str) -> list[str]:
+    """A line's fields, up to any "!". Two commas in a row leave an empty one.
+
+    A comma is a decimal mark between semicolons, and in a line whose other separators are all spaces.
+    """
+    line = (re.sub(r"(^|[\s,;])!.*", "", line) if "!" in line else line).strip()
+    if "," not in line and ";" not in line and "'" not in line and '"' not in line:
+        return line.split()
+    words = line.split()
+    spaced = sum(map(is_number, words)) >= 3 and not any(word[0] == "," or word[-1] == "," for word in words)
+    pattern = _BY_SEMICOLON if line.count(";") > 1 else _BY_SPACE if spaced else _BY_COMMA
+    fields = ["".join(found).strip() for found in pattern.findall(line)]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def data_rows(path: PathLike, lines: Sequence[str], wanted: int, layout: str) -> list[Row]:
+    """Everything from the first line whose `wanted` first fields are mostly numbers, less blanks and comments.
+
+    So a mistyped first row is an error and not a header. `layout` says in words what a row holds.
+    """
+    rows = [Row(number, fields) for number, line in enumerate(lines, 1) if (fields := split_fields(line))]
+    for index, row in enumerate(rows):
+        leading = row.fields[:wanted]
+        # A lone number, such as a year or a count of rows, is a title.
+        if len(leading) > 1 and 2 * sum(map(is_number, leading)) > len(leading):
+            return rows[index:]
+    raise InputError(f"{place(path)}: found no row of numbers. Each row holds {layout}.")
+
+
+def as_table(path: PathLike, rows: Sequence[Row], names: Sequence[str], layout: str) -> Table:
+    """The first fields of each row, under these `names`. Later ones are ignored."""
+    for row in (row for row in rows if len(row.fields) < len(names)):
+        fault = f"{place(path, row.line, names[len(row.fields)])}: {len(row.fields)} fields where {len(names)} belong"
+        report(InputError(f"{fault}. Complete the row; the file may be cut off. Each row holds {layout}."))
+    rows = [row for row in rows if len(row.fields) >= len(names)]
+    if not rows:
+        stop_if_faulty()
+        raise InputError(f"{place(path)}: found no row of numbers. Each row holds {layout}.")
+    columns: dict[str, Sequence[str]] = dict(zip(names, zip(*(row.fields for row in rows), strict=False), strict=False))
+    numeric = chain.from_iterable(cells for name, cells in columns.items() if name != "group")
+    return Table(path, [row.line for row in rows], columns, decimal_mark(numeric, semicolons=True))

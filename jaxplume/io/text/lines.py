@@ -1,0 +1,79 @@
+"""The one place where a text file is opened and decoded."""
+
+import codecs
+import re
+from contextvars import ContextVar
+from pathlib import Path
+
+from jaxplume.io.errors import InputError, PathLike, place, quoted, spelled, warn
+from jaxplume.io.limits import MOST_BYTES
+from jaxplume.io.text.in_memory import MemoryFile
+
+code_page: ContextVar[str | None] = ContextVar("code_page", default=None)
+"""The encoding of files that are neither UTF-8 nor UTF-16, if the user has named it."""
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def require_file(path: PathLike, named_at: str = "") -> None:
+    """Refuse a path that is no file. `named_at` is the place in another file that gives the path."""
+    if not Path(path).exists() or Path(path).is_dir():
+        fault = "is a folder" if Path(path).is_dir() else "does not exist"
+        raise InputError(f"{named_at + ': ' if named_at else ''}{place(path)} {fault}. Give the path of a file.")
+
+
+def read_lines(path: PathLike) -> list[str]:
+    """The file's lines, whatever its encoding and line ends, without a final Ctrl-Z."""
+    if isinstance(path, MemoryFile):
+        return path.lines
+    require_file(path)
+    try:
+        with Path(path).open("rb") as file:
+            data = (
+                file.read(MOST_BYTES + 1)
+                if not Path(path).is_file() or Path(path).stat().st_size <= MOST_BYTES
+                else None
+            )
+    except OSError as error:
+        raise InputError(f"{place(path)}: cannot be read ({error.strerror}). Check its permissions.") from None
+    if data is None or len(data) > MOST_BYTES:
+        raise InputError(f"{place(path)}: a text file may have {MOST_BYTES / 1e9:g} GB at most. Split it.")
+    text = _decode(path, data).rstrip("\x1a")
+    if "\0" in text or data.startswith((b"PK\x03\x04", b"\x1f\x8b")):
+        raise InputError(f"{place(path)}: this is no text file. Unpack it, or save it as CSV or plain text.")
+    if not text.strip():
+        raise InputError(f"{place(path)}: the file is empty. Give one that holds data.")
+    text = text.replace("\r\n", "\n") if "\r\r" not in text else text
+    return (re.sub(r"\r+\n?", _line_ends, text) if "\r" in text else text).replace("\xa0", " ").split("\n")
+
+
+def _line_ends(found: re.Match[str]) -> str:
+    """Returns before a line feed are one end, and otherwise each is."""
+    return "\n" if found[0][-1] == "\n" else "\n" * len(found[0])
+
+
+def _decode(path: PathLike, data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None:
+        even, odd = (data[start:2000:2].count(0) for start in (0, 1))
+        wide = max(even, odd) > 0.4 * len(data[:2000])
+        encoding = ("utf-16-le" if odd > even else "utf-16-be") if wide else "utf-8"
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if b"\0" in data or data.startswith((b"PK\x03\x04", b"\x1f\x8b")):
+            return "\0"
+        if code_page.get() is None:
+            where = place(path, data.count(b"\n", 0, error.start) + 1)
+            cure = f"If names look wrong, give {spelled('--encoding')}, such as cp1250."
+            warn(f"{where}: not UTF-8, so the file is read as Windows-1252. {cure}")
+    try:
+        return data.decode(code_page.get() or "cp1252", errors="backslashreplace")
+    except (LookupError, UnicodeError):
+        raise InputError(f"{quoted(code_page.get() or '')} is no encoding. Give one such as cp1250.") from None

@@ -1,0 +1,83 @@
+"""From the files that a command names to records, with the faults of all of them listed together."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jaxplume.io.errors import InputError, counted, gathering, place
+from jaxplume.io.site.positions import refuse_degrees
+from jaxplume.io.text.columns import ReadOptions
+from jaxplume.job.grids import receptor_grid
+from jaxplume.job.model_checks import InputNames
+from jaxplume.job.readers import met_columns, read_met, read_receptors, sources_of
+from jaxplume.physics.model import Model
+
+_FOR_NO2 = ("temperature", "solar_radiation", "cloud_cover")
+
+
+@dataclass(frozen=True)
+class FileJob:
+    """A job, as the command line states it.
+
+    Attributes:
+        receptors: A file, or None for a grid.
+        receptor_options: The keywords of `read_receptors`, or of `receptor_grid`.
+        met_options: Those of `read_met`.
+        obstacles: Whether a control file switches barriers and cuttings on.
+        balanced: Whether the weather also serves the photostationary balance.
+    """
+
+    sources: Path
+    reading: ReadOptions
+    receptors: Path | None
+    receptor_options: Mapping[str, Any]
+    met: Sequence[Path]
+    met_options: Mapping[str, Any]
+    model: Model
+    method: str
+    shear: float | None
+    obstacles: bool
+    balanced: bool
+
+
+def read_records(files: FileJob, faults: list[str]) -> tuple[Any, Any, Any]:
+    """The sources, the receptors and the weather. One that has `faults` is None."""
+
+    def attempt(read: Callable[[], Any]) -> Any:
+        before, record = len(faults), None
+        with gathering(faults):
+            record = read()
+        return record if len(faults) == before else None
+
+    sources = attempt(lambda: sources_of(files.sources, files.reading, "refuse" if files.obstacles else "warn"))
+    receptors = attempt(lambda: files.receptors and read_receptors(files.receptors, **files.receptor_options))
+    if not files.reading.metres:
+        for record, path, other in ((sources, files.sources, receptors), (receptors, files.receptors, sources)):
+            if record is not None and (other is not None or files.receptors is None):
+                with gathering(faults):
+                    refuse_degrees(record, place(path or ""), other)
+    if files.receptors is None and not faults:
+        receptors = attempt(lambda: receptor_grid(sources, **files.receptor_options))
+    met = attempt(lambda: read_met(files.met, **files.met_options))
+    if met is None and len(files.met) > 1:
+        for path in files.met[1:]:
+            attempt(lambda path=path: read_met(path, **files.met_options))  # type: ignore[misc]
+    return sources, receptors, met if met is None or files.shear is None else met.replace(shear=files.shear)
+
+
+def input_names(files: FileJob, met: Any) -> InputNames:
+    """What messages call the inputs."""
+    offered = [name for name in met_columns(met) if not (files.balanced and name in _FOR_NO2)]
+    weather = ", ".join(map(place, files.met))
+    return InputNames(place(files.sources), place(files.receptors or "the grid"), weather, offered)
+
+
+def refuse_all(faults: Sequence[str], most: int | None = None) -> None:
+    """Raise one error that lists the `faults`, if there are any."""
+    faults = list(dict.fromkeys(faults))
+    if len(faults) == 1:
+        raise InputError(faults[0])
+    if faults:
+        more = [f"and {len(faults) - most:,} more, which jaxplume check lists."] if most and len(faults) > most else []
+        raise InputError("\n  ".join([f"the inputs have {counted(len(faults), 'fault')}.", *faults[:most], *more]))

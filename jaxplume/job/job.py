@@ -1,0 +1,169 @@
+"""The checked inputs that every study starts from."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass, replace
+from datetime import datetime
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from jaxplume.integrate.matrices.prototypes import Trial
+from jaxplume.integrate.scenes.preparation import METHODS, ScenePlan
+from jaxplume.io.errors import InputError, place, spelled, warn
+from jaxplume.io.models.constants import load_model
+from jaxplume.io.results.layout import global_attributes
+from jaxplume.io.series.time_factors import factors_by_row, read_time_factors
+from jaxplume.io.text.in_memory import TableLike, as_file
+from jaxplume.job.model_checks import InputNames, caution_shear, check_suitability
+from jaxplume.job.summary import UNSETTLED, Summary, summarise, unsettled_hours
+from jaxplume.job.value_checks import check_inputs, check_separation
+from jaxplume.physics.model import Model, PlumeModel
+from jaxplume.physics.shear import Shear
+from jaxplume.physics.site import Points, Receptors, Sources, on_one_plane
+from jaxplume.physics.stamps import Stamp
+from jaxplume.physics.weather import Weather
+from jaxplume.runtime.devices import is_double
+from jaxplume.runtime.pytree import Numbers
+
+
+@dataclass(frozen=True)
+class Job:
+    """The records have a NumPy value for each row in every field.
+
+    Attributes:
+        met: Without its `stamps`, which no computation needs.
+        good: Whether each hour is usable.
+        gaps: The hours that lack something other than weather, by what they lack.
+        activity: Factors on the emissions, with the axes (hour, group), or None if they are steady.
+    """
+
+    model: Model
+    sources: Sources
+    receptors: Receptors
+    met: Weather
+    method: str
+    stamps: tuple[Stamp, ...] | None
+    good: np.ndarray
+    gaps: Mapping[str, np.ndarray]
+    activity: np.ndarray | None
+    summary: Summary
+    names: InputNames
+
+    @property
+    def ends(self) -> list[datetime] | None:
+        """Of all hours, if the weather has times."""
+        return None if self.stamps is None else [stamp.end for stamp in self.stamps]
+
+    def in_time(self, time_factors: TableLike | None, local_time: str | None) -> "Job":
+        """With the activity that a table or an array of factors gives."""
+        groups = self.sources.groups
+        factors = None if time_factors is None else factors_by_row(time_factors, groups, self.good)
+        if local_time is not None and (time_factors is None or factors is not None):
+            warn(f"{spelled('--local-time')} is not used, since it applies to a table of time factors alone.")
+        if time_factors is None:
+            return self
+        if factors is None:
+            table = as_file(time_factors, "time_factors", "factor")
+            if self.ends is None:
+                raise InputError(f"{place(table)}: factors need weather with times. Read it with read_met().")
+            factors = read_time_factors(table, groups, list(compress(self.ends, self.good)), self.met.clock, local_time)
+        activity = np.zeros((len(self.good), len(groups)))
+        activity[self.good] = factors
+        summary = replace(self.summary, factors=tuple(activity[self.good].mean(axis=0)))
+        return replace(self, activity=activity, summary=summary)
+
+    def without(self, gaps: Mapping[str, np.ndarray]) -> "Job":
+        """With further hours missing. The `gaps` name what they lack."""
+        good, gaps = self.good & ~np.any(list(gaps.values()), axis=0), {**self.gaps, **gaps}
+        summary = summarise(self.model, self.sources, self.receptors, self.met, gaps)
+        if not summary.used:
+            fault = "No hour has both usable weather and a background. Give the same times in both."
+            raise InputError("\n".join([fault, *summary.hour_lines()]))
+        return replace(self, good=good, gaps=gaps, summary=replace(summary, factors=self.summary.factors))
+
+    def at(self, rows: Any) -> "Job":
+        """With only these rows of the receptors."""
+        return replace(self, receptors=self.receptors[rows])
+
+    def plan(self, receptors: slice, summed: bool, repeats: int = 1, **varied: Any) -> ScenePlan:
+        """How to compute these `receptors` in all usable hours, so many times. `varied` are the options of `Trial`."""
+        met = self.met[np.flatnonzero(self.good)]
+        trial = Trial(self.model, met, **varied) if isinstance(self.model, PlumeModel) else None
+        return ScenePlan(self.sources, self.receptors[receptors], self.method, repeats * len(met), trial, summed)
+
+    def profiles(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct columns of the activity, and which of them each group follows."""
+        if self.activity is None:
+            return np.ones((len(self.good), 1)), np.zeros(len(self.sources.groups), int)
+        columns, followed = np.unique(self.activity, axis=1, return_inverse=True)
+        return columns, followed.ravel()
+
+    def attributes(self, title: str) -> dict[str, Any]:
+        """For a result."""
+        clock = {} if self.met.clock is None else {"utc_offset_hours": self.met.clock.offset}
+        return global_attributes(title, self.model, self.method, **self.summary.counts, **clock)
+
+    def fingerprint(self, *more: object) -> str:
+        """A hash of all that decides the numbers. Stores keep it, so it must stay the same in later versions."""
+        digest = hashlib.sha256()
+        ends = None if self.stamps is None else np.array(self.ends, "datetime64[s]")
+        inputs = (self.model, self.sources, self.receptors, self.met, self.method, ends, self.activity, is_double())
+        _feed(digest, (*inputs, *more))
+        return digest.hexdigest()
+
+
+def checked_job(
+    model: Model | None,
+    sources: Sources,
+    receptors: Receptors,
+    met: Weather,
+    method: str,
+    names: InputNames = InputNames(),
+) -> Job:
+    """Refuse what cannot be computed, and warn of what may not be meant. The default `model` is `NearSurface()`."""
+    model = load_model() if model is None else model
+    if method not in METHODS:
+        raise InputError(f"method is {method!r}. Choose from {', '.join(METHODS)}.")
+    check_inputs(model, sources, receptors, met)
+    sources, receptors = on_one_plane(sources, receptors)
+    check_separation(sources, receptors, names.receptors)
+    sources, receptors = _as_arrays(sources), _as_arrays(receptors)
+    stamps, met = None if met.stamps is None else tuple(met.stamps), _as_arrays(met.replace(stamps=None))
+    check_suitability(model, sources, receptors, met, method, names)
+    unsettled = model.usable(met) & unsettled_hours(model, sources, met)
+    good, gaps = model.usable(met) & ~unsettled, {UNSETTLED: unsettled}
+    summary = summarise(model, sources, receptors, met, gaps)
+    if not summary.used:
+        raise InputError("\n".join([f"{names.met}: no hour is usable. Check the weather.", *summary.hour_lines()]))
+    if isinstance(model, Shear) and isinstance(sources, Points):
+        caution_shear(model, sources, receptors, met)
+    return Job(model, sources, receptors, met, method, stamps, good, gaps, None, summary, names)
+
+
+def _as_arrays(record: Numbers) -> Numbers:
+    given = record.leaves()
+    columns = np.broadcast_arrays(*(np.atleast_1d(np.asarray(values, float)) for values in given.values()))
+    return record.replace(**dict(zip(given, columns, strict=True)))
+
+
+def _feed(digest: Any, value: Any) -> None:
+    """Options at their defaults are left out, so that a new option changes no older fingerprint.
+
+    A public class goes by its name, which cannot change. A private one has a `stored_as`, which must not.
+    """
+    if is_dataclass(value):
+        digest.update(getattr(value, "stored_as", type(value).__name__).encode())
+        for field in fields(value):
+            own = getattr(value, field.name)
+            if own is not None and not (field.metadata.get("static") and own == field.default):
+                _feed(digest, (field.name, own))
+    elif isinstance(value, dict | tuple | list):
+        for item in value.items() if isinstance(value, dict) else value:
+            _feed(digest, item)
+    elif isinstance(value, str | None):
+        digest.update(repr(value).encode())
+    else:
+        array = np.asarray(value).astype("<f8")
+        digest.update(repr(array.shape).encode() + np.nan_to_num(array, nan=-1e300).tobytes())

@@ -1,0 +1,124 @@
+"""Whether the inputs suit the model: an error for what it needs and lacks, a warning for what it ignores."""
+
+from collections.abc import Collection
+from dataclasses import MISSING, fields
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxplume.integrate.details import plume_details
+from jaxplume.io.errors import InputError, counted, spelled, warn
+from jaxplume.io.models.catalogue import family_name
+from jaxplume.physics.model import Model, PointModel, air_of
+from jaxplume.physics.shear import Shear
+from jaxplume.physics.site import Points, Receptors, Roads, Sources
+from jaxplume.physics.stack.model import Aermod
+from jaxplume.physics.stack.profiles import TOP
+from jaxplume.physics.weather import Weather
+from jaxplume.runtime.pytree import as_floats
+
+
+class InputNames(NamedTuple):
+    """What the inputs are called in messages. `met_columns` are those of a weather table, if it was one."""
+
+    sources: str = "sources"
+    receptors: str = "receptors"
+    met: str = "met"
+    met_columns: Collection[str] = ()
+
+
+def check_suitability(
+    model: Model, sources: Sources, receptors: Receptors, met: Weather, method: str, names: InputNames
+) -> None:
+    """The records must have an array for each field that is not None."""
+    family = family_name(model)
+    if isinstance(model, PointModel) and isinstance(sources, Roads):
+        raise InputError(
+            f"{names.sources}: the model {family} takes point sources, and these are roads. Choose another model."
+        )
+    if isinstance(sources, Points) and method not in ("fast", "exact"):
+        warn(f"The method {method} is for roads, and is not used for point sources.")
+    for name, record in ((names.sources, sources), (names.met, met)):
+        lacking = [field for field in model.needs(met) if hasattr(record, field) and not _is_there(record, field)]
+        if lacking:
+            cure = f"Add it, {spelled('give --shear, or give --latitude', 'or give `latitude`')} to estimate it."
+            cure = cure if lacking[0] == "shear" else "Add the columns, or choose another model."
+            raise InputError(f"{name}: the model {family} needs {', '.join(lacking)}. {cure}")
+    offered = (
+        (names.sources, _optional(sources) if isinstance(sources, Points) else []),
+        (names.receptors, _optional(receptors)),
+        (names.met, [field for field in _optional(met) if field in names.met_columns]),
+    )
+    for name, given in offered:
+        if ignored := [field for field in given if field not in model.uses]:
+            warn(f"{name}: the model {family} does not use {', '.join(ignored)}.")
+    if isinstance(model, Aermod):
+        assert isinstance(sources, Points)
+        _check_stacks(sources, receptors, model.usable(met) & (met.obukhov_length > 0), names)
+
+
+def _is_there(record: Any, name: str) -> bool:
+    return getattr(record, name) is not None and not np.isinf(getattr(record, name)).all()
+
+
+def _optional(record: Any) -> list[str]:
+    """The optional fields that hold something other than their default."""
+    return [
+        field.name
+        for field in fields(record)
+        if field.default is not MISSING
+        and (values := record.leaves().get(field.name)) is not None
+        and (field.default is None or not np.allclose(values, field.default, rtol=0, atol=0, equal_nan=True))
+    ]
+
+
+def _check_stacks(stacks: Points, receptors: Receptors, stable: np.ndarray, names: InputNames) -> None:
+    if max(stacks.height.max(), receptors.z.max()) >= TOP:
+        raise InputError(
+            f"{names.sources}: stacks and receptors above {TOP:,.0f} m are not modelled. Give heights in metres."
+        )
+    if np.any((stacks.exit_temperature > 0) & (stacks.exit_temperature < 220)):
+        warn(f"{names.sources}: an exit temperature is below 220 K, and so gives no buoyancy. Give kelvins.")
+    if receptors.elevation is None:
+        return
+    base = 0.0 if stacks.elevation is None else stacks.elevation
+    if stable.any() and np.ptp(np.append(receptors.elevation, base)):
+        raise InputError(
+            f"{names.receptors}: terrain in stable hours needs a dividing streamline, which is not modelled, and "
+            f"{names.met} has {counted(int(stable.sum()), 'such hour')}. "
+            "Remove the elevations, or keep only convective hours."
+        )
+    if stacks.elevation is None and receptors.elevation.any():
+        warn(
+            f"{names.sources}: there is no elevation, so the stacks stand at 0 m, below or above the receptors' ground."
+        )
+
+
+def caution_shear(model: Shear, sources: Points, receptors: Receptors, met: Weather) -> None:
+    """Judged by the lowest source at its farthest receptor, as if the wind blew straight there."""
+    lowest, good = np.argmin(sources.height), model.usable(met)
+    east, north = (sources.origin[axis] - receptors.origin[axis] for axis in (0, 1))
+    reach, height = (
+        np.hypot(receptors.x - sources.x[lowest] - east, receptors.y - sources.y[lowest] - north).max(),
+        sources.height[lowest],
+    )
+    wind = np.asarray(
+        plume_details(model, Points(0.0, 0.0, height, 1.0), Receptors(0.0, 0.0, 0.0), met)["wind"]
+    ).ravel()
+    vertical = jax.device_get(jax.jit(air_of)(as_floats(model), as_floats(met))[0].diffusivities[1])
+    sigma_z = np.sqrt(2 * float(model.vertical) * vertical * reach / wind)
+    faults = {
+        "the plume is deeper than half the mixing height, and this solution has no lid": sigma_z
+        > met.mixing_height / 2,
+        "sigma_z passes the release's height, so the ground image overstates the shear's effect": sigma_z > height,
+        "the release is no higher than the anemometer, so its estimated shear is 0": (met.shear is None)
+        & (height <= met.wind_height),
+    }
+    for fault, hours in faults.items():
+        if count := int(np.sum(hours & good)):
+            warn(f"In {counted(count, 'hour')}, within {reach:,.0f} m of the lowest source, {fault}.")
+    if met.shear is None and met.temperature_gradient_east is None and met.temperature_gradient_north is None:
+        warn("The estimated shear is that of the Ekman layer alone. For the thermal wind, give stations.")
+    if met.shear is not None and (model.latitude is not None or met.temperature_gradient_east is not None):
+        warn("The shear is given, so the latitude and any temperature gradient are not used.")

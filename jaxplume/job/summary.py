@@ -1,0 +1,122 @@
+"""What a job used and what it left out."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxplume.integrate.wind_table import wind_table
+from jaxplume.io.errors import counted
+from jaxplume.physics.coupling import Release, mean_height
+from jaxplume.physics.model import Model, PlumeModel
+from jaxplume.physics.site import Receptors, Roads, Sources
+from jaxplume.physics.surface_layer import WIND_FLOOR
+from jaxplume.physics.weather import Weather
+from jaxplume.runtime.pytree import as_floats
+from jaxplume.runtime.steps import step
+
+UNSETTLED = "root of the coupled solve"
+"""What an hour lacks if the solve does not settle in it."""
+
+_mean_height = step(mean_height)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Counts of a job's inputs.
+
+    Attributes:
+        noun: What one source is called.
+        missing: The number of missing hours, by the fields that are at fault.
+        floored: The usable hours in which some plume starts below the wind profile's floor.
+        factors: Each group's mean factor on its emissions, if those change in time.
+    """
+
+    noun: str
+    sources: int
+    groups: int
+    receptors: int
+    used: int
+    calm: int
+    missing: dict[str, int]
+    floored: int
+    factors: tuple[float, ...] = ()
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """For a result's attributes."""
+        return {
+            "source_count": self.sources,
+            "usable_hours": self.used,
+            "calm_hours": self.calm,
+            "missing_hours": sum(self.missing.values()),
+            "wind_floor_hours": self.floored,
+            "unsettled_hours": sum(count for fields, count in self.missing.items() if UNSETTLED in fields),
+        }
+
+    def hour_lines(self) -> list[str]:
+        """The hours, with the reasons why some are left out."""
+        missing = sum(self.missing.values())
+        total = counted(self.used + self.calm + missing, "hour")
+        reasons = [f"  {count:,} missing: no valid {fields}" for fields, count in self.missing.items()]
+        return [f"{total}: {self.used:,} used, {self.calm:,} calm, {missing:,} missing", *reasons]
+
+    def __str__(self) -> str:
+        sources = f"{counted(self.sources, self.noun)} in {counted(self.groups, 'group')}"
+        lines = [f"{sources}, {counted(self.receptors, 'receptor')}", *self.hour_lines()]
+        if self.factors:
+            means = dict.fromkeys(f"{mean:.3g}" for mean in (min(self.factors), max(self.factors)))
+            lines.append(f"The time factors have a mean of {' to '.join(means)} over the usable hours.")
+        if self.floored:
+            lines.append(
+                f"In {counted(self.floored, 'hour')} a plume starts among the roughness elements, where the "
+                "wind is held constant. Values near sources then differ from R-LINE's."
+            )
+        return "\n".join(lines)
+
+
+def summarise(
+    model: Model, sources: Sources, receptors: Receptors, met: Weather, gaps: Mapping[str, np.ndarray] | None = None
+) -> Summary:
+    """`met` must have a NumPy array for each field. `gaps` are hours that lack something else."""
+    valid = model.requirements(met) | {name: ~hours for name, hours in (gaps or {}).items()}
+    faults = ~np.stack(np.broadcast_arrays(*valid.values()), axis=1)
+    calm, good = met.wind_speed == 0, ~faults.any(axis=1)
+    reasons = Counter(", ".join(np.array(list(valid))[row]) for row in faults[~good & ~calm])
+    return Summary(
+        noun="link" if isinstance(sources, Roads) else "point source",
+        sources=len(sources),
+        groups=len(sources.groups),
+        receptors=len(receptors),
+        used=int(good.sum()),
+        calm=int(calm.sum()),
+        missing=dict(reasons.most_common()),
+        floored=int(np.sum(good & _below_the_floor(model, sources, met))),
+    )
+
+
+def unsettled_hours(model: Model, sources: Sources, met: Weather) -> np.ndarray:
+    """Whether the coupled solve fails at any distance from a typical release. Only a user's own family can do that."""
+    if not isinstance(model, PlumeModel):
+        return np.zeros(len(met), bool)
+    return np.asarray(
+        _unsettled(*as_floats((model, met, Release(np.median(sources.height), np.median(sources.sigma_z0)))))
+    )
+
+
+@step
+def _unsettled(model: PlumeModel, met: Weather, release: Release) -> Array:
+    return jnp.isnan(wind_table(model, model.air(met), release).wind).any(axis=0)
+
+
+def _below_the_floor(model: Model, sources: Sources, met: Weather) -> np.ndarray | bool:
+    if not isinstance(model, PlumeModel) or type(model).effective_wind is not PlumeModel.effective_wind:
+        return False
+    height = sources.height
+    if isinstance(sources, Roads) and sources.height2 is not None:
+        height = np.minimum(height, sources.height2)
+    lowest = np.min(np.asarray(_mean_height(*as_floats((height, np.maximum(sources.sigma_z0, 1e-3))))))
+    return lowest < (model.displacement_ratio + WIND_FLOOR) * met.roughness

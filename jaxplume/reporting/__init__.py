@@ -1,0 +1,1 @@
+"""From hours to what is reported: means, totals and extremes."""

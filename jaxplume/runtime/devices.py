@@ -1,0 +1,76 @@
+"""The devices that work goes to, and JAX's settings in other threads."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxplume.runtime.tracing import thread_settings
+
+_AXIS = "work"
+
+
+def local_devices() -> tuple[Any, ...]:
+    """All of this machine's devices on the platform of JAX's default one."""
+    default = thread_settings()[1]
+    return tuple(jax.local_devices(backend=getattr(default, "platform", default)))
+
+
+def on_all_devices(tree: Any) -> Any:
+    """`tree` with a copy on each device, so that no later call has to move it."""
+    devices = local_devices()
+    return jax.device_put(tree, NamedSharding(_mesh(devices), PartitionSpec()) if len(devices) > 1 else None)
+
+
+def sharded(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """`function(shared, split)`, compiled. The devices share out the first axis of `split` and of the result."""
+    return _sharded(function, local_devices())
+
+
+@cache
+def _sharded(function: Callable[[Any, Any], Any], devices: tuple[Any, ...]) -> Callable[[Any, Any], Any]:
+    if len(devices) > 1:
+        whole, parts = PartitionSpec(), PartitionSpec(_AXIS)
+        function = jax.shard_map(
+            function, mesh=_mesh(devices), in_specs=(whole, parts), out_specs=parts, check_vma=False
+        )
+    return jax.jit(function)
+
+
+def _mesh(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(devices), (_AXIS,))
+
+
+def is_double() -> bool:
+    """Whether JAX computes in float64."""
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
+def with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` for another thread, which this thread's precision and default device would not reach."""
+    double, device = thread_settings()
+
+    def call(*arguments: Any) -> Any:
+        with jax.enable_x64(double), jax.default_device(device):
+            return function(*arguments)
+
+    return call
+
+
+def in_threads(function: Callable[[Any], Any], items: Iterable[Any], width: int) -> Iterator[Any]:
+    """`map(function, items)`, with `width` at work while the caller takes a result."""
+    function, waiting, pool = with_settings(function), deque[Future[Any]](), ThreadPoolExecutor(width)
+    try:
+        for item in items:
+            waiting.append(pool.submit(function, item))
+            if len(waiting) > width:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # An interrupt need not wait for a long block.

@@ -1,0 +1,93 @@
+"""The base of every record that JAX can map over, and the kinds of value that its fields hold."""
+
+import dataclasses
+from numbers import Integral
+from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxplume.runtime.tracing import is_traced
+
+Numbers: TypeAlias = Any
+"""A float, a NumPy array, a JAX array or a tracer."""
+
+
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """A keyword-only field that is no leaf: it is hashed by `jit` and has no gradient."""
+    return dataclasses.field(default=default, kw_only=True, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class Pytree:
+    """Subclasses become frozen dataclasses whose fields, except `static` ones, are JAX leaves."""
+
+    def __init_subclass__(cls) -> None:
+        """`register_dataclass` will not do: it gives classes with the same fields equal structures in JAX 0.10, and
+        `jit` then at times runs the code of one for the other.
+        """
+        fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[arg-type]
+        leaves, fixed = ([f.name for f in fields if ("static" in f.metadata) == kind] for kind in (False, True))
+
+        def flatten(tree: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+            return [getattr(tree, name) for name in leaves], (cls, *[getattr(tree, name) for name in fixed])
+
+        def with_keys(tree: Pytree) -> tuple[Any, tuple[Any, ...]]:
+            values, options = flatten(tree)
+            return list(zip(map(jax.tree_util.GetAttrKey, leaves), values, strict=True)), options
+
+        def unflatten(options: tuple[Any, ...], values: Any) -> Pytree:
+            return cls(**dict(zip(leaves + fixed, (*values, *options[1:]), strict=True)))
+
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other values in the named fields."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def leaves(self) -> dict[str, Numbers]:
+        """The fields that are neither static nor None, by name."""
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        values = {field.name: getattr(self, field.name) for field in fields if not field.metadata.get("static")}
+        return {name: value for name, value in values.items() if value is not None}
+
+
+class Record(Pytree):
+    """Rows. Each field is one number for all of them, or an array with one for each."""
+
+    _labels: ClassVar[str]
+    """The field that may hold a name or a time for each row."""
+
+    def __len__(self) -> int:
+        return jnp.broadcast_shapes((1,), *(jnp.shape(leaf) for leaf in self.leaves().values()))[0]
+
+    def __getitem__(self, rows: Any) -> Self:
+        """The rows that a number, a slice, a list or a mask picks, as a record of the same kind."""
+        count = len(self)
+        if isinstance(rows, Integral):
+            rows = slice(first := range(count)[int(rows)], first + 1)
+        if not isinstance(rows, slice) and not is_traced(rows):
+            rows = np.arange(count)[np.asarray(rows) if len(rows) else slice(0)]
+        picked: dict[str, Any] = {
+            name: (jnp.asarray(leaf) if is_traced(rows) else leaf)[rows]
+            for name, leaf in self.leaves().items()
+            if jnp.shape(leaf) == (count,)
+        }
+        labels = getattr(self, self._labels)
+        if isinstance(labels, tuple):
+            picked[self._labels] = tuple(labels[row] for row in np.arange(count)[rows])
+        elif isinstance(labels, Pytree):
+            picked[self._labels] = jax.tree.map(lambda leaf: leaf[rows], None if is_traced(rows) else labels)
+        return self.replace(**picked)
+
+    def leaves(self) -> dict[str, Numbers]:
+        """The fields that hold numbers, by name."""
+        return {name: values for name, values in super().leaves().items() if name != self._labels}
+
+
+def as_floats(tree: Any) -> Any:
+    """`tree` with JAX arrays as leaves: float64 where the caller has enabled it, else float32."""
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    # NumPy's own cast has nothing to compile.
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf.astype(dtype) if hasattr(leaf, "astype") else leaf, dtype), tree)

@@ -1,0 +1,101 @@
+"""Where a study runs and where its results go. Files appear whole or not at all, and interrupted work resumes."""
+
+import os
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+from jaxplume.execution.cluster import Cluster
+from jaxplume.execution.driver import Runner
+from jaxplume.execution.storage import ZarrStorage, stored_beside, stored_in_zarr
+from jaxplume.io.atomic import remove_older_drafts, require_extensions, staged
+from jaxplume.io.errors import InputError, PathLike, place
+from jaxplume.io.results.csv_files import write_long_csv
+from jaxplume.io.results.layout import Layout
+from jaxplume.io.results.netcdf import to_dataset, write_netcdf
+from jaxplume.io.rline.control import Control
+from jaxplume.job.job import Job
+from jaxplume.job.model_checks import InputNames
+
+STORE = ".zarr"
+
+
+class Output(NamedTuple):
+    """`write` takes the path of a draft and the result. A Zarr store has none, since it is filled as work goes on."""
+
+    path: Path
+    write: Callable[[Path, Any], object] | None
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """What a study's `out`, `scheduler` and `progress` stand for. A command passes a whole one as `out`.
+
+    Attributes:
+        inputs: The files that no output may replace.
+        options: What the user chose, for a report.
+        control: An R-LINE control file, whose outputs serve if there are no `paths`.
+        announce: A command's closing summary. The study then returns its own result, and builds no Dataset.
+    """
+
+    paths: Sequence[Path]
+    runner: Runner
+    inputs: Sequence[Path]
+    names: InputNames = field(default_factory=InputNames)
+    options: Mapping[str, str] = field(default_factory=dict)
+    control: Control | None = None
+    announce: Callable[[Job, Sequence[Path]], None] | None = None
+
+    def deliver(
+        self,
+        job: Job,
+        outputs: Sequence[Output],
+        compute: Callable[[Runner], Any],
+        layout_of: Callable[[Any], Layout] = lambda result: result,
+    ) -> Any:
+        """Refuse outputs that cannot be written, and only then compute."""
+        if not outputs:
+            return to_dataset(layout_of(compute(self.runner)))
+        files = [(path, write) for path, write in outputs if write is not None]
+        stores = [path for path, write in outputs if write is None]
+        if len(stores) > 1:
+            raise InputError(f"{place(stores[1])}: a job writes one Zarr store. Leave this one out.")
+        openable = [*stores, *(path for path, _ in files if path.suffix.lower() == ".nc")]
+        with (
+            staged([path for path, _ in files], self.inputs) as drafts,
+            stored_in_zarr(stores[0]) if stores else stored_beside(files[0][0]) as storage,
+        ):
+            remove_older_drafts(drafts)
+            result = compute(replace(self.runner, storage=storage))
+            if isinstance(storage, ZarrStorage):
+                storage.finish(layout_of(result))
+            for draft, (_, write) in zip(drafts, files, strict=True):
+                write(draft, result)
+            if not (self.announce or openable):
+                return to_dataset(layout_of(result))
+        if self.announce:
+            self.announce(job, [output.path for output in outputs])
+            return result
+        import xarray
+
+        return xarray.open_dataset(openable[0], engine="zarr" if stores else "h5netcdf")
+
+    def table_outputs(self, picture: Callable[[Path, Layout], object] | None = None) -> list[Output]:
+        """For a result that is a `Layout`. `picture` writes its PNG."""
+        writers = {".nc": write_netcdf, ".csv": write_long_csv, ".png": picture, STORE: None}
+        return [Output(path, writers[path.suffix.lower()]) for path in self.paths]
+
+
+Out: TypeAlias = PathLike | Sequence[PathLike] | Delivery | None
+
+
+def delivery_of(out: Out, kinds: Collection[str], scheduler: Any, progress: bool, *inputs: object) -> Delivery:
+    """The `kinds` are the extensions that the study writes. Those of the `inputs` that are paths are protected."""
+    if not isinstance(out, Delivery):
+        paths = [Path(each) for each in ([out] if isinstance(out, str | os.PathLike) else out or ())]
+        cluster = scheduler and Cluster(scheduler if isinstance(scheduler, str) else scheduler.scheduler.address)
+        files = [Path(each) for each in inputs if isinstance(each, str | os.PathLike)]
+        out = Delivery(paths, Runner(progress=progress, cluster=cluster), files)
+    require_extensions(out.paths, kinds)
+    return out

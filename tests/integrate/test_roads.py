@@ -1,0 +1,198 @@
+"""Both road methods in float32, against SciPy and against each other."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxplume as jp
+from jaxplume.integrate.scenes import zoning
+from tests.support.scenes import (
+    by_scipy,
+    errors_across_the_wind,
+    fields_of,
+    matrix_scene,
+    on_the_matrix_path,
+    random_network,
+    random_weather,
+    relative_errors,
+    ring_road,
+    wide_network,
+)
+
+MODEL = jp.NearSurface()
+KINDS = ["plain", "bare", "wide", "sloping"]
+
+
+def assert_within(errors, percentile_99, worst):
+    assert np.percentile(errors, 99) < percentile_99
+    assert errors.max() < worst
+
+
+@pytest.mark.parametrize(("seed", "kind"), list(enumerate(KINDS)))
+def test_both_methods_match_adaptive_quadrature(seed, kind):
+    (roads, receptors), met = random_network(seed, 4, 24, kind), random_weather(seed, 8)
+    expected, exact = by_scipy(roads, receptors, met[:3]), jp.concentration(MODEL, roads, receptors, met, "exact")
+    assert_within(relative_errors(exact[:3], expected), 1e-3, 5e-3)
+    fast = on_the_matrix_path(MODEL, roads, receptors, met)
+    assert_within(np.r_[relative_errors(fast[:3], expected), relative_errors(fast[3:], exact[3:])], 1e-2, 3e-2)
+
+
+@pytest.fixture(scope="module")
+def wide():
+    """Two sites, each with a scene that was told nothing about model or weather."""
+    sites = [wide_network(0, 12, 96), ring_road(12)]
+    scenes = [matrix_scene(*site) for site in sites]
+    assert all(set(fields_of(scene)) == {"near", "far"} for scene in scenes)
+    return list(zip(sites, scenes, strict=True))
+
+
+ANY, ROUGH = random_weather(1, 16), np.linspace(0.3, 1.5, 16)
+HARD_CASES = {
+    "usual": (MODEL, ANY),
+    "rough": (MODEL, ANY.replace(roughness=ROUGH)),
+    "low lids": (MODEL, ANY.replace(mixing_height=np.geomspace(8, 60, 16))),
+    "narrow": (MODEL.replace(a=0.3, c=0.8), ANY),
+    "broad": (MODEL.replace(a=0.85, c=2.4, b_u=2.2), ANY),
+    "earlier": (jp.load_model(model="earlier"), ANY),
+}
+
+
+@pytest.mark.xdist_group("wide")
+@pytest.mark.parametrize("name", HARD_CASES)
+def test_one_scene_of_wide_roads_serves_any_weather_and_constants(name, wide):
+    model, met = HARD_CASES[name]
+    for site, scene in wide:
+        exact = jp.concentration(model, *site, met, "exact")
+        assert_within(relative_errors(scene.concentration(model, met), exact), 1e-2, 3e-2)
+        np.testing.assert_allclose(scene.mean(model, met), exact.mean(axis=0), rtol=1e-2)
+
+
+@pytest.mark.parametrize("model", [jp.BriggsRural(), jp.NearSurface(part="plume")], ids=["briggs", "plume"])
+def test_wide_roads_with_no_meander(model):
+    site = wide_network(1, 12, 96)
+    exact = jp.concentration(model, *site, ANY, "exact")
+    assert_within(relative_errors(on_the_matrix_path(model, *site, ANY), exact), 1e-2, 3e-2)
+
+
+def test_a_run_keeps_the_modes_that_its_own_narrowest_plumes_need(matrices):
+    """A lid of a few metres stops the plume at a few metres' width."""
+    roads, receptors = wide_network(0, 12, 96)
+    site, met = (roads.replace(width=roads.width / 4), receptors), ANY.replace(mixing_height=np.geomspace(3, 60, 16))
+    exact = jp.concentration(MODEL, *site, met, "exact")
+    assert_within(relative_errors(jp.run(*site, met).concentration, exact), 1e-2, 3e-2)
+
+
+def test_quadrature_takes_the_hours_that_the_near_basis_cannot_hold():
+    """In every other hour the plume is a hundredth of a radian wide. Receptors stand by the road's end, and on it."""
+    roads, met = jp.Roads(0.0, -60.0, 0.0, 0.0, 1.0, 2.0, 1e-3, 12.0), random_weather(2, 40)
+    met = met.replace(sigma_v=np.where(np.arange(40) % 2, 0.01 * met.wind_speed, np.nan))
+    receptors = jp.Receptors(np.array([0.5, 7, 7, 30, -40, 25]), np.array([-30.0, -30, 2, 0, 10, 40]), 1.5)
+    scene = matrix_scene(roads, receptors)
+    assert "near" in fields_of(scene)
+    for model in (MODEL, jp.BriggsUrban()):
+        exact = jp.concentration(model, roads, receptors, met, "exact")
+        assert_within(relative_errors(scene.concentration(model, met), exact), 1e-2, 3e-2)
+        np.testing.assert_allclose(scene.mean(model, met), exact.mean(axis=0), rtol=5e-3)
+
+
+def test_a_wide_link_sets_the_near_field_of_no_other_and_the_kerb_needs_no_quadrature():
+    roads = jp.Roads(np.array([0.0, 3000]), -900.0, np.array([0.0, 3000]), 900.0, 1.0, 2.0, 1e-3, np.array([30.0, 3]))
+    scene = matrix_scene(roads, jp.Receptors(np.array([15.0, 3001.5, 3100]), 0.0, 1.5))
+    assert len(scene.parts) == len(fields_of(scene)) == 2
+    assert not any(2 in matrix.rows for matrix in fields_of(scene)["near"].matrices)
+
+
+def test_fast_takes_links_and_receptors_that_all_differ():
+    (roads, receptors), met, rng = random_network(7, 24, 24), random_weather(7, 8), np.random.default_rng(7)
+    roads = roads.replace(height=rng.uniform(1.3, 3.4, 24), sigma_z0=rng.uniform(1.2, 3.2, 24), height2=None, width=0.0)
+    receptors = receptors.replace(z=rng.uniform(1.5, 4, 24))
+    exact = jp.concentration(MODEL, roads, receptors, met, "exact")
+    assert_within(relative_errors(exact[:2, :4], by_scipy(roads, receptors[:4], met[:2])), 1e-3, 5e-3)
+    assert_within(relative_errors(on_the_matrix_path(MODEL, roads, receptors, met), exact), 1e-2, 3e-2)
+
+
+@pytest.mark.parametrize("alike", [True, False])
+def test_each_height_of_receptors_may_have_matrices_of_its_own(alike, monkeypatch):
+    (roads, receptors), met, rng = random_network(7, 24, 24, "plain"), random_weather(7, 8), np.random.default_rng(7)
+    if not alike:
+        roads = roads.replace(height=rng.uniform(1.3, 3.4, 24), sigma_z0=rng.uniform(1.2, 3.2, 24), height2=None)
+    roads, receptors = roads.replace(group=("a", "b") * 12), receptors.replace(z=np.tile([4.0, 1.5, 10.0], 8))
+    monkeypatch.setattr(zoning, "_SPREAD_PAIR", 1.0)  # As in a large job, few prototypes for each pair is what counts.
+    scene = matrix_scene(roads, receptors)
+    layers = fields_of(scene)["far"].layers
+    assert {tuple(np.unique(layers.z[layers.matrix == each])) for each in layers.matrix} == {(1.5,), (4.0,), (10.0,)}
+    exact = jp.concentration(MODEL, roads, receptors, met, "exact")
+    assert_within(relative_errors(scene.concentration(MODEL, met), exact), 1e-2, 3e-2)
+
+
+def test_a_short_ramp_far_away_keeps_its_slope():
+    """Over this ground the wind doubles from 2 to 3 m, and the ramp points at the receptors."""
+    ramp, homes = (
+        jp.Roads(0.0, 0.0, 0.0, 40.0, 1.0, 2.0, 1e-3, height2=3.0),
+        jp.Receptors(0.0, -np.r_[300, 2300.0], 1.5),
+    )
+    site = jp.BriggsRural(), ramp, homes, jp.Weather(np.full(8, 2.2), 0, 10, 0.27, -98, 0.29)
+    np.testing.assert_allclose(on_the_matrix_path(*site), jp.concentration(*site, "exact"), rtol=1e-2)
+
+
+def split(roads, share):
+    middle = {a: getattr(roads, a) + share * (getattr(roads, b) - getattr(roads, a)) for a, b in ENDS.items()}
+    first = roads.replace(**{ENDS[name]: value for name, value in middle.items()})
+    second = roads.replace(**middle)
+    return roads.replace(**{name: np.append(leaf, getattr(second, name)) for name, leaf in first.leaves().items()})
+
+
+ENDS = {"x1": "x2", "y1": "y2", "height": "height2"}
+
+
+@pytest.mark.parametrize(
+    "compute", [lambda *scene: jp.concentration(*scene, "exact"), on_the_matrix_path], ids=["exact", "fast"]
+)
+@settings(max_examples=4)
+@given(seed=st.integers(0, 10**6), share=st.floats(0.01, 0.99))
+def test_order_direction_and_splitting_do_not_matter(compute, seed, share):
+    (roads, receptors), met = random_network(seed, 4, 24, "plain"), random_weather(seed, 8)
+    rng = np.random.default_rng(seed)
+    links, places = rng.permutation(4), rng.permutation(24)
+    whole = np.asarray(compute(MODEL, roads, receptors, met))
+    reordered = compute(MODEL, roads[links], receptors[places], met)
+    assert relative_errors(reordered, whole[:, places]).max() < 1e-4
+    backwards = roads.replace(x1=roads.x2, y1=roads.y2, x2=roads.x1, y2=roads.y1)
+    assert relative_errors(compute(MODEL, backwards, receptors, met), whole).max() < 1e-3
+    assert relative_errors(compute(MODEL, split(roads, share), receptors, met), whole).max() < 1e-3
+
+
+def test_groups_come_in_order_of_first_appearance():
+    (roads, receptors), met = random_network(0, 4, 24, "plain"), random_weather(0, 8)
+    grouped = on_the_matrix_path(MODEL, roads.replace(group=("z", "a", "z", "a")), receptors, met)
+    for column, mask in enumerate(([1, 0, 1, 0], [0, 1, 0, 1])):
+        alone = jp.concentration(MODEL, roads.replace(emission=roads.emission * mask), receptors, met, "exact")
+        assert relative_errors(grouped[..., column], alone).max() < 1e-2
+
+
+def test_a_scene_with_no_link_near_any_receptor():
+    roads, met = jp.Roads(0.0, 0.0, 0.0, 500.0, 1.0, 2.0, 1e-3), random_weather(3, 8)
+    receptors = jp.Receptors(np.linspace(900, 2000, 24), 100.0, 1.5)
+    exact = jp.concentration(MODEL, roads, receptors, met, "exact")
+    assert relative_errors(on_the_matrix_path(MODEL, roads, receptors, met), exact).max() < 1e-2
+
+
+@pytest.mark.parametrize(("length", "distance", "others"), [(200, 8000, False), (200, 8000, True)])
+def test_fast_resolves_the_meander_across_the_wind_far_from_a_short_road(length, distance, others):
+    assert errors_across_the_wind(length, distance, others).max() < 3e-2
+
+
+def test_prototypes_mimic_the_meander_across_the_wind():
+    """Its peak comes from the plume's first metres, so it depends on the release even kilometres away."""
+    height, sigma_z0 = (grid.ravel() for grid in np.meshgrid(np.linspace(1.3, 3.4, 5), np.linspace(1.2, 3.2, 5)))
+    roads = jp.Roads(0.0, -100.0, 0.0, 100.0, height, sigma_z0, 1e-3 * (np.arange(25) == 12))
+    receptors = jp.Receptors(np.geomspace(3e3, 8.5e3, 24), 0.0, 4.0)
+    met = jp.Weather(np.full(8, 1.76), np.linspace(0, 3, 8), 6.1, 0.184, 37.2, 0.15, 189)
+    exact = jp.concentration(MODEL, roads, receptors, met, "exact")
+    assert relative_errors(on_the_matrix_path(MODEL, roads, receptors, met), exact).max() < 3e-2
+
+
+def test_an_unknown_method_is_refused():
+    with pytest.raises(ValueError, match="choose from fast, exact"):
+        jp.concentration(MODEL, *random_network(0, 2, 2), random_weather(0, 1), "quick")
