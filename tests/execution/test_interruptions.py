@@ -8,9 +8,11 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+import distributed
 import pytest
 import xarray as xr
 
+import jaxplume as jp
 from tests.support.sites import INPUTS, write_site
 
 # Small blocks and frequent checkpoints. After its third block, the job says so and waits for leave to go on.
@@ -82,7 +84,7 @@ def test_a_killed_run_resumes_and_keeps_the_older_result_meanwhile(start, comman
 
 
 def test_a_cluster_survives_the_loss_of_a_worker_and_of_the_client(start, command):
-    write_site(hours=240)
+    site = write_site(hours=240)
     dask, local = ("-m", "dask"), ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
     wait_for("at.json", start(*dask, "scheduler", *local, "--port", 0, "--scheduler-file", "at.json"))
     time.sleep(0.2)
@@ -111,3 +113,7 @@ def test_a_cluster_survives_the_loss_of_a_worker_and_of_the_client(start, comman
         assert_same(store, "local.nc")
         assert "Resuming: 100 %" in command(*words, store).err
         assert_same(store, "local.nc")
+
+    with distributed.Client(address, set_as_default=False) as client, distributed.get_task_stream(client) as tasks:
+        xr.testing.assert_allclose(jp.run(*site, scheduler=client), jp.run(*site), rtol=1e-5)
+    assert any(task["key"].startswith("block-") for task in tasks.data)

@@ -183,6 +183,16 @@ def test_fast_resolves_the_meander_across_the_wind_far_from_a_short_road(length,
     assert errors_across_the_wind(length, distance, others).max() < 3e-2
 
 
+def test_fast_resolves_the_meander_across_the_wind_among_a_few_links():
+    """In this strong wind, two links lie 550 m and 210 m to the side of a receptor that no plume reaches."""
+    roads = jp.Roads(
+        np.array([554.0, 213]), np.array([-13.0, -41]), np.array([1064.0, 339]), np.array([-47.0, -409]), 1.0, 1.2, 1e-3
+    )
+    met = jp.Weather(np.full(8, 5.2), np.linspace(-8, 1, 8) % 360, 6.1, 0.57, -8888, 0.15, 1010)
+    site = MODEL, roads, jp.Receptors(0.0, 0.0, 1.5), met
+    np.testing.assert_allclose(on_the_matrix_path(*site), jp.concentration(*site, "exact"), rtol=3e-2)
+
+
 def test_prototypes_mimic_the_meander_across_the_wind():
     """Its peak comes from the plume's first metres, so it depends on the release even kilometres away."""
     height, sigma_z0 = (grid.ravel() for grid in np.meshgrid(np.linspace(1.3, 3.4, 5), np.linspace(1.2, 3.2, 5)))

@@ -30,6 +30,8 @@ from jaxplume.physics.site import Receptors, Roads
 _STRETCHED_LENGTH = 3e-4
 """A link whose length in space may change by more than this share, as its heights are scaled, has no matrix."""
 
+_FEW_LINKS = 128
+
 # Rough seconds on two CPU cores. They only choose between two ways to one answer, so ratios are what counts.
 _LEVEL_PIECE_HOUR = 4e-6
 _SLOPING_PIECE_HOUR = 2e-5
@@ -142,9 +144,10 @@ class Zoning:
         if term == "near plume":  # All its zones have the same modes, which the farthest sets.
             rings = Rings(reach / RATIO, reach, 0.0, MAX_MODES, 1.0)
             return rings.replace(inner=zone.inner, modes=near.modes_for(self._most_modes(rings, MAX_MODES)))
-        # Roads whose whole span looks narrow from a zone leave the cusp of meander sharp.
+        # The cusp of meander stays sharp if the roads' whole span looks narrow from a zone, or if they are few.
         span = math.hypot(np.ptp([roads.x1, roads.x2]), np.ptp([roads.y1, roads.y2]))
-        rings = Rings(zone.inner, reach, MODE_BLOCK * max(zone.inner / max(span, 1.0), 1.0), MAX_MODES, term == "far")
+        least = max(zone.inner / max(span, 1.0), 2.0 if term == "far" and len(roads) < _FEW_LINKS else 1.0)
+        rings = Rings(zone.inner, reach, MODE_BLOCK * least, MAX_MODES, term == "far")
         blocks = max(self._most_modes(rings, usual_modes(zone)) / MODE_BLOCK, 1)
         return rings.replace(modes=MODE_BLOCK * 2 ** math.ceil(math.log2(blocks)))
 

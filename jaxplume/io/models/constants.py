@@ -45,7 +45,7 @@ def load_model(constants: PathLike | None = None, *, model: str | Model | type[M
             f"{place(constants)}: these constants belong to the model {family_name(loaded)}, not to "
             f"{family_name(given)}. Leave the model out, or give constants of its own."
         )
-    return loaded if given is None else given.replace(**loaded.leaves())
+    return model.replace(**loaded.leaves()) if isinstance(model, Model) else loaded
 
 
 def _read_fit(path: PathLike, given: Model | None) -> Model:
