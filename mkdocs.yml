@@ -13,10 +13,6 @@ markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
 plugins:
   - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options: {show_root_heading: true, show_source: false, show_bases: false, heading_level: 3, separate_signature: true, merge_init_into_class: true, docstring_section_style: list, docstring_options: {warnings: false}}
 validation:
   anchors: warn
 nav:
@@ -25,15 +21,18 @@ nav:
       - your-site.md
       - rline.md
       - limits.md
+      - citing.md
   - Running:
       - running.md
-      - scenes.md
-      - methods.md
+      - roads.md
       - formats.md
       - gis.md
       - time.md
       - no2.md
       - results.md
+      - methods.md
+      - in-python.md
+      - scenes.md
   - Studies:
       - ensembles.md
       - sensitivity.md
@@ -41,12 +40,24 @@ nav:
       - devices.md
       - calibration.md
       - campaigns.md
+  - Worked examples:
+      - notebooks/first-plume.md
+      - notebooks/fit-through-a-scene.md
+      - notebooks/ensemble.md
+      - notebooks/sensitivity.md
+      - notebooks/inversion.md
+      - notebooks/your-own-campaign.md
+      - notebooks/old-and-new-spreads.md
+      - notebooks/closed-form-lines.md
+      - notebooks/stack.md
+      - notebooks/shear.md
+      - notebooks/van-ulden.md
   - Equations:
       - model.md
       - stacks.md
       - shear.md
       - van-ulden.md
-  - Figures:
+  - Measurements:
       - speed.md
       - tracer-results.md
   - Reference:

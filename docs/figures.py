@@ -1,0 +1,147 @@
+"""Draws the manual's pictures into `figures/`, from made-up sites and the embedded tracer data."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import calibrate
+import jaxplume as jp
+from calibrate.campaigns.campaign import usable_rows
+from calibrate.reports.figures import scatter
+from jaxplume.cli import main
+from jaxplume.cli.demo_town import town_weather
+from jaxplume.plots.images import write_png
+
+FOLDER = Path(__file__).with_name("figures")
+MODEL, BLUE, ORANGE, GREEN = jp.NearSurface(), "#0072b2", "#d55e00", "#009e73"
+
+ROOMS = {
+    "Pure JAX": ["runtime", "physics", "physics/\nspreads", "physics/\nstack"],
+    "Networks": ["integrate", "integrate/\nmatrices", "integrate/\nscenes"],
+    "Files": ["io", "io/text", "io/site", "io/series", "io/models", "io/results", "io/rline"],
+    "Whole jobs": ["job", "execution", "reporting", "plots", "study", "cli"],
+    "Calibration": ["calibrate/\ncampaigns", "calibrate/\nfitting", "calibrate/\nreports", "calibrate"],
+}
+
+
+def _panels(count: int, height: float = 3.3, **options: bool) -> tuple[Figure, np.ndarray]:
+    figure = Figure(figsize=(9, height), layout="constrained")
+    return figure, figure.subplots(1, count, **options)
+
+
+def rooms() -> Figure:
+    figure = Figure(figsize=(9, 4))
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(-1.35, 7.5), ylim=(4.55, -0.55))
+    axes.axis("off")
+    for row, ((title, names), colour) in enumerate(zip(ROOMS.items(), (BLUE, BLUE, GREEN, ORANGE, "0.4"), strict=True)):
+        axes.text(-1.3, row, title, va="center", weight="bold")
+        for column, name in enumerate(names):
+            axes.barh(row, 0.92, 0.75, column, color=colour, alpha=0.18)
+            axes.text(column + 0.46, row, name, ha="center", va="center")
+    axes.annotate("", (7.15, -0.4), (7.15, 4.4), arrowprops={"arrowstyle": "->", "lw": 1.5})
+    axes.text(7.33, 2, "imports point up, or to the left", rotation=90, ha="center", va="center")
+    return figure
+
+
+def coupling() -> Figure:
+    (figure, (depth, wind)), distance = _panels(2), np.geomspace(1, 2000)
+    met = jp.Weather(3.0, 0.0, 10.0, np.array([0.31, 0.26, 0.17]), np.array([-20, 1e4, 20]), 0.1, 1000.0)
+    state = jp.plume_state(MODEL, met, distance, height=1.3, sigma_z0=1.2)
+    for row, (label, colour) in enumerate(
+        {"Unstable, L = -20 m": ORANGE, "Neutral": GREEN, "Stable, L = 20 m": BLUE}.items()
+    ):
+        depth.loglog(distance, state.sigma_z[row], color=colour, label=label)
+        wind.semilogx(distance, state.wind[row], color=colour)
+    depth.set(title="The plume deepens", xlabel="Distance [m]", ylabel="Vertical spread [m]")
+    wind.set(title="So it meets a faster wind", xlabel="Distance [m]", ylabel="Effective wind [m/s]", ylim=0)
+    depth.legend(title="With 3 m/s at 10 m", frameon=False)
+    return figure
+
+
+def meander() -> Figure:
+    (figure, panels), (x, y) = (
+        _panels(3, 2.7, sharey=True),
+        np.meshgrid(np.arange(-99, 201, 2.0), np.arange(-119, 121, 2.0)),
+    )
+    site = (
+        jp.Points(0.0, 0.0, 1.0, 1.0),
+        jp.Receptors(x.ravel(), y.ravel(), 1.5),
+        jp.Weather(2.0, 270, 10, 0.15, 25, 0.1),
+    )
+    for axes, (part, title) in zip(
+        panels, {"plume": "The plume", "meander": "The meander", "total": "Their sum"}.items(), strict=True
+    ):
+        values = np.maximum(jp.concentration(MODEL.replace(part=part), *site).reshape(x.shape), 1)
+        mesh = axes.pcolormesh(x, y, values, norm="log", vmin=10, vmax=3e4, cmap="YlOrRd")
+        axes.set(title=title, aspect="equal", xlabel="Along the wind [m]")
+    panels[0].set_ylabel("Across the wind [m]")
+    figure.colorbar(mesh, ax=panels, label="µg/m³ from 1 g/s", shrink=0.8)
+    return figure
+
+
+def road_choices() -> Figure:
+    (figure, (traffic, widths)), distance = _panels(2, sharey=True), np.geomspace(12, 300, 30)
+    homes, met = jp.Receptors(distance, 0.0, 1.5), jp.read_met(town_weather())
+
+    def mean(height: float, sigma_z0: float, x: np.ndarray, width: float) -> np.ndarray:
+        road = jp.Roads(x, -2000.0, x, 2000.0, height, sigma_z0, 1e-3 / len(x), width)
+        return jp.run(road, homes, met, average="period").concentration.to_numpy().ravel()
+
+    traffic.semilogx(distance, mean(1.3, 1.2, np.zeros(1), 7), color=BLUE, label="Cars: 1.3 m and 1.2 m")
+    traffic.semilogx(distance, mean(3.4, 3.2, np.zeros(1), 7), color=ORANGE, label="Lorries: 3.4 m and 3.2 m")
+    widths.semilogx(distance, mean(1.3, 1.2, np.zeros(1), 0), color=BLUE, label="A thin line")
+    widths.semilogx(distance, mean(1.3, 1.2, np.zeros(1), 21), "--", color=ORANGE, label="One link, 21 m wide")
+    widths.semilogx(distance, mean(1.3, 1.2, 3.5 * np.arange(-2.5, 3), 3.5), color=GREEN, label="Six lanes, 3.5 m each")
+    traffic.set(title="Height and initial spread", ylabel="Annual mean [µg/m³] from 1 mg/m/s", ylim=0)
+    widths.set(title="Width")
+    for axes in (traffic, widths):
+        axes.set(xlabel="Distance from the middle of the road [m]")
+        axes.set_xticks([15, 30, 100, 300], [15, 30, 100, 300])
+        axes.minorticks_off()
+        axes.legend(frameon=False)
+    return figure
+
+
+def method_errors() -> Figure:
+    (figure, axes), rng = _panels(1, 3.6), np.random.default_rng(0)
+    start = [1, 1j] @ rng.uniform(-600, 600, (2, 40))
+    end = start + rng.uniform(50, 600, 40) * np.exp(1j * rng.uniform(0, 2 * np.pi, 40))
+    roads = jp.Roads(start.real, start.imag, end.real, end.imag, 1.3, 1.2, 1e-3, rng.uniform(3, 22, 40))
+    site, met = (roads, jp.Receptors(*rng.uniform(-700, 700, (2, 200)), 1.5)), jp.read_met(town_weather())[::37]
+    exact = np.asarray(jp.prepare(*site, method="exact").concentration(MODEL, met))
+    counted = exact > 1e-3 * exact.max(axis=1, keepdims=True)
+    for method, colour in {"fast": BLUE, "briant": GREEN, "horst-venkatram": ORANGE}.items():
+        values = np.asarray(jp.prepare(*site, method=method, hours=10**6).concentration(MODEL, met))
+        errors = np.sort(100 * np.abs(values[counted] / exact[counted] - 1))
+        axes.loglog(errors, np.linspace(100, 100 / len(errors), len(errors)), color=colour, label=method)
+    axes.set(xlim=(0.003, 300), xlabel="Error against exact [%]", ylabel="Hourly values with a larger error [%]")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter("{x:g}")
+    axes.grid(alpha=0.3)
+    axes.legend(frameon=False)
+    return figure
+
+
+def fit() -> Figure:
+    tables = {name: usable_rows(calibrate.predict(jp.load_model(name))) for name in ("venkatram2013", "refit")}
+    figure = scatter(tables["refit"], {name: table["predicted"].to_numpy() for name, table in tables.items()})
+    figure.set_size_inches(10.5, 3.3)
+    return figure
+
+
+def demo_map() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            main(["demo", "--out", folder])
+        except SystemExit:
+            (FOLDER / "demo-map.png").write_bytes(Path(folder, "map.png").read_bytes())
+
+
+if __name__ == "__main__":
+    jp.enable_compilation_cache()
+    for draw in (rooms, coupling, meander, road_choices, method_errors, fit, demo_map):
+        if draw.__name__ in (sys.argv[1:] or [draw.__name__]) and (figure := draw()):
+            write_png(FOLDER / f"{draw.__name__.replace('_', '-')}.png", figure)
