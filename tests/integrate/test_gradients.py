@@ -97,13 +97,15 @@ def test_the_matrix_path_is_differentiable_in_constants_emissions_and_weather(ne
     assert value == pytest.approx(float(total(scene, *given)), rel=1e-10)
     for index, (record, gradient) in enumerate(zip(given, gradients, strict=True)):
         for name, values in record.leaves().items():
-            step = 1e-6 * values * rng.uniform(0.5, 1, values.shape)
+            step = 1e-5 * values * rng.uniform(0.5, 1, values.shape)
             moved = ({index: record.replace(**{name: values + h})} for h in (step, -step))
             up, down = (total(scene, *(dict(enumerate(given)) | each).values()) for each in moved)
-            assert np.sum(step * getattr(gradient, name)) == pytest.approx((up - down) / 2, rel=1e-5, abs=3e-13), name
+            assert np.sum(step * getattr(gradient, name)) == pytest.approx(float(up - down) / 2, rel=1e-5, abs=3e-13), (
+                name
+            )
     step = 1e-6 * scene.emission * np.array([1, -0.3])
     up, down = (total(scene.with_emissions(scene.emission + h), *given) for h in (step, -step))
-    assert step @ by_emission == pytest.approx((up - down) / 2, rel=1e-5)
+    assert step @ by_emission == pytest.approx(float(up - down) / 2, rel=1e-5)
 
 
 def test_the_mean_through_matrices_has_a_gradient_and_a_hessian(near_and_far):
