@@ -9,11 +9,14 @@ import time
 import traceback
 from pathlib import Path
 
+from tests.support.downloads import DOWNLOADS
 from tests.support.readers import DOCUMENTS, READERS, outcome, try_at_random
 
 PARSERS = {
     "tables": [name for name, reader in READERS.items() if reader.file.endswith(".csv")],
     "rows": [name for name, reader in READERS.items() if not reader.file.endswith(".csv")],
+    "downloads": [*DOWNLOADS],
+    "geojson": ["geojson"],
     "control": ["control"],
     "fit": ["fit"],
 }

@@ -19,7 +19,7 @@ FOLDER = Path(__file__).with_name("figures")
 MODEL, BLUE, ORANGE, GREEN = jp.NearSurface(), "#0072b2", "#d55e00", "#009e73"
 
 ROOMS = {
-    "Pure JAX": ["runtime", "physics", "physics/\nspreads", "physics/\nstack"],
+    "Pure JAX": ["runtime", "physics", "physics/\nspreads", "physics/\nfluxes", "physics/\nstack"],
     "Networks": ["integrate", "integrate/\nmatrices", "integrate/\nscenes"],
     "Files": ["io", "io/text", "io/site", "io/series", "io/models", "io/results", "io/rline"],
     "Whole jobs": ["job", "execution", "reporting", "plots", "study", "cli"],

@@ -14,8 +14,10 @@ if TYPE_CHECKING:
     from jaxplume.integrate.scenes.scene import Scene
     from jaxplume.io.errors import InputError, InputWarning
     from jaxplume.io.models.constants import load_model
+    from jaxplume.io.text.columns import TableFile
     from jaxplume.job.grids import receptor_grid
     from jaxplume.job.readers import read_met, read_receptors, read_sources
+    from jaxplume.physics.fluxes.estimate import estimate_fluxes
     from jaxplume.physics.model import PlumeModel
     from jaxplume.physics.no2 import Arm2, Photostationary
     from jaxplume.physics.shear import Shear, sheared_plume
@@ -47,12 +49,14 @@ __all__ = [
     "Roads",
     "Scene",
     "Shear",
+    "TableFile",
     "VanUlden",
     "Weather",
     "__version__",
     "concentration",
     "enable_compilation_cache",
     "ensemble",
+    "estimate_fluxes",
     "invert",
     "load_model",
     "on_one_plane",

@@ -12,7 +12,7 @@ from tests.conftest import ROOT
 
 ROOMS = [
     "jaxplume.runtime",
-    *(f"jaxplume.physics{room}" for room in ("", ".spreads", ".stack")),
+    *(f"jaxplume.physics{room}" for room in ("", ".spreads", ".fluxes", ".stack")),
     *(f"jaxplume.integrate{room}" for room in ("", ".matrices", ".scenes")),
     *(f"jaxplume.io{room}" for room in ("", ".text", ".site", ".series", ".models", ".results", ".rline")),
     *(f"jaxplume.{room}" for room in ("job", "execution", "reporting", "plots", "study", "cli")),

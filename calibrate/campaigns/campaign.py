@@ -37,7 +37,7 @@ def weather_of(runs: pd.DataFrame) -> Weather:
     """The weather of each row. Only single samplers need a direction, so a gap there becomes north."""
     runs = runs.fillna({"wind_direction": 0.0})
     names = [field.name for field in fields(Weather) if field.name in runs]
-    return Weather(**{name: runs[name].to_numpy() for name in names}, stamps=None, clock=None)
+    return Weather(**{name: runs[name].to_numpy() for name in names}, stamps=None, clock=None, notes=())
 
 
 def joined(campaigns: Sequence[Campaign], quantities: Sequence[str] | None, drop_flagged: bool) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import pandas as pd
 from calibrate.campaigns.arcs import ARC_SAMPLER, reduce_arcs
 from calibrate.campaigns.campaign import QUANTITIES, USED, Campaign, weather_of
 from calibrate.campaigns.tower import fit_tower
-from jaxplume.io.errors import InputError, PathLike, counted, place, quoted
+from jaxplume.io.errors import InputError, PathLike, counted, place, quoted, warn
 from jaxplume.io.series.weather_table import weather_from
 from jaxplume.io.text.delimited import read_table
 from jaxplume.io.text.in_memory import TableLike, as_file
@@ -73,15 +73,20 @@ def read_campaign(source: PathLike | Mapping[str, TableLike], *, name: str | Non
                 f"{place(source)} is no folder. Give one that holds runs.csv and observations.csv, "
                 f"or one of: {', '.join(EMBEDDED)}."
             )
-        tables, name = {key: folder / f"{key}.csv" for key in _TABLES}, name or folder.resolve().name
-    run_table = read_table(tables["runs"], read_lines(tables["runs"]), *_RUNS)
+        tables, name = {key: _file_in(folder, key) for key in _TABLES}, name or folder.resolve().name
+    run_table = read_table(tables["runs"], read_lines(tables["runs"], _RUNS[0]), *_RUNS)
     runs = _runs(run_table)
     notes = _fill_from_towers(runs, run_table, tables.get("towers"))
     _check_weather(runs, run_table)
-    table = read_table(tables["observations"], read_lines(tables["observations"]), *_OBSERVATIONS)
+    table = read_table(tables["observations"], read_lines(tables["observations"], _OBSERVATIONS[0]), *_OBSERVATIONS)
     observations, arc_notes = reduce_arcs(_observations(table, runs), table)
     files = tuple(path for path in tables.values() if isinstance(path, Path))
     return Campaign(name, runs, observations, (*notes, *arc_notes), files)
+
+
+def _file_in(folder: Path, table: str) -> Path:
+    paths = [folder / f"{table}{ending}" for ending in (".csv", ".xlsx", ".parquet")]
+    return next(filter(Path.exists, paths), paths[0])
 
 
 def as_campaigns(given: Campaigns) -> list[Campaign]:
@@ -121,10 +126,17 @@ def _fill_from_towers(runs: pd.DataFrame, run_table: Table, path: PathLike | Non
         return []
     if path is None or (isinstance(path, Path) and not path.exists()):
         raise run_table.fault(wanting[0], "friction_velocity", "no fluxes. Give u* and L, or add towers.csv.")
-    table = read_table(path, read_lines(path), *_TOWERS)
+    table = read_table(path, read_lines(path, _TOWERS[0]), *_TOWERS)
     owner, z = np.array(table.text("run")), table.amounts("z")
-    wind, temperature = table.amounts("wind_speed", gap=np.nan), table.numbers("temperature", gap=np.nan)
-    table.refuse((temperature < 180) | (temperature > 340), "temperature", "is no air temperature. Give kelvins.")
+    wind, temperature = table.amounts("wind_speed", gap=np.nan), table.measured("temperature")
+    table.refuse(wind >= 90, "wind_speed", "looks like a code for a gap. Leave the cell empty.")
+    # A whole profile may belong to a run that the user has left out. A stray row is a slip.
+    unknown, names = ~np.isin(owner, runs["run"]), pd.Series(owner)
+    stray = ~names.duplicated(keep=False) | names.str.lower().isin(runs["run"].str.lower())
+    table.refuse(unknown & stray, "run", "is not in runs.csv. Add the run there, or mend its name.")
+    if unknown.any():
+        left_out = counted(len(set(owner[unknown])), "run")
+        warn(f"{table.where(int(unknown.argmax()))}: this is not used, since runs.csv lacks {left_out} of the tower's.")
     for row in wanting:
         run, levels = runs.iloc[row], owner == runs["run"][row]
         try:

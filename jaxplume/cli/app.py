@@ -3,13 +3,16 @@
 import contextvars
 import functools
 import gc
+import io
 import os
 import signal
 import sys
 import warnings
 from importlib.metadata import entry_points
+from typing import Any
 
 import typer
+from typer.core import TyperCommand
 
 from jaxplume._version import __version__
 from jaxplume.cli.demo import demo
@@ -20,15 +23,25 @@ from jaxplume.cli.terminal import say
 from jaxplume.io.errors import InputError, InputWarning, listing_warnings, on_command_line, setting
 
 
+class _Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """An option that takes one value would silently keep only the last of two."""
+        given = self.make_parser(ctx).parse_args(list(args))[2]
+        for each in given:
+            if given.count(each) > 1 and not each.multiple and not getattr(each, "is_flag", True):
+                raise InputError(f"{each.opts[0]} is given twice, and takes one value. Give it once.")
+        return super().parse_args(ctx, args)
+
+
 def build_app() -> typer.Typer:
     """Our commands, and those that packages add through the entry point `jaxplume.commands`."""
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_top)
     for command in (run, check, ensemble, sensitivity, invert):
-        app.command()(command)
+        app.command(cls=_Command)(command)
     for entry in entry_points(group="jaxplume.commands"):
-        app.command(entry.name)(entry.load())
-    app.command()(demo)
+        app.command(entry.name, cls=_Command)(entry.load())
+    app.command(cls=_Command)(demo)
     return app
 
 
@@ -36,6 +49,8 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command line. Bad input ends with a message and the status 1."""
     # Leave by an exception, so that drafts of outputs are removed.
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A console's code page may lack a name's letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     say_once = functools.cache(say)
     gc.set_threshold(50_000)  # Importing and tracing make many objects and little garbage.
     try:

@@ -14,6 +14,7 @@ from jaxplume.io.rline.control import Control, read_control
 from jaxplume.io.text.lines import code_page
 
 if TYPE_CHECKING:
+    from jaxplume.io.text.columns import TableFile
     from jaxplume.job.files import FileJob
 
 _SOURCES, _RECEPTORS, _TIME = "Sources", "Receptors", "Weather and time"
@@ -26,15 +27,25 @@ class Inputs:
     """The files of a job, and how to read them."""
 
     control_file: Path | None = typer.Argument(None, help="An R-LINE control file, which names the other files.")
-    sources: Path | None = option("FILE", "The roads, points or stacks, as CSV, a GIS layer or an R-LINE file.")
-    receptors: Path | None = option("FILE", "The places to compute, as CSV, a GIS layer or an R-LINE file.")
-    met: list[Path] | None = option("FILE", "The weather, as CSV or an AERMET surface file. Repeat it for several.")
+    sources: list[Path] | None = option(
+        "FILE", "The roads, points or stacks, as a table, a GIS layer or an R-LINE file. Repeat it for several."
+    )
+    receptors: list[Path] | None = option(
+        "FILE", "The places to compute, as a table, a GIS layer or an R-LINE file. Repeat it for several."
+    )
+    met: list[Path] | None = option(
+        "FILE", "The weather, as a table, a download or an AERMET surface file. Repeat it for several."
+    )
     crs: str | None = option("SYSTEM", "The coordinate system of files that state none, such as EPSG:4326.")
     metres: bool = option(None, "Take coordinates that look like degrees as metres.", None, False, names=["--metres"])
     encoding: str | None = option("NAME", "The encoding of text files that are not Unicode.", show_default="cp1252")
 
-    layer: str | None = option("NAME", "The layer to read, if the GeoPackage has several.", _SOURCES)
-    column: Words = option("OURS=YOURS", "Read one of our columns from yours, as in traffic=AADT.", _SOURCES)
+    layer: str | None = option("NAME", "The layer or the sheet to read, if the file has several.", _SOURCES)
+    column: Words = option(
+        "OURS=YOURS",
+        "Read one of our columns from yours, as in traffic=AADT. A unit may follow, as in 'height=H (ft)'.",
+        _SOURCES,
+    )
     value: Words = option("OURS=VALUE", "Give all sources one value in a column, as in height=1.3.", _SOURCES)
     emission_unit: str | None = option(
         "UNIT", "The unit of the emissions, such as g/km/h. With traffic it is one vehicle's, such as g/km.", _SOURCES
@@ -43,10 +54,13 @@ class Inputs:
         "SPAN", "Take the emission as traffic times emission_factor, with traffic per hour, day or year.", _SOURCES
     )
     lane_width: float | None = option("METRES", "The width of one lane, for the links of an R-LINE file.", _SOURCES)
+    skip_empty: bool = option(
+        None, "Leave out, and count, sources with no emission or traffic.", _SOURCES, False, names=["--skip-empty"]
+    )
 
     receptor_height: float | None = option("METRES", "The height of all receptors above the ground.", _RECEPTORS)
     receptor_crs: str | None = option("SYSTEM", "The receptors' coordinate system, if it is not --crs.", _RECEPTORS)
-    receptor_layer: str | None = option("NAME", "The layer to read, if the GeoPackage has several.", _RECEPTORS)
+    receptor_layer: str | None = option("NAME", "The layer or the sheet to read, if the file has several.", _RECEPTORS)
     receptor_column: Words = option("OURS=YOURS", "Read one of our columns from yours, as in x=Easting.", _RECEPTORS)
     grid: float | None = option("METRES", "Make a grid with this spacing, in place of --receptors.", _RECEPTORS)
     grid_near_sources: float | None = option(
@@ -58,10 +72,38 @@ class Inputs:
     grid_bounds: str | None = option("W,S,E,N", "The grid's edges, in the sources' coordinates.", _RECEPTORS)
 
     time_zone: str | None = option("ZONE", "The zone of the times in tables, such as Europe/Berlin or UTC-5.", _TIME)
-    met_column: Words = option("OURS=YOURS", "Read a column of the weather from yours, as in time_start=Zeit.", _TIME)
+    met_column: Words = option(
+        "OURS=YOURS",
+        "Read a column of the weather from yours, as in time_start=Zeit or 'wind_speed=FH (0.1 m/s)'.",
+        _TIME,
+    )
     met_value: Words = option("OURS=VALUE", "Give all hours one value in a column, as in roughness=0.3.", _TIME)
+    latitude: float | None = option(
+        "DEGREES", "The site's latitude, for the sun and for the shear that the model shear estimates.", _TIME
+    )
+    longitude: float | None = option("DEGREES", "The site's longitude, east of Greenwich, for the sun.", _TIME)
     time_factors: Path | None = option("FILE", "Factors on the emissions, hourly or by hour, weekday and month.", _TIME)
     local_time: str | None = option("ZONE", "The zone of the factors' hours, if it is not --time-zone.", _TIME)
+    factor_column: Words = option("OURS=YOURS", "Read a column of the factors from yours, as in factor=Index.", _TIME)
+
+    @property
+    def factors(self) -> "TableFile | None":
+        """The time factors, as the studies take them."""
+        return table_file("factor", self.time_factors, self.factor_column, None)
+
+
+def table_file(kind: str, path: Path | None, columns: Words, rows: Words) -> "TableFile | None":
+    """From a file, and the words of the options --KIND-column and --KIND-rows."""
+    if path is None:
+        if columns or rows:
+            raise InputError(
+                f"--{kind}-{'column' if columns else 'rows'} applies to a file, and there is none. Give it."
+            )
+        return None
+    from jaxplume.io.text.columns import TableFile
+
+    names = {ours.lower(): theirs for ours, theirs in named_words(f"--{kind}-column", columns).items()}
+    return TableFile(path, columns=names, rows=named_words(f"--{kind}-rows", rows))
 
 
 def located(inputs: Inputs) -> tuple[Inputs, Control | None]:
@@ -73,8 +115,8 @@ def located(inputs: Inputs) -> tuple[Inputs, Control | None]:
     if not gridded and {inputs.grid_near_sources, inputs.grid_margin, inputs.grid_bounds} != {None}:
         raise InputError("The options for a grid need one. Add --grid METRES.")
     given = {
-        "--sources": inputs.sources,
-        "--receptors": Path("grid") if gridded else inputs.receptors,
+        "--sources": inputs.sources[0] if inputs.sources else None,
+        "--receptors": Path("grid") if gridded else inputs.receptors[0] if inputs.receptors else None,
         "--met": inputs.met[0] if inputs.met else None,
     }
     if inputs.control_file is None:
@@ -86,14 +128,21 @@ def located(inputs: Inputs) -> tuple[Inputs, Control | None]:
         return inputs, None
     control = read_control(inputs.control_file, list(given.values()))
     lane_width = control.lane_width if inputs.lane_width is None else inputs.lane_width
-    receptors, met = None if gridded else control.receptors, inputs.met or [control.met]
-    return replace(inputs, sources=control.sources, receptors=receptors, met=met, lane_width=lane_width), control
+    receptors, met = None if gridded else inputs.receptors or [control.receptors], inputs.met or [control.met]
+    sources = inputs.sources or [control.sources]
+    return replace(inputs, sources=sources, receptors=receptors, met=met, lane_width=lane_width), control
 
 
 def input_paths(inputs: Inputs, physics: Physics, others: Sequence[Path | None]) -> list[Path]:
     """All files that a command reads, from `located` inputs."""
     fit = Path(physics.constants) if physics.constants and Path(physics.constants).is_file() else None
-    named = [inputs.control_file, inputs.sources, inputs.receptors, *(inputs.met or ()), inputs.time_factors]
+    named = [
+        inputs.control_file,
+        *(inputs.sources or ()),
+        *(inputs.receptors or ()),
+        *(inputs.met or ()),
+        inputs.time_factors,
+    ]
     paths = [path for path in (*named, physics.stations, fit, *others) if path]
     beside = (path.with_suffix(ending) for path in paths if path.suffix.lower() == ".shp" for ending in _SHAPEFILE)
     return list(dict.fromkeys([*paths, *filter(Path.exists, beside)]))
@@ -110,19 +159,19 @@ def file_job(inputs: Inputs, physics: Physics, control: Control | None, balanced
             for ours, theirs in named_words(f"--{flag}", getattr(inputs, flag.replace("-", "_"))).items()
         }
 
-    model, placing = physics.loaded(control), dict[str, Any](height=inputs.receptor_height)
+    model, placing = physics.loaded(control, inputs.latitude), dict[str, Any](height=inputs.receptor_height)
     if inputs.grid is None:
         placing |= {"crs": inputs.receptor_crs or inputs.crs, "layer": inputs.receptor_layer}
         placing |= {"columns": names("receptor-column"), "metres": inputs.metres}
     else:
         placing |= {"spacing": inputs.grid, "near_sources": inputs.grid_near_sources, "margin": inputs.grid_margin}
         placing["bounds"] = inputs.grid_bounds and numbers("--grid-bounds", [inputs.grid_bounds])
-    emissions = inputs.emission_unit, inputs.traffic_per, inputs.lane_width
+    emissions = inputs.emission_unit, inputs.traffic_per, inputs.lane_width, inputs.skip_empty
     stations, shear = (physics.stations, physics.shear) if "shear" in model.uses else (None, None)
     return FileJob(
-        sources=inputs.sources or Path(),
+        sources=inputs.sources or [],
         reading=ReadOptions(inputs.crs, inputs.layer, names("column"), names("value"), inputs.metres, *emissions),
-        receptors=inputs.receptors,
+        receptors=inputs.receptors or [],
         receptor_options={name: value for name, value in placing.items() if value is not None},
         met=inputs.met or [],
         met_options={
@@ -130,6 +179,8 @@ def file_job(inputs: Inputs, physics: Physics, control: Control | None, balanced
             "columns": names("met-column"),
             "values": names("met-value"),
             "stations": stations,
+            "latitude": inputs.latitude,
+            "longitude": inputs.longitude,
         },
         model=model,
         method=physics.method,

@@ -58,5 +58,5 @@ def call_study(
         records = read_records(files := file_job(inputs, physics, control, balanced), faults := list[str]())
         refuse_all(faults, most=10)
         delivery = Delivery(out or [], runner, paths, input_names(files, records[2]), options or {}, control, announce)
-        arguments |= {"time_factors": inputs.time_factors, "local_time": inputs.local_time, "out": delivery}
+        arguments |= {"time_factors": inputs.factors, "local_time": inputs.local_time, "out": delivery}
         return getattr(jaxplume, name)(*records, model=files.model, method=files.method, **arguments)

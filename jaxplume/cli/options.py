@@ -79,21 +79,21 @@ class Physics:
     )
     meander: bool = option(None, "Whether the plume meanders. If not, the direct plume carries all mass.", _MODEL, True)
     shear: float | None = option("PER_SECOND", "Give the model shear this shear in all hours.", _MODEL)
-    latitude: float | None = option("DEGREES", "Let the model shear estimate the shear at this latitude.", _MODEL)
     stations: Path | None = option("FILE", "Temperatures at stations, for the thermal wind of the model shear.", _MODEL)
 
-    def loaded(self, control: Control | None) -> "Model":
+    def loaded(self, control: Control | None, latitude: float | None) -> "Model":
         """The model, with these options and then those of the `control` file."""
         from jaxplume.io.models.constants import load_model
 
         model = load_model(self.constants, model=self.model)
-        given = {name: getattr(self, name) for name in ("displacement_ratio", "part", "latitude", "shear", "stations")}
+        given = {name: getattr(self, name) for name in ("displacement_ratio", "part", "shear", "stations")}
         given = {
             name: value for name, value in (given | {"meander": self.meander and None}).items() if value is not None
         }
         applies = {*model.options(), *(("shear", "stations") if "shear" in model.uses else ())}
         for name in (name for name in given if name not in applies):
             warn(f"This model does not use --{'no-' * (name == 'meander')}{name.replace('_', '-')}.")
+        given |= {} if latitude is None else {"latitude": latitude}
         if control is not None:
             given = {"displacement_ratio": control.displacement_ratio, "part": control.part} | given
         try:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import typer
 
 import jaxplume as jp
-from jaxplume.cli.inputs import Inputs, Words, file_job, input_paths, located
+from jaxplume.cli.inputs import Inputs, Words, file_job, input_paths, located, table_file
 from jaxplume.cli.jobs import call_study
 from jaxplume.cli.options import Machine, Physics, option, with_groups
 from jaxplume.cli.terminal import assignments, numbers, printable, say
@@ -24,9 +24,13 @@ class Totals:
 
     background: str | None = option(
         "UG_M3_OR_FILE",
-        "The background, as a number or an hourly table. Write it as nox=N,no2=N,ozone=N for photostationary.",
+        "The background, as a number or a table in time. Write it as nox=N,no2=N,ozone=N for photostationary.",
         _TOTALS,
     )
+    background_column: Words = option(
+        "OURS=YOURS", "Read a column of the background from yours, as in time_start=date or 'no2=Value (ppb)'.", _TOTALS
+    )
+    background_rows: Words = option("COLUMN=CELL", "Read only these rows of it, as in Pollutant=NO2.", _TOTALS)
     no2: Literal["arm2", "photostationary"] | None = option(
         "METHOD", "Convert NOx to NO2 by the method arm2 or photostationary.", _TOTALS
     )
@@ -51,7 +55,8 @@ class Totals:
 
     def arguments(self) -> dict[str, Any]:
         """The background and the chemistry, as `run` takes them."""
-        background: Any = self.file or self.background
+        background: Any = table_file("background", self.file, self.background_column, self.background_rows)
+        background = background or self.background
         if isinstance(background, str) and "=" in background:
             background = {name.lower(): value for name, (value,) in assignments("--background", [background]).items()}
         elif isinstance(background, str):
@@ -116,7 +121,7 @@ def check(
 
     files = file_job(inputs, physics, control, totals.no2 == "photostationary")
     with staged([out], input_paths(inputs, physics, [totals.file])) as (draft,):
-        found = check_files(files, inputs.time_factors, inputs.local_time, **totals.arguments())
+        found = check_files(files, inputs.factors, inputs.local_time, **totals.arguments())
         write_png(draft, site_figure(found.sources, found.receptors, found.met, found.good))
     say(f"Wrote {out}.")
     refuse_all(found.faults)

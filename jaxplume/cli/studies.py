@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-from jaxplume.cli.inputs import Inputs, Words
+from jaxplume.cli.inputs import Inputs, Words, table_file
 from jaxplume.cli.jobs import call_study
 from jaxplume.cli.options import Machine, Physics, option, with_groups
 from jaxplume.cli.terminal import listed, named_words, numbers, printable
@@ -81,6 +81,8 @@ def invert(
     inputs: Inputs,
     *,
     monitors: Path | None = option("FILE", "The readings, as time,name,concentration. Each name is a receptor's."),
+    monitor_column: Words = option("OURS=YOURS", "Read a column of the readings from yours, as in name=Site."),
+    monitor_rows: Words = option("COLUMN=CELL", "Read only these rows of the readings, as in Pollutant=NOX."),
     out: list[Path] | None = option("FILE", "Write the result as .nc or .csv. Repeat it for both."),
     physics: Physics,
     machine: Machine,
@@ -88,7 +90,8 @@ def invert(
     """Estimate a factor on each group's emissions, and a background, from monitors."""
     if monitors is None:
         raise InputError("Missing --monitors. Give a CSV file with the columns time,name,concentration.")
-    layout = call_study("invert", inputs, physics, machine, out, reads=monitors, monitors=monitors)
+    table = table_file("monitor", monitors, monitor_column, monitor_rows)
+    layout = call_study("invert", inputs, physics, machine, out, reads=monitors, monitors=table)
     values = {name: variable.values for name, variable in layout.variables.items()}
     rows = [*zip(values["group"], *(values[f"factor{end}"] for end in ("", "_lower", "_upper")), strict=True)]
     rows.append(("background [ug/m3]", *(values[f"background{end}"] for end in ("", "_lower", "_upper"))))

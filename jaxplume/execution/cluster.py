@@ -2,11 +2,13 @@
 
 import pickle
 import threading
+import time
 import uuid
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +27,10 @@ _TASKS_EACH = 6
 """Each worker should get this many tasks, to share the work out evenly. More would build more scenes twice."""
 
 _VALUES_IN_TASK = 2**24
+_PATIENCE = 30.0
+"""For so long [s], all workers may be paused for lack of memory."""
+
+_AGAIN = "Finished work is kept, and the same command or call resumes it."
 _building = threading.Lock()
 _latest: dict[tuple[str, ReceptorBlock], tuple[Workload, Scene]] = {}
 
@@ -51,33 +57,68 @@ def on_cluster(
             f"No scheduler answers at {quoted(cluster.address)} ({error}). Start one with `dask scheduler`, and give "
             "the address that it prints."
         ) from None
+    name = uuid.uuid4().hex
     with client:
         try:
-            if not client.nthreads():
-                say("Waiting for a worker. Start one with `dask worker`.")
-                client.wait_for_workers(1)
-            yield from _results(client, cluster, work, parts)
-        except (distributed.KilledWorker, CancelledError, OSError) as error:
-            raise InputError(
-                f"The cluster failed ({type(error).__name__}: {error}). Give each worker 4 GB, and start the job again."
-            ) from None
+            yield from _results(client, cluster, work, parts, name, say)
+        except InputError:
+            raise
         except ImportError as error:
             raise InputError(f"A worker lacks a package ({error}). Install the same ones as here.") from None
+        except distributed.KilledWorker:
+            raise InputError(f"Several workers died on one block. Give each 4 GB of memory. {_AGAIN}") from None
+        except Exception as error:
+            if client.status == "running" and not isinstance(error, CancelledError | OSError):
+                raise
+            raise InputError(
+                f"The scheduler is gone from {quoted(cluster.address)}. Start it again. {_AGAIN}"
+            ) from None
+        finally:
+            with suppress(Exception):
+                if client.status == "running":
+                    client.run(_forget, name, callback_timeout=5)
+
+
+def _awaited(client: Any, task: Any, say: Callable[[str], None]) -> Any:
+    """The `task`, once it is done. Dask would wait for ever for workers that are paused."""
+    since, alone, done = time.monotonic(), False, threading.Event()
+    task.add_done_callback(lambda _: done.set())
+    while not (done.wait(min(3.0, _PATIENCE)) or task.done()):
+        states = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=15)["workers"].values()
+        if not states and not alone:
+            say("Waiting for a worker. Start one with `dask worker`.")
+        if (alone := not states) or any(worker["status"] != "paused" for worker in states):
+            since = time.monotonic()
+        elif time.monotonic() - since > _PATIENCE:
+            raise InputError(f"All workers have paused for lack of memory. Give each --memory-limit 4GB. {_AGAIN}")
+    return task
+
+
+def _forget(name: str) -> None:
+    """Frees a worker's scene when its job has ended."""
+    for key in [key for key in _latest if key[0] == name]:
+        _latest.pop(key, None)
 
 
 def _results(
-    client: Any, cluster: Cluster, work: Workload, parts: Iterator[tuple[ReceptorBlock, ScenePlan, np.ndarray]]
+    client: Any,
+    cluster: Cluster,
+    work: Workload,
+    parts: Iterator[tuple[ReceptorBlock, ScenePlan, np.ndarray]],
+    name: str,
+    say: Callable[[str], None],
 ) -> Iterator[tuple[ReceptorBlock, np.ndarray, np.ndarray]]:
-    name, waiting = uuid.uuid4().hex, deque[tuple[ReceptorBlock, Any]]()
+    waiting = deque[tuple[ReceptorBlock, Any]]()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         packed = client.submit(bytes, pickle.dumps(work), key=f"inputs-{name}")  # Scattered data dies with its worker.
+    _awaited(client, packed, say)
     settings, submitted = (name, __version__, is_double(), cluster.platform), 0
 
     def collected(most: int) -> Iterator[tuple[ReceptorBlock, np.ndarray, np.ndarray]]:
         while len(waiting) > most:
             part, task = waiting.popleft()
-            yield from ((part, rows, values) for rows, values in task.result())
+            yield from ((part, rows, values) for rows, values in _awaited(client, task, say).result())
 
     for part, _, rows in parts:
         workers, count = max(sum(client.nthreads().values()), 1), part.stop - part.start

@@ -13,6 +13,7 @@ from jaxplume.execution.progress import progress_bar
 from jaxplume.execution.storage import State, Storage
 from jaxplume.execution.workload import ReceptorBlock, Workload
 from jaxplume.integrate.scenes.preparation import ScenePlan
+from jaxplume.io.errors import warn
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,9 @@ def drive(work: Workload, accumulator: Accumulator, runner: Runner, *choices: ob
     storage, count = runner.storage, len(work.job.receptors)
     state = storage.begin(cache(lambda: work.job.fingerprint(*choices))) or {}
     accumulator.open(storage)
+    if state and not storage.vouches():
+        state = {}
+        accumulator.open(storage)
     work.order = state.pop("order", work.order)
     *place, done = state.pop(
         "position", np.array([0, 0, work.first_limit(accumulator.numbers), len(work.order)])
@@ -76,18 +80,20 @@ def drive(work: Workload, accumulator: Accumulator, runner: Runner, *choices: ob
     blocks = on_cluster(runner.cluster, work, remaining(), runner.say) if runner.cluster else _here(work, remaining())
     with progress_bar("Computing", total, runner.progress) as advance, closing(blocks):
         advance(finished)
-        current, taken = begun, done
+        current, taken, reached = begun, done, finished > 0
         for part, rows, values in blocks:
             if part != current:
                 current, taken, state = part, 0, accumulator.fresh(part.receptors)
             accumulator.add(state, part.receptors, rows, values)
-            taken += len(rows)
+            taken, reached = taken + len(rows), reached or bool(values.any())
             if ended := taken == len(work.order):
                 accumulator.end(state, part.receptors)
                 state = {}
             position = {"order": work.order, "position": np.array([*part, taken])}
             storage.checkpoint(state | position, last=ended and part.stop == count)
             advance(len(rows) * (part.stop - part.start))
+    if not reached:
+        warn("Every concentration from the sources is 0. Check their heights and emissions, and the receptors' places.")
 
 
 def _here(

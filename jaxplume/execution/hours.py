@@ -11,6 +11,7 @@ from jaxplume.integrate.matrices.modes import alike_first
 from jaxplume.integrate.scenes.preparation import ScenePlan
 from jaxplume.integrate.scenes.scene import Scene
 from jaxplume.integrate.scenes.zoning import telling_distance
+from jaxplume.job.hours import averaged
 from jaxplume.job.job import Job
 from jaxplume.physics.site import Roads
 from jaxplume.runtime.devices import in_threads, local_devices, on_all_devices, sharded
@@ -23,11 +24,12 @@ class HourWorkload(Workload):
 
     def __init__(self, job: Job, summed: bool, in_order: bool = False) -> None:
         self.job, self._summed, self.order = job, summed, np.flatnonzero(job.good)
-        self.step = hours_in_block(len(self.order))
+        counts = job.hours.counts[self.order]
+        self._size = max(hours_in_block(int(counts.sum())), int(counts.max()))
+        self.step = self._size * len(counts) // int(counts.sum())
         if not in_order and job.method == "fast" and isinstance(job.sources, Roads) and len(self.order) > self.step:
-            order = np.asarray(
-                alike_first(*as_floats((job.model, job.met, telling_distance(job.sources, job.receptors))))
-            )
+            distance = telling_distance(job.sources, job.receptors)
+            order = np.asarray(alike_first(*as_floats((job.model, job.met[job.hours.first], distance))))
             self.order = order[job.good[order]]
         self.row_values = 1 if summed else len(job.sources.groups)
         self._profiles, self._followed = job.profiles()
@@ -39,25 +41,39 @@ class HourWorkload(Workload):
         """All blocks have one shape, to compile once."""
         model = as_floats(self.job.model)
         devices = 1 if scene.prefers_python(model) else len(local_devices())
-        size = self.step if devices == 1 else devices * min(self.step, -(-len(self.order) // devices))
+        counts = self.job.hours.counts
+        each = max(-(-int(counts[self.order].sum()) // devices), int(counts.max()))
+        size = self._size if devices == 1 else devices * min(self._size, each)
         shared = on_all_devices((scene, model)) if devices > 1 else (scene, model)
 
         def block(hours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            padded, real = np.pad(hours, (0, size - len(hours)), mode="edge"), np.arange(size)[:, None] < len(hours)
-            split = as_floats((self.job.met[padded], self._profiles[padded] * real if self._summed else None))
+            periods, owner = (np.pad(own, (0, size - len(own)), mode="edge") for own in self.job.hours.within(hours))
+            shares = (np.arange(size) < counts[hours].sum()) / counts[owner]
+            split = as_floats(
+                (self.job.met[periods], self._profiles[owner] * shares[:, None] if self._summed else None)
+            )
             return self._fetched(hours, (sharded(_block) if devices > 1 else _block)(shared, split))
 
         # One block's small steps leave cores idle, and so does storing its result.
         width = 1 if devices > 1 or scene.prefers_python(model) else 2
-        yield from in_threads(block, np.split(rows, range(size, len(rows), size)), width)
+        yield from in_threads(block, _filling(rows, counts[rows], size), width)
 
     def _fetched(self, hours: np.ndarray, computed: Array) -> tuple[np.ndarray, np.ndarray]:
         values = np.asarray(computed)
         if self._summed:
             sums = values.reshape(-1, self._profiles.shape[1], *values.shape[1:]).sum(axis=0)
             return hours, np.take_along_axis(sums, self._followed[None, None], axis=0)
-        values, activity = values[: len(hours)], self.job.activity
+        counts = self.job.hours.counts[hours]
+        values, activity = averaged(values[: counts.sum()], counts), self.job.activity
         return hours, values if activity is None else values * activity[hours, None].astype(values.dtype)
+
+
+def _filling(hours: np.ndarray, counts: np.ndarray, size: int) -> list[np.ndarray]:
+    """Runs of whole `hours`, each with at most `size` rows of weather."""
+    reached, cuts = np.r_[0, np.cumsum(counts)], [0]
+    while cuts[-1] < len(hours):
+        cuts.append(int(np.searchsorted(reached, reached[cuts[-1]] + size, "right")) - 1)
+    return np.split(hours, cuts[1:-1])
 
 
 def _block(shared: tuple[Scene, Any], split: tuple[Any, Array | None]) -> Array:

@@ -7,13 +7,14 @@ import sys
 import time
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxplume._version import __version__
+from jaxplume.execution.ledger import Checked
 from jaxplume.io.atomic import writing
 from jaxplume.io.errors import InputError, from_extra, place, spelled, warn
 from jaxplume.io.limits import require_room
@@ -25,7 +26,9 @@ from jaxplume.runtime.devices import is_double
 CHECKPOINT_VERSION = 1
 _CHECKPOINT = ".checkpoint.npz"
 _FIRST_RELEASE = "0.1.0"
-"""Its checkpoints name no release."""
+"""Its checkpoints name no release, and have no checksums."""
+
+_LEDGER = "ledger of "
 
 State = dict[str, np.ndarray]
 
@@ -48,8 +51,15 @@ class Storage:
         require_room(math.prod(shape) * _dtype().itemsize, None)
         return np.empty(shape, _dtype())
 
+    def vouches(self) -> bool:
+        """Whether the arrays hold all that the checkpoint says. If not, all is dropped, so ask for them anew."""
+        return True
+
     def checkpoint(self, state: State, last: bool = False) -> None:
         """Save `state`, if that is due."""
+
+    def keep(self) -> None:
+        """Save the last checkpoint of a finished job, whose outputs cannot be put in place."""
 
 
 class FolderStorage(Storage):
@@ -61,6 +71,8 @@ class FolderStorage(Storage):
     def __init__(self, folder: Path) -> None:
         self._folder, self._arrays, self._releases = folder, list[DiskArray](), [__version__]
         self._due = time.monotonic() + self._patience
+        self._checked, self._ledgers, self._last = dict[str, Checked](), dict[str, np.ndarray](), State()
+        self._complete, self._summed = True, True
 
     @property
     def resumable(self) -> bool:
@@ -76,13 +88,38 @@ class FolderStorage(Storage):
         return state
 
     def array(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Any:
+        self._complete &= (self._folder / name).exists()
+        self._checked[name] = found = Checked(self._bare(name, axes, shape))
+        found.ledger = self._ledgers.get(name, found.ledger)
+        return found
+
+    def vouches(self) -> bool:
+        if self._complete and all(array.holds() for array in self._checked.values()):
+            return True
+        warn(f"{place(self._folder)}: some of the saved work is lost or damaged, so it is computed again.")
+        self._restart()
+        return False
+
+    def keep(self) -> None:
+        if self._last:
+            self._save(self._last)
+
+    def _bare(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Any:
         if not (self._folder / name).exists():  # The output takes as much again.
             require_room(2 * math.prod(shape) * _dtype().itemsize, self._folder)
         self._arrays.append(DiskArray(self._folder / name, shape, _dtype()))
         return self._arrays[-1]
 
+    def _restart(self) -> None:
+        """An empty checkpoint comes first, since it proves whose folder this is."""
+        self.close()
+        self._arrays, self._checked, self._ledgers, self._releases, self._summed = [], {}, {}, [__version__], True
+        self._save({})
+        for path in (path for path in self._folder.iterdir() if path.name != _CHECKPOINT):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+
     def checkpoint(self, state: State, last: bool = False) -> None:
-        started = time.monotonic()
+        started, self._last = time.monotonic(), state if last else {}
         if started >= self._due:
             self._save(state)
             self._due = time.monotonic() + max(self._patience, 20 * (time.monotonic() - started))
@@ -98,7 +135,8 @@ class FolderStorage(Storage):
         draft = self._folder / f"{_CHECKPOINT}.part"
         with draft.open("wb") as file:
             state = {**state, "releases": np.array(self._releases), "inputs": np.array(self._fingerprint())}
-            np.savez(file, allow_pickle=False, format_version=CHECKPOINT_VERSION, **state)
+            ledgers = {f"{_LEDGER}{name}": array.ledger for name, array in self._checked.items() if self._summed}
+            np.savez(file, format_version=CHECKPOINT_VERSION, **state, **ledgers)  # type: ignore[arg-type]
             file.flush()
             os.fsync(file.fileno())
         draft.replace(self._folder / _CHECKPOINT)
@@ -114,6 +152,8 @@ class FolderStorage(Storage):
             raise InputError(f"{place(self._folder)}: a newer jaxplume made this. Install that, or delete the folder.")
         if inputs != self._fingerprint():
             return None
+        self._ledgers = {key.removeprefix(_LEDGER): state.pop(key) for key in list(state) if key.startswith(_LEDGER)}
+        self._summed = bool(self._ledgers) or "position" not in state
         self._releases = list(dict.fromkeys([*map(str, state.pop("releases", [_FIRST_RELEASE])), __version__]))
         if len(self._releases) > 1:
             warn(
@@ -139,13 +179,19 @@ class ZarrStorage(FolderStorage):
             )
         if state is None:
             self._save({})
-        self._store = ZarrStore(self._folder)
         return state
 
-    def array(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Any:
+    def _bare(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Any:
         if name.startswith("."):
-            return super().array(name, axes, shape)
-        return self._store.array(name, axes, shape, _dtype())
+            return super()._bare(name, axes, shape)
+        try:
+            found = ZarrStore(self._folder).array(name, axes, shape, _dtype())
+        except (ValueError, TypeError, KeyError):  # Its description is damaged.
+            self._complete = False
+            return np.empty((shape[0], 0))
+        if not self._summed:
+            self._complete &= any(not path.name.startswith(".") for path in (self._folder / name).iterdir())
+        return found
 
     def checkpoint(self, state: State, last: bool = False) -> None:
         if last:
@@ -154,7 +200,7 @@ class ZarrStorage(FolderStorage):
 
     def finish(self, layout: Layout) -> None:
         """Label the store, and mark it as finished."""
-        self._store.finish(layout)
+        ZarrStore(self._folder).finish(layout)
 
 
 @contextmanager
@@ -191,16 +237,13 @@ def stored_in_zarr(out: Path) -> Iterator[ZarrStorage]:
 def _locked(folder: Path, out: Path) -> Iterator[None]:
     """The system frees the lock when its process ends, however it ends."""
     folder.mkdir(parents=True, exist_ok=True)
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
-    handle = os.open(folder, os.O_RDONLY)
+    marker = folder.with_name(f".{folder.name.lstrip('.')}.lock") if sys.platform == "win32" else None
+    handle = os.open(marker, os.O_RDWR | os.O_CREAT) if marker else os.open(folder, os.O_RDONLY)
     try:
         try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+            _lock(handle)
+        except (BlockingIOError, PermissionError):
+            marker = None
             raise InputError(
                 f"{place(out)}: another job is writing this. Wait for it, or choose another name."
             ) from None
@@ -209,6 +252,21 @@ def _locked(folder: Path, out: Path) -> Iterator[None]:
         yield
     finally:
         os.close(handle)
+        if marker:
+            with suppress(OSError):  # Windows keeps a file that another job has open.
+                marker.unlink()
+
+
+def _lock(handle: int) -> None:
+    """Windows locks bytes of a file, and other systems the folder itself."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(handle, msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def _dtype() -> np.dtype:

@@ -34,14 +34,35 @@ def staged(targets: Sequence[PathLike], inputs: Iterable[PathLike] = ()) -> Iter
                 draft.touch(exist_ok=False)
                 drafts.append(draft)
             yield drafts
-            for draft, final in zip(drafts, finals, strict=True):
-                draft.replace(final)
+        publish(drafts, targets)
     finally:
         for draft in drafts:
             draft.unlink(missing_ok=True)
         for folder in reversed(new_folders):
             with suppress(OSError):  # It stays if it holds a result.
                 folder.rmdir()
+
+
+def publish(drafts: list[Path], targets: Sequence[PathLike]) -> None:
+    """Give each draft its name, and empty the list. One whose target is in use is kept under another name."""
+    faults = []
+    for draft, target in zip(list(drafts), targets, strict=False):
+        final = Path(os.path.realpath(target))
+        with writing(target), draft.open("r+b") as file:
+            os.fsync(file.fileno())
+        try:
+            draft.replace(final)
+        except OSError as error:
+            kept = draft
+            with suppress(OSError):
+                kept = draft.rename(final.with_stem(f"{final.stem[:80]}-{secrets.token_hex(3)}"))
+            faults.append(
+                f"{place(target)}: cannot be replaced ({error.strerror or error}), so the new one is kept as "
+                f"{kept.name}. Close any program that has it open, and give the command again."
+            )
+        drafts.remove(draft)
+    if faults:
+        raise InputError("\n".join(faults))
 
 
 @contextmanager

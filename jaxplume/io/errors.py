@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from typing import Any, TypeAlias
 
 PathLike: TypeAlias = str | os.PathLike[str]
+_OF_WEATHER = ("--time-zone", "--latitude", "--longitude")
 
 
 class InputError(ValueError):
@@ -25,6 +26,7 @@ class _StopError(Exception):
 
 on_command_line = ContextVar("on_command_line", default=False)
 _gathered: ContextVar[dict[str, str] | None] = ContextVar("gathered", default=None)
+_noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
 _warned: ContextVar[list[str] | None] = ContextVar("warned", default=None)
 
 
@@ -77,7 +79,7 @@ def spelled(flag: str, argument: str | None = None) -> str:
     """A choice as the user gives it: by its `flag` in a command, and in Python by the `argument` of that name."""
     if on_command_line.get():
         return flag
-    return argument or f"`{flag[2:].replace('-', '_')}`" + " of read_met()" * (flag == "--time-zone")
+    return argument or f"`{flag[2:].replace('-', '_')}`" + " of read_met()" * (flag in _OF_WEATHER)
 
 
 def warn(message: str) -> None:
@@ -90,6 +92,17 @@ def warn(message: str) -> None:
 def listing_warnings() -> AbstractContextManager[list[str]]:
     """A list that grows by each warning, for a report. An inner block shares the list of an outer one."""
     return setting(_warned, [] if _warned.get() is None else _warned.get())
+
+
+def note(message: str) -> None:
+    """Say what was assumed or estimated. It ends up in the summary, and in the result's attribute `notes`."""
+    if (notes := _noted.get()) is not None and message not in notes:
+        notes.append(message)
+
+
+def noting() -> AbstractContextManager[list[str]]:
+    """A list that grows by each `note`."""
+    return setting(_noted, [])
 
 
 def counted(count: int, noun: str) -> str:

@@ -2,12 +2,14 @@
 
 import os
 import shutil
+from collections.abc import Sequence
+from itertools import islice
 from pathlib import Path
 
-from jaxplume.io.errors import InputError, place
+from jaxplume.io.errors import InputError, PathLike, place
 
 MOST_ROWS = 5_000_000
-"""Of sources, and of receptors."""
+"""Of sources, of receptors, and of any table."""
 
 MOST_BYTES = 10**9
 """In one text file."""
@@ -19,10 +21,16 @@ def require_count(count: float, noun: str, where: str, cure: str) -> None:
         raise InputError(f"{where}: that makes {count:,.0f} {noun}, and the limit is {MOST_ROWS:,}. {cure}")
 
 
+def require_rows(path: PathLike, lines: Sequence[str], above: int) -> None:
+    """Refuse too many `lines` below the first ones, before they are parsed."""
+    if len(lines) > MOST_ROWS:
+        require_count(sum(map(bool, islice(lines, above, None))), "rows", place(path), "Split the job.")
+
+
 def require_room(size: int, folder: Path | None) -> None:
     """Refuse a result of this `size` [bytes] that cannot fit in the `folder`, or with none, in memory."""
     if folder is not None:
-        room, where = shutil.disk_usage(folder).free, f"the disk of {place(folder.parent)} has"
+        room, where = shutil.disk_usage(folder).free, "the output's disk has"
     elif hasattr(os, "sysconf"):
         room, where = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), "the memory holds"
     else:

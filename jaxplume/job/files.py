@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jaxplume.io.errors import InputError, counted, gathering, place
+from jaxplume.io.errors import InputError, counted, gathering, place, spelled, warn
 from jaxplume.io.site.positions import refuse_degrees
 from jaxplume.io.text.columns import ReadOptions
 from jaxplume.job.grids import receptor_grid
@@ -21,16 +21,16 @@ class FileJob:
     """A job, as the command line states it.
 
     Attributes:
-        receptors: A file, or None for a grid.
+        receptors: The files, or none for a grid.
         receptor_options: The keywords of `read_receptors`, or of `receptor_grid`.
         met_options: Those of `read_met`.
         obstacles: Whether a control file switches barriers and cuttings on.
         balanced: Whether the weather also serves the photostationary balance.
     """
 
-    sources: Path
+    sources: Sequence[Path]
     reading: ReadOptions
-    receptors: Path | None
+    receptors: Sequence[Path]
     receptor_options: Mapping[str, Any]
     met: Sequence[Path]
     met_options: Mapping[str, Any]
@@ -51,26 +51,33 @@ def read_records(files: FileJob, faults: list[str]) -> tuple[Any, Any, Any]:
         return record if len(faults) == before else None
 
     sources = attempt(lambda: sources_of(files.sources, files.reading, "refuse" if files.obstacles else "warn"))
-    receptors = attempt(lambda: files.receptors and read_receptors(files.receptors, **files.receptor_options))
+    receptors = attempt(lambda: read_receptors(files.receptors, **files.receptor_options) if files.receptors else None)
     if not files.reading.metres:
-        for record, path, other in ((sources, files.sources, receptors), (receptors, files.receptors, sources)):
-            if record is not None and (other is not None or files.receptors is None):
+        for record, paths, other in ((sources, files.sources, receptors), (receptors, files.receptors, sources)):
+            if record is not None and (other is not None or not files.receptors):
                 with gathering(faults):
-                    refuse_degrees(record, place(path or ""), other)
-    if files.receptors is None and not faults:
+                    refuse_degrees(record, _named(paths), other)
+    if not files.receptors and not faults:
         receptors = attempt(lambda: receptor_grid(sources, **files.receptor_options))
-    met = attempt(lambda: read_met(files.met, **files.met_options))
+    met = attempt(lambda: read_met(files.met, sources=sources, **files.met_options))
+    unused = [name for name in ("latitude", "longitude") if files.met_options.get(name) is not None]
+    for name in unused if met is not None and met.latitude is None else ():
+        if name not in files.model.options():
+            warn(f"{spelled(f'--{name}')} is not used, since the weather has its fluxes.")
     if met is None and len(files.met) > 1:
         for path in files.met[1:]:
-            attempt(lambda path=path: read_met(path, **files.met_options))  # type: ignore[misc]
+            attempt(lambda path=path: read_met(path, sources=sources, **files.met_options))  # type: ignore[misc]
     return sources, receptors, met if met is None or files.shear is None else met.replace(shear=files.shear)
 
 
 def input_names(files: FileJob, met: Any) -> InputNames:
     """What messages call the inputs."""
     offered = [name for name in met_columns(met) if not (files.balanced and name in _FOR_NO2)]
-    weather = ", ".join(map(place, files.met))
-    return InputNames(place(files.sources), place(files.receptors or "the grid"), weather, offered)
+    return InputNames(_named(files.sources), _named(files.receptors) or "the grid", _named(files.met), offered)
+
+
+def _named(paths: Sequence[Path]) -> str:
+    return ", ".join(map(place, paths))
 
 
 def refuse_all(faults: Sequence[str], most: int | None = None) -> None:

@@ -46,6 +46,8 @@ def receptor_grid(
         raise InputError("Give the grid's bounds as WEST,SOUTH,EAST,NORTH, in the coordinates of the sources.")
     frame, per_metre = sources.frame, _units_per_metre(sources)
     places = np.array(coordinates(sources) if frame is None else frame.to_map(*coordinates(sources)))
+    if frame is not None:
+        places[0] = frame.unwrapped(places[0])
     step, spare = spacing * per_metre, margin * per_metre
     low, high = (
         (places.min(axis=1) - spare, places.max(axis=1) + spare) if bounds is None else np.reshape(bounds, (2, 2))
@@ -81,6 +83,7 @@ def _units_per_metre(sources: Sources) -> np.ndarray:
     if frame is None:
         return np.ones(2)
     x, y = frame.to_map(np.array([0.0, 1, 0]), np.array([0.0, 0, 1]))
+    x = frame.unwrapped(x)
     scale = np.hypot([x[1] - x[0], y[1] - y[0]], [x[2] - x[0], y[2] - y[0]])
     return np.full(2, 1 / frame.unit) if frame.unit and np.allclose(scale * frame.unit, 1, atol=0.01) else scale
 

@@ -1,7 +1,7 @@
 """The checked inputs that every study starts from."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from datetime import datetime
 from itertools import compress
@@ -11,14 +11,15 @@ import numpy as np
 
 from jaxplume.integrate.matrices.prototypes import Trial
 from jaxplume.integrate.scenes.preparation import METHODS, ScenePlan
-from jaxplume.io.errors import InputError, place, spelled, warn
+from jaxplume.io.errors import InputError, noting, place, spelled, warn
 from jaxplume.io.models.constants import load_model
 from jaxplume.io.results.layout import global_attributes
 from jaxplume.io.series.time_factors import factors_by_row, read_time_factors
 from jaxplume.io.text.in_memory import TableLike, as_file
+from jaxplume.job.hours import Hours
 from jaxplume.job.model_checks import InputNames, caution_shear, check_suitability
-from jaxplume.job.summary import UNSETTLED, Summary, summarise, unsettled_hours
-from jaxplume.job.value_checks import check_inputs, check_separation
+from jaxplume.job.summary import UNSETTLED, Summary, counted_hours, summarise, unsettled_hours
+from jaxplume.job.value_checks import check_inputs, check_separation, warn_of_absurd
 from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.shear import Shear
 from jaxplume.physics.site import Points, Receptors, Sources, on_one_plane
@@ -34,6 +35,7 @@ class Job:
 
     Attributes:
         met: Without its `stamps`, which no computation needs.
+        hours: Which of its rows make up each hour.
         good: Whether each hour is usable.
         gaps: The hours that lack something other than weather, by what they lack.
         activity: Factors on the emissions, with the axes (hour, group), or None if they are steady.
@@ -44,12 +46,22 @@ class Job:
     receptors: Receptors
     met: Weather
     method: str
-    stamps: tuple[Stamp, ...] | None
+    hours: Hours
     good: np.ndarray
     gaps: Mapping[str, np.ndarray]
     activity: np.ndarray | None
     summary: Summary
     names: InputNames
+
+    @property
+    def stamps(self) -> tuple[Stamp, ...] | None:
+        """Of all hours, if the weather has times."""
+        return self.hours.stamps
+
+    @property
+    def usable_met(self) -> Weather:
+        """The rows of the weather in all usable hours."""
+        return self.met[self.hours.within(np.flatnonzero(self.good))[0]]
 
     @property
     def ends(self) -> list[datetime] | None:
@@ -58,8 +70,10 @@ class Job:
 
     def in_time(self, time_factors: TableLike | None, local_time: str | None) -> "Job":
         """With the activity that a table or an array of factors gives."""
-        groups = self.sources.groups
-        factors = None if time_factors is None else factors_by_row(time_factors, groups, self.good)
+        groups, needed = self.sources.groups, np.zeros(len(self.met), bool)
+        needed[self.hours.within(np.flatnonzero(self.good))[0]] = True
+        factors = None if time_factors is None else factors_by_row(time_factors, groups, needed)
+        factors, notes = None if factors is None else self.hours.mean(factors)[self.good], list[str]()
         if local_time is not None and (time_factors is None or factors is not None):
             warn(f"{spelled('--local-time')} is not used, since it applies to a table of time factors alone.")
         if time_factors is None:
@@ -68,20 +82,26 @@ class Job:
             table = as_file(time_factors, "time_factors", "factor")
             if self.ends is None:
                 raise InputError(f"{place(table)}: factors need weather with times. Read it with read_met().")
-            factors = read_time_factors(table, groups, list(compress(self.ends, self.good)), self.met.clock, local_time)
+            with noting() as notes:
+                ends = list(compress(self.ends, self.good))
+                factors = read_time_factors(table, groups, ends, self.met.clock, local_time)
         activity = np.zeros((len(self.good), len(groups)))
         activity[self.good] = factors
         summary = replace(self.summary, factors=tuple(activity[self.good].mean(axis=0)))
-        return replace(self, activity=activity, summary=summary)
+        return replace(self, activity=activity, summary=summary).noting(notes)
+
+    def noting(self, notes: Sequence[str]) -> "Job":
+        """With further lines in its summary."""
+        return replace(self, summary=replace(self.summary, notes=(*self.summary.notes, *notes)))
 
     def without(self, gaps: Mapping[str, np.ndarray]) -> "Job":
         """With further hours missing. The `gaps` name what they lack."""
         good, gaps = self.good & ~np.any(list(gaps.values()), axis=0), {**self.gaps, **gaps}
-        summary = summarise(self.model, self.sources, self.receptors, self.met, gaps)
+        summary = replace(self.summary, **counted_hours(self.model, self.sources, self.met[self.hours.first], gaps))
         if not summary.used:
             fault = "No hour has both usable weather and a background. Give the same times in both."
             raise InputError("\n".join([fault, *summary.hour_lines()]))
-        return replace(self, good=good, gaps=gaps, summary=replace(summary, factors=self.summary.factors))
+        return replace(self, good=good, gaps=gaps, summary=summary)
 
     def at(self, rows: Any) -> "Job":
         """With only these rows of the receptors."""
@@ -89,7 +109,7 @@ class Job:
 
     def plan(self, receptors: slice, summed: bool, repeats: int = 1, **varied: Any) -> ScenePlan:
         """How to compute these `receptors` in all usable hours, so many times. `varied` are the options of `Trial`."""
-        met = self.met[np.flatnonzero(self.good)]
+        met = self.usable_met
         trial = Trial(self.model, met, **varied) if isinstance(self.model, PlumeModel) else None
         return ScenePlan(self.sources, self.receptors[receptors], self.method, repeats * len(met), trial, summed)
 
@@ -100,10 +120,16 @@ class Job:
         columns, followed = np.unique(self.activity, axis=1, return_inverse=True)
         return columns, followed.ravel()
 
+    def weights(self) -> np.ndarray:
+        """With the axes (profile, row of `usable_met`). The plain mean of the rows times these is that of the hours."""
+        owner = self.hours.within(np.flatnonzero(self.good))[1]
+        return self.profiles()[0][owner].T * (len(owner) / self.good.sum() / self.hours.counts[owner])
+
     def attributes(self, title: str) -> dict[str, Any]:
         """For a result."""
         clock = {} if self.met.clock is None else {"utc_offset_hours": self.met.clock.offset}
-        return global_attributes(title, self.model, self.method, **self.summary.counts, **clock)
+        notes = {"notes": " ".join(self.summary.notes)} if self.summary.notes else {}
+        return global_attributes(title, self.model, self.method, **self.summary.counts, **clock, **notes)
 
     def fingerprint(self, *more: object) -> str:
         """A hash of all that decides the numbers. Stores keep it, so it must stay the same in later versions."""
@@ -128,18 +154,21 @@ def checked_job(
         raise InputError(f"method is {method!r}. Choose from {', '.join(METHODS)}.")
     check_inputs(model, sources, receptors, met)
     sources, receptors = on_one_plane(sources, receptors)
-    check_separation(sources, receptors, names.receptors)
     sources, receptors = _as_arrays(sources), _as_arrays(receptors)
-    stamps, met = None if met.stamps is None else tuple(met.stamps), _as_arrays(met.replace(stamps=None))
+    check_separation(sources, receptors, names.receptors)
+    stamps, notes, met = met.stamps, met.notes, _as_arrays(met.replace(stamps=None, notes=()))
     check_suitability(model, sources, receptors, met, method, names)
+    warn_of_absurd(sources, receptors, met, names)
     unsettled = model.usable(met) & unsettled_hours(model, sources, met)
-    good, gaps = model.usable(met) & ~unsettled, {UNSETTLED: unsettled}
-    summary = summarise(model, sources, receptors, met, gaps)
+    usable = model.usable(met) & ~unsettled
+    hours = Hours.of(stamps, usable, met.wind_speed == 0)
+    good, gaps = usable[hours.first], {UNSETTLED: unsettled[hours.first]}
+    summary = replace(summarise(model, sources, receptors, met[hours.first], gaps), absent=hours.absent, notes=notes)
     if not summary.used:
         raise InputError("\n".join([f"{names.met}: no hour is usable. Check the weather.", *summary.hour_lines()]))
     if isinstance(model, Shear) and isinstance(sources, Points):
         caution_shear(model, sources, receptors, met)
-    return Job(model, sources, receptors, met, method, stamps, good, gaps, None, summary, names)
+    return Job(model, sources, receptors, met, method, hours, good, gaps, None, summary, names)
 
 
 def _as_arrays(record: Numbers) -> Numbers:

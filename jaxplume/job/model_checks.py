@@ -45,6 +45,13 @@ def check_suitability(
             cure = f"Add it, {spelled('give --shear, or give --latitude', 'or give `latitude`')} to estimate it."
             cure = cure if lacking[0] == "shear" else "Add the columns, or choose another model."
             raise InputError(f"{name}: the model {family} needs {', '.join(lacking)}. {cure}")
+    if (
+        met.stability_class is not None
+        and np.isnan(met.friction_velocity).all()
+        and "stability_class" not in model.uses
+    ):
+        cure = "Choose briggs-rural or briggs-urban, or add the columns temperature and cloud_cover."
+        raise InputError(f"{names.met}: the model {family} needs more than a class of stability. {cure}")
     offered = (
         (names.sources, _optional(sources) if isinstance(sources, Points) else []),
         (names.receptors, _optional(receptors)),

@@ -1,37 +1,40 @@
 """The readers that users call. Each tells the format from the file's extension and header."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
-from jaxplume.io.errors import InputError, PathLike, place, setting, spelled, warn
-from jaxplume.io.rline.deck import read_deck_receptors, read_deck_roads
-from jaxplume.io.series.aermet import read_aermet
+from jaxplume.io.errors import InputError, PathLike, noting, place, setting, spelled, warn
+from jaxplume.io.rline.deck import is_deck_header, read_deck_receptors, read_deck_roads
+from jaxplume.io.series.aermet import looks_like_aermet, read_aermet
 from jaxplume.io.series.clocks import settled, zone_of
+from jaxplume.io.series.downloads import download_headings
+from jaxplume.io.series.plain_weather import with_fluxes
 from jaxplume.io.series.stations import with_temperature_gradient
-from jaxplume.io.series.weather_table import PROFILE, read_csv_weather
+from jaxplume.io.series.weather_table import COLUMNS, TableWeather, read_weather_table, weather_sheet
 from jaxplume.io.site import named_columns
-from jaxplume.io.site.emission_units import Span
-from jaxplume.io.site.gis_layer import is_layer
+from jaxplume.io.site.emissions import Span
+from jaxplume.io.site.gis_files import is_layer, opened_layer
+from jaxplume.io.site.joining import joined
 from jaxplume.io.text.columns import ReadOptions, plain_name
-from jaxplume.io.text.delimited import column_names
+from jaxplume.io.text.delimited import column_names, find_header
 from jaxplume.io.text.fortran import split_fields
 from jaxplume.io.text.in_memory import MemoryFile, TableLike, as_file, is_table
 from jaxplume.io.text.lines import code_page, read_lines
 from jaxplume.io.text.numbers import is_number
-from jaxplume.physics.site import Points, Receptors, Roads
+from jaxplume.physics.site import Points, Receptors, Roads, Sources
 from jaxplume.physics.stamps import Clock
 from jaxplume.physics.weather import Weather
 
 _DECK_WORDS = re.compile(r"\b(x_b|z_b|z1|dcl|x[_-]coordinate|ua_id)\b", re.IGNORECASE)
-_POSITION = ("x", "y", *named_columns.ANGLES["x"], *named_columns.ANGLES["y"])
+_TABLES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet", ".nc")
 
 
 def read_sources(
-    path: TableLike,
+    path: TableLike | Sequence[TableLike],
     *,
     crs: str | None = None,
     layer: str | None = None,
@@ -42,14 +45,17 @@ def read_sources(
     lane_width: float | None = None,
     metres: bool = False,
     encoding: str | None = None,
+    skip_empty: bool = False,
 ) -> Roads | Points:
     """Roads or points from a table or a GIS layer, or roads from an R-LINE source file.
 
     Args:
-        path: A file, a DataFrame, a GeoDataFrame, or a mapping from the names of columns to arrays.
+        path: A file, a DataFrame, a GeoDataFrame, or a mapping from the names of columns to arrays. A list of
+            several is joined.
         crs: The coordinate system of a file that states none, such as "EPSG:4326".
-        layer: The layer to read, if the GeoPackage has several.
-        columns: The table's names for our columns, such as `{"traffic": "AADT"}`.
+        layer: The layer or the sheet to read, if the file has several.
+        columns: The table's names for our columns, such as `{"traffic": "AADT"}`. A unit may follow a name in
+            brackets, as in `{"height": "H [ft]"}`.
         values: One value for all rows of a column, such as `{"height": 1.3}`.
         emission_unit: The unit of the emissions, such as "g/km/h". With `traffic_per` it is that of one vehicle's
             factor, such as "g/km".
@@ -58,37 +64,40 @@ def read_sources(
         lane_width: The width [m] of one lane in an R-LINE file. Without it, those roads have no width.
         metres: Whether coordinates that look like degrees really are metres.
         encoding: The encoding of a text file that is not Unicode. By default it is "cp1252".
+        skip_empty: Whether to leave out, and count, the rows that have no emission or traffic.
 
     Raises:
         InputError: If the input is faulty. The message names the file, the line and the cure.
     """
-    reading = ReadOptions(crs, layer, columns or {}, values or {}, metres, emission_unit, traffic_per, lane_width)
+    emissions = emission_unit, traffic_per, lane_width, skip_empty
+    reading = ReadOptions(crs, layer, columns or {}, values or {}, metres, *emissions)
     with setting(code_page, encoding or code_page.get()):
-        return sources_of(as_file(path, "sources"), reading, obstacles="warn")
+        return sources_of(_files(path, "sources"), reading, obstacles="warn")
 
 
-def sources_of(path: PathLike, reading: ReadOptions, obstacles: Literal["refuse", "warn"]) -> Roads | Points:
+def sources_of(paths: Sequence[PathLike], reading: ReadOptions, obstacles: Literal["refuse", "warn"]) -> Sources:
     """`read_sources`. A control file may switch barriers and cuttings on."""
     if reading.lane_width is not None and not 0 <= reading.lane_width < 1e3:
         raise InputError(f"The lane width is {reading.lane_width}. Give it in metres, such as 3.6.")
-    if not is_layer(path):
-        lines = read_lines(path)
-        names = column_names(lines, {*named_columns.ENDS, *_POSITION, "group", "height", "sigma_z0", "emission"})
-        named = reading.columns or reading.values or reading.traffic_per
-        if "height" not in names and not named and not _meant_as_csv(path, lines):
+    return joined(paths, [_some_sources(path, reading, obstacles) for path in paths])
+
+
+def _some_sources(path: PathLike, reading: ReadOptions, obstacles: Literal["refuse", "warn"]) -> Sources:
+    known = [*named_columns.SOURCE_COLUMNS, *map(plain_name, reading.columns.values())]
+    if (lines := None if is_layer(path) else read_lines(path, known, reading.layer)) is not None:
+        header, named = find_header(lines, known), reading.columns or reading.values or reading.traffic_per
+        if not named and (header is None or is_deck_header(header.names)) and not _meant_as_table(path, lines):
             return read_deck_roads(path, lines, reading, obstacles)
     if reading.lane_width is not None:
         warn(f"{place(path)}: the lane width is not used, since it applies to R-LINE's source files alone.")
-    if is_layer(path):
-        return named_columns.read_layer_sources(path, reading)
-    given = {*names, *reading.columns}
-    if given & {*_POSITION} and not given & {"x1", "x2"}:
-        return named_columns.read_csv_points(path, lines, reading)
-    return named_columns.read_csv_roads(path, lines, reading)
+    if lines is not None:
+        return named_columns.read_table_sources(path, lines, reading)
+    with opened_layer(path, reading) as layer:
+        return named_columns.read_layer_sources(layer, reading)
 
 
 def read_receptors(
-    path: TableLike,
+    path: TableLike | Sequence[TableLike],
     *,
     crs: str | None = None,
     layer: str | None = None,
@@ -103,13 +112,20 @@ def read_receptors(
     """
     reading = ReadOptions(crs, layer, columns or {}, {} if height is None else {"z": height}, metres)
     with setting(code_page, encoding or code_page.get()):
-        if is_layer(path := as_file(path, "receptors")):
-            return named_columns.read_layer_receptors(path, reading)
-        lines = read_lines(path)
-    names = column_names(lines, {*_POSITION, "z", "name", "elevation"})
-    if names not in ([], ["x", "y", "z"]) or columns or _meant_as_csv(path, lines):
-        return named_columns.read_csv_receptors(path, lines, reading)
-    return read_deck_receptors(path, lines, reading)
+        return joined(paths := _files(path, "receptors"), [_some_receptors(each, reading) for each in paths])
+
+
+def _some_receptors(path: PathLike, reading: ReadOptions) -> Receptors:
+    if is_layer(path):
+        with opened_layer(path, reading) as layer:
+            return named_columns.read_layer_receptors(layer, reading)
+    known = [*named_columns.RECEPTOR_COLUMNS, *map(plain_name, reading.columns.values())]
+    lines = read_lines(path, known, reading.layer)
+    header = find_header(lines, known)
+    in_order = header is None or [cell.lower() for cell in header.cells if cell] == ["x", "y", "z"]
+    if in_order and not reading.columns and not _meant_as_table(path, lines):
+        return read_deck_receptors(path, lines, reading)
+    return named_columns.read_table_receptors(path, lines, reading)
 
 
 def read_met(
@@ -120,29 +136,54 @@ def read_met(
     values: Mapping[str, float] | None = None,
     stations: TableLike | None = None,
     encoding: str | None = None,
+    latitude: float | None = None,
+    longitude: float | None = None,
+    sources: Sources | None = None,
 ) -> Weather:
-    """Weather from AERMET surface files or from tables. Calm and missing hours stay in place.
+    """Weather from AERMET surface files, tables or downloads. Calm and missing hours stay in place.
+
+    A table without u* and L gets them from `estimate_fluxes`, which needs the site's place and the time zone. The
+    result's `notes` say what was assumed.
 
     Args:
         path: A file, a DataFrame or a mapping from names to arrays. A list of several is joined in its order.
         time_zone: The zone of the times in tables, such as "Europe/Berlin" or "UTC-5". An AERMET file is on that
             zone's standard time.
-        columns: The table's names for our columns, such as `{"time_start": "Zeit"}`.
+        columns: The table's names for our columns, such as `{"time_start": "Zeit"}`. A unit may follow a name
+            in brackets, as in `{"wind_speed": "FH [0.1 m/s]"}`.
         values: One value for all rows of a column, such as `{"roughness": 0.3}`.
         stations: A table of temperatures at three or more stations, for the sheared plume's thermal wind.
         encoding: The encoding of a text file that is not Unicode. By default it is "cp1252".
+        latitude, longitude: The site's place, in degrees north and east. Some downloads state their own.
+        sources: Sources with a coordinate system, which then give the site's place.
     """
-    paths = [as_file(path, "met")] if is_table(path) else [as_file(each, f"met[{n}]") for n, each in enumerate(path)]
-    clock, parts = None, list[Weather]()
+    paths, reading = _files(path, "met"), ReadOptions(columns=columns or {}, values=values or {})
+    centre = sources.frame.centre if sources is not None and sources.frame else (None, None)
+    east, north = (own if given is None else given for given, own in zip((longitude, latitude), centre, strict=True))
+    if not (abs(north or 0) <= 90 and -180 <= (east or 0) <= 360):
+        raise InputError("Give a latitude from -90 to 90 degrees north, and a longitude from -180 to 360 degrees east.")
+    site, clock, parts = None if east is None or north is None else (east, north), None, list[TableWeather]()
     if time_zone is not None:
         zone_of(time_zone)
         clock = Clock(time_zone)
-    with setting(code_page, encoding or code_page.get()):
+    with setting(code_page, encoding or code_page.get()), noting() as notes:
         for each in paths:
-            parts.append(_one_met(each, clock, ReadOptions(columns=columns or {}, values=values or {})))
-            clock = clock if len(parts) > 1 else parts[0].clock
-        met = parts[0] if len(parts) == 1 else _joined(paths, parts)
-        return met if stations is None else with_temperature_gradient(met, as_file(stations, "stations"))
+            before = parts[-1].met.stamps if parts else None
+            parts.append(_one_met(each, clock, reading, site, before[-1].day.year if before else None))
+            clock = clock if len(parts) > 1 else parts[0].met.clock
+        pairs = zip(paths, parts, strict=True)
+        found = [met if own is None else with_fluxes(met, own, (east, north), place(at)) for at, (met, own) in pairs]
+        met = found[0] if len(found) == 1 else _joined(paths, found)
+        met = met if stations is None else with_temperature_gradient(met, as_file(stations, "stations"))
+    return met.replace(notes=tuple(notes))
+
+
+def _files(given: TableLike | Sequence[TableLike], name: str) -> list[PathLike]:
+    if is_table(given) or not isinstance(given, Iterable) or hasattr(given, "shape"):
+        return [as_file(given, name)]
+    if not (found := [as_file(each, f"{name}[{index}]") for index, each in enumerate(given)]):
+        raise InputError(f"The list of {name} is empty. Give at least one file.")
+    return found
 
 
 def met_columns(met: Weather) -> list[str]:
@@ -150,22 +191,27 @@ def met_columns(met: Weather) -> list[str]:
     return [] if met.adjusted_friction_velocity is not None else list(met.leaves())
 
 
-def _one_met(path: PathLike, clock: Clock | None, reading: ReadOptions) -> Weather:
-    lines = read_lines(path)
-    known = ["time", *PROFILE, *map(plain_name, reading.columns.values())]
-    if column_names(lines, known) or _meant_as_csv(path, lines):
-        return read_csv_weather(path, lines, clock, reading)
+def _one_met(
+    path: PathLike, clock: Clock | None, reading: ReadOptions, site: tuple[float, float] | None, year: int | None
+) -> TableWeather:
+    lines = read_lines(path, ["time", *COLUMNS, *download_headings(), *map(plain_name, reading.columns.values())])
+    # AERMET's fields may have been given names, some of which are ours.
+    by_position = (
+        looks_like_aermet(lines)
+        and not reading.columns
+        and not column_names(lines, ["time", "time_start", "date", "wind_speed"])
+    )
+    if not by_position and (table := weather_sheet(path, lines, reading, _meant_as_table(path, lines))):
+        return read_weather_table(table, clock, site)
     if reading.columns or reading.values:
         raise InputError(
             f"{place(path)}: found none of the columns given, which are for tables. Leave them out for AERMET files."
         )
-    met = read_aermet(path, lines)
-    return met.replace(clock=clock and met.stamps and settled(clock, met.stamps[0].end.year))
+    met = read_aermet(path, lines, year)
+    return TableWeather(met.replace(clock=clock and met.stamps and settled(clock, met.stamps[0].end.year)))
 
 
 def _joined(paths: Sequence[PathLike], parts: Sequence[Weather]) -> Weather:
-    if not parts:
-        raise InputError("The list of weather files is empty. Give at least one.")
     owners: dict[object, int] = {}
     for index, part in enumerate(parts):
         if part.clock != parts[0].clock:
@@ -185,11 +231,11 @@ def _joined(paths: Sequence[PathLike], parts: Sequence[Weather]) -> Weather:
     return parts[0].replace(**fields, stamps=tuple(stamp for part in parts for stamp in part.stamps or ()))
 
 
-def _meant_as_csv(path: PathLike, lines: Sequence[str]) -> bool:
-    """A `.csv` whose header is not R-LINE's or AERMET's. Reading it by position could swap its columns."""
+def _meant_as_table(path: PathLike, lines: Sequence[str]) -> bool:
+    """A table whose header is not R-LINE's or AERMET's. Reading it by position could swap its columns."""
     if isinstance(path, MemoryFile):
         return True
-    if Path(path).suffix.lower() not in (".csv", ".tsv") or _DECK_WORDS.search("\n".join(lines[:20])):
+    if Path(path).suffix.lower() not in _TABLES or _DECK_WORDS.search("\n".join(lines[:20])):
         return False
     first = next((fields for line in lines if (fields := split_fields(line))), [])
     # With no header, only three numbers are beyond doubt.

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +22,9 @@ from jaxplume.runtime.steps import step
 UNSETTLED = "root of the coupled solve"
 """What an hour lacks if the solve does not settle in it."""
 
+_ON_AXIS = 0.25
+"""[m]."""
+
 _mean_height = step(mean_height)
 
 
@@ -32,6 +36,9 @@ class Summary:
         noun: What one source is called.
         missing: The number of missing hours, by the fields that are at fault.
         floored: The usable hours in which some plume starts below the wind profile's floor.
+        on_roads: The receptors that stand on a link's axis.
+        absent: The hours between the first and the last for which the weather has no row.
+        notes: What was assumed or estimated.
         factors: Each group's mean factor on its emissions, if those change in time.
     """
 
@@ -43,6 +50,9 @@ class Summary:
     calm: int
     missing: dict[str, int]
     floored: int
+    on_roads: int
+    absent: int = 0
+    notes: tuple[str, ...] = ()
     factors: tuple[float, ...] = ()
 
     @property
@@ -53,15 +63,18 @@ class Summary:
             "usable_hours": self.used,
             "calm_hours": self.calm,
             "missing_hours": sum(self.missing.values()),
+            "absent_hours": self.absent,
+            "receptors_on_roads": self.on_roads,
             "wind_floor_hours": self.floored,
             "unsettled_hours": sum(count for fields, count in self.missing.items() if UNSETTLED in fields),
         }
 
     def hour_lines(self) -> list[str]:
         """The hours, with the reasons why some are left out."""
-        missing = sum(self.missing.values())
+        missing = sum(self.missing.values()) + self.absent
         total = counted(self.used + self.calm + missing, "hour")
         reasons = [f"  {count:,} missing: no valid {fields}" for fields, count in self.missing.items()]
+        reasons += [f"  {self.absent:,} missing: no row in the weather"] * bool(self.absent)
         return [f"{total}: {self.used:,} used, {self.calm:,} calm, {missing:,} missing", *reasons]
 
     def __str__(self) -> str:
@@ -75,27 +88,54 @@ class Summary:
                 f"In {counted(self.floored, 'hour')} a plume starts among the roughness elements, where the "
                 "wind is held constant. Values near sources then differ from R-LINE's."
             )
-        return "\n".join(lines)
+        if self.on_roads:
+            lines.append(
+                f"On a link's axis: {counted(self.on_roads, 'receptor')}. A value there can halve or double as the "
+                "wind turns by a degree, as in R-LINE."
+            )
+        return "\n".join([*lines, *self.notes])
 
 
 def summarise(
-    model: Model, sources: Sources, receptors: Receptors, met: Weather, gaps: Mapping[str, np.ndarray] | None = None
+    model: Model, sources: Sources, receptors: Receptors, met: Weather, gaps: Mapping[str, np.ndarray]
 ) -> Summary:
-    """`met` must have a NumPy array for each field. `gaps` are hours that lack something else."""
-    valid = model.requirements(met) | {name: ~hours for name, hours in (gaps or {}).items()}
+    """The arguments are those of `counted_hours`."""
+    roads = isinstance(sources, Roads)
+    sizes = len(sources), len(sources.groups), len(receptors)
+    on_roads = _on_axes(sources, receptors) if isinstance(sources, Roads) else 0
+    return Summary(
+        "link" if roads else "point source", *sizes, **counted_hours(model, sources, met, gaps), on_roads=on_roads
+    )
+
+
+def counted_hours(model: Model, sources: Sources, met: Weather, gaps: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """Those fields of a `Summary`. `met` has a NumPy value for each hour, and the `gaps` lack something else."""
+    valid = model.requirements(met) | {name: ~hours for name, hours in gaps.items()}
     faults = ~np.stack(np.broadcast_arrays(*valid.values()), axis=1)
     calm, good = met.wind_speed == 0, ~faults.any(axis=1)
     reasons = Counter(", ".join(np.array(list(valid))[row]) for row in faults[~good & ~calm])
-    return Summary(
-        noun="link" if isinstance(sources, Roads) else "point source",
-        sources=len(sources),
-        groups=len(sources.groups),
-        receptors=len(receptors),
-        used=int(good.sum()),
-        calm=int(calm.sum()),
-        missing=dict(reasons.most_common()),
-        floored=int(np.sum(good & _below_the_floor(model, sources, met))),
-    )
+    floored = int(np.sum(good & _below_the_floor(model, sources, met)))
+    return {
+        "used": int(good.sum()),
+        "calm": int(calm.sum()),
+        "missing": dict(reasons.most_common()),
+        "floored": floored,
+    }
+
+
+def _on_axes(roads: Roads, receptors: Receptors) -> int:
+    """Each link is tried against the receptors in its own range of x."""
+    points = receptors.x + 1j * receptors.y + complex(*receptors.origin) - complex(*roads.origin)
+    points, start, along = np.sort(points), roads.x1 + 1j * roads.y1, roads.x2 - roads.x1 + 1j * (roads.y2 - roads.y1)
+    low = np.searchsorted(points.real, np.minimum(roads.x1, roads.x2) - _ON_AXIS)
+    counts = np.searchsorted(points.real, np.maximum(roads.x1, roads.x2) + _ON_AXIS) - low
+    found = np.zeros(len(points), bool)
+    for links in np.array_split(np.flatnonzero(along), 1 + counts.sum() // 2**21):
+        link = np.repeat(links, counts[links])
+        rows = low[link] + np.arange(len(link)) - np.repeat(np.cumsum(counts[links]) - counts[links], counts[links])
+        share = (points[rows] - start[link]) / along[link]
+        found[rows[np.abs((share - share.real.clip(0, 1)) * along[link]) < _ON_AXIS]] = True
+    return int(found.sum())
 
 
 def unsettled_hours(model: Model, sources: Sources, met: Weather) -> np.ndarray:

@@ -4,15 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxplume.io.errors import InputError
+from jaxplume.io.errors import InputError, counted, warn
 from jaxplume.io.limits import require_count
 from jaxplume.io.site.positions import coordinates
+from jaxplume.job.model_checks import InputNames
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Points, Receptors, Roads, Sources
 from jaxplume.physics.weather import Weather
 
 MAX_SEPARATION = 3e5
 """No receptor may be farther than this from all sources [m]."""
+
+_HIGHEST_ROADS = {"height": 60, "height2": 60, "sigma_z0": 30, "width": 90}
+_HIGHEST_POINTS = {"height": 450, "sigma_z0": 300, "exit_temperature": 2500, "exit_velocity": 400, "diameter": 150}
 
 
 def check_inputs(model: Model, sources: Sources, receptors: Receptors, met: Weather) -> None:
@@ -44,16 +48,58 @@ def check_constants(model: Model) -> None:
 
 def check_separation(sources: Sources, receptors: Receptors, where: str = "receptors") -> None:
     """Refuse receptors so far from the sources that the two cannot be on one map."""
-    gaps = [
-        at - np.clip(at, ends.min(), ends.max())
-        for ends, at in zip(coordinates(sources), coordinates(receptors), strict=True)
-    ]
-    distance = np.hypot(*gaps)
+    ends, places = np.transpose(coordinates(sources)), np.transpose(coordinates(receptors))
+    distance = np.hypot(*(places - ends[0]).T)
+    if distance.max() > MAX_SEPARATION:
+        from scipy.spatial import KDTree
+
+        middles = np.mean(np.split(ends, 2), axis=0) if isinstance(sources, Roads) else ends
+        distance = KDTree(np.vstack([ends, middles])).query(places)[0]
     if not distance.max() <= MAX_SEPARATION:
         raise InputError(
             f"{where}: receptor number {distance.argmax() + 1} is {distance.max() / 1e3:,.0f} km from the "
-            "sources. Give both in metres in one system, or state each one's. In degrees, x is the longitude."
+            "nearest source. Give both in metres in one system, or state each one's. In degrees, x is the longitude."
         )
+
+
+def warn_of_absurd(sources: Sources, receptors: Receptors, met: Weather, names: InputNames) -> None:
+    """Values that can be computed with, but are most likely in another unit or of another thing."""
+    limits = _HIGHEST_ROADS if isinstance(sources, Roads) else _HIGHEST_POINTS
+    for where, record, highest in ((names.sources, sources, limits), (names.receptors, receptors, {"z": 300})):
+        for name, values in ((name, values) for name, values in record.leaves().items() if name in highest):
+            if count := int(np.sum(values > highest[name])):
+                cure = "Heights count from the ground, and not from the sea." if name[0] in "hz" else "Check its unit."
+                warn(
+                    f"{where}: {name} reaches {values.max():g}, and is above {highest[name]} in "
+                    f"{counted(count, 'row')}. {cure}"
+                )
+    met = (
+        met[np.flatnonzero((met.wind_speed > 0) & (met.wind_speed < 90) & (met.roughness > 0))] if len(met) > 1 else met
+    )
+    if not met.wind_speed.size:
+        return
+    # Near neutral, the wind follows from u* by the logarithmic law.
+    neutral = (np.abs(met.obukhov_length) > 2 * met.wind_height) & (met.wind_height > 5 * met.roughness)
+    neutral &= (met.friction_velocity > 0) & (met.friction_velocity < 9) & (met.roughness > 0)
+    ratios = (
+        0.4
+        * met.wind_speed[neutral]
+        / met.friction_velocity[neutral]
+        / np.log(met.wind_height[neutral] / met.roughness[neutral])
+    )
+    speed, cure = (
+        np.median(met.wind_speed),
+        "If a column has another unit, state that after its name, as in 'FH [0.1 m/s]'.",
+    )
+    if 15 < speed < 90 or (len(ratios) > 1 and not 0.33 < np.median(ratios) < 3):
+        u_star = np.median(met.friction_velocity)
+        warn(
+            f"{names.met}: a usual wind speed of {speed:.3g} m/s, beside a u* of {u_star:.2g} m/s, "
+            f"is implausible. {cure}"
+        )
+    directions = met.wind_direction[met.wind_direction <= 360]
+    if len(directions) > 100 and len(np.unique(directions)) > 8 and np.sum(directions > 36) <= np.sum(directions == 99):
+        warn(f"{names.met}: no wind direction is above 36 degrees. {cure}")
 
 
 def _check_lengths(record: Any, labels: str) -> None:

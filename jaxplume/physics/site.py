@@ -113,7 +113,7 @@ Sources: TypeAlias = Roads | Points
 def on_one_plane(sources: Sources, receptors: Receptors) -> tuple[Any, Receptors]:
     """The sources and the receptors on one plane, if they were read in different coordinate systems."""
     frame = sources.frame or receptors.frame
-    if all(getattr(record.frame, "centre", None) == getattr(frame, "centre", None) for record in (sources, receptors)):
+    if all(getattr(record.frame, "plane", None) == getattr(frame, "plane", None) for record in (sources, receptors)):
         return sources, receptors
     if is_traced([[leaf for name, leaf in each.leaves().items() if name[0] in "xy"] for each in (sources, receptors)]):
         raise ValueError("Traced positions cannot change their coordinate system. Call on_one_plane() before tracing.")

@@ -35,6 +35,12 @@ class Stamp(NamedTuple):
         return datetime(inside.year, inside.month, inside.day)
 
 
+def hour_end(time: datetime) -> datetime:
+    """The end of the hour in which a period ends, or in which a report is made."""
+    whole = time.replace(minute=0, second=0, microsecond=0)
+    return time if whole == time else whole + timedelta(hours=1)
+
+
 class Clock(NamedTuple):
     """The time `zone` of the user's tables, and the `offset` from UTC [hours] of its standard time."""
 

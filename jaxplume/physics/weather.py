@@ -29,11 +29,14 @@ class Weather(Record):
         temperature, temperature_height: The air's temperature [K], and the height at which it is measured [m].
         lapse_rate: The gradient of potential temperature above the mixed layer [K/m], for stacks.
         convective_height, mechanical_height: AERMET's two mixing heights [m], for stacks.
-        adjusted_friction_velocity: 1 if AERMET ran with ADJ_U* and without the bulk Richardson number.
+        adjusted_friction_velocity: 1 if AERMET ran with ADJ_U*, and 2 if it also took the bulk Richardson number.
         shear: The rise with height of the wind towards its left [1/s], for the sheared plume.
         horizontal_diffusivity, vertical_diffusivity: The diffusivities of the sheared plume [m2/s].
         temperature_gradient_east, temperature_gradient_north: The gradient that sets the thermal wind [K/m].
         solar_radiation, cloud_cover: The sunlight [W/m2] and the clouds' share of the sky, for NO2's balance.
+        pressure, bowen_ratio, albedo: The air's pressure [Pa], and the site's Bowen ratio and albedo at noon.
+        latitude, longitude: The site's place [degrees north and east]. These five fields serve `estimate_fluxes`.
+        notes: What the reader assumed or estimated, for the summary of a run.
         stamps: The time of each period, if it is known.
         clock: The zone on whose standard time the `stamps` are, if that is known.
     """
@@ -62,8 +65,14 @@ class Weather(Record):
     temperature_gradient_north: Numbers = None
     solar_radiation: Numbers = None
     cloud_cover: Numbers = None
+    pressure: Numbers = None
+    bowen_ratio: Numbers = None
+    albedo: Numbers = None
+    latitude: Numbers = None
+    longitude: Numbers = None
     stamps: Sequence[Stamp] | None = None
     clock: Clock | None = static(default=None)
+    notes: tuple[str, ...] = static(default=())
 
     _labels = "stamps"
 

@@ -42,7 +42,7 @@ def run_report(
         highest=[(row, receptors.name[row] if receptors.name else "", x[row], y[row], z[row]) for row in rows],
         map=embedded(run_map(job, period)),
         further=embedded(maps(further, job.sources, receptors)) if further else None,
-        site=embedded(site_figure(job.sources, receptors, job.met, job.good)),
+        site=embedded(site_figure(job.sources, receptors, job.met[job.hours.first], job.good)),
         inputs=[(path, path.stat().st_size, _hash(path)) for path in inputs if path.is_file()],
         options=options,
         warnings=warnings,

@@ -7,7 +7,6 @@ import numpy as np
 from jaxplume.execution.storage import State, Storage
 from jaxplume.io.errors import InputError
 from jaxplume.io.results.result import Average, Periods
-from jaxplume.io.series.clocks import period_length
 from jaxplume.physics.stamps import Stamp
 
 
@@ -23,8 +22,7 @@ def periods_of(average: Average, stamps: tuple[Stamp, ...] | None, good: np.ndar
         if stamps is None:
             return Periods(average, used, None), owner
         ends = sorted({stamp.end for stamp in stamps})
-        step = period_length(ends)
-        return Periods(average, used, (min(stamps),), [(ends[0] - step, ends[-1])]), owner
+        return Periods(average, used, (min(stamps),), [(ends[0] - timedelta(hours=1), ends[-1])]), owner
     if average != "day":
         raise InputError(f"average is {average!r}. Choose from hour, day and period.")
     if stamps is None:

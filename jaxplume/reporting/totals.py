@@ -7,8 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxplume.io.errors import InputError, counted, spelled, warn
-from jaxplume.io.series.clocks import period_length
+from jaxplume.io.errors import InputError, counted, noting, spelled, warn
 from jaxplume.io.series.measurements import read_background
 from jaxplume.io.text.in_memory import TableLike
 from jaxplume.job.job import Job
@@ -34,7 +33,8 @@ class Total:
         self.name, self.meaning = ("total", "all sources and the background") if chemistry is None else ("no2", "NO2")
         self.attributes: dict[str, Any] = _described(chemistry)
         count = len(job.good)
-        given = background_for(background, chemistry, job.ends, count, job.met.clock)
+        given = background_for(background, chemistry, job.ends, len(job.met), job.met.clock)
+        given = {name: own if len(own) == count else job.hours.mean(own) for name, own in given.items()}
         self.gaps["background"] = np.isnan(np.sum(list(given.values()), axis=0))
         self.background = next(iter(given.values()))
         self.columns = [self.background]
@@ -58,31 +58,34 @@ class Total:
         return own + self.background[hours].reshape(len(sources), -1).sum(axis=1, keepdims=True).astype(own.dtype)
 
     def _temperature(self, job: Job) -> np.ndarray:
-        if (temperature := job.met.temperature) is None:
+        if job.met.temperature is None:
             raise InputError(
                 f"{job.names.met}: the photostationary balance needs the column temperature. Add it, in kelvins."
             )
+        temperature = job.hours.mean(job.met.temperature)
         self.gaps["temperature"] = ~((temperature > 150) & (temperature < 350))
         return temperature
 
     def _radiation(self, job: Job) -> np.ndarray:
         met, frame, ends = job.met, job.sources.frame, job.ends
+        site = frame and frame.centre if met.longitude is None else (met.longitude[0], met.latitude[0])
         if met.solar_radiation is not None:
             self.attributes["solar_radiation"] = "from the weather"
-            self.gaps["solar radiation"] = ~((met.solar_radiation > -50) & (met.solar_radiation < 2000))
-            return met.solar_radiation
-        if met.cloud_cover is None or frame is None or met.clock is None or ends is None:
-            needs = {"the column cloud_cover": met.cloud_cover, spelled("--crs"): frame}
+            radiation = job.hours.mean(met.solar_radiation)
+            self.gaps["solar radiation"] = ~((radiation > -50) & (radiation < 2000))
+            return radiation
+        if met.cloud_cover is None or site is None or met.clock is None or ends is None:
+            needs = {"the column cloud_cover": met.cloud_cover, spelled("--crs"): site}
             needs[spelled("--time-zone")] = met.clock
             lacking = " and ".join(name for name, value in needs.items() if value is None)
             raise InputError(
                 f"{job.names.met}: the photostationary balance needs the sunlight. Add the column solar_radiation, "
                 f"or give {lacking} to estimate it."
             )
-        shift = timedelta(hours=met.clock.offset or 0) + period_length(ends) / 2
+        shift = timedelta(hours=(met.clock.offset or 0) + 0.5)
         middles = np.array([end - shift for end in ends], "datetime64[s]")
         days = (middles - middles.astype("datetime64[Y]")) / np.timedelta64(1, "D")
-        radiation = np.asarray(_sunlight(days + 0.5, 24 * (days % 1), *frame.centre, met.cloud_cover))
+        radiation = np.asarray(_sunlight(days + 0.5, 24 * (days % 1), *site, job.hours.mean(met.cloud_cover)))
         self.attributes["solar_radiation"] = "estimated from the sun's height and the cloud cover"
         self.gaps["cloud cover"] = np.isnan(radiation)
         return radiation
@@ -92,8 +95,9 @@ def with_total(job: Job, background: TableLike | None, no2: Chemistry | None) ->
     """Hours that lack what the total needs become missing."""
     if background is None and no2 is None:
         return job, None
-    total = Total(job, background, no2)
-    return job.without(total.gaps), total
+    with noting() as notes:
+        total = Total(job, background, no2)
+    return job.without(total.gaps).noting(notes), total
 
 
 def background_for(
@@ -103,7 +107,7 @@ def background_for(
     count: int,
     clock: Clock | None,
 ) -> dict[str, np.ndarray]:
-    """The columns that the `chemistry` needs, in `count` periods with these `ends`."""
+    """The columns that the `chemistry` needs: for the hours with these `ends`, or for `count` rows of weather."""
     balanced = isinstance(chemistry, Photostationary)
     species = ("nox", "no2", "ozone") if balanced else ("concentration",) if chemistry is None else ("no2",)
     return read_background(0.0 if background is None else background, species, ends, count, clock)

@@ -6,6 +6,7 @@ import platform
 import re
 import secrets
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -23,6 +24,9 @@ _PACKAGE = Path(__file__).parent.parent
 _IDLE = re.compile("cache|_log_|logging")
 """Settings that change no compiled code."""
 
+MOST_BYTES = 10**9
+_ENTRY = re.compile(r"step-.*|.*-(cache|atime)")
+
 _enabling = threading.Lock()
 active: "CompiledCache | None" = None
 
@@ -31,7 +35,7 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> No
     """Keep compiled code on disk, as the commands do, so that a later process starts sooner.
 
     Call it before other threads use JAX. It also turns on JAX's own cache there, unless you have given that a folder.
-    An entry that cannot be read or written is compiled again.
+    An entry that cannot be read or written is compiled again. Those used least lately go when the folder passes 1 GB.
 
     Args:
         folder: Where to keep the code. By default it is the folder `JAXPLUME_CACHE`, or else your cache folder.
@@ -39,7 +43,7 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> No
     """
     global active
     root = os.environ.get("JAXPLUME_CACHE", platformdirs.user_cache_dir("jaxplume")) if folder is None else folder
-    own = Path(root, f"jax-{jax.__version__}-{_processor()}").absolute()
+    own = Path(root, f"jax-{jax.__version__}-{jax.lib.__version__}-{_processor()}").absolute()
     with _enabling, suppress(OSError):
         if root and (active is None or active.folder != own):
             own.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -49,6 +53,20 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> No
                 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
                 reset_cache()
             active = CompiledCache(own)
+            _prune(own.parent)
+
+
+def _prune(root: Path) -> None:
+    """Once an hour, drop the entries that were used least lately, until the rest fit in `MOST_BYTES`."""
+    marker = root / "jax-pruned"
+    if marker.exists() and time.time() - marker.stat().st_mtime < 3600:
+        return
+    marker.touch()
+    entries = [(path.stat(), path) for path in root.glob("jax-*/*") if _ENTRY.fullmatch(path.name)]
+    size = 0
+    for status, path in sorted(entries, key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime)):
+        if (size := size + status.st_size) > MOST_BYTES:
+            path.unlink(missing_ok=True)
 
 
 class CompiledCache:

@@ -1,12 +1,11 @@
 """All that can be found out about a job without computing it."""
 
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxplume.io.errors import InputError, gathering
+from jaxplume.io.errors import InputError, PathLike, gathering
 from jaxplume.io.series.time_factors import read_time_factors
 from jaxplume.io.text.in_memory import TableLike
 from jaxplume.job.files import FileJob, input_names, read_records
@@ -28,7 +27,7 @@ class Findings(NamedTuple):
 
 def check_files(
     files: FileJob,
-    time_factors: Path | None,
+    time_factors: PathLike | None,
     local_time: str | None,
     background: TableLike | None,
     no2: Chemistry | None,
@@ -45,7 +44,7 @@ def check_files(
             if time_factors is not None and sources is not None:
                 read_time_factors(time_factors, sources.groups, [], clock, local_time if met else None)
         with gathering(faults):
-            background_for(background, no2, [], 0, clock)
+            background_for(background, no2, [], 1, clock)
         with suppress(InputError):
             sources, receptors = on_one_plane(sources, receptors) if sources and receptors else (sources, receptors)
         return Findings(sources, receptors, met, met and np.asarray(files.model.usable(met)), faults, [])
@@ -53,7 +52,7 @@ def check_files(
         job = job.in_time(time_factors, local_time)
     with gathering(faults):
         job = with_total(job, background, no2)[0]
-    return Findings(job.sources, job.receptors, job.met, job.good, faults, _facts(job))
+    return Findings(job.sources, job.receptors, job.met[job.hours.first], job.good, faults, _facts(job))
 
 
 def _facts(job: Job) -> list[str]:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -9,8 +10,9 @@ from typing import Any, NamedTuple, TypeAlias
 from jaxplume.execution.cluster import Cluster
 from jaxplume.execution.driver import Runner
 from jaxplume.execution.storage import ZarrStorage, stored_beside, stored_in_zarr
-from jaxplume.io.atomic import remove_older_drafts, require_extensions, staged
+from jaxplume.io.atomic import publish, remove_older_drafts, require_extensions, staged, writing
 from jaxplume.io.errors import InputError, PathLike, place
+from jaxplume.io.limits import require_room
 from jaxplume.io.results.csv_files import write_long_csv
 from jaxplume.io.results.layout import Layout
 from jaxplume.io.results.netcdf import to_dataset, write_netcdf
@@ -70,8 +72,15 @@ class Delivery:
             result = compute(replace(self.runner, storage=storage))
             if isinstance(storage, ZarrStorage):
                 storage.finish(layout_of(result))
-            for draft, (_, write) in zip(drafts, files, strict=True):
-                write(draft, result)
+            for draft, (path, write) in zip(drafts, files, strict=True):
+                with writing(path):
+                    write(draft, result)
+            try:
+                publish(drafts, [path for path, _ in files])
+            except InputError:
+                with suppress(OSError):
+                    storage.keep()
+                raise
             if not (self.announce or openable):
                 return to_dataset(layout_of(result))
         if self.announce:
@@ -80,6 +89,12 @@ class Delivery:
         import xarray
 
         return xarray.open_dataset(openable[0], engine="zarr" if stores else "h5netcdf")
+
+    def require_room(self, numbers: int) -> None:
+        """Refuse a result of so many `numbers` before anything is prepared for it."""
+        folders = self.paths[0].resolve().parents if self.paths else [None]
+        folder = next(each for each in folders if each is None or each.is_dir())
+        require_room(4 * numbers * (2 if folder and self.paths[0].suffix.lower() != STORE else 1), folder)
 
     def table_outputs(self, picture: Callable[[Path, Layout], object] | None = None) -> list[Output]:
         """For a result that is a `Layout`. `picture` writes its PNG."""

@@ -82,6 +82,8 @@ def ensemble(
         raise InputError("Give quantiles from 0 to 1, such as 0.95, and thresholds as finite numbers.")
     if not memory > 0:
         raise InputError(f"The memory is {memory}. Give megabytes, such as {MEMORY:g}.")
+    if members is not None:
+        delivery.require_room(members * len(job.receptors))
     table, origin = _members(job, samples, vary or {}, members, sampler, seed, uncertainty)
     places = table.places
     check_members(job, table.columns, lambda row: f"{places[row]} (member {row})" if places else f"Member {row}")

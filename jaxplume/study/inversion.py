@@ -1,16 +1,17 @@
 """Which emissions explain the monitors."""
 
 from datetime import datetime
-from itertools import combinations
+from itertools import combinations, compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxplume.execution.driver import Runner
-from jaxplume.io.errors import InputError, PathLike, counted, place, quoted, warn
+from jaxplume.io.errors import InputError, PathLike, counted, noting, place, quoted, warn
 from jaxplume.io.results.layout import MICROGRAMS, Layout, described, names
 from jaxplume.io.series.measurements import read_monitors
 from jaxplume.io.text.in_memory import TableLike, as_file
+from jaxplume.job.hours import averaged
 from jaxplume.job.job import Job, checked_job
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
@@ -42,12 +43,13 @@ def invert(
     scheduler: Any = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
-    """A factor on each group's emissions, and a constant background, from hourly readings.
+    """A factor on each group's emissions, and a constant background, from the readings of monitors.
 
     The other arguments are those of `run`.
 
     Args:
         monitors: A table with the columns `time`, `name` and `concentration`. Each name is that of a receptor.
+            A reading that is longer than an hour is compared with the mean of its usable hours.
 
     Returns:
         A Dataset with `factor(group)` and `background`, the `_lower` and `_upper` ends of their 90 % intervals, and
@@ -68,22 +70,22 @@ def _estimated(job: Job, monitors: PathLike, runner: Runner) -> Layout:
         raise InputError(
             f"{job.names.receptors}: monitors are found by name and time. Give the receptors a column name."
         )
-    readings, groups, where = (
-        read_monitors(monitors, job.receptors.name, job.met.clock),
-        job.sources.groups,
-        place(monitors),
-    )
-    hours: dict[datetime, int] = {}
-    for row, stamp in enumerate(job.stamps):
-        if hours.setdefault(stamp.end, row) != row and stamp.end in readings.time:
+    with noting() as notes:
+        readings = read_monitors(monitors, job.receptors.name, job.met.clock)
+    job, groups, where, hours = job.noting(notes), job.sources.groups, place(monitors), dict[datetime, int]()
+    stamps, wanted = job.stamps or (), {end for ends in readings.hours for end in ends}
+    for row, stamp in enumerate(stamps):
+        if hours.setdefault(stamp.end, row) != row and stamp.end in wanted:
             raise InputError(f"{job.names.met}: two hours end at {stamp.end}, so a reading fits both. Remove one.")
-    hour, gap = np.array([hours.get(time, -1) for time in readings.time]), np.isnan(readings.concentration)
-    used = ~gap & (hour >= 0) & job.good[hour]
+    present = [np.array([hours[end] for end in ends if end in hours], int) for ends in readings.hours]
+    spans, gap = [own[job.good[own]] for own in present], np.isnan(readings.concentration)
+    has_weather, hour = np.array([len(own) > 0 for own in present]), np.array([[*own, -1][0] for own in spans])
+    used = ~gap & (hour >= 0)
     counts = {
         "readings_used": int(used.sum()),
         "readings_empty": int(gap.sum()),
-        "readings_without_weather": int(np.sum(~gap & (hour < 0))),
-        "readings_in_unusable_hours": int(np.sum(~gap & (hour >= 0) & ~used)),
+        "readings_without_weather": int(np.sum(~gap & ~has_weather)),
+        "readings_in_unusable_hours": int(np.sum(~gap & has_weather & ~used)),
     }
     account = "{:,} readings used, {:,} empty, {:,} at times that the weather lacks, {:,} in calm or missing hours"
     runner.say(account := account.format(*counts.values()))
@@ -92,8 +94,10 @@ def _estimated(job: Job, monitors: PathLike, runner: Runner) -> Layout:
             f"{where}: too few readings. {account}. Give more, at the times at which the weather's hours end."
         )
     rows, monitor = np.unique(readings.receptor[used], return_inverse=True)
-    modelled = computed(job.at(rows), ["hour"], runner)["hour"].values[hour[used], monitor].astype(float)
-    observed, day = readings.concentration[used], np.array([job.stamps[row].day.toordinal() for row in hour[used]])
+    hourly, lengths = computed(job.at(rows), ["hour"], runner)["hour"].values, np.array(list(map(len, spans)))[used]
+    picked = hourly[np.concatenate(list(compress(spans, used))), np.repeat(monitor, lengths)]
+    modelled = averaged(picked.astype(float), lengths)
+    observed, day = readings.concentration[used], np.array([stamps[row].day.toordinal() for row in hour[used]])
     by_day = len(set(day)) >= _ENOUGH_DAYS
     if not by_day:
         warn(f"{where}: with {counted(len(set(day)), 'day')} of readings, the intervals take each hour as independent.")

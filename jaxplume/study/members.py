@@ -39,9 +39,9 @@ class MemberWorkload(Workload):
         """A batch of members takes about `memory` megabytes, or that of a single member."""
         self.job, self._tables = job, [dict(members)] if directions is None else [dict(members), dict(directions)]
         self._physical = [name for name in members if quantities(job)[name].kind != "emissions"]
-        self._hours, self._memory = np.flatnonzero(job.good), memory
+        self._met, self._memory = job.usable_met, memory
         self.order = np.arange(len(next(iter(members.values()))))
-        self.step = even_size(len(self.order), int(np.clip(_MEMBER_HOURS // len(self._hours), 8, 128)))
+        self.step = even_size(len(self.order), int(np.clip(_MEMBER_HOURS // len(self._met), 8, 128)))
         self.row_values = len(self._tables)
         self._repeats = len(np.unique(self._physics(self.order), axis=0))
 
@@ -55,7 +55,7 @@ class MemberWorkload(Workload):
         (profiles, followed), model, devices = self.job.profiles(), as_floats(self.job.model), local_devices()
         numbers = scene.receptor_count * len(scene.groups) * profiles.shape[1] * self.row_values
         size = even_size(self.step, int(np.clip(self._memory * 1e6 / (16 * numbers), 1, self.step)))
-        shared = scene, model, *as_floats((self.job.met[self._hours], profiles[self._hours].T))
+        shared = scene, model, *as_floats((self._met, self.job.weights()))
         in_python = scene.prefers_python(model) and self.row_values == 1
         width = 1 if in_python else len(devices) * min(_SIDE_BY_SIDE[devices[0].platform], self._repeats)
         function, shared = (_some_members, shared) if in_python else (sharded(_some_members), on_all_devices(shared))

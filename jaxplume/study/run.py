@@ -20,6 +20,7 @@ from jaxplume.physics.weather import Weather
 from jaxplume.reporting.extremes import DAY_HOURS, ExtremeOptions, Extremes
 from jaxplume.reporting.means import Means, periods_of
 from jaxplume.reporting.totals import Chemistry, Total, with_total
+from jaxplume.reporting.years import NOTE, Years, usable_years
 from jaxplume.study.delivery import Out, delivery_of
 from jaxplume.study.run_outputs import run_outputs
 
@@ -66,7 +67,8 @@ def run(
             from groups to arrays.
         local_time: The time zone of the factors' hours of the day, if it is not the weather's.
         background: The background [micrograms/m3], as a number, an array with one for each row of the weather, or
-            an hourly table. `Photostationary` needs a table or a mapping with "nox", "no2" and "ozone".
+            a table. A `TableFile` names a download's own columns. `Photostationary` needs a table or a
+            mapping with "nox", "no2" and "ozone".
         no2: `Arm2()` or `Photostationary(primary_share)` converts each hour's NOx to NO2.
         percentiles: The percentiles of the hours to report, such as 99.8.
         ranks: The ranks of the highest hours and days to report, such as 1 and 19.
@@ -81,7 +83,8 @@ def run(
     Returns:
         A Dataset with `concentration(time, receptor, group)` [micrograms/m3] from the sources, and `hours_used(time)`.
         A background or `no2` adds `total` or `no2`, with its parts `_sources` and `_background`. The attributes hold
-        the constants, the method, and the counts of usable, calm and missing hours.
+        the constants, the method, and the counts of usable, calm and missing hours, and `notes` says what was assumed.
+        With several calendar years, each percentile, rank and count has a twin that ends in `_by_year`.
 
     Raises:
         InputError: If a value is impossible, or no hour is usable.
@@ -93,6 +96,7 @@ def run(
         if total is not None and "solar_radiation" in total.attributes:
             delivery.runner.say(f"The solar radiation is {total.attributes['solar_radiation']}.")
         wanted = ExtremeOptions(percentiles, ranks, hour_limits, day_limits, day_hours)
+        job = job.noting([NOTE] * (bool(wanted) and len(usable_years(job)) > 1))
         outputs, averages = run_outputs(job, delivery, average, warnings)
         compute = partial(computed, job, averages, total=total, wanted=wanted)
         return delivery.deliver(job, outputs, compute, lambda results: run_layout(results[averages[0]]))
@@ -106,7 +110,7 @@ def computed(
     wanted: ExtremeOptions | None = None,
 ) -> dict[Average, Result]:
     """A result for each of the `averages`, from one pass over the hours. A Zarr store holds the first."""
-    accumulator = _RunAccumulator(job, averages, total, Extremes(job, wanted) if wanted else None)
+    accumulator = _RunAccumulator(job, averages, total, wanted)
     summed = list(averages) == ["period"] and not wanted and (total is None or total.linear)
     summed = summed and job.profiles()[0].shape[1] <= _MOST_SUMS
     work = HourWorkload(job, summed, in_order=runner.storage.in_order and averages[0] == "hour")
@@ -116,8 +120,12 @@ def computed(
 
 
 class _RunAccumulator:
-    def __init__(self, job: Job, averages: Sequence[Average], total: Total | None, extremes: Extremes | None) -> None:
-        self._job, self._total, self._extremes = job, total, extremes
+    def __init__(
+        self, job: Job, averages: Sequence[Average], total: Total | None, wanted: ExtremeOptions | None
+    ) -> None:
+        self._job, self._total = job, total
+        self._extremes: list[Any] = [Extremes(job, wanted)] if wanted else []
+        self._extremes += [Years(job, wanted)] if wanted and len(usable_years(job)) > 1 else []
         sizes = {"concentration": {"receptor": len(job.receptors), "group": len(job.sources.groups)}}
         if total is not None:
             sizes |= {name: {"receptor": len(job.receptors)} for name in (total.name, f"{total.name}_sources")}
@@ -128,7 +136,7 @@ class _RunAccumulator:
                 self._means[average, name] = Means(
                     name if average == averages[0] else f".{name}_{average}", *periods, own
                 )
-        self._parts: list[Any] = [*self._means.values(), *([extremes] if extremes else [])]
+        self._parts: list[Any] = [*self._means.values(), *self._extremes]
         self.numbers = sum(part.numbers for part in self._parts)
 
     def open(self, storage: Storage) -> None:
@@ -156,8 +164,8 @@ class _RunAccumulator:
             )
         for (_, name), means in self._means.items():
             means.add(state, receptors, rows, found[name])
-        if self._extremes:
-            self._extremes.add(state, rows, whole)
+        for part in self._extremes:
+            part.add(state, rows, whole)
 
     def end(self, state: State, receptors: slice) -> None:
         for part in self._parts:
@@ -172,8 +180,8 @@ class _RunAccumulator:
             background = main.of_series(np.where(job.good, total.background, 0))
             more[f"{total.name}_background"] = described(("time",), background, "part of the background", MICROGRAMS)
             attributes |= total.attributes
-        if self._extremes:
-            more |= self._extremes.variables("total" if total is None else total.name)
-            attributes |= self._extremes.attributes
+        for part in self._extremes:
+            more |= part.variables("total" if total is None else total.name)
+        attributes |= self._extremes[0].attributes if self._extremes else {}
         attributes = job.attributes("Concentrations near the ground") | {"average": average} | attributes
         return Result(main.periods, job.receptors, job.sources.groups, job.model, attributes, main.values, more)

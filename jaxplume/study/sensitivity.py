@@ -17,7 +17,7 @@ from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
 from jaxplume.study.delivery import Out, delivery_of
 from jaxplume.study.members import MemberAccumulator, MemberWorkload, Table
-from jaxplume.study.sampling import Distribution, distribution, shares
+from jaxplume.study.sampling import MOST_MEMBERS, Distribution, distribution, shares
 from jaxplume.study.variation import TURN, check_members, quantities
 
 if TYPE_CHECKING:
@@ -142,10 +142,10 @@ def _ratio(values: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 def _source_shares(job: Job) -> dict[str, Variable]:
     """At the job's only receptor."""
-    (profiles, followed), hours, sources = job.profiles(), np.flatnonzero(job.good), job.sources
+    (profiles, followed), sources = job.profiles(), job.sources
     weights = (followed == np.arange(profiles.shape[1])[:, None])[:, None]
     scene = job.plan(slice(1), True).build()
-    parts = np.asarray(scene.footprint(job.model, job.met[hours], weights, profiles[hours].T))
+    parts = np.asarray(scene.footprint(job.model, job.usable_met, weights, job.weights()))
     groups = [sources.group] * len(sources) if isinstance(sources.group, str) else sources.group
     return {
         "share": described(("source",), _ratio(parts, parts.sum()), "share of the mean", coordinates="source_group"),
@@ -161,6 +161,9 @@ def _sobol_design(job: Job, vary: Mapping[str, Distribution], count: int, seed: 
         require_known(name, quantities(job), spelled("--vary"))
     if count < 8 or count & (count - 1):
         raise InputError(f"{spelled('--members')} is {count}. Sobol indices need a power of 2 from 8 up, such as 256.")
+    if count * (size + 2) > MOST_MEMBERS:
+        fault = f"{spelled('--members')} is {count:,}, for which Sobol indices need {count * (size + 2):,} members"
+        raise InputError(f"{fault}, and the limit is {MOST_MEMBERS:,}. Give fewer.")
     if count * (size + 2) * len(job.receptors) > _MOST_VALUES:
         raise InputError(
             f"Sobol indices hold {count * (size + 2):,} means for each receptor, and at most {_MOST_VALUES:,} in all. "

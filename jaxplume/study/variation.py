@@ -60,7 +60,7 @@ def quantities(job: Job) -> dict[str, Quantity]:
 
 def check_members(job: Job, members: Mapping[str, np.ndarray], named: Callable[[int], str]) -> None:
     """Refuse the first member with a value that is impossible. `named` says which one a row is."""
-    known, met = quantities(job), job.met[np.flatnonzero(job.good)]
+    known, met = quantities(job), job.usable_met
     for name, values in members.items():
         may_vanish = known[name].kind in ("sources", "emissions") and name != "diameter_factor"
         wrong = ~(np.abs(values) < 1e20) | (name != TURN) & ((values < 0) if may_vanish else (values < 1e-20))

@@ -1,18 +1,24 @@
 """Jobs that are killed midway, alone and on a real scheduler on the loopback interface."""
 
+import errno
 import json
 import os
+import shutil
 import subprocess
 import sys
+import threading
 import time
 from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 
 import distributed
+import numpy as np
 import pytest
 import xarray as xr
 
 import jaxplume as jp
+from jaxplume.execution import cluster, storage
 from tests.support.sites import INPUTS, write_site
 
 # Small blocks and frequent checkpoints. After its third block, the job says so and waits for leave to go on.
@@ -117,3 +123,86 @@ def test_a_cluster_survives_the_loss_of_a_worker_and_of_the_client(start, comman
     with distributed.Client(address, set_as_default=False) as client, distributed.get_task_stream(client) as tasks:
         xr.testing.assert_allclose(jp.run(*site, scheduler=client), jp.run(*site), rtol=1e-5)
     assert any(task["key"].startswith("block-") for task in tasks.data)
+
+
+@pytest.mark.parametrize("damage", ["emptied", "a chunk cut short", "a chunk of zeros"])
+def test_what_a_checkpoint_cannot_vouch_for_is_computed_again(damage, command):
+    write_site()
+    words = ["run", *INPUTS, "--ranks", 1, "--out"]
+    assert "Warning" not in command(*words, "c.zarr", "--out", "whole.nc").err
+    chunk = Path("c.zarr/concentration/0.0.0")
+    if damage == "emptied":
+        for path in (path for path in Path("c.zarr").iterdir() if path.name != ".checkpoint.npz"):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+    elif damage == "a chunk cut short":
+        chunk.write_bytes(b"")
+    else:
+        Path("c.zarr/.extremes").write_bytes(bytes(Path("c.zarr/.extremes").stat().st_size))
+    assert "is computed again" in command(*words, "c.zarr").err
+    assert_same("c.zarr", "whole.nc")
+    assert "Resuming: 100 %" in command(*words, "c.zarr").err
+
+
+@pytest.mark.parametrize("emptied", [False, True])
+def test_an_output_that_is_in_use_loses_nothing(emptied, command, monkeypatch):
+    write_site()
+    words, replace = ["run", *INPUTS, "--out", "c.nc", "--out", "c.csv"], Path.replace
+
+    def locked(path, target):
+        if Path(target).name == "c.csv":
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return replace(path, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", locked)
+        said = command(*words).err
+    (kept,) = Path().glob("c-*.csv")
+    assert f"c.csv: cannot be replaced (Permission denied), so the new one is kept as {kept}" in said
+    if emptied:
+        Path(".c.nc.resume/concentration").write_bytes(b"")
+    assert ("is computed again" if emptied else "Resuming: 100 %") in command(*words).err
+    assert Path("c.csv").read_text() == kept.read_text()
+
+
+def test_on_windows_a_second_job_is_refused(tmp_path, monkeypatch):
+    held = set()
+
+    def locking(handle, mode, size):
+        if (file := os.fstat(handle).st_ino) in held:
+            raise PermissionError
+        held.add(file)
+
+    monkeypatch.setitem(sys.modules, "msvcrt", SimpleNamespace(locking=locking, LK_NBLCK=2))
+    monkeypatch.setattr(storage, "sys", SimpleNamespace(platform="win32"))
+    with storage.stored_beside(tmp_path / "c.nc"), pytest.raises(jp.InputError, match="another job is writing"):
+        storage.stored_beside(tmp_path / "c.nc").__enter__()
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("fault", "said"), [("paused", "paused for lack of memory"), ("gone", "scheduler is gone")])
+def test_a_cluster_that_cannot_go_on_ends_the_job(fault, said, command, monkeypatch):
+    write_site()
+    monkeypatch.setattr(cluster, "_PATIENCE", 0.5)
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "processes": False, "dashboard_address": None}
+    with distributed.LocalCluster(1, **local, memory_limit=0, local_directory="work") as own:
+        own.sync(pause, own.workers[0])
+        if fault == "gone":
+            monkeypatch.setattr(cluster, "_PATIENCE", 60)
+            threading.Timer(2, own.sync, [own.scheduler.close]).start()
+        done = command("run", *INPUTS, "--scheduler", own.scheduler_address, "--out", "c.nc")
+    assert (done.status, said in done.err, "the same command" in done.err) == (1, True, True), done.err
+
+
+async def pause(worker):
+    worker.status = distributed.core.Status.paused
+
+
+def test_jobs_that_are_too_large_are_refused_before_any_work(command, monkeypatch):
+    write_site()
+    monkeypatch.setattr(np.random, "default_rng", None)
+    vary = ["--vary", "a=0.4:0.7", "--out", "s.nc", "--members"]
+    assert "the limit is 10,000,000" in command("sensitivity", *INPUTS, *vary, 2**23).err
+    grid = [*INPUTS[:2], *INPUTS[4:], "--grid", 1, "--receptor-height", 1.5]
+    assert "The result needs" in command("ensemble", *grid, *vary, 9_000_000).err
+    Path("homes.csv").write_text("x,y,z\n" + "no number\n" * 5_000_001)
+    assert "5,000,001 rows, and the limit" in command("run", *INPUTS, "--out", "c.nc").err

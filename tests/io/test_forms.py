@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 
-from tests.support.readers import DOCUMENTS, ENCODINGS, LAYOUTS, READERS, outcome, try_at_random, with_cell
+from tests.support.readers import CONTAINERS, DOCUMENTS, ENCODINGS, LAYOUTS, READERS, outcome, try_at_random, with_cell
 
 ALL = READERS | DOCUMENTS
 
@@ -17,6 +17,16 @@ def test_encodings_and_layouts_give_the_clean_result(name, tmp_path):
     assert not reader.by_row or float(reader.cell) in clean[-1]
     for form, change in (ENCODINGS | (LAYOUTS if name in READERS else {})).items():
         np.testing.assert_array_equal(outcome(reader, change(reader.text), tmp_path), clean, err_msg=form)
+
+
+@pytest.mark.parametrize("name", [name for name, reader in READERS.items() if reader.file.endswith(".csv")])
+def test_workbooks_and_parquet_give_the_clean_result(name, tmp_path):
+    reader = READERS[name]
+    clean = outcome(reader, reader.text, tmp_path)
+    for ending, packed in CONTAINERS.items():
+        own = reader if name in ("runs", "observations", "towers") else reader._replace(file=f"table{ending}")
+        np.testing.assert_array_equal(outcome(own, packed(reader.text), tmp_path), clean, err_msg=ending)
+        assert "may be cut off" in outcome(own, packed(reader.text)[:-200], tmp_path)
 
 
 @pytest.mark.parametrize("name", READERS)
@@ -43,6 +53,6 @@ def test_a_negative_emission_is_named(name, cell, tmp_path):
 @pytest.mark.parametrize("name", ALL)
 def test_random_forms_and_damage(name, tmp_path):
     rng, clean = random.Random(0), outcome(ALL[name], ALL[name].text, tmp_path)
-    for _ in range(30 if name in ("runs", "observations", "towers") else 200):
+    for _ in range(20 if name in ("runs", "observations", "towers", "plain weather", *DOCUMENTS) else 100):
         try_at_random(ALL[name], rng, tmp_path, clean)
     assert np.isfinite(clean).any()

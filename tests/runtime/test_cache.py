@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import xarray as xr
 
@@ -57,3 +58,19 @@ def test_a_change_in_any_room_changes_the_names_of_steps(tmp_path, monkeypatch):
         (tmp_path / "package/new/room/step.py").write_text(f"FACTOR = {factor}")
         step = cache.CompiledCache(tmp_path).compiled(lambda x, by=factor: by * x, "room.step", [1.0], False)
         assert step(1.0) == factor
+
+
+def test_each_jaxlib_has_its_own_folder_and_old_entries_make_room(tmp_path, monkeypatch):
+    (old := tmp_path / "jax-0.1-x").mkdir()
+    for age, name in enumerate(["step-new", "jit_f-cache", "step-old", "notes.txt"]):
+        (old / name).write_bytes(bytes(400))
+        os.utime(old / name, (1e9 - age,) * 2)
+    monkeypatch.setattr(cache, "MOST_BYTES", 1000)
+    monkeypatch.setattr(jax.lib, "__version__", "9.9.9")
+    try:
+        cache.enable_compilation_cache(tmp_path)
+        assert "-9.9.9-" in cache.active.folder.name
+    finally:
+        monkeypatch.undo()
+        cache.enable_compilation_cache()
+    assert {path.name for path in old.iterdir()} == {"step-new", "jit_f-cache", "notes.txt"}

@@ -44,7 +44,7 @@ def test_groups_in_one_place_are_said_to_be_inseparable(command):
     [
         ("2021-07-01 01:00,mill,3", "line 3, column name: no receptors are called 'mill'"),
         ("2021-07-01 01:00,kerb,4", "repeats the time and name of line 2"),
-        ("2021-07-01 02:00,kerb,-999", "code for a gap"),
+        ("2021-07-01 02:00,kerb,-999", "is taken as a gap"),
         ("2020-07-01 02:00,kerb,4", "too few readings"),
     ],
 )

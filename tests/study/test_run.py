@@ -76,7 +76,7 @@ def test_blocks_change_nothing(monkeypatch):
 def test_netcdf_opens_as_the_dataset_of_run(average, scene, command):
     done = command("run", *INPUTS, "--out", "new/c.nc", "--average", average, "--constants", "aermod2023")
     assert (done.status, done.out) == (0, "")
-    assert "3 point sources in 2 groups, 2 receptors\n5 hours: 3 used, 1 calm, 1 missing" in done.err
+    assert "3 point sources in 2 groups, 2 receptors\n32 hours: 3 used, 1 calm, 28 missing" in done.err
     assert "1 missing: no valid wind direction" in done.err
     assert "In 1 hour a plume starts among the roughness elements" in done.err
     expected = jp.run(*scene, model=jp.load_model("aermod2023"), average=average)
@@ -128,7 +128,7 @@ def test_records_built_in_python_are_checked(scene):
     for arguments, message in [
         ((points.replace(emission=np.array([1, -1, 1])), receptors, met), r"Points.emission\[1\] is -1"),
         ((points, receptors.replace(z=np.ones(3)), met), "Receptors has the shapes"),
-        ((points, receptors.replace(y=4.8e6), met), "4,800 km from the sources"),
+        ((points, receptors.replace(y=4.8e6), met), "4,800 km from the nearest source"),
         ((points, receptors, met[2:4]), "no hour is usable"),
         (("points.csv", receptors, met), r"such as from read_sources\(\)"),
     ]:

@@ -1,5 +1,8 @@
 """Every reader with a clean file, the forms in which people save files, and damage. The fuzzer shares these."""
 
+import csv
+import gzip
+import io
 import re
 import unicodedata
 import warnings
@@ -9,6 +12,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import openpyxl
+import pandas as pd
 
 import calibrate
 import jaxplume as jp
@@ -19,6 +24,7 @@ from jaxplume.io.series.stations import with_temperature_gradient
 from jaxplume.io.series.time_factors import read_time_factors
 from jaxplume.physics.stamps import Stamp
 from tests.conftest import ROOT
+from tests.support.downloads import DOWNLOADS
 
 ENDS = [datetime(2021, 7, 13, hour) for hour in (14, 15, 16)]
 MET = jp.Weather(np.ones(3), 0, 10, 0.2, 20, 0.1, stamps=tuple(map(Stamp.ending, ENDS)))
@@ -74,6 +80,10 @@ def sources(path):
     return numbers(jp.read_sources(path))
 
 
+def downloaded(path):
+    return numbers(jp.read_met(path, values={"roughness": 0.1}, time_zone="UTC+1", latitude=48, longitude=11))
+
+
 READERS = {
     "roads": Reader(
         "r.csv",
@@ -104,6 +114,26 @@ READERS = {
         lambda path: numbers(jp.read_met(path)),
         "55.25",
         "wind_direction",
+    ),
+    "plain weather": Reader(
+        "m.csv",
+        hourly(
+            "time,wind_speed (km/h),wind_direction,wind_height,temperature (C),cloud_cover (oktas)",
+            "12,270,10,20.5,4",
+            "13.5,90,10,21,8",
+            "14,55.25,10,-3.5,0",
+        ),
+        downloaded,
+        "55.25",
+        "wind_direction",
+    ),
+    "shapes": Reader(
+        "r.csv",
+        "wkt,height,sigma_z0,emission\n"
+        + "".join(f"POINT ({row}\n" for row in ("0 0),1.5,2,1", "90 300),1,2,0.5", "500 5),55.25,2,2")),
+        sources,
+        "55.25",
+        "height",
     ),
     "monitors": Reader(
         "o.csv",
@@ -200,6 +230,17 @@ def _control(path):
 
 # These have no rows, so only their encodings and line ends can vary.
 DOCUMENTS = {
+    **{name: Reader("w.txt", text, downloaded, "", "", False) for name, text in DOWNLOADS.items()},
+    "geojson": Reader(
+        "r.geojson",
+        '{"type": "FeatureCollection", "crs": {"type": "name", "properties": {"name": "EPSG:25832"}}, "features": [\n'
+        '{"type": "Feature", "properties": {"group": "s\xfcd", "height": 1, "sigma_z0": 2, "emission (g/km/h)": 3.5},\n'
+        '"geometry": {"type": "LineString", "coordinates": [[500000, 5300000], [500100, 5300050.5]]}}]}\n',
+        sources,
+        "",
+        "",
+        False,
+    ),
     "control": Reader(
         "c.txt", (ROOT / "tests/reference/rline/on-road/Line_Source_Inputs.txt").read_text(), _control, "", "", False
     ),
@@ -253,8 +294,29 @@ ENCODINGS = {
     "no last line end": lambda text: text.rstrip("\n").encode(),
     "crlf and ctrl-z": lambda text: (text.replace("\n", "\r\n") + "\x1a").encode(),
     "cr": lambda text: text.replace("\n", "\r").encode(),
+    "gzip": lambda text: gzip.compress(text.encode(), mtime=0),
     **{name: (lambda text, name=name: text.encode(name)) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
 }
+
+
+def workbook(text):
+    """With numbers and times as a spreadsheet holds them, below a title and behind a sheet of notes."""
+    book = openpyxl.Workbook()
+    book.active.append(["Made up in 2024"])
+    (sheet := book.create_sheet("data")).append(["A survey"])
+    for row in csv.reader(text.splitlines()):
+        cells = [float(cell) if re.fullmatch(r"-?[0-9.]+", cell) else cell for cell in row]
+        sheet.append([datetime.fromisoformat(cell) if str(cell).startswith("2021-") else cell for cell in cells])
+    book.save(saved := io.BytesIO())
+    return saved.getvalue()
+
+
+def parquet(text):
+    frame = pd.read_csv(io.StringIO(text))
+    return frame.assign(**{name: pd.to_datetime(frame[name]) for name in frame if name == "time"}).to_parquet()
+
+
+CONTAINERS = {".xlsx": workbook, ".parquet": parquet}
 
 
 def outcome(reader, content, folder):
@@ -290,7 +352,8 @@ def try_at_random(reader, rng, folder, clean):
     """One of three trials. Any exception is a fault of the reader."""
     noise, kind = "".join(rng.choices(_PIECES, k=rng.randint(0, 5))), rng.randrange(3) if reader.cell else 0
     if kind == 0:  # Damage anywhere gives numbers or a message.
-        content = rng.choice(list(ENCODINGS.values()))(reader.text)
+        packed = reader.cell and reader.file.endswith(".csv") and rng.random() < 0.03
+        content = rng.choice(list((CONTAINERS if packed else ENCODINGS).values()))(reader.text)
         for _ in range(rng.randint(1, 3)):
             at, added = rng.randrange(len(content) + 1), rng.choice([noise.encode(), rng.randbytes(2), b""])
             content = content[:at] + added + content[at + rng.choice([0, 1, 3, 20, 10**4]) :]

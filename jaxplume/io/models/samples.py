@@ -41,7 +41,7 @@ def read_samples(path: TableLike, known: Collection[str]) -> Samples:
         if not columns or len(shapes) != 1 or len(shape := shapes.pop()) != 1 or not shape[0]:
             raise InputError("samples: give at least one column, and in each column one number for each member.")
         return Samples(columns, None, labels)
-    lines, plain = read_lines(path), [plain_name(name) for name in known]
+    lines = read_lines(path, plain := [plain_name(name) for name in known])
     header = find_header(lines, [*plain, *_LABELS], least=1)
     choices = f"Name each column after one of: {', '.join(list(known)[:50])}."
     if header is None:

@@ -1,5 +1,6 @@
 """A period's result as one number for each receptor, several times over. Maps and GIS files are made of these."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -38,14 +39,17 @@ def mean_fields(period: Result) -> list[Field]:
 
 
 def extreme_fields(result: Result) -> list[Field]:
-    """Each percentile, rank and count."""
+    """Each percentile, rank and count, and those of each year."""
     fields = []
     for name, (axes, values, attributes) in result.more.items():
-        if axes[0] != "time" and len(axes) == 2 and "calendar" not in attributes:
-            for label, row in zip((f"{each:g}" for each in result.more[axes[0]].values), values, strict=True):
-                meaning = attributes["long_name"].replace(f"[{axes[0]}]", label)
+        if axes[0] != "time" and len(axes) > 1 and "calendar" not in attributes:
+            labels = product(*([f"{each:g}" for each in result.more[axis].values] for axis in axes[:-1]))
+            for own, row in zip(labels, values.reshape(-1, values.shape[-1]), strict=True):
+                meaning = attributes["long_name"]
+                for axis, label in zip(axes, own, strict=False):
+                    meaning = meaning.replace(f"[{axis}]", label)
                 meaning = f"NO2: {meaning}" if name.startswith("no2") else meaning.capitalize()
-                fields.append(Field(f"{name}_{label}", meaning, attributes["units"], row))
+                fields.append(Field("_".join([name, *own]), meaning, attributes["units"], row))
     return fields
 
 

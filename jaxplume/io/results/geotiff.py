@@ -32,6 +32,7 @@ class Raster(NamedTuple):
 def raster_for(path: PathLike, receptors: Receptors) -> Raster:
     """A pixel for each receptor of a full lattice. Otherwise pixels are interpolated linearly within triangles."""
     x, y, _ = positions(receptors)
+    x = x if receptors.frame is None else receptors.frame.unwrapped(x)
     cure = f"Give {spelled('--grid', 'a receptor_grid()')}, or write .gpkg."
     if len(np.unique(x + 1j * y)) < len(x) or not (np.ptp(x) and np.ptp(y)):
         raise InputError(f"{place(path)}: a raster needs receptors that cover an area, one at each place. {cure}")

@@ -118,7 +118,29 @@ def run_layout(result: Result) -> Layout:
         variables[name] = (
             variable._replace(attributes=variable.attributes | mean) if "time" in variable.axes else variable
         )
-    return Layout(result.attributes, at_receptors(result.receptors, variables))
+    variables = at_receptors(result.receptors, variables)
+    if periods.times is not None and (offset := result.attributes.get("utc_offset_hours")) is not None:
+        variables = _with_utc(variables, offset)
+    return Layout(result.attributes, variables)
+
+
+def _with_utc(variables: dict[str, Variable], offset: float) -> dict[str, Variable]:
+    """CF takes a time with no zone as UTC. Programs rely on the values of `time`, so a second coordinate has UTC."""
+    axes, seconds, attributes = variables["time"]
+    same = {name: attributes[name] for name in ("units", "calendar", "units_metadata", "standard_name")}
+    local = f"Local standard time, UTC{offset:+g}, and not UTC. The coordinate time_utc has UTC."
+    return {
+        **{
+            name: own._replace(attributes=own.attributes | {"coordinates": f"{own.attributes['coordinates']} time_utc"})
+            if {"time", "receptor"} <= {*own.axes}
+            else own
+            for name, own in variables.items()
+        },
+        "time": Variable(
+            axes, seconds, attributes | {"comment": local if offset else "UTC", "utc_offset_hours": offset}
+        ),
+        "time_utc": Variable(axes, seconds - 3600 * offset, same | {"long_name": "the same time in UTC"}),
+    }
 
 
 def moments(times: Sequence[Any]) -> tuple[np.ndarray, dict[str, str]]:

@@ -1,5 +1,6 @@
 """Results as a Zarr store, which is filled block by block and opens with xarray."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,9 @@ class ZarrStore:
                 stored[...] = values
             self._group[name].attrs.update(attributes)
         self._group.attrs.update(layout.attributes | {"status": "finished"})
-        self._zarr.consolidate_metadata(self._path)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", r"Object at \.")  # The checkpoint, which Zarr does not know.
+            self._zarr.consolidate_metadata(self._path)
 
     def _create(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...], dtype: Any, **more: Any) -> Any:
         options = {"fill_value": None, "overwrite": True, "attributes": {"_ARRAY_DIMENSIONS": list(axes)}} | more

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Literal
 
 from jaxplume.io.errors import InputError, PathLike, place, quoted, spelled, warn
+from jaxplume.io.text.foreign import refuse_foreign
 from jaxplume.io.text.lines import read_lines, require_file
 from jaxplume.io.text.numbers import parse_number
 
@@ -44,6 +45,7 @@ class Control:
 def read_control(path: PathLike, replacements: Sequence[Path | None] = (None, None, None)) -> Control:
     """The control file's settings. Its sources, receptors and weather must exist, or have `replacements`."""
     lines = _Lines(Path(path), read_lines(path))
+    refuse_foreign(path, lines.text)
     if len(lines.text) < 44:
         raise InputError(
             f"{place(path, len(lines.text))}: the file ends here, but an R-LINE control file has values down to "

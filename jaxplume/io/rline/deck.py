@@ -1,21 +1,32 @@
 """R-LINE's files of sources and of receptors."""
 
+import re
 from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 
-from jaxplume.io.errors import PathLike, counted, place, warn
+from jaxplume.io.errors import InputError, PathLike, counted, place, warn
 from jaxplume.io.site.frames import Frame
 from jaxplume.io.site.records import receptors_from, roads_from
-from jaxplume.io.text.columns import ReadOptions, with_values
-from jaxplume.io.text.fortran import as_table, data_rows
+from jaxplume.io.text.columns import ReadOptions
+from jaxplume.io.text.fortran import as_table, data_rows, split_fields
+from jaxplume.io.text.sheets import with_values
 from jaxplume.io.text.table import Table
 from jaxplume.physics.site import Receptors, Roads
 
 _LINK = ("group", "x1", "y1", "z1", "x2", "y2", "z2", "offset", "sigma_z0", "lanes", "emission")
+_NOT_IN_DECK = ("height", "width", "x", "y", "geometry", "wkt")
 _OBSTACLES = ("Hw1", "dw1", "Hw2", "dw2", "Depth", "Wtop", "Wbottom")
 _LINK_LAYOUT = f"{' '.join(_LINK)}, and seven numbers for barriers and cuttings"
+_NUMBERED = re.compile(r"\W*(f?id|no|nr|num\w*|index|name|rec\w*)\W+(x|east|utm)", re.IGNORECASE)
+
+
+def is_deck_header(names: Sequence[str]) -> bool:
+    """Whether each of our `names` that a header has stands where R-LINE has it, so that position gives the same."""
+    return all(
+        _LINK[index : index + 1] == (name,) for index, name in enumerate(names) if name in (*_LINK, *_NOT_IN_DECK)
+    )
 
 
 def read_deck_roads(
@@ -41,7 +52,15 @@ def read_deck_roads(
 
 def read_deck_receptors(path: PathLike, lines: Sequence[str], reading: ReadOptions) -> Receptors:
     """Rows of x, y and z."""
-    table = with_values(as_table(path, data_rows(path, lines, 3, "x y z"), ("x", "y", "z"), "x y z"), reading.values)
+    rows = data_rows(path, lines, 3, "x y z")
+    if len(rows[0].fields) > 3:
+        titles = [line for line in lines[: rows[0].line - 1] if len(split_fields(line)) == len(rows[0].fields)]
+        cure = "If it only numbers the rows, head the columns with name, x, y and z."
+        if any(_NUMBERED.match(title) for title in titles):
+            raise InputError(f"{place(path, rows[0].line)}: the header shows that the first field is no x. {cure}")
+        if all(row.fields[0] == str(number) for number, row in enumerate(rows, 1)):
+            warn(f"{place(path, rows[0].line)}: the first field is taken as x. {cure}")
+    table = with_values(as_table(path, rows, ("x", "y", "z"), "x y z"), reading.values)
     return receptors_from(table, table.numbers("x"), table.numbers("y"), reading)
 
 

@@ -1,5 +1,6 @@
 """AERMET's surface file, `.sfc`."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -9,7 +10,7 @@ import numpy as np
 from jaxplume.io.errors import PathLike, report, stop_if_faulty
 from jaxplume.io.series.clocks import stamps_from
 from jaxplume.io.text.dates import full_year
-from jaxplume.io.text.fortran import as_table, data_rows
+from jaxplume.io.text.fortran import as_table, data_rows, split_fields
 from jaxplume.io.text.numbers import is_number
 from jaxplume.io.text.table import Table
 from jaxplume.physics.stamps import Stamp
@@ -22,14 +23,25 @@ _FIELDS = (
 )
 _TENTHS = {str(tenths): tenths / 10 for tenths in range(11)}
 _LAYOUT = "the 20 or more fields of an AERMET surface file, from the year to the height of the temperature"
+_LATEST = (9998, 12, 31, 366, 24)
 _AS_THEY_ARE = (
     *("wind_speed", "wind_direction", "wind_height"),
     *("friction_velocity", "obukhov_length", "roughness", "convective_velocity"),
 )
+_CODED = ("roughness", "convective_velocity")
 
 
-def read_aermet(path: PathLike, lines: Sequence[str]) -> Weather:
-    """All hours in the file's order."""
+def looks_like_aermet(lines: Sequence[str]) -> bool:
+    """Whether the last row has the fields of one, as it has after a spreadsheet has saved it as CSV."""
+    fields = next((fields for line in reversed(lines) if (fields := split_fields(line))), [])
+    if len(fields) < len(_FIELDS) or not all(map(is_number, fields[: len(_FIELDS)])):
+        return False
+    bounds = zip(fields, _LATEST, strict=False)
+    return all(re.fullmatch("[0-9]{1,4}", field) and int(field) <= high for field, high in bounds)
+
+
+def read_aermet(path: PathLike, lines: Sequence[str], year_before: int | None = None) -> Weather:
+    """All hours in the file's order. `year_before` is the last one of the file that this follows."""
     rows = data_rows(path, lines, len(_FIELDS), _LAYOUT)
     # Years that were joined into one file keep their header lines, which name the stations.
     rows = [row for row in rows if "UA_ID" not in lines[row.line - 1].upper()]
@@ -41,13 +53,14 @@ def read_aermet(path: PathLike, lines: Sequence[str]) -> Weather:
     further["cloud_cover"] = np.array([_TENTHS.get(cell, np.nan) for cell in tenths])
     header = " ".join(lines[: table.lines[0] - 1]).upper()
     return Weather(
-        **{name: table.numbers(name) for name in _AS_THEY_ARE},
+        **{name: table.numbers(name) for name in _AS_THEY_ARE} | {name: table.measured(name) for name in _CODED},
         **further,
-        adjusted_friction_velocity=np.full(len(table), 1.0 * ("ADJ_U*" in header and "BULKRN" not in header)),
+        adjusted_friction_velocity=np.full(len(table), ("ADJ_U*" in header) * (1.0 + ("BULKRN" in header))),
         mixing_height=np.fmax(further["convective_height"], further["mechanical_height"]),
         sigma_v=np.full(len(table), np.nan),
-        stamps=stamps_from(table, _stamps(table)),
+        stamps=stamps_from(table, _stamps(table, year_before)),
         clock=None,
+        notes=(),
     )
 
 
@@ -58,9 +71,9 @@ def _lenient(table: Table, name: str) -> np.ndarray:
     return replace(table, columns={name: cells}).numbers(name, np.nan)
 
 
-def _stamps(table: Table) -> list[Stamp]:
+def _stamps(table: Table, previous: int | None) -> list[Stamp]:
     columns = []
-    for name, low, high in zip(_FIELDS, (0, 1, 1, 0, 1), (9998, 12, 31, 366, 24), strict=False):
+    for name, low, high in zip(_FIELDS, (0, 1, 1, 0, 0), _LATEST, strict=False):
         values = table.numbers(name)
         wrong = (values != np.round(values)) | (values < low) | (values > high)
         table.refuse(wrong, name, f"is out of range. Give a whole number from {low} to {high}.")
@@ -69,7 +82,8 @@ def _stamps(table: Table) -> list[Stamp]:
     stamps = []
     for row, (year, month, day, day_of_year, hour) in enumerate(np.array(columns, int).T.tolist()):
         try:
-            stamps.append(Stamp(datetime(full_year(year), month, day) + timedelta(hours=hour), year, day_of_year, hour))
+            previous = full_year(year, previous)
+            stamps.append(Stamp(datetime(previous, month, day) + timedelta(hours=hour), year, day_of_year, hour))
         except ValueError:
             report(table.fault(row, "day", f"month {month} of that year has no day {day}. Mend the date."))
     stop_if_faulty()

@@ -1,4 +1,4 @@
-"""Tables with a row for each period, and the clock on which their times are read.
+"""The clocks on which the times of tables are read.
 
 All times inside the program end their period, and are on standard time, which has no jump in spring or autumn.
 """
@@ -6,20 +6,16 @@ All times inside the program end their period, and are on standard time, which h
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from itertools import pairwise
-from typing import Any
 from zoneinfo import ZoneInfo
 
-from jaxplume.io.errors import InputError, PathLike, counted, place, quoted, spelled, warn
-from jaxplume.io.text.columns import WITH_UNIT
-from jaxplume.io.text.dates import read_times
-from jaxplume.io.text.delimited import read_table
+from jaxplume.io.errors import InputError, counted, quoted, spelled, warn
+from jaxplume.io.text.columns import bracketed
 from jaxplume.io.text.table import Table
 from jaxplume.physics.stamps import Clock, Stamp
 
-TIME_COLUMNS = ("time", "time_start", "date")
+_ABBREVIATED = {"MEZ": "UTC+1", "MESZ": "UTC+2", "CET": "UTC+1", "CEST": "UTC+2", "PST": "UTC-8", "JST": "UTC+9"}
 _HOUR, _SECOND = timedelta(hours=1), timedelta(seconds=1)
 _OFFSET = re.compile(r"(?:UTC|GMT)?(?:([+-])([0-9]{1,2})(?::?([0-5][0-9]))?)?", re.IGNORECASE)
 
@@ -36,6 +32,11 @@ def zone_of(name: str) -> tzinfo:
         raise InputError(f"{quoted(name)} is no time zone. Give one such as Europe/Berlin, UTC or UTC-5.") from None
 
 
+def offset_name(hours: float) -> str:
+    """Such as UTC-03:30."""
+    return str(timezone(timedelta(minutes=round(60 * hours))))
+
+
 def settled(clock: Clock, year: int) -> Clock:
     """With the offset of its zone's standard time in that `year`."""
     if clock.offset is not None:
@@ -44,54 +45,37 @@ def settled(clock: Clock, year: int) -> Clock:
     return Clock(clock.zone, min(offset or timedelta() for offset in offsets) / _HOUR)
 
 
-def period_length(ends: Sequence[datetime]) -> timedelta:
-    """An hour, or the least step between the `ends` if that is shorter."""
-    return min([_HOUR, *(later - earlier for earlier, later in pairwise(sorted(set(ends))))])
+def zone_in(headings: Sequence[str]) -> tzinfo | None:
+    """That which a heading such as "Date (UTC)", "time_gmt" or "Zeit [Europe/Berlin]" states."""
+    for heading in headings:
+        if found := re.search(r"(?<![a-z])(UTC|GMT)( ?[+-][0-9:]+)?(?![a-z])", heading, re.IGNORECASE):
+            return zone_of(found[0].replace(" ", ""))
+        if (stated := bracketed(heading)) and re.fullmatch(r"[A-Z][a-z]+/[\w/]+|[+-][0-9:]+|[A-Z]{3,4}", stated):
+            with suppress(InputError):  # It may be a format, such as HHMM.
+                return zone_of(_ABBREVIATED.get(stated, stated))
+    return None
 
 
-def hourly_table(
-    path: PathLike, lines: Sequence[str], required: Sequence[str], optional: Sequence[str], **more: Any
-) -> Table:
-    """`read_table`, with either `time` or `time_start`, to which a column `date` may add the day."""
-    table = read_table(path, lines, required, (*TIME_COLUMNS, *optional), **more)
-    if "time" not in table and "time_start" not in table:
-        raise InputError(
-            f"{place(path)}: the header lacks time. "
-            "Call the column time if it ends each period, or time_start if it starts it."
-        )
-    return table
-
-
-def period_ends(
-    table: Table, clock: Clock | None, keys: Sequence[object] | None = None, sets_clock: bool = False
+def on_standard_time(
+    table: Table, column: str, times: list[datetime], clock: Clock | None, keys: Sequence[object], sets_clock: bool
 ) -> tuple[list[datetime], Clock | None]:
-    """Of a `hourly_table`'s rows, on the standard time of the weather's `clock`. Also that clock.
+    """The `times` of a table's rows on the standard time of the weather's `clock`. Also that clock.
 
     Rows with different `keys`, such as monitors' names, may share a time. Only the weather `sets_clock`.
     """
-    column = "time" if "time" in table else "time_start"
-    if "date" in table:
-        hours = [f"{cell}:00" if cell.isdecimal() else cell for cell in table.cells(column)]
-        dated = [
-            time if len(time) > 15 else f"{day} {time}" for day, time in zip(table.cells("date"), hours, strict=True)
-        ]
-        table = replace(table, columns=table.columns | {column: dated})
-    times, stated = read_times(table, column), WITH_UNIT.fullmatch(table.headings.get(column, ""))
-    if stated and stated[2] and _OFFSET.fullmatch(stated[2]):  # Such as "time (UTC)".
-        times = [time.replace(tzinfo=time.tzinfo or zone_of(stated[2])) for time in times]
     if times[0].tzinfo is not None and clock is None:
         if not sets_clock:
             cure = f"Give {spelled('--time-zone')}."
             raise table.fault(0, column, f"this has an offset from UTC, and the weather's is unknown. {cure}")
         least = min(time.utcoffset() or timedelta() for time in times)
         clock = Clock(str(timezone(least)), least / _HOUR)
-    if clock is not None:
-        clock = settled(clock, times[0].year)
-        if times[0].tzinfo is None:
-            times = _instants(table, column, times, zone_of(clock.zone), keys or [None] * len(times))
-        times = [time.astimezone(UTC).replace(tzinfo=None) + _HOUR * (clock.offset or 0) for time in times]
-    length = timedelta() if column == "time" else period_length(times)
-    return [time + length for time in times], clock
+    if clock is None:
+        return times, None
+    clock = settled(clock, times[0].year)
+    if (zone := times[0].tzinfo) is None or isinstance(zone, ZoneInfo):
+        own = [time.replace(tzinfo=None) for time in times]
+        times = _instants(table, column, own, zone or zone_of(clock.zone), keys)
+    return [time.astimezone(UTC).replace(tzinfo=None) + _HOUR * (clock.offset or 0) for time in times], clock
 
 
 def _instants(table: Table, column: str, times: list[datetime], zone: tzinfo, keys: Sequence[object]) -> list[datetime]:
@@ -126,13 +110,3 @@ def stamps_from(table: Table, stamps: Sequence[Stamp]) -> tuple[Stamp, ...]:
             f"The file has {counted(len(repeats), 'repeated hour')}; all are kept, and count in means."
         )
     return tuple(stamps)
-
-
-def rows_by_time(table: Table, clock: Clock | None, keys: Sequence[object] | None = None) -> dict[Any, int]:
-    """The row of each end of a period and its key, which is None if there are no `keys`. No two may share both."""
-    rows: dict[Any, int] = {}
-    for row, pair in enumerate(zip(period_ends(table, clock, keys)[0], keys or [None] * len(table), strict=True)):
-        if rows.setdefault(pair, row) != row:
-            what, cure = "time and name" if keys else "time", f"Remove one, or give {spelled('--time-zone')}."
-            raise table.fault(row, None, f"this repeats the {what} of {table.label(rows[pair])}. {cure}")
-    return rows

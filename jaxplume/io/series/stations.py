@@ -3,8 +3,9 @@
 import numpy as np
 
 from jaxplume.io.errors import InputError, PathLike, place, stop_if_faulty, warn
-from jaxplume.io.series.clocks import hourly_table, period_ends
+from jaxplume.io.series.periods import at_hours, rows_by_hours, series_table
 from jaxplume.io.text.lines import read_lines
+from jaxplume.physics.stamps import hour_end
 from jaxplume.physics.weather import Weather
 
 _COLUMNS = ("x", "y", "elevation", "temperature"), ("name",)
@@ -21,12 +22,12 @@ def with_temperature_gradient(met: Weather, path: PathLike) -> Weather:
 
     An hour without three readings that span a plane has no gradient, and so is missing.
     """
-    table = hourly_table(path, read_lines(path), *_COLUMNS)
-    places, temperature = np.c_[table.numbers("x"), table.numbers("y")], table.numbers("temperature", gap=np.nan)
-    table.refuse((temperature < 180) | (temperature > 340), "temperature", "is no air temperature. Give kelvins.")
-    times, elevation = period_ends(table, met.clock, list(map(tuple, places)))[0], table.numbers("elevation")
+    table = series_table(path, read_lines(path, _COLUMNS[0]), *_COLUMNS)
+    keys = list(zip(table.numbers("x"), table.numbers("y"), strict=True))
+    at_sea_level = table.measured("temperature") + _LAPSE_RATE * table.plausible("elevation")
     stop_if_faulty()
-    reduced, spreads = temperature + _LAPSE_RATE * elevation, _spreads(np.unique(places, axis=0))
+    rows, places = rows_by_hours(table, met.clock, keys), np.array(list(dict.fromkeys(keys)))
+    ends, spreads = [hour_end(stamp.end) for stamp in met.stamps or ()], _spreads(places)
     if not spreads[1] > _THINNEST * spreads[0]:
         raise InputError(
             f"{place(path)}: the stations lie on a line, or are fewer than three. Add one well off that line."
@@ -37,12 +38,10 @@ def with_temperature_gradient(met: Weather, path: PathLike) -> Weather:
         )
     if spreads[1] < _LEAST_SPREAD:
         warn(f"{place(path)}: the stations are so close that noise may swamp the gradient. Use some 100 km apart.")
-    rows: dict[object, list[int]] = {}
-    for row, time in enumerate(times):
-        rows.setdefault(time, []).extend([] if np.isnan(reduced[row]) else [row])
+    hourly = np.transpose([at_hours(at_sea_level, rows, ends, tuple(station)) for station in places])
     gradient = np.full((len(met), 2), np.nan)
-    for hour, stamp in enumerate(met.stamps or ()):
-        read = rows.get(stamp.end, [])
+    for hour, reduced in enumerate(hourly):
+        read = ~np.isnan(reduced)
         spreads = _spreads(places[read])
         if spreads[1] > _THINNEST * spreads[0]:
             gradient[hour] = np.linalg.lstsq(

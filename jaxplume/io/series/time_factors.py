@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from jaxplume.io.errors import InputError, PathLike, place, quoted, report, spelled, stop_if_faulty, warn
-from jaxplume.io.series.clocks import TIME_COLUMNS, hourly_table, period_length, rows_by_time, zone_of
-from jaxplume.io.text.columns import plain_name
+from jaxplume.io.errors import InputError, PathLike, note, place, quoted, report, spelled, stop_if_faulty, warn
+from jaxplume.io.series.clocks import zone_of
+from jaxplume.io.series.periods import HOUR, TIME_COLUMNS, at_hours, rows_by_hours, series_table
+from jaxplume.io.text.columns import own_columns, plain_name
 from jaxplume.io.text.dates import MONTHS
 from jaxplume.io.text.delimited import column_names, read_table
 from jaxplume.io.text.in_memory import hourly_array, is_table
@@ -23,14 +25,16 @@ _KEYS = ("hour", "weekday", "month")
 def read_time_factors(
     path: PathLike, groups: Sequence[str], ends: Sequence[datetime], clock: Clock | None, local_time: str | None
 ) -> np.ndarray:
-    """With the axes (period, group), for periods with these `ends`. Hours of the day are those of `local_time`."""
-    lines, plain = read_lines(path), [plain_name(group) for group in groups]
-    names = column_names(lines, [*TIME_COLUMNS, *_KEYS, "group", "factor", *plain])
-    if not {"time", "time_start"} & {*names}:
+    """With the axes (period, group), for hours with these `ends`. Hours of the day are those of `local_time`."""
+    plain, theirs = [plain_name(group) for group in groups], own_columns(path)
+    known = [*TIME_COLUMNS, *_KEYS, "group", "factor", *plain, *map(plain_name, theirs.values())]
+    lines, renamed = read_lines(path, known), {plain_name(heading): name for name, heading in theirs.items()}
+    names = [renamed.get(name, name) for name in column_names(lines, known)]
+    if not {"time", "time_start"} & {*names} and ("date" not in names or {*_KEYS} & {*names}):
         table = read_table(path, lines, ("factor",), ("group", *_KEYS))
         found = _profile(table, _groups(table, groups), _local_middles(ends, clock, local_time))
     elif "factor" in names:
-        table = hourly_table(path, lines, ("factor",), ("group",))
+        table = series_table(path, lines, ("factor",), ("group",))
         found = _series(table, "factor", _groups(table, groups), ends, clock)
     else:
         own = {group: name for group, name in zip(groups, plain, strict=True) if name in names}
@@ -39,7 +43,7 @@ def read_time_factors(
                 f"{place(path)}: beside the time, give the column factor, or only columns named after groups: "
                 f"{_some(groups)}."
             )
-        table = hourly_table(path, lines, list(own.values()), ())
+        table = series_table(path, lines, list(own.values()))
         found = {group: _series(table, name, [""] * len(table), ends, clock)[""] for group, name in own.items()}
     if "" not in found and (steady := [group for group in groups if group not in found]):
         warn(f"{place(path)}: these groups have no factors, and emit steadily: {_some(steady)}.")
@@ -57,8 +61,8 @@ def factors_by_row(given: Any, groups: Sequence[str], good: np.ndarray) -> np.nd
         return None
     else:
         columns = list(np.transpose(given)) if np.shape(given)[1:] == (len(groups),) else [given] * len(groups)
-    factors = np.stack([hourly_array(column, "time_factors", len(good)) for column in columns], axis=1)[good]
-    if len(wrong := np.flatnonzero(good)[~((factors >= 0) & (factors < 1e30)).all(axis=1)]):
+    factors = np.stack([hourly_array(column, "time_factors", len(good)) for column in columns], axis=1)
+    if len(wrong := np.flatnonzero(good & ~((factors >= 0) & (factors < 1e30)).all(axis=1))):
         raise InputError(f"time_factors, row {wrong[0]}: a factor is negative or missing. Give 0 or more.")
     return factors
 
@@ -79,25 +83,29 @@ def _groups(table: Table, groups: Sequence[str]) -> Sequence[str]:
 def _series(
     table: Table, column: str, groups: Sequence[str], ends: Sequence[datetime], clock: Clock | None
 ) -> dict[str, np.ndarray]:
-    factors, rows, found = table.amounts(column), rows_by_time(table, clock, groups), {}
+    factors, rows, found = table.amounts(column), rows_by_hours(table, clock, groups), {}
+    codes = np.isin(factors, (999, 9999, 99999)) & (factors > 100 * np.median(factors))
+    table.refuse(codes, column, "looks like a code for a gap. Give the factor.")
+    stop_if_faulty()
     for group in dict.fromkeys(groups):
-        if lacking := [end for end in ends if (end, group) not in rows]:
+        found[group] = at_hours(factors, rows, ends, group)
+        if lacking := list(compress(ends, np.isnan(found[group]))):
             whose = f" for {quoted(group)}" if group else ""
             raise InputError(
                 f"{place(table.path)}: there is no factor{whose} for the hour that ends at {lacking[0]}, and "
                 f"{len(lacking):,} lack one in all. Give one for each usable hour of the weather."
             )
-        found[group] = factors[[rows[end, group] for end in ends]]
     return found
 
 
 def _local_middles(ends: Sequence[datetime], clock: Clock | None, local_time: str | None) -> list[datetime]:
-    half = period_length(ends) / 2
+    half = HOUR / 2
     if clock is None:
         if local_time is not None:
             raise InputError(f"{spelled('--local-time')} needs the weather's clock. Give {spelled('--time-zone')} too.")
         return [end - half for end in ends]
     zone, offset = zone_of(local_time or clock.zone), timedelta(hours=clock.offset or 0)
+    note(f"The factors' hours and days are those of {local_time or clock.zone}.")
     return [(end - half - offset).replace(tzinfo=UTC).astimezone(zone) for end in ends]
 
 
@@ -108,6 +116,8 @@ def _profile(table: Table, groups: Sequence[str], times: Sequence[datetime]) -> 
         [_hours(table), _named(table, "weekday", _WEEKDAYS), _named(table, "month", MONTHS)],
     )
     stop_if_faulty()
+    if any(cell[:1].isdecimal() for cell in table.cells("weekday")):
+        note(f"In {place(table.path)}, weekday 1 is taken as Monday, and 7 as Sunday.")
     sets: dict[tuple[str, tuple[int, ...]], dict[tuple[int, ...], int]] = {}
     for row, (group, *key) in enumerate(zip(groups, *keys, strict=True)):
         filled = tuple(index for index, value in enumerate(key) if value >= 0)

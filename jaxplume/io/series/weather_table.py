@@ -1,49 +1,161 @@
-"""Weather as plain CSV, in SI units."""
+"""Weather from a table, with its fluxes or without them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxplume.io.errors import PathLike
-from jaxplume.io.series.clocks import hourly_table, period_ends, stamps_from
-from jaxplume.io.text.columns import ReadOptions
-from jaxplume.io.text.table import Table
-from jaxplume.physics.stamps import Clock, Stamp
+from jaxplume.io.errors import InputError, PathLike, note, place, spelled, stop_if_faulty
+from jaxplume.io.series.clocks import offset_name, stamps_from, zone_of
+from jaxplume.io.series.downloads import Download, recognised
+from jaxplume.io.series.periods import HOUR, TIME_COLUMNS, read_periods, timed_table
+from jaxplume.io.text.columns import ReadOptions, cure_for, listing, own_columns, plain_name
+from jaxplume.io.text.delimited import column_names, sheet_of
+from jaxplume.io.text.table import Stated, Table
+from jaxplume.physics.spreads.briggs import golder_length
+from jaxplume.physics.stamps import Clock, Stamp, hour_end
 from jaxplume.physics.weather import Weather
 
 PROFILE = ("wind_speed", "wind_direction", "wind_height", "friction_velocity", "obukhov_length", "roughness")
 SURFACE = ("mixing_height", "convective_velocity", "sigma_v")
+FOR_FLUXES = ("heat_flux", "pressure", "bowen_ratio", "albedo", "latitude", "longitude", "adjusted_friction_velocity")
 _FURTHER = (
     *("temperature", "temperature_height", "lapse_rate", "convective_height", "mechanical_height", "shear"),
     *("horizontal_diffusivity", "vertical_diffusivity", "temperature_gradient_east", "temperature_gradient_north"),
     *("solar_radiation", "cloud_cover"),
 )
+_OTHER_FORMS = ("wind_east", "wind_north", "sigma_theta", "inverse_obukhov_length", "stability_class")
+COLUMNS = (*PROFILE, *SURFACE, *_FURTHER, *_OTHER_FORMS, *FOR_FLUXES)
 _CLASSES = ("a", "b", "c", "d", "e", "f")
+_FOR_A_CLASS = {"wind_height": 10.0, "roughness": 0.1}
 
 
-def read_csv_weather(path: PathLike, lines: Sequence[str], clock: Clock | None, reading: ReadOptions) -> Weather:
-    """A gap in a column that the model needs makes its period missing."""
-    table = hourly_table(path, lines, PROFILE, (*SURFACE, "stability_class", *_FURTHER), reading=reading)
-    further = {name: table.numbers(name, np.nan) for name in _FURTHER if name in table}
-    if "temperature" in table:
-        table.refuse(np.abs(further["temperature"]) < 100, "temperature", "is no air temperature. Give kelvins.")
-    if "cloud_cover" in table:
-        table.refuse(np.abs(further["cloud_cover"] - 0.5) > 0.5, "cloud_cover", "is no share of the sky. Give 0 to 1.")
-    if "stability_class" in table:
-        letters = table.choice("stability_class", (*_CLASSES, "na"), default="na")
-        further["stability_class"] = np.array(
-            [_CLASSES.index(each) if each in _CLASSES else np.nan for each in letters]
-        )
-    met = weather_from(table, no_lid="mixing_height" not in table)
-    ends, clock = period_ends(table, clock, sets_clock=True)
-    return met.replace(**further, stamps=stamps_from(table, [Stamp.ending(end) for end in ends]), clock=clock)
+class TableWeather(NamedTuple):
+    """If fluxes are to be estimated, `measured` holds the columns of `FOR_FLUXES` that the table has."""
+
+    met: Weather
+    measured: dict[str, np.ndarray] | None = None
+
+
+def weather_sheet(path: PathLike, lines: Sequence[str], reading: ReadOptions, is_csv: bool) -> Download | None:
+    """None unless the file `is_csv`, or has a header of ours or of a download's."""
+    theirs = own_columns(path, reading)
+    names = column_names(lines, [*TIME_COLUMNS, *COLUMNS, *map(plain_name, theirs.values())])
+    own_wind = {"wind_speed", "wind_east"} & {*names, *theirs} and {"wind_direction", "wind_north"} & {*names, *theirs}
+    if not (own_wind and {*TIME_COLUMNS} & {*names, *theirs}) and (download := recognised(path, lines, reading)):
+        return download
+    return Download(sheet_of(path, lines, [*TIME_COLUMNS, *COLUMNS], reading), reading) if names or is_csv else None
+
+
+def read_weather_table(download: Download, clock: Clock | None, site: tuple[float, float] | None) -> TableWeather:
+    """A gap in a column that the model needs makes its period missing. `site` is a longitude and a latitude."""
+    sheet, reading, zone, local_zone, reports = download
+    table = _at_one_place(timed_table(sheet, (), COLUMNS, reading), site)
+    if zone == "standard":
+        zone = None if clock is None else _standard_zone(clock, table)
+    if zone is not None and "time" in table:
+        table = replace(table, units=table.units | {"time": Stated(zone)})
+    if clock is None and local_zone is not None:
+        zone_of(local_zone)
+        clock = Clock(local_zone)
+    has_fluxes = "friction_velocity" in table and ("obukhov_length" in table or "inverse_obukhov_length" in table)
+    plain = "temperature" in table and any(name in table for name in ("cloud_cover", "solar_radiation", "heat_flux"))
+    by_class = "stability_class" in table and not has_fluxes and not plain
+    _require_columns(table, place(sheet.path, sheet.line), sheet.headings, has_fluxes, by_class)
+    met, periods = _fields(table, by_class), read_periods(table, clock, weather=True)
+    measured = None if has_fluxes or by_class else {name: table.measured(name) for name in FOR_FLUXES if name in table}
+    stop_if_faulty()
+    if reports:
+        rows, ends = _best_reports(met, periods.ends)
+    else:
+        hours = [periods.hours(row) for row in range(len(table))]
+        rows, ends = [row for row, own in enumerate(hours) for _ in own], [end for own in hours for end in own]
+        if min(periods.lengths) < HOUR or (len(ends) == len(table) and len({*ends}) < len({*periods.ends})):
+            rows, ends = list(range(len(table))), periods.ends
+    met = met[rows].replace(stamps=stamps_from(table.take(rows), list(map(Stamp.ending, ends))), clock=periods.clock)
+    return TableWeather(met, None if measured is None else {name: own[rows] for name, own in measured.items()})
 
 
 def weather_from(table: Table, no_lid: bool) -> Weather:
     """The table's columns of weather, with NaN for gaps. `no_lid` is what a gap in the mixing height means."""
     gaps = {"mixing_height": np.inf if no_lid else np.nan, "convective_velocity": 0.0}
     columns = {
-        name: table.numbers(name, gaps.get(name, np.nan), infinite=name in ("obukhov_length", "mixing_height"))
+        name: table.measured(name, gaps.get(name, np.nan), infinite=name in ("obukhov_length", "mixing_height"))
         for name in PROFILE + SURFACE
     }
-    return Weather(**columns, stamps=None, clock=None)
+    return Weather(**columns, stamps=None, clock=None, notes=())
+
+
+def _standard_zone(clock: Clock, table: Table) -> str:
+    return offset_name((read_periods(table.take([0]), clock, weather=True).clock or clock).offset or 0)
+
+
+def _require_columns(table: Table, where: str, headings: Sequence[str], has_fluxes: bool, by_class: bool) -> None:
+    needed = ["wind_east", "wind_north"] if "wind_east" in table else ["wind_speed", "wind_direction"]
+    needed += [] if by_class else ["wind_height", "roughness"]
+    lacking, reason = [name for name in needed if name not in table], ""
+    if not (has_fluxes or by_class):
+        sky = any(name in table for name in ("cloud_cover", "solar_radiation", "heat_flux", "obukhov_length"))
+        if more := ["temperature"] * ("temperature" not in table) + ["cloud_cover"] * (not sky):
+            lacking += more
+            reason = (
+                " Without friction_velocity and obukhov_length, it needs temperature, and cloud or solar_radiation."
+            )
+    if lacking:
+        fault = f"the header lacks {', '.join(lacking)}.{reason}"
+        raise InputError(f"{where}: {fault} {cure_for(lacking[0])} It has {listing(headings)}.")
+
+
+def _fields(table: Table, by_class: bool) -> Weather:
+    met = weather_from(table, no_lid="mixing_height" not in table)
+    found = {name: table.measured(name) for name in _FURTHER if name in table}
+    if "wind_east" in table and "wind_speed" not in table:
+        east, north = table.measured("wind_east"), table.measured("wind_north")
+        met = met.replace(wind_speed=np.hypot(east, north), wind_direction=np.degrees(np.arctan2(-east, -north)) % 360)
+    if "sigma_theta" in table:
+        turbulence = np.where(met.wind_speed > 0, met.wind_speed, np.nan) * np.radians(table.measured("sigma_theta"))
+        found["sigma_v"] = np.where(np.isnan(met.sigma_v), turbulence, met.sigma_v)
+    if "inverse_obukhov_length" in table and "obukhov_length" not in table:
+        inverse = table.measured("inverse_obukhov_length")
+        found["obukhov_length"] = 1 / np.where(np.abs(inverse) < 2e-5, 1e-9, inverse)
+    if "stability_class" in table:
+        letters = table.choice("stability_class", (*_CLASSES, "na"), default="na")
+        found["stability_class"] = np.array([_CLASSES.index(each) if each in _CLASSES else np.nan for each in letters])
+    if by_class:
+        for name, value in ((name, value) for name, value in _FOR_A_CLASS.items() if name not in table):
+            note(f"The weather has no {name}, which is taken as {value:g} m.")
+            met = met.replace(**{name: np.full(len(table), value)})
+        note("The wind's profile follows from the class of stability.")
+        found["obukhov_length"] = golder_length(found["stability_class"], met.roughness)
+    return met.replace(**found)
+
+
+def _at_one_place(table: Table, site: tuple[float, float] | None) -> Table:
+    """A grid of a model, or a download of several stations, gives the place that is nearest to the `site`."""
+    if "latitude" not in table or "longitude" not in table or "friction_velocity" in table:
+        return table
+    places = np.c_[table.numbers("longitude", np.nan), table.numbers("latitude", np.nan)]
+    # A station's own position changes a little between its kinds of report.
+    if np.isnan(places).any() or np.ptp(places, axis=0).max() < 0.05:
+        return table
+    if site is None:
+        cure = f"Choose the nearest by giving {spelled('--latitude')} and {spelled('--longitude')}."
+        raise InputError(f"{place(table.path)}: this holds the weather of several places. {cure}")
+    offsets = np.c_[((places[:, 0] - site[0] + 180) % 360 - 180) * np.cos(np.radians(site[1])), places[:, 1] - site[1]]
+    nearest = places[np.hypot(*offsets.T).argmin()]
+    note("Of the weather's places, that at {1:g} north and {0:g} east is nearest, and is used.".format(*nearest))
+    return table.take(np.flatnonzero(np.abs(places - nearest).max(axis=1) < 0.05))
+
+
+def _best_reports(met: Weather, times: Sequence[datetime]) -> tuple[list[int], list[datetime]]:
+    """Of each hour's reports, the last of the most complete."""
+    direction = np.where(met.wind_speed == 0, 0, met.wind_direction)
+    parts = [own for own in (met.wind_speed, direction, met.temperature, met.cloud_cover) if own is not None]
+    scores, best = np.sum(~np.isnan(parts), axis=0), {}
+    for row in sorted(range(len(times)), key=lambda row: (scores[row], times[row])):
+        best[hour_end(times[row])] = row
+    if len(best) < len(times):
+        note("Of the reports in each hour, the last of the most complete is used.")
+    return [best[end] for end in sorted(best)], sorted(best)

@@ -1,9 +1,13 @@
 """Between the user's coordinate system and true metres.
 
 Work is done on a transverse Mercator plane through the middle of the sources. Its scale there is 1 and its north is
-true north, so the weather's bearings hold on it, whatever the user's grid calls north.
+true north, so the weather's bearings hold on it, whatever the user's grid calls north. It lies on the sources' datum,
+since a shift between datums can jump from one point to the next.
 """
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -29,12 +33,66 @@ def system(crs: str) -> Any:
     return found
 
 
+@contextmanager
+def _offline() -> Iterator[Any]:
+    """pyproj, kept from fetching grids. Some installations allow that by default."""
+    pyproj = from_extra("pyproj", "gis", "A coordinate system")
+    if allowed := pyproj.network.is_network_enabled():
+        pyproj.network.set_network_enabled(False)
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            yield pyproj
+    finally:
+        if allowed:
+            pyproj.network.set_network_enabled(True)
+
+
+def _moved(transformer: Any, x: Any, y: Any, direction: str = "FORWARD") -> Any:
+    with _offline():
+        return transformer.transform(x, y, direction=direction)
+
+
+def _is_shifted(crs: str, place: tuple[float, float]) -> bool:
+    """Whether its datum differs from WGS 84 at this longitude and latitude, or is not known to agree with it."""
+    own = system(crs)
+    if own.is_bound or own.ellipsoid.inverse_flattening == 0:
+        return False
+    shifted = _moved(_transformer("EPSG:4326", own.geodetic_crs.to_wkt()), *place)
+    return abs(own.ellipsoid.semi_major_metre - 6378137) > 0.5 or not np.allclose(shifted, place, 0, 1e-7)
+
+
+@lru_cache
+def _onto_plane(crs: str, centre: tuple[float, float], datum: str | None) -> Any:
+    """With one shift of datum for all points, which is the best that is known at the `centre`."""
+    if datum is None and not _is_shifted(crs, centre):
+        return _transformer(crs, "+proj=tmerc +lon_0={} +lat_0={} +datum=WGS84 +type=crs".format(*centre))
+    with _offline() as pyproj:
+        own, base = system(crs), system(datum or "EPSG:4326").geodetic_crs
+        meridian = np.degrees(base.prime_meridian.longitude * base.prime_meridian.unit_conversion_factor)
+        projection = pyproj.crs.coordinate_operation.TransverseMercatorConversion(centre[1], centre[0] - meridian)
+        area = pyproj.aoi.AreaOfInterest(
+            *np.clip([*np.subtract(centre, 1e-3), *np.add(centre, 1e-3)], [-180, -90] * 2, [180, 90] * 2)
+        )
+        guess = own.ellipsoid == base.ellipsoid or 0 in (
+            own.ellipsoid.inverse_flattening,
+            base.ellipsoid.inverse_flattening,
+        )
+        plane = pyproj.crs.ProjectedCRS(projection, geodetic_crs=base)
+        found = pyproj.transformer.TransformerGroup(own, plane, True, area, allow_ballpark=guess).transformers
+    if not found:
+        raise InputError(
+            f"No shift is known between the datums of {quoted(own.name)} and {quoted(base.name)}, and a guess can be "
+            "over 100 m off. Give each system by its EPSG code, such as EPSG:27700, or give all files in one system."
+        )
+    return found[0]
+
+
 @lru_cache
 def _transformer(crs: str, target: str) -> Any:
     pyproj = from_extra("pyproj", "gis", "A coordinate system")
-
     try:
-        return pyproj.Transformer.from_crs(system(crs), system(target), always_xy=True)
+        with _offline():
+            return pyproj.Transformer.from_crs(system(crs), system(target), always_xy=True)
     except pyproj.exceptions.ProjError:
         raise InputError(f"{quoted(system(crs).name)} cannot be placed on the Earth. Give another system.") from None
 
@@ -46,18 +104,26 @@ class Frame:
     Attributes:
         crs: The user's system.
         centre: The longitude and latitude from which the record's metres count [degrees].
+        datum: The system on whose datum the plane lies, or None for WGS 84.
     """
 
     stored_as = "Frame"
     crs: str
     centre: tuple[float, float]
+    datum: str | None = None
 
     @classmethod
     def around(cls, crs: str, x: np.ndarray, y: np.ndarray) -> "Frame":
         """For these positions in the user's system. The centre is not finite if they lie off the Earth."""
         middle = np.argmin(np.hypot(x - np.median(x), y - np.median(y)))
-        longitude, latitude = _transformer(crs, "EPSG:4326").transform(float(x[middle]), float(y[middle]))
-        return cls(crs, (round(longitude, 6), round(latitude, 6) if abs(latitude) <= 90 else np.inf))
+        longitude, latitude = _moved(_transformer(crs, "EPSG:4326"), float(x[middle]), float(y[middle]))
+        centre = round(longitude, 6), round(latitude, 6) if abs(latitude) <= 90 else np.inf
+        return cls(crs, centre, crs if np.isfinite(centre).all() and _is_shifted(crs, centre) else None)
+
+    @property
+    def plane(self) -> tuple[Any, ...]:
+        """Records for which this is equal share their metres."""
+        return self.centre, self.datum
 
     @property
     def system(self) -> Any:
@@ -80,13 +146,18 @@ class Frame:
         x, y = np.round(2 * first - again, 6 if self.unit else 11)
         return x, y
 
+    def unwrapped(self, x: np.ndarray) -> np.ndarray:
+        """The user's `x`, with longitudes that run on through 180 degrees."""
+        return x if self.unit else x - 360 * np.round((x - self.centre[0]) / 360)
+
     def shared(self, sources: Sources, receptors: Receptors) -> tuple[Any, Any]:
         """Both on one plane. This is the frame of the sources or, if they have none, of the receptors."""
-        return self._adopted(sources, "sources"), self._adopted(receptors, "receptors")
+        return self.adopted(sources, "sources"), self.adopted(receptors, "receptors")
 
-    def _adopted(self, record: Any, name: str) -> Any:
+    def adopted(self, record: Any, name: str) -> Any:
+        """The `record` on this plane. Messages call it by its `name`."""
         own = record.frame
-        if own is not None and own.centre == self.centre:
+        if own is not None and own.plane == self.plane:
             return record
         if own is None and self.unit != 1:
             option = spelled("--crs" if name == "sources" else "--receptor-crs", f"`crs` of read_{name}()")
@@ -96,7 +167,7 @@ class Frame:
             )
         if own is None:
             warn(f"The {name} state no coordinate system, and are taken to be in {self.system.name} too.")
-        frame, moved = Frame(self.crs if own is None else own.crs, self.centre), {}
+        frame, moved = Frame(self.crs if own is None else own.crs, *self.plane), {}
         for end in (end for end in ("", "1", "2") if hasattr(record, f"x{end}")):
             x, y = (
                 np.asarray(getattr(record, axis + end), float) + shift
@@ -107,7 +178,6 @@ class Frame:
         return record.replace(**moved, origin=(0.0, 0.0), frame=frame)
 
     def _transform(self, x: np.ndarray, y: np.ndarray, direction: str) -> Pair:
-        plane = "+proj=tmerc +lon_0={} +lat_0={} +datum=WGS84 +type=crs".format(*self.centre)
         # A spare point keeps pyproj from taking an array of one for a number.
-        found = _transformer(self.crs, plane).transform(np.append(x, 0), np.append(y, 0), direction=direction)
+        found = _moved(_onto_plane(self.crs, *self.plane), np.append(x, 0), np.append(y, 0), direction)
         return found[0][:-1].reshape(np.shape(x)), found[1][:-1].reshape(np.shape(y))

@@ -1,71 +1,123 @@
-"""Sources and receptors from named columns: those of plain CSV, or the attributes of a GIS layer."""
+"""Sources and receptors from named columns: those of a table, or the attributes of a GIS layer."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from jaxplume.io.errors import InputError, PathLike, place
-from jaxplume.io.site.frames import system
-from jaxplume.io.site.gis_layer import GEOMETRY_Z, read_layer
-from jaxplume.io.site.positions import for_degrees
-from jaxplume.io.site.records import emission_columns, points_from, receptors_from, roads_from
-from jaxplume.io.text.columns import ReadOptions
-from jaxplume.io.text.delimited import column_names, read_table
+from jaxplume.io.errors import InputError, PathLike, from_extra, place, warn
+from jaxplume.io.site.emissions import emission_columns, rows_with_emission
+from jaxplume.io.site.frames import Frame, system
+from jaxplume.io.site.gis_files import Layer
+from jaxplume.io.site.positions import for_degrees, position
+from jaxplume.io.site.records import points_from, receptors_from, roads_from
+from jaxplume.io.site.shapes import Parts, taken_apart
+from jaxplume.io.text.columns import ReadOptions, plain_name
+from jaxplume.io.text.delimited import sheet_of
+from jaxplume.io.text.sheets import Sheet, table_of
 from jaxplume.io.text.table import Table
 from jaxplume.physics.site import Points, Receptors, Roads
 
 ENDS = ("x1", "y1", "x2", "y2")
 ANGLES = {"x": ("longitude", "lon", "long", "lng"), "y": ("latitude", "lat")}
+POSITION = ("x", "y", *ANGLES["x"], *ANGLES["y"])
+SHAPE = ("geometry", "wkt", "geom", "the_geom")
+GEOMETRY_Z = "geometry_z"
+"""Stands for a column, and holds the third coordinate."""
+
 _STACK = ("sigma_z0", "exit_temperature", "exit_velocity", "diameter", "elevation")
 _RECEPTOR = ("name", "elevation")
+SOURCE_COLUMNS = (*ENDS, *POSITION, *SHAPE, *_STACK, "group", "height", "height2", "width", "emission", "traffic")
+RECEPTOR_COLUMNS = (*POSITION, *SHAPE, "z", *_RECEPTOR)
 
 
-def read_csv_roads(path: PathLike, lines: Sequence[str], reading: ReadOptions) -> Roads:
-    """Links. One whose `height2` is empty is level."""
-    required = (*ENDS, "height", "sigma_z0", *emission_columns(reading))
-    table = read_table(path, lines, required, ("group", "width", "height2"), reading=reading)
-    x1, y1, x2, y2 = map(table.numbers, ENDS)
+def read_table_sources(path: PathLike, lines: Sequence[str], reading: ReadOptions) -> Roads | Points:
+    """Links by their ends, points by their places, or either by their shapes. An empty `height2` means a level link."""
+    sheet = sheet_of(path, lines, (*SOURCE_COLUMNS, "emission_factor"), reading)
+    if layer := _as_layer(sheet, reading):
+        return read_layer_sources(layer, reading)
+    given, emission = {*map(plain_name, sheet.headings), *reading.columns}, emission_columns(reading)
+    if given & {*POSITION} and not given & {"x1", "x2"}:
+        table = table_of(sheet, ("x", "y", "height", *emission), ("group", *_STACK), _with_angles(sheet, reading))
+        table = table.take(rows_with_emission(table, reading))
+        return points_from(table, position(table, "x", reading.crs), position(table, "y", reading.crs), reading)
+    table = table_of(sheet, (*ENDS, "height", "sigma_z0", *emission), ("group", "width", "height2"), reading)
+    table = table.take(rows_with_emission(table, reading))
+    x1, y1, x2, y2 = (position(table, name, reading.crs) for name in ENDS)
     return _roads(table, np.array([x1, x2]), np.array([y1, y2]), table.amounts("height2", gap=np.nan), reading)
 
 
-def read_csv_points(path: PathLike, lines: Sequence[str], reading: ReadOptions) -> Points:
-    """Point releases, or stacks."""
-    required, reading = ("x", "y", "height", *emission_columns(reading)), _with_angles(path, lines, reading)
-    table = read_table(path, lines, required, ("group", *_STACK), reading=reading)
-    return points_from(table, table.numbers("x"), table.numbers("y"), reading)
-
-
-def read_csv_receptors(path: PathLike, lines: Sequence[str], reading: ReadOptions) -> Receptors:
+def read_table_receptors(path: PathLike, lines: Sequence[str], reading: ReadOptions) -> Receptors:
     """Receptors, with names if the file has them."""
-    table = read_table(path, lines, ("x", "y", "z"), _RECEPTOR, reading=_with_angles(path, lines, reading))
-    return receptors_from(table, table.numbers("x"), table.numbers("y"), reading)
+    sheet = sheet_of(path, lines, RECEPTOR_COLUMNS, reading)
+    if layer := _as_layer(sheet, reading):
+        return read_layer_receptors(layer, reading)
+    table = table_of(sheet, ("x", "y", "z"), _RECEPTOR, _with_angles(sheet, reading))
+    return receptors_from(table, position(table, "x", reading.crs), position(table, "y", reading.crs), reading)
 
 
-def read_layer_sources(path: PathLike, reading: ReadOptions) -> Roads | Points:
+def read_layer_sources(layer: Layer, reading: ReadOptions) -> Roads | Points:
     """Each straight part of a line is a link, with the attributes of its feature."""
-    layer = read_layer(path, reading)
-    (x, y, z), reading, emission = layer.ends, replace(reading, crs=layer.crs), emission_columns(reading)
-    if not layer.has_lines:
-        if len(set(layer.feature)) < len(layer.feature):
-            raise InputError(
-                f"{place(path)}: a source has several points, and one emission. Split it into single parts."
-            )
-        return points_from(layer.table(("height", *emission), ("group", *_STACK), reading), x[0], y[0], reading)
-    table = layer.table(("height", "sigma_z0", *emission), ("group", "width"), reading)
+    parts, reading, emission = _parts(layer), replace(reading, crs=layer.crs), emission_columns(reading)
+    if parts.are_lines:
+        table = _attributes(layer, parts, ("height", "sigma_z0", *emission), ("group", "width"), reading)
+    elif len(set(parts.rows)) < len(parts.rows):
+        raise InputError(
+            f"{place(layer.sheet.path)}: a source has several points, and one emission. Split it into single parts."
+        )
+    else:
+        table = _attributes(layer, parts, ("height", *emission), ("group", *_STACK), reading)
+    kept = rows_with_emission(table, reading)
+    (x, y, z), table = parts.ends[:, :, kept], table.take(kept)
+    if not parts.are_lines:
+        return points_from(table, x[0], y[0], reading)
     height2 = z[1] if reading.columns.get("height") == GEOMETRY_Z else np.full(len(table), np.nan)
     if len(below := np.flatnonzero(height2 < 0)):
         raise table.fault(below[0], "height", "the line ends below the ground. Give heights of 0 or more.")
     return _roads(table, x, y, height2, reading)
 
 
-def read_layer_receptors(path: PathLike, reading: ReadOptions) -> Receptors:
+def read_layer_receptors(layer: Layer, reading: ReadOptions) -> Receptors:
     """Each point of a feature is a receptor."""
-    layer = read_layer(path, reading)
-    if layer.has_lines:
-        raise InputError(f"{place(path)}: this layer has lines. Give one of points for the receptors.")
-    table = layer.table(("z",), _RECEPTOR, reading)
-    return receptors_from(table, layer.ends[0, 0], layer.ends[1, 0], replace(reading, crs=layer.crs))
+    if (parts := _parts(layer)).are_lines:
+        raise InputError(f"{place(layer.sheet.path)}: this layer has lines. Give one of points for the receptors.")
+    table = _attributes(layer, parts, ("z",), _RECEPTOR, reading)
+    return receptors_from(table, parts.ends[0, 0], parts.ends[1, 0], replace(reading, crs=layer.crs))
+
+
+def _as_layer(sheet: Sheet, reading: ReadOptions) -> Layer | None:
+    """If its shapes are well-known text, and no columns of coordinates stand beside them."""
+    names = [plain_name(heading) for heading in sheet.headings]
+    shape = reading.columns.get("geometry") or next((name for name in SHAPE if name in names), None)
+    if shape is None or ("geometry" not in reading.columns and {"x", "x1", *ANGLES["x"]} & {*names, *reading.columns}):
+        return None
+    table = table_of(sheet._replace(quiet=True), ("geometry",), (), ReadOptions(columns={"geometry": shape}))
+    shapely = from_extra("shapely", "gis", f"Reading the shapes of {place(sheet.path)}")
+    with np.errstate(invalid="ignore"):
+        shapes = shapely.from_wkt(np.array(table.cells("geometry"), object), on_invalid="ignore")
+    return Layer(sheet._replace(quiet=True), shapes, reading.crs)
+
+
+def _parts(layer: Layer) -> Parts:
+    sheet = layer.sheet
+    return taken_apart(layer.shapes, Table(sheet.path, sheet.load(())[0], {}, is_layer=not sheet.line))
+
+
+def _attributes(
+    layer: Layer, parts: Parts, required: Sequence[str], optional: Sequence[str], reading: ReadOptions
+) -> Table:
+    """A row for each point or link. Any `GEOMETRY_Z` is that of its first end."""
+    where, heights = place(layer.sheet.path), [name for name, own in reading.columns.items() if own == GEOMETRY_Z]
+    if heights and (np.isnan(parts.ends[2]).any() or (layer.crs and Frame(layer.crs, (0, 0)).unit not in (None, 1))):
+        raise InputError(f"{where}: {GEOMETRY_Z} needs a third coordinate in metres. Give heights in a column.")
+    if not heights and np.nan_to_num(parts.ends[2]).any():
+        cure = f"If it is a height above the ground, name it as the column {GEOMETRY_Z}."
+        warn(f"{where}: the third coordinate is not used. {cure}")
+    columns = {name: own for name, own in reading.columns.items() if name not in (*heights, "geometry")}
+    others = replace(reading, columns=columns, values={**reading.values, **dict.fromkeys(heights, 0)})
+    table = table_of(layer.sheet, required, optional, others).take(parts.rows)
+    cells = [f"{z:.12f}".replace(".", "," if table.mark == "," else ".") for z in parts.ends[2, 0]] if heights else []
+    return replace(table, columns=table.columns | dict.fromkeys(heights, cells))
 
 
 def _roads(table: Table, x: np.ndarray, y: np.ndarray, height2: np.ndarray, reading: ReadOptions) -> Roads:
@@ -73,9 +125,9 @@ def _roads(table: Table, x: np.ndarray, y: np.ndarray, height2: np.ndarray, read
     return roads_from(table, x, y, (height, np.where(np.isnan(height2), height, height2)), width, reading)
 
 
-def _with_angles(path: PathLike, lines: Sequence[str], reading: ReadOptions) -> ReadOptions:
+def _with_angles(sheet: Sheet, reading: ReadOptions) -> ReadOptions:
     """Columns of longitude and latitude stand for x and y, if the system is in degrees or there are no others."""
-    names = column_names(lines, ["x", "y", *ANGLES["x"], *ANGLES["y"]])
+    names = [plain_name(heading) for heading in sheet.headings]
     found = {axis: name for axis, spellings in ANGLES.items() for name in spellings if name in names}
     if len(found) < 2 or {"x", "y"} & {*reading.columns}:
         return reading
@@ -83,4 +135,4 @@ def _with_angles(path: PathLike, lines: Sequence[str], reading: ReadOptions) -> 
         return replace(reading, columns={**reading.columns, **found})
     if "x" in names:
         return reading
-    raise InputError(f"{place(path)}: longitude and latitude are in degrees. Give {for_degrees()}.")
+    raise InputError(f"{place(sheet.path)}: longitude and latitude are in degrees. Give {for_degrees()}.")

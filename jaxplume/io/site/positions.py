@@ -5,15 +5,32 @@ from typing import Any
 
 import numpy as np
 
-from jaxplume.io.errors import InputError, place, spelled, stop_if_faulty
+from jaxplume.io.errors import InputError, place, quoted, spelled, stop_if_faulty
 from jaxplume.io.site.frames import Frame
 from jaxplume.io.text.table import Table
+from jaxplume.io.text.units import Unit, unit_called
 
 _NEAR_ORIGIN = 2.0**14
 """Within this distance [m], float32 resolves a millimetre."""
 
 _FAR = 2e4
 _WIDEST = 1e6
+
+
+def position(table: Table, column: str, crs: str | None) -> np.ndarray:
+    """A coordinate in metres, or in the unit of its system, which the header may then not contradict."""
+    if crs is None:
+        return table.numbers(column)
+    own = Frame(crs, (0, 0)).unit
+
+    def find(unit: Unit | None, text: str) -> tuple[float, float]:
+        ours = unit_called("deg" if own is None else "m")
+        if unit and (unit.powers != ours.powers or not math.isclose(unit.scale, own or 1, rel_tol=1e-5)):
+            raise ValueError(f"the column is in {quoted(text)}, and its system is not. Mend the header or the system.")
+        return 1, 0
+
+    table.by_unit(column, find)
+    return table.as_written(column)
 
 
 def placed(

@@ -1,13 +1,12 @@
 """What the user says about a file: which of its columns stand for ours, and which values stand for whole columns."""
 
+import os
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
-from jaxplume.io.errors import InputError, quoted, spelled
-from jaxplume.io.text.numbers import parse_number
-from jaxplume.io.text.table import Table
+from jaxplume.io.errors import PathLike, quoted, spelled
 
 
 @dataclass(frozen=True)
@@ -22,6 +21,30 @@ class ReadOptions:
     emission_unit: str | None = None
     traffic_per: str | None = None
     lane_width: float | None = None
+    skip_empty: bool = False
+
+
+@dataclass(frozen=True)
+class TableFile:
+    """A file with columns or rows of its own. It serves wherever a background, time factors or monitors take a path.
+
+    Attributes:
+        path: The file.
+        columns: Its names for our columns, such as `{"no2": "Value [ppb]"}`. A unit may follow a name in brackets.
+        rows: The cells that a row must have to be read, such as `{"Pollutant": "NO2"}`.
+    """
+
+    path: PathLike
+    columns: Mapping[str, str] | None = field(default=None, kw_only=True)
+    rows: Mapping[str, str] | None = field(default=None, kw_only=True)
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.path)
+
+
+def own_columns(path: PathLike, reading: ReadOptions = ReadOptions()) -> dict[str, str]:
+    """The file's names for our columns, wherever the user gave them."""
+    return {**(path.columns or {} if isinstance(path, TableFile) else {}), **reading.columns}
 
 
 WITH_UNIT = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
@@ -33,56 +56,26 @@ def plain_name(cell: str) -> str:
     return re.sub(r"[\s-]+", "_", unicodedata.normalize("NFC", with_unit[1] if with_unit else cell).lower())
 
 
-def matched(
-    where: str, cells: Sequence[str], required: Sequence[str], optional: Sequence[str], reading: ReadOptions
-) -> dict[str, int]:
-    """For each of our columns that the header's `cells` have, its position."""
-    ours, names, used = [*required, *optional], [plain_name(cell) for cell in cells], {}
-    for name in (*reading.columns, *reading.values):
-        if name not in ours:
-            raise InputError(f"{where}: {quoted(name)} is none of our columns here. Choose from: {', '.join(ours)}.")
-        if name in reading.columns and name in reading.values:
-            raise InputError(f"{where}: {name} is given both as a column and as a value. Remove one.")
-    for name in (name for name in ours if name not in reading.values):
-        theirs = reading.columns.get(name)
-        found = [index for index, cell in enumerate(cells) if cell == theirs]
-        found = found or [index for index, own in enumerate(names) if own == plain_name(theirs or name)]
-        if len(found) > 1:
-            raise InputError(f"{where}: the column {theirs or name} appears twice. Remove or rename one.")
-        if theirs and not found:
-            raise InputError(f"{where}: there is no column {quoted(theirs)}. The file has {listing(cells)}.")
-        if found:
-            used[name] = found[0]
-    return used
+def bracketed(cell: str) -> str | None:
+    """What stands in brackets at the end of a heading."""
+    with_unit = WITH_UNIT.fullmatch(cell)
+    return with_unit[2].strip() or None if with_unit else None
 
 
 def cure_for(column: str) -> str:
-    """How to supply a column that sources or receptors lack."""
+    """How to supply a column that a table lacks."""
     if column == "z":
         return "Give " + spelled(
             "--receptor-height METRES, or --receptor-column z=COLUMN.", "`height`, or z in `columns`."
         )
+    if column in ("concentration", "no2", "nox", "ozone", "name", "factor"):
+        flags = f"--background-column, --monitor-column or --factor-column, as in {column}=COLUMN."
+        return f"Name yours with {spelled(flags, 'the `columns` of a TableFile.')}"
+    own = "met-" * (column in ("roughness", "temperature", "cloud_cover") or column.startswith("wind_"))
     in_python = f"{column} in `columns`, or one number for all in `values`."
-    return "Give " + spelled(f"--column {column}=COLUMN, or --value {column}=NUMBER for all.", in_python)
+    return "Give " + spelled(f"--{own}column {column}=COLUMN, or --{own}value {column}=NUMBER for all.", in_python)
 
 
 def listing(cells: Sequence[str]) -> str:
     """A file's columns, for a message."""
     return ", ".join(quoted(cell) for cell in cells[:120] if cell) + " and more" * (len(cells) > 120) or "none"
-
-
-def with_values(table: Table, values: Mapping[str, str | float]) -> Table:
-    """`table` with a further column for each of the `values`."""
-    columns = dict(table.columns)
-    for name, value in values.items():
-        text = str(value)
-        if name not in ("group", "name"):
-            try:
-                number = parse_number(text)
-            except ValueError as error:
-                raise InputError(f"The value of {name}, {quoted(text)}, {error}.") from None
-            if number < 0 and name not in ("elevation", "exit_temperature"):
-                raise InputError(f"The value of {name} is {text}. Give 0 or more.")
-            text = repr(number).replace(".", "," if table.mark == "," else ".")
-        columns[name] = [text] * len(table)
-    return replace(table, columns=columns)

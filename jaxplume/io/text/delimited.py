@@ -3,27 +3,20 @@
 import csv
 import math
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from itertools import chain
+from collections.abc import Collection, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
-from jaxplume.io.errors import InputError, PathLike, place, quoted, report, stop_if_faulty, warn
-from jaxplume.io.text.columns import WITH_UNIT, ReadOptions, cure_for, matched, plain_name, with_values
+from jaxplume.io.errors import InputError, PathLike, place, report, stop_if_faulty
+from jaxplume.io.limits import require_rows
+from jaxplume.io.text.columns import ReadOptions, listing, own_columns, plain_name
+from jaxplume.io.text.foreign import refuse_foreign
 from jaxplume.io.text.numbers import decimal_mark, is_number, parse_number
+from jaxplume.io.text.sheets import Cells, Sheet, table_of
 from jaxplume.io.text.table import Table
 
-_HEADER_WITHIN = 100
+_HEADER_WITHIN = 200
 _TOTAL = re.compile(r"(grand )?(totale?|totaal|sum|summe|somme|suma|gesamt):?", re.IGNORECASE)
-_SI_UNITS = (
-    *("m", "m/s", "g/s", "g/m/s", "g/s/m", "k", "k/m", "1/s", "m2/s", "w/m2", "w/m\xb2"),
-    *("grad", "deg", "degrees", "\N{DEGREE SIGN}"),
-)
-MICROGRAM_UNITS = (*(f"{micro}g{per}" for micro in "u\xb5\u03bc" for per in ("/m3", "/m\xb3", " m-3", "/m^3")),)
-_TEXT_COLUMNS = (
-    *("member", "group", "name", "time", "time_start", "date", "stability_class"),
-    *("run", "cluster", "flag", "release", "quantity"),
-)
-_ANY_UNIT = (*_TEXT_COLUMNS, "emission", "emission_factor", "traffic", "factor")
 
 
 class Header(NamedTuple):
@@ -41,22 +34,30 @@ class Header(NamedTuple):
 
 def find_header(lines: Sequence[str], known: Collection[str], least: int = 2) -> Header | None:
     """The row above the data with the most `known` names, if one has the `least` number of them."""
-    best, most, first_words = None, least - 1, {name.split("_")[0] for name in known}
+    best, most, first_words = None, (least - 1, 0), {name.split("_")[0] for name in known}
     for number, line in enumerate(lines[:_HEADER_WITHIN], 1):
         if not any(word in line.lower() for word in first_words):
             continue
+        below = next((other for other in lines[number : number + 9] if other.strip("-= ")), "")
         for delimiter in ",;\t| ":
-            try:
-                cells = next(csv.reader([line.lstrip("#")], delimiter=delimiter, skipinitialspace=True), [])
-            except csv.Error:
-                continue
-            header = Header(number, delimiter, [cell.strip() for cell in cells])
-            found = len(set(header.names) & set(known))
-            # Words between spaces are a title, unless they are all column names.
-            if found > most and (delimiter != " " or found == len(line.split())):
-                best, most = header, found
+            header = Header(number, delimiter, _cells(line.lstrip("# "), delimiter))
+            found, width = len(set(header.names) & set(known)), len(header.cells)
+            fits = len(_cells(below, delimiter)) == width
+            # Words between spaces are a title, unless they are all column names, or there is one above each field.
+            titled = delimiter == " " and found < width and not (fits and found > 1 and not re.search("[,;\t]", line))
+            if found >= least and (found, fits) > most and not titled:
+                best, most = header, (found, fits)
     # Below a single name, a comma can only be a decimal mark.
     return best._replace(delimiter=";") if best and len(best.cells) == 1 else best
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":  # A unit in brackets belongs to the name before it.
+        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?: +[(\[][^)\]]{0,40}[)\]])?', line)]
+    try:
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+    except csv.Error:
+        return []
 
 
 def column_names(lines: Sequence[str], known: Collection[str]) -> list[str]:
@@ -71,81 +72,88 @@ def read_table(
     required: Sequence[str],
     optional: Sequence[str],
     header: Header | None = None,
-    units: Mapping[str, Sequence[str]] | None = None,
     reading: ReadOptions = ReadOptions(),
 ) -> Table:
-    """The known columns of a file with these `lines`. Other columns get a warning.
+    """The known columns of a file with these `lines`. Other columns get a warning."""
+    return table_of(sheet_of(path, lines, [*required, *optional], reading, header), required, optional, reading)
 
-    A header may state a column's unit if that is an SI one, or among the column's own `units`. An emission's is
-    left to the caller. `reading` may rename columns, and give values for whole ones.
-    """
-    known = [plain_name(reading.columns.get(name, name)) for name in (*required, *optional)]
-    header = header or find_header(lines, known)
-    wanted = f"The columns are {','.join(required)}" + (f", and optionally {', '.join(optional)}." if optional else ".")
+
+def sheet_of(
+    path: PathLike, lines: Sequence[str], ours: Sequence[str], reading: ReadOptions, header: Header | None = None
+) -> Sheet:
+    """If no row has two of `ours`, the header is the longest row of words, so that an error can list it."""
+    theirs = own_columns(path, reading)
+    header = header or find_header(lines, [plain_name(theirs.get(name, name)) for name in ours])
     if header is None:
-        raise InputError(f"{place(path, 1)}: found no row of column names. {wanted}")
-    used = matched(place(path, header.line), header.cells, required, optional, reading)
-    if missing := [name for name in required if name not in used and name not in reading.values]:
-        cure = f" {cure_for(missing[0])}" if missing[0] in ("z", "height", "sigma_z0", "emission") else ""
-        raise InputError(f"{place(path, header.line)}: the header lacks {', '.join(missing)}. {wanted}{cure}")
-    _check_header(path, header, used, units or {})
+        refuse_foreign(path, lines)
+        rows = (_cells(line, delimiter) for line in lines[:_HEADER_WITHIN] for delimiter in ",;\t|")
+        words = max((row for row in rows if not any(map(is_number, row))), key=len, default=[])
+        header = find_header(lines, [plain_name(word) for word in words if word])
+    if header is None:
+        raise InputError(f"{place(path, 1)}: found no row of column names. Name them from {listing(ours)}.")
+    return Sheet(path, header.line, header.cells, partial(_loaded, path, lines, header), header.delimiter == ";")
+
+
+def _loaded(path: PathLike, lines: Sequence[str], header: Header, positions: Collection[int]) -> Cells:
+    require_rows(path, lines, header.line)
+    found = list(_rows(path, lines, header))
+    width, named = max(index for index, name in enumerate(header.names) if name) + 1, len(header.cells)
+    # Some programs write several fields under their last heading. Decimal points show that no comma made them.
+    counts, dotted = {len(row) for _, row in found}, found and any("." in cell for cell in found[0][1])
+    spare = len(counts) == 1 and counts.pop() > named + 1 and dotted and named - 1 not in positions
     numbers, rows = [], []
-    for number, row in _rows(path, lines, header):
-        numbers.append(number)
-        rows.append(row)
-    if not rows:
-        stop_if_faulty()
-        raise InputError(f"{place(path, header.line)}: no rows follow the header. Add at least one.")
-    columns: dict[str, Sequence[str]] = {name: [row[index] for row in rows] for name, index in used.items()}
-    numeric = chain.from_iterable(cells for name, cells in columns.items() if name not in _TEXT_COLUMNS)
-    headings = {name: header.cells[index] for name, index in used.items()}
-    table = Table(path, numbers, columns, decimal_mark(numeric, header.delimiter == ";"), headings)
-    if len(rows) > 2 and any(map(_TOTAL.fullmatch, rows[-1])) and any(_ends_in_sum(table, name) for name in used):
-        raise table.fault(len(rows) - 1, None, "this row adds up the others. Remove it.")
-    return with_values(table, reading.values)
-
-
-def _ends_in_sum(table: Table, column: str) -> bool:
-    try:
-        *others, last = (parse_number(cell, table.mark) for cell in table.cells(column))
-    except ValueError:
-        return False
-    return last != 0 and math.isclose(last, sum(others), rel_tol=1e-3)
-
-
-def _check_header(path: PathLike, header: Header, used: dict[str, int], units: Mapping[str, Sequence[str]]) -> None:
-    where = place(path, header.line)
-    for name, index in used.items():
-        unit = WITH_UNIT.fullmatch(header.cells[index])
-        if unit and name not in _ANY_UNIT and unit[2].strip().lower() not in units.get(name, _SI_UNITS):
-            cure = units[name][0] if name in units else "metres, seconds and grams"
-            raise InputError(f"{where}: {name} is in {quoted(unit[2])}. Convert it to {cure}.")
-    unknown = [quoted(cell) for index, cell in enumerate(header.cells) if cell and index not in used.values()]
-    if unknown:
-        warn(f"{where}: these columns are not used: {', '.join(unknown)}.")
-
-
-def _rows(path: PathLike, lines: Sequence[str], header: Header) -> Iterator[tuple[int, list[str]]]:
-    """Each row that holds data, with the line on which it starts."""
-    names = header.names
-    width = max(index for index, name in enumerate(names) if name) + 1
-    body = (line + "\n" for line in lines[header.line :])
-    reader = csv.reader(body, delimiter=header.delimiter, skipinitialspace=True)
-    while True:
-        number = header.line + reader.line_num + 1
-        try:
-            row = [cell.strip() for cell in next(reader)]
-        except StopIteration:
-            return
-        except csv.Error as error:
-            raise InputError(f"{place(path, number)}: {error}. Look for a quote that is not closed.") from None
-        is_comment = row and row[0].startswith(("#", "!")) and not any(map(is_number, row[1:]))
-        if not "".join(row).strip("-= ") or is_comment or row == header.cells:
-            continue
-        if len(row) < width or any(row[len(names) :]):
+    for number, row in found:
+        if len(row) < width or (any(row[named:]) and not spare):
             cure = "Complete the row; the file may be cut off" if len(row) < width else "Remove the extra ones"
             cure += ", or look for a stray quote or a decimal comma."
             where = place(path, number, header.cells[len(row)] if len(row) < width else None)
             report(InputError(f"{where}: {len(row)} fields, but the header has {width}. {cure}"))
         else:
+            numbers.append(number)
+            rows.append(row)
+    if not rows:
+        stop_if_faulty()
+        raise InputError(f"{place(path, header.line)}: no rows follow the header. Add at least one.")
+    cells = {index: [row[index] for row in rows] for index in positions}
+    if len(rows) > 2 and any(map(_TOTAL.fullmatch, rows[-1])) and any(map(_ends_in_sum, cells.values())):
+        raise InputError(f"{place(path, numbers[-1])}: this row adds up the others. Remove it.")
+    return numbers, cells
+
+
+def _ends_in_sum(cells: Sequence[str]) -> bool:
+    mark = decimal_mark(cells, semicolons=True)
+    try:
+        *others, last = (parse_number(cell, mark) for cell in cells)
+    except ValueError:
+        return False
+    return last != 0 and math.isclose(last, sum(others), rel_tol=1e-3)
+
+
+def _rows(path: PathLike, lines: Sequence[str], header: Header) -> Iterator[tuple[int, list[str]]]:
+    """Each row that holds data, with the line on which it starts."""
+    spaced = header.delimiter == " "
+    body = ((line.strip() if spaced else line) + "\n" for line in lines[header.line :])
+    reader = csv.reader(body, delimiter=header.delimiter, skipinitialspace=True)
+    while True:
+        number = header.line + reader.line_num + 1
+        try:
+            row = next(reader)
+        except StopIteration:
+            return
+        except csv.Error as error:
+            raise InputError(f"{place(path, number)}: {error}. Look for a quote that is not closed.") from None
+        if "\n" in "".join(row) and _swallows_rows(lines[number - 1 : header.line + reader.line_num], header):
+            raise InputError(f"{place(path, number)}: a quote opens here and is not closed. Close it, or remove it.")
+        row = [cell.strip() for cell in row]
+        is_comment = row and row[0].startswith(("#", "!")) and not any(map(is_number, row[1:]))
+        if "".join(row).strip("-= ") and not is_comment and row != header.cells:
             yield number, row
+
+
+def _swallows_rows(lines: Sequence[str], header: Header) -> bool:
+    """Whether the quotes of a row that takes these `lines` are a slip, and not a cell with line breaks."""
+    try:
+        list(csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return True
+    return sum(line.count(header.delimiter) >= len(header.cells) - 1 for line in lines) > 1

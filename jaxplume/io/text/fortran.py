@@ -6,6 +6,8 @@ from itertools import chain
 from typing import NamedTuple
 
 from jaxplume.io.errors import InputError, PathLike, place, report, stop_if_faulty
+from jaxplume.io.limits import require_rows
+from jaxplume.io.text.foreign import refuse_foreign
 from jaxplume.io.text.numbers import decimal_mark, is_number
 from jaxplume.io.text.table import Table
 
@@ -13,6 +15,9 @@ _QUOTED = r"""(?:'([^']*)'|"([^"]*)"|"""
 _BY_COMMA = re.compile(rf"\s*{_QUOTED}([^\s,]*))\s*,?")
 _BY_SEMICOLON = re.compile(rf"\s*{_QUOTED}([^;]*))\s*;?")
 _BY_SPACE = re.compile(rf"\s*{_QUOTED}(\S*))\s*")
+_REPEATED = re.compile(r"(?<![^\s,])([1-9][0-9]?)\*([-+.0-9eEdD]+)(?![^\s,])")
+_TITLE_LINES = 3
+"""R-LINE skips so many, whatever they hold."""
 
 
 class Row(NamedTuple):
@@ -23,11 +28,13 @@ class Row(NamedTuple):
 
 
 def split_fields(line: str) -> list[str]:
-    """A line's fields, up to any "!". Two commas in a row leave an empty one.
+    """A line's fields, up to any "!". Two commas in a row leave an empty one, and 7*0 is seven zeros.
 
     A comma is a decimal mark between semicolons, and in a line whose other separators are all spaces.
     """
     line = (re.sub(r"(^|[\s,;])!.*", "", line) if "!" in line else line).strip()
+    if "*" in line:
+        line = _REPEATED.sub(lambda found: ("," if "," in line else " ").join([found[2]] * int(found[1])), line)
     if "," not in line and ";" not in line and "'" not in line and '"' not in line:
         return line.split()
     words = line.split()
@@ -44,11 +51,22 @@ def data_rows(path: PathLike, lines: Sequence[str], wanted: int, layout: str) ->
 
     So a mistyped first row is an error and not a header. `layout` says in words what a row holds.
     """
+    refuse_foreign(path, lines)
+    require_rows(path, lines, _TITLE_LINES)
     rows = [Row(number, fields) for number, line in enumerate(lines, 1) if (fields := split_fields(line))]
-    for index, row in enumerate(rows):
+
+    def is_data(row: Row) -> bool:
         leading = row.fields[:wanted]
+        worded = row.line <= _TITLE_LINES and sum(word.isalpha() for word in row.fields[1 : wanted + 3]) > 1
         # A lone number, such as a year or a count of rows, is a title.
-        if len(leading) > 1 and 2 * sum(map(is_number, leading)) > len(leading):
+        return len(leading) > 1 and 2 * sum(map(is_number, leading)) > len(leading) and not worded
+
+    for index, row in enumerate(rows):
+        above_title = any(
+            other.line <= _TITLE_LINES and not any(map(is_number, other.fields))
+            for other in rows[index + 1 : index + 3]
+        )
+        if is_data(row) and not above_title:
             return rows[index:]
     raise InputError(f"{place(path)}: found no row of numbers. Each row holds {layout}.")
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from jaxplume.io.errors import InputError, PathLike
+from jaxplume.io.text.containers import frame_lines
 
 TableLike: TypeAlias = Any
 """The path of a file, a DataFrame, or a mapping from the names of columns to arrays."""
@@ -47,12 +48,11 @@ def as_file(given: TableLike, argument: str, column: str | None = None) -> PathL
         frame = given.to_frame(column) if isinstance(given, pd.Series) else pd.DataFrame(given)
     except (ValueError, TypeError) as error:
         raise InputError(f"{argument} is no table ({error}). {cure}") from None
-    index = [name for name in frame.index.names if name is not None and name not in frame]
     if hasattr(type(given), "geometry"):
-        layer = (given.reset_index(index) if index else given).to_json(drop_id=True, default=str)
+        index = [name for name in frame.index.names if name is not None and name not in frame]
+        layer = given.reset_index(index).to_json(drop_id=True, default=str)
         return MemoryFile(argument, [layer], True, given.crs and given.crs.to_wkt())
-    text = (frame.reset_index(index) if index else frame).to_csv(index=False, lineterminator="\n")
-    return MemoryFile(argument, text.split("\n"))
+    return MemoryFile(argument, frame_lines(frame))
 
 
 def hourly_array(given: Any, argument: str, count: int) -> Any:

@@ -2,11 +2,14 @@
 
 import codecs
 import re
+from collections.abc import Collection
 from contextvars import ContextVar
 from pathlib import Path
 
 from jaxplume.io.errors import InputError, PathLike, place, quoted, spelled, warn
 from jaxplume.io.limits import MOST_BYTES
+from jaxplume.io.text.columns import own_columns, plain_name
+from jaxplume.io.text.containers import unpacked
 from jaxplume.io.text.in_memory import MemoryFile
 
 code_page: ContextVar[str | None] = ContextVar("code_page", default=None)
@@ -28,8 +31,11 @@ def require_file(path: PathLike, named_at: str = "") -> None:
         raise InputError(f"{named_at + ': ' if named_at else ''}{place(path)} {fault}. Give the path of a file.")
 
 
-def read_lines(path: PathLike) -> list[str]:
-    """The file's lines, whatever its encoding and line ends, without a final Ctrl-Z."""
+def read_lines(path: PathLike, known: Collection[str] = (), sheet: str | None = None) -> list[str]:
+    """The file's lines, whatever its container, encoding and line ends, without a final Ctrl-Z.
+
+    A workbook gives the `sheet` of that name, or the one with most of the `known` columns.
+    """
     if isinstance(path, MemoryFile):
         return path.lines
     require_file(path)
@@ -44,9 +50,14 @@ def read_lines(path: PathLike) -> list[str]:
         raise InputError(f"{place(path)}: cannot be read ({error.strerror}). Check its permissions.") from None
     if data is None or len(data) > MOST_BYTES:
         raise InputError(f"{place(path)}: a text file may have {MOST_BYTES / 1e9:g} GB at most. Split it.")
-    text = _decode(path, data).rstrip("\x1a")
-    if "\0" in text or data.startswith((b"PK\x03\x04", b"\x1f\x8b")):
-        raise InputError(f"{place(path)}: this is no text file. Unpack it, or save it as CSV or plain text.")
+    content = unpacked(path, data, [*known, *map(plain_name, own_columns(path).values())], sheet)
+    text = (
+        "\n".join(content)
+        if isinstance(content, list)
+        else content.decode(encoding_of(path, content), "backslashreplace")
+    ).rstrip("\x1a")
+    if "\0" in text:
+        raise InputError(f"{place(path)}: this is no text file. Save it as CSV, a workbook or Parquet.")
     if not text.strip():
         raise InputError(f"{place(path)}: the file is empty. Give one that holds data.")
     text = text.replace("\r\n", "\n") if "\r\r" not in text else text
@@ -58,22 +69,25 @@ def _line_ends(found: re.Match[str]) -> str:
     return "\n" if found[0][-1] == "\n" else "\n" * len(found[0])
 
 
-def _decode(path: PathLike, data: bytes) -> str:
+def encoding_of(path: PathLike, data: bytes) -> str:
+    """A form of Unicode if the `data` is one, and otherwise the `code_page`."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None:
         even, odd = (data[start:2000:2].count(0) for start in (0, 1))
         wide = max(even, odd) > 0.4 * len(data[:2000])
         encoding = ("utf-16-le" if odd > even else "utf-16-be") if wide else "utf-8"
     try:
-        return data.decode(encoding)
+        data.decode(encoding)
+        return encoding
     except UnicodeDecodeError as error:
-        if b"\0" in data or data.startswith((b"PK\x03\x04", b"\x1f\x8b")):
-            return "\0"
+        if b"\0" in data:
+            return "ascii"
         if code_page.get() is None:
             where = place(path, data.count(b"\n", 0, error.start) + 1)
             cure = f"If names look wrong, give {spelled('--encoding')}, such as cp1250."
             warn(f"{where}: not UTF-8, so the file is read as Windows-1252. {cure}")
     try:
-        return data.decode(code_page.get() or "cp1252", errors="backslashreplace")
+        data[:9].decode(code_page.get() or "cp1252", errors="backslashreplace")
+        return code_page.get() or "cp1252"
     except (LookupError, UnicodeError):
         raise InputError(f"{quoted(code_page.get() or '')} is no encoding. Give one such as cp1250.") from None

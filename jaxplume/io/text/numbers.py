@@ -1,11 +1,12 @@
 """Numbers as people, spreadsheets and Fortran write them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import Literal, TypeAlias
 
 DecimalMark: TypeAlias = Literal[".", ",", "?"]
-"""The last means that a file's commas could be decimal marks or could separate thousands."""
+"""The last means that a file's points or commas could be decimal marks or could separate thousands."""
 
 _PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][+-]?[0-9]+)?")
 _WITH_COMMA = re.compile(r"[+-]?([0-9]*|[1-9][0-9]{0,2}(\.[0-9]{3})+),[0-9]+([eEdD][+-]?[0-9]+)?")
@@ -34,6 +35,13 @@ def decimal_mark(cells: Iterable[str], semicolons: bool) -> DecimalMark:
     return "." if not doubtful or (point and not semicolons) else "," if semicolons and not point else "?"
 
 
+def points_may_group(cells: Sequence[str]) -> bool:
+    """Whether there are points, and each of them could separate thousands, as in 42.000."""
+    dotted = (cell for cell in cells if "." in cell and "," not in cell and cell[-1].isdigit())
+    first = next(dotted, None)
+    return first is not None and all(map(_DOTTED_THOUSANDS.fullmatch, chain([first], dotted)))
+
+
 def parse_number(text: str, mark: DecimalMark = ".") -> float:
     """The value of `text`. A `ValueError` says what is wrong with it, and the cure."""
     if mark != "." or not _PLAIN.fullmatch(text):
@@ -48,10 +56,14 @@ def parse_number(text: str, mark: DecimalMark = ".") -> float:
 
 def _with_decimal_point(text: str, mark: DecimalMark) -> str:
     if mark == ",":
-        if _WITH_COMMA.fullmatch(text) or (_DOTTED_THOUSANDS.fullmatch(text) and text.count(".") > 1):
+        if _WITH_COMMA.fullmatch(text) or _DOTTED_THOUSANDS.fullmatch(text):
             return text.replace(".", "").replace(",", ".")
         if "." in text and _PLAIN.fullmatch(text.replace(",", "")):
             raise ValueError("has a point, but other numbers have a decimal comma. Use one mark in the whole file")
+    elif mark == "?" and _DOTTED_THOUSANDS.fullmatch(text):
+        raise ValueError(
+            "could have a decimal point or thousands. Write it with no separator, or with a fourth decimal"
+        )
     elif _THOUSANDS.fullmatch(text):
         if mark == "?":
             raise ValueError("could have a decimal comma or thousands. Use a decimal point, and no separators")

@@ -2,18 +2,30 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxplume.io.errors import InputError, PathLike, line_name, place, quoted, report
+from jaxplume.io.errors import InputError, PathLike, counted, line_name, place, quoted, report, warn
 from jaxplume.io.text.numbers import DecimalMark, parse_number
+from jaxplume.io.text.quantities import MICROGRAMS, QUANTITIES, conversion
+from jaxplume.io.text.units import Unit, parse_unit
 
-_GAPS = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "-"])
+GAPS = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "no data", "nodata", "<na>"])
+_CODE = re.compile(r"-?[679]?9+(\.9+|\.0)")
 _NOT_PLAIN = re.compile(r"[^0-9+.eE-]")
+
+
+class Stated(NamedTuple):
+    """What is said of one column's unit: by an `option`, in the file's `header` rows, and in a cell of each row."""
+
+    option: str | None = None
+    header: tuple[str, ...] = ()
+    cells: Sequence[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -25,6 +37,7 @@ class Table:
         columns: Each column's cells.
         headings: What the file calls each column.
         is_layer: Whether the rows are features of a GIS layer, which `lines` then count.
+        units: What is said of the columns' units.
     """
 
     path: PathLike
@@ -33,6 +46,7 @@ class Table:
     mark: DecimalMark = "."
     headings: dict[str, str] = field(default_factory=dict)
     is_layer: bool = False
+    units: dict[str, Stated] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         # Names link one file to another, and macOS may write an accent apart from its letter.
@@ -44,6 +58,13 @@ class Table:
 
     def __contains__(self, column: str) -> bool:
         return column in self.columns
+
+    def take(self, rows: ArrayLike) -> "Table":
+        """With these rows, in this order."""
+        picked = np.asarray(rows).tolist()
+        columns: dict[str, Sequence[str]] = {name: [own[row] for row in picked] for name, own in self.columns.items()}
+        units = {n: s._replace(cells=s.cells and [s.cells[row] for row in picked]) for n, s in self.units.items()}
+        return replace(self, lines=[self.lines[row] for row in picked], columns=columns, units=units)
 
     def where(self, row: int, column: str | None = None) -> str:
         """The file, the row's line, and the column as the file calls it."""
@@ -79,7 +100,70 @@ class Table:
         return self.columns.get(column, [""] * len(self))
 
     def numbers(self, column: str, gap: float | None = None, infinite: bool = False) -> np.ndarray:
-        """A column of numbers. An empty cell or "NA" becomes `gap`, or is an error if that is None."""
+        """A column in our own unit. An empty cell or "NA" becomes `gap`, or is an error if that is None."""
+        values = self._converted(column, self.as_written(column, None if gap is None else np.nan, infinite))
+        return values if gap is None else np.where(np.isnan(values), gap, values)
+
+    def measured(self, column: str, gap: float = np.nan, infinite: bool = False) -> np.ndarray:
+        """Measurements, in which a code or an implausible value is a `gap` too. A warning counts those."""
+        quantity, written = QUANTITIES[column], self.as_written(column, np.nan, infinite)
+        values = self._converted(column, written)
+        wrong = (values < quantity.low) | (values > quantity.high) | np.isin(written, quantity.codes)
+        if len(rows := np.flatnonzero(wrong).tolist()):
+            odd = [row for row in rows if not _CODE.fullmatch(str(written[row]))]
+            # A sky in oktas or in per cent has many values that would pass for shares.
+            if len(odd) > (0.02 if column == "cloud_cover" else 0.5) * np.sum(written == written):
+                heading = self.headings.get(column, column).partition("(")[0].partition("[")[0].strip()
+                cure = f"If the column has another unit, state that after its name, as in '{heading} [UNIT]'."
+                fault = f"{quoted(self.cells(column)[odd[0]])} is no plausible {column} in {_unit_of(column)}"
+                raise self.fault(odd[0], column, f"{fault}. {cure}")
+            warn(
+                f"{self.where(rows[0], column)}: {quoted(self.cells(column)[rows[0]])} is no plausible {column}, and "
+                f"is taken as a gap. The column has {counted(len(rows), 'such value')}."
+            )
+        return np.where(wrong | np.isnan(values), gap, values)
+
+    def plausible(self, column: str) -> np.ndarray:
+        """Numbers that can have no gap, so that one outside its range is an error."""
+        values, (unit, low, high, _) = self.numbers(column), QUANTITIES[column]
+        self.refuse((values < low) | (values > high), column, f"looks like a code. Give {low:g} to {high:g} {unit}.")
+        return values
+
+    def by_unit(self, column: str, find: Callable[[Unit | None, str], tuple[float, float]]) -> np.ndarray | None:
+        """The two numbers that `find` gives for each row's unit and its spelling, or None if no unit is stated.
+
+        All that is said of a unit must agree. An option may still complete a unit, or replace one that is unknown.
+        `find` refuses a unit by a `ValueError`.
+        """
+        option, header, cells = self.units.get(column, Stated())
+        found, usual = {}, next((cell for cell in cells or () if cell.lower() not in GAPS), None)
+        if not (option or header or usual):
+            return None
+        for cell in dict.fromkeys(cells or [""]):
+            first, *others = filter(None, (option, *header, usual if cell.lower() in GAPS else cell))
+            ours, row = parse_unit(first), cells.index(cell) if cells else 0
+            for text, other in zip(others, map(parse_unit, others), strict=True):
+                if ours and not (other and other.equals(ours)) and not (option and _completes(ours, other)):
+                    raise self.fault(row, column, f"the unit is given as {quoted(first)} and {quoted(text)}. Mend one.")
+            try:
+                found[cell] = find(ours, first)
+            except ValueError as error:
+                raise self.fault(row, column, str(error)) from None
+        return np.transpose([found[cell] for cell in cells or [""]])
+
+    def _converted(self, column: str, values: np.ndarray) -> np.ndarray:
+        def find(unit: Unit | None, text: str) -> tuple[float, float]:
+            if found := unit and conversion(unit, column, [text, self.headings.get(column, "")]):
+                return found
+            gas = ", or name the gas, as in [ppb NO2]" * (_unit_of(column) == MICROGRAMS)
+            kind = "is no unit that is known" if unit is None else f"is no unit of {column}"
+            raise ValueError(f"{quoted(text)} {kind}. Give the column in {_unit_of(column)}{gas}.")
+
+        steps = self.by_unit(column, find)
+        return values if steps is None else values * steps[0] + steps[1]
+
+    def as_written(self, column: str, gap: float | None = None, infinite: bool = False) -> np.ndarray:
+        """`numbers`, in whichever unit the file has."""
         cells = self.cells(column)
         if self.mark == "." and not _NOT_PLAIN.search("".join(cells)):
             with suppress(ValueError):
@@ -90,9 +174,9 @@ class Table:
             try:
                 values[row] = parse_number(cell, self.mark)
             except ValueError as error:
-                if gap is not None and cell.lower() in _GAPS:
+                if gap is not None and cell.lower() in GAPS:
                     values[row] = gap
-                elif infinite and cell.lower() in ("inf", "infinity"):
+                elif infinite and cell.lower() in ("inf", "infinity", "-inf"):
                     values[row] = np.inf
                 else:
                     message = f"{quoted(cell)} {error}." if cell else "the number is missing. Fill it in."
@@ -110,3 +194,12 @@ class Table:
         cells = self.cells(column)
         for row in np.flatnonzero(wrong).tolist():
             report(self.fault(row, column, f"{quoted(cells[row]) if cells[row] else 'the empty cell'} {message}"))
+
+
+def _unit_of(column: str) -> str:
+    unit = QUANTITIES[column].unit if column in QUANTITIES else "metres, seconds and grams"
+    return "plain numbers" if unit == "1" else unit
+
+
+def _completes(option: Unit, stated: Unit | None) -> bool:
+    return stated is None or stated.lacks_time_of(option)

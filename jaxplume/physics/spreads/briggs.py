@@ -4,6 +4,7 @@ from dataclasses import KW_ONLY
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxplume.physics.model import PlumeModel
@@ -98,6 +99,13 @@ def golder_class(obukhov_length: Array, roughness: Array) -> Array:
     alpha, beta = jnp.asarray(_GOLDER)
     lines = alpha + beta * jnp.log10(jnp.clip(roughness, 1e-3, 1.0))[..., None]
     return jnp.argmin(jnp.abs(lines - 1 / obukhov_length[..., None]), axis=-1)
+
+
+def golder_length(number: Numbers, roughness: Numbers) -> np.ndarray:
+    """The L [m] on the line of each class, or NaN for none."""
+    alpha, beta = np.array(_GOLDER)[:, np.nan_to_num(number).astype(int)]
+    inverse = alpha + beta * np.log10(np.clip(roughness, 1e-3, 1.0))
+    return np.where(np.isnan(number), np.nan, 1 / np.where(inverse == 0, 1e-6, inverse))
 
 
 def _profile_only(met: Weather) -> Weather:

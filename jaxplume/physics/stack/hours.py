@@ -32,6 +32,7 @@ class Hours(Pytree):
     convective_height: Array
     mechanical_height: Array
     adjusted_friction_velocity: Array
+    cloud_cover: Array
 
     @property
     def stable(self) -> Array:
@@ -74,6 +75,7 @@ def limited_hours(met: Weather, good: Array) -> Hours:
 
     length, w_star = given(met.obukhov_length, 50.0), given(met.convective_velocity, 1.0, convective)
     adjusted = False if met.adjusted_friction_velocity is None else met.adjusted_friction_velocity
+    cloud = jnp.full(good.shape, jnp.nan) if met.cloud_cover is None else met.cloud_cover
     return Hours(
         bearing=jnp.deg2rad(given(met.wind_direction, 0.0)),
         wind_speed=given(met.wind_speed, 3.0),
@@ -87,5 +89,6 @@ def limited_hours(met: Weather, good: Array) -> Hours:
         lapse_rate=jnp.maximum(given(met.lapse_rate, 0.01, convective), 0.005),
         convective_height=jnp.clip(given(met.convective_height, 500.0, convective), 1.0, 4000.0),
         mechanical_height=jnp.clip(given(met.mechanical_height, 500.0), 1.0, 4000.0),
-        adjusted_friction_velocity=given(adjusted, 0.0) > 0.5,
+        adjusted_friction_velocity=given(adjusted, 0.0),
+        cloud_cover=given(cloud, 9.9, cloud == cloud),  # AERMOD computes with the code for a gap, 99 tenths.
     )

@@ -181,13 +181,24 @@ def _sigma_w(hours: Hours, z: Array, wind: Array) -> Array:
 def _lapse_rate(hours: Hours, z: Array) -> Array:
     r"""0 in a mixed layer. In stable air $\theta_* (1 + 5 z/L) / \kappa z$ from 2 to 100 m, decaying above."""
     lid, length, held = hours.mixing_height, jnp.abs(hours.obukhov_length), jnp.clip(z, 2.0, 100.0)
-    theta_star = hours.friction_velocity**2 * hours.temperature / (GRAVITY * KARMAN * length)
-    gradient = jnp.where(
-        hours.adjusted_friction_velocity, 0.08 * (0.74 + 4.7 * held / length), theta_star * (1 + 5 * held / length)
-    )
+    adjusted = hours.adjusted_friction_velocity > 0.5
+    gradient = _theta_star(hours) * jnp.where(adjusted, 0.74 + 4.7 * held / length, 1 + 5 * held / length)
     stable = gradient / (KARMAN * held) * jnp.exp(-jnp.maximum(z - 100, 0.0) / (0.44 * jnp.maximum(100.0, lid)))
     convective = jnp.where(z <= lid, 0.0, jnp.where(z <= lid + 500, hours.lapse_rate, 0.005))
     return jnp.where(hours.stable, jnp.maximum(stable, 0.002), convective)
+
+
+def _theta_star(hours: Hours) -> Array:
+    r"""The scale of temperature in stable air [K]: $u_*^2 T / (\kappa g L)$, or 0.08 with ADJ_U*.
+
+    With the bulk Richardson number too, AERMOD takes a parabola in $u_*$, whose height falls with the cloud in oktas.
+    """
+    u_star, option = hours.friction_velocity, hours.adjusted_friction_velocity
+    above = jnp.maximum(hours.wind_height / hours.roughness - 5, 1.001)
+    largest = 0.6 * jnp.cbrt(hours.wind_height / jnp.log(above))
+    peak = 1.4 * (0.005 / jnp.tan(0.17 * (2 * jnp.round(8 * hours.cloud_cover) + 1)) + 0.05)
+    usual = u_star**2 * hours.temperature / (GRAVITY * KARMAN * jnp.abs(hours.obukhov_length))
+    return jnp.select([option > 1.5, option > 0.5], [peak * (1 - (2 * u_star / largest - 1) ** 2), 0.08], usual)
 
 
 def _theta(hours: Hours, z: Array, lapse_rate: Array) -> Array:

@@ -1,0 +1,96 @@
+"""Emissions in g/m/s or g/s, from a column of them or from traffic."""
+
+import re
+from dataclasses import replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from jaxplume.io.errors import InputError, place, quoted, spelled, warn
+from jaxplume.io.text.columns import ReadOptions
+from jaxplume.io.text.table import GAPS, Stated, Table
+from jaxplume.io.text.units import Unit, unit_called
+
+Span: TypeAlias = Literal["hour", "day", "year"]
+
+
+def emission_columns(reading: ReadOptions) -> tuple[str, ...]:
+    """Those from which the emission follows."""
+    by_traffic = ("traffic", "emission_factor")
+    if reading.traffic_per not in (None, "hour", "day", "year"):
+        raise InputError(f"The traffic is counted per {quoted(str(reading.traffic_per))}. Choose hour, day or year.")
+    if reading.traffic_per is None and {*reading.columns, *reading.values} & {*by_traffic}:
+        raise InputError(f"Say over what time traffic is counted: give {spelled('--traffic-per')} hour, day or year.")
+    return ("emission",) if reading.traffic_per is None else by_traffic
+
+
+def rows_with_emission(table: Table, reading: ReadOptions) -> np.ndarray:
+    """All rows, or with `skip_empty` those that have a number for it."""
+    kept = np.ones(len(table), bool)
+    for column in emission_columns(reading):
+        empty = np.array([cell.lower() in GAPS for cell in table.cells(column)])
+        if not reading.skip_empty:
+            cure = f"Fill it in, or leave all such rows out with {spelled('--skip-empty', '`skip_empty=True`')}."
+            table.refuse(empty, column, f"is no number. {cure}")
+        kept &= ~empty
+    if not kept.any() and reading.skip_empty:
+        raise InputError(f"{place(table.path)}: no row has a value in {column}. Choose another column.")
+    if not kept.all() and reading.skip_empty:
+        left_out = f"this has no number, and is left out. That goes for {np.sum(~kept):,} of {len(kept):,} sources."
+        warn(f"{table.where(int(kept.argmin()))}: {left_out}")
+    return np.flatnonzero(kept if reading.skip_empty else np.ones(len(table)))
+
+
+def emissions(table: Table, reading: ReadOptions, lines: bool) -> tuple[np.ndarray, np.ndarray | bool]:
+    """The emissions, and whether each is in g/m/s. Otherwise it is in g/s, for the whole of its row or feature.
+
+    Only our own column of a text file needs no unit.
+    """
+    columns, where, last = emission_columns(reading), place(table.path), emission_columns(reading)[-1]
+    amount = np.prod([replace(table, units={}).amounts(name) for name in columns], axis=0)
+    if not amount.any():
+        warn(f"{where}: every emission is 0. Check the column {' and the column '.join(columns)}.")
+    per = unit_called(f"1/{reading.traffic_per}" if reading.traffic_per else "1")
+    such = ("g/km" if lines else "g") if reading.traffic_per else "g/m/s or g/km/h" if lines else "g/s or kg/h"
+    cure = f"Give {spelled('--emission-unit')}, such as {such}."
+
+    def find(unit: Unit | None, text: str) -> tuple[float, bool]:
+        rate = unit and unit.times(per)
+        along = bool(rate and rate.powers == unit_called("g/m/s").powers)
+        if along and not lines:
+            raise ValueError(
+                f"these sources are points, and {quoted(text)} needs lines. Join the counts to their roads in a GIS, "
+                "or give each link's ends as x1, y1, x2 and y2."
+            )
+        if not rate or not (along or rate.powers == unit_called("g/s").powers):
+            raise ValueError(
+                f"{quoted(text)} is no unit of emission{' for one vehicle' * (last != 'emission')}. {cure}"
+            )
+        return rate.scale, along
+
+    if reading.traffic_per:
+        amount *= _traffic_scale(table, reading.traffic_per)
+    said = table.units.get(last, Stated())
+    if reading.emission_unit:
+        said = Stated(reading.emission_unit, (*filter(None, [said.option]), *said.header), said.cells)
+    found = replace(table, units={last: said}).by_unit(last, find)
+    if found is None:
+        if reading.traffic_per or table.is_layer or "emission" in (*reading.columns, *reading.values):
+            raise InputError(f"{where}: the {last} has no unit. {cure}")
+        return amount, lines
+    return amount * found[0], found[1] > 0
+
+
+def _traffic_scale(table: Table, span: str) -> np.ndarray | float:
+    """A unit such as 1000 veh/day may scale the count, but may not name another `span`."""
+
+    def find(unit: Unit | None, text: str) -> tuple[float, float]:
+        for scale in (1, 10, 100, 1000):
+            if unit and any(unit.equals(unit_called(f"{scale}{per}")) for per in ("", f"/{span}")):
+                return scale, 0
+        raise ValueError(f"the traffic is in {quoted(text)}, and {spelled('--traffic-per')} is {span}. Mend one.")
+
+    if span != "day" and re.fullmatch(r"(?i)aadt|aadf|adt|dtv", heading := table.headings.get("traffic", "")):
+        warn(f"{place(table.path)}: {heading} usually counts a day, and {spelled('--traffic-per')} is {span}.")
+    found = table.by_unit("traffic", find)
+    return 1.0 if found is None else found[0]

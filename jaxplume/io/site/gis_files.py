@@ -1,0 +1,219 @@
+"""Opens a GeoPackage, a shapefile, GeoJSON or GeoParquet as a sheet with a shape for each row."""
+
+import json
+import re
+import shutil
+import sqlite3
+import tempfile
+import warnings
+import zipfile
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxplume.io.errors import InputError, PathLike, from_extra, place, spelled, warn
+from jaxplume.io.site.frames import system
+from jaxplume.io.site.geojson import read_geojson
+from jaxplume.io.text.columns import ReadOptions, listing
+from jaxplume.io.text.containers import damage_named, members
+from jaxplume.io.text.in_memory import MemoryFile
+from jaxplume.io.text.lines import code_page, encoding_of, read_lines, require_file
+from jaxplume.io.text.sheets import Cells, Sheet
+
+_SIGNATURES = {".gpkg": b"SQLite format 3", ".shp": b"\0\0\x27\x0a"}
+_JSON = (".geojson", ".json", ".geojsonl", ".geojsons")
+SHAPEFILE_PARTS = (".dbf", ".shx", ".prj", ".cpg")
+
+
+class Layer(NamedTuple):
+    """The attributes, each feature's shape or None, and the coordinate system if there is one."""
+
+    sheet: Sheet
+    shapes: np.ndarray
+    crs: str | None
+
+
+def is_layer(path: PathLike) -> bool:
+    """By its extension, and for an archive or Parquet by what it holds."""
+    if isinstance(path, MemoryFile):
+        return path.is_layer
+    suffix = Path(path).suffix.lower()
+    if suffix in (".zip", ".parquet"):
+        require_file(path)
+        with damage_named(path):
+            return bool(_packed_layers(path) if suffix == ".zip" else _is_geoparquet(path))
+    return suffix in (*_SIGNATURES, *_JSON, ".geoparquet")
+
+
+@contextmanager
+def opened_layer(path: PathLike, reading: ReadOptions) -> Iterator[Layer]:
+    """`reading.crs` serves if the file states no system."""
+    shapely, suffix = from_extra("shapely", "gis", f"Reading {place(path)}"), Path(path).suffix.lower()
+    with tempfile.TemporaryDirectory() as folder:
+        if isinstance(path, MemoryFile) or suffix in _JSON:
+            fields, shapes, crs = read_geojson(path, "\n".join(read_lines(path)))
+            sheet = _sheet(path, list(fields), len(shapes), lambda names: fields)
+            crs = (
+                path.crs
+                if isinstance(path, MemoryFile)
+                else _json_system(path, crs, shapely.total_bounds(shapes), reading)
+            )
+        elif suffix.endswith("parquet"):
+            sheet, shapes, crs = _geoparquet(path, shapely)
+        else:
+            sheet, shapes, crs = _through_gdal(path, _local(path, Path(folder), reading.layer), reading.layer, shapely)
+        if not len(shapes):
+            raise InputError(f"{place(path)}: the layer has no shapes. Give one of lines or of points.")
+        undefined = not crs or crs.startswith(("LOCAL_CS", "ENGCRS", 'GEOGCS["Undefined'))
+        yield Layer(sheet, shapes, reading.crs if undefined else crs)
+
+
+def _sheet(path: PathLike, names: Sequence[str], count: int, read: Callable[[list[str]], Any]) -> Sheet:
+    def load(positions: Collection[int]) -> Cells:
+        found = read([names[index] for index in positions]) if positions else {}
+        return range(1, count + 1), {index: list(map(_cell, found[names[index]])) for index in positions}
+
+    return Sheet(path, None, names, load, quiet=True)
+
+
+def _cell(value: Any) -> str:
+    """A gap turns whole numbers into floats, so those lose their point."""
+    if isinstance(value, list | np.ndarray):
+        return "; ".join(map(_cell, value))
+    return "" if value is None or value != value else str(value).removesuffix(".0" * isinstance(value, float)).strip()
+
+
+def _json_system(path: PathLike, named: str | None, bounds: np.ndarray, reading: ReadOptions) -> str | None:
+    code = re.search(r"EPSG\W+(?:[0-9.]+[:/])?([0-9]+)$", named or "")
+    crs = f"EPSG:{code[1]}" if code else "EPSG:4326" if named is None or "CRS84" in named else named
+    if not (system(crs).is_geographic and np.abs(bounds).max() > 360):
+        return crs
+    if reading.crs is None:
+        cure = f"Give their system with {spelled('--crs')}."
+        raise InputError(f"{place(path)}: GeoJSON is in degrees, and these are not. {cure}")
+    return None
+
+
+def _is_geoparquet(path: PathLike) -> bool:
+    with Path(path).open("rb") as file:
+        return b"geo" in (
+            from_extra("pyarrow.parquet", "tables", f"Reading {place(path)}").read_schema(file).metadata or {}
+        )
+
+
+def _geoparquet(path: PathLike, shapely: Any) -> Layer:
+    require_file(path)
+    with damage_named(path), Path(path).open("rb") as file:
+        table = from_extra("pyarrow.parquet", "tables", f"Reading {place(path)}").ParquetFile(file).read()
+        about = json.loads(table.schema.metadata[b"geo"])
+        shapes = shapely.from_wkb(table[about["primary_column"]].to_pylist(), on_invalid="ignore")
+        crs = about["columns"][about["primary_column"]].get("crs", "EPSG:4326")
+    sheet = _sheet(path, table.column_names, len(shapes), lambda names: table.select(names).to_pydict())
+    return Layer(sheet, shapes, json.dumps(crs) if isinstance(crs, dict) else crs)
+
+
+def _packed_layers(path: PathLike) -> list[str]:
+    with zipfile.ZipFile(path) as archive:
+        return [name for name in members(path, archive) if Path(name).suffix.lower() in _SIGNATURES]
+
+
+def _local(path: PathLike, folder: Path, layer: str | None) -> Path:
+    """The file, or a copy in the `folder` if it is packed, or if GDAL would take its name for an address."""
+    require_file(path)
+    own = Path(path).resolve()
+    with damage_named(path):
+        if own.suffix.lower() == ".zip":
+            names = _packed_layers(path)
+            if len(chosen := [name for name in names if len(names) == 1 or Path(name).stem == layer]) != 1:
+                raise _choice(path, [Path(name).stem for name in names])
+            with zipfile.ZipFile(path) as archive:
+                for name in (
+                    n for n in members(path, archive) if Path(n).with_suffix("") == Path(chosen[0]).with_suffix("")
+                ):
+                    (folder / f"layer{Path(name).suffix.lower()}").write_bytes(archive.read(name))
+            return folder / f"layer{Path(chosen[0]).suffix.lower()}"
+        if not re.search(r"[!?#;]|\.zip", str(own)):
+            return own
+        for part in (part for part in own.parent.iterdir() if part.stem == own.stem and part.is_file()):
+            if part == own or part.suffix.lower() in SHAPEFILE_PARTS:
+                shutil.copyfile(part, folder / f"layer{part.suffix.lower()}")
+    return folder / f"layer{own.suffix.lower()}"
+
+
+def _choice(path: PathLike, names: Sequence[str]) -> InputError:
+    flags = spelled("--layer or --receptor-layer", "`layer`")
+    return InputError(f"{place(path)}: choose one of its layers with {flags}: {listing(names)}.")
+
+
+def _through_gdal(path: PathLike, local: Path, layer: str | None, shapely: Any) -> Layer:
+    """GDAL goes by content and not by name, and some of its formats point to other files or hosts."""
+    pyogrio, where, suffix = from_extra("pyogrio", "gis", f"Reading {place(path)}"), place(path), local.suffix.lower()
+    try:
+        with local.open("rb") as file:
+            genuine = suffix in _SIGNATURES and file.read(16).startswith(_SIGNATURES[suffix])
+    except OSError as error:
+        raise InputError(f"{where}: cannot be read ({error.strerror}). Check its permissions.") from None
+    if not genuine:
+        raise InputError(f"{where}: this is no {suffix} layer that can be read. Export it again from your GIS.")
+    source: Any = _with_plain_kinds(local) if suffix == ".gpkg" else str(local)
+    with _faults_named(where):
+        names = [name for name, kind in pyogrio.list_layers(source) if kind]
+        if (len(names) > 1 and layer is None) or (suffix == ".gpkg" and layer not in (None, *names)):
+            raise _choice(path, names)
+        if not names:
+            raise InputError(f"{where}: the layer has no shapes. Give one of lines or of points.")
+        options = {"layer": layer or names[0]} if suffix == ".gpkg" else {"encoding": _dbf_encoding(local, path)}
+        about, shapes = pyogrio.read_info(source, **options), pyogrio.raw.read(source, columns=[], **options)[2]
+
+    def read(wanted: list[str]) -> dict[str, Any]:
+        with _faults_named(where):
+            more = {"columns": wanted, "read_geometry": False, "datetime_as_string": True}
+            meta, _, _, fields = pyogrio.raw.read(source, **more, **options)
+        return {name: values.tolist() for name, values in zip(meta["fields"], fields, strict=True)}
+
+    sheet = _sheet(path, list(about["fields"]), len(shapes), read)._replace(
+        longest_name=10 if suffix == ".shp" else None
+    )
+    return Layer(sheet, shapely.from_wkb(shapes, on_invalid="ignore"), about["crs"])
+
+
+@contextmanager
+def _faults_named(where: str) -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(record=True) as remarks:
+            warnings.simplefilter("always")
+            yield
+    except InputError:
+        raise
+    except (RuntimeError, ValueError, LookupError) as error:
+        cure = "It may be cut off, or lack its .shx or .dbf. Export it again."
+        raise InputError(f"{where}: cannot be read ({str(error)[:200]}). {cure}") from None
+    for remark in dict.fromkeys(str(each.message) for each in remarks):
+        warn(str(remark) if remark.startswith(where) else f"{where}: {remark}")
+
+
+def _with_plain_kinds(local: Path) -> str | bytes:
+    """pyogrio cannot open a layer that declares any kind of shape with a height, so a copy leaves the height unsaid."""
+    odd = "gpkg_geometry_columns {} WHERE upper(geometry_type_name) = 'GEOMETRY' AND (z OR m)"
+    with suppress(sqlite3.Error), closing(sqlite3.connect(f"{local.as_uri()}?immutable=1", uri=True)) as file:
+        if file.execute(f"SELECT 1 FROM {odd.format('')}").fetchone():
+            with closing(sqlite3.connect(":memory:")) as copy:
+                file.backup(copy)
+                copy.execute(f"UPDATE {odd.format('SET z = 0, m = 0')}")
+                copy.commit()
+                return copy.serialize()
+    return str(local)
+
+
+def _dbf_encoding(local: Path, path: PathLike) -> str | None:
+    """None if the shapefile states its own. Its code for a language yields to the user's choice."""
+    parts = {part.suffix.lower(): part for part in local.parent.iterdir() if part.stem == local.stem}
+    if ".cpg" in parts or ".dbf" not in parts:
+        return None
+    data = parts[".dbf"].read_bytes()
+    if data[29:30] not in (b"\0", b"W") and code_page.get() is None:
+        return None
+    return encoding_of(path, data[int.from_bytes(data[8:10], "little") :].replace(b"\0", b" "))

@@ -1,0 +1,25 @@
+"""Files of other programs, which are named so that nobody looks for a fault in them."""
+
+import re
+from collections.abc import Sequence
+
+from jaxplume.io.errors import InputError, PathLike, place
+
+_KINDS = (
+    (r"(?m)^\s*(CO|SO|RE) STARTING", "an input file of AERMOD or ISC", "Give its sources and receptors as tables"),
+    (r"\A\s*\d+ +\d+ +\d+ +\d+\s*\n[ \d]{8} *\d+\.\d{4}", "a weather file of ISC", "Give an AERMET surface file"),
+    (r"\A *(\d+ +){4}[\d.]+ +[01]( +-?[\d.]+){5} *(\n|\Z)", "a profile file of AERMET", "Give its surface file, .sfc"),
+    (r"\ALOCATION,.*\nDESIGN CONDITIONS", "a weather file of EnergyPlus", "Give its columns as a table"),
+    (r"\A\d{27}\w[+-]\d{5}[+-]\d{6}", "NOAA's ISD in fixed columns", "Download it as CSV, called Global Hourly"),
+    (r"(?i)\A\s*<(!doctype html|html)", "a web page", "The download may have failed, so fetch it again"),
+    (r"\A\s*<(\?xml|kml|osm|gpx)", "XML, such as KML or OpenStreetMap's", "Export it from a GIS as a GeoPackage"),
+    (r'\A\s*[\[{]\s*["{\[]', "JSON", "Download it as CSV, or name a layer .geojson"),
+)
+
+
+def refuse_foreign(path: PathLike, lines: Sequence[str]) -> None:
+    """Raise an error if the first `lines` show a format that is not read."""
+    start = "\n".join(line[:300] for line in lines[:60])
+    for pattern, kind, cure in _KINDS:
+        if re.search(pattern, start):
+            raise InputError(f"{place(path)}: this is {kind}, which cannot be read here. {cure}.")

@@ -1,0 +1,87 @@
+"""What each of our columns holds: its unit, and the values that are plausible."""
+
+import re
+from collections.abc import Sequence
+from math import inf
+from typing import NamedTuple
+
+from jaxplume.io.errors import note
+from jaxplume.io.text.units import MOLAR_MASSES, Unit, unit_called
+
+TEXT_COLUMNS = (
+    *("member", "group", "name", "geometry", "stability_class", "run", "cluster", "flag", "release", "quantity"),
+    *("time", "time_start", "date"),
+)
+MICROGRAMS = "ug/m3"
+_MOLAR_VOLUME = 24.465
+"""Of air at 25 degrees Celsius and 1013.25 hPa [litres/mol]."""
+
+
+class Quantity(NamedTuple):
+    """A measurement below `low` or above `high`, or one that is among the `codes`, stands for a gap."""
+
+    unit: str
+    low: float = -inf
+    high: float = inf
+    codes: tuple[float, ...] = ()
+
+
+_LENGTHS = (
+    *("x", "y", "z", "x1", "y1", "x2", "y2", "height", "height2", "sigma_z0", "width", "diameter", "distance"),
+    "line_length",
+)
+_CONCENTRATION = Quantity(MICROGRAMS, -20, 9e4, (999, 999.9, 9999, 9999.9, -9, -9.9, -9.99))
+
+# A bound is left open where each model screens the field itself, and the summary counts the hours.
+QUANTITIES = {
+    **dict.fromkeys((*_LENGTHS, "mixing_height", "convective_height", "mechanical_height"), Quantity("m")),
+    **dict.fromkeys(("wind_direction", "line_heading", "bearing"), Quantity("deg")),
+    **dict.fromkeys(("wind_speed", "friction_velocity", "exit_velocity"), Quantity("m/s")),
+    **dict.fromkeys(("wind_east", "wind_north"), Quantity("m/s", -90, 90)),
+    **dict.fromkeys(("wind_height", "temperature_height"), Quantity("m", high=900)),
+    **dict.fromkeys(("sigma_v", "convective_velocity"), Quantity("m/s", high=9.8)),
+    **dict.fromkeys(("horizontal_diffusivity", "vertical_diffusivity"), Quantity("m2/s", codes=(9999, 99999))),
+    **dict.fromkeys(("temperature_gradient_east", "temperature_gradient_north"), Quantity("K/m", -0.1, 0.1)),
+    **dict.fromkeys(("concentration", "nox", "no2", "ozone"), _CONCENTRATION),
+    "elevation": Quantity("m", -500, 9000),
+    "obukhov_length": Quantity("m", codes=(-999, -999.9, -999.99, -6999, -7999, -9999, -9999.9, -9999.99)),
+    "inverse_obukhov_length": Quantity("1/m", -8, 8),
+    "roughness": Quantity("m", high=8),
+    "sigma_theta": Quantity("deg", 1e-3, 105, (99, 99.9)),
+    "temperature": Quantity("K", 180, 340),
+    "exit_temperature": Quantity("K"),
+    "lapse_rate": Quantity("K/m", high=1),
+    "shear": Quantity("1/s", -1, 1),
+    "solar_radiation": Quantity("W/m2", -50, 1600, (999.9,)),
+    "heat_flux": Quantity("W/m2", -300, 900, (-99, -99.9)),
+    "cloud_cover": Quantity("1", 0, 1),
+    "albedo": Quantity("1", 0, 0.95),
+    "bowen_ratio": Quantity("1", 0.01, 50),
+    "pressure": Quantity("Pa", 4e4, 1.1e5),
+    "adjusted_friction_velocity": Quantity("1", 0, 1),
+    "latitude": Quantity("deg", -90, 90),
+    "longitude": Quantity("deg", -180, 360),
+    "factor": Quantity("1"),
+    "emission": Quantity("g/s or g/m/s"),
+}
+
+
+def conversion(unit: Unit, column: str, words: Sequence[str]) -> tuple[float, float] | None:
+    """The scale and the offset that take this `unit` to that of the `column`, or None if none does.
+
+    A mixing ratio needs its gas, which the column or the `words` around it name. A column of no fixed quantity takes
+    only base units.
+    """
+    if column not in QUANTITIES:
+        return (1.0, 0.0) if unit.equals(Unit(1, unit.powers)) or unit.equals(unit_called("W/m2")) else None
+    if QUANTITIES[column].unit == MICROGRAMS and unit.powers == unit_called("ppb").powers:
+        gases = [word for word in re.split(r"[^a-z0-9]+", " ".join([column, *words]).lower()) if word in MOLAR_MASSES]
+        if not gases:
+            return None
+        each = MOLAR_MASSES[gases[0]] / _MOLAR_VOLUME
+        note(f"Mixing ratios of {gases[0]} are converted at 25 \xb0C and 1013 hPa, where 1 ppb is {each:.3g} ug/m3.")
+        return unit.scale * each, 0.0
+    for ours in map(unit_called, QUANTITIES[column].unit.split(" or ")):
+        if ours.powers == unit.powers:
+            return (1.0, 0.0) if ours.equals(unit) else (unit.scale / ours.scale, unit.offset)
+    return None
