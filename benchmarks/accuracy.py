@@ -12,6 +12,7 @@ from jaxplume.integrate.geometry import Network
 from jaxplume.integrate.matrices.grid import MAX_MODES
 from jaxplume.integrate.scenes import zoning
 from jaxplume.physics.weather import usable
+from tests.support.aermet import CITIES, beside_a_road, plain_weather
 from tests.support.scenes import (
     by_scipy,
     errors_across_the_wind,
@@ -139,8 +140,20 @@ def lone_road() -> None:
         print(f"{year}: at worst {(100 * worst).round(1)} % at {radii} km", flush=True)
 
 
+def fluxes() -> None:
+    """Weather without its fluxes, against AERMET's own file."""
+    for city in CITIES:
+        theirs, ours = plain_weather(peers.real_data(), city)
+        both = jp.NearSurface().usable(theirs) & jp.NearSurface().usable(ours)
+        signs = np.mean(np.sign(ours.obukhov_length[both]) == np.sign(theirs.obukhov_length[both]))
+        means, levels = 100 * np.abs(beside_a_road(ours) / beside_a_road(theirs) - 1).reshape(2, -1).max(axis=1)
+        print(f"{city}: sign of L {100 * signs:.1f} %, means {means:.2f} %, percentiles {levels:.2f} %", flush=True)
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (networks, wide_roads, motorway, years, heights, crosswind, lone_road)}
+    parts = {
+        part.__name__: part for part in (networks, wide_roads, motorway, years, heights, crosswind, lone_road, fluxes)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=f"of {', '.join(parts)}")
     for name in parser.parse_args().parts:

@@ -20,6 +20,7 @@ ROOT = Path(__file__).parent.parent
 OLDER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + OLDER_EMITTERS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers fill the cores already.
+jax.config.update("jax_enable_compilation_cache", False)  # Its entries are seldom used again. Those of steps are.
 gc.set_threshold(100_000)  # Tracing makes many objects and little garbage.
 
 settings.register_profile(
@@ -31,6 +32,7 @@ settings.load_profile("seeded")
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     """Code is not optimised, here or in a process that the test starts, unless the test `computes` for long."""
+    gc.freeze()  # Collections would walk through all that earlier tests have traced.
     quick = item.get_closest_marker("computes") is None
     jax.config.update("jax_disable_most_optimizations", quick)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(quick))

@@ -84,6 +84,8 @@ def _awaited(client: Any, task: Any, say: Callable[[str], None]) -> Any:
     since, alone, done = time.monotonic(), False, threading.Event()
     task.add_done_callback(lambda _: done.set())
     while not (done.wait(min(3.0, _PATIENCE)) or task.done()):
+        if client.status != "running":
+            raise ConnectionError
         states = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=15)["workers"].values()
         if not states and not alone:
             say("Waiting for a worker. Start one with `dask worker`.")

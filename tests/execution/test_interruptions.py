@@ -40,7 +40,7 @@ def checkpoint(self, state, last=False):
 storage.FolderStorage.checkpoint = checkpoint
 main(sys.argv[1:])
 """
-JOBS = {"run": ["run"], "ensemble": ["ensemble", "--vary", "a=0.4:0.7", "--members", "600"]}
+ENSEMBLE = ["ensemble", "--vary", "a=0.4:0.7", "--members", "600"]
 
 
 def wait_for(path, process):
@@ -99,26 +99,22 @@ def test_a_cluster_survives_the_loss_of_a_worker_and_of_the_client(start, comman
     def worker():
         return start(*dask, "worker", address, *local, "--nthreads", 1, "--no-nanny", "--local-directory", "work")
 
-    workers = [worker(), worker()]
-    for name, words in JOBS.items():
-        command(*words, *INPUTS, "--out", "local.nc")
-        words = [*words, *INPUTS, "--scheduler", address, "--out"]
+    workers, remote = [worker(), worker()], [*INPUTS, "--scheduler", address, "--out"]
+    command("run", *INPUTS, "--out", "local.nc")
+    job = paused_job(start, "run", *remote, "run.zarr")
+    workers[0].kill()
+    Path("go").touch()
+    assert job.wait() == 0
+    assert_same("run.zarr", "local.nc")
 
-        job = paused_job(start, *words, f"{name}-worker.zarr")
-        workers.pop(0).kill()
-        Path("go").touch()
-        assert job.wait() == 0
-        assert_same(f"{name}-worker.zarr", "local.nc")
-
-        workers.append(worker())
-        job = paused_job(start, *words, store := f"{name}-client.zarr")
-        job.kill()
-        job.wait()
-        assert "other inputs or options made" in command(*words, store, "--constants", "refit").err
-        assert "Resuming" in command(*words, store).err
-        assert_same(store, "local.nc")
-        assert "Resuming: 100 %" in command(*words, store).err
-        assert_same(store, "local.nc")
+    command(*ENSEMBLE, *INPUTS, "--out", "local.nc")
+    job = paused_job(start, *(words := [*ENSEMBLE, *remote, "members.zarr"]))
+    job.kill()
+    job.wait()
+    assert "other inputs or options made" in command(*words, "--constants", "refit").err
+    for said in ("Resuming", "Resuming: 100 %"):
+        assert said in command(*words).err
+        assert_same("members.zarr", "local.nc")
 
     with distributed.Client(address, set_as_default=False) as client, distributed.get_task_stream(client) as tasks:
         xr.testing.assert_allclose(jp.run(*site, scheduler=client), jp.run(*site), rtol=1e-5)

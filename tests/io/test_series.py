@@ -194,5 +194,5 @@ def test_the_sources_system_places_the_sun_and_the_summary_says_what_was_estimat
 def test_sunlight_at_night_shows_a_wrong_zone():
     times = pd.date_range("2021-03-21 01:00", periods=24, freq="h")
     table = {"time": times, "wind_speed": 5, "wind_direction": 270, "wind_height": 10, "temperature": 290}
-    with pytest.raises(jp.InputError, match="the sun shines in .* of the night"):
+    with pytest.raises(jp.InputError, match=r"the sun shines in .* of the night"):
         jp.read_met(table | {"solar_radiation": 500 * (abs(times.hour - 12) < 5)}, **SITE | {"time_zone": "UTC-8"})

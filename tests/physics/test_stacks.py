@@ -100,7 +100,7 @@ def test_what_is_not_modelled_is_refused_by_name(scene):
 def test_what_a_model_ignores_gets_a_warning(scene, command):
     passive = command("run", *INPUTS[2:], "--out", "c.nc", "--latitude", 40, "--method", "briant").err
     assert "stacks.csv: the model near-surface does not use exit_temperature, exit_velocity, diameter" in passive
-    assert "does not use --latitude" in passive
+    assert "--latitude is not used" in passive
     assert "The method briant is for roads" in passive
     assert "does not use --no-meander" in command("run", *INPUTS, "--out", "c.nc", "--no-meander").err
 

@@ -107,7 +107,7 @@ def rows_by_hours(
 ) -> dict[tuple[Any, tuple[datetime, ...]], list[int]]:
     """The rows of each key and run of hours. Only rows that are shorter than an hour share one."""
     periods, first = read_periods(table, clock, keys), dict[Any, int]()
-    found: dict[Any, list[int]] = defaultdict(list)
+    found = defaultdict[Any, list[int]](list)
     for row, (end, key) in enumerate(zip(periods.ends, keys or [None] * len(table), strict=True)):
         if first.setdefault((end, key), row) != row:
             choice = spelled("--background-rows or --monitor-rows", "the `rows` of a TableFile")
