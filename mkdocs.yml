@@ -26,6 +26,7 @@ nav:
       - running.md
       - roads.md
       - formats.md
+      - weather.md
       - gis.md
       - time.md
       - no2.md

@@ -32,6 +32,23 @@ def _panels(count: int, height: float = 3.3, **options: bool) -> tuple[Figure, n
     return figure, figure.subplots(1, count, **options)
 
 
+def fluxes() -> Figure:
+    figure, panels = _panels(3)
+    hours = np.arange(1, 25)
+    for cloud, colour, label in ((0.0, ORANGE, "clear"), (1.0, BLUE, "overcast")):
+        table = {"date": "2024-06-01", "time": hours, "wind_speed": 3, "wind_direction": 270, "cloud_cover": cloud}
+        site = {"latitude": 48, "longitude": 15, "time_zone": "UTC+1"}
+        met = jp.read_met(table, values={"wind_height": 10, "roughness": 0.1, "temperature": 290}, **site)
+        for axes, values in zip(
+            panels, (met.friction_velocity, 1 / met.obukhov_length, met.mixing_height), strict=True
+        ):
+            axes.plot(hours, values, color=colour, label=label)
+    for axes, title in zip(panels, ("u* [m/s]", "1/L [1/m], above 0 if stable", "Mixing height [m]"), strict=True):
+        axes.set(title=title, xlabel="Hour of the day", xticks=range(0, 25, 6))
+    panels[1].legend(title="A wind of 3 m/s")
+    return figure
+
+
 def rooms() -> Figure:
     figure = Figure(figsize=(9, 4))
     axes = figure.add_axes((0, 0, 1, 1), xlim=(-1.35, 7.5), ylim=(4.55, -0.55))
@@ -142,6 +159,6 @@ def demo_map() -> None:
 
 if __name__ == "__main__":
     jp.enable_compilation_cache()
-    for draw in (rooms, coupling, meander, road_choices, method_errors, fit, demo_map):
+    for draw in (rooms, coupling, meander, fluxes, road_choices, method_errors, fit, demo_map):
         if draw.__name__ in (sys.argv[1:] or [draw.__name__]) and (figure := draw()):
             write_png(FOLDER / f"{draw.__name__.replace('_', '-')}.png", figure)

@@ -12,7 +12,6 @@ import pandas as pd
 import pytest
 
 from calibrate.campaigns.reading import data_folder
-from jaxplume.cli.demo_town import town_weather
 from tests.conftest import ROOT
 from tests.support.sites import POINTS, ROADS, write_site
 
@@ -35,8 +34,6 @@ def write_files():
     Path("points.csv").write_text(POINTS)
     Path("stacks.csv").write_text("x,y,height,emission,exit_temperature,exit_velocity,diameter\n0,0,30,1,400,10,1\n")
     shutil.copy(ROOT / "tests/reference/aermod-stack/met.sfc", "year.sfc")
-    Path("jaxplume-demo").mkdir()
-    town_weather()[:48].to_csv("jaxplume-demo/weather.csv", index=False)
 
 
 def beside_its_topic(page):

@@ -26,10 +26,11 @@ from jaxplume.io.text.in_memory import MemoryFile, TableLike, as_file, is_table
 from jaxplume.io.text.lines import code_page, read_lines
 from jaxplume.io.text.numbers import is_number
 from jaxplume.physics.site import Points, Receptors, Roads, Sources
-from jaxplume.physics.stamps import Clock
+from jaxplume.physics.stamps import Clock, Stamp
 from jaxplume.physics.weather import Weather
 
 _DECK_WORDS = re.compile(r"\b(x_b|z_b|z1|dcl|x[_-]coordinate|ua_id)\b", re.IGNORECASE)
+_HEIGHT = re.compile(r"(z|h|flag|rec|alt|elev(?!ation))\w*(?<!ft)(?<!feet) ?(\(m\))?")
 _TABLES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet", ".nc")
 
 
@@ -122,7 +123,8 @@ def _some_receptors(path: PathLike, reading: ReadOptions) -> Receptors:
     known = [*named_columns.RECEPTOR_COLUMNS, *map(plain_name, reading.columns.values())]
     lines = read_lines(path, known, reading.layer)
     header = find_header(lines, known)
-    in_order = header is None or [cell.lower() for cell in header.cells if cell] == ["x", "y", "z"]
+    cells = [cell.lower() for cell in header.cells if cell] if header else []
+    in_order = not cells or (len(cells) == 3 and cells[:2] == ["x", "y"] and _HEIGHT.fullmatch(cells[2]))
     if in_order and not reading.columns and not _meant_as_table(path, lines):
         return read_deck_receptors(path, lines, reading)
     return named_columns.read_table_receptors(path, lines, reading)
@@ -169,7 +171,7 @@ def read_met(
     with setting(code_page, encoding or code_page.get()), noting() as notes:
         for each in paths:
             before = parts[-1].met.stamps if parts else None
-            parts.append(_one_met(each, clock, reading, site, before[-1].day.year if before else None))
+            parts.append(_one_met(each, clock, reading, site, before[-1] if before else None))
             clock = clock if len(parts) > 1 else parts[0].met.clock
         pairs = zip(paths, parts, strict=True)
         found = [met if own is None else with_fluxes(met, own, (east, north), place(at)) for at, (met, own) in pairs]
@@ -192,7 +194,7 @@ def met_columns(met: Weather) -> list[str]:
 
 
 def _one_met(
-    path: PathLike, clock: Clock | None, reading: ReadOptions, site: tuple[float, float] | None, year: int | None
+    path: PathLike, clock: Clock | None, reading: ReadOptions, site: tuple[float, float] | None, after: Stamp | None
 ) -> TableWeather:
     lines = read_lines(path, ["time", *COLUMNS, *download_headings(), *map(plain_name, reading.columns.values())])
     # AERMET's fields may have been given names, some of which are ours.
@@ -202,12 +204,12 @@ def _one_met(
         and not column_names(lines, ["time", "time_start", "date", "wind_speed"])
     )
     if not by_position and (table := weather_sheet(path, lines, reading, _meant_as_table(path, lines))):
-        return read_weather_table(table, clock, site)
+        return read_weather_table(table, clock, site, after)
     if reading.columns or reading.values:
         raise InputError(
             f"{place(path)}: found none of the columns given, which are for tables. Leave them out for AERMET files."
         )
-    met = read_aermet(path, lines, year)
+    met = read_aermet(path, lines, after.day.year if after else None)
     return TableWeather(met.replace(clock=clock and met.stamps and settled(clock, met.stamps[0].end.year)))
 
 

@@ -68,7 +68,7 @@ class Total:
 
     def _radiation(self, job: Job) -> np.ndarray:
         met, frame, ends = job.met, job.sources.frame, job.ends
-        site = frame and frame.centre if met.longitude is None else (met.longitude[0], met.latitude[0])
+        site = frame and frame.centre if met.longitude is None else np.nanmedian([met.longitude, met.latitude], axis=1)
         if met.solar_radiation is not None:
             self.attributes["solar_radiation"] = "from the weather"
             radiation = job.hours.mean(met.solar_radiation)

@@ -78,6 +78,7 @@ def case(command):
         ("sfc-saved-as-csv", "", 106.93, ""),
         ("rline-title", "", 106.93, ""),
         ("rline-repeat-count", "", 106.93, ""),
+        ("rough-ground-mean", "", 483, "among the roughness elements"),
         ("on-road-square-wind", "", None, "On a link's axis: 1 receptor"),
         ("compact-timestamps", "", 106.86, "4 hours: 4 used"),
         ("date-and-hour-columns", f"{KNMI} wind_speed=FH", 106.86, "3 hours: 3 used"),

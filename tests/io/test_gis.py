@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import geopandas
 import numpy as np
 import pyogrio.raw
 import pyproj
@@ -75,7 +76,7 @@ def test_parts_are_not_joined_and_a_third_coordinate_can_be_the_height(tmp_path)
     ("change", "message"),
     [
         ({"emission_unit": None}, "has no unit"),
-        ({"emission_unit": "g/s"}, "no unit of emission"),
+        ({"emission_unit": "m/s"}, "no unit of emission"),
         ({"traffic_per": None}, "over what time"),
         ({"columns": {"traffic": "DTV"}}, "no column 'DTV'. The file has 'AADT', 'kind'"),
         ({"columns": {"traffic": "kind"}}, "feature 1, column kind: 'main' is no number"),
@@ -87,10 +88,10 @@ def test_nothing_is_guessed(change, message, tmp_path):
         jp.read_sources(write_layer(tmp_path / "r.gpkg", "EPSG:2240"), **TRAFFIC | change)
 
 
-@pytest.mark.parametrize("ending", ["shp", "gpkg", "geojson"])
+@pytest.mark.parametrize("ending", ["shp", "dbf", "gpkg", "geojson"])
 def test_a_truncated_layer_is_refused(ending, tmp_path):
-    path = write_layer(tmp_path / f"r.{ending}", "EPSG:4326")
-    path.write_bytes(path.read_bytes()[: path.stat().st_size * 3 // 4])
+    path, cut = write_layer(tmp_path / f"r.{ending.replace('dbf', 'shp')}", "EPSG:4326"), tmp_path / f"r.{ending}"
+    cut.write_bytes(cut.read_bytes()[: cut.stat().st_size * 3 // 4])
     with pytest.raises(jp.InputError, match=path.name):
         jp.read_sources(path, **TRAFFIC)
 
@@ -149,3 +150,17 @@ def test_a_missing_extra_is_named(tmp_path):
         "jaxplume[gis]"
         in subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True).stderr
     )
+
+
+def test_geoparquet_and_an_emission_for_each_whole_road(tmp_path):
+    frame = geopandas.read_file(write_layer(tmp_path / "r.gpkg", "EPSG:2240"))
+    frame.to_parquet(tmp_path / "r.parquet")
+    options = {"columns": {"emission": "AADT [g/day]"}, "values": {"height": 1, "sigma_z0": 2}}
+    roads = jp.read_sources(tmp_path / "r.parquet", **options)
+    np.testing.assert_allclose(roads.emission, np.array([2, 2, 0.8]) / [1383.095, 1383.095, 1101.635], rtol=1e-5)
+
+
+def test_polygons_are_named(tmp_path):
+    path = write_layer(tmp_path / "r.gpkg", "EPSG:2240", [shapely.box(0, 0, 9, 9)] * 2)
+    with pytest.raises(jp.InputError, match="feature 1: this is a polygon"):
+        jp.read_sources(path, **TRAFFIC)

@@ -135,3 +135,9 @@ def test_constants_by_name_and_from_a_file(file):
 def test_faults_in_a_fit_file(old, new, message, file):
     with pytest.raises(jp.InputError, match=message):
         jp.load_model(file(FIT.replace(old, new), "fit.json"))
+
+
+@pytest.mark.parametrize("header", ["X Y Z", "X Y Height", "x y zflag", "X_coordinate Y_coordinate Z", "UTM x y z"])
+def test_titles_above_the_receptors_of_a_deck(header, file):
+    receptors = jp.read_receptors(file(f"{header}\n---\n300 40 1.5\n", "r.txt"))
+    assert (receptors.x, receptors.y, receptors.z) == (300, 40, 1.5)

@@ -196,3 +196,34 @@ def test_sunlight_at_night_shows_a_wrong_zone():
     table = {"time": times, "wind_speed": 5, "wind_direction": 270, "wind_height": 10, "temperature": 290}
     with pytest.raises(jp.InputError, match=r"the sun shines in .* of the night"):
         jp.read_met(table | {"solar_radiation": 500 * (abs(times.hour - 12) < 5)}, **SITE | {"time_zone": "UTC-8"})
+
+
+def test_a_stations_yearly_files_may_share_their_boundary_hour(tmp_path):
+    header, *rows = DOWNLOADS["isd"].splitlines()
+    for name, own in (("a.csv", rows[:3]), ("b.csv", rows[3:])):
+        (tmp_path / name).write_text("\n".join([header, *own]))
+    assert [stamp.hour for stamp in jp.read_met([tmp_path / "a.csv", tmp_path / "b.csv"], **SITE).stamps] == [
+        13,
+        14,
+        15,
+    ]
+
+
+def test_hours_in_a_column_of_their_own_are_not_taken_for_days():
+    table = weather_table(3).drop(columns="time").assign(date="2021-06-01", hour=[1, 2, 3])
+    with pytest.raises(jp.InputError, match="dates with no time of day, and some repeat"):
+        jp.read_met(table)
+    parts = table.drop(columns="date").assign(year=2021, month=6, day=1)
+    for own in (table, parts):
+        assert jp.read_met(own, columns={"time": "hour"}).stamps[2].end == datetime(2021, 6, 1, 3)
+
+
+def test_a_networks_download_with_a_unit_beside_each_pollutant(tmp_path):
+    rows = [f"01-06-2021,{hour}:00,{value},V,ugm-3,9,V,ugm-3 (Ref.eq)" for hour, value in ((23, 20), (24, "No data"))]
+    header = "Hourly data\nDate,time,Nitrogen dioxide,status,unit,PM10,status,unit\n"
+    (tmp_path / "b.csv").write_text(header + "\n".join(rows).replace("01-06", "13-06") + "\nEnd\n")
+    ends = pd.date_range("2021-06-13 23:00", periods=2, freq="h")
+    for heading, expected in (("Nitrogen dioxide", [20, np.nan]), ("PM10", [9, 9])):
+        np.testing.assert_array_equal(
+            background(jp.TableFile(tmp_path / "b.csv", columns={"no2": heading}), ends), expected
+        )

@@ -19,7 +19,7 @@ from jaxplume.integrate.matrices.spreading import Candidate, spreading_of
 from jaxplume.integrate.part import Part
 from jaxplume.integrate.quadrature import rule_for
 from jaxplume.integrate.scenes.near_field import NearField
-from jaxplume.integrate.scenes.scene import Scene
+from jaxplume.integrate.scenes.scene import Scene, require_suited
 from jaxplume.integrate.scenes.zoning import Zoning, size_of, telling_distance
 from jaxplume.physics.coupling import Release
 from jaxplume.physics.model import Model, PlumeModel
@@ -59,8 +59,7 @@ def prepare(
     if isinstance(model := NearSurface() if model is None else model, PlumeModel):
         # The scene must not depend on the constants, since they may be traced.
         trial = Trial(type(model)(**model.options()), None if is_traced(met) else met)
-    elif not isinstance(sources, Points):
-        raise ValueError(f"{type(model).__name__} takes point sources, not roads.")
+    require_suited(model, roads=not isinstance(sources, Points))
     return ScenePlan(sources, receptors, method, hours, trial).build()
 
 

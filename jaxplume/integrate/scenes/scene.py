@@ -99,8 +99,7 @@ class Scene(Pytree):
         return any(part.prefers_python(model) for part in self.parts)
 
     def _checked(self, model: Model, met: Weather) -> tuple[Model, Weather]:
-        if not isinstance(model, PlumeModel) and "x1" in self.source_fields:
-            raise ValueError(f"{type(model).__name__} takes point sources, not roads.")
+        require_suited(model, roads="x1" in self.source_fields)
         for name in model.needs(met):
             if name not in (*self.source_fields, *met.leaves()):
                 raise ValueError(f"{type(model).__name__} needs {name}, which is None.")
@@ -176,3 +175,9 @@ def _labelled_sums(total: Array, good: Array, factors: Array, groups: int) -> Ar
 def _clipped(values: Array) -> Array:
     """In micrograms. A truncated series can dip just below zero beside a plume. It keeps its derivative there."""
     return _MICROGRAMS * (values - jax.lax.stop_gradient(jnp.minimum(values, 0.0)))
+
+
+def require_suited(model: Model, roads: bool) -> None:
+    """Only families of spreads take roads."""
+    if roads and not isinstance(model, PlumeModel):
+        raise ValueError(f"{type(model).__name__} takes point sources, not roads.")

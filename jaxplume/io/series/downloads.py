@@ -152,7 +152,7 @@ def _picked(places: Sequence[Any], cells: Mapping[int, Sequence[str]], gap: str)
 
 def _longest_block(lines: Sequence[str], header: Header) -> tuple[list[str], Header]:
     """Open-Meteo puts current, hourly and daily values below each other, each with its own header."""
-    starts = [row for row, line in enumerate(lines) if re.match(r"(?i)\W*time\b", line) and row >= header.line - 1]
+    starts = [row for row, line in enumerate(lines) if re.search(r"(?i)\btime\b", line) and row >= header.line - 1]
     blocks = [(start, end) for start, end in pairwise([*starts, len(lines)]) if "speed_10m" in lines[start].lower()]
     start, end = max(blocks, key=lambda block: block[1] - block[0], default=(header.line - 1, len(lines)))
     found = find_header(lines[start : start + 2], download_headings()) or header

@@ -72,6 +72,9 @@ def read_periods(
     column, keys = next(name for name in TIME_COLUMNS if name in table), keys or [None] * len(table)
     times, days = _times(table, column)
     own, days = [time.replace(tzinfo=None) for time in times], days and (len(table) > 1 or not weather)
+    if days and len({*zip(own, keys, strict=True)}) < len(own):
+        cure = "If another column has the hours, call that time if they end their periods, or else time_start."
+        raise table.fault(0, column, f"these are dates with no time of day, and some repeat. {cure}")
     instants, clock = on_standard_time(table, column, times, clock, keys, weather)
     instants, starting = own if days else instants, days or column != "time"
     ends, lengths, series = list(instants), [HOUR] * len(table), defaultdict(list)
@@ -137,7 +140,7 @@ def at_hours(
     key: Any = None,
 ) -> np.ndarray:
     """One `key`'s series in the hours with these `ends`, from `rows_by_hours`. An hour with no value is NaN."""
-    found = defaultdict(list)
+    found = defaultdict[datetime, list[int]](list)
     for (own, hours), some in rows.items():
         for hour in hours if own == key else ():
             found[hour] += some
@@ -146,7 +149,8 @@ def at_hours(
 
 def _times(table: Table, column: str) -> tuple[list[datetime], bool]:
     """As the file has them, with any zone that its header states. Also whether they are whole days."""
-    cells, dates = table.cells(column), _dates(table) if column != "date" else None
+    cells = table.cells(column)
+    dates = _dates(table) if column != "date" and ("date" in table or min(map(len, cells)) < 10) else None
     if dates is not None:
         minutes = table.cells("minute") if all(map(str.isdecimal, cells)) else [""] * len(table)
         cells = [f"{cell}:{minute:0>2}" if minute else cell for cell, minute in zip(cells, minutes, strict=True)]

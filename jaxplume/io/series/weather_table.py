@@ -1,13 +1,14 @@
 """Weather from a table, with its fluxes or without them."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxplume.io.errors import InputError, PathLike, note, place, spelled, stop_if_faulty
+from jaxplume.io.errors import InputError, PathLike, note, noting, place, spelled, stop_if_faulty, warn
 from jaxplume.io.series.clocks import offset_name, stamps_from, zone_of
 from jaxplume.io.series.downloads import Download, recognised
 from jaxplume.io.series.periods import HOUR, TIME_COLUMNS, read_periods, timed_table
@@ -49,8 +50,13 @@ def weather_sheet(path: PathLike, lines: Sequence[str], reading: ReadOptions, is
     return Download(sheet_of(path, lines, [*TIME_COLUMNS, *COLUMNS], reading), reading) if names or is_csv else None
 
 
-def read_weather_table(download: Download, clock: Clock | None, site: tuple[float, float] | None) -> TableWeather:
-    """A gap in a column that the model needs makes its period missing. `site` is a longitude and a latitude."""
+def read_weather_table(
+    download: Download, clock: Clock | None, site: tuple[float, float] | None, after: Stamp | None
+) -> TableWeather:
+    """A gap in a column that the model needs makes its period missing. `site` is a longitude and a latitude.
+
+    `after` is the last hour of the file before this one, with which a station's yearly files overlap.
+    """
     sheet, reading, zone, local_zone, reports = download
     table = _at_one_place(timed_table(sheet, (), COLUMNS, reading), site)
     if zone == "standard":
@@ -64,16 +70,21 @@ def read_weather_table(download: Download, clock: Clock | None, site: tuple[floa
     plain = "temperature" in table and any(name in table for name in ("cloud_cover", "solar_radiation", "heat_flux"))
     by_class = "stability_class" in table and not has_fluxes and not plain
     _require_columns(table, place(sheet.path, sheet.line), sheet.headings, has_fluxes, by_class)
-    met, periods = _fields(table, by_class), read_periods(table, clock, weather=True)
-    measured = None if has_fluxes or by_class else {name: table.measured(name) for name in FOR_FLUXES if name in table}
+    with noting() if reports else nullcontext():
+        periods = read_periods(table, clock, weather=True)
+    met, measured = _fields(table, by_class), None
+    if not (has_fluxes or by_class):
+        measured = {name: table.measured(name) for name in FOR_FLUXES if name in table}
+    elif unused := [table.headings.get(name, name) for name in FOR_FLUXES if name in table]:
+        warn(f"{place(sheet.path, sheet.line)}: no fluxes are estimated, so these are not used: {listing(unused)}.")
     stop_if_faulty()
-    if reports:
-        rows, ends = _best_reports(met, periods.ends)
-    else:
-        hours = [periods.hours(row) for row in range(len(table))]
-        rows, ends = [row for row, own in enumerate(hours) for _ in own], [end for own in hours for end in own]
-        if min(periods.lengths) < HOUR or (len(ends) == len(table) and len({*ends}) < len({*periods.ends})):
-            rows, ends = list(range(len(table))), periods.ends
+    chosen = _best_reports(met, periods.ends) if reports else range(len(table))
+    pairs = [(row, end) for row in chosen for end in periods.hours(row)]
+    if reports and after and len(pairs) > 1 and pairs[0][1] == after.end:
+        del pairs[0]
+    if not reports and (min(periods.lengths) < HOUR or len({end for _, end in pairs}) < len({*periods.ends})):
+        pairs = list(enumerate(periods.ends))
+    rows, ends = map(list, zip(*pairs, strict=True))
     met = met[rows].replace(stamps=stamps_from(table.take(rows), list(map(Stamp.ending, ends))), clock=periods.clock)
     return TableWeather(met, None if measured is None else {name: own[rows] for name, own in measured.items()})
 
@@ -111,6 +122,10 @@ def _require_columns(table: Table, where: str, headings: Sequence[str], has_flux
 def _fields(table: Table, by_class: bool) -> Weather:
     met = weather_from(table, no_lid="mixing_height" not in table)
     found = {name: table.measured(name) for name in _FURTHER if name in table}
+    if "cloud_cover" in table:
+        found["cloud_cover"] = found["cloud_cover"].clip(0, 1)
+    if (coded := met.mixing_height == 9999).any() and not coded.all():  # In every row, it stands for no lid.
+        found["mixing_height"] = np.where(coded, np.nan, met.mixing_height)
     if "wind_east" in table and "wind_speed" not in table:
         east, north = table.measured("wind_east"), table.measured("wind_north")
         met = met.replace(wind_speed=np.hypot(east, north), wind_direction=np.degrees(np.arctan2(-east, -north)) % 360)
@@ -149,7 +164,7 @@ def _at_one_place(table: Table, site: tuple[float, float] | None) -> Table:
     return table.take(np.flatnonzero(np.abs(places - nearest).max(axis=1) < 0.05))
 
 
-def _best_reports(met: Weather, times: Sequence[datetime]) -> tuple[list[int], list[datetime]]:
+def _best_reports(met: Weather, times: Sequence[datetime]) -> list[int]:
     """Of each hour's reports, the last of the most complete."""
     direction = np.where(met.wind_speed == 0, 0, met.wind_direction)
     parts = [own for own in (met.wind_speed, direction, met.temperature, met.cloud_cover) if own is not None]
@@ -158,4 +173,4 @@ def _best_reports(met: Weather, times: Sequence[datetime]) -> tuple[list[int], l
         best[hour_end(times[row])] = row
     if len(best) < len(times):
         note("Of the reports in each hour, the last of the most complete is used.")
-    return [best[end] for end in sorted(best)], sorted(best)
+    return [best[end] for end in sorted(best)]

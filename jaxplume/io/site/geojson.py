@@ -39,9 +39,20 @@ def read_geojson(path: PathLike, text: str) -> tuple[dict[str, list[Any]], np.nd
     shapes = np.full(len(drawn), None, object)
     for index, each in enumerate(drawn):
         with suppress(Exception):  # The reader names each feature that has no shape.
-            shapes[index] = geometry.shape(each)
+            shapes[index] = geometry.shape(
+                each | {"coordinates": _spatial(each["coordinates"])} if "coordinates" in each else each
+            )
     names = dict.fromkeys(name for row in rows for name in row)
     return {name: [row.get(name) for row in rows] for name in names}, shapes, crs
+
+
+def _spatial(nested: list[Any]) -> list[Any]:
+    """Without the measures that may follow a position's height."""
+    return (
+        [_spatial(each) for each in nested]
+        if nested and isinstance(nested[0], list)
+        else [n for n in nested[:3] if n is not None]
+    )
 
 
 def _documents(text: str) -> Iterator[Any]:

@@ -74,6 +74,8 @@ def opened_layer(path: PathLike, reading: ReadOptions) -> Iterator[Layer]:
 def _sheet(path: PathLike, names: Sequence[str], count: int, read: Callable[[list[str]], Any]) -> Sheet:
     def load(positions: Collection[int]) -> Cells:
         found = read([names[index] for index in positions]) if positions else {}
+        if any(len(values) != count for values in found.values()):
+            raise InputError(f"{place(path)}: it has not as many rows as shapes, and may be cut off. Export it again.")
         return range(1, count + 1), {index: list(map(_cell, found[names[index]])) for index in positions}
 
     return Sheet(path, None, names, load, quiet=True)

@@ -146,7 +146,7 @@ def _rows(path: PathLike, lines: Sequence[str], header: Header) -> Iterator[tupl
             raise InputError(f"{place(path, number)}: a quote opens here and is not closed. Close it, or remove it.")
         row = [cell.strip() for cell in row]
         is_comment = row and row[0].startswith(("#", "!")) and not any(map(is_number, row[1:]))
-        if "".join(row).strip("-= ") and not is_comment and row != header.cells:
+        if "".join(row).strip("-= ") and not is_comment and row != header.cells and "".join(row).lower() != "end":
             yield number, row
 
 

@@ -54,7 +54,7 @@ QUANTITIES = {
     "shear": Quantity("1/s", -1, 1),
     "solar_radiation": Quantity("W/m2", -50, 1600, (999.9,)),
     "heat_flux": Quantity("W/m2", -300, 900, (-99, -99.9)),
-    "cloud_cover": Quantity("1", 0, 1),
+    "cloud_cover": Quantity("1", -1e-3, 1.001),
     "albedo": Quantity("1", 0, 0.95),
     "bowen_ratio": Quantity("1", 0.01, 50),
     "pressure": Quantity("Pa", 4e4, 1.1e5),

@@ -93,6 +93,7 @@ MOLAR_MASSES = {"no2": 46.0055, "nox": 46.0055, "o3": 47.998, "ozone": 47.998, "
 _PHRASES = (
     (r"\(\s*(2[05] ?(deg)? ?c|lc)\s*\)|\(?\bas no2\)?", " "),
     (rf"\b({'|'.join(MOLAR_MASSES)}|of|from north|from n|north|true|compass|east|agl|asl)\b", " "),
+    (r"(?<=m-3|/m3) \([a-z. ]+\)$", ""),  # Some networks add the instrument.
     (r"^\W*0 ?(-|to|\.\.) ?1\W*$|^\W*-\W*$", "1"),
     (r"parts per billion|nmol ?(/ ?mol|mol-1)", "ppb"),
     (r"parts per million|umol ?(/ ?mol|mol-1)", "ppm"),

@@ -50,12 +50,8 @@ def estimate_fluxes(
         raise ValueError(f"Fluxes need the weather's {', '.join(lacking)}. Give them to read_met(), or met.replace().")
     measured = {"heat": heat_flux, "u_star": friction_velocity, "length": obukhov_length, "lid": mixing_height}
     absent = dict.fromkeys(("cloud_cover", "solar_radiation"), nan) | {"adjusted_friction_velocity": 0.0} | DEFAULTS
-    fields = (
-        absent
-        | met.leaves()
-        | measured
-        | {name: getattr(met.stamps, name) for name in ("ordinal", "second", "day_of_year")}
-    )
+    times = {name: getattr(met.stamps, name) for name in ("ordinal", "second", "day_of_year")}
+    fields = absent | met.leaves() | measured | times
     return met.replace(**_estimated(as_floats(fields), met.clock.offset or 0.0))  # type: ignore[union-attr]
 
 
