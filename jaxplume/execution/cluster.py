@@ -28,7 +28,7 @@ _TASKS_EACH = 6
 
 _VALUES_IN_TASK = 2**24
 _PATIENCE = 30.0
-"""For so long [s], all workers may be paused for lack of memory."""
+"""For so long [s], all workers may be paused for lack of memory. A scheduler has half as long to answer."""
 
 _AGAIN = "Finished work is kept, and the same command or call resumes it."
 _building = threading.Lock()
@@ -51,7 +51,7 @@ def on_cluster(
     """The blocks of all `parts`, in order. The scheduler gives a lost worker's tasks to another."""
     distributed = from_extra("distributed", "cluster", "A scheduler")
     try:
-        client = distributed.Client(cluster.address, timeout=15, set_as_default=False)
+        client = distributed.Client(cluster.address, timeout=_PATIENCE / 2, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             f"No scheduler answers at {quoted(cluster.address)} ({error}). Start one with `dask scheduler`, and give "
@@ -76,7 +76,7 @@ def on_cluster(
         finally:
             with suppress(Exception):
                 if client.status == "running":
-                    client.run(_forget, name, callback_timeout=5)
+                    client.run(_forget, name, callback_timeout=_PATIENCE / 6)
 
 
 def _awaited(client: Any, task: Any, say: Callable[[str], None]) -> Any:
@@ -86,13 +86,15 @@ def _awaited(client: Any, task: Any, say: Callable[[str], None]) -> Any:
     while not (done.wait(min(3.0, _PATIENCE)) or task.done()):
         if client.status != "running":
             raise ConnectionError
-        states = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=15)["workers"].values()
+        states = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=_PATIENCE / 2)[
+            "workers"
+        ].values()
         if not states and not alone:
             say("Waiting for a worker. Start one with `dask worker`.")
         if (alone := not states) or any(worker["status"] != "paused" for worker in states):
             since = time.monotonic()
         elif time.monotonic() - since > _PATIENCE:
-            raise InputError(f"All workers have paused for lack of memory. Give each --memory-limit 4GB. {_AGAIN}")
+            raise InputError(f"All workers have paused for lack of memory. Give each a limit of 4 GB. {_AGAIN}")
     return task
 
 

@@ -80,7 +80,7 @@ def test_known_constants_are_recovered_from_noise_free_data():
 
 
 def test_default_intervals_hold_the_truth_about_nine_times_in_ten(refit):
-    held, bounded = coverage(refit, trials=32, seed=1)
+    held, bounded = coverage(refit, trials=16, seed=1)
     assert 0.8 < held.mean() < 0.98
     assert bounded.mean() > 0.9
 

@@ -178,12 +178,11 @@ def test_on_windows_a_second_job_is_refused(tmp_path, monkeypatch):
 @pytest.mark.parametrize(("fault", "said"), [("paused", "paused for lack of memory"), ("gone", "scheduler is gone")])
 def test_a_cluster_that_cannot_go_on_ends_the_job(fault, said, command, monkeypatch):
     write_site()
-    monkeypatch.setattr(cluster, "_PATIENCE", 0.5)
+    monkeypatch.setattr(cluster, "_PATIENCE", 3.0)
     local = {"host": "127.0.0.1", "protocol": "tcp://", "processes": False, "dashboard_address": None}
     with distributed.LocalCluster(1, **local, memory_limit=0, local_directory="work") as own:
         own.sync(pause, own.workers[0])
         if fault == "gone":
-            monkeypatch.setattr(cluster, "_PATIENCE", 60)
             threading.Timer(2, own.sync, [own.scheduler.close]).start()
         done = command("run", *INPUTS, "--scheduler", own.scheduler_address, "--out", "c.nc")
     assert (done.status, said in done.err, "the same command" in done.err) == (1, True, True), done.err

@@ -109,6 +109,7 @@ def test_the_matrix_path_is_differentiable_in_constants_emissions_and_weather(ne
 
 
 def test_the_mean_through_matrices_has_a_gradient_and_a_hessian(near_and_far):
+    """The Hessian is taken column by column, which compiles less than all at once."""
     at, steps = np.array([0.57, 1.6, 1.0]), 1e-7 * np.eye(3)
 
     def total(given):
@@ -116,15 +117,12 @@ def test_the_mean_through_matrices_has_a_gradient_and_a_hessian(near_and_far):
         met = met.replace(wind_speed=given[2] * met.wind_speed)
         return jnp.sum(jnp.log(near_and_far.mean(MODEL.replace(a=given[0], c=given[1]), met)))
 
-    def gradient_and_both(given):
-        value, gradient = jax.value_and_grad(total)(given)
-        return gradient, (value, gradient)
-
-    every = jax.jit(jax.jacfwd(gradient_and_both, has_aux=True))
-    hessian, (_, gradient) = every(at)
-    slopes = [[(up - down) / 2e-7 for up, down in zip(every(at + h)[1], every(at - h)[1], strict=True)] for h in steps]
-    np.testing.assert_allclose(gradient, [each[0] for each in slopes], rtol=1e-5)
-    np.testing.assert_allclose(hessian, [each[1] for each in slopes], rtol=1e-4)
+    every = jax.jit(lambda given, along: jax.jvp(jax.value_and_grad(total), (given,), (along,)))
+    for index, (step, along) in enumerate(zip(steps, np.eye(3), strict=True)):
+        (_, gradient), (slope, column) = every(at, along)
+        up, down = (every(at + h, along)[0] for h in (step, -step))
+        np.testing.assert_allclose([slope, gradient[index]], (up[0] - down[0]) / 2e-7, rtol=1e-5)
+        np.testing.assert_allclose(column, (up[1] - down[1]) / 2e-7, rtol=1e-4)
 
 
 def test_points_work_under_vmap_and_hessian(float64):

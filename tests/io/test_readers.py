@@ -83,7 +83,7 @@ def test_a_repeated_hour_is_kept_with_a_warning(file):
         (jp.read_sources, "r.csv", ROADS + "Total,0,0,100.5,100,2.5,4,0.003", "line 4: this row adds up the others"),
         (jp.read_sources, "r.csv", ROADS[:-10], "line 3, column height: 5 fields, but the header has 8"),
         (jp.read_sources, "r.csv", ROADS.replace("emission", "rate"), "line 1: the header lacks emission"),
-        (jp.read_sources, "r.csv", ROADS.replace("x1", "x1 (kg)"), "column x1 (kg): 'kg' is no unit of x1"),
+        (jp.read_sources, "r.csv", ROADS.replace("x1", "x1 (kg)"), "column x1: 'kg' is no unit of x1"),
         (jp.read_sources, "s.txt", DECK.replace("G1 0 0", "G1 O 0"), "line 4, column x1: 'O' is no number"),
         (jp.read_sources, "s.txt", DECK[:-20], "line 5, column sigma_z0: 8 fields where 18 belong"),
         (jp.read_receptors, "r.txt", "x\n1 2 3\n4 5\n", "line 3, column z: 2 fields where 3 belong"),

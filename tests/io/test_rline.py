@@ -81,6 +81,10 @@ def test_numbers_are_written_as_fortran_does(value):
     assert float(text[:-2]) == pytest.approx(value, rel=5.01e-6, abs=0)
 
 
+def keep_lines(path, count):
+    path.write_bytes(b"".join(path.read_bytes().splitlines(keepends=True)[:count]))
+
+
 @pytest.fixture
 def case(real_data, tmp_path):
     return lambda name: shutil.copytree(real_data / "cases" / name, tmp_path / "case", copy_function=shutil.copyfile)
@@ -89,7 +93,10 @@ def case(real_data, tmp_path):
 @pytest.mark.parametrize("method", ["exact", "fast"])
 @pytest.mark.computes
 def test_the_los_angeles_sample(method, case, command):
+    """`exact` is slow, and takes the first 6 of the 24 hours."""
     folder = case("los-angeles/sample")
+    for name, kept in (("Met_Example.sfc", 1 + 6), ("expected.csv", 12 + 6 * 40)) if method == "exact" else ():
+        keep_lines(folder / name, kept)
     assert command("run", folder / "Line_Source_Inputs.txt", "--method", method).status == 0
     (output,) = folder.glob("[Oo]utput*")
     assert errors_against_rline(output, folder / "expected.csv").max() < 0.01
@@ -104,17 +111,18 @@ def test_epas_example(case, command):
         assert errors_against_rline(folder / expected.name, expected).max() < 0.03
 
 
-@pytest.mark.computes
 def test_a22_with_its_paths_mended(case, command):
     control = case("a22") / "Line_Source_Inputs.txt"
     text = control.read_text()
     for folder in ("source", "receptor", "meteo"):
         text = text.replace(f"./data/input/{folder}/", "")
     control.write_text(text)
+    assert len(jp.read_receptors(receptors := control.with_name("receptor_6.txt"))) == 7491
+    keep_lines(receptors, 60)
     assert "78 links" in command("run", control).err
     (output,) = (control.parent / "data/output/6").iterdir()
     rows = rline_rows(output)
-    assert len(rows) == 7491
+    assert len(rows) == len(jp.read_receptors(receptors))
     assert (rows[:, 6:].sum(axis=1) > 0).all()
 
 

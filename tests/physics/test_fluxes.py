@@ -146,7 +146,6 @@ def test_float32_settles_everywhere_and_lowers_for_cuda():
     assert "f64" not in module and "callback" not in module  # noqa: PT018
 
 
-@pytest.mark.computes
 @pytest.mark.xdist_group("aermet")
 @pytest.mark.parametrize("city", CITIES)
 def test_a_year_agrees_with_aermets(city, real_data):
@@ -155,4 +154,12 @@ def test_a_year_agrees_with_aermets(city, real_data):
     both = jp.NearSurface().usable(theirs) & jp.NearSurface().usable(ours)
     assert both.sum() > 0.99 * jp.NearSurface().usable(theirs).sum()
     assert np.mean(np.sign(ours.obukhov_length[both]) == np.sign(theirs.obukhov_length[both])) > 0.99
-    np.testing.assert_allclose(beside_a_road(ours, "briant"), beside_a_road(theirs, "briant"), rtol=0.02)
+    found, expected = (beside_a_road(met[:8760], _closed_form) for met in (ours, theirs))
+    np.testing.assert_allclose(found, expected, rtol=0.02)
+
+
+def _closed_form(road, homes, met):
+    """In blocks of one shape, with only the fields that every city has."""
+    met = jp.Weather(*list(met.leaves().values())[:9])
+    blocks = (met[first : first + 438] for first in range(0, 8760, 438))
+    return np.vstack([jp.concentration(jp.NearSurface(), road, homes, block, "briant") for block in blocks])

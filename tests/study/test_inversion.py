@@ -11,6 +11,7 @@ from tests.support.monitors import BACKGROUND, FACTORS, five_groups, holds_the_t
 from tests.support.sites import INPUTS, POINTS, write_site
 
 
+@pytest.mark.computes
 def test_five_factors_are_recovered_within_their_intervals(tmp_path):
     (scene, modelled), results = five_groups(tmp_path, 240), []
     for seed in range(30):

@@ -24,9 +24,8 @@ def plain_weather(real_data, city):
     return theirs, jp.read_met(table, time_zone=zone, latitude=latitude, longitude=longitude)
 
 
-def beside_a_road(met, method="fast"):
+def beside_a_road(met, compute=lambda *site: jp.run(*site, progress=False).concentration.to_numpy()):
     """The means and 98th percentiles from 20 m to 1 km on each side."""
     distances = np.outer([-1, 1], [20, 50, 100, 300, 1000.0]).ravel()
-    site = jp.Roads(0.0, -2000.0, 0.0, 2000.0, 1.0, 2.0, 1e-3), jp.Receptors(distances, 0.0, 1.5)
-    result = jp.run(*site, met, method=method, average="period", percentiles=[98], progress=False)
-    return np.r_[result.concentration[0, :, 0], result.total_percentile[0]]
+    hours = compute(jp.Roads(0.0, -2000.0, 0.0, 2000.0, 1.0, 2.0, 1e-3), jp.Receptors(distances, 0.0, 1.5), met)[..., 0]
+    return np.r_[np.nanmean(hours, axis=0), np.nanpercentile(hours, 98, axis=0, method="inverted_cdf")]
