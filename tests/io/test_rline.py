@@ -117,7 +117,8 @@ def test_a22_with_its_paths_mended(case, command):
     for folder in ("source", "receptor", "meteo"):
         text = text.replace(f"./data/input/{folder}/", "")
     control.write_text(text)
-    assert len(jp.read_receptors(receptors := control.with_name("receptor_6.txt"))) == 7491
+    receptors = control.with_name("receptor_6.txt")
+    assert len(jp.read_receptors(receptors)) == 7491
     keep_lines(receptors, 60)
     assert "78 links" in command("run", control).err
     (output,) = (control.parent / "data/output/6").iterdir()

@@ -18,8 +18,8 @@ def with_fluxes(
     columns = {name: values for name, values in columns.items() if not np.isnan(values).all()}
     given = zip(("longitude", "latitude"), site, strict=True)
     columns |= {name: np.full(len(met), float(value)) for name, value in given if value is not None}
-    needs = {"--latitude": "latitude" in columns, "--longitude": "longitude" in columns, "--time-zone": met.clock}
-    if lacking := [spelled(flag) for flag, there in needs.items() if not there]:
+    needs = {spelled(f"--{name}"): name in columns for name in ("latitude", "longitude")}
+    if lacking := [flag for flag, there in (needs | {spelled("--time-zone"): met.clock}).items() if not there]:
         raise InputError(f"{where}: with no fluxes, the weather needs the sun's place. Give {' and '.join(lacking)}.")
     lid = np.where(np.isinf(met.mixing_height).all(), np.nan, met.mixing_height)
     measured = {"heat_flux": columns.pop("heat_flux", np.full(len(met), np.nan)), "mixing_height": lid}
