@@ -12,6 +12,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from types import SimpleNamespace
 
+import dask
 import distributed
 import numpy as np
 import pytest
@@ -91,13 +92,13 @@ def test_a_killed_run_resumes_and_keeps_the_older_result_meanwhile(start, comman
 
 def test_a_cluster_survives_the_loss_of_a_worker_and_of_the_client(start, command):
     site = write_site(hours=240)
-    dask, local = ("-m", "dask"), ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-    wait_for("at.json", start(*dask, "scheduler", *local, "--port", 0, "--scheduler-file", "at.json"))
+    program, local = ("-m", "dask"), ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+    wait_for("at.json", start(*program, "scheduler", *local, "--port", 0, "--scheduler-file", "at.json"))
     time.sleep(0.2)
     address = json.loads(Path("at.json").read_text())["address"]
 
     def worker():
-        return start(*dask, "worker", address, *local, "--nthreads", 1, "--no-nanny", "--local-directory", "work")
+        return start(*program, "worker", address, *local, "--nthreads", 1, "--no-nanny", "--local-directory", "work")
 
     workers, remote = [worker(), worker()], [*INPUTS, "--scheduler", address, "--out"]
     command("run", *INPUTS, "--out", "local.nc")
@@ -180,7 +181,8 @@ def test_a_cluster_that_cannot_go_on_ends_the_job(fault, said, command, monkeypa
     write_site()
     monkeypatch.setattr(cluster, "_PATIENCE", 3.0)
     local = {"host": "127.0.0.1", "protocol": "tcp://", "processes": False, "dashboard_address": None}
-    with distributed.LocalCluster(1, **local, memory_limit=0, local_directory="work") as own:
+    quick = dask.config.set({"distributed.comm.timeouts.connect": "2s"})
+    with quick, distributed.LocalCluster(1, **local, memory_limit=0, local_directory="work") as own:
         own.sync(pause, own.workers[0])
         if fault == "gone":
             threading.Timer(2, own.sync, [own.scheduler.close]).start()

@@ -141,3 +141,25 @@ def test_faults_in_a_fit_file(old, new, message, file):
 def test_titles_above_the_receptors_of_a_deck(header, file):
     receptors = jp.read_receptors(file(f"{header}\n---\n300 40 1.5\n", "r.txt"))
     assert (receptors.x, receptors.y, receptors.z) == (300, 40, 1.5)
+
+
+@pytest.mark.parametrize("text", ["Point X_coord Y_coord Z\n7 300 40 1.5", "Northing Easting Height\n40 300 1.5"])
+def test_a_header_that_contradicts_the_order_of_a_deck_is_refused(text, file):
+    with pytest.raises(jp.InputError, match="the first two fields are not x and y"):
+        jp.read_receptors(file(text, "r.txt"))
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell"),
+    [
+        ("time (EDT)", "2021-07-13 15:00"),
+        ("time (LST)", "2021-07-13 14:00"),
+        ("time [Europe/Berlin]", "2021-07-13 21:00"),
+        ("time,timezone", "2021-07-13 19:00,UTC"),
+        ("time", "2021-07-13 15:00:02"),
+        ("time", "1626202800"),
+    ],
+)
+def test_a_zone_is_taken_wherever_it_is_stated(heading, cell, file):
+    met = jp.read_met(file(f"{WEATHER.replace('time', heading)}{cell},2,270,10,0.2,25,0.1\n"), time_zone="US/Eastern")
+    assert met.stamps[0].end == datetime(2021, 7, 13, 14)

@@ -55,8 +55,8 @@ def prepare(
             smaller and quicker. It keeps its accuracy in weather like this, over ground that is no rougher.
         hours: About how many periods the scene will compute, over all calls. Matrices pay only for many.
     """
-    trial = None
-    if isinstance(model := NearSurface() if model is None else model, PlumeModel):
+    trial, model = None, NearSurface() if model is None else model
+    if isinstance(model, PlumeModel):
         # The scene must not depend on the constants, since they may be traced.
         trial = Trial(type(model)(**model.options()), None if is_traced(met) else met)
     require_suited(model, roads=not isinstance(sources, Points))

@@ -19,7 +19,9 @@ _LINK = ("group", "x1", "y1", "z1", "x2", "y2", "z2", "offset", "sigma_z0", "lan
 _NOT_IN_DECK = ("height", "width", "x", "y", "geometry", "wkt")
 _OBSTACLES = ("Hw1", "dw1", "Hw2", "dw2", "Depth", "Wtop", "Wbottom")
 _LINK_LAYOUT = f"{' '.join(_LINK)}, and seven numbers for barriers and cuttings"
-_NUMBERED = re.compile(r"\W*(f?id|no|nr|num\w*|index|name|rec\w*)\W+(x|east|utm)", re.IGNORECASE)
+_AXES = [
+    re.compile(rf"(?i)(utm_?)?({axis}([-_(].*|coord.*)?|{way}\w*)") for axis, way in (("x", "east"), ("y", "north"))
+]
 
 
 def is_deck_header(names: Sequence[str]) -> bool:
@@ -53,13 +55,13 @@ def read_deck_roads(
 def read_deck_receptors(path: PathLike, lines: Sequence[str], reading: ReadOptions) -> Receptors:
     """Rows of x, y and z."""
     rows = data_rows(path, lines, 3, "x y z")
-    if len(rows[0].fields) > 3:
-        titles = [line for line in lines[: rows[0].line - 1] if len(split_fields(line)) == len(rows[0].fields)]
-        cure = "If it only numbers the rows, head the columns with name, x, y and z."
-        if any(_NUMBERED.match(title) for title in titles):
-            raise InputError(f"{place(path, rows[0].line)}: the header shows that the first field is no x. {cure}")
-        if all(row.fields[0] == str(number) for number, row in enumerate(rows, 1)):
-            warn(f"{place(path, rows[0].line)}: the first field is taken as x. {cure}")
+    where, cure = place(path, rows[0].line), "Head the columns with x, y and z, and any that numbers them with name."
+    for title in map(split_fields, lines[: rows[0].line - 1]):
+        axes = [next((index for index, word in enumerate(title) if axis.fullmatch(word)), None) for axis in _AXES]
+        if len(title) == len(rows[0].fields) and None not in axes and axes != [0, 1]:
+            raise InputError(f"{where}: the header shows that the first two fields are not x and y. {cure}")
+    if len(rows[0].fields) > 3 and all(row.fields[0] == str(number) for number, row in enumerate(rows, 1)):
+        warn(f"{where}: the first field is taken as x, although it counts the rows. {cure}")
     table = with_values(as_table(path, rows, ("x", "y", "z"), "x y z"), reading.values)
     return receptors_from(table, table.numbers("x"), table.numbers("y"), reading)
 

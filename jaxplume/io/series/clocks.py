@@ -10,12 +10,15 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
-from jaxplume.io.errors import InputError, counted, quoted, spelled, warn
+from jaxplume.io.errors import InputError, counted, note, quoted, spelled, warn
 from jaxplume.io.text.columns import bracketed
 from jaxplume.io.text.table import Table
 from jaxplume.physics.stamps import Clock, Stamp
 
-_ABBREVIATED = {"MEZ": "UTC+1", "MESZ": "UTC+2", "CET": "UTC+1", "CEST": "UTC+2", "PST": "UTC-8", "JST": "UTC+9"}
+_ABBREVIATED = {
+    **{"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+    **{"BST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2, "JST": 9, "KST": 9, "AEST": 10, "NZST": 12},
+}
 _HOUR, _SECOND = timedelta(hours=1), timedelta(seconds=1)
 _OFFSET = re.compile(r"(?:UTC|GMT)?(?:([+-])([0-9]{1,2})(?::?([0-5][0-9]))?)?", re.IGNORECASE)
 
@@ -45,14 +48,23 @@ def settled(clock: Clock, year: int) -> Clock:
     return Clock(clock.zone, min(offset or timedelta() for offset in offsets) / _HOUR)
 
 
-def zone_in(headings: Sequence[str]) -> tzinfo | None:
-    """That which a heading such as "Date (UTC)", "time_gmt" or "Zeit [Europe/Berlin]" states."""
+def zone_in(headings: Sequence[str], standard: float | None) -> tzinfo | None:
+    """That which a heading such as "Date (UTC)", "time_gmt" or "Zeit [Europe/Berlin]" states.
+
+    LST is local `standard` time, whose offset [hours] may be unknown.
+    """
     for heading in headings:
         if found := re.search(r"(?<![a-z])(UTC|GMT)( ?[+-][0-9:]+)?(?![a-z])", heading, re.IGNORECASE):
             return zone_of(found[0].replace(" ", ""))
-        if (stated := bracketed(heading)) and re.fullmatch(r"[A-Z][a-z]+/[\w/]+|[+-][0-9:]+|[A-Z]{3,4}", stated):
-            with suppress(InputError):  # It may be a format, such as HHMM.
-                return zone_of(_ABBREVIATED.get(stated, stated))
+        stated = bracketed(heading) or heading.rpartition(" ")[2]
+        if (offset := (_ABBREVIATED | {"LST": standard}).get(stated)) is not None:
+            note(f"Times in {stated} are taken as {offset_name(offset)} all year.")
+            return timezone(offset * _HOUR)
+        if re.fullmatch(r"[A-Z][a-z]+/[\w/]+|[+-][0-9:]+", stated):
+            with suppress(InputError):  # It may be a format, or two words.
+                return zone_of(stated)
+        if re.fullmatch("[A-Z]{2,3}T", stated) and stated != "LST" and bracketed(heading):
+            warn(f"The zone {stated} in a header is not known, and is not used. State it like (UTC-6).")
     return None
 
 

@@ -24,7 +24,7 @@ class Download(NamedTuple):
     """A `sheet` and a `reading` that give our columns.
 
     Attributes:
-        zone: That of the times, or "standard" for the standard time of the user's zone.
+        zone: That of the times, as a heading would state it.
         local_zone: That of the place, if the file names it.
         reports: Whether an hour may have several.
     """

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxplume.io.errors import InputError, PathLike, counted, note, place, quoted, spelled, warn
-from jaxplume.io.series.clocks import on_standard_time, zone_in
+from jaxplume.io.series.clocks import on_standard_time, settled, zone_in
 from jaxplume.io.text.columns import ReadOptions, listing
 from jaxplume.io.text.dates import clock_times, full_year, read_times
 from jaxplume.io.text.delimited import sheet_of
@@ -70,7 +70,7 @@ def read_periods(
 ) -> Periods:
     """Rows with different `keys`, such as monitors' names, are series of their own. The `weather` may set the clock."""
     column, keys = next(name for name in TIME_COLUMNS if name in table), keys or [None] * len(table)
-    times, days = _times(table, column)
+    times, days = _times(table, column, clock)
     own, days = [time.replace(tzinfo=None) for time in times], days and (len(table) > 1 or not weather)
     if days and len({*zip(own, keys, strict=True)}) < len(own):
         cure = "If another column has the hours, call that time if they end their periods, or else time_start."
@@ -81,7 +81,7 @@ def read_periods(
     for row, key in enumerate(keys):
         series[key].append(row)
     if "time" in table and "time_start" in table and not table.cells("time_start")[0].isdecimal():
-        first = [time.replace(tzinfo=None) for time in _times(table, "time_start")[0]]
+        first = [time.replace(tzinfo=None) for time in _times(table, "time_start", clock)[0]]
         lengths = [end - start + _DAY * (days or end < start) for start, end in zip(first, own, strict=True)]
         table.refuse([not timedelta() <= each < 3660 * _DAY for each in lengths], "time", "does not follow its start.")
         # An hour across a change of the clocks looks like two.
@@ -147,7 +147,7 @@ def at_hours(
     return mean_of(values, [found.get(end, []) for end in ends])
 
 
-def _times(table: Table, column: str) -> tuple[list[datetime], bool]:
+def _times(table: Table, column: str, clock: Clock | None) -> tuple[list[datetime], bool]:
     """As the file has them, with any zone that its header states. Also whether they are whole days."""
     cells = table.cells(column)
     dates = _dates(table) if column != "date" and ("date" in table or min(map(len, cells)) < 10) else None
@@ -163,9 +163,16 @@ def _times(table: Table, column: str) -> tuple[list[datetime], bool]:
     times = read_times(replace(table, columns={column: cells}), column)
     said = [(table.headings.get(name, ""), table.units.get(name, Stated())) for name in (column, "date")]
     headings = [text for name, unit in said for text in (f"({unit.option})", name, *map("({})".format, unit.header))]
-    if not (days := _are_days(cells)) and (zone := zone_in(headings)):
-        times = [time.replace(tzinfo=time.tzinfo or zone) for time in times]
-    return times, days
+    if days := _are_days(cells):
+        return times, days
+    standard, own = clock and settled(clock, times[0].year).offset, said[0][1].cells or [""] * len(times)
+    zones = {cell: zone_in([*headings, f"({cell})"], standard) for cell in set(own)}
+    times = [time.replace(tzinfo=time.tzinfo or zones[cell]) for time, cell in zip(times, own, strict=True)]
+    if len({time.tzinfo is None for time in times}) > 1:
+        raise table.fault(0, column, "only some rows have a zone that is known. Give all one, such as UTC+1.")
+    # A logger's clock may stamp the hour a few seconds late.
+    late = [time.replace(second=0) if not time.minute and time.second < 30 else time for time in times]
+    return late if len(set(late)) == len(set(times)) else times, days
 
 
 def _dates(table: Table) -> Sequence[str] | None:
@@ -201,8 +208,8 @@ def _length(times: Sequence[datetime], days: bool, weather: bool) -> Length:
     if steps and midnights and all(time.day == 1 for time in times):
         return 12 if all(time.month == 1 for time in times) else 1
     step = min(steps, key=lambda each: (-steps[each], each), default=HOUR)
-    if step <= HOUR:
-        return _DAY if days else step
+    if step < 0.75 * HOUR:
+        return step
     regular = step in _USUAL and step == min(steps) and (steps[step] > 1 or (midnights and step == _DAY))
     if regular and (not weather or step <= _STEADY_WEATHER or (midnights and step == _DAY)):
         return step

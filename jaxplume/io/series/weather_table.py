@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxplume.io.errors import InputError, PathLike, note, noting, place, spelled, stop_if_faulty, warn
-from jaxplume.io.series.clocks import offset_name, stamps_from, zone_of
+from jaxplume.io.series.clocks import stamps_from, zone_of
 from jaxplume.io.series.downloads import Download, recognised
 from jaxplume.io.series.periods import HOUR, TIME_COLUMNS, read_periods, timed_table
 from jaxplume.io.text.columns import ReadOptions, cure_for, listing, own_columns, plain_name
@@ -59,8 +59,6 @@ def read_weather_table(
     """
     sheet, reading, zone, local_zone, reports = download
     table = _at_one_place(timed_table(sheet, (), COLUMNS, reading), site)
-    if zone == "standard":
-        zone = None if clock is None else _standard_zone(clock, table)
     if zone is not None and "time" in table:
         table = replace(table, units=table.units | {"time": Stated(zone)})
     if clock is None and local_zone is not None:
@@ -97,10 +95,6 @@ def weather_from(table: Table, no_lid: bool) -> Weather:
         for name in PROFILE + SURFACE
     }
     return Weather(**columns, stamps=None, clock=None, notes=())
-
-
-def _standard_zone(clock: Clock, table: Table) -> str:
-    return offset_name((read_periods(table.take([0]), clock, weather=True).clock or clock).offset or 0)
 
 
 def _require_columns(table: Table, where: str, headings: Sequence[str], has_fluxes: bool, by_class: bool) -> None:

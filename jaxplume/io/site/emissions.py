@@ -48,6 +48,8 @@ def emissions(table: Table, reading: ReadOptions, lines: bool) -> tuple[np.ndarr
     """
     columns, where, last = emission_columns(reading), place(table.path), emission_columns(reading)[-1]
     amount = np.prod([replace(table, units={}).amounts(name) for name in columns], axis=0)
+    if len(rows := np.flatnonzero(np.isin(table.as_written(columns[0]), (9999, 99999, 999999)))):
+        warn(f"{table.where(rows[0], columns[0])}: this may be a code for a gap. If so, leave such cells empty.")
     if not amount.any():
         warn(f"{where}: every emission is 0. Check the column {' and the column '.join(columns)}.")
     per = unit_called(f"1/{reading.traffic_per}" if reading.traffic_per else "1")

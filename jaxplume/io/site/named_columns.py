@@ -27,8 +27,8 @@ GEOMETRY_Z = "geometry_z"
 
 _STACK = ("sigma_z0", "exit_temperature", "exit_velocity", "diameter", "elevation")
 _RECEPTOR = ("name", "elevation")
-SOURCE_COLUMNS = (*ENDS, *POSITION, *SHAPE, *_STACK, "group", "height", "height2", "width", "emission", "traffic")
-RECEPTOR_COLUMNS = (*POSITION, *SHAPE, "z", *_RECEPTOR)
+SOURCE_COLUMNS = (*ENDS, "height", "emission", *_STACK, *POSITION, *SHAPE, "group", "height2", "width", "traffic")
+RECEPTOR_COLUMNS = ("name", "x", "y", "z", "elevation", *POSITION[2:], *SHAPE)
 
 
 def read_table_sources(path: PathLike, lines: Sequence[str], reading: ReadOptions) -> Roads | Points:

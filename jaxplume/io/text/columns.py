@@ -69,8 +69,10 @@ def cure_for(column: str) -> str:
             "--receptor-height METRES, or --receptor-column z=COLUMN.", "`height`, or z in `columns`."
         )
     if column in ("concentration", "no2", "nox", "ozone", "name", "factor"):
-        flags = f"--background-column, --monitor-column or --factor-column, as in {column}=COLUMN."
-        return f"Name yours with {spelled(flags, 'the `columns` of a TableFile.')}"
+        return "Name yours with " + spelled(
+            f"--background-column, --monitor-column or --factor-column, as in {column}=COLUMN.",
+            "the `columns` of a TableFile.",
+        )
     own = "met-" * (column in ("roughness", "temperature", "cloud_cover") or column.startswith("wind_"))
     in_python = f"{column} in `columns`, or one number for all in `values`."
     return "Give " + spelled(f"--{own}column {column}=COLUMN, or --{own}value {column}=NUMBER for all.", in_python)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jaxplume.io.errors import InputError, PathLike, place, report, stop_if_faulty
 from jaxplume.io.limits import require_rows
-from jaxplume.io.text.columns import ReadOptions, listing, own_columns, plain_name
+from jaxplume.io.text.columns import ReadOptions, own_columns, plain_name
 from jaxplume.io.text.foreign import refuse_foreign
 from jaxplume.io.text.numbers import decimal_mark, is_number, parse_number
 from jaxplume.io.text.sheets import Cells, Sheet, table_of
@@ -44,7 +44,7 @@ def find_header(lines: Sequence[str], known: Collection[str], least: int = 2) ->
             found, width = len(set(header.names) & set(known)), len(header.cells)
             fits = len(_cells(below, delimiter)) == width
             # Words between spaces are a title, unless they are all column names, or there is one above each field.
-            titled = delimiter == " " and found < width and not (fits and found > 1 and not re.search("[,;\t]", line))
+            titled = delimiter == " " and found < width and not (fits and found > 1 and not re.search("[,;]", line))
             if found >= least and (found, fits) > most and not titled:
                 best, most = header, (found, fits)
     # Below a single name, a comma can only be a decimal mark.
@@ -90,7 +90,8 @@ def sheet_of(
         words = max((row for row in rows if not any(map(is_number, row))), key=len, default=[])
         header = find_header(lines, [plain_name(word) for word in words if word])
     if header is None:
-        raise InputError(f"{place(path, 1)}: found no row of column names. Name them from {listing(ours)}.")
+        such = ", ".join(ours[:7])
+        raise InputError(f"{place(path, 1)}: found no row of column names. Add one, with names such as {such}.")
     return Sheet(path, header.line, header.cells, partial(_loaded, path, lines, header), header.delimiter == ";")
 
 
@@ -132,7 +133,7 @@ def _ends_in_sum(cells: Sequence[str]) -> bool:
 def _rows(path: PathLike, lines: Sequence[str], header: Header) -> Iterator[tuple[int, list[str]]]:
     """Each row that holds data, with the line on which it starts."""
     spaced = header.delimiter == " "
-    body = ((line.strip() if spaced else line) + "\n" for line in lines[header.line :])
+    body = ((line.strip().replace("\t", " ") if spaced else line) + "\n" for line in lines[header.line :])
     reader = csv.reader(body, delimiter=header.delimiter, skipinitialspace=True)
     while True:
         number = header.line + reader.line_num + 1

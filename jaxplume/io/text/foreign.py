@@ -8,7 +8,11 @@ from jaxplume.io.errors import InputError, PathLike, place
 _KINDS = (
     (r"(?m)^\s*(CO|SO|RE) STARTING", "an input file of AERMOD or ISC", "Give its sources and receptors as tables"),
     (r"\A\s*\d+ +\d+ +\d+ +\d+\s*\n[ \d]{8} *\d+\.\d{4}", "a weather file of ISC", "Give an AERMET surface file"),
-    (r"\A *(\d+ +){4}[\d.]+ +[01]( +-?[\d.]+){5} *(\n|\Z)", "a profile file of AERMET", "Give its surface file, .sfc"),
+    (
+        r"\A *\d+( +0?[1-9]\d?){3} +\d+\.\d* +[01]( +-?\d*\.\d*){5} *(\n|\Z)",
+        "a profile file of AERMET",
+        "Give its surface file, .sfc",
+    ),
     (r"\ALOCATION,.*\nDESIGN CONDITIONS", "a weather file of EnergyPlus", "Give its columns as a table"),
     (r"\A\d{27}\w[+-]\d{5}[+-]\d{6}", "NOAA's ISD in fixed columns", "Download it as CSV, called Global Hourly"),
     (r"(?i)\A\s*<(!doctype html|html)", "a web page", "The download may have failed, so fetch it again"),

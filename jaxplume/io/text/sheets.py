@@ -29,7 +29,10 @@ _SIGNED = (
     *("elevation", "exit_temperature", "temperature", "obukhov_length", "heat_flux", "latitude", "longitude", "shear"),
     *("temperature_gradient_east", "temperature_gradient_north", "wind_east", "wind_north", "inverse_obukhov_length"),
 )
-_UNIT_COLUMN = re.compile(r"units?(_?of_?measure(ment)?)?(\.[0-9]+)?|uom|einheit|unit_code")
+_UNIT_COLUMN = re.compile(
+    r"(\w+_)?(unit[s\xe9\xe0]?|uom|einheit|eenheid|unidad)(_?of_?measure(ment)?|_name)?(\.[0-9]+)?"
+)
+_ZONE_COLUMNS = ("timezone", "time_zone", "tz")
 _LOGGER_WORDS = {"", "avg", "smp", "wvc", "tot", "max", "min", "std"}
 """Campbell's loggers say in a further row how each column was sampled."""
 
@@ -130,14 +133,17 @@ def _position(sheet: Sheet, heading: str) -> int:
 def _unit_columns(sheet: Sheet, used: Mapping[str, int]) -> dict[str, int]:
     """One that is named after a column belongs to it. A plain one serves the concentrations or the emission.
 
-    If there are several plain ones, each column has the next one on its right.
+    If there are several plain ones, each column has the next one on its right. The unit of a time is its zone.
     """
     names, found = [plain_name(cell) for cell in sheet.headings], {}
-    plain = [index for index, name in enumerate(names) if _UNIT_COLUMN.fullmatch(name) and index not in used.values()]
+    matches = {index: _UNIT_COLUMN.fullmatch(name) for index, name in enumerate(names) if index not in used.values()}
+    plain = [index for index, match in matches.items() if match and (not match[1] or match[1][:-1] not in names)]
     for name, index in used.items():
         own = [at for at, other in enumerate(names) if other.removesuffix("s") == f"{names[index]}_unit"]
         if name in ("emission", "emission_factor") or (name in QUANTITIES and QUANTITIES[name].unit == MICROGRAMS):
             own += [at for at in plain if at > index] or plain
+        if name in ("time", "time_start"):
+            own += [at for at, other in enumerate(names) if other in _ZONE_COLUMNS]
         if own:
             found[name] = own[0]
     return found

@@ -111,6 +111,8 @@ class Table:
         wrong = (values < quantity.low) | (values > quantity.high) | np.isin(written, quantity.codes)
         if len(rows := np.flatnonzero(wrong).tolist()):
             odd = [row for row in rows if not _CODE.fullmatch(str(written[row]))]
+            if column != "cloud_cover" and len(set(written[odd])) == 1 and np.any(~wrong & (written == written)):
+                odd = []  # One value among plausible ones is a code of the file's own.
             # A sky in oktas or in per cent has many values that would pass for shares.
             if len(odd) > (0.02 if column == "cloud_cover" else 0.5) * np.sum(written == written):
                 heading = self.headings.get(column, column).partition("(")[0].partition("[")[0].strip()
