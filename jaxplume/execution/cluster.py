@@ -86,12 +86,11 @@ def _awaited(client: Any, task: Any, say: Callable[[str], None]) -> Any:
     while not (done.wait(min(3.0, _PATIENCE)) or task.done()):
         if client.status != "running":
             raise ConnectionError
-        states = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=_PATIENCE / 2)[
-            "workers"
-        ].values()
+        about = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=_PATIENCE / 2)
+        states = [worker["status"] for worker in about["workers"].values()]
         if not states and not alone:
             say("Waiting for a worker. Start one with `dask worker`.")
-        if (alone := not states) or any(worker["status"] != "paused" for worker in states):
+        if (alone := not states) or set(states) != {"paused"}:
             since = time.monotonic()
         elif time.monotonic() - since > _PATIENCE:
             raise InputError(f"All workers have paused for lack of memory. Give each a limit of 4 GB. {_AGAIN}")

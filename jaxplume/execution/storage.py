@@ -179,6 +179,7 @@ class ZarrStorage(FolderStorage):
             )
         if state is None:
             self._save({})
+        self._unwritten = set(state or ())  # Sums that are still in the checkpoint have no chunk yet.
         return state
 
     def _bare(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Any:
@@ -189,7 +190,7 @@ class ZarrStorage(FolderStorage):
         except (ValueError, TypeError, KeyError):  # Its description is damaged.
             self._complete = False
             return np.empty((shape[0], 0))
-        if not self._summed:
+        if not self._summed and name not in self._unwritten:
             self._complete &= any(not path.name.startswith(".") for path in (self._folder / name).iterdir())
         return found
 
