@@ -73,33 +73,23 @@ def warn_of_absurd(sources: Sources, receptors: Receptors, met: Weather, names: 
                     f"{where}: {name} reaches {values.max():g}, and is above {highest[name]} in "
                     f"{counted(count, 'row')}. {cure}"
                 )
-    met = (
-        met[np.flatnonzero((met.wind_speed > 0) & (met.wind_speed < 90) & (met.roughness > 0))] if len(met) > 1 else met
-    )
-    if not met.wind_speed.size:
-        return
-    # Near neutral, the wind follows from u* by the logarithmic law.
-    neutral = (np.abs(met.obukhov_length) > 2 * met.wind_height) & (met.wind_height > 5 * met.roughness)
-    neutral &= (met.friction_velocity > 0) & (met.friction_velocity < 9) & (met.roughness > 0)
-    ratios = (
-        0.4
-        * met.wind_speed[neutral]
-        / met.friction_velocity[neutral]
-        / np.log(met.wind_height[neutral] / met.roughness[neutral])
-    )
-    speed, cure = (
-        np.median(met.wind_speed),
-        "If a column has another unit, state that after its name, as in 'FH [0.1 m/s]'.",
-    )
-    if 15 < speed < 90 or (len(ratios) > 1 and not 0.33 < np.median(ratios) < 3):
-        u_star = np.median(met.friction_velocity)
-        warn(
-            f"{names.met}: a usual wind speed of {speed:.3g} m/s, beside a u* of {u_star:.2g} m/s, "
-            f"is implausible. {cure}"
-        )
-    directions = met.wind_direction[met.wind_direction <= 360]
-    if len(directions) > 100 and len(np.unique(directions)) > 8 and np.sum(directions > 36) <= np.sum(directions == 99):
-        warn(f"{names.met}: no wind direction is above 36 degrees. {cure}")
+    _warn_of_absurd_wind(met, names.met)
+
+
+def _warn_of_absurd_wind(met: Weather, where: str) -> None:
+    """Near neutral, the wind follows from u* by the logarithmic law."""
+    blowing = (met.wind_speed > 0) & (met.wind_speed < 90)
+    cure = "If a column has another unit, state that after its name, as in 'FH [0.1 m/s]'."
+    neutral = blowing & (np.abs(met.obukhov_length) > 2 * met.wind_height) & (met.wind_height > 5 * met.roughness)
+    near = met[neutral & (met.friction_velocity > 0) & (met.friction_velocity < 9) & (met.roughness > 0)].leaves()
+    ratios = 0.4 * near["wind_speed"] / near["friction_velocity"] / np.log(near["wind_height"] / near["roughness"])
+    speed = np.median(met.wind_speed[blowing]) if blowing.any() else 0.0
+    if speed > 15 or (len(ratios) > 1 and not 0.33 < np.median(ratios) < 3):
+        u_star = f"a u* of {np.median(met.friction_velocity[blowing]):.2g} m/s"
+        warn(f"{where}: a usual wind speed of {speed:.3g} m/s, beside {u_star}, is implausible. {cure}")
+    directions = met.wind_direction[blowing & (met.wind_direction <= 360) & (met.wind_direction != 99)]
+    if len(directions) > 100 and len(np.unique(directions)) > 8 and directions.max() <= 36:
+        warn(f"{where}: no wind direction is above 36 degrees. {cure}")
 
 
 def _check_lengths(record: Any, labels: str) -> None:
