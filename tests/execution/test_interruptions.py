@@ -119,6 +119,7 @@ def test_a_cluster_survives_the_loss_of_a_worker_and_of_the_client(start, comman
 
     with distributed.Client(address, set_as_default=False) as client, distributed.get_task_stream(client) as tasks:
         xr.testing.assert_allclose(jp.run(*site, scheduler=client), jp.run(*site), rtol=1e-5)
+        assert not any(client.run(lambda: len(cluster._latest)).values())
     assert any(task["key"].startswith("block-") for task in tasks.data)
 
 

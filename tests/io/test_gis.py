@@ -164,3 +164,12 @@ def test_polygons_are_named(tmp_path):
     path = write_layer(tmp_path / "r.gpkg", "EPSG:2240", [shapely.box(0, 0, 9, 9)] * 2)
     with pytest.raises(jp.InputError, match="feature 1: this is a polygon"):
         jp.read_sources(path, **TRAFFIC)
+
+
+@pytest.mark.filterwarnings("ignore:Normalized/laundered")
+def test_a_shapefile_cuts_names_to_ten_letters(tmp_path):
+    fields = {"height": 20.0, "emission": 1.0, "exit_temperature": 400.0, "exit_velocity": 9.0}
+    fields = {name: np.array([value]) for name, value in fields.items()}
+    path = write_layer(tmp_path / "s.shp", "EPSG:32616", [shapely.Point(5e5, 4e6)], **fields)
+    stack = jp.read_sources(path, emission_unit="g/s")
+    assert (stack.exit_temperature, stack.exit_velocity) == (400, 9)
