@@ -11,6 +11,8 @@ from jaxplume.cli.options import Physics, option
 from jaxplume.cli.terminal import named_words, numbers
 from jaxplume.io.errors import InputError
 from jaxplume.io.rline.control import Control, read_control
+from jaxplume.io.text.columns import TableFile
+from jaxplume.io.text.containers import SHAPEFILE_PARTS
 from jaxplume.io.text.lines import code_page
 
 if TYPE_CHECKING:
@@ -18,7 +20,6 @@ if TYPE_CHECKING:
     from jaxplume.job.files import FileJob
 
 _SOURCES, _RECEPTORS, _TIME = "Sources", "Receptors", "Weather and time"
-_SHAPEFILE = (".dbf", ".shx", ".prj", ".cpg")
 Words = list[str] | None
 
 
@@ -87,12 +88,12 @@ class Inputs:
     factor_column: Words = option("OURS=YOURS", "Read a column of the factors from yours, as in factor=Index.", _TIME)
 
     @property
-    def factors(self) -> "TableFile | None":
+    def factors(self) -> TableFile | None:
         """The time factors, as the studies take them."""
         return table_file("factor", self.time_factors, self.factor_column, None)
 
 
-def table_file(kind: str, path: Path | None, columns: Words, rows: Words) -> "TableFile | None":
+def table_file(kind: str, path: Path | None, columns: Words, rows: Words) -> TableFile | None:
     """From a file, and the words of the options --KIND-column and --KIND-rows."""
     if path is None:
         if columns or rows:
@@ -100,8 +101,6 @@ def table_file(kind: str, path: Path | None, columns: Words, rows: Words) -> "Ta
                 f"--{kind}-{'column' if columns else 'rows'} applies to a file, and there is none. Give it."
             )
         return None
-    from jaxplume.io.text.columns import TableFile
-
     names = {ours.lower(): theirs for ours, theirs in named_words(f"--{kind}-column", columns).items()}
     return TableFile(path, columns=names, rows=named_words(f"--{kind}-rows", rows))
 
@@ -144,7 +143,7 @@ def input_paths(inputs: Inputs, physics: Physics, others: Sequence[Path | None])
         inputs.time_factors,
     ]
     paths = [path for path in (*named, physics.stations, fit, *others) if path]
-    beside = (path.with_suffix(ending) for path in paths if path.suffix.lower() == ".shp" for ending in _SHAPEFILE)
+    beside = (path.with_suffix(ending) for path in paths if path.suffix.lower() == ".shp" for ending in SHAPEFILE_PARTS)
     return list(dict.fromkeys([*paths, *filter(Path.exists, beside)]))
 
 

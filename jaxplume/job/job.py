@@ -58,10 +58,14 @@ class Job:
         """Of all hours, if the weather has times."""
         return self.hours.stamps
 
+    def _usable_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The indices of the weather's rows in all usable hours, and the hour that each belongs to."""
+        return self.hours.within(np.flatnonzero(self.good))
+
     @property
     def usable_met(self) -> Weather:
         """The rows of the weather in all usable hours."""
-        return self.met[self.hours.within(np.flatnonzero(self.good))[0]]
+        return self.met[self._usable_rows()[0]]
 
     @property
     def ends(self) -> list[datetime] | None:
@@ -70,10 +74,12 @@ class Job:
 
     def in_time(self, time_factors: TableLike | None, local_time: str | None) -> "Job":
         """With the activity that a table or an array of factors gives."""
-        groups, needed = self.sources.groups, np.zeros(len(self.met), bool)
-        needed[self.hours.within(np.flatnonzero(self.good))[0]] = True
-        factors = None if time_factors is None else factors_by_row(time_factors, groups, needed)
-        factors, notes = None if factors is None else self.hours.mean(factors)[self.good], list[str]()
+        groups, factors, notes = self.sources.groups, None, list[str]()
+        if time_factors is not None:
+            needed = np.zeros(len(self.met), bool)
+            needed[self._usable_rows()[0]] = True
+            if (by_row := factors_by_row(time_factors, groups, needed)) is not None:
+                factors = self.hours.mean(by_row)[self.good]
         if local_time is not None and (time_factors is None or factors is not None):
             warn(f"{spelled('--local-time')} is not used, since it applies to a table of time factors alone.")
         if time_factors is None:
@@ -122,7 +128,7 @@ class Job:
 
     def weights(self) -> np.ndarray:
         """With the axes (profile, row of `usable_met`). The plain mean of the rows times these is that of the hours."""
-        owner = self.hours.within(np.flatnonzero(self.good))[1]
+        owner = self._usable_rows()[1]
         return self.profiles()[0][owner].T * (len(owner) / self.good.sum() / self.hours.counts[owner])
 
     def attributes(self, title: str) -> dict[str, Any]:

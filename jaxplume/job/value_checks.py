@@ -10,6 +10,7 @@ from jaxplume.io.site.positions import coordinates
 from jaxplume.job.model_checks import InputNames
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Points, Receptors, Roads, Sources
+from jaxplume.physics.surface_layer import KARMAN
 from jaxplume.physics.weather import Weather
 
 MAX_SEPARATION = 3e5
@@ -82,7 +83,7 @@ def _warn_of_absurd_wind(met: Weather, where: str) -> None:
     cure = "If a column has another unit, state that after its name, as in 'FH [0.1 m/s]'."
     neutral = blowing & (np.abs(met.obukhov_length) > 2 * met.wind_height) & (met.wind_height > 5 * met.roughness)
     near = met[neutral & (met.friction_velocity > 0) & (met.friction_velocity < 9) & (met.roughness > 0)].leaves()
-    ratios = 0.4 * near["wind_speed"] / near["friction_velocity"] / np.log(near["wind_height"] / near["roughness"])
+    ratios = KARMAN * near["wind_speed"] / near["friction_velocity"] / np.log(near["wind_height"] / near["roughness"])
     speed = np.median(met.wind_speed[blowing]) if blowing.any() else 0.0
     if speed > 15 or (len(ratios) > 1 and not 0.33 < np.median(ratios) < 3):
         u_star = f"a u* of {np.median(met.friction_velocity[blowing]):.2g} m/s"

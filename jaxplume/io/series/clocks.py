@@ -19,7 +19,7 @@ _ABBREVIATED = {
     **{"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
     **{"BST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2, "JST": 9, "KST": 9, "AEST": 10, "NZST": 12},
 }
-_HOUR, _SECOND = timedelta(hours=1), timedelta(seconds=1)
+HOUR, _SECOND = timedelta(hours=1), timedelta(seconds=1)
 _OFFSET = re.compile(r"(?:UTC|GMT)?(?:([+-])([0-9]{1,2})(?::?([0-5][0-9]))?)?", re.IGNORECASE)
 
 
@@ -45,7 +45,7 @@ def settled(clock: Clock, year: int) -> Clock:
     if clock.offset is not None:
         return clock
     offsets = (datetime(year, month, 15, tzinfo=zone_of(clock.zone)).utcoffset() for month in (1, 7))
-    return Clock(clock.zone, min(offset or timedelta() for offset in offsets) / _HOUR)
+    return Clock(clock.zone, min(offset or timedelta() for offset in offsets) / HOUR)
 
 
 def zone_in(headings: Sequence[str], standard: float | None) -> tzinfo | None:
@@ -59,7 +59,7 @@ def zone_in(headings: Sequence[str], standard: float | None) -> tzinfo | None:
         stated = bracketed(heading) or heading.rpartition(" ")[2]
         if (offset := (_ABBREVIATED | {"LST": standard}).get(stated)) is not None:
             note(f"Times in {stated} are taken as {offset_name(offset)} all year.")
-            return timezone(offset * _HOUR)
+            return timezone(offset * HOUR)
         if re.fullmatch(r"[A-Z][a-z]+/[\w/]+|[+-][0-9:]+", stated):
             with suppress(InputError):  # It may be a format, or two words.
                 return zone_of(stated)
@@ -80,14 +80,14 @@ def on_standard_time(
             cure = f"Give {spelled('--time-zone')}."
             raise table.fault(0, column, f"this has an offset from UTC, and the weather's is unknown. {cure}")
         least = min(time.utcoffset() or timedelta() for time in times)
-        clock = Clock(str(timezone(least)), least / _HOUR)
+        clock = Clock(str(timezone(least)), least / HOUR)
     if clock is None:
         return times, None
     clock = settled(clock, times[0].year)
     if (zone := times[0].tzinfo) is None or isinstance(zone, ZoneInfo):
         own = [time.replace(tzinfo=None) for time in times]
         times = _instants(table, column, own, zone or zone_of(clock.zone), keys)
-    return [time.astimezone(UTC).replace(tzinfo=None) + _HOUR * (clock.offset or 0) for time in times], clock
+    return [time.astimezone(UTC).replace(tzinfo=None) + HOUR * (clock.offset or 0) for time in times], clock
 
 
 def _instants(table: Table, column: str, times: list[datetime], zone: tzinfo, keys: Sequence[object]) -> list[datetime]:

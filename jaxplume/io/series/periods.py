@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxplume.io.errors import InputError, PathLike, counted, note, place, quoted, spelled, warn
-from jaxplume.io.series.clocks import on_standard_time, settled, zone_in
+from jaxplume.io.series.clocks import HOUR, on_standard_time, settled, zone_in
 from jaxplume.io.text.columns import ReadOptions, listing
 from jaxplume.io.text.dates import clock_times, full_year, read_times
 from jaxplume.io.text.delimited import sheet_of
@@ -20,7 +20,7 @@ from jaxplume.io.text.table import Stated, Table
 from jaxplume.physics.stamps import Clock, hour_end
 
 TIME_COLUMNS = ("time", "time_start", "date")
-HOUR, _DAY = timedelta(hours=1), timedelta(days=1)
+_DAY = timedelta(days=1)
 _DATE_PARTS = ("year", "month", "day", "day_of_year", "minute")
 _USUAL = {*(HOUR * hours for hours in (2, 3, 4, 6, 8, 12, 24)), 7 * _DAY}
 _STEADY_WEATHER = 6 * HOUR

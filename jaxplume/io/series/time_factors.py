@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxplume.io.errors import InputError, PathLike, note, place, quoted, report, spelled, stop_if_faulty, warn
-from jaxplume.io.series.clocks import zone_of
-from jaxplume.io.series.periods import HOUR, TIME_COLUMNS, at_hours, rows_by_hours, series_table
+from jaxplume.io.series.clocks import HOUR, zone_of
+from jaxplume.io.series.periods import TIME_COLUMNS, at_hours, rows_by_hours, series_table
 from jaxplume.io.text.columns import own_columns, plain_name
 from jaxplume.io.text.dates import MONTHS
 from jaxplume.io.text.delimited import column_names, read_table

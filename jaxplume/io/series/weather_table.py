@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxplume.io.errors import InputError, PathLike, note, noting, place, spelled, stop_if_faulty, warn
-from jaxplume.io.series.clocks import stamps_from, zone_of
+from jaxplume.io.series.clocks import HOUR, stamps_from, zone_of
 from jaxplume.io.series.downloads import Download, recognised
-from jaxplume.io.series.periods import HOUR, TIME_COLUMNS, read_periods, timed_table
+from jaxplume.io.series.periods import TIME_COLUMNS, read_periods, timed_table
 from jaxplume.io.text.columns import ReadOptions, cure_for, listing, own_columns, plain_name
 from jaxplume.io.text.delimited import column_names, sheet_of
 from jaxplume.io.text.table import Stated, Table

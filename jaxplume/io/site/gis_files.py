@@ -18,14 +18,13 @@ from jaxplume.io.errors import InputError, PathLike, from_extra, place, spelled,
 from jaxplume.io.site.frames import system
 from jaxplume.io.site.geojson import read_geojson
 from jaxplume.io.text.columns import ReadOptions, listing
-from jaxplume.io.text.containers import damage_named, members
+from jaxplume.io.text.containers import SHAPEFILE_PARTS, damage_named, members
 from jaxplume.io.text.in_memory import MemoryFile
 from jaxplume.io.text.lines import code_page, encoding_of, read_lines, require_file
 from jaxplume.io.text.sheets import Cells, Sheet
 
 _SIGNATURES = {".gpkg": b"SQLite format 3", ".shp": b"\0\0\x27\x0a"}
 _JSON = (".geojson", ".json", ".geojsonl", ".geojsons")
-SHAPEFILE_PARTS = (".dbf", ".shx", ".prj", ".cpg")
 
 
 class Layer(NamedTuple):

@@ -15,6 +15,7 @@ from jaxplume.io.errors import InputError, PathLike, from_extra, place, quoted, 
 from jaxplume.io.limits import MOST_BYTES, require_count
 from jaxplume.io.text.columns import listing, plain_name
 
+SHAPEFILE_PARTS = (".dbf", ".shx", ".prj", ".cpg")
 _ZIP, _GZIP, _OLD_EXCEL, _PARQUET = b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"PAR1"
 _NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
