@@ -6,7 +6,7 @@ from typing import Literal
 import typer
 
 from jaxplume.cli.inputs import Words
-from jaxplume.cli.options import CONSTANTS, MODEL, option
+from jaxplume.cli.options import CONSTANTS, DEVICE, MODEL, Device, choose_platform, option
 from jaxplume.cli.terminal import assignments, listed, say
 from jaxplume.io.atomic import staged
 
@@ -39,6 +39,7 @@ def calibrate(
     cross_validate: Words = option("NAMES", "What to leave out in turn: run, campaign or none.", show_default="run"),
     seed: int = option("N", "The seed of the bootstrap and of NUTS.", default=0),
     max_steps: int = option("N", "The greatest number of gradients in one fit.", default=300),
+    device: Device = DEVICE,
 ) -> None:
     """Fit the constants to tracer data, with intervals and a report.
 
@@ -47,20 +48,22 @@ def calibrate(
     """
     starts, weights = assignments("--start", start), assignments("--weight", weight)
     priors = assignments("--prior", prior, count=2)
+    choose_platform(device)
 
     from calibrate.calibration import FILES, fit, write_files
     from calibrate.campaigns.reading import as_campaigns
     from calibrate.fitting.settings import require_constants
     from calibrate.reports.text import fit_summary
+    from jaxplume.execution.platforms import on_platform, within_memory
     from jaxplume.io.models.constants import load_model
     from jaxplume.runtime.cache import enable_compilation_cache
 
     enable_compilation_cache()
-    first, loaded = load_model(constants, model=model), as_campaigns(campaigns)
-    require_constants(list(starts), first.leaves())
-    several_runs = sum(campaign.runs["cluster"].nunique() for campaign in loaded) > 1
-    folds = listed(cross_validate) or ["run"] * several_runs
-    with staged([out / name for name in FILES]) as drafts:
+    with on_platform(device), within_memory(), staged([out / name for name in FILES]) as drafts:
+        first, loaded = load_model(constants, model=model), as_campaigns(campaigns)
+        require_constants(list(starts), first.leaves())
+        several_runs = sum(campaign.runs["cluster"].nunique() for campaign in loaded) > 1
+        folds = listed(cross_validate) or ["run"] * several_runs
         result = fit(
             loaded,
             model=first.replace(**{name: value for name, (value,) in starts.items()}),
@@ -94,10 +97,14 @@ def evaluate(
     out: Path | None = option("DIR", "The folder for report.html, statistics.csv and predictions.csv."),
     quantities: Words = _QUANTITIES,
     drop_flagged: bool = _DROP_FLAGGED,
+    device: Device = DEVICE,
 ) -> None:
     """Score sets of constants against tracer data, side by side."""
+    choose_platform(device)
+
     from calibrate.evaluation import evaluate
     from calibrate.reports.text import statistics_table
+    from jaxplume.execution.platforms import on_platform
     from jaxplume.io.models.catalogue import family_name, named_constants
     from jaxplume.io.models.constants import load_model
     from jaxplume.runtime.cache import enable_compilation_cache
@@ -108,7 +115,7 @@ def evaluate(
     models = (
         models | {name: load_model(model=name) for name in listed(model) if name not in covered} or named_constants()
     )
-    print(
-        statistics_table(evaluate(models, campaigns, quantities=listed(quantities), drop_flagged=drop_flagged, out=out))
-    )
+    with on_platform(device):
+        scores = evaluate(models, campaigns, quantities=listed(quantities), drop_flagged=drop_flagged, out=out)
+    print(statistics_table(scores))
     say(f"Wrote {out / 'report.html'} and its tables." if out else "For plots and tables, add --out DIR.")

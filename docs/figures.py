@@ -22,7 +22,7 @@ ROOMS = {
     "Pure JAX": ["runtime", "physics", "physics/\nspreads", "physics/\nfluxes", "physics/\nstack"],
     "Networks": ["integrate", "integrate/\nmatrices", "integrate/\nscenes"],
     "Files": ["io", "io/text", "io/site", "io/series", "io/models", "io/results", "io/rline"],
-    "Whole jobs": ["job", "execution", "reporting", "plots", "study", "cli"],
+    "Whole jobs": ["job", "execution", "reporting", "members", "plots", "study", "cli"],
     "Calibration": ["calibrate/\ncampaigns", "calibrate/\nfitting", "calibrate/\nreports", "calibrate"],
 }
 

@@ -2,13 +2,13 @@
 
 import time
 from collections.abc import Sequence
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import jaxplume
 from jaxplume.cli.inputs import Inputs, file_job, input_paths, located
-from jaxplume.cli.options import Machine, Physics
+from jaxplume.cli.options import Machine, Physics, choose_platform
+from jaxplume.cli.reported import Totals
 from jaxplume.cli.terminal import say
 from jaxplume.io.errors import InputError, counted
 from jaxplume.io.text.lines import require_file
@@ -19,22 +19,24 @@ def call_study(
     inputs: Inputs,
     physics: Physics,
     machine: Machine,
+    totals: Totals,
     out: Sequence[Path] | None,
     *,
-    reads: Path | None = None,
-    balanced: bool = False,
+    reads: Sequence[Path | None] = (),
     options: dict[str, str] | None = None,
     **arguments: Any,
 ) -> Any:
     """Read the files, call the public function of this `name` with the further `arguments`, and say what it did.
 
-    `reads` is a file among the arguments. `balanced` is as in `FileJob`, and the `options` are for a report.
+    `reads` are the files among the arguments, and the `options` are for a report.
     """
     if not out and not (name == "run" and inputs.control_file):
         raise InputError("Missing --out. Give the name of a result, such as result.nc.")
     started, (inputs, control) = time.monotonic(), located(inputs)
-    for path in (paths := input_paths(inputs, physics, [reads])):
+    for path in (paths := input_paths(inputs, physics, [*reads, totals.file])):
         require_file(path)
+    platform = "cpu" if machine.scheduler else machine.device  # A worker on this machine may need the GPU.
+    choose_platform(platform)
 
     import jax
 
@@ -51,11 +53,10 @@ def call_study(
 
     jaxplume.enable_compilation_cache()
     runner = Runner(cluster=Cluster(machine.scheduler, machine.device) if machine.scheduler else None, say=say)
-    with (
-        jax.enable_x64(machine.precision == "double"),
-        nullcontext() if runner.cluster else on_platform(machine.device),
-    ):
-        records = read_records(files := file_job(inputs, physics, control, balanced), faults := list[str]())
+    with jax.enable_x64(machine.precision == "double"), on_platform(platform):
+        arguments |= totals.arguments()
+        files = file_job(inputs, physics, control, totals.no2 == "photostationary")
+        records = read_records(files, faults := list[str]())
         refuse_all(faults, most=10)
         delivery = Delivery(out or [], runner, paths, input_names(files, records[2]), options or {}, control, announce)
         arguments |= {"time_factors": inputs.factors, "local_time": inputs.local_time, "out": delivery}

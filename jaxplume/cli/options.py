@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import inspect
+import os
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -53,6 +55,10 @@ MODEL = option(
     "The model: near-surface, earlier, briggs-rural or briggs-urban. Points also take aermod, shear and van-ulden.",
     _MODEL,
     show_default="near-surface",
+)
+Device = Literal["cpu", "gpu", "tpu"] | None
+DEVICE = option(
+    "NAME", "Compute on devices of this kind: cpu, gpu or tpu.", _MACHINE, show_default="a GPU if there is one"
 )
 CONSTANTS = option(
     "NAME_OR_FIT_FILE",
@@ -109,9 +115,15 @@ class Machine:
     precision: Literal["single", "double"] = option(
         "NAME", "Compute in single or double precision.", _MACHINE, "single"
     )
-    device: Literal["cpu", "gpu", "tpu"] | None = option(
-        "NAME", "Compute on all devices of this kind: cpu, gpu or tpu.", _MACHINE, show_default="a GPU if there is one"
-    )
+    device: Device = DEVICE
     scheduler: str | None = option(
         "ADDRESS", "Compute on the workers of this Dask scheduler. It needs the extra cluster.", _MACHINE
     )
+
+
+def choose_platform(device: Device) -> None:
+    """Call this before JAX is imported. It would start every GPU, and take three quarters of each one's memory."""
+    if "jax" not in sys.modules:
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+        if device == "cpu":
+            os.environ["JAX_PLATFORMS"] = "cpu"

@@ -7,6 +7,7 @@ from typing import Any, Literal
 from jaxplume.cli.inputs import Inputs, Words, table_file
 from jaxplume.cli.jobs import call_study
 from jaxplume.cli.options import Machine, Physics, option, with_groups
+from jaxplume.cli.reported import INVERSION, Limits, Totals
 from jaxplume.cli.terminal import listed, named_words, numbers, printable
 from jaxplume.io.errors import InputError
 
@@ -14,6 +15,13 @@ _VARY = option(
     "NAME=DISTRIBUTION",
     "Vary a quantity, as in a=uniform:0.4:0.7 or height_factor=lognormal:1:1.2. Repeat it for more.",
 )
+_OF = option(
+    "VARIABLE",
+    "The reported value to study, such as no2_percentile, or one row of it, such as no2_percentile_99.8.",
+    show_default="the period mean of NO2, or else of the total",
+)
+_ENDS = ("", "_lower", "_upper")
+_SCORES = {"rms_error": "RMSE [ug/m3]", "fractional_bias": "fractional bias", "share_within_25": "share within 25 %"}
 _SEED = option("N", "The seed of the random draws.", default=0)
 
 
@@ -30,14 +38,21 @@ def ensemble(
     uncertainty: Literal["nuts", "bootstrap", "sandwich"] | None = option(
         "NAME", "Which uncertainty of a fit to use: nuts, bootstrap or sandwich.", show_default="the first that it has"
     ),
+    of: str | None = _OF,
     statistics: bool = option(None, "Add the mean and the spread over the members.", default=False),
     quantiles: Words = option("LEVELS", "Add these quantiles over the members, such as 0.05,0.95."),
-    thresholds: Words = option("UG_M3", "Add the share of members whose period mean is above each of these."),
+    thresholds: Words = option("VALUES", "Add the share of members in which that value is above each of these."),
     memory: float = option("MEGABYTES", "The memory for one batch of members.", default=256.0),
+    average: Literal["hour", "day", "period"] = option(
+        "NAME", "Write each member's means over each hour, each day or the whole period.", default="period"
+    ),
+    totals: Totals,
+    limits: Limits,
+    inversion: Path | None = INVERSION,
     physics: Physics,
     machine: Machine,
 ) -> None:
-    """Compute the period mean for each member of an ensemble.
+    """Compute what run reports, for each member of an ensemble.
 
     Give a table of members with --samples. Or give --members, and draw them with --vary or --samples fit.json.
     """
@@ -48,7 +63,8 @@ def ensemble(
     chosen: dict[str, Any] = {"samples": samples, "vary": named_words("--vary", vary), "members": members}
     chosen |= {"sampler": sampler, "seed": seed, "uncertainty": uncertainty, "statistics": statistics, "memory": memory}
     chosen |= {"quantiles": numbers("--quantiles", quantiles), "thresholds": numbers("--thresholds", thresholds)}
-    call_study("ensemble", inputs, physics, machine, out, reads=samples, **chosen)
+    chosen |= {"of": of, "average": average, "inversion": inversion, **limits.arguments()}
+    call_study("ensemble", inputs, physics, machine, totals, out, reads=[samples, inversion], **chosen)
 
 
 @with_groups
@@ -56,15 +72,20 @@ def sensitivity(
     inputs: Inputs,
     *,
     out: list[Path] | None = option("FILE", "Write the result as .nc or .csv, or a tornado plot as .png. Repeat it."),
+    of: str | None = _OF,
     parameters: Words = option(
         "NAMES",
-        "What to differentiate by: single names, or the sets constants, weather, sources, emissions and all.",
+        "What to differentiate by: single names, or the sets constants, weather, sources, emissions, background, "
+        "chemistry and all.",
         show_default="constants",
     ),
     at: str | None = option("RECEPTOR", "Add each source's share at this receptor. Give its name, or its row from 0."),
     vary: Words = _VARY,
     members: int = option("N", "The size of each Sobol sample for --vary. It must be a power of 2.", default=256),
     seed: int = _SEED,
+    totals: Totals,
+    limits: Limits,
+    inversion: Path | None = INVERSION,
     physics: Physics,
     machine: Machine,
 ) -> None:
@@ -73,29 +94,41 @@ def sensitivity(
     With --vary, also find Sobol indices over those ranges, and bounds on them from derivatives.
     """
     chosen: dict[str, Any] = {"parameters": listed(parameters), "vary": named_words("--vary", vary)}
-    call_study("sensitivity", inputs, physics, machine, out, at=at, members=members, seed=seed, **chosen)
+    chosen |= {"of": of, "at": at, "members": members, "seed": seed, "inversion": inversion, **limits.arguments()}
+    call_study("sensitivity", inputs, physics, machine, totals, out, reads=[inversion], **chosen)
 
 
 @with_groups
 def invert(
     inputs: Inputs,
     *,
-    monitors: Path | None = option("FILE", "The readings, as time,name,concentration. Each name is a receptor's."),
+    monitors: Path | None = option(
+        "FILE", "The readings, as time,name,concentration, or without a time as period means. Names are receptors'."
+    ),
     monitor_column: Words = option("OURS=YOURS", "Read a column of the readings from yours, as in name=Site."),
     monitor_rows: Words = option("COLUMN=CELL", "Read only these rows of the readings, as in Pollutant=NOX."),
-    out: list[Path] | None = option("FILE", "Write the result as .nc or .csv. Repeat it for both."),
+    free: Words = option("NAMES", "Fit these constants of the model too, such as a."),
+    out: list[Path] | None = option("FILE", "Write the result as .nc or .csv, or a scatter plot as .png. Repeat it."),
+    totals: Totals,
     physics: Physics,
     machine: Machine,
 ) -> None:
-    """Estimate a factor on each group's emissions, and a background, from monitors."""
+    """Fit a factor on each group's emissions, a background and constants to monitors.
+
+    A background that you give is held fixed. With --no2, the readings are of NO2.
+    """
     if monitors is None:
         raise InputError("Missing --monitors. Give a CSV file with the columns time,name,concentration.")
-    table = table_file("monitor", monitors, monitor_column, monitor_rows)
-    layout = call_study("invert", inputs, physics, machine, out, reads=monitors, monitors=table)
+    chosen: dict[str, Any] = {"monitors": table_file("monitor", monitors, monitor_column, monitor_rows)}
+    layout = call_study("invert", inputs, physics, machine, totals, out, reads=[monitors], free=listed(free), **chosen)
     values = {name: variable.values for name, variable in layout.variables.items()}
-    rows = [*zip(values["group"], *(values[f"factor{end}"] for end in ("", "_lower", "_upper")), strict=True)]
-    rows.append(("background [ug/m3]", *(values[f"background{end}"] for end in ("", "_lower", "_upper"))))
-    width = max(len(row[0]) for row in rows)
+    rows = [*zip(values["group"], *(values[f"factor{end}"] for end in _ENDS), strict=True)]
+    rows += [("background [ug/m3]", *(values[f"background{end}"] for end in _ENDS))] * int(values["background_fitted"])
+    rows += zip(values.get("parameter", ()), *(values.get(f"constant{end}", ()) for end in _ENDS), strict=True)
+    width = max(len(name) for name in (*(row[0] for row in rows), *_SCORES.values()))
     print(f"{'':{width}}  {'estimate':>9}  {100 * layout.attributes['level']:g} % interval")
     for name, value, lower, upper in rows:
         print(printable(f"{name:{width}}  {value:9.3g}  {lower:.3g} to {upper:.3g}"))
+    print(f"\n{'':{width}}  {'before':>9}  {'after':>9}")
+    for name, label in _SCORES.items():
+        print(f"{label:{width}}  {values[f'{name}_before']:9.3f}  {values[name]:9.3f}")

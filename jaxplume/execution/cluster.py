@@ -1,6 +1,9 @@
 """Work on Dask distributed. Workers compute and the client writes, so they need no folder in common."""
 
+import ctypes
+import os
 import pickle
+import sys
 import threading
 import time
 import uuid
@@ -15,13 +18,12 @@ import jax
 import numpy as np
 
 from jaxplume._version import __version__
-from jaxplume.execution.platforms import on_platform
-from jaxplume.execution.workload import ReceptorBlock, Workload
+from jaxplume.execution.platforms import on_platform, within_memory
+from jaxplume.execution.workload import BLOCK_SECONDS, ReceptorBlock, Workload
 from jaxplume.integrate.scenes.preparation import ScenePlan
-from jaxplume.integrate.scenes.scene import Scene
 from jaxplume.io.errors import InputError, from_extra, quoted
 from jaxplume.runtime.cache import enable_compilation_cache
-from jaxplume.runtime.devices import is_double
+from jaxplume.runtime.devices import CPU_SPACE, is_double, speed_of
 
 _TASKS_EACH = 6
 """Each worker should get this many tasks, to share the work out evenly. More would build more scenes twice."""
@@ -30,9 +32,10 @@ _VALUES_IN_TASK = 2**24
 _PATIENCE = 30.0
 """For so long [s], all workers may be paused for lack of memory. A scheduler has half as long to answer."""
 
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _AGAIN = "Finished work is kept, and the same command or call resumes it."
 _building = threading.Lock()
-_latest: dict[tuple[str, ReceptorBlock], tuple[Workload, Scene]] = {}
+_latest: dict[tuple[str, ReceptorBlock], tuple[Workload, Any]] = {}
 
 
 class Cluster(NamedTuple):
@@ -123,10 +126,11 @@ def _results(
             part, task = waiting.popleft()
             yield from ((part, rows, values) for rows, values in _awaited(client, task, say).result())
 
-    for part, _, rows in parts:
+    for part, plan, rows in parts:
         workers, count = max(sum(client.nthreads().values()), 1), part.stop - part.start
         even = len(work.order) * len(work.job.receptors) // (count * _TASKS_EACH * workers)
-        size = max(min(even, _VALUES_IN_TASK // (count * work.row_values)) // work.step, 1) * work.step
+        brief = int(speed_of(cluster.platform or "cpu") * BLOCK_SECONDS / max(work.row_seconds(plan), 1e-9))
+        size = max(min(even, brief, _VALUES_IN_TASK // (count * work.row_values)) // work.step, 1) * work.step
         for first in range(0, len(rows), size):
             submitted += 1
             arguments = (packed, part, rows[first : first + size], *settings)
@@ -143,11 +147,23 @@ def _task(
     if version != __version__:
         raise InputError(f"A worker has jaxplume {__version__}, and the client {version}. Install the same on both.")
     enable_compilation_cache()
-    with jax.enable_x64(double), on_platform(platform):
+    _keep_freed_memory()
+    with jax.enable_x64(double), on_platform(platform), within_memory():
         with _building:
             if (name, part := ReceptorBlock(*part)) not in _latest:
                 _latest.clear()
                 work = pickle.loads(packed)
-                _latest[name, part] = work, work.plan(part).build(final_emissions=True)
-            work, scene = _latest[name, part]
-        return list(work.values(scene, rows))
+                _latest[name, part] = work, work.prepared(work.plan(part))
+            work, prepared = _latest[name, part]
+        return [(own, np.asarray(values)) for own, values in work.values(prepared, rows)]
+
+
+def _keep_freed_memory() -> None:
+    """Dask's nanny tells glibc to give freed memory back at once, so that every step would map its work space afresh.
+
+    These are the highest thresholds to which glibc would have gone by itself.
+    """
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            for parameter, size in ((_TRIM_THRESHOLD, 2 * CPU_SPACE), (_MMAP_THRESHOLD, CPU_SPACE)):
+                ctypes.CDLL(None).mallopt(parameter, size)

@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Protocol
 
 import numpy as np
 
 from jaxplume.execution.cluster import Cluster, on_cluster
+from jaxplume.execution.platforms import within_memory
 from jaxplume.execution.progress import progress_bar
 from jaxplume.execution.storage import State, Storage
 from jaxplume.execution.workload import ReceptorBlock, Workload
 from jaxplume.integrate.scenes.preparation import ScenePlan
 from jaxplume.io.errors import warn
+from jaxplume.runtime.devices import speed_of
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,10 @@ class Runner:
     progress: bool = True
     cluster: Cluster | None = None
     say: Callable[[str], None] = lambda line: None
+
+    def next_stage(self) -> "Runner":
+        """For one of several pieces of work. A study that resumes must ask for them in the same order."""
+        return replace(self, storage=self.storage.next_stage())
 
 
 class Accumulator(Protocol):
@@ -60,10 +66,12 @@ def drive(work: Workload, accumulator: Accumulator, runner: Runner, *choices: ob
     if state and not storage.vouches():
         state = {}
         accumulator.open(storage)
-    work.order = state.pop("order", work.order)
-    *place, done = state.pop(
-        "position", np.array([0, 0, work.first_limit(accumulator.numbers), len(work.order)])
-    ).tolist()
+    limit, speed = (
+        work.first_limit(accumulator.numbers),
+        speed_of(runner.cluster and (runner.cluster.platform or "cpu")),
+    )
+    work.begin(state.pop("order", None), limit, speed)
+    *place, done = state.pop("position", np.array([0, 0, limit, len(work.order)])).tolist()
     begun, total = ReceptorBlock(*place), count * len(work.order)
     finished = begun.start * len(work.order) + (begun.stop - begun.start) * done
     if finished:
@@ -74,11 +82,11 @@ def drive(work: Workload, accumulator: Accumulator, runner: Runner, *choices: ob
     def remaining() -> Iterator[tuple[ReceptorBlock, ScenePlan, np.ndarray]]:
         if done < len(work.order):
             yield begun, work.plan(begun), work.order[done:]
-        for part, plan in work.parts(begun.stop, begun.limit):
+        for part, plan in work.parts(begun.stop, begun.limit, speed):
             yield part, plan, work.order
 
     blocks = on_cluster(runner.cluster, work, remaining(), runner.say) if runner.cluster else _here(work, remaining())
-    with progress_bar("Computing", total, runner.progress) as advance, closing(blocks):
+    with progress_bar("Computing", total, runner.progress) as advance, closing(blocks), within_memory():
         advance(finished)
         current, taken, reached = begun, done, finished > 0
         for part, rows, values in blocks:
@@ -100,5 +108,5 @@ def _here(
     work: Workload, parts: Iterator[tuple[ReceptorBlock, ScenePlan, np.ndarray]]
 ) -> Generator[tuple[ReceptorBlock, np.ndarray, np.ndarray], None, None]:
     for part, plan, rows in parts:
-        for block in work.values(plan.build(final_emissions=True), rows):
+        for block in work.values(work.prepared(plan), rows):
             yield part, *block

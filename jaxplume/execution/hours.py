@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxplume.execution.workload import ReceptorBlock, Workload
+from jaxplume.execution.workload import BLOCK_SECONDS, ReceptorBlock, Workload
 from jaxplume.integrate.matrices.modes import alike_first
 from jaxplume.integrate.scenes.preparation import ScenePlan
 from jaxplume.integrate.scenes.scene import Scene
@@ -18,15 +18,16 @@ from jaxplume.runtime.devices import in_threads, local_devices, on_all_devices, 
 from jaxplume.runtime.loops import hours_in_block
 from jaxplume.runtime.pytree import as_floats
 
+MOST_SUMS = 32
+"""With more profiles of time factors, their sums take longer than the hours."""
+
 
 class HourWorkload(Workload):
     """Concentrations with the axes (hour, receptor, group). If `summed`, a block's hours are added into one row."""
 
     def __init__(self, job: Job, summed: bool, in_order: bool = False) -> None:
         self.job, self._summed, self.order = job, summed, np.flatnonzero(job.good)
-        counts = job.hours.counts[self.order]
-        self._size = max(hours_in_block(int(counts.sum())), int(counts.max()))
-        self.step = self._size * len(counts) // int(counts.sum())
+        self._cut(hours_in_block(len(job.usable_rows()[0])))
         if not in_order and job.method == "fast" and isinstance(job.sources, Roads) and len(self.order) > self.step:
             distance = telling_distance(job.sources, job.receptors)
             order = np.asarray(alike_first(*as_floats((job.model, job.met[job.hours.first], distance))))
@@ -36,6 +37,18 @@ class HourWorkload(Workload):
 
     def plan(self, part: ReceptorBlock) -> ScenePlan:
         return self.job.plan(part.receptors, self._summed, final=True)
+
+    def begin(self, order: np.ndarray | None, limit: int, speed: float) -> None:
+        """Where quadrature takes every link, even one receptor may need shorter blocks."""
+        super().begin(order, limit, speed)
+        if self.job.method != "fast":
+            most = int(speed * BLOCK_SECONDS / self.plan(ReceptorBlock(0, 1, 1)).hour_seconds())
+            self._cut(2 ** (max(most, 1).bit_length() - 1) if most < self._size else self._size)
+
+    def _cut(self, size: int) -> None:
+        counts = self.job.hours.counts[self.job.good]
+        self._size = max(size, int(counts.max()))
+        self.step = self._size * len(counts) // int(counts.sum())
 
     def values(self, scene: Scene, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """All blocks have one shape, to compile once."""

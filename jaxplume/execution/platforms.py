@@ -1,22 +1,41 @@
-"""The choice between CPU and GPU."""
+"""The choice between CPU and GPU, and what to say when a device fails."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import jax
 
-from jaxplume.io.errors import InputError
+from jaxplume.io.errors import InputError, spelled
+from jaxplume.runtime.devices import is_out_of_memory
 
 
 def on_platform(platform: str | None) -> AbstractContextManager[Any]:
     """Within this, work goes to all devices of the `platform`. None leaves the choice to JAX, which prefers a GPU."""
-    if platform is None:
-        return nullcontext()
     try:
-        first = jax.local_devices(backend=platform)[0]
-    except RuntimeError:
+        usual = jax.local_devices()[0]
+    except RuntimeError as error:
+        cure = "Another program may have filled the card. End that, or choose the device cpu."
+        raise InputError(f"JAX cannot start its devices ({error}). {cure}") from None
+    try:
+        first = usual if platform is None else jax.local_devices(backend=platform)[0]
+    except RuntimeError as error:
         raise InputError(
-            f"JAX finds no {platform.upper()} on this machine. For an NVIDIA GPU, install its driver and the extra "
-            "cuda: pip install 'jaxplume[cuda]'. Or choose the device cpu."
+            f"JAX finds no {str(platform).upper()} that it can use ({error}). An NVIDIA GPU needs Linux, its driver "
+            "and the extra cuda: pip install 'jaxplume[cuda]'. Or choose the device cpu."
         ) from None
-    return nullcontext() if first == jax.local_devices()[0] else jax.default_device(first)
+    return nullcontext() if first == usual else jax.default_device(first)
+
+
+@contextmanager
+def within_memory() -> Iterator[None]:
+    """Turns a device that is full into a message."""
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if not is_out_of_memory(error):
+            raise
+        raise InputError(
+            f"The device has run out of memory ({str(error).splitlines()[0][:200]}). End other programs that use it, "
+            f"give fewer receptors, or compute with {spelled('--device cpu', 'JAX_PLATFORMS=cpu')}."
+        ) from None

@@ -61,23 +61,36 @@ class Storage:
     def keep(self) -> None:
         """Save the last checkpoint of a finished job, whose outputs cannot be put in place."""
 
+    def next_stage(self) -> "Storage":
+        """A storage within this one, with a checkpoint of its own."""
+        return self
+
 
 class FolderStorage(Storage):
     """Keeps results in plain files, beside a checkpoint."""
 
-    _patience = 10.0
+    _patience = 5.0
     """The least time between checkpoints [s]."""
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._arrays, self._releases = folder, list[DiskArray](), [__version__]
         self._due = time.monotonic() + self._patience
         self._checked, self._ledgers, self._last = dict[str, Checked](), dict[str, np.ndarray](), State()
-        self._complete, self._summed = True, True
+        self._complete, self._summed, self._stages = True, True, list[FolderStorage]()
 
     @property
     def resumable(self) -> bool:
         """Whether there is a checkpoint."""
-        return (self._folder / _CHECKPOINT).exists()
+        return (self._folder / _CHECKPOINT).exists() or any(self._folder.glob(f"stage-*/{_CHECKPOINT}"))
+
+    def next_stage(self) -> Storage:
+        """The stage before it is saved as finished, and its arrays are closed."""
+        for stage in self._stages[-1:]:
+            stage.keep()
+            stage.close()
+        (folder := self._folder / f"stage-{len(self._stages)}").mkdir(exist_ok=True)
+        self._stages.append(FolderStorage(folder))
+        return self._stages[-1]
 
     def begin(self, fingerprint: Callable[[], str]) -> State | None:
         self._fingerprint = fingerprint
@@ -101,6 +114,8 @@ class FolderStorage(Storage):
         return False
 
     def keep(self) -> None:
+        for stage in self._stages[-1:]:
+            stage.keep()
         if self._last:
             self._save(self._last)
 
@@ -128,6 +143,8 @@ class FolderStorage(Storage):
         """Close the arrays' files."""
         for array in self._arrays:
             array.close()
+        for stage in self._stages:
+            stage.close()
 
     def _save(self, state: State) -> None:
         for array in self._arrays:

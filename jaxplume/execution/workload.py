@@ -2,14 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxplume.integrate.scenes.preparation import ScenePlan
-from jaxplume.integrate.scenes.scene import Scene
 from jaxplume.job.job import Job
 from jaxplume.runtime.loops import even_size
+
+BLOCK_SECONDS = 8.0
+"""Work is saved between blocks, so none should take longer."""
 
 _PAIRS = 2**23
 _ROWS = 2**15
@@ -47,22 +49,35 @@ class Workload(ABC):
     def plan(self, part: ReceptorBlock) -> ScenePlan:
         """How these receptors will be computed."""
 
+    def prepared(self, plan: ScenePlan) -> Any:
+        """All that the rows of one part share."""
+        return plan.build(final_emissions=True)
+
     @abstractmethod
-    def values(self, scene: Scene, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def values(self, prepared: Any, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
         """Some of the `rows` at a time, in order, with their values."""
+
+    def row_seconds(self, plan: ScenePlan) -> float:
+        """Roughly what the costliest row takes on two CPU cores."""
+        return plan.hour_seconds()
 
     def first_limit(self, numbers: int) -> int:
         """The most receptors in a part, if the results keep so many `numbers` for each receptor and group."""
         sources = self.job.sources
         return max(min(_PAIRS // len(sources), min(2**24 // numbers, _ROWS) // len(sources.groups)), 1)
 
-    def parts(self, start: int, limit: int) -> Iterator[tuple[ReceptorBlock, ScenePlan]]:
-        """From receptor `start` on, each small enough for its scene to fit in memory."""
+    def begin(self, order: np.ndarray | None, limit: int, speed: float) -> None:
+        """Take the `order` of a checkpoint, if there is one. `limit` and `speed` are as for `parts`."""
+        self.order = self.order if order is None else order
+
+    def parts(self, start: int, limit: int, speed: float) -> Iterator[tuple[ReceptorBlock, ScenePlan]]:
+        """From receptor `start` on. Each one's scene fits in memory, and at this `speed` a step ends in good time."""
         while remaining := len(self.job.receptors) - start:
             count = even_size(remaining, limit)
             plan = self.plan(part := ReceptorBlock(start, start + count, limit))
-            if plan.size > _SCENE_NUMBERS and count > 1:
-                limit = max(int(0.9 * count * _SCENE_NUMBERS / plan.size), 1)
+            excess = max(plan.size / _SCENE_NUMBERS, self.step * self.row_seconds(plan) / (speed * BLOCK_SECONDS))
+            if excess > 1 and count > 1:
+                limit = max(int(0.9 * count / excess), 1)
             else:
                 yield part, plan
                 start += count

@@ -21,6 +21,7 @@ from jaxplume.physics.plume import has_meander, point_concentration, wind_frame
 from jaxplume.physics.site import Points, Receptors
 from jaxplume.physics.stack.model import Aermod
 from jaxplume.physics.surface_layer import SurfaceLayer
+from jaxplume.runtime.devices import CPU_SPACE
 from jaxplume.runtime.loops import at_hand, fold, row_of
 from jaxplume.runtime.pytree import Numbers, as_floats, static
 from jaxplume.runtime.steps import is_staging, step
@@ -51,11 +52,19 @@ class _Chunks(NamedTuple):
 
 
 class Batch(Part):
-    """Pieces of links, or points. For pieces, the `method` is one of the `RULES` or the `FORMULAS`."""
+    """Pieces of links, or points. For pieces, the `method` is one of the `RULES` or the `FORMULAS`.
+
+    Attributes:
+        scale: How many times the work space of a CPU one step may take.
+    """
 
     chunks: _Chunks
     emission: Array
     method: str = static()
+    scale: int = static(default=1)
+
+    def within(self, space: int) -> Self:
+        return self.replace(scale=max(space // CPU_SPACE, 1))
 
     def with_emissions(self, emission: Array) -> Self:
         return self.replace(emission=emission)
@@ -74,13 +83,12 @@ class Batch(Part):
             values = _unit_concentration(model, air, chunk.elements, table, self.method)
             return _add_rows(total, self.emission, *chunk[1:4], values, mix)
 
-        size = min(
-            self.chunks.row.shape[1], 2 ** (max(self._pair_hours(model) // len(air.bearing), 1).bit_length() - 1)
-        )
+        pairs = max(self.scale * self._pair_hours(model) // len(air.bearing), 1)
+        size = min(self.chunks.row.shape[1], 2 ** (pairs.bit_length() - 1))
         return fold(add_chunk, total, jax.tree.map(lambda leaf: leaf.reshape(-1, size), at_hand(self.chunks)))
 
     def _pair_hours(self, model: Any) -> int:
-        """Work space beyond about 30 MB is mapped afresh in every call, which takes as long as the work."""
+        """How many fit in the work space of a CPU."""
         if isinstance(self.chunks.elements, Spot):
             return _SPOT_HOURS
         cheap = 4 if self.method in FORMULAS else 2 if self.method == "near" else 1

@@ -60,6 +60,10 @@ class Part(Pytree):
         """With other heights or exits."""
         raise NotImplementedError
 
+    def within(self, space: int) -> Self:
+        """With steps that fill a work space of so many bytes."""
+        return self
+
     def prefers_python(self, model: Model) -> bool:
         """Whether it is far quicker with known values than with traced ones."""
         return False

@@ -34,7 +34,7 @@ class Job:
     """The records have a NumPy value for each row in every field.
 
     Attributes:
-        met: Without its `stamps`, which no computation needs.
+        met: Without its `stamps`, which are kept as `row_stamps`.
         hours: Which of its rows make up each hour.
         good: Whether each hour is usable.
         gaps: The hours that lack something other than weather, by what they lack.
@@ -52,20 +52,21 @@ class Job:
     activity: np.ndarray | None
     summary: Summary
     names: InputNames
+    row_stamps: Sequence[Stamp] | None
 
     @property
     def stamps(self) -> tuple[Stamp, ...] | None:
         """Of all hours, if the weather has times."""
         return self.hours.stamps
 
-    def _usable_rows(self) -> tuple[np.ndarray, np.ndarray]:
+    def usable_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """The indices of the weather's rows in all usable hours, and the hour that each belongs to."""
         return self.hours.within(np.flatnonzero(self.good))
 
     @property
     def usable_met(self) -> Weather:
         """The rows of the weather in all usable hours."""
-        return self.met[self._usable_rows()[0]]
+        return self.met[self.usable_rows()[0]]
 
     @property
     def ends(self) -> list[datetime] | None:
@@ -77,7 +78,7 @@ class Job:
         groups, factors, notes = self.sources.groups, None, list[str]()
         if time_factors is not None:
             needed = np.zeros(len(self.met), bool)
-            needed[self._usable_rows()[0]] = True
+            needed[self.usable_rows()[0]] = True
             if (by_row := factors_by_row(time_factors, groups, needed)) is not None:
                 factors = self.hours.mean(by_row)[self.good]
         if local_time is not None and (time_factors is None or factors is not None):
@@ -128,7 +129,7 @@ class Job:
 
     def weights(self) -> np.ndarray:
         """With the axes (profile, row of `usable_met`). The plain mean of the rows times these is that of the hours."""
-        owner = self._usable_rows()[1]
+        owner = self.usable_rows()[1]
         return self.profiles()[0][owner].T * (len(owner) / self.good.sum() / self.hours.counts[owner])
 
     def attributes(self, title: str) -> dict[str, Any]:
@@ -174,7 +175,7 @@ def checked_job(
         raise InputError("\n".join([f"{names.met}: no hour is usable. Check the weather.", *summary.hour_lines()]))
     if isinstance(model, Shear) and isinstance(sources, Points):
         caution_shear(model, sources, receptors, met)
-    return Job(model, sources, receptors, met, method, hours, good, gaps, None, summary, names)
+    return Job(model, sources, receptors, met, method, hours, good, gaps, None, summary, names, stamps)
 
 
 def _as_arrays(record: Numbers) -> Numbers:

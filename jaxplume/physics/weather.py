@@ -36,6 +36,8 @@ class Weather(Record):
         solar_radiation, cloud_cover: The sunlight [W/m2] and the clouds' share of the sky, for NO2's balance.
         pressure, bowen_ratio, albedo: The air's pressure [Pa], and the site's Bowen ratio and albedo at noon.
         latitude, longitude: The site's place [degrees north and east]. These five fields serve `estimate_fluxes`.
+        heat_flux, estimated: What `estimate_fluxes` leaves, so that a study can estimate again: the measured flux
+            [W/m2], and the sum of 1 for u*, 2 for L, 4 for the mixing height and 8 for w*, if those were estimated.
         notes: What the reader assumed or estimated, for the summary of a run.
         stamps: The time of each period, if it is known.
         clock: The zone on whose standard time the `stamps` are, if that is known.
@@ -70,6 +72,8 @@ class Weather(Record):
     albedo: Numbers = None
     latitude: Numbers = None
     longitude: Numbers = None
+    heat_flux: Numbers = None
+    estimated: Numbers = None
     stamps: Sequence[Stamp] | None = None
     clock: Clock | None = static(default=None)
     notes: tuple[str, ...] = static(default=())

@@ -1,4 +1,4 @@
-"""Pictures of ensembles and sensitivities."""
+"""Pictures of ensembles, sensitivities and fits to monitors."""
 
 from pathlib import Path
 
@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxplume.io.results.fields import Field
 from jaxplume.io.results.layout import Layout
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.plots.images import literal, write_png
@@ -15,36 +16,64 @@ _MOST_BARS = 25
 _RISES, _FALLS = "#d55e00", "#0072b2"
 
 
-def write_ensemble_maps(path: Path, layout: Layout, sources: Sources, receptors: Receptors) -> None:
+def write_ensemble_maps(path: Path, layout: Layout, of: Field, sources: Sources, receptors: Receptors) -> None:
     """The mean and spread over the members, and each quantile and probability that the result has."""
-    values = {name: variable.values for name, variable in layout.variables.items()}
+    values, unit = {name: variable.values for name, variable in layout.variables.items()}, _unit(of)
     panels = [
-        Panel(f"Mean of {len(values['member']):,} members", values["mean"]),
-        Panel("Standard deviation", values["spread"]),
+        Panel(f"Mean of {len(values['member']):,} members", values["mean"], unit),
+        Panel("Standard deviation", values["spread"], unit),
     ]
-    for level, row in zip(values.get("quantile", ()), values.get("concentration_quantile", ()), strict=True):
-        panels.append(Panel(f"Quantile {level:g}", row))
+    quantiles = next((own for name, own in values.items() if name.endswith("_quantile")), ())
+    for level, row in zip(values.get("quantile", ()), quantiles, strict=True):
+        panels.append(Panel(f"Quantile {level:g}", row, unit))
     for limit, row in zip(values.get("threshold", ()), values.get("exceedance_probability", ()), strict=True):
-        panels.append(Panel(f"Probability of exceeding {limit:g} {MICROGRAMS}", row, "share of the members", "share"))
-    write_png(path, maps(panels, sources, receptors))
+        panels.append(Panel(f"Probability of exceeding {limit:g} {unit}", row, "share of the members", "share"))
+    figure = maps(panels, sources, receptors)
+    figure.suptitle(f"{_meaning(of)} ({of.name})")
+    write_png(path, figure)
 
 
-def write_tornado(path: Path, layout: Layout) -> None:
-    """The largest elasticities, and any Sobol indices, at the chosen receptor or else at that with the highest mean."""
+def _meaning(of: Field) -> str:
+    return of.meaning.replace("ug/m3", MICROGRAMS)
+
+
+def _unit(of: Field) -> str:
+    return MICROGRAMS if of.unit != "1" else "days" if "days_over" in of.name else "hours"
+
+
+def write_tornado(path: Path, layout: Layout, of: Field) -> None:
+    """The largest elasticities, and any Sobol indices, at the chosen receptor or else where the value is highest."""
     values = {name: variable.values for name, variable in layout.variables.items()}
-    row = layout.attributes.get("share_receptor", int(np.argmax(values["concentration"])))
+    row = layout.attributes.get("share_receptor", int(np.argmax(values[of.name])))
     name = literal(values["name"][row]) if "name" in values and values["name"][row] else f"receptor {row}"
     count, columns = min(len(values["parameter"]), _MOST_BARS), 1 + ("sobol_total" in values)
     figure = Figure(
         figsize=(7 * columns, 1.8 + 0.3 * max(count, len(values.get("quantity", ())))), layout="constrained"
     )
-    figure.suptitle(f"What matters at {name}, where the mean is {values['concentration'][row]:.3g} {MICROGRAMS}")
+    figure.suptitle(f"What matters at {name}\n{_meaning(of)}, which is {values[of.name][row]:.3g} {MICROGRAMS}")
     labels = [f"{name} (by 1°)" if name == "wind_direction" else name for name in values["parameter"]]
-    axes = figure.add_subplot(1, columns, 1, xlabel="change of the mean [%] for a rise of 1 %")
+    axes = figure.add_subplot(1, columns, 1, xlabel="its change [%] for a rise of 1 %")
     _bars(axes, labels, values["elasticity"][:, row] * np.where(values["parameter"] == "wind_direction", 100, 1))
     if columns > 1:
         axes = figure.add_subplot(1, columns, 2, xlabel="share of the variance (total Sobol index)")
         _bars(axes, list(values["quantity"]), values["sobol_total"][:, row])
+    write_png(path, figure)
+
+
+def write_scatter(path: Path, observed: np.ndarray, modelled: dict[str, tuple[np.ndarray, str]], what: str) -> None:
+    """A panel for each title of `modelled`, which has the values and a line of scores."""
+    figure = Figure(figsize=(5.2 * len(modelled), 5.6), layout="constrained")
+    top = 1.05 * max(observed.max(), *(values.max() for values, _ in modelled.values()), 1e-30)
+    ends, many = np.array([min(observed.min(), 0), top]), len(observed) > 300
+    for index, (title, (values, scores)) in enumerate(modelled.items()):
+        axes = figure.add_subplot(1, len(modelled), index + 1, title=f"{title}\n{scores}", aspect="equal")
+        axes.title.set_fontsize("medium")
+        axes.fill_between([0, top], [0, 0.75 * top], [0, 1.25 * top], color="0.9", label="within 25 %")
+        axes.plot(ends, ends, color="black", linewidth=0.8, label="equal")
+        axes.plot(observed, values, "o", color=_FALLS, markersize=2 if many else 5, alpha=0.3 if many else 0.9, mew=0)
+        axes.set(xlim=ends, ylim=ends, xlabel=f"measured {what} [{MICROGRAMS}]", ylabel=f"modelled [{MICROGRAMS}]")
+        axes.legend(loc="upper left")
+    figure.suptitle(f"{len(observed):,} readings")
     write_png(path, figure)
 
 

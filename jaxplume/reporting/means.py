@@ -8,6 +8,7 @@ from jaxplume.execution.storage import State, Storage
 from jaxplume.io.errors import InputError
 from jaxplume.io.results.result import Average, Periods
 from jaxplume.physics.stamps import Stamp
+from jaxplume.reporting.arrays import added, divided
 
 
 def periods_of(average: Average, stamps: tuple[Stamp, ...] | None, good: np.ndarray) -> tuple[Periods, np.ndarray]:
@@ -53,17 +54,15 @@ class Means:
         if self._hourly:
             self.values[rows, receptors] = values
         else:
-            for period, row in zip(self._owner[rows], values, strict=False):
-                state[self._name][period] += row
+            state[self._name] = added(state[self._name], self._owner[rows], values)
 
     def of_series(self, values: np.ndarray) -> np.ndarray:
         """The means of one number for each hour, which is 0 in those that are not usable."""
-        used = self.periods.hours_used
-        return np.bincount(self._owner, values, len(used)) / np.where(used, used, np.nan)
+        return divided(np.bincount(self._owner, values, len(self.periods)), self.periods.hours_used)
 
     def end(self, state: State, receptors: slice) -> None:
         used = self.periods.hours_used
         if not self._hourly:
-            self.values[:, receptors] = (state[self._name].T / np.where(used, used, np.nan)).T
+            self.values[:, receptors] = divided(state[self._name], used)
         elif not used.all():
             self.values[np.flatnonzero(used == 0), receptors] = np.nan

@@ -14,90 +14,113 @@ from jaxplume.job.job import Job
 from jaxplume.physics.no2 import Arm2, Photostationary
 from jaxplume.physics.stamps import Clock
 from jaxplume.physics.sun import sine_of_elevation, solar_radiation
+from jaxplume.reporting.arrays import namespace
+from jaxplume.runtime.pytree import Numbers, Pytree
 
 Chemistry = Arm2 | Photostationary
+_BALANCE = ("background_nox", "background_no2", "ozone", "temperature", "solar_radiation")
 
 
-class Total:
-    """Turns each hour's sum over the sources into the total.
+class Total(Pytree):
+    """A pure function from each hour's sum over the sources to the total.
 
     Attributes:
-        name, meaning: Of its variable in a result.
-        background: In each hour, the total with no sources.
-        gaps: The hours that lack something, by what they lack.
-        attributes: For a result.
+        columns: A number for each hour: the `background`, or the five that the balance takes.
     """
 
-    def __init__(self, job: Job, background: TableLike | None, chemistry: Chemistry | None) -> None:
-        self._chemistry, self.gaps = chemistry, dict[str, np.ndarray]()
-        self.name, self.meaning = ("total", "all sources and the background") if chemistry is None else ("no2", "NO2")
-        self.attributes: dict[str, Any] = _described(chemistry)
-        count = len(job.good)
-        given = background_for(background, chemistry, job.ends, len(job.met), job.met.clock)
-        given = {name: own if len(own) == count else job.hours.mean(own) for name, own in given.items()}
-        self.gaps["background"] = np.isnan(np.sum(list(given.values()), axis=0))
-        self.background = next(iter(given.values()))
-        self.columns = [self.background]
-        if isinstance(chemistry, Photostationary):
-            nox, no2, ozone = (np.maximum(column, 0) for column in given.values())
-            if above := int(np.sum(no2 > nox)):
-                warn(f"In {counted(above, 'hour')} the background's NO2 is above its NOx, which is raised to it.")
-            self.columns = [np.maximum(nox, no2), no2, ozone, self._temperature(job), self._radiation(job)]
-            self.background = self.of(np.arange(count), np.zeros((count, 1), np.float32))[:, 0].astype(float)
+    chemistry: Chemistry | None
+    columns: dict[str, Numbers]
 
     @property
-    def linear(self) -> bool:
-        """Whether a sum of hours may stand for the hours."""
-        return self._chemistry is None
+    def name(self) -> str:
+        """Of its variable in a result."""
+        return "total" if self.chemistry is None else "no2"
 
-    def of(self, hours: np.ndarray, sources: np.ndarray) -> np.ndarray:
-        """From and with the axes (hour, receptor). If it is `linear`, one row may hold the sum of the `hours`."""
-        if isinstance(self._chemistry, Photostationary):
-            return np.asarray(_no2(self._chemistry, sources, *(column[hours, None] for column in self.columns)))
-        own = sources if self._chemistry is None else np.asarray(_no2(self._chemistry, sources))
-        return own + self.background[hours].reshape(len(sources), -1).sum(axis=1, keepdims=True).astype(own.dtype)
+    @property
+    def meanings(self) -> dict[str, str]:
+        """Of its `parts`, by their names in a result."""
+        return {
+            self.name: "all sources and the background" if self.chemistry is None else "NO2",
+            f"{self.name}_sources": "part of the sources",
+            f"{self.name}_background": "part of the background",
+        }
 
-    def _temperature(self, job: Job) -> np.ndarray:
-        if job.met.temperature is None:
-            raise InputError(
-                f"{job.names.met}: the photostationary balance needs the column temperature. Add it, in kelvins."
-            )
-        temperature = job.hours.mean(job.met.temperature)
-        self.gaps["temperature"] = ~((temperature > 150) & (temperature < 350))
-        return temperature
+    def at(self, hours: Numbers, weight: float | None = None) -> "Total":
+        """In these `hours`. With no chemistry, their sum times a `weight` may stand for them, as a single row."""
+        picked = {name: column[hours] for name, column in self.columns.items()}
+        return self.replace(
+            columns=picked if weight is None else {n: weight * c.sum()[None] for n, c in picked.items()}
+        )
 
-    def _radiation(self, job: Job) -> np.ndarray:
-        met, frame, ends = job.met, job.sources.frame, job.ends
-        site = frame and frame.centre if met.longitude is None else np.nanmedian([met.longitude, met.latitude], axis=1)
-        if met.solar_radiation is not None:
-            self.attributes["solar_radiation"] = "from the weather"
-            radiation = job.hours.mean(met.solar_radiation)
-            self.gaps["solar radiation"] = ~((radiation > -50) & (radiation < 2000))
-            return radiation
-        if met.cloud_cover is None or site is None or met.clock is None or ends is None:
-            needs = {"the column cloud_cover": met.cloud_cover, spelled("--crs"): site}
-            needs[spelled("--time-zone")] = met.clock
-            lacking = " and ".join(name for name, value in needs.items() if value is None)
-            raise InputError(
-                f"{job.names.met}: the photostationary balance needs the sunlight. Add the column solar_radiation, "
-                f"or give {lacking} to estimate it."
-            )
-        shift = timedelta(hours=(met.clock.offset or 0) + 0.5)
-        middles = np.array([end - shift for end in ends], "datetime64[s]")
-        days = (middles - middles.astype("datetime64[Y]")) / np.timedelta64(1, "D")
-        radiation = np.asarray(_sunlight(days + 0.5, 24 * (days % 1), *site, job.hours.mean(met.cloud_cover)))
-        self.attributes["solar_radiation"] = "estimated from the sun's height and the cloud cover"
-        self.gaps["cloud cover"] = np.isnan(radiation)
-        return radiation
+    def parts(self, sources: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+        """The total, what the sources add, and the total without them. The axes are (hour, receptor), or (hour, 1)."""
+        xp = namespace(self, sources)
+        columns = {name: xp.asarray(column, sources.dtype)[:, None] for name, column in self.columns.items()}
+        if not isinstance(self.chemistry, Photostationary):
+            own = sources if self.chemistry is None else xp.asarray(_no2(self.chemistry, sources))
+            return own + columns["background"], own, columns["background"]
+        nox, no2, *others = (columns[name] for name in _BALANCE)
+        whole, alone = (
+            xp.asarray(_no2(self.chemistry, each, xp.maximum(nox, no2), no2, *others))
+            for each in (sources, xp.zeros_like(nox))
+        )
+        return whole, xp.maximum(whole - alone, 0), alone
 
 
-def with_total(job: Job, background: TableLike | None, no2: Chemistry | None) -> tuple[Job, Total | None]:
-    """Hours that lack what the total needs become missing."""
+def with_total(
+    job: Job, background: TableLike | None, no2: Chemistry | None
+) -> tuple[Job, Total | None, dict[str, Any]]:
+    """Hours that lack what the total needs become missing. The last are attributes for a result."""
     if background is None and no2 is None:
-        return job, None
+        return job, None, {}
+    attributes = _described(no2)
     with noting() as notes:
-        total = Total(job, background, no2)
-    return job.without(total.gaps).noting(notes), total
+        given = background_for(background, no2, job.ends, len(job.met), job.met.clock)
+    given = {name: own if len(own) == len(job.good) else job.hours.mean(own) for name, own in given.items()}
+    gaps = {"background": np.isnan(np.sum(list(given.values()), axis=0))}
+    columns = {"background": next(iter(given.values()))}
+    if isinstance(no2, Photostationary):
+        nox, dioxide, ozone = (np.maximum(column, 0) for column in given.values())
+        if above := int(np.sum(dioxide > nox)):
+            warn(f"In {counted(above, 'hour')} the background's NO2 is above its NOx, which is raised to it.")
+        temperature = _temperature(job, gaps)
+        radiation, attributes["solar_radiation"] = _radiation(job, gaps)
+        columns = dict(zip(_BALANCE, (np.maximum(nox, dioxide), dioxide, ozone, temperature, radiation), strict=True))
+    return job.without(gaps).noting(notes), Total(no2, columns), attributes
+
+
+def _temperature(job: Job, gaps: dict[str, np.ndarray]) -> np.ndarray:
+    if job.met.temperature is None:
+        raise InputError(
+            f"{job.names.met}: the photostationary balance needs the column temperature. Add it, in kelvins."
+        )
+    temperature = job.hours.mean(job.met.temperature)
+    gaps["temperature"] = ~((temperature > 150) & (temperature < 350))
+    return temperature
+
+
+def _radiation(job: Job, gaps: dict[str, np.ndarray]) -> tuple[np.ndarray, str]:
+    """With where it comes from."""
+    met, frame, ends = job.met, job.sources.frame, job.ends
+    site = frame and frame.centre if met.longitude is None else np.nanmedian([met.longitude, met.latitude], axis=1)
+    if met.solar_radiation is not None:
+        radiation = job.hours.mean(met.solar_radiation)
+        gaps["solar radiation"] = ~((radiation > -50) & (radiation < 2000))
+        return radiation, "from the weather"
+    if met.cloud_cover is None or site is None or met.clock is None or ends is None:
+        needs = {"the column cloud_cover": met.cloud_cover, spelled("--crs"): site}
+        needs[spelled("--time-zone")] = met.clock
+        lacking = " and ".join(name for name, value in needs.items() if value is None)
+        raise InputError(
+            f"{job.names.met}: the photostationary balance needs the sunlight. Add the column solar_radiation, "
+            f"or give {lacking} to estimate it."
+        )
+    shift = timedelta(hours=(met.clock.offset or 0) + 0.5)
+    middles = np.array([end - shift for end in ends], "datetime64[s]")
+    days = (middles - middles.astype("datetime64[Y]")) / np.timedelta64(1, "D")
+    radiation = np.asarray(_sunlight(days + 0.5, 24 * (days % 1), *site, job.hours.mean(met.cloud_cover)))
+    gaps["cloud cover"] = np.isnan(radiation)
+    return radiation, "estimated from the sun's height and the cloud cover"
 
 
 def background_for(

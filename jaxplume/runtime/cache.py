@@ -18,6 +18,7 @@ import numpy as np
 import platformdirs
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
+from jaxplume.runtime.devices import default_device
 from jaxplume.runtime.tracing import compiled_with_bytes, loaded
 
 _PACKAGE = Path(__file__).parent.parent
@@ -70,7 +71,7 @@ def _prune(root: Path) -> None:
 
 
 class CompiledCache:
-    """Steps for a single CPU, each in a file that starts with the SHA-256 of its name and its content.
+    """Steps for one device, each in a file that starts with the SHA-256 of its name and its content.
 
     A name holds a hash of the whole package's source, so no change of code can meet a stale step.
     """
@@ -83,16 +84,18 @@ class CompiledCache:
     def compiled(self, function: Callable[..., Any], name: str, arguments: Any, donated: bool) -> Any:
         """`function` for flat `arguments`, or None for a user's own model, whose code may change under its name."""
         ours = all(module.startswith(("jaxplume.", "builtins")) for module in _modules(jax.tree.structure(arguments)))
-        if not ours or jax.default_backend() != "cpu" or jax.device_count() > 1:
+        if not ours:
             return None
+        device = default_device()
         settings = {option: value for option, value in jax.config.values.items() if not _IDLE.search(option)}
         key = self._source.copy()
         key.update(f"{name} {sorted(settings.items())} {os.environ.get('XLA_FLAGS')}".encode())
+        key.update(f"{device.platform} {device.id} {device.device_kind} {device.client.platform_version}".encode())
         path = self.folder / f"step-{key.hexdigest()[:40]}"
         with suppress(Exception):  # Whatever is wrong with the file, compiling again cures it.
             content = path.read_bytes()
             if content[:32] == hashlib.sha256(key.digest() + content[32:]).digest():
-                return loaded(content[32:])
+                return loaded(content[32:], device)
         if not os.access(self.folder, os.W_OK):
             return None
         # Code that came from JAX's cache cannot be saved again, so a new name keeps it from coming from there.

@@ -12,13 +12,42 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxplume.runtime.tracing import thread_settings
 
+CPU_SPACE = 2**25
+"""On a CPU, work space beyond this [bytes] is mapped afresh in every call, which takes as long as the work."""
+
 _AXIS = "work"
+_ACCELERATION = 20.0
+_USUAL_MEMORY = 2**33
 
 
 def local_devices() -> tuple[Any, ...]:
     """All of this machine's devices on the platform of JAX's default one."""
     default = thread_settings()[1]
     return tuple(jax.local_devices(backend=getattr(default, "platform", default)))
+
+
+def default_device() -> Any:
+    """Where JAX puts a new array."""
+    chosen = thread_settings()[1]
+    return chosen if hasattr(chosen, "platform") else local_devices()[0]
+
+
+def accelerator_space() -> int | None:
+    """The bytes that one step may work in on each GPU or TPU, which are an eighth of its memory. None on a CPU."""
+    devices = local_devices()
+    if devices[0].platform == "cpu":
+        return None
+    return min((device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY) for device in devices) // 8
+
+
+def speed_of(platform: str | None) -> float:
+    """A low guess of one device's speed over that of two CPU cores. It only sets the size of blocks of work."""
+    return 1.0 if platform == "cpu" or (platform is None and accelerator_space() is None) else _ACCELERATION
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether this is how a device says so."""
+    return isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(error)
 
 
 def on_all_devices(tree: Any) -> Any:

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 
 from jaxplume.runtime import cache
+from jaxplume.runtime.devices import default_device
 from jaxplume.runtime.tracing import is_traced, is_under_jit, thread_settings
 
 _staging = ContextVar("staging", default=False)
@@ -55,7 +56,7 @@ def step(function: Callable[..., Any], static: str | None = None, donated: bool 
     def call(*arguments: Any) -> Any:
         given, fixed = arguments[:count], arguments[count:]
         leaves, tree = jax.tree.flatten(given)
-        if (kept := cache.active) is None or is_staging() or is_traced(leaves):
+        if (kept := cache.active) is None or is_staging() or is_traced(leaves) or _elsewhere(leaves):
             return jitted(*arguments)
         if (key := (kept, tree, tuple(map(jax.typeof, leaves)), fixed, thread_settings())) not in known:
             with compiling:
@@ -67,3 +68,9 @@ def step(function: Callable[..., Any], static: str | None = None, donated: bool 
         return jitted(*arguments) if known[key] is None else known[key](*leaves)
 
     return call
+
+
+def _elsewhere(leaves: list[Any]) -> bool:
+    """Whether any array is bound to other devices than the default one, for which the stored code is."""
+    bound = [leaf for leaf in leaves if getattr(leaf, "committed", False)]
+    return any(leaf.devices() != {default_device()} for leaf in bound)

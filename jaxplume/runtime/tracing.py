@@ -52,6 +52,7 @@ def compiled_with_bytes(lowered: Any) -> tuple[Any, bytes]:
     return compiled, pickle.dumps(serialize_executable.serialize(compiled))
 
 
-def loaded(content: bytes) -> Any:
-    """The code that `compiled_with_bytes` saved."""
-    return serialize_executable.deserialize_and_load(*pickle.loads(content))
+def loaded(content: bytes, device: Any) -> Any:
+    """The code that `compiled_with_bytes` saved for this `device`."""
+    code, arguments, results = pickle.loads(content)
+    return serialize_executable.deserialize_and_load(code, arguments, results, device.client, [device])

@@ -1,32 +1,39 @@
-"""Which emissions explain the monitors."""
+"""Which emissions, background and constants explain the monitors."""
 
-from datetime import datetime
+from collections.abc import Sequence
 from itertools import combinations, compress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxplume.execution.driver import Runner
-from jaxplume.io.errors import InputError, PathLike, counted, noting, place, quoted, warn
-from jaxplume.io.results.layout import MICROGRAMS, Layout, described, names
-from jaxplume.io.series.measurements import read_monitors
+from jaxplume.io.errors import InputError, noting, place, quoted, spelled, warn
+from jaxplume.io.models.samples import require_known
+from jaxplume.io.results.layout import MICROGRAMS, Layout, Variable, described, names
 from jaxplume.io.text.in_memory import TableLike, as_file
-from jaxplume.job.hours import averaged
-from jaxplume.job.job import Job, checked_job
+from jaxplume.job.job import checked_job
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
+from jaxplume.reporting.report import Report
+from jaxplume.reporting.totals import Chemistry
 from jaxplume.study.delivery import Out, delivery_of
-from jaxplume.study.regression import LEVEL, Estimate, regress
-from jaxplume.study.run import computed
+from jaxplume.study.readings import Matched, Predictor, matched
+from jaxplume.study.regression import LEVEL, MOST_STEPS, Estimate, regress
+from jaxplume.study.request import report_of
 
 if TYPE_CHECKING:
     import xarray
 
-_ENOUGH_DAYS = 7
 _ALIKE = 0.95
 _UNSEEN = 1e-9
 """A group that never adds this share of the largest reading is not seen."""
+
+_REACH = 10.0
+"""A constant stays within this factor of the model's."""
+
+_ENDS = {"": "", "_lower": "lower end of ", "_upper": "upper end of "}
 
 
 def invert(
@@ -35,97 +42,150 @@ def invert(
     met: Weather,
     monitors: TableLike,
     *,
+    free: Sequence[str] = (),
     model: Model | None = None,
     method: str = "fast",
     time_factors: TableLike | None = None,
     local_time: str | None = None,
+    background: TableLike | None = None,
+    no2: Chemistry | None = None,
     out: Out = None,
     scheduler: Any = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
-    """A factor on each group's emissions, and a constant background, from the readings of monitors.
+    """A factor on each group's emissions, a constant background and the `free` constants, from monitors' readings.
 
-    The other arguments are those of `run`.
+    The other arguments are those of `run`. A `background` that you give is held fixed, and with `no2` the readings are
+    of NO2. Give the result to `run` or another study as `inversion`.
 
     Args:
         monitors: A table with the columns `time`, `name` and `concentration`. Each name is that of a receptor.
-            A reading that is longer than an hour is compared with the mean of its usable hours.
+            A reading that is longer than an hour is compared with the mean of its usable hours. With no `time`, each
+            reading is a mean over the whole period.
+        free: The model's constants to fit too, such as "a".
 
     Returns:
-        A Dataset with `factor(group)` and `background`, the `_lower` and `_upper` ends of their 90 % intervals, and
-        `determined(group)`. Groups that cannot be told apart also get an `InputWarning`.
+        A Dataset with `factor(group)`, `background` and `constant(parameter)`, the `_lower` and `_upper` ends of their
+        90 % intervals, and `determined(group)`. Whatever cannot be told apart also gets an `InputWarning`. The scores
+        `rms_error`, `fractional_bias` and `share_within_25`, and `modelled(monitor)` beside `observed(monitor)`, have
+        twins that end in `_before`.
 
     Raises:
-        InputError: If the readings are faulty or too few.
+        InputError: If the readings are faulty or too few, or the fit does not settle.
     """
-    delivery = delivery_of(out, (".nc", ".csv"), scheduler, progress, monitors, time_factors)
+    delivery = delivery_of(out, (".nc", ".csv", ".png"), scheduler, progress, monitors, time_factors, background)
     job = checked_job(model, sources, receptors, met, method, delivery.names).in_time(time_factors, local_time)
-    table = as_file(monitors, "monitors")
-    return delivery.deliver(job, delivery.table_outputs(), lambda _: _estimated(job, table, delivery.runner))
-
-
-def _estimated(job: Job, monitors: PathLike, runner: Runner) -> Layout:
-    """Only the receptors that have readings are computed."""
-    if job.receptors.name is None or job.stamps is None:
-        raise InputError(
-            f"{job.names.receptors}: monitors are found by name and time. Give the receptors a column name."
-        )
+    report, table = report_of(job, delivery, background, no2), as_file(monitors, "monitors")
+    for name in (free := list(dict.fromkeys([free] if isinstance(free, str) else free))):
+        require_known(name, job.model.leaves(), spelled("--free"))
     with noting() as notes:
-        readings = read_monitors(monitors, job.receptors.name, job.met.clock)
-    job, groups, where, hours = job.noting(notes), job.sources.groups, place(monitors), dict[datetime, int]()
-    stamps, wanted = job.stamps or (), {end for ends in readings.hours for end in ends}
-    for row, stamp in enumerate(stamps):
-        if hours.setdefault(stamp.end, row) != row and stamp.end in wanted:
-            raise InputError(f"{job.names.met}: two hours end at {stamp.end}, so a reading fits both. Remove one.")
-    present = [np.array([hours[end] for end in ends if end in hours], int) for ends in readings.hours]
-    spans, gap = [own[job.good[own]] for own in present], np.isnan(readings.concentration)
-    has_weather, hour = np.array([len(own) > 0 for own in present]), np.array([[*own, -1][0] for own in spans])
-    used = ~gap & (hour >= 0)
-    counts = {
-        "readings_used": int(used.sum()),
-        "readings_empty": int(gap.sum()),
-        "readings_without_weather": int(np.sum(~gap & ~has_weather)),
-        "readings_in_unusable_hours": int(np.sum(~gap & has_weather & ~used)),
-    }
-    account = "{:,} readings used, {:,} empty, {:,} at times that the weather lacks, {:,} in calm or missing hours"
-    runner.say(account := account.format(*counts.values()))
-    if used.sum() < len(groups) + 3 or len(set(hour[used])) < 3:
-        raise InputError(
-            f"{where}: too few readings. {account}. Give more, at the times at which the weather's hours end."
-        )
-    rows, monitor = np.unique(readings.receptor[used], return_inverse=True)
-    hourly, lengths = computed(job.at(rows), ["hour"], runner)["hour"].values, np.array(list(map(len, spans)))[used]
-    picked = hourly[np.concatenate(list(compress(spans, used))), np.repeat(monitor, lengths)]
-    modelled = averaged(picked.astype(float), lengths)
-    observed, day = readings.concentration[used], np.array([stamps[row].day.toordinal() for row in hour[used]])
-    by_day = len(set(day)) >= _ENOUGH_DAYS
-    if not by_day:
-        warn(f"{where}: with {counted(len(set(day)), 'day')} of readings, the intervals take each hour as independent.")
+        readings = matched(report.job, table)
+    job, modelled = report.job.noting(notes), dict[str, np.ndarray]()
+    delivery.runner.say(readings.account)
+    unknowns = len(job.sources.groups) + (background is None) + len(free)
+    if len(readings.observed) < unknowns + 2 or len(set(readings.cluster)) < 3:
+        cure = f"Give at least {unknowns + 2}, in the weather's hours, and for three times or places."
+        raise InputError(f"{place(table)}: too few readings. {readings.account}. {cure}")
 
-    seen = np.r_[modelled.max(axis=0) > _UNSEEN * np.abs(observed).max(), True]
-    design = np.c_[modelled, np.ones(len(observed))][:, seen]
-    estimate = regress(design, observed, day if by_day else hour[used])
-    value, lower, upper = (np.full(len(seen), unknown) for unknown in (np.nan, 0.0, np.inf))
-    value[seen], lower[seen], upper[seen] = estimate[:3]
-    labels = [*(f"group {quoted(group)}" for group in groups), "the background"]
-    determined = seen.copy()
-    determined[seen] = _told_apart(estimate, [label for label, kept in zip(labels, seen, strict=True) if kept], where)
-    for label in np.array(labels)[~seen]:
+    def compute(runner: Runner) -> Layout:
+        variables, found = _fitted(report, readings, free, background is None, runner, place(table))
+        modelled.update(found)
+        variables |= _scores(readings, found, job.receptors.name or ())
+        more = {"level": LEVEL, "independent": readings.independent, **readings.counts, **report.attributes}
+        return Layout(job.attributes("Emissions estimated from monitors") | more, variables)
+
+    def draw(path: Path, layout: Layout) -> None:
+        from jaxplume.plots.studies import write_scatter
+
+        panels, words = {}, "RMSE {:.3g}, fractional bias {:.2f}, {:.0%} within 25 %"
+        for ending, title in (("_before", "Before the fit"), ("", "After the fit")):
+            scores = _measures(readings.observed, modelled[ending]).values()
+            panels[title] = modelled[ending], words.format(*(own.values for own in scores)).replace("% w", " % w")
+        write_scatter(path, readings.observed, panels, "concentration" if no2 is None else "NO2")
+
+    return delivery.deliver(job, delivery.table_outputs(draw), compute)
+
+
+def _fitted(
+    report: Report, readings: Matched, free: list[str], with_background: bool, runner: Runner, where: str
+) -> tuple[dict[str, Variable], dict[str, np.ndarray]]:
+    """The estimates, and the model's values for the readings by the endings of their names."""
+    groups, count, predictor = (
+        report.job.sources.groups,
+        len(report.job.sources.groups),
+        Predictor(report, readings, free, runner),
+    )
+    start = np.array([*np.ones(count), 0.0, *(getattr(report.job.model, name) for name in free)], float)
+    labels = [*(f"group {quoted(group)}" for group in groups), "the background", *(f"the constant {n}" for n in free)]
+    before, design = predictor(start[:count], 0.0, start[count + 1 :])
+    seen = np.abs(design * start).max(axis=0) > _UNSEEN * np.abs(readings.observed).max()
+    for label in compress(labels[count + 1 :], ~seen[count + 1 :]):
+        raise InputError(f"{where}: {label} changes no reading. Leave it out of {spelled('--free')}.")
+    for label in compress(labels[:count], ~seen):
         warn(f"{where}: {label} never reaches a monitor, so it has no factor.")
+    seen[count], reach = with_background, np.where(np.arange(len(start)) > count, _REACH, np.inf)
+    if not seen.any():
+        raise InputError(f"{where}: no source reaches a monitor, so there is nothing to fit. Check their places.")
 
+    def forward(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (every := start.copy())[seen] = some
+        values, design = predictor(every[:count], every[count], every[count + 1 :])
+        return values, design[:, seen]
+
+    if (estimate := regress(forward, start[seen], reach[seen], readings.observed, readings.cluster)) is None:
+        cure = "Free fewer constants, merge groups, or give the background."
+        raise InputError(f"{where}: the fit has not settled after {MOST_STEPS} steps. {cure}")
+    ends, determined = np.repeat([[np.nan], [0.0], [np.inf]], len(seen), axis=1), seen.copy()
+    ends[:, seen], determined[seen] = estimate[:3], _told_apart(estimate, list(compress(labels, seen)), where)
+    for label, ratio in zip(labels[count + 1 :], ends[0, count + 1 :] / start[count + 1 :], strict=True):
+        if not 1.01 / _REACH < ratio < _REACH / 1.01:
+            warn(f"{where}: {label} ran to {ratio:.2g} times its value, and was stopped. Do not use this fit.")
+    if report.total is not None and not with_background:
+        ends[:, count] = report.total.at(report.job.good).parts(np.zeros((report.job.good.sum(), 1)))[2].mean()
     variables = {"group": names("group", groups, "source group")}
-    for ending, values, meaning in (
-        ("", value, ""),
-        ("_lower", lower, "lower end of "),
-        ("_upper", upper, "upper end of "),
-    ):
-        variables[f"factor{ending}"] = described(("group",), values[:-1], f"{meaning}the factor on the emissions")
-        variables[f"background{ending}"] = described((), np.array(values[-1]), f"{meaning}the background", MICROGRAMS)
-    variables["determined"] = described(("group",), determined[:-1].astype("i1"), "1 if told apart from the others")
-    error = float(np.sqrt(np.mean((observed - design @ estimate.value) ** 2)))
-    variables["rms_error"] = described((), np.array(error), "root mean square error of the fit", MICROGRAMS)
-    more = {"level": LEVEL, "independent": "days" if by_day else "hours", **counts}
-    return Layout(job.attributes("Emissions estimated from monitors") | more, variables)
+    variables |= {"parameter": names("parameter", free, "constant of the model")} if free else {}
+    for (ending, meaning), values in zip(_ENDS.items(), ends, strict=True):
+        variables[f"factor{ending}"] = described(("group",), values[:count], f"{meaning}the factor on the emissions")
+        variables[f"background{ending}"] = described(
+            (), np.array(values[count]), f"{meaning}the background", MICROGRAMS
+        )
+        if free:
+            variables[f"constant{ending}"] = described(("parameter",), values[count + 1 :], f"{meaning}the constant")
+    variables["determined"] = described(("group",), determined[:count].astype("i1"), "1 if told apart from the others")
+    flags = {
+        "background_fitted": (with_background, "0 if the background was given, and is here its mean"),
+        "through_no2": ("no2_method" in report.attributes, "1 if the readings and the background are of NO2"),
+    }
+    variables |= {name: described((), np.array(flag, "i1"), meaning) for name, (flag, meaning) in flags.items()}
+    return variables, {"": forward(estimate.value)[0], "_before": before}
+
+
+def _measures(observed: np.ndarray, modelled: np.ndarray) -> dict[str, Variable]:
+    """The fractional bias has the sign of Chang and Hanna (2004), and is positive where the model is too low."""
+    misses = observed - modelled
+    bias = 2 * misses.mean() / ((observed + modelled).mean() or np.nan)
+    return {
+        "rms_error": described((), np.array(np.sqrt(np.mean(misses**2))), "root mean square error", MICROGRAMS),
+        "fractional_bias": described((), np.array(bias), "observed less modelled mean, over the mean of both"),
+        "share_within_25": described((), np.array(np.mean(np.abs(misses) <= observed / 4)), "share met within 25 %"),
+    }
+
+
+def _scores(readings: Matched, modelled: dict[str, np.ndarray], receptors: Sequence[str]) -> dict[str, Variable]:
+    def by_monitor(values: np.ndarray, meaning: str) -> Variable:
+        means = np.bincount(readings.monitor, values) / np.bincount(readings.monitor)
+        return described(("monitor",), means, meaning, MICROGRAMS)
+
+    variables = {
+        "monitor": names("monitor", [receptors[row] for row in readings.receptors], "name of the monitor"),
+        "observed": by_monitor(readings.observed, "mean of its readings"),
+    }
+    for ending, values in modelled.items():
+        own = _measures(readings.observed, values) | {"modelled": by_monitor(values, "the model's mean for them")}
+        for name, variable in own.items():
+            variable.attributes["long_name"] += f", {'before' if ending else 'after'} the fit"
+            variables[name + ending] = variable
+    return variables
 
 
 def _told_apart(estimate: Estimate, labels: list[str], where: str) -> np.ndarray:
@@ -140,7 +200,7 @@ def _told_apart(estimate: Estimate, labels: list[str], where: str) -> np.ndarray
             apart[[first, second]] = False
             warn(
                 f"{where}: {labels[first]} and {labels[second]} cannot be told apart; only their sum is known. "
-                "Merge groups that lie together, or add a monitor between them."
+                "Merge groups that lie together, or add monitors at other distances."
             )
     for index in np.flatnonzero(apart & wide & (estimate.inflation > 1 / (1 - _ALIKE**2))):
         apart[index] = False

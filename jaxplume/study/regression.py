@@ -1,12 +1,15 @@
-"""Non-negative least squares for readings whose errors grow with their size and go together in clusters."""
+"""Bounded least squares for readings whose errors grow with their size and go together in clusters."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, stats
 
 LEVEL = 0.9
+MOST_STEPS = 80
 _ROUNDS = 6
+_HALVINGS = 10
 _RIDGE = 1e-12
 
 
@@ -20,19 +23,56 @@ class Estimate(NamedTuple):
     inflation: np.ndarray
 
 
-def regress(design: np.ndarray, readings: np.ndarray, cluster: np.ndarray) -> Estimate:
-    r"""Fit $y = X \beta$ with $\beta \ge 0$. No column of the `design` $X$ may be all zeros.
+def regress(
+    forward: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    start: np.ndarray,
+    reach: np.ndarray,
+    readings: np.ndarray,
+    cluster: np.ndarray,
+) -> Estimate | None:
+    r"""Fit $y = f(\beta)$ with $\beta \ge 0$ by Gauss-Newton steps, or give None if they do not settle.
 
-    The variance of a reading is taken as $s^2 (\mu^2 + \mu_0^2)$ around its mean $\mu$, and $\mu_0$ is estimated.
+    `forward` gives $f$ and its Jacobian, of which no column may be all zeros. A coefficient with a finite `reach` stays
+    within that factor of its `start`, and within a factor of 2 in one step.
+
+    The variance of a reading is taken as $s^2 (\mu^2 + \mu_0^2)$ around its mean $\mu$, and $\mu_0$ is estimated. The
+    weights follow the first steps, and are then fixed. The fit has settled when a full step would lower the sum of
+    squares by less than a millionth, or when no part of it lowers that, as at a kink.
+    """
+    value, weights, (fitted, design), held = start, np.ones(len(readings)), forward(start), np.isfinite(reach)
+    for count in range(MOST_STEPS):
+        weights = _weights(readings, fitted) if 0 < count < _ROUNDS else weights
+        scale = np.linalg.norm(design * weights[:, None], axis=0) + 1e-300
+        weighted, residuals = design * weights[:, None] / scale, (readings - fitted) * weights
+        target, squares, low, high = (
+            residuals + weighted @ (value * scale),
+            residuals @ residuals,
+            0 * start,
+            reach.copy(),
+        )
+        low[held] = np.maximum(value / 2, start / reach)[held]
+        high[held] = np.minimum(2 * value[held], start[held] * reach[held])
+        best = optimize.lsq_linear(weighted, target, (low * scale, high * scale), "bvls", tol=1e-14).x
+        step, gain = np.clip(best / scale, low, high) - value, squares - np.sum((target - weighted @ best) ** 2)
+        for share in 0.5 ** np.arange(_HALVINGS * (gain > 1e-6 * squares + 1e-16 * np.sum((readings * weights) ** 2))):
+            found = forward(value + share * step)
+            if np.sum(((readings - found[0]) * weights) ** 2) < squares:
+                value, (fitted, design) = value + share * step, found
+                break
+        else:
+            if count >= _ROUNDS - 1:
+                return _with_intervals(weighted, target, value * scale, scale, cluster)
+    return None
+
+
+def _with_intervals(
+    weighted: np.ndarray, target: np.ndarray, value: np.ndarray, scale: np.ndarray, cluster: np.ndarray
+) -> Estimate:
+    """Of the fit as it is linear about the `value`, with columns of length 1.
+
     An interval holds the values at which the weighted sum of squares, least over the other coefficients, has risen
     by less than $t^2$. That rise is scaled to the jackknife variance over clusters.
     """
-    weights = np.ones(len(readings))
-    for _ in range(_ROUNDS):
-        scale = np.linalg.norm(design * weights[:, None], axis=0)
-        weighted, target = design * weights[:, None] / scale, readings * weights
-        value = optimize.nnls(weighted, target, maxiter=100 * len(scale))[0]
-        weights = _weights(readings, design @ (value / scale))
     inverse = np.linalg.inv(weighted.T @ weighted + _RIDGE * np.eye(len(scale)))
     variance, freedom = _jackknife(weighted, target, cluster)
     usual = np.sum((target - weighted @ value) ** 2) / (len(target) - len(scale))

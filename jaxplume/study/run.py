@@ -7,29 +7,28 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxplume.execution.driver import Runner, drive
-from jaxplume.execution.hours import HourWorkload
+from jaxplume.execution.hours import MOST_SUMS, HourWorkload
 from jaxplume.execution.storage import State, Storage
 from jaxplume.io.errors import InputError, listing_warnings
 from jaxplume.io.results.layout import MICROGRAMS, described, run_layout
 from jaxplume.io.results.result import Average, Result
 from jaxplume.io.text.in_memory import TableLike
-from jaxplume.job.job import Job, checked_job
+from jaxplume.job.job import checked_job
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
-from jaxplume.reporting.extremes import DAY_HOURS, ExtremeOptions, Extremes
+from jaxplume.reporting.extremes import DAY_HOURS, ExtremeOptions
 from jaxplume.reporting.means import Means, periods_of
-from jaxplume.reporting.totals import Chemistry, Total, with_total
-from jaxplume.reporting.years import NOTE, Years, usable_years
+from jaxplume.reporting.report import Report
+from jaxplume.reporting.totals import Chemistry
 from jaxplume.study.delivery import Out, delivery_of
+from jaxplume.study.request import report_of
 from jaxplume.study.run_outputs import run_outputs
 
 if TYPE_CHECKING:
     import xarray
 
 _KINDS = (".nc", ".csv", ".zarr", ".gpkg", ".tif", ".tiff", ".png", ".html")
-_MOST_SUMS = 32
-"""With more profiles of time factors, their sums take longer than the hours."""
 
 
 def run(
@@ -49,6 +48,7 @@ def run(
     hour_limits: Sequence[float] = (),
     day_limits: Sequence[float] = (),
     day_hours: int = DAY_HOURS,
+    inversion: Any = None,
     out: Out = None,
     scheduler: Any = None,
     progress: bool = True,
@@ -75,6 +75,8 @@ def run(
         hour_limits: The hours above each of these concentrations [micrograms/m3] are counted.
         day_limits: The days above each of these concentrations [micrograms/m3] are counted.
         day_hours: A day with fewer usable hours than this is neither ranked nor counted.
+        inversion: A result of `invert`, or the path of its file. Its factors multiply the emissions, its constants
+            replace the model's, and its background serves unless you give one.
         out: One or several files to write, as for `jaxplume run --out`. A job that is interrupted then resumes when
             it is called again. The result is read as it is needed from a `.zarr` or `.nc` among them.
         scheduler: A Dask client, or the address of a scheduler, on whose workers to compute.
@@ -89,46 +91,31 @@ def run(
     Raises:
         InputError: If a value is impossible, or no hour is usable.
     """
-    delivery = delivery_of(out, _KINDS, scheduler, progress, time_factors, background)
+    delivery = delivery_of(out, _KINDS, scheduler, progress, time_factors, background, inversion)
     with listing_warnings() as warnings:
         job = checked_job(model, sources, receptors, met, method, delivery.names).in_time(time_factors, local_time)
-        job, total = with_total(job, background, no2)
-        if total is not None and "solar_radiation" in total.attributes:
-            delivery.runner.say(f"The solar radiation is {total.attributes['solar_radiation']}.")
         wanted = ExtremeOptions(percentiles, ranks, hour_limits, day_limits, day_hours)
-        job = job.noting([NOTE] * (bool(wanted) and len(usable_years(job)) > 1))
-        outputs, averages = run_outputs(job, delivery, average, warnings)
-        compute = partial(computed, job, averages, total=total, wanted=wanted)
-        return delivery.deliver(job, outputs, compute, lambda results: run_layout(results[averages[0]]))
+        report = report_of(job, delivery, background, no2, wanted, inversion)
+        outputs, averages = run_outputs(report.job, delivery, average, warnings)
+        compute = partial(_computed, report, averages)
+        return delivery.deliver(report.job, outputs, compute, lambda results: run_layout(results[averages[0]]))
 
 
-def computed(
-    job: Job,
-    averages: Sequence[Average],
-    runner: Runner,
-    total: Total | None = None,
-    wanted: ExtremeOptions | None = None,
-) -> dict[Average, Result]:
+def _computed(report: Report, averages: Sequence[Average], runner: Runner) -> dict[Average, Result]:
     """A result for each of the `averages`, from one pass over the hours. A Zarr store holds the first."""
-    accumulator = _RunAccumulator(job, averages, total, wanted)
-    summed = list(averages) == ["period"] and not wanted and (total is None or total.linear)
-    summed = summed and job.profiles()[0].shape[1] <= _MOST_SUMS
+    job, accumulator = report.job, _RunAccumulator(report, averages)
+    summed = all(map(report.is_linear, averages)) and job.profiles()[0].shape[1] <= MOST_SUMS
     work = HourWorkload(job, summed, in_order=runner.storage.in_order and averages[0] == "hour")
-    choices = [*([total.attributes, total.columns] if total else []), *([wanted] if wanted else [])]
-    drive(work, accumulator, runner, "run", averages, *choices)
+    drive(work, accumulator, runner, "run", averages, *report.choices)
     return {average: accumulator.result(average) for average in averages}
 
 
 class _RunAccumulator:
-    def __init__(
-        self, job: Job, averages: Sequence[Average], total: Total | None, wanted: ExtremeOptions | None
-    ) -> None:
-        self._job, self._total = job, total
-        self._extremes: list[Any] = [Extremes(job, wanted)] if wanted else []
-        self._extremes += [Years(job, wanted)] if wanted and len(usable_years(job)) > 1 else []
+    def __init__(self, report: Report, averages: Sequence[Average]) -> None:
+        self._report, self._tallies, job = report, report.catalogue.tallies, report.job
         sizes = {"concentration": {"receptor": len(job.receptors), "group": len(job.sources.groups)}}
-        if total is not None:
-            sizes |= {name: {"receptor": len(job.receptors)} for name in (total.name, f"{total.name}_sources")}
+        if report.total is not None:
+            sizes |= {name: {"receptor": len(job.receptors)} for name in list(report.total.meanings)[:2]}
         self._means: dict[tuple[Average, str], Means] = {}
         for average in averages:
             periods = periods_of(average, job.stamps, job.good)
@@ -136,52 +123,54 @@ class _RunAccumulator:
                 self._means[average, name] = Means(
                     name if average == averages[0] else f".{name}_{average}", *periods, own
                 )
-        self._parts: list[Any] = [*self._means.values(), *self._extremes]
-        self.numbers = sum(part.numbers for part in self._parts)
+        self.numbers = sum(part.numbers for part in self._means.values()) + sum(own.numbers for own in self._tallies)
 
     def open(self, storage: Storage) -> None:
-        for part in self._parts:
-            part.open(storage)
+        for means in self._means.values():
+            means.open(storage)
+        count = len(self._report.job.receptors)
+        self._rows = [storage.array(own.stored, ("row", "receptor"), (sum(own.sizes), count)) for own in self._tallies]
 
     def fresh(self, receptors: slice) -> State:
-        return {name: values for part in self._parts for name, values in part.fresh(receptors).items()}
+        parts = [means.fresh(receptors) for means in self._means.values()]
+        parts += [tally.start(receptors.stop - receptors.start) for tally in self._tallies]
+        return {name: values for part in parts for name, values in part.items()}
 
     def add(self, state: State, receptors: slice, rows: np.ndarray, values: np.ndarray) -> None:
         wrong = ~np.isfinite(values).all(axis=(1, 2))
         if wrong.any():
             which = f"hour number {rows[wrong].min() + 1}" if len(values) == len(rows) else "some hour"
             raise InputError(
-                f"{self._job.names.met}: {which} gives no finite concentration. Look for an extreme value in the "
-                "weather, in the emissions or in the constants."
+                f"{self._report.job.names.met}: {which} gives no finite concentration. Look for an extreme value in "
+                "the weather, in the emissions or in the constants."
             )
-        found, total = {"concentration": values}, self._total
-        whole = values.sum(axis=2) if total or self._extremes else values
+        found, total = {"concentration": values}, self._report.total
+        whole = values.sum(axis=2) if total or self._tallies else values
         if total is not None:
-            sources, whole = whole, total.of(rows, whole)
-            found[total.name] = whole
-            found[f"{total.name}_sources"] = (
-                sources if total.linear else np.maximum(whole - total.background[rows, None], 0)
-            )
+            parts = total.at(rows, None if len(values) == len(rows) else 1.0).parts(whole)
+            found, whole = found | dict(zip(total.meanings, parts, strict=True)), parts[0]
         for (_, name), means in self._means.items():
             means.add(state, receptors, rows, found[name])
-        for part in self._extremes:
-            part.add(state, rows, whole)
+        for tally in self._tallies:
+            state |= tally.add(state, rows, whole)
 
     def end(self, state: State, receptors: slice) -> None:
-        for part in self._parts:
-            part.end(state, receptors)
+        for means in self._means.values():
+            means.end(state, receptors)
+        for tally, rows in zip(self._tallies, self._rows, strict=True):
+            rows[:, receptors] = tally.finish(state)
 
     def result(self, average: Average) -> Result:
-        job, total, main = self._job, self._total, self._means[average, "concentration"]
-        more, attributes = {}, dict[str, Any]()
+        job, total, catalogue = self._report.job, self._report.total, self._report.catalogue
+        main, more = self._means[average, "concentration"], {}
         if total is not None:
-            for name, meaning in ((total.name, total.meaning), (f"{total.name}_sources", "part of the sources")):
-                more[name] = described(("time", "receptor"), self._means[average, name].values, meaning, MICROGRAMS)
-            background = main.of_series(np.where(job.good, total.background, 0))
-            more[f"{total.name}_background"] = described(("time",), background, "part of the background", MICROGRAMS)
-            attributes |= total.attributes
-        for part in self._extremes:
-            more |= part.variables("total" if total is None else total.name)
-        attributes |= self._extremes[0].attributes if self._extremes else {}
-        attributes = job.attributes("Concentrations near the ground") | {"average": average} | attributes
+            *own, (name, meaning) = total.meanings.items()
+            for key, words in own:
+                more[key] = described(("time", "receptor"), self._means[average, key].values, words, MICROGRAMS)
+            background = total.parts(np.zeros((len(job.good), 1)))[2][:, 0]
+            more[name] = described(("time",), main.of_series(np.where(job.good, background, 0)), meaning, MICROGRAMS)
+        rows, more = np.vstack([each[:] for each in self._rows] or [0]), more | catalogue.labels
+        for name, entry in catalogue.entries.items():
+            more[name] = entry.variable._replace(values=entry.decoded(rows[entry.variable.values]))
+        attributes = job.attributes("Concentrations near the ground") | {"average": average} | self._report.attributes
         return Result(main.periods, job.receptors, job.sources.groups, job.model, attributes, main.values, more)

@@ -20,6 +20,10 @@ import xarray as xr
 
 import jaxplume as jp
 from jaxplume.execution import cluster, storage
+from jaxplume.execution.hours import HourWorkload
+from jaxplume.job.job import checked_job
+from jaxplume.members import workload
+from tests.support.scenes import random_weather
 from tests.support.sites import INPUTS, write_site
 
 # Small blocks and frequent checkpoints. After its third block, the job says so and waits for leave to go on.
@@ -88,6 +92,47 @@ def test_a_killed_run_resumes_and_keeps_the_older_result_meanwhile(start, comman
     command("run", *INPUTS, "--out", "whole.nc")
     assert_same("c.nc", "whole.nc")
     assert not [name for name in os.listdir() if name.startswith(".")]
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["ensemble", "--vary", "a=0.4:0.7", "--members", 2, "--percentiles", 90],
+        ["sensitivity", "--parameters", "a,c", "--at", 0],
+        ["invert", "--monitors", "m.csv", "--free", "a"],
+    ],
+    ids=lambda words: words[0],
+)
+def test_a_study_resumes_after_any_block_and_computes_none_twice(words, command, monkeypatch):
+    """Members are cut into spans of hours, and the job is stopped after every block."""
+    hourly = jp.run(*write_site(), model=jp.NearSurface(a=0.5), background=5).total
+    hourly.to_dataframe("concentration").reset_index()[["time", "name", "concentration"]].to_csv("m.csv", index=False)
+    words = [*words, *INPUTS, "--out"]
+    monkeypatch.setattr(workload, "BLOCK_SECONDS", 3e-5 if words[0] == "ensemble" else 2.5 * 3e-5)
+    monkeypatch.setattr(storage.FolderStorage, "_patience", 0.0)
+    checkpoint, blocks = storage.FolderStorage.checkpoint, []
+    monkeypatch.setattr(
+        storage.FolderStorage, "checkpoint", lambda *given, **last: blocks.append(checkpoint(*given, **last))
+    )
+    command(*words, "whole.nc")
+
+    def stopping(*given, **last):
+        checkpoint(*given, **last)
+        raise SystemExit(9)
+
+    monkeypatch.setattr(storage.FolderStorage, "checkpoint", stopping)
+    assert len(blocks) >= 6
+    assert [command(*words, "c.nc").status for _ in range(len(blocks) + 1)] == [9] * len(blocks) + [0]
+    assert_same("c.nc", "whole.nc")
+    assert not [name for name in os.listdir() if name.startswith(".")]
+
+
+def test_blocks_of_a_costly_run_are_short():
+    roads = jp.Roads(np.arange(20_000.0), 0.0, np.arange(20_000.0), 50.0, 1.0, 2.0, 1e-3)
+    job = checked_job(None, roads, jp.Receptors(np.arange(9.0), 99.0, 1.5), random_weather(0, 999), "exact")
+    (work := HourWorkload(job, False)).begin(None, 9, 1.0)
+    part, _ = next(work.parts(0, 9, 1.0))
+    assert work.step * len(roads) * part.stop <= 2e6
 
 
 def test_a_cluster_survives_the_loss_of_a_worker_and_of_the_client(start, command):

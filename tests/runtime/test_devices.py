@@ -4,36 +4,162 @@ import os
 import re
 import subprocess
 import sys
+from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 import xarray as xr
 
 import jaxplume as jp
+from jaxplume.execution.workload import ReceptorBlock
+from jaxplume.integrate import batches
+from jaxplume.integrate.scenes.stand_ins import StandIns
 from jaxplume.io.models.catalogue import families
+from jaxplume.job.job import checked_job
+from jaxplume.members.stages import some_fields, some_reports
+from jaxplume.members.workload import MemberWorkload
+from jaxplume.physics.stamps import Clock
+from jaxplume.reporting.extremes import ExtremeOptions
+from jaxplume.reporting.report import Report
+from jaxplume.runtime import devices
 from tests.conftest import ROOT
-from tests.support.scenes import matrix_scene
-from tests.support.sites import INPUTS, WIDE_ROADS, write_site
+from tests.support.devices import as_on_gpus
+from tests.support.scenes import matrices_preferred, matrix_scene
+from tests.support.sites import INPUTS, POINTS, ROADS, WIDE_ROADS, write_site
 
-ON_FOUR = """
-import sys, jax
+SEVERAL = """
+import sys, jax, xarray as xr, jaxplume as jp
 from jaxplume.cli import main
-from jaxplume.integrate.scenes import zoning
-assert jax.local_device_count() == 4
-zoning._LEVEL_PIECE_HOUR = 1e3
-main(sys.argv[1:])
+from tests.support.devices import as_on_gpus, counting
+from tests.support.scenes import matrices_preferred
+from tests.support.sites import write_site
+"""
+RUN = """
+with matrices_preferred():
+    main(sys.argv[1:])
+"""
+ENSEMBLE = """
+jp.enable_compilation_cache("cache")
+site, options = write_site(), {"vary": {"a": "0.4:0.7", "emission_factor": "1:2"}, "members": 300, "percentiles": [90]}
+for count in (1, 4, 8):
+    with as_on_gpus(count), counting() as counts:
+        xr.testing.assert_allclose(jp.ensemble(*site, **options), xr.load_dataset("one.nc"), rtol=1e-4)
+    assert 0.9 * counts.computed <= 300 <= counts.computed, counts
+    assert counts.copies == counts.batches == -(-300 // (64 * count)), counts
+    assert counts.bytes == 4 * counts.computed * 3 * 2, counts
+for device in jax.devices()[:2] * 2:  # Stored steps serve each device.
+    with jax.default_device(device):
+        jax.clear_caches()
+        assert jp.concentration(jp.NearSurface(), *site).devices() == {device}
 """
 
 
-@pytest.mark.parametrize("words", [["run"], ["ensemble", "--vary", "a=0.4:0.7", "--members", "6"]], ids=lambda w: w[0])
-def test_four_devices_give_the_result_of_one(words, command, matrices):
+def on_devices(count, code, *words, **environment):
+    environment |= {"JAX_NUM_CPU_DEVICES": str(count), "PYTHONPATH": str(ROOT)}
+    subprocess.run([sys.executable, "-c", SEVERAL + code, *words], env=os.environ | environment, check=True)
+
+
+def test_four_devices_give_the_result_of_one(command, matrices):
     write_site(WIDE_ROADS)
-    assert command(*words, *INPUTS, "--out", "one.nc").status == 0
-    four = [sys.executable, "-c", ON_FOUR, *words, *INPUTS, "--out", "four.nc"]
-    usual_compiler = {"XLA_FLAGS": "", "JAX_DISABLE_MOST_OPTIMIZATIONS": "0"} if words == ["run"] else {}
-    subprocess.run(four, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"} | usual_compiler, check=True)
+    assert command("run", *INPUTS, "--out", "one.nc").status == 0
+    on_devices(4, RUN, "run", *INPUTS, "--out", "four.nc", XLA_FLAGS="", JAX_DISABLE_MOST_OPTIMIZATIONS="0")
     xr.testing.assert_allclose(xr.load_dataset("four.nc"), xr.load_dataset("one.nc"), rtol=1e-4, atol=1e-4)
+
+
+def test_batches_for_gpus_hold_real_members_and_are_copied_once(command):
+    write_site()
+    vary = ["--vary", "a=0.4:0.7", "--vary", "emission_factor=1:2", "--members", 300]
+    assert command("ensemble", *INPUTS, *vary, "--percentiles", 90, "--out", "one.nc").status == 0
+    on_devices(8, ENSEMBLE)
+    assert list(Path("cache").glob("*/step-*"))
+
+
+def test_a_full_device_halves_the_batch_and_then_says_so(command, monkeypatch):
+    write_site()
+    words, sharded, room = ["ensemble", *INPUTS, "--vary", "a=0.4:0.7", "--members", 6, "--out"], devices.sharded, 1
+
+    def limited(function):
+        def launch(shared, split):
+            if len(split[0]) > room:
+                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 GB.")
+            return sharded(function)(shared, split)
+
+        return launch
+
+    command(*words, "usual.nc")
+    monkeypatch.setattr(devices, "sharded", limited)
+    with as_on_gpus():
+        assert command(*words, "halved.nc").status == 0
+        room = 0
+        assert "The device has run out of memory" in command(*words, "none.nc").err
+    xr.testing.assert_allclose(xr.load_dataset("halved.nc"), xr.load_dataset("usual.nc"))
+
+
+def test_quadrature_takes_larger_chunks_on_a_gpu(tmp_path, monkeypatch):
+    roads, receptors, met = write_site(ROADS, folder=tmp_path)
+    receptors, sizes = jp.Receptors(np.arange(1.0, 1367), 0.0, 1.5), []
+    monkeypatch.setattr(
+        batches, "_unit_concentration", lambda _, air, own, *__: sizes.append(own.z.size) or 0 * own.z[:, None]
+    )
+    jp.concentration(jp.NearSurface(), roads, receptors, met, "exact")
+    usual = max(sizes)
+    with as_on_gpus():
+        jp.concentration(jp.NearSurface(), roads, receptors, met, "exact")
+    assert max(sizes) >= 4 * usual
+
+
+@pytest.mark.parametrize(("words", "chosen"), [(["--device", "cpu"], "cpu"), (["--scheduler", "x"], "cpu"), ([], None)])
+def test_the_platform_is_chosen_before_jax_starts(words, chosen, command):
+    write_site()
+    spy = "import os, sys; from jaxplume.cli import main\nclass Spy:\n def find_spec(name, *_):\n  if name == 'jax':"
+    spy += " print(os.environ.get('JAX_PLATFORMS'), os.environ['XLA_PYTHON_CLIENT_PREALLOCATE']); sys.exit()\n"
+    spy += "sys.meta_path.insert(0, Spy); main(sys.argv[1:])"
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_PLATFORMS"}
+    for job in (["run", *INPUTS, "--out", "c.nc"], *[["calibrate"]] * ("x" not in words)):
+        done = subprocess.run(
+            [sys.executable, "-c", spy, *job, *words], env=environment, capture_output=True, text=True
+        )
+        assert done.stdout.split() == [str(chosen), "false"], done.stderr
+
+
+def test_a_platform_that_fails_gives_its_cause(command, monkeypatch):
+    write_site()
+    monkeypatch.setattr(jax, "local_devices", mock.Mock(side_effect=RuntimeError("CUDA_ERROR_OUT_OF_MEMORY")))
+    assert "cannot start its devices (CUDA_ERROR_OUT_OF_MEMORY)" in command("run", *INPUTS, "--out", "c.nc").err
+
+
+def assert_lowers(function, *arguments):
+    module = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    assert not re.search(r"custom_call @\S*callback", module)
+    assert not re.search(r"[<x]f64", module)
+    assert all("HIGHEST" in line for line in module.splitlines() if "dot_general " in line and "contracting" in line)
+
+
+@pytest.mark.parametrize("study", ["stand-ins", "sensitivity", "invert"])
+def test_the_studies_lower_for_cuda(study, tmp_path):
+    """Members side by side, with their derivatives."""
+    sources, receptors, met = write_site(ROADS if study == "stand-ins" else POINTS, folder=tmp_path)
+    site = {"temperature": 290.0, "cloud_cover": 0.5, "latitude": 48.0, "longitude": 11.0, "clock": Clock("UTC", 0.0)}
+    met = jp.estimate_fluxes(met.replace(**site)) if study == "sensitivity" else met
+    job, members = (
+        checked_job(None, sources, receptors[2:], met, "fast"),
+        {"a": np.ones(2), "roughness_factor": np.ones(2)},
+    )
+    chemistry = {"nox": 30, "no2": 20, "ozone": 60}, jp.Photostationary(0.1), ExtremeOptions([90], [1], [40], [25], 1)
+    report = Report(job, *chemistry) if study == "sensitivity" else Report(job, None, None)
+    work = MemberWorkload(report, members, members, average=None if study == "invert" else "period")
+    with matrices_preferred():
+        plumes = work.prepared(work.plan(ReceptorBlock(0, 1, 1))).plumes
+    if study == "stand-ins":
+        plumes = plumes.replace(stand_ins=StandIns(jnp.arange(8), jnp.ones((1, 8, 2, 128, 8))))
+
+    def both(plumes, reporter, values):
+        return some_reports(reporter, (some_fields(plumes, (values, jnp.zeros(2, int))), values))
+
+    assert_lowers(both, plumes, work.reporter, jnp.ones((2, 1 + (study != "stand-ins"), 3)))
 
 
 # Every model, and every method with both a coupled family and one whose wind is given.
@@ -63,7 +189,4 @@ def test_values_and_gradients_lower_for_cuda(name, way, tmp_path):
         )
         return jnp.nansum(scene.concentration(model, met)) + more
 
-    module = jax.export.export(jax.jit(jax.value_and_grad(total)), platforms=["cuda"])(model, scene, met).mlir_module()
-    assert not re.search(r"custom_call @\S*callback", module)
-    assert not re.search(r"[<x]f64", module)
-    assert all("HIGHEST" in line for line in module.splitlines() if "dot_general " in line and "contracting" in line)
+    assert_lowers(jax.value_and_grad(total), model, scene, met)

@@ -61,7 +61,7 @@ def test_code_is_saved_and_loaded_while_other_threads_keep_their_settings():
 
     before, (_, content) = jax.config.values[name], tracing.compiled_with_bytes(Lowered())
     assert seen == [before, np.inf]
-    np.testing.assert_allclose(tracing.loaded(content)(jnp.ones(2)), 3.1234)
+    np.testing.assert_allclose(tracing.loaded(content, jax.devices()[0])(jnp.ones(2)), 3.1234)
 
 
 def test_jit_never_takes_one_family_for_another_with_the_same_constants():

@@ -1,6 +1,7 @@
 """Members against separate runs, and where members come from."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +11,12 @@ import xarray as xr
 from scipy import stats
 
 import jaxplume as jp
-from jaxplume.study import members
+from jaxplume.integrate.scenes.stand_ins import stand_ins_for
+from jaxplume.members import workload
 from tests.conftest import ROOT
-from tests.support.sites import INPUTS, WIDE_ROADS, period_mean, write_site
+from tests.support.devices import counting
+from tests.support.scenes import matrices_preferred
+from tests.support.sites import INPUTS, POINTS, ROADS, WIDE_ROADS, period_mean, weather_table, write_site
 
 
 @pytest.fixture
@@ -51,8 +55,6 @@ def test_members_on_the_matrix_path_equal_separate_runs(tmp_path, matrices):
             model=jp.NearSurface(a=member.a, d_s=2.5 * member.d_s_factor),
         )
         np.testing.assert_allclose(found[row], expected, rtol=1e-3)
-    one_by_one = jp.ensemble(roads, receptors, met, samples=samples, memory=1e-6).concentration
-    np.testing.assert_allclose(one_by_one, found, rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["briggs-urban", "van-ulden", "shear", "aermod"])
@@ -73,11 +75,124 @@ def test_members_of_other_models_equal_separate_runs(name, site):
     np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 
-def test_members_side_by_side_as_on_a_gpu_give_the_same(site, monkeypatch):
-    samples = {"a": np.linspace(0.4, 0.8, 5)}
-    alone = jp.ensemble(*site, samples=samples)
-    monkeypatch.setitem(members._SIDE_BY_SIDE, "cpu", 4)
-    xr.testing.assert_allclose(jp.ensemble(*site, samples=samples), alone, rtol=1e-5)
+LIMITS = {"percentiles": [50, 98], "ranks": [1, 2], "hour_limits": [40], "day_limits": [25], "day_hours": 5}
+CHEMISTRY = {
+    "inert": (
+        {"background": [18.0, 9.0], "emission_yard_factor": [1, 3]},
+        lambda member: {"background": member.background},
+    ),
+    "arm2": (
+        {"background_factor": [1, 2], "lowest_ratio": [0.5, 0.3]},
+        lambda member: {"background": 18 * member.background_factor, "no2": jp.Arm2(member.lowest_ratio)},
+    ),
+    "photostationary": (
+        {"background_factor": [1, 0.5], "ozone": [60, 90], "primary_share_factor": [1, 2]},
+        lambda member: {
+            "background": {
+                "nox": 30 * member.background_factor,
+                "no2": 20 * member.background_factor,
+                "ozone": member.ozone,
+            },
+            "no2": jp.Photostationary(0.15 * member.primary_share_factor),
+        },
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore:Ranked days")
+@pytest.mark.parametrize(("name", "average"), [("inert", "hour"), ("arm2", "period"), ("photostationary", "day")])
+def test_members_of_every_variable_equal_separate_runs(name, average, tmp_path):
+    """Across a new year, with time factors."""
+    points, receptors, _ = write_site(POINTS.replace("0.02", "0.2"), folder=tmp_path)
+    table = weather_table(48, start="2021-12-30 18:00").assign(temperature=280, solar_radiation=np.arange(48) * 9)
+    table.loc[3, "wind_speed"] = 0
+    columns, options_of = CHEMISTRY[name]
+    met, samples = jp.read_met(table), pd.DataFrame({"a": [0.57, 0.4], **columns})
+    shared = {"average": average, "time_factors": np.random.default_rng(0).random((48, 2)), **LIMITS}
+    found = jp.ensemble(
+        points, receptors, met, samples=samples, out=tmp_path / "e.zarr", **shared, **options_of(samples.iloc[0])
+    )
+    member = samples.iloc[1]
+    points = points.replace(emission=points.emission * [1, member.get("emission_yard_factor", 1)])
+    expected = jp.run(points, receptors, met, model=jp.NearSurface(a=0.4), **shared, **options_of(member))
+    expected["concentration"] = expected.concentration.sum("group", skipna=False)
+    expected = expected.drop_vars(["time_bounds", "hours_used"]).squeeze("time") if average == "period" else expected
+    assert len(expected) > 18
+    for key, values in expected.items():
+        own = found[key].isel(member=1, missing_dims="ignore")
+        assert (own.dims, own.dtype.kind) == (values.dims, values.dtype.kind), key
+        close = (
+            np.testing.assert_array_equal
+            if own.dtype.kind in "iM"
+            else partial(np.testing.assert_allclose, rtol=1e-4, atol=1e-4)
+        )
+        close(own, values, err_msg=key)
+
+
+def test_statistics_are_of_the_chosen_variable(site, command):
+    words = ["ensemble", *INPUTS, "--vary", "emission_factor=1:9", "--members", 40, "--no2", "arm2", "--background", 18]
+    words += ["--thresholds", 40, "--quantiles", 0.5, "--percentiles", "90,98", "--out", "e.nc"]
+    for of, name, pick in ((None, "no2", {}), ("no2_percentile_98", "no2_percentile", {"percentile": 98})):
+        assert command(*words, *["--of", of, "--out", "e.png"] * bool(of)).status == 0
+        result = xr.load_dataset("e.nc")
+        values = result[name].sel(pick)
+        np.testing.assert_allclose(result[f"{name}_quantile"][0], values.median("member"), rtol=1e-5)
+        np.testing.assert_allclose(result.exceedance_probability[0], (values > 40).mean("member"))
+        assert result.of == (of or name)
+    assert "Choose from: no2_percentile_90, no2_percentile_98" in command(*words, "--of", "no2_percentile").err
+    assert "is not among what these options report" in command(*words, "--of", "no2_hours_over").err
+
+
+def test_the_site_estimates_the_fluxes_again_and_keeps_what_was_measured(site):
+    table = weather_table(48)[["time", "wind_speed", "wind_direction"]].assign(temperature=295, cloud_cover=0.3)
+    table["mixing_height"] = np.where(np.arange(48) % 2, 90.0, np.nan)
+
+    def weather(roughness=0.1, bowen_ratio=1.0):
+        values = {"wind_height": 10, "roughness": roughness, "bowen_ratio": bowen_ratio}
+        return jp.read_met(table, values=values, latitude=48, longitude=11, time_zone="UTC+1")
+
+    found = jp.ensemble(*site[:2], weather(), samples={"roughness_factor": [1, 5, 1], "bowen_ratio": [1, 1, 0.1]})
+    expected = [period_mean(*site[:2], met) for met in (weather(), weather(0.5), weather(bowen_ratio=0.1))]
+    np.testing.assert_allclose(found.concentration, expected, rtol=1e-4)
+    slopes = jp.sensitivity(*site[:2], weather(), parameters=["roughness", "bowen_ratio"]).elasticity
+    for row, (name, value) in enumerate((("roughness", 0.1), ("bowen_ratio", 1.0))):
+        up, down = (period_mean(*site[:2], weather(**{name: value * np.exp(step)})) for step in (0.005, -0.005))
+        np.testing.assert_allclose(slopes[row], np.log(up / down) / 0.01, atol=2e-3)
+
+
+@pytest.mark.computes
+def test_members_through_stand_in_hours_equal_separate_runs(tmp_path, monkeypatch):
+    roads, receptors, met = write_site(ROADS, hours=2048, folder=tmp_path)
+    vary = {"a": "0.4:0.8", "c": "1:2.4", "wind_speed_factor": "0.8:1.3", "wind_direction_offset": "-90:90"}
+    factors, receptors, used = np.random.default_rng(0).random((2048, 2)), receptors[1:], []
+    monkeypatch.setattr(workload, "stand_ins_for", lambda *given: used.append(stand_ins_for(*given)) or used[-1])
+    with matrices_preferred():
+        found = jp.ensemble(roads, receptors, met, vary=vary, members=60, time_factors=factors)
+        for row in (0, 59):
+            member = found["sample"][row].to_series()
+            turned = (met.wind_direction + member.wind_direction_offset) % 360
+            own = met.replace(wind_speed=met.wind_speed * member.wind_speed_factor, wind_direction=turned)
+            model = jp.NearSurface(a=member.a, c=member.c)
+            expected = period_mean(roads, receptors, own, model=model, time_factors=factors)
+            np.testing.assert_allclose(found.concentration[row], expected, rtol=2e-3)
+    assert len(used[0].rows) <= 512
+
+
+def test_no_stand_ins_are_taken_if_they_fail_in_other_members():
+    def plumes(member, _):
+        return np.random.default_rng(member).random((8, 6, 1024))
+
+    assert stand_ins_for(plumes, 100, np.arange(1024) % 360, np.ones((1, 1024))) is None
+
+
+@pytest.mark.parametrize("options", [{}, {"percentiles": [90]}], ids=["means", "hours"])
+def test_members_in_spans_of_hours_give_the_same(options, site, monkeypatch):
+    samples = {"a": [0.4, 0.6, 0.4], "emission_factor": [1, 2, 3]}
+    whole = jp.ensemble(*site, samples=samples, **options)
+    monkeypatch.setattr(workload, "BLOCK_SECONDS", 3e-5)
+    with counting() as counts:
+        xr.testing.assert_allclose(jp.ensemble(*site, samples=samples, **options), whole, rtol=1e-5)
+    assert counts.computed == 2 * 4
 
 
 @pytest.mark.parametrize("sampler", ["random", "sobol"])
@@ -125,6 +240,9 @@ def test_members_come_from_a_fits_covariance_or_draws(site, command):
         (None, ["--vary", "a=gamma:1:2", "--members", 5], "Write uniform:LOW:HIGH"),
         (None, ["--vary", "a=0.4:0.6"], "Say which members"),
         ("a\n0.5\n", ["--device", "gpu"], "finds no GPU"),
+        (None, ["--vary", "bowen_ratio=1:2", "--members", 5], "this weather has its own fluxes"),
+        ("lowest_ratio\n0.95\n", ["--no2", "arm2"], "shares of NO2 up to 1, and in their order"),
+        ("background\n-1\n", ["--background", 1], "background is -1"),
     ],
 )
 def test_a_bad_member_is_named_before_any_work(table, options, message, site, command):

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import jaxplume as jp
-from tests.support.sites import INPUTS, WIDE_ROADS, period_mean, write_site
+from tests.support.sites import INPUTS, POINTS, WIDE_ROADS, period_mean, write_site
 
 
 def changed(name, step, model, roads, receptors, met):
@@ -42,6 +42,41 @@ def test_elasticities_and_shares_match_separate_runs(command, matrices):
     np.testing.assert_allclose(result.share, parts / np.sum(parts), rtol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("no2", "background", "of"),
+    [
+        (jp.Arm2(), {"no2": 18.0}, "no2_highest_day"),
+        (jp.Photostationary(0.15), {"nox": 30.0, "no2": 20.0, "ozone": 60.0}, "no2_percentile"),
+    ],
+    ids=["arm2", "photostationary"],
+)
+def test_elasticities_through_chemistry_match_separate_runs(no2, background, of, tmp_path):
+    points, receptors, met = write_site(POINTS.replace("0.02", "0.2"), folder=tmp_path)
+    met, share = met.replace(temperature=290.0, solar_radiation=np.arange(48.0) * 9), list(no2.leaves())[-1]
+    wanted = {"percentiles": [90], "ranks": [1], "average": "period"}
+
+    def run(a=1.0, emission=1.0, nitrogen=1.0, ratio=1.0):
+        own = {name: value * (1 if name == "ozone" else nitrogen) for name, value in background.items()}
+        chemistry, sources = (
+            no2.replace(**{share: ratio * getattr(no2, share)}),
+            points.replace(emission=emission * points.emission),
+        )
+        return jp.run(
+            sources, receptors, met, model=jp.NearSurface(a=0.57 * a), background=own, no2=chemistry, **wanted
+        )
+
+    names = ["a", "emission", "background", share.replace("highest", "highest_ratio")]
+    steps = [
+        [run(**{name: np.exp(step)}) for step in (0.002, -0.002)] for name in ("a", "emission", "nitrogen", "ratio")
+    ]
+    options = {"parameters": names, "background": background, "no2": no2, "percentiles": [90], "ranks": [1]}
+    for variable in (of, "no2"):
+        found = jp.sensitivity(points, receptors, met, of=variable, **options).elasticity
+        np.testing.assert_allclose(
+            found, [np.log(up[variable] / down[variable])[0] / 0.004 for up, down in steps], atol=2e-3
+        )
+
+
 def test_sobol_indices_match_a_known_answer(tmp_path):
     """The mean is E (w W + y Y) for independent uniform factors E, W and Y."""
     scene = write_site(folder=tmp_path)
@@ -63,6 +98,7 @@ def test_sobol_indices_match_a_known_answer(tmp_path):
         (["--parameters", "e"], "nothing called 'e'"),
         (["--at", "mill"], "no receptors are called 'mill'"),
         (["--vary", "a=0.4:0.6", "--members", 100], "a power of 2"),
+        (["--hour-limits", 200, "--of", "total_hours_over"], "is a count, which has no derivative"),
     ],
 )
 def test_bad_choices_are_refused(options, message, command):

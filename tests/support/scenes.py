@@ -136,7 +136,7 @@ def matrix_scene(roads, receptors, **options):
 
 
 def matrices_preferred():
-    return mock.patch.multiple(zoning, _LEVEL_PIECE_HOUR=1e3, _SLOPING_PIECE_HOUR=1e3)
+    return mock.patch.multiple(zoning, LEVEL_PIECE_HOUR=1e3, SLOPING_PIECE_HOUR=1e3)
 
 
 def fields_of(scene):

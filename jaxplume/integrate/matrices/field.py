@@ -13,8 +13,8 @@ from jaxplume.integrate.matrices.spreading import Spreading, basis_of
 from jaxplume.integrate.part import Factors, Part, Tables
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.surface_layer import SurfaceLayer
-from jaxplume.runtime.loops import fold, pick, when, zeros
-from jaxplume.runtime.pytree import Numbers, static
+from jaxplume.runtime.loops import fold, joined, pick, when, zeros
+from jaxplume.runtime.pytree import Numbers, as_floats, static
 from jaxplume.runtime.steps import step
 
 
@@ -91,8 +91,30 @@ class Field(Part):
 
         return fold(add_layer, total, (np.arange(len(self.layers.z), dtype=np.int32), self.layers))
 
+    def summed(self, model: PlumeModel, air: SurfaceLayer, tables: Tables, spectra: Array) -> Array:
+        """What `add` gives with a mix, if each hour's wind comes from a whole spectrum of directions.
+
+        The `spectra` are sums of `phases`, with a first axis for the sum. Each hour's own bearing turns its spectra.
+        """
+        basis, turns = basis_of(self.term), _turned(spectra, phases(air.bearing, True))
+        mix = as_floats(np.ones((spectra.shape[-1], 1)))
+
+        def add_layer(total: Array, each: tuple[Numbers, Layers]) -> Array:
+            index, layer = each
+            kernel = basis.kernel(model, air, tables(layer.release), layer.z, layer.rings)
+            return _add_sums(total, index, joined(lambda own: basis.sums(kernel, own, mix), turns, axis=2))
+
+        layers = np.arange(len(self.layers.z), dtype=np.int32), self.layers
+        return fold(add_layer, self.no_sums(0, len(spectra)), layers)
+
     def add_sums(self, total: Array, sums: Array) -> Array:
         return _add_summed_products(total, [matrix[:2] for matrix in self.matrices], sums)
+
+
+@step
+def _turned(spectra: Array, turns: Array) -> Array:
+    (cos, sin), (by_cos, by_sin) = jnp.moveaxis(spectra, 2, 0), jnp.moveaxis(turns, 1, 0)
+    return jnp.stack([cos * by_cos - sin * by_sin, sin * by_cos + cos * by_sin], axis=2)
 
 
 def _add_product(matrix: Matrix, total: Array, prototype: Numbers, tile: Numbers, columns: Array) -> Array:

@@ -38,6 +38,9 @@ class NearField(Part):
         spares, releases = tuple(part.scaled(factors) for part in self.spares), scaled_releases(self.releases, factors)
         return self.replace(field=self.field.scaled(factors), spares=spares, releases=releases)
 
+    def within(self, space: int) -> Self:
+        return self.replace(spares=tuple(part.within(space) for part in self.spares))
+
     def no_sums(self, rows: int, count: int) -> Any:
         return self.field.no_sums(rows, count), zeros((rows, count))
 

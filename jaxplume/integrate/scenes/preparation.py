@@ -20,19 +20,24 @@ from jaxplume.integrate.part import Part
 from jaxplume.integrate.quadrature import rule_for
 from jaxplume.integrate.scenes.near_field import NearField
 from jaxplume.integrate.scenes.scene import Scene, require_suited
-from jaxplume.integrate.scenes.zoning import Zoning, size_of, telling_distance
+from jaxplume.integrate.scenes.zoning import LEVEL_PIECE_HOUR, SLOPING_PIECE_HOUR, Zoning, size_of, telling_distance
 from jaxplume.physics.coupling import Release
 from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.site import Points, Receptors, Sources
 from jaxplume.physics.spreads.near_surface import NearSurface
 from jaxplume.physics.weather import Weather
-from jaxplume.runtime.devices import in_threads
+from jaxplume.runtime.devices import accelerator_space, in_threads
 from jaxplume.runtime.pytree import Numbers, as_floats
 from jaxplume.runtime.tracing import computing_now, is_traced
 
 METHODS = ("fast", "exact", *FORMULAS)
 
 _YEAR = 8760
+
+# Rough seconds on two CPU cores, as in `zoning`.
+_POINT_HOUR = 3e-7
+_FORMULA_HOUR = 1e-6
+_STACK_HOUR = 5e-6
 
 
 def prepare(
@@ -113,8 +118,25 @@ class ScenePlan:
                 self._zoning = zoning = Zoning(self._network, hours, summed, trial)
             self.size = 16 * (len(zoning.radius) + len(zoning.near.link)) + sum(map(size_of, zoning.matrices))
 
-    def build(self, final_emissions: bool = False) -> Scene:
-        """Under `jit`, a known scene is still built at once. With `final_emissions` it takes less memory."""
+    def hour_seconds(self, traced: bool = False, polar_share: float = 1.0) -> float:
+        """Roughly what one hour takes on two CPU cores, if only a share of them goes through the polar basis."""
+        sources, count = self._sources, len(self._receptors)
+        if isinstance(sources, Points):
+            in_full = sources.diameter is not None and (traced or self._method != "fast")
+            return len(sources) * count * (_STACK_HOUR if in_full else _POINT_HOUR)
+        if self._method in FORMULAS:
+            return len(sources) * count * _FORMULA_HOUR
+        pieces = np.where(self._network.sloping, SLOPING_PIECE_HOUR, LEVEL_PIECE_HOUR)
+        if self._zoning is None:
+            return count * float(pieces.sum())
+        polar, near = self._zoning.hour_seconds()
+        return float(pieces[self._zoning.pairs.link].sum()) + polar_share * polar + near
+
+    def build(self, final_emissions: bool = False, space: int | None = None) -> Scene:
+        """Under `jit`, a known scene is still built at once. With `final_emissions` it takes less memory.
+
+        Its steps work in about `space` bytes, or by default in what suits the device.
+        """
         sources, releases = self._sources, _Releases()
         with nullcontext() if is_traced(sources, self._receptors) else computing_now():
             xp = jnp if is_traced(sources.emission) else np
@@ -126,7 +148,7 @@ class ScenePlan:
                 parts += self._fields(emission, releases.register, final_emissions)
             scene = Scene(
                 emission,
-                tuple(parts),
+                tuple(part.within(space or accelerator_space() or 0) for part in parts),
                 releases.joined(),
                 as_floats(self._telling_distance()),
                 groups=sources.groups,

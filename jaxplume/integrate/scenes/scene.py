@@ -138,7 +138,7 @@ def _mean(scene: Scene, model: Model, met: Weather, factors: Array) -> Array:
     total, sums = zeros(shape), fold(add_block, [part.no_sums(*shape) for part in scene.parts], (air, mix))
     for part, own in zip(scene.parts, sums, strict=True):
         total = part.add_sums(total, own)
-    return _labelled_sums(total, good, factors, len(scene.groups))
+    return labelled_sums(total, good, factors, len(scene.groups))
 
 
 @jax.jit
@@ -168,7 +168,8 @@ def _labelled(total: Array, good: Array, order: Array, groups: int) -> Array:
 
 
 @partial(step, static="groups")
-def _labelled_sums(total: Array, good: Array, factors: Array, groups: int) -> Array:
+def labelled_sums(total: Array, good: Array, factors: Array, groups: int) -> Array:
+    """From a part's total to what `mean` gives."""
     return jnp.where(good.any(), _clipped(total.T), jnp.nan).reshape(*factors.shape[:-1], -1, groups)
 
 

@@ -33,8 +33,8 @@ _STRETCHED_LENGTH = 3e-4
 _FEW_LINKS = 128
 
 # Rough seconds on two CPU cores. They only choose between two ways to one answer, so ratios are what counts.
-_LEVEL_PIECE_HOUR = 4e-6
-_SLOPING_PIECE_HOUR = 2e-5
+LEVEL_PIECE_HOUR = 4e-6
+SLOPING_PIECE_HOUR = 2e-5
 _KERNEL_HOUR = 8e-6
 _TABLE_HOUR = 1e-5
 _MULTIPLY_ADD = 1e-11
@@ -43,6 +43,8 @@ _SPREAD_PAIR = 5e-7
 _SPREAD_NEAR_PAIR = 3e-5
 _COMPILE_ZONE = 0.1
 _COMPILE_METHOD = 1.5
+_BEYOND_KERNELS = 3.0
+"""Narrow plumes fill more tiles than those figures count."""
 
 
 def telling_distance(roads: Roads, receptors: Receptors) -> float:
@@ -88,6 +90,13 @@ class Zoning:
         mixed = self.matrices and self._releases.count > 2
         known = [] if met is None or any_other or not mixed else usable_hours(model, met)
         return 1.25 * float(known[0].roughness.max()) if known else math.inf
+
+    def hour_seconds(self) -> tuple[float, float]:
+        """Roughly what one hour takes in the matrices of the polar basis, and in those of the near one."""
+        seconds = [0.0, 0.0]
+        for each in self.matrices:
+            seconds[each.term == "near plume"] += _BEYOND_KERNELS * len(each.prototypes.z) * self._layer_hour(each)
+        return seconds[0], seconds[1]
 
     def _cheapest(self, near_basis: bool) -> tuple[list[Candidate], np.ndarray, np.ndarray, np.ndarray]:
         """The matrices, the indices of the pairs for quadrature, their radii, and the indices of the near pairs."""
@@ -157,15 +166,19 @@ class Zoning:
 
     def _cost(self, way: list[Candidate]) -> float:
         total = 0.0
-        for term, _, rings, pairs, prototypes, rows in way:
-            tiles, spreading = (5, _SPREAD_NEAR_PAIR) if term == "near plume" else (2, _SPREAD_PAIR)
-            product = rows * tiles * COLUMNS * _MULTIPLY_ADD * (0.02 if self._summed else 1)
+        for candidate in way:
+            term, _, rings, pairs, prototypes, rows = candidate
+            spreading = _SPREAD_NEAR_PAIR if term == "near plume" else _SPREAD_PAIR
             building = rows * RINGS * BINS_PER_MODE * rings.modes * _GRID_CELL + len(pairs.link) * spreading
-            total += _COMPILE_ZONE + len(prototypes.z) * (building + self._hours * (_KERNEL_HOUR + product))
+            total += _COMPILE_ZONE + len(prototypes.z) * (building + self._hours * self._layer_hour(candidate))
         return total
+
+    def _layer_hour(self, candidate: Candidate) -> float:
+        columns = COLUMNS * (5 if candidate.term == "near plume" else 2)
+        return _KERNEL_HOUR + candidate.row_count * columns * _MULTIPLY_ADD * (0.02 if self._summed else 1)
 
     def _quadrature_cost(self, pairs: np.ndarray) -> float:
         counts = np.bincount(self._pairs.link[pairs], minlength=len(self._kinds))
-        pieces = counts @ np.where(self._network.sloping, _SLOPING_PIECE_HOUR, _LEVEL_PIECE_HOUR)
+        pieces = counts @ np.where(self._network.sloping, SLOPING_PIECE_HOUR, LEVEL_PIECE_HOUR)
         tables = _TABLE_HOUR * len(np.unique(self._kinds[counts > 0]))
         return _COMPILE_METHOD * (len(pairs) > 0) + self._hours * float(pieces + tables)

@@ -1,12 +1,13 @@
 """A period's result as one number for each receptor, several times over. Maps and GIS files are made of these."""
 
+from collections.abc import Mapping
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxplume.io.errors import warn
-from jaxplume.io.results.layout import MICROGRAMS
+from jaxplume.io.results.layout import MICROGRAMS, Variable
 from jaxplume.io.results.result import Result
 
 _MOST_GROUPS = 200
@@ -21,35 +22,38 @@ class Field(NamedTuple):
     values: np.ndarray
 
 
+def mean_meaning(name: str) -> str:
+    """A title for the period's mean of the variable with this `name`."""
+    what, _, part = name.partition("_")
+    whose = {"": "with the background", "sources": "from the sources", "background": "of the background"}[part]
+    return "Mean from all sources" if what == "concentration" else f"Mean{' NO2' * (what == 'no2')} {whose}"
+
+
 def mean_fields(period: Result) -> list[Field]:
     """The total first, and then its parts if it has a background."""
-    name = next((name for name in ("no2", "total") if name in period.more), None)
-    if name is None:
-        return [Field("concentration", "Mean from all sources", MICROGRAMS, period.values[:][0].sum(axis=1))]
-    what, shape = "Mean NO2" if name == "no2" else "Mean", len(period.receptors)
-    parts = {
-        name: "with the background",
-        f"{name}_sources": "from the sources",
-        f"{name}_background": "of the background",
-    }
+    means = {name: each.values[:][0] for name, each in period.more.items() if each.axes[0] == "time"}
     return [
-        Field(key, f"{what} {words}", MICROGRAMS, np.broadcast_to(period.more[key].values[:][0], shape))
-        for key, words in parts.items()
+        Field(name, mean_meaning(name), MICROGRAMS, np.broadcast_to(values, len(period.receptors)))
+        for name, values in (means or {"concentration": period.values[:][0].sum(axis=1)}).items()
     ]
 
 
 def extreme_fields(result: Result) -> list[Field]:
     """Each percentile, rank and count, and those of each year."""
-    fields = []
-    for name, (axes, values, attributes) in result.more.items():
-        if axes[0] != "time" and len(axes) > 1 and "calendar" not in attributes:
-            labels = product(*([f"{each:g}" for each in result.more[axis].values] for axis in axes[:-1]))
-            for own, row in zip(labels, values.reshape(-1, values.shape[-1]), strict=True):
-                meaning = attributes["long_name"]
-                for axis, label in zip(axes, own, strict=False):
-                    meaning = meaning.replace(f"[{axis}]", label)
-                meaning = f"NO2: {meaning}" if name.startswith("no2") else meaning.capitalize()
-                fields.append(Field("_".join([name, *own]), meaning, attributes["units"], row))
+    return [field for name, each in result.more.items() for field in labelled_fields(name, each, result.more)]
+
+
+def labelled_fields(name: str, variable: Variable, labels: Mapping[str, Variable]) -> list[Field]:
+    """One for each combination of the `labels` on the axes before its last, if it is such an extreme."""
+    (axes, values, attributes), fields = variable, []
+    if len(axes) > 1 and axes[0] != "time" and "calendar" not in attributes:
+        words = product(*([f"{each:g}" for each in labels[axis].values] for axis in axes[:-1]))
+        for own, row in zip(words, values.reshape(-1, values.shape[-1]), strict=True):
+            meaning = attributes["long_name"]
+            for axis, label in zip(axes, own, strict=False):
+                meaning = meaning.replace(f"[{axis}]", label)
+            meaning = f"NO2: {meaning}" if name.startswith("no2") else meaning.capitalize()
+            fields.append(Field("_".join([name, *own]), meaning, attributes["units"], row))
     return fields
 
 

@@ -110,7 +110,7 @@ def run_layout(result: Result) -> Layout:
         "concentration": described(
             ("time", "receptor", "group"), result.values, "mass concentration in air", MICROGRAMS, **mean
         ),
-        **_time_labels(periods),
+        **time_labels(periods),
         "group": names("group", result.groups, "source group"),
         "hours_used": described(("time",), periods.hours_used.astype("i4"), "number of usable hours in the period"),
     }
@@ -150,7 +150,8 @@ def moments(times: Sequence[Any]) -> tuple[np.ndarray, dict[str, str]]:
     return (given - first).astype(float), units | {"units_metadata": "leap_seconds: none"}
 
 
-def _time_labels(periods: Periods) -> dict[str, Variable]:
+def time_labels(periods: Periods) -> dict[str, Variable]:
+    """The axis `time`, with the bounds of means."""
     times, bounds = periods.times, periods.bounds
     if times is None:
         return {"time": numbered("time", len(periods), "number of the period")}

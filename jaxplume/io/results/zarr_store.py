@@ -31,9 +31,10 @@ class ZarrStore:
     def finish(self, layout: Layout) -> None:
         """Add the labels and attributes, and those variables that are not in the store already."""
         for name, (axes, values, attributes) in layout.variables.items():
-            if isinstance(values, np.ndarray):
+            if not hasattr(values, "ledger"):  # Those were filled block by block.
                 stored = self._create(name, axes, values.shape, str if values.dtype == object else values.dtype)
-                stored[...] = values
+                for rows, block in layout.variables[name].blocks() if axes else [(..., values)]:
+                    stored[rows] = block
             self._group[name].attrs.update(attributes)
         self._group.attrs.update(layout.attributes | {"status": "finished"})
         with warnings.catch_warnings():

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxplume.io.errors import InputError, PathLike, place, quoted, spelled
-from jaxplume.io.series.periods import TIME_COLUMNS, at_hours, mean_of, rows_by_hours, series_table
+from jaxplume.io.errors import InputError, PathLike, note, place, quoted, spelled
+from jaxplume.io.series.periods import TIME_COLUMNS, at_hours, has_times, mean_of, rows_by_hours, series_table
 from jaxplume.io.text.in_memory import TableLike, as_file, hourly_array, is_table
 from jaxplume.io.text.lines import read_lines
 from jaxplume.physics.stamps import Clock
@@ -16,16 +16,19 @@ _MONITORS = ("name", "concentration")
 
 
 class Readings(NamedTuple):
-    """For each one, the ends of its `hours`, its receptor's row, and its concentration or NaN for a gap."""
+    """For each one, the ends of its `hours`, its receptor's row, and its concentration or NaN for a gap.
 
-    hours: list[tuple[datetime, ...]]
+    Means over the whole period have no `hours`.
+    """
+
+    hours: list[tuple[datetime, ...]] | None
     receptor: np.ndarray
     concentration: np.ndarray
 
 
 def read_monitors(path: PathLike, receptors: Sequence[str], clock: Clock | None) -> Readings:
     """Each name must be that of exactly one of the `receptors`. Rows that are shorter than an hour are averaged."""
-    table = series_table(path, read_lines(path, _MONITORS), _MONITORS)
+    table = series_table(path, read_lines(path, _MONITORS), _MONITORS, timeless=True)
     names, values = table.text("name"), table.measured("concentration")
     rows = {name: [row for row, own in enumerate(receptors) if own == name] for name in dict.fromkeys(names)}
     for name in (name for name, found in rows.items() if len(found) != 1):
@@ -33,6 +36,13 @@ def read_monitors(path: PathLike, receptors: Sequence[str], clock: Clock | None)
         raise table.fault(
             names.index(name), "name", f"{fault}. Give each monitor one row among the receptors, with this name."
         )
+    if not has_times(table):
+        for row in (row for row, name in enumerate(names) if names.index(name) < row):
+            given = spelled("--monitor-column time=YOURS", "the `columns` of a TableFile")
+            cure = f"With no column time, each row is a mean over the whole period. Give one, or name yours by {given}."
+            raise table.fault(row, "name", f"this repeats the name of {table.label(names.index(names[row]))}. {cure}")
+        note(f"{place(path)} has no times, so each reading is a mean over the whole period.")
+        return Readings(None, np.array([rows[name][0] for name in names]), values)
     found = rows_by_hours(table, clock, names)
     places = np.array([rows[name][0] for name, _ in found])
     return Readings([hours for _, hours in found], places, mean_of(values, found.values()))

@@ -45,19 +45,34 @@ class Periods(NamedTuple):
         return [last - back * HOUR for back in reversed(range(max(round(self.lengths[row] / HOUR), 1)))]
 
 
-def series_table(path: PathLike, lines: Sequence[str], required: Sequence[str], optional: Sequence[str] = ()) -> Table:
-    """A table with the time of each row."""
-    return timed_table(sheet_of(path, lines, [*required, *optional, *TIME_COLUMNS], ReadOptions()), required, optional)
+def series_table(
+    path: PathLike, lines: Sequence[str], required: Sequence[str], optional: Sequence[str] = (), timeless: bool = False
+) -> Table:
+    """A table with the time of each row, or if it may be `timeless`, with no part of a time at all."""
+    sheet = sheet_of(path, lines, [*required, *optional, *TIME_COLUMNS], ReadOptions())
+    return timed_table(sheet, required, optional, timeless=timeless)
+
+
+def has_times(table: Table) -> bool:
+    """Whether it has any column of a time or a date."""
+    return any(name in table for name in (*TIME_COLUMNS, *_DATE_PARTS))
 
 
 def timed_table(
-    sheet: Sheet, required: Sequence[str], optional: Sequence[str], reading: ReadOptions = ReadOptions()
+    sheet: Sheet,
+    required: Sequence[str],
+    optional: Sequence[str],
+    reading: ReadOptions = ReadOptions(),
+    timeless: bool = False,
 ) -> Table:
     """With `time` or `time_start`, or a `date` alone if each row is a day. The date may stand apart, or in parts."""
     parts = [name for name in _DATE_PARTS if name not in required]
     table = table_of(sheet, required, (*TIME_COLUMNS, *optional, *parts), reading)
+    if timeless and not has_times(table):
+        return table
     if "time" not in table and "time_start" not in table and not ("date" in table and _are_days(table.cells("date"))):
-        given = spelled(f"--{'met' if 'wind_speed' in optional else 'background'}-column time_start=YOURS", "`columns`")
+        kind = "met" if "wind_speed" in optional else "monitor" if timeless else "background"
+        given = spelled(f"--{kind}-column time_start=YOURS", "`columns`")
         raise InputError(
             f"{place(sheet.path, sheet.line)}: the header lacks time. Call the column time if it ends each period, or "
             f"time_start if it starts it, or say so with an option such as {given}. It has {listing(sheet.headings)}."

@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxplume.io.errors import InputError, counted, note, spelled, warn
 from jaxplume.physics.fluxes.energy import sun_elevation
-from jaxplume.physics.fluxes.estimate import DEFAULTS, estimate_fluxes
+from jaxplume.physics.fluxes.estimate import DEFAULTS, ESTIMATED_W_STAR, estimate_fluxes
 from jaxplume.physics.weather import Weather
 
 _STATED = {"bowen_ratio": "a Bowen ratio of {:g}", "albedo": "an albedo of {:g}", "pressure": "a pressure of {:g} Pa"}
@@ -16,8 +16,8 @@ def with_fluxes(
 ) -> Weather:
     """`columns` are the table's that serve the estimate alone. The `site` is a longitude and a latitude, if given."""
     columns = {name: values for name, values in columns.items() if not np.isnan(values).all()}
-    given = zip(("longitude", "latitude"), site, strict=True)
-    columns |= {name: np.full(len(met), float(value)) for name, value in given if value is not None}
+    named = zip(("longitude", "latitude"), site, strict=True)
+    columns |= {name: np.full(len(met), float(value)) for name, value in named if value is not None}
     needs = {spelled(f"--{name}"): name in columns for name in ("latitude", "longitude")}
     if lacking := [flag for flag, there in (needs | {spelled("--time-zone"): met.clock}).items() if not there]:
         raise InputError(f"{where}: with no fluxes, the weather needs the sun's place. Give {' and '.join(lacking)}.")
@@ -33,8 +33,10 @@ def with_fluxes(
     if np.any(low := met.wind_height <= np.where(found.adjusted_friction_velocity, 7, 2) * met.roughness):
         warn(f"{where}: in {counted(int(low.sum()), 'hour')} the wind is measured among the roughness elements.")
     _say(met, measured, columns)
+    given = met.convective_velocity > 0
     return found.replace(
-        convective_velocity=np.where(met.convective_velocity > 0, met.convective_velocity, found.convective_velocity)
+        convective_velocity=np.where(given, met.convective_velocity, found.convective_velocity),
+        estimated=found.estimated - ESTIMATED_W_STAR * given,
     )
 
 

@@ -17,6 +17,10 @@ DEFAULTS = {"bowen_ratio": 1.0, "albedo": 0.2, "pressure": 101325.0, "lapse_rate
 UNSEEN_CLOUD = 0.5
 """The cover at night if only sunlight is measured, and no day within 24 hours shows it."""
 
+ESTIMATED_W_STAR = 8
+"""Its part of `Weather.estimated`."""
+
+_MEASURABLE = ("friction_velocity", "obukhov_length", "mixing_height")
 _LARGEST_COOLING = 64.0
 
 
@@ -55,6 +59,18 @@ def estimate_fluxes(
     return met.replace(**_estimated(as_floats(fields), met.clock.offset or 0.0))  # type: ignore[union-attr]
 
 
+def estimated_again(met: Weather) -> Weather:
+    """After a change to the site. What was measured stays, and so do periods in which nothing was estimated."""
+    code = jnp.nan_to_num(met.estimated).astype(int)
+    measured = {name: jnp.where(code >> bit & 1, nan, getattr(met, name)) for bit, name in enumerate(_MEASURABLE)}
+    found = estimate_fluxes(met, heat_flux=met.heat_flux, **measured)
+    fresh = dict.fromkeys((*_MEASURABLE, "convective_height", "mechanical_height"), code > 0)
+    fresh["convective_velocity"] = code >= ESTIMATED_W_STAR
+    return met.replace(
+        **{name: jnp.where(own, getattr(found, name), getattr(met, name)) for name, own in fresh.items()}
+    )
+
+
 @partial(jax.jit, static_argnums=1)
 def _estimated(fields: dict[str, Array], offset: float) -> dict[str, Array]:
     """The periods are sorted for the work, and then put back."""
@@ -65,6 +81,9 @@ def _estimated(fields: dict[str, Array], offset: float) -> dict[str, Array]:
     found = _in_order(given, times[order], offset) | {
         name: given[name] for name in (*DEFAULTS, "adjusted_friction_velocity")
     }
+    measured = (given["u_star"] > 0) & (given["u_star"] < 9), (given["length"] > -99990) & (given["length"] != 0)
+    code = sum(2**bit * ~own for bit, own in enumerate((*measured, given["lid"] > 0)))
+    found |= {"heat_flux": given["heat"], "estimated": jnp.zeros_like(times) + code + ESTIMATED_W_STAR}
     return {name: values[jnp.argsort(order)] for name, values in found.items()}
 
 

@@ -95,3 +95,14 @@ def drawn(
         normal = Distribution(True, False, 0.0, 1.0).at(points[:, len(vary) :])
         constants = np.array([getattr(model, name) for name in doubt.free]) * np.exp(normal @ root)
     return dict(zip(doubt.free, constants.T, strict=True)) | columns
+
+
+def most_unlike(members: np.ndarray, count: int) -> list[int]:
+    """Up to `count` rows of a table of different `members`, each as far as can be from those before it."""
+    logs = np.where((members > 0).all(axis=0), np.log(np.maximum(members, 1e-300)), members)
+    places = (logs - logs.mean(axis=0)) / (logs.std(axis=0) + 1e-30)
+    chosen, gaps = [int(np.square(places).sum(axis=1).argmin())], np.full(len(places), np.inf)
+    while len(chosen) < min(count, len(places)):
+        gaps = np.minimum(gaps, np.square(places - places[chosen[-1]]).sum(axis=1))
+        chosen.append(int(gaps.argmax()))
+    return chosen

@@ -1,0 +1,85 @@
+"""The options that say what a job reports, which `run` and the studies share."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import jaxplume as jp
+from jaxplume.cli.inputs import Words, table_file
+from jaxplume.cli.options import option
+from jaxplume.cli.terminal import assignments, numbers
+from jaxplume.io.errors import InputError
+from jaxplume.io.text.numbers import is_number
+
+_TOTALS = "Background, NO2 and limits"
+_LISTS = ("percentiles", "ranks", "hour_limits", "day_limits")
+
+
+@dataclass(frozen=True)
+class Totals:
+    """What is added to the sources' part, and how that becomes NO2."""
+
+    background: str | None = option(
+        "UG_M3_OR_FILE",
+        "The background, as a number or a table in time. Write it as nox=N,no2=N,ozone=N for photostationary.",
+        _TOTALS,
+    )
+    background_column: Words = option(
+        "OURS=YOURS", "Read a column of the background from yours, as in time_start=date or 'no2=Value (ppb)'.", _TOTALS
+    )
+    background_rows: Words = option("COLUMN=CELL", "Read only these rows of it, as in Pollutant=NO2.", _TOTALS)
+    no2: Literal["arm2", "photostationary"] | None = option(
+        "METHOD", "Convert NOx to NO2 by the method arm2 or photostationary.", _TOTALS
+    )
+    no2_ratios: str | None = option(
+        "LOW,HIGH", "The least and the greatest ratio of NO2 to NOx in arm2.", _TOTALS, show_default="0.5,0.9"
+    )
+    primary_share: float | None = option("SHARE", "The share of NOx emitted as NO2, for photostationary.", _TOTALS)
+
+    def __post_init__(self) -> None:
+        if (self.primary_share is None) == (self.no2 == "photostationary"):
+            raise InputError(
+                "--no2 photostationary and --primary-share, such as 0.15, go together. Give both or neither."
+            )
+        if self.no2_ratios and (self.no2 != "arm2" or len(numbers("--no2-ratios", [self.no2_ratios])) != 2):
+            raise InputError("--no2-ratios takes two numbers, such as 0.5,0.9, and goes with --no2 arm2.")
+
+    @property
+    def file(self) -> Path | None:
+        """The background, if it is one."""
+        text = self.background
+        return Path(text) if text and (Path(text).exists() or not (is_number(text) or "=" in text)) else None
+
+    def arguments(self) -> dict[str, Any]:
+        """The background and the chemistry, as `run` takes them."""
+        background: Any = table_file("background", self.file, self.background_column, self.background_rows)
+        background = background or self.background
+        if isinstance(background, str) and "=" in background:
+            background = {name.lower(): value for name, (value,) in assignments("--background", [background]).items()}
+        elif isinstance(background, str):
+            (background,) = assignments("--background", [f"background={background}"])["background"]
+        ratios = numbers("--no2-ratios", [self.no2_ratios or ""])
+        chemistry = jp.Arm2(*ratios) if self.no2 == "arm2" else self.no2 and jp.Photostationary(self.primary_share)
+        return {"background": background, "no2": chemistry}
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The extremes to report."""
+
+    percentiles: Words = option("LEVELS", "Report these percentiles of the hours, such as 98,99.8.", _TOTALS)
+    ranks: Words = option("RANKS", "Report the highest hours and days of these ranks, such as 1,19.", _TOTALS)
+    hour_limits: Words = option("UG_M3", "Count the hours above each of these concentrations.", _TOTALS)
+    day_limits: Words = option("UG_M3", "Count the days above each of these concentrations.", _TOTALS)
+    day_hours: int = option("N", "A day needs this many usable hours to be ranked or counted.", _TOTALS, 18)
+
+    def __bool__(self) -> bool:
+        return any(self.arguments()[name] for name in _LISTS)
+
+    def arguments(self) -> dict[str, Any]:
+        """As `run` takes them."""
+        lists = {name: numbers(f"--{name.replace('_', '-')}", getattr(self, name)) for name in _LISTS}
+        return {**lists, "day_hours": self.day_hours}
+
+
+INVERSION = option("FILE", "Apply the factors, constants and background of a result of invert.", _TOTALS)

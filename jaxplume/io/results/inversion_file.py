@@ -1,0 +1,106 @@
+"""What `invert` found, read back from its Dataset, its NetCDF file or its CSV file."""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxplume.io.errors import InputError, PathLike, place, quoted
+from jaxplume.io.results.csv_files import spreadsheet_text
+from jaxplume.io.results.result import FORMAT_VERSION
+from jaxplume.io.text.columns import ReadOptions
+from jaxplume.io.text.delimited import sheet_of
+from jaxplume.io.text.lines import read_lines, require_file
+from jaxplume.io.text.sheets import table_of
+
+_AXES = {"factor": "group", "constant": "parameter"}
+_SINGLE = ("background", "background_fitted", "through_no2")
+_NEEDED = ("variable", "group", "value")
+_OTHERS = ("parameter", "monitor", "unit", "format_version")
+_CURE = "Give a .nc or .csv result of invert."
+
+_Row = tuple[str, str, float, str]
+"""A variable, its label, its value, and where that stands."""
+
+
+class Inversion(NamedTuple):
+    """`where` names it in messages.
+
+    Attributes:
+        factors: Of the groups that have one.
+        constants, held: Those that were fitted, and as far as the file says, the others.
+        background: [micrograms/m3], or None if it was given and not fitted.
+    """
+
+    where: str
+    factors: dict[str, float]
+    constants: dict[str, float]
+    held: dict[str, float]
+    background: float | None
+    through_no2: bool
+
+
+def read_inversion(given: Any) -> Inversion:
+    """A result of the first release has no flags, and always fitted the background of an inert pollutant."""
+    is_path = isinstance(given, str | os.PathLike)
+    where = place(given) if is_path else "inversion"
+    if is_path and Path(given).suffix.lower() != ".nc":
+        rows, attributes = _from_csv(given)
+    else:
+        rows, attributes = _from_dataset(_opened(given) if is_path else given, where)
+    if attributes.get("format_version", 1) > FORMAT_VERSION:
+        raise InputError(f"{where}: a newer jaxplume made this. Install that.")
+    found: dict[str, dict[str, float]] = {name: {} for name in (*_AXES, *_SINGLE)}
+    for name, label, value, at in rows:
+        if label in found[name]:
+            raise InputError(f"{at}: {name} {quoted(label)} is given twice. Remove one.")
+        unseen = name == "factor" and np.isnan(value)
+        if not (unseen or 0 < value < 1e20 or (value == 0 and name != "constant")):
+            raise InputError(f"{at}: {name} is {value:g}. Give a positive number.")
+        found[name][label] = value
+    if not found["factor"] or not found["background"]:
+        raise InputError(f"{where}: found no factor and background. {_CURE}")
+    background, fitted, through_no2 = (next(iter(found[name].values()), None) for name in _SINGLE)
+    factors = {group: value for group, value in found["factor"].items() if value == value}
+    held = {name.removeprefix("constant_"): own for name, own in attributes.items() if name.startswith("constant_")}
+    held = {name: value for name, value in held.items() if name not in found["constant"]}
+    return Inversion(where, factors, found["constant"], held, None if fitted == 0 else background, bool(through_no2))
+
+
+def _opened(path: PathLike) -> Any:
+    import xarray
+
+    require_file(path)
+    try:
+        with xarray.open_dataset(path, engine="h5netcdf") as whole:
+            return whole[[name for name in (*_AXES, *_SINGLE) if name in whole]].load()
+    except (OSError, ValueError):
+        raise InputError(f"{place(path)}: this is no NetCDF file, or it is damaged. {_CURE}") from None
+
+
+def _from_dataset(result: Any, where: str) -> tuple[list[_Row], dict[str, Any]]:
+    if not hasattr(result, "data_vars"):
+        raise InputError(f"{where} is a {type(result).__name__}. Give the Dataset of invert(), or its path.")
+    rows = []
+    for name in (name for name in (*_AXES, *_SINGLE) if name in result):
+        if result[name].dims != (axes := (_AXES[name],) if name in _AXES else ()):
+            raise InputError(f"{where}: {name} has the axes {result[name].dims}. {_CURE}")
+        labels = result[axes[0]].values if axes else [""]
+        rows += [
+            (name, str(own), float(value), where) for own, value in zip(labels, result[name].values.flat, strict=True)
+        ]
+    return rows, result.attrs
+
+
+def _from_csv(path: PathLike) -> tuple[list[_Row], dict[str, Any]]:
+    sheet = sheet_of(path, read_lines(path, _NEEDED), [*_NEEDED, *_OTHERS], ReadOptions())
+    # Each row names its own unit, which a table would take for that of a whole column.
+    sheet = sheet._replace(headings=["" if name.lower() == "unit" else name for name in sheet.headings])
+    table, rows = table_of(sheet, _NEEDED, _OTHERS, ReadOptions()), []
+    for row, (name, value) in enumerate(zip(table.cells("variable"), table.as_written("value", np.nan), strict=True)):
+        if (name := name.lower()) in (*_AXES, *_SINGLE):
+            label = table.cells(_AXES[name])[row] if name in _AXES else ""
+            label = label[1:] if label and spreadsheet_text(label[1:]) == label else label
+            rows.append((name, label, float(value), table.where(row, "value")))
+    return rows, {"format_version": table.as_written("format_version", 1.0).max()}

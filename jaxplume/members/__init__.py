@@ -1,0 +1,1 @@
+"""Variants of one job: what can vary, how members are drawn, and how they are computed in batches."""

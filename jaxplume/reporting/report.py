@@ -1,0 +1,115 @@
+"""All that a job is to report. `run` takes its hours in blocks, and a study's member takes them all at once."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxplume.io.errors import InputError, quoted, spelled
+from jaxplume.io.results.fields import Field, labelled_fields, mean_meaning
+from jaxplume.io.results.layout import MICROGRAMS, described
+from jaxplume.io.results.result import Average
+from jaxplume.io.text.in_memory import TableLike
+from jaxplume.job.job import Job
+from jaxplume.reporting.arrays import added, divided
+from jaxplume.reporting.catalogue import Catalogue, Entry
+from jaxplume.reporting.extremes import ExtremeOptions, Tally
+from jaxplume.reporting.means import periods_of
+from jaxplume.reporting.totals import Chemistry, Total, with_total
+from jaxplume.runtime.pytree import Numbers, Pytree
+
+
+class Reduction(Pytree):
+    """From the usable hours to rows of reported values: the period's means, the tallies' rows, and shorter means.
+
+    Attributes:
+        hours: The numbers of the usable ones.
+        owner, used: The period of each for the shorter means, and how many each period has. Or None.
+    """
+
+    total: Total | None
+    tallies: tuple[Tally, ...]
+    hours: Numbers
+    owner: Numbers
+    used: Numbers
+
+    def rows(self, sources: Array) -> Array:
+        """From the sum of all sources, with the axes (hour, receptor). For a `linear` report, their mean will do."""
+        series = [sources]
+        if self.total is not None:
+            weight = None if len(sources) == len(self.hours) else 1 / len(self.hours)
+            series += [
+                jnp.broadcast_to(each, sources.shape) for each in self.total.at(self.hours, weight).parts(sources)
+            ]
+        found, whole = [each.mean(axis=0) for each in series], series[self.total is not None]
+        found += [own.finish(own.add(own.start(whole.shape[1]), self.hours, whole)) for own in self.tallies]
+        if self.owner is not None:
+            start = jnp.zeros((len(self.used), whole.shape[1]))
+            found += [divided(added(start, self.owner, each), self.used) for each in series]
+        return jnp.vstack(found)
+
+
+class Choice(NamedTuple):
+    """One row of a `Reduction`, by the name of its `variable`. The `field` names the row itself."""
+
+    variable: str
+    row: int
+    field: Field
+
+
+class Report:
+    """A job's total and extremes.
+
+    Attributes:
+        job: Without the hours that lack what the total needs.
+        choices: What decides the numbers, besides the job.
+    """
+
+    def __init__(
+        self, job: Job, background: TableLike | None, no2: Chemistry | None, wanted: ExtremeOptions = ExtremeOptions()
+    ) -> None:
+        job, self.total, attributes = with_total(job, background, no2)
+        self.catalogue = Catalogue(job, wanted, "total" if self.total is None else self.total.name)
+        self.job, self.attributes = job.noting(self.catalogue.notes), attributes | self.catalogue.attributes
+        self.choices: list[Any] = [attributes, list(self.total.columns.values())] if self.total else []
+        self.choices += [wanted] if wanted else []
+        self._means = {"concentration": "period mean from all groups"} | (self.total.meanings if self.total else {})
+
+    def is_linear(self, average: Average) -> bool:
+        """Whether the mean of the hours may stand for the hours."""
+        return average == "period" and not self.catalogue.tallies and not (self.total and self.total.chemistry)
+
+    def reduction(self, average: Average) -> Reduction:
+        """With shorter means, unless the `average` is the period."""
+        (periods, owner), hours = periods_of(average, self.job.stamps, self.job.good), np.flatnonzero(self.job.good)
+        shorter = (None, None) if average == "period" else (owner[hours], periods.hours_used)
+        return Reduction(self.total, tuple(self.catalogue.tallies), hours, *shorter)
+
+    def entries(self, average: Average) -> dict[str, Entry]:
+        """The variables of a `reduction`. One without the axis `receptor` is the same at all."""
+        found, count = {}, len(periods_of(average, self.job.stamps, self.job.good)[0])
+        first = len(self._means) + sum(sum(tally.sizes) for tally in self.catalogue.tallies)
+        for row, (name, meaning) in enumerate(self._means.items()):
+            axes, rows = ("receptor",) * (not name.endswith("_background")), np.array(row)
+            if average != "period":
+                axes, rows = ("time", *axes), first + row * count + np.arange(count)
+                meaning = meaning.removeprefix("period ")
+            found[name] = Entry(described(axes, rows, meaning, MICROGRAMS))
+        return found | {name: entry.after(len(self._means)) for name, entry in self.catalogue.entries.items()}
+
+    def chosen(self, of: str | None) -> Choice:
+        """The row that a user names. By default it is the period's mean of NO2, of the total, or of the sources."""
+        of, known = of or ("concentration" if self.total is None else self.total.name), dict[str, list[Choice]]()
+        for name, (variable, _) in self.entries("period").items():
+            fields = labelled_fields(name, variable._replace(values=variable.values[..., None]), self.catalogue.labels)
+            if name in self._means:
+                fields = [Field(name, mean_meaning(name), MICROGRAMS, variable.values[None])]
+            if fields:
+                known[name] = [Choice(name, int(field.values[0]), field) for field in fields]
+        found = known.get(of) or [each for own in known.values() for each in own if each.field.name == of]
+        if len(found) != 1:
+            names = [each.field.name for each in found] or list(known)
+            fault = "has several rows" if found else "is not among what these options report"
+            raise InputError(f"{spelled('--of')}: {quoted(of)} {fault}. Choose from: {', '.join(names)}.")
+        return found[0]

@@ -1,0 +1,69 @@
+"""From a checked job and the options that all studies share to what it is to report."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxplume.io.errors import InputError, quoted, spelled, warn
+from jaxplume.io.results.inversion_file import Inversion, read_inversion
+from jaxplume.io.text.in_memory import TableLike
+from jaxplume.job.job import Job
+from jaxplume.physics.no2 import Photostationary
+from jaxplume.reporting.extremes import ExtremeOptions
+from jaxplume.reporting.report import Report
+from jaxplume.reporting.totals import Chemistry
+from jaxplume.study.delivery import Delivery
+
+
+def report_of(
+    job: Job,
+    delivery: Delivery,
+    background: TableLike | None,
+    no2: Chemistry | None,
+    wanted: ExtremeOptions = ExtremeOptions(),
+    inversion: Any = None,
+) -> Report:
+    """The arguments are those of `run`."""
+    if inversion is not None:
+        found = read_inversion(inversion)
+        job, background = _adjusted(job, found), _background(found, background, no2)
+    report = Report(job, background, no2, wanted)
+    if "solar_radiation" in report.attributes:
+        delivery.runner.say(f"The solar radiation is {report.attributes['solar_radiation']}.")
+    return report
+
+
+def _adjusted(job: Job, found: Inversion) -> Job:
+    """A group that the fit lacks keeps its emissions, as a new road does."""
+    sources, known = job.sources, job.model.leaves()
+    factors = {group: found.factors[group] for group in sources.groups if group in found.factors}
+    if not factors:
+        cure = f"It has {', '.join(map(quoted, list(found.factors)[:20]))}. Give the groups their names in the fit."
+        raise InputError(f"{found.where}: this has a factor for none of the sources' groups. {cure}")
+    for group in (group for group in sources.groups if group not in factors):
+        warn(f"{found.where}: the group {quoted(group)} has no factor, so its emissions stay as they are.")
+    for name in (name for name in found.constants if name not in known):
+        raise InputError(f"{found.where}: this model has no constant {quoted(name)}. Give the model of the fit.")
+    if other := [name for name, value in found.held.items() if not np.isclose(known.get(name, np.nan), value)]:
+        warn(f"{found.where}: this fit had another model or other constants ({', '.join(other)}) than this job has.")
+    groups = [sources.group] if isinstance(sources.group, str) else sources.group
+    sources = sources.replace(emission=sources.emission * [factors.get(group, 1.0) for group in groups])
+    words = [f"{quoted(group)} times {factor:.3g}" for group, factor in list(factors.items())[:20]]
+    words += [f"{name} = {value:.3g}" for name, value in found.constants.items()]
+    job = replace(job, sources=sources, model=job.model.replace(**found.constants))
+    return job.noting([f"As fitted to monitors: {', '.join(words)}."])
+
+
+def _background(found: Inversion, given: TableLike | None, no2: Chemistry | None) -> TableLike | None:
+    if found.background is None:
+        if given is None:
+            warn(f"{found.where}: this fit had a background, and this job has none. Give {spelled('--background')}.")
+        return given
+    if given is not None:
+        warn(f"{found.where}: its background of {found.background:.3g} ug/m3 is not used, since you give one.")
+        return given
+    if found.through_no2 != (no2 is not None) or isinstance(no2, Photostationary):
+        kind = "NO2 for ARM2" if found.through_no2 else "the pollutant as it is emitted"
+        raise InputError(f"{found.where}: its background is of {kind}. Give this job's as {spelled('--background')}.")
+    return found.background
