@@ -1,4 +1,4 @@
-"""A made-up city's year on any device, beside a bare matrix product there. It needs no files.
+"""A made-up city's year and its ensemble on any device, beside a bare matrix product. It needs no files.
 
 With a GPU: `pip install -e '.[test,cuda]'`, and then `python -m benchmarks.device --device gpu`.
 """
@@ -16,8 +16,11 @@ import numpy as np
 import jaxplume as jp
 from jaxplume.execution.platforms import on_platform
 from jaxplume.integrate.matrices import field
-from jaxplume.runtime import cache
+from jaxplume.runtime import cache, devices
+from tests.support.devices import as_on_gpus, counting
 from tests.support.scenes import random_weather, relative_errors
+
+SIX_CONSTANTS = {name: f"{value / 1.5}:{value * 1.5}" for name, value in jp.NearSurface().leaves().items()}
 
 
 def made_up_city(links: int, receptors: int, side: float) -> tuple[jp.Roads, jp.Receptors]:
@@ -63,27 +66,52 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", choices=["cpu", "gpu", "tpu"])
-    (roads, receptors), met = made_up_city(1416, 1000, 15e3), random_weather(0, 8744)
-    with on_platform(parser.parse_args().device):
-        print("On", jnp.ones(1).device.device_kind)
-        for label in ("First", "Second"):
-            print(f"{label} run: {seconds(lambda: jp.run(roads, receptors, met)):.1f} s")
-        with mock.patch.object(cache, "active", counted := CountingCache()):
-            fast = jp.run(roads, receptors, met).concentration[:32, :8]
-        total = sum(map(Counter, counted.costs), Counter())
-        print(
-            f"{total['calls']:,} steps, {total['operations'] / 1e9:,.0f} GFLOP, at most {total['bytes'] / 1e9:,.0f} "
-            "GB moved"
-        )
-        square, multiply = jnp.ones((4096, 4096)), jax.jit(lambda a: jnp.matmul(a, a, precision="highest"))
-        rate = 2 * 4096**3 / min(seconds(lambda: multiply(square)) for _ in range(3))
-        print(f"A bare product: {rate / 1e9:,.0f} GFLOP/s, so {total['operations'] / rate:.2f} s for that many")
+def year(roads: jp.Roads, receptors: jp.Receptors, met: jp.Weather) -> None:
+    """One run of all hours."""
+    for label in ("First", "Second"):
+        print(f"{label} run: {seconds(lambda: jp.run(roads, receptors, met)):.1f} s")
+    with mock.patch.object(cache, "active", counted := CountingCache()):
+        fast = jp.run(roads, receptors, met).concentration[:32, :8]
+    total = sum(map(Counter, counted.costs), Counter())
+    operations, moved = total["operations"] / 1e9, total["bytes"] / 1e9
+    print(f"{total['calls']:,} steps, {operations:,.0f} GFLOP, at most {moved:,.0f} GB moved")
+    square, multiply = jnp.ones((4096, 4096)), jax.jit(lambda a: jnp.matmul(a, a, precision="highest"))
+    rate = 2 * 4096**3 / 1e9 / min(seconds(lambda: multiply(square)) for _ in range(3))
+    print(f"A bare product: {rate:,.0f} GFLOP/s, so {operations / rate:.2f} s for that many")
     with on_platform("cpu"):
         exact = jp.run(roads, receptors[:8], met[:32], method="exact").concentration
     print(f"Worst error against exact on the CPU: {relative_errors(fast, exact).max():.2%}")
+
+
+def ensemble(site: tuple, members: int) -> None:
+    """The host's share is the time in which no batch is under way. It holds preparing, compiling and storing."""
+    with counting() as counts:
+        whole = seconds(lambda: jp.ensemble(*site, vary=SIX_CONSTANTS, members=members))
+    starts, ends = np.array(sorted(counts.busy)).T
+    busy = np.sum(np.maximum(ends - np.maximum(starts, np.r_[0, np.maximum.accumulate(ends)[:-1]]), 0))
+    print(
+        f"{members:,} members on {len(devices.local_devices())} devices: {whole:.1f} s, {1 - busy / whole:.1%} of it "
+        f"the host's. {counts.batches:,} batches, {counts.launches:,} launches, {members / counts.computed:.1%} real "
+        f"members, {counts.copies:,} copies to the host of {counts.bytes / 1e6:.1f} MB in all"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", choices=["cpu", "gpu", "tpu"])
+    parser.add_argument("--members", type=int, default=300)
+    parser.add_argument("--simulate", type=int, nargs="+", default=[], help="Only ensembles, as on so many GPUs")
+    given, site = parser.parse_args(), (*made_up_city(1416, 1000, 15e3), random_weather(0, 8744))
+    if given.simulate:
+        jax.config.update("jax_num_cpu_devices", max(given.simulate))
+    with on_platform(given.device):
+        print("On", jnp.ones(1).device.device_kind)
+        for count in given.simulate:
+            with as_on_gpus(count):
+                ensemble(site, given.members)
+        if not given.simulate:
+            ensemble(site, given.members)
+            year(*site)
 
 
 if __name__ == "__main__":

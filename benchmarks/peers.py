@@ -5,7 +5,10 @@ import resource
 import subprocess
 import sys
 import tempfile
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -41,6 +44,25 @@ def timed(command: list[object], folder: Path | None = None, fails: bool = False
 def jaxplume(*arguments: object, cache: Path | str) -> Cost:
     """The command, with its compiled code kept in `cache`. An empty one means that none is kept."""
     return timed([sys.executable, "-m", "jaxplume", *arguments], JAXPLUME_CACHE=cache)
+
+
+@contextmanager
+def changes_of(path: Path) -> Iterator[list[float]]:
+    """The times at which this begins, at which the file is written, and at which this ends."""
+    times, ended = [time.time()], threading.Event()
+
+    def watch() -> None:
+        while not ended.wait(0.5):
+            with suppress(OSError):
+                times.append(path.stat().st_mtime)
+
+    (watcher := threading.Thread(target=watch)).start()
+    try:
+        yield times
+    finally:
+        ended.set()
+        watcher.join()
+        times.append(time.time())
 
 
 def real_data() -> Path:

@@ -13,30 +13,55 @@ import xarray
 
 import jaxplume as jp
 from benchmarks import peers
-from benchmarks.city import City, Sample, freeway
-from benchmarks.device import seconds
-from tests.support.monitors import FACTORS, five_groups, holds_the_truth, write_readings
+from benchmarks.city import City, Sample, freeway, freeway_deck
+from benchmarks.device import SIX_CONSTANTS, seconds
+from tests.support.monitors import (
+    FACTORS,
+    TRUTH,
+    beside_a_road,
+    five_groups,
+    holds_the_truth,
+    intervals_hold,
+    readings_over,
+    write_readings,
+)
 
 
 def ensemble(rline: Path, folder: Path) -> None:
-    """The city's first week, with each constant from 2/3 to 3/2 of its value. Nothing is compiled beforehand."""
-    city = City.real()
-    city = city.with_rows("met", city.rows("met")[:168], folder / "week.sfc")
-    vary = [f"--vary={name}={value / 1.5}:{value * 1.5}" for name, value in jp.NearSurface().leaves().items()]
-    peer = Sample(city, rline, folder).seconds
-    for count in (100, 1000):
-        cost = peers.jaxplume("ensemble", *city.options, *vary, "--members", count, "--out", folder / "e.nc", cache="")
-        ratio = count * peer / cost.seconds
-        print(
-            f"{count:,} members: {cost.seconds:.1f} s, {cost.gigabytes:.2f} GB, {ratio:,.0f} times R-LINE's "
-            f"{peer:.0f} s each"
+    """300 members of a year's mean, for the city and for the freeway."""
+    _members(City.real(), rline, folder, 300)
+    _members(freeway_deck(folder), rline, folder, 300, wide=True)
+
+
+def percentiles(rline: Path, folder: Path) -> None:
+    """Members of the city-year's 99.8th percentile. Each needs all its hours, so they are few."""
+    _members(City.real(), rline, folder, 30, percentile=99.8)
+
+
+def _members(city: City, rline: Path, folder: Path, count: int, wide: bool = False, percentile: float = 0) -> None:
+    """Each constant goes from 2/3 to 3/2 of its value. Nothing is compiled beforehand."""
+    files = dict(zip(("sources", "receptors", "met"), (*(freeway() if wide else city[:2]), city.met), strict=True))
+    words = [f"--{name}={path}" for name, path in files.items()] + [f"--percentiles={percentile}"] * bool(percentile)
+    words += [f"--vary={name}={spread}" for name, spread in SIX_CONSTANTS.items()]
+    peer = Sample(city, rline, folder, wide).seconds
+    with peers.changes_of(folder / ".e.nc.resume/.checkpoint.npz") as times:
+        cost = peers.jaxplume("ensemble", *words, "--members", count, "--out", folder / "e.nc", cache="")
+    first, *later = np.diff(times)
+    print(f"The first checkpoint came after {first:.0f} s, and the others at most {max(later):.0f} s apart")
+    print(
+        f"{files['sources'].parent.name}, {count} members: {cost.seconds:.1f} s, {cost.gigabytes:.2f} GB, "
+        f"{count * peer / cost.seconds:,.0f} times R-LINE's {peer:,.0f} s each"
+    )
+    result, errors = xarray.load_dataset(folder / "e.nc"), []
+    records = jp.read_sources(files["sources"]), jp.read_receptors(files["receptors"]), jp.read_met(city.met)
+    for member in (0, count // 2, count - 1):
+        model = jp.NearSurface(**result["sample"][member].to_series())
+        hours = jp.run(*records, model=model).concentration.sum("group", skipna=False).dropna("time")
+        expected = np.percentile(hours, percentile, axis=0, method="inverted_cdf") if percentile else hours.mean("time")
+        errors.append(
+            np.abs(result["total_percentile" if percentile else "concentration"][member] / expected - 1).max()
         )
-    result, (roads, receptors, met), errors = xarray.load_dataset(folder / "e.nc"), city.records(), []
-    for member in (0, 500, 999):
-        model, rows = jp.NearSurface(**result["sample"][member].to_series()), slice(member % 7, None, 125)
-        exact = jp.run(roads, receptors[rows], met, model=model, method="exact", average="period").concentration
-        errors.append(np.abs(result.concentration[member, rows].to_numpy() / exact.to_numpy().ravel() - 1).max())
-    print(f"Worst error against exact, in 3 members at 8 receptors each: {max(errors):.3%}")
+    print(f"Worst error against the hours of separate runs, in 3 members at all receptors: {max(errors):.3%}")
 
 
 def gradient(*_: Path) -> None:
@@ -76,7 +101,7 @@ def first_gradient(other: Path | None, folder: Path) -> None:
 
 
 def inversion(_: Path, folder: Path) -> None:
-    """Five groups, five monitors and 30 days, with 20 % noise and a tenth of the readings empty."""
+    """30 days with 20 % noise: five groups at five monitors, and then one road's factor, background and a."""
     (scene, modelled), results = five_groups(folder, 720), []
     for seed in range(200):
         write_readings(folder / "readings.csv", modelled, seed)
@@ -84,17 +109,24 @@ def inversion(_: Path, folder: Path) -> None:
     held, factors = np.array([*map(holds_the_truth, results)]), np.array([result.factor for result in results])
     print(f"Intervals hold the truth {held.mean():.1%} of the time; by group {held.mean(axis=0)}")
     print(f"Mean factors {factors.mean(axis=0).round(3)} for {FACTORS}, with deviations {factors.std(axis=0).round(3)}")
+    for span, monitors, no2 in (("hour", 8, None), ("day", 8, None), ("period", 40, None), ("period", 40, jp.Arm2())):
+        scene, hourly = beside_a_road(folder, 720, monitors, no2)
+        fit = partial(jp.invert, *scene, free=["a"], no2=no2, progress=False)
+        clean = fit(readings_over(span, hourly))
+        worst = max(abs(clean[name].item() / true - 1) for name, true in TRUTH.items())
+        held = np.mean([intervals_hold(fit(readings_over(span, hourly, 0.2, seed))) for seed in range(200)], axis=0)
+        print(f"By {span}, through {no2}: {worst:.3%} off with no noise; intervals of {list(TRUTH)} hold {held}")
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (ensemble, gradient, first_gradient, inversion)}
+    parts = {part.__name__: part for part in (ensemble, percentiles, gradient, first_gradient, inversion)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument(
         "peer", type=Path, nargs="?", help="R-LINE's executable, or another checkout for first_gradient"
     )
     given = parser.parse_args()
-    if given.part == "ensemble" and given.peer is None:
+    if given.part in ("ensemble", "percentiles") and given.peer is None:
         parser.error("the ensemble needs R-LINE's executable")
     with tempfile.TemporaryDirectory() as folder:
         parts[given.part](given.peer, Path(folder))

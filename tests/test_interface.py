@@ -75,6 +75,13 @@ def test_a_stored_fit_gives_its_constants_and_members(stored):
     assert jp.ensemble(*stored, samples="fit.json", members=3).sample.shape == (3, 6)
 
 
+@pytest.mark.parametrize("name", ["inversion.nc", "inversion.csv"])
+def test_a_stored_inversion_applies(name, stored):
+    """It was fitted to readings that had factors of 2 and 0.5, and a background of 7."""
+    expected = (jp.run(*stored).concentration * [2, 0.5]).sum("group", skipna=False) + 7
+    np.testing.assert_allclose(jp.run(*stored, inversion=name).total, expected, rtol=1e-3)
+
+
 def test_stored_results_have_todays_layout_and_values(stored, command):
     period = ["run", *INPUTS, "--average", "period", "--no2", "arm2", "--background", 18, "--ranks", 1]
     assert command(*period, *(f"--out=new.{ending}" for ending in ("nc", "csv", "gpkg", "tif"))).status == 0

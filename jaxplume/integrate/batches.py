@@ -14,7 +14,7 @@ from jaxplume.integrate.geometry import Network, Pairs, group_index, has_traced_
 from jaxplume.integrate.part import Factors, Part, Tables
 from jaxplume.integrate.quadrature import RULES, InWind, Piece, line_integral
 from jaxplume.integrate.stacks import stack_chunks
-from jaxplume.integrate.wind_table import SIZE, WindTable
+from jaxplume.integrate.wind_table import SIZE, WindTable, intervals_within
 from jaxplume.physics.coupling import PlumeState, Release, floor_distance, solve_state
 from jaxplume.physics.model import Model, PlumeModel, PointModel, Spot
 from jaxplume.physics.plume import has_meander, point_concentration, wind_frame
@@ -62,6 +62,11 @@ class Batch(Part):
     emission: Array
     method: str = static()
     scale: int = static(default=1)
+    intervals: int = static(default=SIZE)
+
+    @property
+    def table_size(self) -> int:
+        return self.intervals
 
     def within(self, space: int) -> Self:
         return self.replace(scale=max(space // CPU_SPACE, 1))
@@ -128,6 +133,7 @@ def road_batches(
     """The parts of links within each pair's `radius` [m] of its receptor: level links, then sloping ones."""
     batches, roads = list[Part](), network.roads
     classes = _release_classes(roads.height, roads.sigma_z0) if network.xp is np else np.arange(len(roads))
+    intervals = SIZE if radius is None else intervals_within(radius.max(initial=0))
     for sloping in (False, True):
         if len(chosen := np.flatnonzero(network.sloping[pairs.link] == sloping)):
             order, real = _chunks(classes[pairs.link[chosen]] * (not sloping), largest=4096, table_cost=4)
@@ -138,7 +144,12 @@ def road_batches(
                 (pieces, network.stretch[own.link] * real * np.broadcast_to(signs, len(pairs.link))[chosen[order]])
             )
             batches.append(
-                Batch(_Chunks(pieces, own.link, weight, network.rows(own), release), emission, method=method)
+                Batch(
+                    _Chunks(pieces, own.link, weight, network.rows(own), release),
+                    emission,
+                    method=method,
+                    intervals=intervals,
+                )
             )
     return batches
 

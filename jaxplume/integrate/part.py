@@ -1,12 +1,11 @@
 """What a scene asks of each way of computing some of its sources."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self, TypeAlias
 
 from jax import Array
 
-from jaxplume.integrate.wind_table import wind_table
+from jaxplume.integrate.wind_table import SIZE, wind_table
 from jaxplume.physics.coupling import Release
 from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.runtime.loops import remembered, zeros
@@ -19,11 +18,12 @@ Factors: TypeAlias = Mapping[str, Numbers]
 """Factors on fields of the sources, such as `height`, and on the receptors' `z`."""
 
 
-def tables_of(model: Model, air: Any, releases: Release | None) -> Tables:
-    """For a block of hours. Each is solved once, however many zones and chunks ask for it."""
+def tables_of(model: Model, air: Any, releases: Release | None, parts: Sequence["Part"]) -> Tables:
+    """For some `parts` in a block of hours. Each is solved once, however many zones and chunks ask for it."""
     if releases is None or not isinstance(model, PlumeModel):
         return lambda _: None
-    return remembered(partial(wind_table, model, air), releases)
+    size = max(part.table_size for part in parts)
+    return remembered(lambda release: wind_table(model, air, release, size), releases)
 
 
 def scaled_releases(releases: Release | None, factors: Factors) -> Release | None:
@@ -36,6 +36,11 @@ class Part(Pytree):
 
     Every method that takes a total uses it up.
     """
+
+    @property
+    def table_size(self) -> int:
+        """How many intervals of the tables it reads."""
+        return SIZE
 
     def add(self, total: Array, model: Any, air: Any, tables: Tables, mix: Array | None) -> Array:
         """`total` plus this part in a block of hours.

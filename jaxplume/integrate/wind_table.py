@@ -1,6 +1,7 @@
 """The coupled state from a table in ln x, solved once for a release and not at every node."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,11 @@ SIZE = 128
 """The number of intervals, with which the wind is good to about 1e-6."""
 
 
+def intervals_within(distance: float) -> int:
+    """How many of them serve up to a `distance` [m]. They come in few sizes, to compile seldom."""
+    return 16 * math.ceil(min(math.log(max(1.5 * distance, 2.0), MAX_DISTANCE), 1) * SIZE / 16)
+
+
 class WindTable(Pytree):
     """The effective wind of one release, at distances that are even in ln x.
 
@@ -27,7 +33,7 @@ class WindTable(Pytree):
     at their cap stays sharp.
 
     Attributes:
-        wind: With the axes (distance, hour), from one step below 1 m to one step beyond `MAX_DISTANCE`.
+        wind: With the axes (distance, hour), from one step below 1 m to one step beyond its last interval.
         lowest, highest: Its limits in each hour.
         floor_distance: Where the plume rises above the wind's floor in each hour [m].
     """
@@ -53,8 +59,8 @@ class WindTable(Pytree):
         return jnp.clip(self._smooth_wind(distance, hour), self.lowest[hour], self.highest[hour])
 
     def _smooth_wind(self, distance: Array, hour: Array) -> Array:
-        interval, weights = _table_weights(distance)
-        stencils = jnp.stack([self.wind[index : index + SIZE] for index in range(4)], axis=-1).reshape(-1, 4)
+        interval, weights = _table_weights(distance, size := len(self.wind) - 3)
+        stencils = jnp.stack([self.wind[index : index + size] for index in range(4)], axis=-1).reshape(-1, 4)
         near = stencils.at[interval * self.wind.shape[1] + hour].get(
             mode="promise_in_bounds", wrap_negative_indices=False
         )
@@ -62,14 +68,14 @@ class WindTable(Pytree):
 
     def _smooth_wind_in_all_hours(self, distance: Array) -> Array:
         """The weights are the same in all hours, so this is one matrix product."""
-        interval, weights = _table_weights(distance)
-        offset = jnp.arange(SIZE + 3) - interval
+        interval, weights = _table_weights(distance, len(self.wind) - 3)
+        offset = jnp.arange(len(self.wind)) - interval
         matrix = sum(jnp.where(offset == index, weight, 0.0) for index, weight in enumerate(weights))
         return jnp.matmul(matrix, self.wind, precision="highest")
 
 
-def _table_weights(distance: Array) -> tuple[Array, tuple[Array, ...]]:
-    return cubic_weights(jnp.log(distance) * (SIZE / math.log(MAX_DISTANCE)), SIZE)
+def _table_weights(distance: Array, size: int) -> tuple[Array, tuple[Array, ...]]:
+    return cubic_weights(jnp.log(distance) * (SIZE / math.log(MAX_DISTANCE)), size)
 
 
 def cubic_weights(position: Array, intervals: int) -> tuple[Array, tuple[Array, ...]]:
@@ -88,16 +94,16 @@ def lagrange_weights(position: Numbers, count: int) -> tuple[Numbers, ...]:
     )
 
 
-@step
-def wind_table(model: PlumeModel, air: SurfaceLayer, release: Release) -> WindTable:
-    """The table of one `release`.
+@partial(step, static="size")
+def wind_table(model: PlumeModel, air: SurfaceLayer, release: Release, size: int = SIZE) -> WindTable:
+    """The table of one `release`, or its first `size` intervals.
 
     U_e has kinks where the plume rises above the wind's floor and where it meets its cap. The table is
     solved with a lower floor and a higher cap, so it is smooth. Two more rows give the true U_e at its ends.
     Since U_e is monotone in distance, clipping to those restores the kinks exactly.
     """
-    distance = MAX_DISTANCE ** (np.r_[-1 : SIZE + 2, -1, SIZE + 1][:, None] / SIZE)
-    smooth = np.arange(len(distance))[:, None] < SIZE + 3
+    distance = MAX_DISTANCE ** (np.r_[-1 : size + 2, -1, size + 1][:, None] / SIZE)
+    smooth = np.arange(len(distance))[:, None] < size + 3
     distance, lift, floor = as_floats((distance, np.where(smooth, 10, 1), np.where(smooth, 1, WIND_FLOOR)))
     wind = solve_wind(model, air, release, distance, lift * max_growth(air, release), floor)
     return WindTable(

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.scenes.scene import Scene
-from jaxplume.integrate.scenes.stand_ins import StandIns, mean_through, trial_plumes
+from jaxplume.integrate.scenes.stand_ins import StandIns, matrix_mean, other_mean, trial_plumes
 from jaxplume.members.variation import (
     TURN,
     Member,
@@ -55,12 +55,12 @@ class Plumes(Pytree):
         if self.stand_ins is None:
             means = scene.mean(model, own, self.weights[span])
         else:
-            few = row_of(met, self.rows.ravel()[self.stand_ins.rows])
-            few = few.replace(wind_direction=(0 * few.wind_speed + member.get(TURN, 0.0)) % 360)
-            means = mean_through(scene, model, own, self.weights[span], few, self.stand_ins.spectra / len(self.rows))
+            # Each span adds an equal part of the matrices' mean.
+            means = matrix_mean(scene, model, row_of(met, self.rows.ravel()), self.stand_ins, member.get(TURN, 0.0))
+            means = means / len(self.rows) + other_mean(scene, model, own, self.weights[span])
         return jnp.take_along_axis(means, self.followed[None, None], axis=0)
 
-    def trial(self, rows: Array, values: Array, draws: Array) -> Array:
+    def trial(self, rows: Array, values: Array, draws: Array) -> tuple[Array, Array]:
         """`trial_plumes` in these `rows` of the weather."""
         scene, model, met, _ = self._varied(values)
         return trial_plumes(scene, model, row_of(met, rows), draws)

@@ -14,7 +14,7 @@ from jax import Array
 from jaxplume.execution.hours import MOST_SUMS
 from jaxplume.execution.workload import BLOCK_SECONDS, ReceptorBlock, Workload
 from jaxplume.integrate.scenes.preparation import ScenePlan
-from jaxplume.integrate.scenes.stand_ins import FITTED, SIZES, TESTED, StandIns, has_polar_field, stand_ins_for
+from jaxplume.integrate.scenes.stand_ins import SIZES, TRIED, StandIns, has_matrices, stand_ins_for
 from jaxplume.io.results.result import Average
 from jaxplume.members.batches import in_batches
 from jaxplume.members.sampling import most_unlike
@@ -83,7 +83,7 @@ class MemberWorkload(Workload):
             average is not None and report.is_linear(average) and self.job.profiles()[0].shape[1] <= MOST_SUMS
         )
         self._few = (
-            self._summed and not directions and len(self._first) >= _FEW_KINDS and len(self._rows) >= 8 * SIZES[0]
+            self._summed and not directions and len(self._first) >= _FEW_KINDS and len(self._rows) >= 6 * SIZES[0]
         )
         self.reporter = self._reporter(report, average, picked, others)
         shapes = as_floats((np.zeros((len(self._rows), 1, len(self.job.sources.groups))), np.zeros(len(others) + 1)))
@@ -167,10 +167,8 @@ class MemberWorkload(Workload):
         fields = self._orders * (1 if self._summed else size) * plumes.scene.receptor_count * len(job.sources.groups)
         most = min(self._lanes(16 * fields + devices.CPU_SPACE), _MOST_LANES)
         most = min(most, int(devices.speed_of(None) * BLOCK_SECONDS / max(self.row_seconds(plan), 1e-9)))
-        if space is None:  # A CPU gains only until the members' hours fill a block, and then spoils its caches.
-            alone = plumes.stand_ins is not None and len(plumes.scene.parts) == 1
-            most = min(most, HOURS_AT_ONCE // len(plumes.stand_ins.rows) if alone else 1)
-        return _Prepared(plumes, devices.on_all_devices(plumes), max(most, 1))
+        # On a CPU, members side by side would only spoil the caches.
+        return _Prepared(plumes, devices.on_all_devices(plumes), 1 if space is None else max(most, 1))
 
     def _lanes(self, size: int) -> int:
         """How many members of this `size` [bytes] fit on one device."""
@@ -178,12 +176,12 @@ class MemberWorkload(Workload):
         return max(int(space or self._memory * 1e6) // size, 1)
 
     def _stand_ins(self, plumes: Plumes) -> StandIns | None:
-        if not (self._few and has_polar_field(plumes.scene)):
+        if not (self._few and has_matrices(plumes.scene)):
             return None
         kinds = self._physics[self._first, 0]
-        kinds, met = as_floats(kinds[most_unlike(kinds, FITTED + TESTED)]), self.job.usable_met
+        kinds, met = as_floats(kinds[most_unlike(kinds, TRIED)]), self.job.usable_met
 
-        def trial(index: int, draws: Array) -> Array:
+        def trial(index: int, draws: Array) -> tuple[Array, Array]:
             return _trial(plumes, self._rows, np.asarray(kinds)[index], draws)
 
         return stand_ins_for(trial, len(kinds), met.wind_direction, self.job.weights())

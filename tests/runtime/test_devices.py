@@ -154,7 +154,7 @@ def test_the_studies_lower_for_cuda(study, tmp_path):
     with matrices_preferred():
         plumes = work.prepared(work.plan(ReceptorBlock(0, 1, 1))).plumes
     if study == "stand-ins":
-        plumes = plumes.replace(stand_ins=StandIns(jnp.arange(8), jnp.ones((1, 8, 2, 128, 8))))
+        plumes = plumes.replace(stand_ins=StandIns(jnp.arange(8), jnp.ones((1, 8, 2, 128, 8)), jnp.arange(0), None))
 
     def both(plumes, reporter, values):
         return some_reports(reporter, (some_fields(plumes, (values, jnp.zeros(2, int))), values))

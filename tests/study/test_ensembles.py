@@ -16,7 +16,7 @@ from jaxplume.members import workload
 from tests.conftest import ROOT
 from tests.support.devices import counting
 from tests.support.scenes import matrices_preferred
-from tests.support.sites import INPUTS, POINTS, ROADS, WIDE_ROADS, period_mean, weather_table, write_site
+from tests.support.sites import INPUTS, POINTS, WIDE_ROADS, period_mean, weather_table, write_site
 
 
 @pytest.fixture
@@ -156,15 +156,16 @@ def test_the_site_estimates_the_fluxes_again_and_keeps_what_was_measured(site):
     np.testing.assert_allclose(found.concentration, expected, rtol=1e-4)
     slopes = jp.sensitivity(*site[:2], weather(), parameters=["roughness", "bowen_ratio"]).elasticity
     for row, (name, value) in enumerate((("roughness", 0.1), ("bowen_ratio", 1.0))):
-        up, down = (period_mean(*site[:2], weather(**{name: value * np.exp(step)})) for step in (0.005, -0.005))
-        np.testing.assert_allclose(slopes[row], np.log(up / down) / 0.01, atol=2e-3)
+        up, down = (period_mean(*site[:2], weather(**{name: value * np.exp(step)})) for step in (5e-4, -5e-4))
+        np.testing.assert_allclose(slopes[row], np.log(up / down) / 1e-3, atol=2e-3)
 
 
 @pytest.mark.computes
 def test_members_through_stand_in_hours_equal_separate_runs(tmp_path, monkeypatch):
-    roads, receptors, met = write_site(ROADS, hours=2048, folder=tmp_path)
-    vary = {"a": "0.4:0.8", "c": "1:2.4", "wind_speed_factor": "0.8:1.3", "wind_direction_offset": "-90:90"}
-    factors, receptors, used = np.random.default_rng(0).random((2048, 2)), receptors[1:], []
+    roads, receptors, met = write_site(WIDE_ROADS, hours=2048, folder=tmp_path)
+    vary = {"a": "0.4:0.8", "c": "0.6:2.4", "wind_speed_factor": "0.8:1.3", "wind_direction_offset": "-90:90"}
+    factors, used = np.random.default_rng(0).random((2048, 2)), []
+    receptors = receptors.replace(x=np.array([4.0, -20, 700]))
     monkeypatch.setattr(workload, "stand_ins_for", lambda *given: used.append(stand_ins_for(*given)) or used[-1])
     with matrices_preferred():
         found = jp.ensemble(roads, receptors, met, vary=vary, members=60, time_factors=factors)
@@ -175,12 +176,13 @@ def test_members_through_stand_in_hours_equal_separate_runs(tmp_path, monkeypatc
             model = jp.NearSurface(a=member.a, c=member.c)
             expected = period_mean(roads, receptors, own, model=model, time_factors=factors)
             np.testing.assert_allclose(found.concentration[row], expected, rtol=2e-3)
-    assert len(used[0].rows) <= 512
+    assert len(used[0].hours) <= 512
+    assert 0 < len(used[0].odd) < 512
 
 
 def test_no_stand_ins_are_taken_if_they_fail_in_other_members():
     def plumes(member, _):
-        return np.random.default_rng(member).random((8, 6, 1024))
+        return np.random.default_rng(member).random((8, 6, 1024)), np.ones(1024, bool)
 
     assert stand_ins_for(plumes, 100, np.arange(1024) % 360, np.ones((1, 1024))) is None
 

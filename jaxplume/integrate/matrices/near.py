@@ -36,7 +36,7 @@ from jaxplume.integrate.matrices.grid import (
 from jaxplume.integrate.matrices.modes import MODES_PER_OPENING
 from jaxplume.integrate.wind_table import WindTable, lagrange_weights
 from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.plume import MIN_DISTANCE, has_plume
+from jaxplume.physics.plume import MIN_DISTANCE, StateAt, has_plume
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.loops import at_hand, pick, when
 from jaxplume.runtime.pytree import Numbers, Pytree
@@ -175,10 +175,15 @@ def kernel(model: PlumeModel, air: SurfaceLayer, table: WindTable, z: Array, rin
 @step
 def is_held(model: PlumeModel, air: SurfaceLayer, table: WindTable, rings: Rings) -> Array:
     """Whether each hour's plume stays among the openings that matrices with these `rings` can hold."""
+    return holds(partial(table.state_at, model, air), rings)
+
+
+def holds(state_at: StateAt, rings: Rings, margin: float = 1.0) -> Array:
+    """`is_held` from the state itself, with a factor to spare."""
     distance = rings.reach.max() ** jnp.linspace(0, 1, RINGS, dtype=rings.reach.dtype)[:, None]
-    opening = table.state_at(model, air, distance).sigma_y / distance
+    opening = state_at(distance).sigma_y / distance
     narrowest = jnp.where(rings.modes.min() > _MODES, _NARROWEST, 0.85 * _SHARP)
-    return ~jnp.any((opening < narrowest) | (opening > _WIDEST), axis=0)
+    return ~jnp.any((opening < margin * narrowest) | (opening > _WIDEST / margin), axis=0)
 
 
 def columns(kernel: Kernel, turns: Array, tile: Numbers) -> Array:

@@ -75,7 +75,7 @@ class NearField(Part):
         return self.field.add(total[0], model, air, tables, mix, held), add_odd_hours(total[1])
 
     def _add_spares(self, total: Array, model: PlumeModel, air: SurfaceLayer, mix: Array | None) -> Array:
-        tables = tables_of(model := model.replace(part="plume"), air, self.releases)
+        tables = tables_of(model := model.replace(part="plume"), air, self.releases, self.spares)
         for part in self.spares:
             total = part.add(total, model, air, tables, mix)
         return total

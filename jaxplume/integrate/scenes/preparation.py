@@ -118,8 +118,8 @@ class ScenePlan:
                 self._zoning = zoning = Zoning(self._network, hours, summed, trial)
             self.size = 16 * (len(zoning.radius) + len(zoning.near.link)) + sum(map(size_of, zoning.matrices))
 
-    def hour_seconds(self, traced: bool = False, polar_share: float = 1.0) -> float:
-        """Roughly what one hour takes on two CPU cores, if only a share of them goes through the polar basis."""
+    def hour_seconds(self, traced: bool = False, matrix_share: float = 1.0) -> float:
+        """Roughly what one hour takes on two CPU cores, if only a share of them goes through the matrices."""
         sources, count = self._sources, len(self._receptors)
         if isinstance(sources, Points):
             in_full = sources.diameter is not None and (traced or self._method != "fast")
@@ -129,8 +129,7 @@ class ScenePlan:
         pieces = np.where(self._network.sloping, SLOPING_PIECE_HOUR, LEVEL_PIECE_HOUR)
         if self._zoning is None:
             return count * float(pieces.sum())
-        polar, near = self._zoning.hour_seconds()
-        return float(pieces[self._zoning.pairs.link].sum()) + polar_share * polar + near
+        return float(pieces[self._zoning.pairs.link].sum()) + matrix_share * self._zoning.hour_seconds
 
     def build(self, final_emissions: bool = False, space: int | None = None) -> Scene:
         """Under `jit`, a known scene is still built at once. With `final_emissions` it takes less memory.

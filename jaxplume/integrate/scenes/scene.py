@@ -116,7 +116,10 @@ class Scene(Pytree):
 def _hourly(scene: Scene, model: Model, met: Weather) -> Array:
     def block(air: Any) -> Array:
         air = jax.device_put(air)
-        total, tables = zeros((scene.receptor_count * len(scene.groups), size)), tables_of(model, air, scene.releases)
+        total, tables = (
+            zeros((scene.receptor_count * len(scene.groups), size)),
+            tables_of(model, air, scene.releases, scene.parts),
+        )
         for part in scene.parts:
             total = part.add(total, model, air, tables, None)
         return total
@@ -130,7 +133,7 @@ def _hourly(scene: Scene, model: Model, met: Weather) -> Array:
 def _mean(scene: Scene, model: Model, met: Weather, factors: Array) -> Array:
     def add_block(sums: list[Array], block: tuple[Any, Array]) -> list[Array]:
         air, mix = jax.device_put(block)
-        tables = tables_of(model, air, scene.releases)
+        tables = tables_of(model, air, scene.releases, scene.parts)
         return [part.add(own, model, air, tables, mix) for part, own in zip(scene.parts, sums, strict=True)]
 
     air, good, _, mix = _blocks(model, met, factors, scene.sorting_distance, hours_in_block(len(met)))

@@ -91,12 +91,10 @@ class Zoning:
         known = [] if met is None or any_other or not mixed else usable_hours(model, met)
         return 1.25 * float(known[0].roughness.max()) if known else math.inf
 
-    def hour_seconds(self) -> tuple[float, float]:
-        """Roughly what one hour takes in the matrices of the polar basis, and in those of the near one."""
-        seconds = [0.0, 0.0]
-        for each in self.matrices:
-            seconds[each.term == "near plume"] += _BEYOND_KERNELS * len(each.prototypes.z) * self._layer_hour(each)
-        return seconds[0], seconds[1]
+    @property
+    def hour_seconds(self) -> float:
+        """Roughly what one hour takes in the matrices."""
+        return _BEYOND_KERNELS * sum(len(each.prototypes.z) * self._layer_hour(each) for each in self.matrices)
 
     def _cheapest(self, near_basis: bool) -> tuple[list[Candidate], np.ndarray, np.ndarray, np.ndarray]:
         """The matrices, the indices of the pairs for quadrature, their radii, and the indices of the near pairs."""
