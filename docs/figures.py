@@ -149,6 +149,15 @@ def fit() -> Figure:
     return figure
 
 
+def tubes() -> None:
+    rng, met = np.random.default_rng(0), jp.read_met(town_weather())[::11]
+    x, road = np.geomspace(6, 300, 24) * (-1) ** np.arange(24), jp.Roads(0, -900, 0, 900, 1.3, 1.2, 3e-4)
+    places, chemistry = jp.Receptors(x, 0.0, 2.0, name=tuple(map(str, range(24)))), {"no2": jp.Arm2(), "background": 15}
+    true = jp.run(road.replace(emission=6e-4), places, met, average="period", **chemistry).no2.to_numpy()[0]
+    readings = {"name": places.name, "concentration": true * rng.normal(1, 0.1, 24)}
+    jp.invert(road, places, met, readings, out=FOLDER / "tubes.png", **chemistry)
+
+
 def demo_map() -> None:
     with tempfile.TemporaryDirectory() as folder:
         try:
@@ -159,6 +168,6 @@ def demo_map() -> None:
 
 if __name__ == "__main__":
     jp.enable_compilation_cache()
-    for draw in (rooms, coupling, meander, fluxes, road_choices, method_errors, fit, demo_map):
+    for draw in (rooms, coupling, meander, fluxes, road_choices, method_errors, fit, tubes, demo_map):
         if draw.__name__ in (sys.argv[1:] or [draw.__name__]) and (figure := draw()):
             write_png(FOLDER / f"{draw.__name__.replace('_', '-')}.png", figure)
