@@ -84,14 +84,17 @@ def year(roads: jp.Roads, receptors: jp.Receptors, met: jp.Weather) -> None:
 
 
 def ensemble(site: tuple, members: int) -> None:
-    """The host's share is the time in which no batch is under way. It holds preparing, compiling and storing."""
+    """The host's time is that in which no batch is under way. Before the first, it holds geometry and compiling."""
     with counting() as counts:
+        started = time.perf_counter()
         whole = seconds(lambda: jp.ensemble(*site, vary=SIX_CONSTANTS, members=members))
     starts, ends = np.array(sorted(counts.busy)).T
     busy = np.sum(np.maximum(ends - np.maximum(starts, np.r_[0, np.maximum.accumulate(ends)[:-1]]), 0))
+    before = (starts[0] - started) / whole
     print(
-        f"{members:,} members on {len(devices.local_devices())} devices: {whole:.1f} s, {1 - busy / whole:.1%} of it "
-        f"the host's. {counts.batches:,} batches, {counts.launches:,} launches, {members / counts.computed:.1%} real "
+        f"{members:,} members on {len(devices.local_devices())} devices: {whole:.1f} s, of which {before:.1%} came "
+        f"before the first batch, and the host took {1 - busy / whole - before:.1%} after it.\n"
+        f"{counts.batches:,} batches, {counts.launches:,} launches, {members / counts.computed:.1%} real "
         f"members, {counts.copies:,} copies to the host of {counts.bytes / 1e6:.1f} MB in all"
     )
 

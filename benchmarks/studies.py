@@ -101,7 +101,7 @@ def first_gradient(other: Path | None, folder: Path) -> None:
 
 
 def inversion(_: Path, folder: Path) -> None:
-    """30 days with 20 % noise: five groups at five monitors, and then one road's factor, background and a."""
+    """With 20 % noise: five groups at five monitors, and then one road's factor, background and a."""
     (scene, modelled), results = five_groups(folder, 720), []
     for seed in range(200):
         write_readings(folder / "readings.csv", modelled, seed)
@@ -109,8 +109,13 @@ def inversion(_: Path, folder: Path) -> None:
     held, factors = np.array([*map(holds_the_truth, results)]), np.array([result.factor for result in results])
     print(f"Intervals hold the truth {held.mean():.1%} of the time; by group {held.mean(axis=0)}")
     print(f"Mean factors {factors.mean(axis=0).round(3)} for {FACTORS}, with deviations {factors.std(axis=0).round(3)}")
-    for span, monitors, no2 in (("hour", 8, None), ("day", 8, None), ("period", 40, None), ("period", 40, jp.Arm2())):
-        scene, hourly = beside_a_road(folder, 720, monitors, no2)
+    _with_a_constant(folder, ("hour", None), ("day", None), ("period", None), ("period", jp.Arm2()))
+
+
+def _with_a_constant(folder: Path, *cases: tuple[str, jp.Arm2 | None]) -> None:
+    """Series are of 30 days at 8 monitors, and means of 2 days at 40."""
+    for span, no2 in cases:
+        scene, hourly = beside_a_road(folder, *((48, 40) if span == "period" else (720, 8)), no2)
         fit = partial(jp.invert, *scene, free=["a"], no2=no2, progress=False)
         clean = fit(readings_over(span, hourly))
         worst = max(abs(clean[name].item() / true - 1) for name, true in TRUTH.items())
