@@ -48,6 +48,7 @@ nav:
       - notebooks/sensitivity.md
       - notebooks/inversion.md
       - notebooks/your-own-campaign.md
+      - notebooks/meander.md
       - notebooks/old-and-new-spreads.md
       - notebooks/closed-form-lines.md
       - notebooks/stack.md

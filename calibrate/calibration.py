@@ -11,18 +11,18 @@ from calibrate.campaigns.campaign import joined, leave_out, usable_rows
 from calibrate.campaigns.reading import Campaigns, as_campaigns
 from calibrate.fitting import bayes, uncertainty, validation
 from calibrate.fitting.design import design_of
-from calibrate.fitting.objective import Problem, Sample, linearise
+from calibrate.fitting.estimation import estimate
+from calibrate.fitting.objective import Problem, Sample
 from calibrate.fitting.outcome import Outcome
 from calibrate.fitting.settings import Settings
-from calibrate.fitting.solver import solve, whitening
 from jaxplume.io.atomic import staged
 from jaxplume.io.errors import InputError, PathLike, place
 from jaxplume.io.models.constants import load_model
 from jaxplume.job.value_checks import check_constants
 from jaxplume.physics.model import Model
-from jaxplume.runtime.pytree import as_floats
 
 FILES = ("fit.json", "report.html")
+_FOLDS = {"run": ("site", "cluster"), "campaign": ("campaign",), "site": ("site",)}
 
 
 class Fit(Outcome):
@@ -35,6 +35,11 @@ class Fit(Outcome):
         uncertainty: The result of "sandwich", and of "bootstrap" and "nuts" if they were asked for. Each has
             `intervals`, `covariance`, `draws` and `diagnostics`.
         observations: All rows, as from `predict`, with their `weight` and `status`.
+        scatter: The standard deviations of the log ratios between each "site", "run" and "arc". The first is None
+            without site effects.
+        site_effects: For each site and quantity, the factor by which its observations exceed the model.
+        sites_left_out: With cross-validation by site, a table of each one's error, and of the share of its
+            observations that the prediction intervals hold.
     """
 
     def save(self, folder: PathLike) -> None:
@@ -62,6 +67,7 @@ def fit(
     loss: str = "squared",
     quantities: Sequence[str] | None = None,
     drop_flagged: bool = False,
+    site_effects: bool = False,
     bootstrap: int = 0,
     nuts: int = 0,
     cross_validate: Sequence[str] = (),
@@ -74,15 +80,17 @@ def fit(
     Args:
         campaigns: Campaigns, or their folders or names. By default they are Prairie Grass and Idaho Falls.
         model: The family of spreads, with the constants to start from. By default it is `NearSurface()`.
-        free: The constants to fit. By default all are fitted.
+        free: The constants to fit. By default they are all that the model has. The optional "meander_scale" is
+            fitted only if it is named or set.
         priors: A log-normal prior for some constants, as its centre and the factor of one standard deviation.
         weights: Weights by campaign, by quantity, or by "campaign:quantity". Those that apply to a row multiply.
         loss: "squared", or "huber", which limits the pull of outliers.
         quantities: The quantities to fit. By default all are fitted.
         drop_flagged: Whether to leave out the observations that have a flag.
+        site_effects: Whether each site and quantity has a random effect, so that intervals hold for a new site.
         bootstrap: The number of refits to runs that are drawn with replacement.
         nuts: The number of draws from the posterior. It needs the extra `bayes`.
-        cross_validate: What to leave out in turn: "run", "campaign" or both.
+        cross_validate: What to leave out in turn: any of "run", "campaign" and "site".
         seed: The seed of the bootstrap and of NUTS.
         max_steps: The greatest number of gradients in one fit.
         progress: Whether to show progress bars.
@@ -90,7 +98,7 @@ def fit(
     Raises:
         InputError: If the data or the choices cannot be used.
     """
-    model = load_model() if model is None else model
+    model = (load_model() if model is None else model).having(_words(free or ()))
     check_constants(model)
     start = {name: float(value) for name, value in model.leaves().items()}
     settings = Settings(
@@ -106,6 +114,7 @@ def fit(
         cross_validate=_words(cross_validate),
         seed=seed,
         max_steps=max_steps,
+        site_effects=site_effects,
     )
     if nuts:
         bayes.require_blackjax()
@@ -114,68 +123,58 @@ def fit(
     table["weight"] = settings.row_weights(table)
     leave_out(table, table["weight"] == 0, "weight of zero")
     rows = usable_rows(table)
-    folds = {"run": _numbered(rows, "campaign", "cluster"), "campaign": _numbered(rows, "campaign")}
     for name in {*settings.cross_validate, *(["run"] if bootstrap else [])}:
-        if len(folds[name][1]) < 2:
+        if len(_numbered(rows, *_FOLDS[name])[1]) < 2:
             raise InputError(f"Leaving out or drawing a {name} needs two of them. Add one, or turn that off.")
     with jax.enable_x64():
-        return Fit(tuple(loaded), settings, table, **_fit_rows(model, rows, settings, folds, progress))
+        return Fit(tuple(loaded), settings, table, **_fit_rows(model, rows, settings, progress))
 
 
 def problem_of(model: Model, rows: pd.DataFrame, settings: Settings) -> tuple[Problem, Sample]:
     """The arrays of a fit to `rows`. Call it with float64 enabled."""
-    centre, precision = settings.prior_arrays()
-    design = design_of(rows, model)
-    problem = Problem(as_floats(model), design, precision, free=settings.free, loss=settings.loss)
-    return problem, Sample(np.log(rows["observed"].to_numpy()), rows["weight"].to_numpy(), centre)
+    cluster, site, run_effect, site_effect = (
+        _numbered(rows, *columns, *more)[0] for more in ((), ("quantity",)) for columns in (_FOLDS["run"], ("site",))
+    )
+    nesting = (run_effect, site_effect)[: 1 + settings.site_effects]
+    effects = 1.0 * (site_effect[:, None] == np.arange((site_effect.max() + 1) * settings.site_effects))
+    problem = Problem(model, design_of(rows, model), settings.free, settings.loss, effects, cluster, site, nesting)
+    priors = settings.prior_arrays(effects.shape[1])
+    return problem, Sample(np.log(rows["observed"].to_numpy()), rows["weight"].to_numpy(), *priors)
 
 
-def _fit_rows(
-    model: Model,
-    rows: pd.DataFrame,
-    settings: Settings,
-    folds: dict[str, tuple[np.ndarray, list[str]]],
-    progress: bool,
-) -> dict:
-    problem, sample = problem_of(model, rows, settings)
-    start, steps = np.log([settings.start[name] for name in settings.free]), settings.max_steps
-    before = linearise(problem, sample, start)
-    _require_reachable(rows, before.residuals)
-    theta, _, count = (part[0] for part in solve(problem, [sample], start, whitening(problem, sample, before), steps))
-    # Finish with the nodes of lines placed for the fitted plume.
-    problem = problem.replace(design=design_of(rows, problem.model_at(theta)))
-    basis = whitening(problem, sample, linearise(problem, sample, theta))
-    theta, converged, more = (part[0] for part in solve(problem, [sample], theta, basis, max(steps - int(count), 1)))
-    fitted = model.replace(**settings.start | dict(zip(settings.free, np.exp(theta).tolist(), strict=True)))
-    after = linearise(problem, sample, theta)
-    cluster = folds["run"][0]
-    doubts = {"sandwich": uncertainty.sandwich(problem, sample, theta, after, cluster)}
+def _fit_rows(model: Model, rows: pd.DataFrame, settings: Settings, progress: bool) -> dict:
+    (problem, sample), steps = problem_of(model, rows, settings), settings.max_steps
+    before = problem.linearised(problem.start)
+    _require_reachable(rows, before.values - sample.log_observed)
+    whole = estimate(problem, sample, before, steps)
+    theta, effects = np.split(whole.at.parameters, [len(settings.free)])
+    doubts, fitted = {"sandwich": whole.sandwich}, (problem, whole.sample, whole.at)
     if settings.bootstrap:
         doubts["bootstrap"] = uncertainty.bootstrap(
-            problem, sample, theta, basis, cluster,
-            count=settings.bootstrap, seed=settings.seed, max_steps=steps, label="Bootstrap" * progress,
-        )  # fmt: skip
-    if settings.nuts:
-        effect = _numbered(rows, "campaign", "cluster", "quantity")[0]
-        draws = {"count": settings.nuts, "seed": settings.seed}
-        doubts["nuts"] = bayes.nuts(problem, sample, theta, after, effect, **draws, label="NUTS" * progress)
-    # Refits begin where the fit began. From its end, they would keep what only the left-out fold has taught.
-    validations = {
-        name: validation.cross_validate(
-            problem, sample, start, basis, folds[name][0],
-            names=folds[name][1], max_steps=steps, label=f"Leaving out each {name}" * progress,
+            *fitted, count=settings.bootstrap, seed=settings.seed, max_steps=steps, label="Bootstrap" * progress
         )
-        for name in settings.cross_validate
-    }  # fmt: skip
+    if settings.nuts:
+        doubts["nuts"] = bayes.nuts(*fitted, count=settings.nuts, seed=settings.seed, label="NUTS" * progress)
+    validations = {}
+    for name in settings.cross_validate:
+        (fold, names), label = _numbered(rows, *_FOLDS[name]), f"Leaving out each {name}" * progress
+        if name == "site":
+            validations[name] = validation.by_site(problem, sample, before, names, steps, label)
+        else:
+            validations[name] = validation.by_refits(problem, whole, fold, names, steps, label)
+    by_site: dict[str, dict[str, float]] = {}
+    for (site, quantity), effect in zip(rows[["site", "quantity"]].drop_duplicates().values, effects, strict=False):
+        by_site.setdefault(site, {})[quantity] = float(np.exp(effect))
     return {
-        "model": fitted,
-        "converged": bool(converged),
-        "steps": min(int(count + more), steps),
-        "predictions": {
-            label: np.exp(at.residuals + sample.log_observed) for label, at in (("start", before), ("fitted", after))
-        },
+        "model": model.replace(**settings.start | dict(zip(settings.free, np.exp(theta).tolist(), strict=True))),
+        "converged": whole.converged,
+        "steps": whole.steps,
+        "predictions": {"start": np.exp(before.values), "fitted": np.exp(whole.at.values - problem.effects @ effects)},
         "uncertainty": doubts,
         "validation": validations,
+        "doubt": whole.doubt,
+        "site_effects": by_site,
+        "left_open": whole.left_open,
     }
 
 

@@ -1,12 +1,14 @@
 """`jaxplume calibrate` and `jaxplume evaluate`, which join the command line through an entry point."""
 
+import threading
+from importlib import import_module
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import typer
 
 from jaxplume.cli.inputs import Words
-from jaxplume.cli.options import CONSTANTS, DEVICE, MODEL, Device, choose_platform, option
+from jaxplume.cli.options import CONSTANTS, DEVICE, LEAST_SIGMA_V, MODEL, Device, choose_platform, option, with_options
 from jaxplume.cli.terminal import assignments, listed, say
 from jaxplume.io.atomic import staged
 
@@ -25,6 +27,7 @@ def calibrate(
     out: Path = option("DIR", "The folder for fit.json and report.html.", default=Path("fit")),
     model: str | None = MODEL,
     constants: str | None = CONSTANTS,
+    least_sigma_v: float | None = LEAST_SIGMA_V,
     start: Words = option("NAME=VALUE", "Start a constant at this value, and not at that of --constants."),
     free: Words = option("NAMES", "Fit these constants, and hold the others fixed.", show_default="all"),
     prior: Words = option("NAME=CENTRE:FACTOR", "Give a constant a log-normal prior, as in d_s=2.5:2."),
@@ -34,9 +37,18 @@ def calibrate(
     ),
     quantities: Words = _QUANTITIES,
     drop_flagged: bool = _DROP_FLAGGED,
+    site_effects: bool = option(
+        None,
+        "Give each site and quantity a random effect, for intervals at a new site.",
+        None,
+        False,
+        names=["--site-effects"],
+    ),
     bootstrap: int = option("REFITS", "Add intervals from this many refits to resampled runs.", default=0),
     nuts: int = option("DRAWS", "Add this many draws from the posterior. It needs the extra bayes.", default=0),
-    cross_validate: Words = option("NAMES", "What to leave out in turn: run, campaign or none.", show_default="run"),
+    cross_validate: Words = option(
+        "NAMES", "What to leave out in turn: run, campaign, site or none.", show_default="run"
+    ),
     seed: int = option("N", "The seed of the bootstrap and of NUTS.", default=0),
     max_steps: int = option("N", "The greatest number of gradients in one fit.", default=300),
     device: Device = DEVICE,
@@ -59,8 +71,11 @@ def calibrate(
     from jaxplume.runtime.cache import enable_compilation_cache
 
     enable_compilation_cache()
+    # Python has nothing else to do while XLA compiles.
+    threading.Thread(target=lambda: [*map(import_module, ("scipy.optimize", "calibrate.reports.pages"))]).start()
     with on_platform(device), within_memory(), staged([out / name for name in FILES]) as drafts:
-        first, loaded = load_model(constants, model=model), as_campaigns(campaigns)
+        first, loaded = load_model(constants, model=model).having(starts), as_campaigns(campaigns)
+        first = with_options(first, {"least_sigma_v": least_sigma_v})
         require_constants(list(starts), first.leaves())
         several_runs = sum(campaign.runs["cluster"].nunique() for campaign in loaded) > 1
         folds = listed(cross_validate) or ["run"] * several_runs
@@ -73,6 +88,7 @@ def calibrate(
             loss=loss,
             quantities=listed(quantities),
             drop_flagged=drop_flagged,
+            site_effects=site_effects,
             bootstrap=bootstrap,
             nuts=nuts,
             cross_validate=[name for name in folds if name != "none"],
@@ -103,19 +119,19 @@ def evaluate(
     choose_platform(device)
 
     from calibrate.evaluation import evaluate
-    from calibrate.reports.text import statistics_table
+    from calibrate.reports.text import intervals_held, statistics_table
     from jaxplume.execution.platforms import on_platform
     from jaxplume.io.models.catalogue import family_name, named_constants
     from jaxplume.io.models.constants import load_model
     from jaxplume.runtime.cache import enable_compilation_cache
 
     enable_compilation_cache()
-    models = {name: load_model(name) for name in constants or ()}
-    covered = {family_name(each) for each in models.values()}
-    models = (
-        models | {name: load_model(model=name) for name in listed(model) if name not in covered} or named_constants()
-    )
+    covered = {family_name(load_model(name)) for name in constants or ()}
+    models: dict[str, Any] = {name: name for name in constants or ()}
+    models |= {name: load_model(model=name) for name in listed(model) if name not in covered}
     with on_platform(device):
-        scores = evaluate(models, campaigns, quantities=listed(quantities), drop_flagged=drop_flagged, out=out)
-    print(statistics_table(scores))
+        scores = evaluate(
+            models or named_constants(), campaigns, quantities=listed(quantities), drop_flagged=drop_flagged, out=out
+        )
+    print(statistics_table(scores), *intervals_held(scores), sep="\n")
     say(f"Wrote {out / 'report.html'} and its tables." if out else "For plots and tables, add --out DIR.")

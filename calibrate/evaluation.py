@@ -2,14 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from calibrate.campaigns.campaign import USED, joined, usable_rows
 from calibrate.campaigns.reading import Campaigns, as_campaigns
+from calibrate.fitting.outcome import Outcome
 from calibrate.fitting.scores import predicted, score
 from jaxplume.io.atomic import staged
-from jaxplume.io.errors import PathLike
+from jaxplume.io.errors import PathLike, place, spelled, warn
+from jaxplume.io.models.catalogue import named_constants
+from jaxplume.io.models.constants import load_model
+from jaxplume.io.models.fit_uncertainty import Doubt, read_doubt
 from jaxplume.io.results.csv_files import spreadsheet_text
 from jaxplume.physics.model import Model
 
@@ -18,22 +24,46 @@ _FILES = ("report.html", "statistics.csv", "predictions.csv")
 _COLUMNS = ["campaign", "run", "quantity", "distance", "x", "y", "z", "stability", "status", "flag", "observed"]
 
 
-def predict(model: Model, campaigns: Campaigns = None) -> pd.DataFrame:
+Constants: TypeAlias = Model | Outcome | PathLike
+
+
+def predict(model: Constants, campaigns: Campaigns = None) -> pd.DataFrame:
     """Every observation with the columns of its run, and `observed` and `predicted`, per unit emission.
 
-    Rows whose `status` is not "used" have no prediction.
+    Rows whose `status` is not "used" have no prediction. A fit adds `lower` and `upper`, which are the ends of a 90 %
+    interval for one observation at a new site.
 
     Args:
-        model: The family of spreads, with its constants.
+        model: A model with its constants, a `Fit`, the path of a `fit.json`, or the name of a set.
         campaigns: Campaigns, or their folders or names. By default they are Prairie Grass and Idaho Falls.
     """
     table = joined(as_campaigns(campaigns), None, drop_flagged=False)
-    table.loc[table["status"] == USED, "predicted"] = predicted(model, usable_rows(table))
-    return table
+    found, doubt = _with_doubt(model)
+    return _beside(table, *predicted(found, usable_rows(table), doubt))
+
+
+def _with_doubt(given: Constants) -> tuple[Model, Doubt | None]:
+    if isinstance(given, Model):
+        return given, None
+    doubt: Doubt | None
+    if isinstance(given, Outcome):
+        model, doubt = given.model, given.doubt
+    else:
+        model, doubt = load_model(given), None if given in named_constants() else read_doubt(given)
+    if doubt and doubt.scatter.site is None:
+        name = "A fit" if isinstance(given, Outcome) else place(given)
+        cure = f"Calibrate with {spelled('--site-effects')} for that."
+        warn(f"{name} has no site effects, so its intervals are too narrow for a new site. {cure}")
+    return model, doubt
+
+
+def _beside(table: pd.DataFrame, values: np.ndarray, reach: np.ndarray | None) -> pd.DataFrame:
+    columns = {"predicted": values} | ({} if reach is None else {"lower": values / reach, "upper": values * reach})
+    return table.join(pd.DataFrame(columns, table.index[table["status"] == USED]))
 
 
 def evaluate(
-    models: Mapping[str, Model],
+    models: Mapping[str, Constants],
     campaigns: Campaigns = None,
     *,
     quantities: Sequence[str] | None = None,
@@ -42,23 +72,27 @@ def evaluate(
 ) -> pd.DataFrame:
     """A table of errors, with a row for each campaign, quantity, stability and model, and for "all" of them.
 
+    A fit adds `held`, the share of the observations within its prediction intervals, and `reach`, their median factor.
+
     Args:
-        models: The models, by the label that each gets in the column `constants`.
+        models: Whatever `predict` takes, by the label that each gets in the column `constants`.
         campaigns: Campaigns, or their folders or names. By default they are Prairie Grass and Idaho Falls.
         quantities: The quantities to score. By default all are scored.
         drop_flagged: Whether to leave out the observations that have a flag.
         out: A folder in which to write `report.html`, `statistics.csv` and `predictions.csv`.
     """
     table = joined(loaded := as_campaigns(campaigns), quantities, drop_flagged)
-    rows, used = usable_rows(table), table.index[table["status"] == USED]
+    rows, given = usable_rows(table), {label: _with_doubt(each) for label, each in models.items()}
     with staged([Path(out, name) for name in _FILES] if out else []) as drafts:
-        predictions = {label: predicted(model, rows) for label, model in models.items()}
-        statistics = score(rows, predictions)
+        found = {label: predicted(model, rows, doubt) for label, (model, doubt) in given.items()}
+        predictions = {label: values for label, (values, _) in found.items()}
+        statistics = score(rows, predictions, {label: reach for label, (_, reach) in found.items()})
         if drafts:
             from calibrate.reports.pages import evaluation_report
 
-            drafts[0].write_text(evaluation_report(loaded, table, models, predictions), encoding="utf-8")
-            parts = [table[_COLUMNS].assign(constants=n, predicted=pd.Series(p, used)) for n, p in predictions.items()]
+            plain = {label: model for label, (model, _) in given.items()}
+            drafts[0].write_text(evaluation_report(loaded, table, plain, predictions, statistics), encoding="utf-8")
+            parts = [_beside(table[_COLUMNS].assign(constants=label), *own) for label, own in found.items()]
             for draft, part in zip(drafts[1:], (statistics, pd.concat(parts)), strict=True):
                 safe = part.map(lambda cell: spreadsheet_text(cell) if isinstance(cell, str) else cell)
                 safe.assign(format_version=FORMAT_VERSION).to_csv(draft, index=False, float_format="%.7g")

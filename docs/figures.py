@@ -1,5 +1,6 @@
 """Draws the manual's pictures into `figures/`, from made-up sites and the embedded tracer data."""
 
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -145,7 +146,24 @@ def method_errors() -> Figure:
 def fit() -> Figure:
     tables = {name: usable_rows(calibrate.predict(jp.load_model(name))) for name in ("venkatram2013", "refit")}
     figure = scatter(tables["refit"], {name: table["predicted"].to_numpy() for name, table in tables.items()})
-    figure.set_size_inches(10.5, 3.3)
+    return figure
+
+
+def sites() -> Figure | None:
+    """Needs the two sites that are not embedded."""
+    if "JAXPLUME_REAL_DATA" not in os.environ:
+        return None
+    others = Path(os.environ["JAXPLUME_REAL_DATA"], "tracer/campaigns")
+    campaigns = {"Prairie Grass": "prairie-grass-full", "Idaho Falls": "idaho-falls"}
+    campaigns |= {"Ginninderra": others / "ginninderra", "EPA's OTM 33A": others / "epa-otm33a"}
+    (figure, axes), sets = _panels(1), ("venkatram2013", "aermod2023", "refit", "refit-lateral")
+    errors = [calibrate.evaluate({name: name for name in sets}, own).rms_log[-4:] for own in campaigns.values()]
+    for index, (name, colour) in enumerate(zip(sets, ("0.6", GREEN, BLUE, ORANGE), strict=True)):
+        bars = axes.bar(np.arange(4) + 0.2 * index - 0.3, np.array(errors)[:, index], 0.19, color=colour, label=name)
+        axes.bar_label(bars, fmt="%.2f", fontsize=9)
+    labels = [f"{name}\n{'in the refits' if index < 2 else 'unseen'}" for index, name in enumerate(campaigns)]
+    axes.set(xticks=range(4), xticklabels=labels, ylabel="RMS of ln(predicted / observed)", ylim=(0, 0.58))
+    axes.legend(ncols=4, frameon=False, loc="upper center")
     return figure
 
 
@@ -168,6 +186,6 @@ def demo_map() -> None:
 
 if __name__ == "__main__":
     jp.enable_compilation_cache()
-    for draw in (rooms, coupling, meander, fluxes, road_choices, method_errors, fit, tubes, demo_map):
+    for draw in (rooms, coupling, meander, fluxes, road_choices, method_errors, fit, sites, tubes, demo_map):
         if draw.__name__ in (sys.argv[1:] or [draw.__name__]) and (figure := draw()):
             write_png(FOLDER / f"{draw.__name__.replace('_', '-')}.png", figure)

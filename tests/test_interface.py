@@ -75,6 +75,14 @@ def test_a_stored_fit_gives_its_constants_and_members(stored):
     assert jp.ensemble(*stored, samples="fit.json", members=3).sample.shape == (3, 6)
 
 
+def test_stored_fits_give_options_and_prediction_intervals():
+    second = jp.load_model(STORED / "2/fit.json")
+    assert (second.least_sigma_v, second.meander_scale) == (0.2, pytest.approx(0.5, abs=0.5))
+    with pytest.warns(jp.InputWarning, match="no site effects"):
+        table = calibrate.predict(STORED / "1/fit.json", "idaho-falls")
+    assert 0.85 < table.observed.between(table.lower, table.upper).mean() < 1
+
+
 @pytest.mark.parametrize("name", ["inversion.nc", "inversion.csv"])
 def test_a_stored_inversion_applies(name, stored):
     """It was fitted to readings that had factors of 2 and 0.5, and a background of 7."""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxplume.io.errors import InputError, quoted
+from jaxplume.io.errors import InputError, place, quoted
 from jaxplume.physics.weather import Weather
 
 QUANTITIES = ("concentration", "peak", "crosswind_integral", "sigma_y")
@@ -41,7 +41,7 @@ def weather_of(runs: pd.DataFrame) -> Weather:
 
 
 def joined(campaigns: Sequence[Campaign], quantities: Sequence[str] | None, drop_flagged: bool) -> pd.DataFrame:
-    """Every observation beside the columns of its run, with `campaign`, `stability` and `observed`.
+    """Every observation beside the columns of its run, with `campaign`, `site`, `stability` and `observed`.
 
     `observed` is per unit emission. Rows of other `quantities` stay, with a `status` that says so.
     """
@@ -56,6 +56,9 @@ def joined(campaigns: Sequence[Campaign], quantities: Sequence[str] | None, drop
         [c.observations.merge(c.runs, on="run", how="left").assign(campaign=c.name) for c in campaigns],
         ignore_index=True,
     )
+    site = table.get("site", pd.Series("", table.index)).fillna("")
+    table["site"] = site.where(site != "", table["campaign"])
+    _refuse_repeats(table)
     table["stability"] = (table["obukhov_length"] > 0).map({True: "stable", False: "unstable"})
     table["observed"] = table["value"] / table["emission"].where(table["quantity"] != "sigma_y", 1.0)
     if quantities:
@@ -63,6 +66,17 @@ def joined(campaigns: Sequence[Campaign], quantities: Sequence[str] | None, drop
     if drop_flagged:
         leave_out(table, table["flag"] != "", "flagged")
     return table
+
+
+def _refuse_repeats(table: pd.DataFrame) -> None:
+    """Two campaigns of one site must not hold the same observation of the same run."""
+    same = ["site", "run", "friction_velocity", "obukhov_length", "quantity", "distance", "x", "y", "z"]
+    first = table.groupby(same, dropna=False, sort=False)["campaign"].transform("first")
+    for row in table.assign(first=first)[first != table["campaign"]].head(1).to_dict("records"):
+        raise InputError(
+            f"{place(row['campaign'] + '/observations.csv', row['line'])}: {quoted(row['first'])} has this observation "
+            f"of run {quoted(row['run'])} too, so it would count twice. Give only one of the two campaigns."
+        )
 
 
 def leave_out(table: pd.DataFrame, rows: pd.Series, reason: str) -> None:

@@ -19,7 +19,8 @@ from jaxplume.io.text.lines import read_lines
 from jaxplume.io.text.table import Table
 from jaxplume.physics.weather import requirements
 
-EMBEDDED = ("prairie-grass", "idaho-falls")
+USUAL = ("prairie-grass", "idaho-falls")
+EMBEDDED = (*USUAL, "prairie-grass-full")
 
 Campaigns: TypeAlias = Campaign | PathLike | Sequence[Campaign | PathLike] | None
 
@@ -28,7 +29,7 @@ _RUNS = (
     ("run", "release", "height", "emission", "roughness"),
     (
         *("cluster", "sigma_z0", "line_length", "line_heading", "wind_speed", "wind_direction", "wind_height"),
-        *("friction_velocity", "obukhov_length", "mixing_height", "convective_velocity", "sigma_v"),
+        *("friction_velocity", "obukhov_length", "mixing_height", "convective_velocity", "sigma_v", "site"),
     ),
 )
 _OBSERVATIONS = ("run", "quantity", "z", "value"), ("distance", "bearing", "x", "y", "detection_limit", "flag")
@@ -51,13 +52,16 @@ def data_folder() -> Path:
     return inside if inside.is_dir() else inside.parent.parent / "data"
 
 
-def read_campaign(source: PathLike | Mapping[str, TableLike], *, name: str | None = None) -> Campaign:
+def read_campaign(
+    source: PathLike | Mapping[str, TableLike], *, name: str | None = None, site: str | None = None
+) -> Campaign:
     """A campaign from its tables.
 
     Args:
-        source: Its folder, or the embedded "prairie-grass" or "idaho-falls". It may also be a mapping from "runs",
-            "observations" and, if runs need it, "towers" to DataFrames or files.
+        source: Its folder, or the embedded "prairie-grass", "prairie-grass-full" or "idaho-falls". It may also be
+            a mapping from "runs", "observations" and, if runs need it, "towers" to DataFrames or files.
         name: What results call the campaign. By default it is the name of its folder.
+        site: Where it was made, if that is not the column `site` of its runs. A campaign that names none is its own.
 
     Raises:
         InputError: If a table is faulty. The message names the file, the line and the cure.
@@ -75,7 +79,7 @@ def read_campaign(source: PathLike | Mapping[str, TableLike], *, name: str | Non
             )
         tables, name = {key: _file_in(folder, key) for key in _TABLES}, name or folder.resolve().name
     run_table = read_table(tables["runs"], read_lines(tables["runs"], _RUNS[0]), *_RUNS)
-    runs = _runs(run_table)
+    runs = _runs(run_table).assign(site=run_table.cells("site") if site is None else site)
     notes = _fill_from_towers(runs, run_table, tables.get("towers"))
     _check_weather(runs, run_table)
     table = read_table(tables["observations"], read_lines(tables["observations"], _OBSERVATIONS[0]), *_OBSERVATIONS)
@@ -90,9 +94,9 @@ def _file_in(folder: Path, table: str) -> Path:
 
 
 def as_campaigns(given: Campaigns) -> list[Campaign]:
-    """Whatever users may give for campaigns. None, or an empty list, means the embedded ones."""
+    """Whatever users may give for campaigns. None, or an empty list, means the `USUAL` ones."""
     several = given if isinstance(given, Sequence) and not isinstance(given, str) else [given] if given else []
-    return [one if isinstance(one, Campaign) else read_campaign(one) for one in several or EMBEDDED]
+    return [one if isinstance(one, Campaign) else read_campaign(one) for one in several or USUAL]
 
 
 def _runs(table: Table) -> pd.DataFrame:

@@ -1,47 +1,52 @@
-r"""The posterior of the constants by NUTS, with an effect for each run and quantity.
+"""The posterior of the constants by NUTS, with the effects of runs and any sites that `scatter` describes.
 
-$$r_i = u_{g(i)} + \epsilon_i, \qquad u_g \sim N(0, \tau^2), \qquad \epsilon_i \sim N(0, \sigma^2 / w_i)$$
-
-The effects u are integrated out in closed form, so the chain has only the constants, $\sigma$ and $\tau$.
+The effects are integrated out, so the chain has only the constants and the scales of the scatter.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from calibrate.fitting.design import log_predictions
+from calibrate.fitting.design import Design, log_predictions
 from calibrate.fitting.objective import SCALE, Linearised, Problem, Sample
+from calibrate.fitting.scatter import VAGUE, nested_products, scale_prior
 from calibrate.fitting.uncertainty import Uncertainty, from_draws
 from jaxplume.execution.progress import progress_bar
 from jaxplume.io.errors import from_extra
+from jaxplume.physics.model import Model
+from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
 
 CHAINS = 4
-_VAGUE = math.log(10)
-"""The prior's standard deviation in the logarithm, for the noise and for constants that have none given."""
-
 _WARM_UP = 150
 _ROUND = 25
 
 
-class _Posterior(NamedTuple):
-    """The chain moves in z, where (theta, ln sigma, ln tau) = `centre` + `basis` z."""
+class _Posterior(Pytree):
+    """The chain moves in z, where the logarithms of the `free` constants and of the scales are `centre` + `basis` z."""
 
-    problem: Problem
+    model: Model
+    design: Design
     sample: Sample
-    effect: Any
-    centre: Any
-    basis: Any
+    nesting: tuple[Numbers, ...]
+    free: tuple[str, ...] = static()
+    centre: Numbers = None
+    basis: Numbers = None
 
     def log_density(self, z: Array) -> Array:
         position = self.centre + self.basis @ z
-        residuals = (
-            log_predictions(self.problem.model_at(position[:-2]), self.problem.design) - self.sample.log_observed
-        )
-        return _log_density(position, residuals, self.problem, self.sample, self.effect)
+        model = self.model.replace(**dict(zip(self.free, jnp.exp(position), strict=False)))
+        return self.given(position, log_predictions(model, self.design))
+
+    def given(self, position: Array, predictions: Array) -> Array:
+        """The log density at a `position` that has these logarithms of `predictions`."""
+        count, (observed, weights, centre, _, spread) = len(self.free), self.sample
+        squares, volume = nested_products((predictions - observed)[:, None], weights, self.nesting, position[count:])
+        prior = jnp.where(spread > 0, spread, VAGUE)[:count] ** -2 @ (position[:count] - centre[:count]) ** 2
+        return -(squares[0, 0] + volume + prior + scale_prior(position[count:])) / 2
 
 
 def require_blackjax() -> Any:
@@ -49,26 +54,18 @@ def require_blackjax() -> Any:
     return from_extra("blackjax", "bayes", "NUTS")
 
 
-def nuts(
-    problem: Problem,
-    sample: Sample,
-    theta: np.ndarray,
-    at: Linearised,
-    effect: np.ndarray,
-    *,
-    count: int,
-    seed: int,
-    label: str,
-) -> Uncertainty:
-    """`count` draws, shared between the chains. `effect` numbers each observation's run and quantity."""
-    blackjax = require_blackjax()
-    posterior = _Posterior(problem, sample, effect, *_laplace(problem, sample, theta, at, effect))
+def nuts(problem: Problem, sample: Sample, at: Linearised, *, count: int, seed: int, label: str) -> Uncertainty:
+    """`count` draws, shared between the chains."""
+    blackjax, size = require_blackjax(), len(problem.free)
+    posterior = _laplace(
+        _Posterior(as_floats(problem.model), problem.design, sample, problem.nesting, free=problem.free), at
+    )
     rng, per_chain = np.random.default_rng(seed), -(-count // CHAINS)
     rounds = -(-(_WARM_UP + per_chain) // _ROUND)
     chains, divergent = [], []
     with progress_bar(label, CHAINS * rounds, shown=bool(label)) as advance:
         for key in jax.random.split(jax.random.key(seed), (CHAINS, rounds)):
-            z, log_step, parts = 1.5 * rng.standard_normal(len(theta) + 2), math.log(0.4), []
+            z, log_step, parts = 1.5 * rng.standard_normal(len(posterior.centre)), math.log(0.4), []
             for index in range(rounds):
                 parts.append(jax.device_get(_round(posterior, z, math.exp(log_step), key[index])))
                 z = parts[-1][0][-1]
@@ -79,17 +76,16 @@ def nuts(
             chains.append(posterior.centre + draws @ posterior.basis.T)
             divergent.append(diverged)
     stacked = np.stack(chains)
-    sigma, tau = np.exp(np.median(stacked[..., -2:], axis=(0, 1)))
+    scales = np.exp(np.median(stacked[..., size:], axis=(0, 1))).tolist()
     diagnostics = {
         "seed": seed,
         "chains": CHAINS,
         "r_hat": float(np.max(blackjax.diagnostics.potential_scale_reduction(_halves(stacked)))),
         "effective_draws": float(np.min(blackjax.diagnostics.effective_sample_size(stacked))),
         "divergences": int(np.sum(divergent)),
-        "noise_within_run": float(sigma),
-        "noise_between_runs": float(tau),
+        **dict(zip(("noise_within_run", "noise_between_runs", "noise_between_sites"), scales, strict=False)),
     }
-    return from_draws(stacked[..., :-2].reshape(-1, len(theta)), diagnostics)
+    return from_draws(stacked[..., :size].reshape(-1, size), diagnostics)
 
 
 def _halves(chains: np.ndarray) -> np.ndarray:
@@ -110,29 +106,17 @@ def _round(posterior: _Posterior, z: Array, step_size: float, key: Array) -> tup
     return jax.lax.scan(draw, sampler.init(z), jax.random.split(key, _ROUND))[1]
 
 
-def _log_density(position: Array, residuals: Array, problem: Problem, sample: Sample, effect: Any) -> Array:
-    within, between = jnp.exp(2 * position[-2:])
-    mass, sums = (
-        jax.ops.segment_sum(part, effect, len(effect)) for part in (sample.weights, sample.weights * residuals)
-    )
-    squares = jnp.sum(sample.weights * residuals**2) - jnp.sum(between * sums**2 / (within + between * mass))
-    volume = len(effect) * jnp.log(within) + jnp.sum(jnp.log1p(between * mass / within))
-    precision = jnp.where(problem.precision > 0, problem.precision, _VAGUE**-2)
-    prior = jnp.sum(precision * (position[:-2] - sample.prior_centre) ** 2)
-    prior += jnp.sum((position[-2:] - math.log(SCALE)) ** 2) / _VAGUE**2
-    return -(squares / within + volume + prior) / 2
-
-
-def _laplace(
-    problem: Problem, sample: Sample, theta: np.ndarray, at: Linearised, effect: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mode of the linearised posterior and a basis in which it is round. They only make the chain quick."""
+def _laplace(posterior: _Posterior, at: Linearised) -> _Posterior:
+    """With the mode of the linearised posterior, and a basis in which it is round. They only make the chain quick."""
     from scipy.optimize import minimize
 
-    def energy(position: Array) -> Array:
-        return -_log_density(position, at.residuals + at.jacobian @ (position[:-2] - theta), problem, sample, effect)
+    count = len(posterior.free)
 
-    start = np.append(theta, np.log([SCALE, SCALE]))
+    def energy(position: Array) -> Array:
+        change = jnp.zeros(len(at.parameters)).at[:count].set(position[:count]) - at.parameters
+        return -posterior.given(position, at.values + at.jacobian @ change)
+
+    start = np.append(at.parameters[:count], np.log([SCALE] * (len(posterior.nesting) + 1)))
     mode = minimize(jax.jit(jax.value_and_grad(energy)), start, jac=True, method="BFGS").x
     values, vectors = np.linalg.eigh(np.asarray(jax.jit(jax.hessian(energy))(mode)))
-    return mode, vectors / np.sqrt(np.maximum(values, _VAGUE**-2))
+    return posterior.replace(centre=mode, basis=vectors / np.sqrt(np.maximum(values, VAGUE**-2)))

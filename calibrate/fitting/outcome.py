@@ -7,15 +7,20 @@ import numpy as np
 import pandas as pd
 
 from calibrate.campaigns.campaign import Campaign, usable_rows
-from calibrate.fitting.scores import score
+from calibrate.fitting.estimation import OPEN_FACTOR
+from calibrate.fitting.scatter import SITE_SCATTER
+from calibrate.fitting.scores import coverage, measures, score
 from calibrate.fitting.settings import Settings
 from calibrate.fitting.uncertainty import Uncertainty
 from calibrate.fitting.validation import Validation
 from jaxplume.io.errors import counted
+from jaxplume.io.models.fit_uncertainty import Doubt
 from jaxplume.physics.model import Model
 
 _UNDETERMINED = 10.0
 """A constant is not determined if its interval reaches beyond this factor on either side."""
+
+_ENOUGH_SITES = 4
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,9 @@ class Outcome:
     predictions: dict[str, np.ndarray]
     uncertainty: dict[str, Uncertainty]
     validation: dict[str, Validation]
+    doubt: Doubt
+    site_effects: dict[str, dict[str, float]]
+    left_open: tuple[str, ...]
 
     @property
     def constants(self) -> dict[str, float]:
@@ -46,13 +54,32 @@ class Outcome:
     @property
     def undetermined(self) -> list[str]:
         """The free constants that the data do not pin down to within a factor of 10."""
-        return [name for name, (low, _) in self.intervals.items() if not low * _UNDETERMINED > self.constants[name]]
+        wide = {name for name, (low, _) in self.intervals.items() if not low * _UNDETERMINED > self.constants[name]}
+        return [name for name in self.settings.free if name in wide or name in self.left_open]
+
+    @property
+    def scatter(self) -> dict[str, float | None]:
+        """The standard deviations of ln(predicted/observed) between sites, between runs and between arcs."""
+        return {name: getattr(self.doubt.scatter, name) for name in ("site", "run", "arc")}
+
+    @cached_property
+    def sites_left_out(self) -> pd.DataFrame | None:
+        """With cross-validation by site, each site's error, and the share of it that its intervals hold."""
+        if (result := self.validation.get("site")) is None or result.reach is None:
+            return None
+        observed = usable_rows(self.observations)["observed"].to_numpy()
+        records = [
+            {"site": name, "count": own.sum(), "rms_log": measures(result.predicted[own], observed[own])["rms_log"]}
+            | coverage(result.predicted[own], observed[own], result.reach[own])
+            for name, own in zip(result.folds, result.fold == np.arange(len(result.folds))[:, None], strict=True)
+        ]
+        return pd.DataFrame(records)
 
     @cached_property
     def statistics(self) -> pd.DataFrame:
         """As from `evaluate`, for the start, the fit and each cross-validation."""
         unseen = {f"{name} left out": result.predicted for name, result in self.validation.items()}
-        return score(usable_rows(self.observations), self.predictions | unseen)
+        return score(usable_rows(self.observations), self.predictions | unseen, {})
 
     @property
     def warnings(self) -> list[str]:
@@ -67,6 +94,15 @@ class Outcome:
             found.append(
                 f"The data cannot determine {', '.join(self.undetermined)}. Do not rely on the value: hold it "
                 "fixed, give it a prior, or add runs."
+            )
+        if held := ", ".join(self.left_open):
+            found.append(
+                f"The fit holds {held} at the start, and takes that as uncertain by a factor of {OPEN_FACTOR}."
+            )
+        if 0 < len(self.site_effects) < _ENOUGH_SITES:
+            found.append(
+                f"With {counted(len(self.site_effects), 'site')}, the scatter between sites rests on a prior of "
+                f"{SITE_SCATTER} in the logarithm. Add sites to estimate it."
             )
         failed = sum(np.sum(~result.converged) for result in self.validation.values())
         failed += sum(doubt.diagnostics.get("not_converged", 0) for doubt in self.uncertainty.values())

@@ -1,6 +1,7 @@
 """A model's predictions, and how well they match: the measures of Venkatram et al. (2013), and the usual ones."""
 
 from collections.abc import Mapping
+from functools import partial
 from statistics import NormalDist
 
 import jax
@@ -8,22 +9,33 @@ import numpy as np
 import pandas as pd
 
 from calibrate.fitting.design import design_of, log_predictions
+from calibrate.fitting.objective import with_jacobian
+from calibrate.fitting.uncertainty import prediction_reach
+from jaxplume.io.models.fit_uncertainty import Doubt
 from jaxplume.job.value_checks import check_constants
 from jaxplume.physics.model import Model
-from jaxplume.runtime.pytree import as_floats
+from jaxplume.runtime.tracing import QUICK_TO_COMPILE
 
 ALL = "all"
 
 
-def predicted(model: Model, rows: pd.DataFrame) -> np.ndarray:
-    """For `rows` that are in use, computed in float64."""
+_log_predictions = jax.jit(log_predictions, compiler_options=QUICK_TO_COMPILE)
+
+
+def predicted(model: Model, rows: pd.DataFrame, doubt: Doubt | None = None) -> tuple[np.ndarray, np.ndarray | None]:
+    """For `rows` that are in use, computed in float64. With the `doubt` of a fit, each interval's reach follows."""
     check_constants(model)
+    free = doubt.free if doubt else ()
     with jax.enable_x64():
-        return np.exp(np.asarray(log_predictions(as_floats(model), design_of(rows, model))))
+        forward = partial(_log_predictions, design=design_of(rows, model))
+        values, jacobian = with_jacobian(forward, model, free, np.log([getattr(model, name) for name in free]))
+    return np.exp(values), None if doubt is None else prediction_reach(doubt, jacobian)
 
 
-def score(rows: pd.DataFrame, predictions: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """The table of `evaluate`, from predictions for the `rows`."""
+def score(
+    rows: pd.DataFrame, predictions: Mapping[str, np.ndarray], reaches: Mapping[str, np.ndarray | None]
+) -> pd.DataFrame:
+    """The table of `evaluate`, from predictions for the `rows`, and the reach of the intervals of some."""
     subsets: list[tuple[tuple, pd.DataFrame]] = []
     for (campaign, quantity), part in rows.groupby(["campaign", "quantity"], sort=False):
         subsets.append(((campaign, quantity, ALL), part))
@@ -31,14 +43,25 @@ def score(rows: pd.DataFrame, predictions: Mapping[str, np.ndarray]) -> pd.DataF
     subsets.append(((ALL, ALL, ALL), rows))
     records = []
     for labels, part in subsets:
+        observed, mixed = part["observed"].to_numpy(), len(part.drop_duplicates(["quantity", "release"])) > 1
         for label, values in predictions.items():
-            found = measures(values[part.index], part["observed"].to_numpy())
-            if len(part.drop_duplicates(["quantity", "release"])) > 1:
+            found = measures(values[part.index], observed)
+            if (reach := reaches.get(label)) is not None:
+                found |= coverage(values[part.index], observed, reach[part.index])
+            if mixed:
                 found |= {"FB": np.nan, "NMSE": np.nan}  # They would add values of different units.
             records.append(
                 dict(zip(("campaign", "quantity", "stability"), labels, strict=True), constants=label) | found
             )
     return pd.DataFrame(records)
+
+
+def coverage(predicted: np.ndarray, observed: np.ndarray, reach: np.ndarray) -> dict[str, float]:
+    """The share of the observations that their intervals hold, and the median factor by which those reach."""
+    return {
+        "held": float(np.mean(np.abs(np.log(predicted / observed)) <= np.log(reach))),
+        "reach": float(np.median(reach)),
+    }
 
 
 def measures(predicted: np.ndarray, observed: np.ndarray) -> dict[str, float]:

@@ -11,7 +11,7 @@ from calibrate.campaigns.campaign import QUANTITIES
 from calibrate.fitting.objective import LOSSES
 from jaxplume.io.errors import InputError, quoted
 
-FOLDS = ("run", "campaign")
+FOLDS = ("run", "campaign", "site")
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Settings:
     cross_validate: tuple[str, ...]
     seed: int
     max_steps: int
+    site_effects: bool
 
     def __post_init__(self) -> None:
         require_constants((*self.free, *self.priors), self.start)
@@ -72,10 +73,11 @@ class Settings:
             weights[matches] *= weight
         return weights
 
-    def prior_arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        """The centre and the precision of each free constant's logarithm. No prior has precision 0."""
+    def prior_arrays(self, effects: int) -> list[np.ndarray]:
+        """The centre, precision and spread of each free constant's logarithm, with room for some site `effects`."""
         centres, factors = np.transpose([self.priors.get(name, (self.start[name], math.inf)) for name in self.free])
-        return np.log(centres), np.log(factors) ** -2
+        arrays = np.log(centres), np.log(factors) ** -2, np.nan_to_num(np.log(factors), posinf=0)
+        return [np.pad(each, (0, effects)) for each in arrays]
 
 
 def require_constants(names: Sequence[str], constants: Mapping[str, float]) -> None:

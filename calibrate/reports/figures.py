@@ -93,14 +93,19 @@ def _grid(rows: pd.DataFrame) -> tuple[int, int]:
 
 def _figure(rows: pd.DataFrame) -> Figure:
     down, across = _grid(rows)
-    return Figure(figsize=(3.1 * across + 0.4, 3.1 * down + 0.4), layout="constrained")
+    # The margins are fixed, in inches, since fitting them to the labels takes as long as drawing.
+    width, height = max(3.2 * across, 5.0), 3.4 * down + 0.6
+    margins = {"left": 0.8 / width, "right": 1 - 0.2 / width, "bottom": 1.1 / height, "top": 1 - 0.5 / height}
+    figure = Figure(figsize=(width, height))
+    figure.subplots_adjust(**margins, wspace=0.36, hspace=0.45)
+    return figure
 
 
 def _panels(figure: Figure, rows: pd.DataFrame) -> Iterator[tuple[Axes, pd.DataFrame, str]]:
     groups = rows.groupby(["campaign", "release", "quantity"], sort=False)
     for index, ((campaign, release, quantity), part) in enumerate(groups):
         axes = figure.add_subplot(*_grid(rows), index + 1)
-        axes.set_title(f"{str(campaign)[:32]}\n{quantity}", fontsize=10, parse_math=False)
+        axes.set_title(f"{str(campaign)[:32]}\n{quantity}", y=1, fontsize=10, parse_math=False)
         yield axes, part, _UNITS[str(release), str(quantity)]
 
 
@@ -118,7 +123,7 @@ def _plain_ticks(axis: Axis) -> None:
 def _with_legend(figure: Figure) -> Figure:
     lines = [line for line in figure.axes[0].lines if line.get_marker() == "."]
     labels = [str(line.get_label()) for line in lines]
-    legend = figure.legend(lines, labels, loc="outside lower center", ncols=4, frameon=False, markerscale=3)
+    legend = figure.legend(lines, labels, loc="lower center", ncols=4, frameon=False, markerscale=3)
     for text in legend.get_texts():
         text.set_parse_math(False)
     return figure

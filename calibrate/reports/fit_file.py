@@ -12,18 +12,19 @@ from calibrate.fitting.outcome import Outcome
 from calibrate.fitting.uncertainty import LEVEL
 from jaxplume._version import __version__
 from jaxplume.io.models.catalogue import family_name
-from jaxplume.io.models.constants import FIT_FORMAT_VERSION
+from jaxplume.io.models.constants import fit_format_version
 
 
 def fit_json(fit: Outcome) -> str:
     """Strict JSON, in which an unknown number or an infinite bound is null."""
-    free, statistics = fit.settings.free, fit.statistics
+    free, statistics, sites = fit.settings.free, fit.statistics, fit.sites_left_out
     overall = statistics.tail(statistics["constants"].nunique()).set_index("constants")["rms_log"]
     contents = {
-        "format_version": FIT_FORMAT_VERSION,
+        "format_version": fit_format_version(fit.model),
         "program": f"jaxplume {__version__}",
         "model": family_name(fit.model),
         "constants": fit.constants,
+        "options": fit.model.changed_options(),
         "converged": fit.converged,
         "undetermined": fit.undetermined,
         "warnings": fit.warnings,
@@ -31,6 +32,8 @@ def fit_json(fit: Outcome) -> str:
         "free": free,
         "level": LEVEL,
         "intervals": fit.intervals,
+        "scatter": fit.doubt.scatter._asdict(),
+        "site_effects": fit.site_effects,
         "campaigns": [campaign.name for campaign in fit.campaigns],
         "settings": asdict(fit.settings),
         "observations": status_counts(fit.observations).to_dict("records"),
@@ -39,6 +42,7 @@ def fit_json(fit: Outcome) -> str:
                 "rms_log_error": overall[f"{name} left out"],
                 "folds": result.folds,
                 "constants": dict(zip(free, result.constants.T, strict=True)),
+                **(sites[["held", "reach"]].to_dict("list") if name == "site" and sites is not None else {}),
             }
             for name, result in fit.validation.items()
         },

@@ -1,6 +1,7 @@
 """The reports: single HTML pages that load nothing from elsewhere."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,13 @@ import pandas as pd
 
 from calibrate.campaigns.campaign import Campaign, status_counts, usable_rows
 from calibrate.fitting.outcome import Outcome
-from calibrate.fitting.scores import score
 from calibrate.reports import figures
 from jaxplume.io.models.catalogue import family_name
 from jaxplume.physics.model import Model
 from jaxplume.plots.images import embedded
 from jaxplume.plots.pages import page
+
+_embedded = partial(embedded, cropped=False)
 
 
 def fit_report(fit: Outcome) -> str:
@@ -29,8 +31,8 @@ def fit_report(fit: Outcome) -> str:
         statistics=fit.statistics,
         fit=fit,
         family=family_name(fit.model),
-        intervals=embedded(figures.intervals(settings.start, fitted, fit.uncertainty)),
-        unseen=embedded(figures.scatter(rows, {"fitted": fit.predictions["fitted"]} | unseen)) if unseen else None,
+        intervals=_embedded(figures.intervals(settings.start, fitted, fit.uncertainty)),
+        unseen=_embedded(figures.scatter(rows, {"fitted": fit.predictions["fitted"]} | unseen)) if unseen else None,
     )
 
 
@@ -39,10 +41,12 @@ def evaluation_report(
     table: pd.DataFrame,
     models: Mapping[str, Model],
     predictions: Mapping[str, np.ndarray],
+    statistics: pd.DataFrame,
 ) -> str:
     """Several sets of constants side by side."""
-    described = [(label, family_name(model), model.leaves()) for label, model in models.items()]
-    statistics = score(usable_rows(table), predictions)
+    described = [
+        (label, family_name(model), model.leaves(), model.changed_options()) for label, model in models.items()
+    ]
     return _page("evaluation.html", campaigns, table, predictions, statistics=statistics, models=described)
 
 
@@ -65,6 +69,6 @@ def _page(
         "calibrate.reports",
         campaigns=campaigns,
         counts=status_counts(table),
-        plots={name: embedded(figure) for name, figure in plots.items()},
+        plots={name: _embedded(figure) for name, figure in plots.items()},
         **more,
     )

@@ -19,7 +19,26 @@ def fit_summary(fit: Outcome) -> str:
     )
     counts = status_counts(fit.observations).groupby("status", sort=False)["count"].sum()
     used = ", ".join(f"{count:,} {status}" for status, count in counts.items())
-    return f"{table.to_string(na_rep='fixed')}\nRMS of ln(predicted/observed): {errors}\nObservations: {used}"
+    scatter = ", ".join(f"{name}s {value:.3f}" for name, value in fit.scatter.items() if value is not None)
+    lines = [table.to_string(na_rep="fixed"), f"RMS of ln(predicted/observed): {errors}"]
+    lines += [f"Its scatter between {scatter}", f"Observations: {used}"]
+    if (sites := fit.sites_left_out) is not None:
+        lines += ["Each site left out, with its 90 % prediction intervals:", statistics_table(sites)]
+        lines += [f"On average they hold {100 * sites['held'].mean():.0f} % of a site's observations."]
+    return "\n".join(lines)
+
+
+def intervals_held(statistics: pd.DataFrame) -> list[str]:
+    """A sentence for each fit in the table of `evaluate`."""
+    overall = statistics.drop_duplicates("constants", keep="last").to_dict("records")
+    return [
+        printable(
+            f"The 90 % intervals of {row['constants']} hold {round(row['held'] * row['count']):,} of {row['count']:,} "
+            f"observations ({100 * row['held']:.0f} %), and reach a median factor of {row['reach']:.2f} each way."
+        )
+        for row in overall
+        if pd.notna(row.get("held"))
+    ]
 
 
 def statistics_table(statistics: pd.DataFrame) -> str:

@@ -62,9 +62,12 @@ DEVICE = option(
 )
 CONSTANTS = option(
     "NAME_OR_FIT_FILE",
-    "The model's constants: venkatram2013, aermod2023, refit, or the path of a fit.json.",
+    "The model's constants: venkatram2013, aermod2023, refit, refit-lateral, or the path of a fit.json.",
     _MODEL,
     show_default="venkatram2013",
+)
+LEAST_SIGMA_V = option(
+    "M_S", "Hold sigma_v at this or more, also where it is measured.", _MODEL, show_default="that of the constants"
 )
 
 
@@ -80,6 +83,7 @@ class Physics:
     displacement_ratio: float | None = option(
         "RATIO", "The displacement height, as a multiple of the roughness length.", _MODEL, show_default="5"
     )
+    least_sigma_v: float | None = LEAST_SIGMA_V
     part: Literal["total", "plume", "meander"] | None = option(
         "NAME", "Compute only one of the model's two terms: plume or meander.", _MODEL, show_default="total"
     )
@@ -92,20 +96,28 @@ class Physics:
         from jaxplume.io.models.constants import load_model
 
         model = load_model(self.constants, model=self.model)
-        given = {name: getattr(self, name) for name in ("displacement_ratio", "part", "shear", "stations")}
-        given = {
-            name: value for name, value in (given | {"meander": self.meander and None}).items() if value is not None
-        }
-        applies = {*model.options(), *(("shear", "stations") if "shear" in model.uses else ())}
-        for name in (name for name in given if name not in applies):
-            warn(f"This model does not use --{'no-' * (name == 'meander')}{name.replace('_', '-')}.")
-        given |= {} if latitude is None else {"latitude": latitude}
-        if control is not None:
-            given = {"displacement_ratio": control.displacement_ratio, "part": control.part} | given
-        try:
-            return model.replace(**{name: value for name, value in given.items() if name in model.options()})
-        except ValueError as error:
-            raise InputError(str(error)) from None
+        implied = {"displacement_ratio": control.displacement_ratio, "part": control.part} if control else {}
+        implied |= {} if latitude is None else {"latitude": latitude}
+        given = {name: value for name, value in implied.items() if name in model.options()}
+        names = [
+            "displacement_ratio",
+            "least_sigma_v",
+            "part",
+            *(() if "shear" in model.uses else ("shear", "stations")),
+        ]
+        given |= {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        return with_options(model, given | {"meander": self.meander and None})
+
+
+def with_options(model: "Model", options: dict[str, Any]) -> "Model":
+    """With those `options` that are not None. One that the model lacks gets a warning."""
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in (name for name in given if name not in model.options()):
+        warn(f"This model does not use --{'no-' * (name == 'meander')}{name.replace('_', '-')}.")
+    try:
+        return model.replace(**{name: value for name, value in given.items() if name in model.options()})
+    except ValueError as error:
+        raise InputError(str(error)) from None
 
 
 @dataclass(frozen=True)

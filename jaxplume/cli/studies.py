@@ -38,6 +38,9 @@ def ensemble(
     uncertainty: Literal["nuts", "bootstrap", "sandwich"] | None = option(
         "NAME", "Which uncertainty of a fit to use: nuts, bootstrap or sandwich.", show_default="the first that it has"
     ),
+    site_effect: bool = option(
+        None, "Draw a site's effect too, from a fit with site effects.", None, False, names=["--site-effect"]
+    ),
     of: str | None = _OF,
     statistics: bool = option(None, "Add the mean and the spread over the members.", default=False),
     quantiles: Words = option("LEVELS", "Add these quantiles over the members, such as 0.05,0.95."),
@@ -63,7 +66,7 @@ def ensemble(
     chosen: dict[str, Any] = {"samples": samples, "vary": named_words("--vary", vary), "members": members}
     chosen |= {"sampler": sampler, "seed": seed, "uncertainty": uncertainty, "statistics": statistics, "memory": memory}
     chosen |= {"quantiles": numbers("--quantiles", quantiles), "thresholds": numbers("--thresholds", thresholds)}
-    chosen |= {"of": of, "average": average, "inversion": inversion, **limits.arguments()}
+    chosen |= {"of": of, "site_effect": site_effect, "average": average, "inversion": inversion, **limits.arguments()}
     call_study("ensemble", inputs, physics, machine, totals, out, reads=[samples, inversion], **chosen)
 
 

@@ -213,13 +213,14 @@ def _unit_concentration(model: Model, air: Any, elements: Piece | Spot, table: W
     assert isinstance(model, PlumeModel)
     # Loops vectorise along the last axis, so the longer one goes there.
     if len(elements.z) > len(air.bearing):
-        return _elementwise(model, column(air), elements, table, method).T
-    return _elementwise(model, air, column(elements), table, method)
+        return elementwise(model, column(air), elements, table, method).T
+    return elementwise(model, air, column(elements), table, method)
 
 
-def _elementwise(
+def elementwise(
     model: PlumeModel, air: SurfaceLayer, elements: Piece | Spot, table: WindTable | None, method: str
 ) -> Array:
+    """C/q [s/m2] or C/Q [s/m3], for `air` and `elements` that broadcast. Calibration predicts by it too."""
     state_of = partial(_state, model, air, table, elements.sigma_z0)
 
     def guide(height: Array, distance: Array) -> PlumeState:

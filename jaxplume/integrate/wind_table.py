@@ -36,6 +36,7 @@ class WindTable(Pytree):
         wind: With the axes (distance, hour), from one step below 1 m to one step beyond its last interval.
         lowest, highest: Its limits in each hour.
         floor_distance: Where the plume rises above the wind's floor in each hour [m].
+        column: That of `wind` for each hour, if hours share them.
     """
 
     release: Release
@@ -43,20 +44,24 @@ class WindTable(Pytree):
     lowest: Array
     highest: Array
     floor_distance: Array
+    column: Numbers = None
 
     def state_at(self, model: PlumeModel, air: SurfaceLayer, distance: Array) -> PlumeState:
         """At distances of 1 m or more, which broadcast against the fields of `air`."""
         hours = self.wind.shape[1]
-        if air.bearing.ndim == 1 and distance.shape[-1] < hours:
+        if self.column is not None:
+            wind = self._smooth_wind(distance, self.column)
+        elif air.bearing.ndim == 1 and distance.shape[-1] < hours:
             wind = self._smooth_wind_in_all_hours(distance)
         else:
             wind = self._smooth_wind(distance, jnp.arange(hours, dtype=jnp.int32).reshape(air.bearing.shape))
         wind = jnp.clip(wind, self.lowest.reshape(air.bearing.shape), self.highest.reshape(air.bearing.shape))
         return state_in_wind(model, air, self.release, distance, wind)
 
-    def wind_at(self, distance: Array, hour: Array) -> Array:
-        """U_e [m/s] at each `distance` [m], in the column that `hour` gives for it."""
-        return jnp.clip(self._smooth_wind(distance, hour), self.lowest[hour], self.highest[hour])
+    def picked(self, column: Array) -> "WindTable":
+        """For the hours with these numbers, which may repeat. Each hour must have a release of its own."""
+        others = jax.tree.map(lambda leaf: leaf[column], self.replace(wind=None))
+        return others.replace(wind=self.wind, column=column)
 
     def _smooth_wind(self, distance: Array, hour: Array) -> Array:
         interval, weights = _table_weights(distance, size := len(self.wind) - 3)

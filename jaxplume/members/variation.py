@@ -22,6 +22,7 @@ from jaxplume.reporting.totals import Total
 from jaxplume.runtime.pytree import Numbers
 
 TURN = "wind_direction_offset"
+SITE_EFFECT = "site_factor"
 HEIGHTS = ("height", "sigma_z0", "receptor_height")
 SITE = ("roughness", "bowen_ratio", "albedo")
 """Where the weather's fluxes were estimated, a change in these estimates them again."""
@@ -75,6 +76,7 @@ def quantities(report: Report) -> dict[str, Quantity]:
         "chemistry": shares,
     }
     return {
+        SITE_EFFECT: Quantity("emission", "emissions"),
         **{f"{name}_factor": Quantity(name, kind) for kind, names in factors.items() for name in names},
         **{name: Quantity(name, kind) for kind, names in values.items() for name in names},
         TURN: Quantity("wind_direction", "weather"),
@@ -175,4 +177,4 @@ def _varied_chemistry(chemistry: Any, member: Member) -> Any:
 def group_factors(groups: tuple[str, ...], member: Member) -> Array:
     """One member's, on the emissions."""
     own = jnp.asarray([member.get(f"emission_{group}_factor", 1.0) for group in groups])
-    return own * member.get("emission_factor", 1.0)
+    return own * member.get("emission_factor", 1.0) * member.get(SITE_EFFECT, 1.0)

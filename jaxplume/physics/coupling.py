@@ -60,15 +60,21 @@ def solve_state(model: PlumeModel, air: SurfaceLayer, release: Release, distance
 
 
 def state_in_wind(model: PlumeModel, air: SurfaceLayer, release: Release, distance: Array, wind: Array) -> PlumeState:
-    r"""The state that follows from a known effective `wind` [m/s], with $f = 2 \sigma_v^2 / U_e^2$."""
+    """The state that follows from a known effective `wind` [m/s]."""
     growth = jnp.minimum(model.vertical_spread(distance, wind, air), max_growth(air, release))
     return PlumeState(
         wind=wind,
         sigma_z=jnp.sqrt(growth**2 + release.sigma_z0**2),
         sigma_y=model.lateral_spread(distance, wind, growth, air),
-        meander_weight=2 * (air.sigma_v / wind) ** 2 if model.meander else jnp.zeros_like(wind),
+        meander_weight=_meander_weight(model, air, wind),
         height=jnp.broadcast_to(release.height, wind.shape),
     )
+
+
+def _meander_weight(model: PlumeModel, air: SurfaceLayer, wind: Array) -> Array:
+    r"""Equation 6, $f = 2 \sigma_v^2 / U_e^2$. A `meander_scale` m makes it $m f / (1 - f + m f)$, still below 1."""
+    weight, scale = 2 * (air.sigma_v / wind) ** 2 if model.meander else jnp.zeros_like(wind), model.meander_scale
+    return weight if scale is None else scale * weight / (1 + (scale - 1) * weight)
 
 
 def max_growth(air: SurfaceLayer, release: Release) -> Array:

@@ -1,8 +1,9 @@
 """What a model has to supply."""
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import KW_ONLY
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +22,23 @@ class Model(Pytree):
     uses: ClassVar[tuple[str, ...]] = ()
     """The optional fields of sources, receptors and weather that the model looks at."""
 
+    optional: ClassVar[dict[str, float]] = {}
+    """The constants that are None until they are asked for, each with the value that changes nothing."""
+
+    def having(self, names: Iterable[str]) -> Self:
+        """With those of the `optional` constants that are among the `names`."""
+        lacking = (self.optional.keys() & set(names)) - self.leaves().keys()
+        return self.replace(**{name: self.optional[name] for name in lacking})
+
     def options(self) -> dict[str, Any]:
         """The static fields, by name."""
         fields = dataclasses.fields(self)
         return {field.name: getattr(self, field.name) for field in fields if field.metadata.get("static")}
+
+    def changed_options(self) -> dict[str, Any]:
+        """Those that differ from the class's defaults."""
+        usual = {field.name: field.default for field in dataclasses.fields(self)}
+        return {name: value for name, value in self.options().items() if value != usual[name]}
 
     def needs(self, met: Weather) -> tuple[str, ...]:
         """Those of `uses` that must be given."""
@@ -59,24 +73,31 @@ class PlumeModel(Model):
         displacement_ratio: The displacement height over the roughness length.
         meander: False sets the weight of meander to 0, and that of the plume to 1.
         part: "plume" or "meander" gives that term alone, with its weight, so the two add up to "total".
+        least_sigma_v: The crosswind turbulence is held at this or more [m/s], also where it is measured.
+        meander_scale: An optional constant, which multiplies the odds of meander against the plume.
     """
 
     _: KW_ONLY
     displacement_ratio: float = static(default=5.0)
     meander: bool = static(default=True)
     part: Literal["total", "plume", "meander"] = static(default="total")
+    least_sigma_v: float | None = static(default=None)
+    meander_scale: Numbers = None
 
+    optional: ClassVar[dict[str, float]] = {"meander_scale": 1.0}
     uses: ClassVar[tuple[str, ...]] = ("sigma_z0", "mixing_height", "convective_velocity", "sigma_v")
 
     def __post_init__(self) -> None:
         if self.part not in PARTS:
             raise ValueError(f"part is {self.part!r}; choose from {', '.join(PARTS)}.")
-        if not 0 <= self.displacement_ratio < float("inf"):
-            raise ValueError(f"displacement_ratio is {self.displacement_ratio}; it must be 0 or more.")
+        for name in ("displacement_ratio", "least_sigma_v"):
+            if not 0 <= (getattr(self, name) or 0) < float("inf"):
+                raise ValueError(f"{name} is {getattr(self, name)}; it must be 0 or more.")
 
     def air(self, met: Weather) -> SurfaceLayer:
         """The surface layer."""
-        return surface_layer(met, self.displacement_ratio)
+        air = surface_layer(met, self.displacement_ratio)
+        return air.replace(sigma_v=jnp.maximum(air.sigma_v, self.least_sigma_v)) if self.least_sigma_v else air
 
     def effective_wind(self, air: SurfaceLayer, height: Numbers, centre: Array, floor: Numbers) -> Array:
         r"""Equation 5 [m/s], $U_e = \sqrt{2 \sigma_v^2 + U(\bar z)^2}$.

@@ -19,14 +19,16 @@ def write_png(path: Path, figure: Figure) -> None:
     path.write_bytes(_png(figure))
 
 
-def embedded(figure: Figure) -> str:
-    """As the source of an image in a page."""
-    return "data:image/png;base64," + base64.b64encode(_png(figure)).decode()
+def embedded(figure: Figure, cropped: bool = True) -> str:
+    """As the source of an image in a page. One that fills its size is drawn sooner if it is not `cropped`."""
+    return "data:image/png;base64," + base64.b64encode(_png(figure, cropped)).decode()
 
 
-def _png(figure: Figure) -> bytes:
+def _png(figure: Figure, cropped: bool = True) -> bytes:
     image = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # Tables show such a name in full.
-        figure.savefig(image, format="png", dpi=110, bbox_inches="tight", metadata={"Software": None})
+        figure.savefig(
+            image, format="png", dpi=110, bbox_inches="tight" if cropped else None, metadata={"Software": None}
+        )
     return image.getvalue()

@@ -56,3 +56,7 @@ def loaded(content: bytes, device: Any) -> Any:
     """The code that `compiled_with_bytes` saved for this `device`."""
     code, arguments, results = pickle.loads(content)
     return serialize_executable.deserialize_and_load(code, arguments, results, device.client, [device])
+
+
+QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+"""Options for code that runs for less time than it compiles. XLA's older emitters take a third less."""

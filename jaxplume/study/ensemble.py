@@ -10,7 +10,7 @@ import numpy as np
 from jaxplume.execution.driver import Runner, drive
 from jaxplume.io.errors import InputError, place, spelled
 from jaxplume.io.models.constants import load_model
-from jaxplume.io.models.fit_uncertainty import read_fit_uncertainty
+from jaxplume.io.models.fit_uncertainty import read_doubt, read_fit_uncertainty
 from jaxplume.io.models.samples import Samples, read_samples
 from jaxplume.io.results.layout import Layout, Variable, at_receptors, described, names, numbered, time_labels
 from jaxplume.io.results.result import Average
@@ -18,7 +18,7 @@ from jaxplume.io.text.in_memory import TableLike
 from jaxplume.job.job import checked_job
 from jaxplume.members.accumulator import MemberAccumulator
 from jaxplume.members.sampling import Sampler, distribution, drawn
-from jaxplume.members.variation import check_members, quantities, require_variable
+from jaxplume.members.variation import SITE_EFFECT, check_members, quantities, require_variable
 from jaxplume.members.workload import MEMORY, MemberWorkload
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
@@ -48,6 +48,7 @@ def ensemble(
     sampler: Sampler = "random",
     seed: int = 0,
     uncertainty: str | None = None,
+    site_effect: bool = False,
     of: str | None = None,
     statistics: bool = False,
     quantiles: Sequence[float] = (),
@@ -81,6 +82,8 @@ def ensemble(
         seed: The seed of the draws.
         uncertainty: Which uncertainty of a fit to use: "nuts", "bootstrap" or "sandwich". By default it is the first
             of these that the fit has.
+        site_effect: Whether each member also draws a `site_factor` on all that the sources add, from the scatter
+            between sites of a fit with site effects.
         of: The variable that the statistics are of, such as "no2_percentile". If it has several rows, add the label
             of one, as in "no2_percentile_99.8". By default it is the period mean of NO2, or else of the total.
         statistics: Whether to add its `mean` and its `spread` over the members.
@@ -97,7 +100,11 @@ def ensemble(
     """
     kinds = (".nc", ".csv", ".zarr", ".png")
     delivery = delivery_of(out, kinds, scheduler, progress, samples, time_factors, background, inversion)
-    model = load_model(str(samples)) if model is None and _is_fit(samples) else model
+    if _is_fit(samples):
+        fitted = load_model(str(samples), model=model)
+        model = fitted if model is None else model.having(fitted.leaves()).replace(**fitted.options())
+    vary = {**(vary or {}), **(_site_factor(samples, vary or {}) if site_effect else {})}
+    model = (model or load_model()).having(name.removesuffix("_factor") for name in vary)
     job = checked_job(model, sources, receptors, met, method, delivery.names).in_time(time_factors, local_time)
     wanted = ExtremeOptions(percentiles, ranks, hour_limits, day_limits, day_hours)
     report = report_of(job, delivery, background, no2, wanted, inversion)
@@ -108,7 +115,7 @@ def ensemble(
         raise InputError(f"The memory is {memory}. Give megabytes, such as {MEMORY:g}.")
     if members is not None:
         delivery.require_room(members * len(job.receptors) * sum(e.variable.values.size for e in entries.values()))
-    table, origin = _members(report, samples, vary or {}, members, sampler, seed, uncertainty)
+    table, origin = _members(report, samples, vary, members, sampler, seed, uncertainty)
     places = table.places
     check_members(report, table.columns, lambda row: f"{places[row]} (member {row})" if places else f"Member {row}")
     levels, limits = np.unique(np.array(quantiles, float)), np.unique(np.array(thresholds, float))
@@ -142,6 +149,15 @@ def ensemble(
 
 def _is_fit(samples: object) -> bool:
     return isinstance(samples, str | os.PathLike) and Path(samples).suffix.lower() == ".json"
+
+
+def _site_factor(samples: Any, vary: Mapping[str, str]) -> dict[str, str]:
+    flag = spelled("--site-effect")
+    if not (_is_fit(samples) and (doubt := read_doubt(samples)) and doubt.scatter.site):
+        raise InputError(f"{flag} needs a fit.json as {spelled('--samples')}. Calibrate it with site effects.")
+    if SITE_EFFECT in vary:
+        raise InputError(f"{flag} varies {SITE_EFFECT} already. Leave it out of {spelled('--vary')}.")
+    return {SITE_EFFECT: f"lognormal:1:{np.exp(doubt.scatter.site):.6g}"}
 
 
 class _Rows:

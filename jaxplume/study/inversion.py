@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxplume.execution.driver import Runner
 from jaxplume.io.errors import InputError, noting, place, quoted, spelled, warn
+from jaxplume.io.models.constants import load_model
 from jaxplume.io.models.samples import require_known
 from jaxplume.io.results.layout import MICROGRAMS, Layout, Variable, described, names
 from jaxplume.io.text.in_memory import TableLike, as_file
@@ -74,9 +75,12 @@ def invert(
         InputError: If the readings are faulty or too few, or the fit does not settle.
     """
     delivery = delivery_of(out, (".nc", ".csv", ".png"), scheduler, progress, monitors, time_factors, background)
-    job = checked_job(model, sources, receptors, met, method, delivery.names).in_time(time_factors, local_time)
+    free = list(dict.fromkeys([free] if isinstance(free, str) else free))
+    job = checked_job((model or load_model()).having(free), sources, receptors, met, method, delivery.names).in_time(
+        time_factors, local_time
+    )
     report, table = report_of(job, delivery, background, no2), as_file(monitors, "monitors")
-    for name in (free := list(dict.fromkeys([free] if isinstance(free, str) else free))):
+    for name in free:
         require_known(name, job.model.leaves(), spelled("--free"))
     with noting() as notes:
         readings = matched(report.job, table)

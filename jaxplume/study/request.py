@@ -36,7 +36,7 @@ def report_of(
 
 def _adjusted(job: Job, found: Inversion) -> Job:
     """A group that the fit lacks keeps its emissions, as a new road does."""
-    sources, known = job.sources, job.model.leaves()
+    sources, known = job.sources, job.model.having([*found.constants, *found.held]).leaves()
     factors = {group: found.factors[group] for group in sources.groups if group in found.factors}
     if not factors:
         cure = f"It has {', '.join(map(quoted, list(found.factors)[:20]))}. Give the groups their names in the fit."

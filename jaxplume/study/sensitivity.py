@@ -13,7 +13,7 @@ from jaxplume.io.text.in_memory import TableLike
 from jaxplume.job.job import checked_job
 from jaxplume.members.accumulator import member_values
 from jaxplume.members.sampling import MOST_MEMBERS, Distribution, distribution, shares
-from jaxplume.members.variation import TURN, Table, check_members, quantities, require_variable
+from jaxplume.members.variation import SITE_EFFECT, TURN, Table, check_members, quantities, require_variable
 from jaxplume.members.workload import MemberWorkload
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
@@ -143,7 +143,7 @@ def _receptor_row(receptors: Receptors, at: str | int) -> int:
 
 def _columns_of(report: Report, words: Sequence[str]) -> dict[str, str]:
     """Each chosen parameter, with the factor or offset that changes it."""
-    known = {name: each for name, each in quantities(report).items() if name != each.parameter}
+    known = {name: each for name, each in quantities(report).items() if name not in (each.parameter, SITE_EFFECT)}
     sets: dict[str, list[str]] = {"all": list(known)}
     for name, each in known.items():
         sets.setdefault(each.kind, []).append(name)

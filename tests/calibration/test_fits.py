@@ -80,7 +80,7 @@ def test_known_constants_are_recovered_from_noise_free_data():
 
 
 def test_default_intervals_hold_the_truth_about_nine_times_in_ten(refit):
-    held, bounded = coverage(refit, trials=16, seed=1)
+    held, bounded, _ = coverage(refit, trials=16, seed=1)
     assert 0.8 < held.mean() < 0.98
     assert bounded.mean() > 0.9
 
@@ -178,6 +178,9 @@ def test_a_fit_that_stops_early_says_so(command):
         (["--weight", "grass=2"], "matches no observation"),
         (["idaho-falls", "--quantities", "peak"], "No observation is left"),
         (["idaho-falls", "--cross-validate", "campaign"], "needs two of them"),
+        (["idaho-falls", "--cross-validate", "site"], "needs two of them"),
+        (["prairie-grass", "prairie-grass-full"], "would count twice"),
+        (["--least-sigma-v", "-1"], "must be 0 or more"),
         (["--nuts", "100", "--loss", "huber"], "NUTS assumes normal errors"),
     ],
 )

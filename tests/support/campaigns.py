@@ -12,9 +12,9 @@ import calibrate
 from calibrate.calibration import problem_of
 from calibrate.campaigns.campaign import joined, usable_rows
 from calibrate.campaigns.reading import as_campaigns, data_folder
-from calibrate.fitting.objective import linearise, log_predictions_at
-from calibrate.fitting.solver import solve, whitening
-from calibrate.fitting.uncertainty import sandwich
+from calibrate.fitting.estimation import estimate
+from calibrate.fitting.solver import for_each
+from calibrate.fitting.uncertainty import prediction_reach
 
 
 def noise_free(model):
@@ -25,31 +25,70 @@ def noise_free(model):
     ]
 
 
-def coverage(reference, trials, seed, between=0.18, within=0.18):
-    """Whether the default interval of each constant holds the truth, with the axes (trial, constant).
+def coverage(reference, trials, seed, noise=(0.0, 0.18, 0.18), unseen=None):
+    """Whether each default interval holds the truth, and is bounded, with the axes (trial, constant).
 
-    The truth is the `reference` fit. Log errors have a part for each run and quantity, and one for each arc.
+    The truth is the `reference` fit. The log errors' `noise` has parts for each site and quantity, each run and
+    quantity, and each arc. The fits leave out an `unseen` site, and the share of it that they hold comes third.
     """
-    rows, rng = usable_rows(joined(reference.campaigns, None, False)).assign(weight=1.0), np.random.default_rng(seed)
-    cluster, effect = (rows.groupby(["campaign", "cluster", *more]).ngroup().to_numpy() for more in ([], ["quantity"]))
-    truth, start = (np.log(list(constants.values())) for constants in (reference.constants, reference.settings.start))
+    rows, rng = usable_rows(joined(reference.campaigns, None, False)), np.random.default_rng(seed)
+    rows["weight"], truth = 1.0 * (rows.site != unseen), np.array([reference.constants[n] for n in reference.intervals])
+    owners = [rows.groupby(["site", "quantity", *more]).ngroup().to_numpy() for more in ([], ["cluster"])]
+    errors = [
+        sum(rng.normal(0, size, len(rows))[owner] for size, owner in zip(noise, [*owners, rows.index], strict=True))
+        for _ in range(trials)
+    ]
+
+    def trial(error):
+        own = sample._replace(log_observed=np.log(reference.predictions["fitted"]) + error)
+        found, new = estimate(problem, own, before, 300), rows.weight.to_numpy() == 0
+        assert found.converged
+        low, high = found.sandwich.intervals.T
+        reach = prediction_reach(found.doubt, found.at.jacobian[new, : len(truth)])
+        held = np.abs(found.at.values - own.log_observed)[new] <= np.log(reach)
+        return (low <= truth) & (truth <= high), np.isfinite(high), held.sum() / max(new.sum(), 1)
+
     with jax.enable_x64():
-        problem, sample = problem_of(reference.model, rows, reference.settings)
-        clean = log_predictions_at(problem, truth)
-        samples = [
-            sample._replace(
-                log_observed=clean + rng.normal(0, between, len(rows))[effect] + rng.normal(0, within, len(rows))
-            )
-            for _ in range(trials)
-        ]
-        fits = solve(problem, samples, start, whitening(problem, sample, linearise(problem, sample, start)), 300)
-        assert fits.converged.all()
-        doubts = [
-            sandwich(problem, one, at, linearise(problem, one, at), cluster)
-            for one, at in zip(samples, fits.theta, strict=True)
-        ]
-    bounds = np.array([doubt.intervals for doubt in doubts])
-    return (bounds[..., 0] <= np.exp(truth)) & (np.exp(truth) <= bounds[..., 1]), np.isfinite(bounds[..., 1])
+        problem, sample = problem_of(reference.model.replace(**reference.settings.start), rows, reference.settings)
+        before = problem.linearised(problem.start)
+        return tuple(map(np.array, zip(*for_each(trial, errors, ""), strict=True)))
+
+
+def made_up_sites(truth, count, runs=12):
+    """Sites of different roughness, each with three arcs and three quantities in every run, free of noise."""
+    rng, sites = np.random.default_rng(0), []
+    for index, roughness in enumerate(np.geomspace(0.005, 0.1, count)):
+        ustar, length = rng.uniform(0.15, 0.5, runs), 8 * 20 ** rng.random(runs) * (-1) ** np.arange(runs)
+        weather = {"friction_velocity": ustar, "obukhov_length": length, "roughness": roughness, "wind_height": 4}
+        weather["wind_speed"] = ustar / 0.4 * (np.log(4 / roughness) + np.where(length > 0, 20, 6) / length)
+        release = {"run": [f"{index}-{run}" for run in range(runs)], "release": "point", "height": 1, "emission": 1}
+        sites.append(pd.DataFrame(release | weather).assign(site=f"site {index}"))
+    runs = pd.concat(sites)
+    rows = itertools.product(runs.run, ("peak", "crosswind_integral", "sigma_y"), (50, 200, 600))
+    observations = pd.DataFrame(rows, columns=["run", "quantity", "distance"]).assign(z=1.5, value=1.0)
+    one = calibrate.read_campaign({"runs": runs, "observations": observations})
+    return replace(one, observations=one.observations.assign(value=calibrate.predict(truth, one)["predicted"]))
+
+
+def four_sites(real_data):
+    others = (real_data / "tracer/campaigns" / name for name in ("ginninderra", "epa-otm33a"))
+    return as_campaigns(["prairie-grass-full", "idaho-falls", *others])
+
+
+def whole_prairie_grass(real_data, folder):
+    """The tables of the embedded `prairie-grass-full`, from the single samplers."""
+    write_samplers(real_data, folder)
+    table, raw = calibrate.read_campaign("prairie-grass"), calibrate.read_campaign(folder).observations
+    rest = calibrate.read_campaign(real_data / "tracer/campaigns/prairie-grass-rest")
+    spreads = raw[raw.run.isin(table.runs.query("obukhov_length > 0").run) & (raw.quantity == "sigma_y")]
+    further = rest.observations.merge(rest.runs[["run", "emission"]])
+    further["value"] /= further.emission.where(further.quantity != "sigma_y", 1)
+    observations = pd.concat([table.observations, spreads, further]).query("status == 'used'")
+    runs = pd.concat([table.runs, rest.runs]).replace(np.inf, np.nan).assign(emission=1, site="prairie-grass")
+    columns = {
+        name: list(pd.read_csv(data_folder() / f"prairie-grass/{name}.csv")) for name in ("runs", "observations")
+    }
+    return {"runs": runs[[*columns["runs"], "site"]], "observations": observations[columns["observations"]]}
 
 
 def write_samplers(real_data, folder):

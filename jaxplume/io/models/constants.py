@@ -10,15 +10,20 @@ from jaxplume.io.models.catalogue import DEFAULT_FAMILY, families, family_name, 
 from jaxplume.io.text.lines import read_lines
 from jaxplume.physics.model import Model
 
-FIT_FORMAT_VERSION = 1
+FIT_FORMAT_VERSION = 2
+
+
+def fit_format_version(model: Model) -> int:
+    """Version 2 adds options and optional constants. A fit that has neither can still be read as version 1."""
+    return FIT_FORMAT_VERSION if model.changed_options() or model.optional.keys() & model.leaves().keys() else 1
 
 
 def load_model(constants: PathLike | None = None, *, model: str | Model | type[Model] | None = None) -> Model:
     """A model with its constants, ready for `run` or a scene.
 
     Args:
-        constants: The name of a set, such as "aermod2023", or the path of a `fit.json`. By default the family has
-            its published constants.
+        constants: The name of a set, such as "aermod2023", or the path of a `fit.json`. Either may carry options of
+            the model too. By default the family has its published constants.
         model: The family of spreads: its name, its class, or a model whose options are to be kept. By default it is
             that of the constants, or else "near-surface". A class of your own is found by its name once it is defined.
 
@@ -45,7 +50,9 @@ def load_model(constants: PathLike | None = None, *, model: str | Model | type[M
             f"{place(constants)}: these constants belong to the model {family_name(loaded)}, not to "
             f"{family_name(given)}. Leave the model out, or give constants of its own."
         )
-    return model.replace(**loaded.leaves()) if isinstance(model, Model) else loaded
+    if not isinstance(model, Model):
+        return loaded
+    return model.replace(**loaded.leaves() | loaded.changed_options() | model.changed_options())
 
 
 def _read_fit(path: PathLike, given: Model | None) -> Model:
@@ -79,7 +86,8 @@ def _read_fit(path: PathLike, given: Model | None) -> Model:
             cure = f"Choose from: {', '.join(families())}. For a family of your own, give load_model() its class."
             raise fault("model", f"there is no model {quoted(family)}. {cure}")
         given = kind()
-    constants, names = fit["constants"], list(given.leaves())
+    constants, options = fit["constants"], fit.get("options", {})
+    names = list(given.having(constants).leaves())
     for name, value in constants.items():
         if name not in names:
             raise fault(name, f"{family} has no constant {quoted(name)}. Its constants are {', '.join(names)}.")
@@ -87,4 +95,15 @@ def _read_fit(path: PathLike, given: Model | None) -> Model:
             raise fault(name, f"{name} is {quoted(json.dumps(value))}. Give a positive number.")
     if missing := [name for name in names if name not in constants]:
         raise fault("constants", f"the constants lack {', '.join(missing)}. Give all of {', '.join(names)}.")
-    return given.replace(**constants)
+    if not isinstance(options, dict) or not options.keys() <= given.options().keys():
+        raise fault("options", f"{family} has no such options. Its options are {', '.join(given.options())}.")
+    try:
+        for name, value in options.items():
+            if isinstance(usual := given.options()[name], bool) != isinstance(value, bool) or isinstance(
+                value, list | dict
+            ):
+                raise ValueError(f"{name} is {json.dumps(value)}.")
+            options[name] = int(value) if type(usual) is int and value == int(value) else value
+        return given.replace(**constants, **options)
+    except (ValueError, TypeError) as error:
+        raise fault("options", f"an option cannot be used: {error} Mend it, or run jaxplume calibrate again.") from None

@@ -1,6 +1,8 @@
-"""How well a `fit.json` knows its constants."""
+"""How well a `fit.json` knows its constants, and how much its data scatter around them."""
 
 import json
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,48 @@ class FitUncertainty(NamedTuple):
     free: list[str]
     covariance: np.ndarray | None
     draws: np.ndarray | None
+
+
+class Scatter(NamedTuple):
+    """Standard deviations of ln(predicted/observed), with degrees of freedom. A fit without site effects has None."""
+
+    site: float | None
+    run: float
+    arc: float
+    site_freedom: float | None
+    run_freedom: float
+
+
+class Doubt(NamedTuple):
+    """All that a prediction interval needs. The `covariance` is the sandwich's, with NaN where it has no bounds."""
+
+    free: Sequence[str]
+    covariance: np.ndarray
+    freedom: np.ndarray
+    scatter: Scatter
+
+
+def read_doubt(path: PathLike) -> Doubt | None:
+    """None for a file that holds constants alone. A fit of the first release knows only its whole error."""
+    fit = json.loads("\n".join(read_lines(path)))
+    if "uncertainty" not in fit:
+        return None
+    with suppress(KeyError, TypeError, ValueError):
+        free, own = [name for name in fit["free"] if fit["constants"][name]], fit["uncertainty"]["sandwich"]
+        covariance = np.array(own["log_covariance"], float).reshape(len(free), len(free))
+        whole = None, 0.0, fit["rms_log_error"]["fitted"], None, max(own["clusters"] - 1, 1)
+        scatter = Scatter(**fit["scatter"]) if "scatter" in fit else Scatter(*whole)
+        freedom = np.array(own["degrees_of_freedom"], float)
+        sizes = [
+            *scatter[1:3],
+            scatter.site or 0,
+            scatter.run_freedom - 1,
+            (scatter.site_freedom or 1) - 1,
+            *freedom - 1,
+        ]
+        if all(0 <= size < np.inf for size in sizes) and np.linalg.eigvalsh(np.nan_to_num(covariance)).min() > -1e-9:
+            return Doubt(free, covariance, freedom, scatter)
+    raise InputError(f"{place(path)}: found no usable scatter or covariance. Calibrate again.")
 
 
 def read_fit_uncertainty(path: PathLike, method: str | None) -> FitUncertainty:

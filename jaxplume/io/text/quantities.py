@@ -10,7 +10,7 @@ from jaxplume.io.text.units import MOLAR_MASSES, Unit, unit_called
 
 TEXT_COLUMNS = (
     *("member", "group", "name", "geometry", "stability_class", "run", "cluster", "flag", "release", "quantity"),
-    *("time", "time_start", "date"),
+    *("time", "time_start", "date", "site"),
 )
 MICROGRAMS = "ug/m3"
 _MOLAR_VOLUME = 24.465

@@ -58,4 +58,6 @@ CONSTANTS = {
     "aermod2023": NearSurface(a=0.7, b_s=1.5, b_u=1.0, c=1.4, d_s=1.5, d_u=2.5),
     # What `jaxplume calibrate` gives for Prairie Grass and Idaho Falls.
     "refit": NearSurface(a=0.4942, b_s=1.935, b_u=1.85, c=1.794, d_s=0.8691, d_u=5.302),
+    # For all of Prairie Grass and Idaho Falls, with flagged rows dropped and only the lateral constants free.
+    "refit-lateral": NearSurface(c=1.391, d_s=2.543, d_u=2.835, least_sigma_v=0.2),
 }
