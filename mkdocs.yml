@@ -35,6 +35,8 @@ nav:
       - in-python.md
       - scenes.md
   - Studies:
+      - assessment.md
+      - cohorts.md
       - ensembles.md
       - sensitivity.md
       - inversion.md

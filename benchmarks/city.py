@@ -55,8 +55,12 @@ def freeway() -> tuple[Path, Path]:
 
 
 def freeway_deck(folder: Path) -> City:
-    """The freeway as R-LINE reads it, with a width as so many lanes."""
-    roads, homes = (pd.read_csv(path) for path in freeway())
+    """The freeway as R-LINE reads it."""
+    return as_deck(*(pd.read_csv(path) for path in freeway()), folder)
+
+
+def as_deck(roads: pd.DataFrame, homes: pd.DataFrame, folder: Path) -> City:
+    """With a width as so many lanes."""
     links = roads.assign(offset=0, lanes=roads.width / LANE_WIDTH)
     links = links[["group", "x1", "y1", "height", "x2", "y2", "height", "offset", "sigma_z0", "lanes", "emission"]]
     city = City.real().with_rows("sources", [[*row, *[0] * 7] for row in links.to_numpy()], folder / "links.txt")

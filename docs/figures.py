@@ -1,6 +1,9 @@
 """Draws the manual's pictures into `figures/`, from made-up sites and the embedded tracer data."""
 
+import contextlib
 import os
+import re
+import shlex
 import sys
 import tempfile
 from pathlib import Path
@@ -16,12 +19,12 @@ from jaxplume.cli import main
 from jaxplume.cli.demo_town import town_weather
 from jaxplume.plots.images import write_png
 
-FOLDER = Path(__file__).with_name("figures")
+FOLDER = Path(__file__).resolve().with_name("figures")
 MODEL, BLUE, ORANGE, GREEN = jp.NearSurface(), "#0072b2", "#d55e00", "#009e73"
 
 ROOMS = {
     "Pure JAX": ["runtime", "physics", "physics/\nspreads", "physics/\nfluxes", "physics/\nstack"],
-    "Networks": ["integrate", "integrate/\nmatrices", "integrate/\nscenes"],
+    "Networks": ["integrate", "integrate/\nmatrices", "integrate/\nmaps", "integrate/\nscenes"],
     "Files": ["io", "io/text", "io/site", "io/series", "io/models", "io/results", "io/rline"],
     "Whole jobs": ["job", "execution", "reporting", "members", "plots", "study", "cli"],
     "Calibration": ["calibrate/\ncampaigns", "calibrate/\nfitting", "calibrate/\nreports", "calibrate"],
@@ -176,6 +179,19 @@ def tubes() -> None:
     jp.invert(road, places, met, readings, out=FOLDER / "tubes.png", **chemistry)
 
 
+def bypass() -> None:
+    """By the files and commands of its page."""
+    page = (FOLDER.parent / "assessment.md").read_text("utf-8")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        town_weather().to_csv("weather.csv", index=False)
+        for name, text in re.findall(r'```csv title="(.*?)"\n(.*?)```', page, re.DOTALL):
+            Path(name).write_text(text)
+        for line in re.findall(r"^jaxplume (.*)", page.replace("\\\n", " "), re.MULTILINE):
+            with contextlib.suppress(SystemExit):
+                main(shlex.split(line))
+        (FOLDER / "bypass.png").write_bytes(Path("scheme.png").read_bytes())
+
+
 def demo_map() -> None:
     with tempfile.TemporaryDirectory() as folder:
         try:
@@ -186,6 +202,6 @@ def demo_map() -> None:
 
 if __name__ == "__main__":
     jp.enable_compilation_cache()
-    for draw in (rooms, coupling, meander, fluxes, road_choices, method_errors, fit, sites, tubes, demo_map):
+    for draw in (rooms, coupling, meander, fluxes, road_choices, method_errors, fit, sites, tubes, bypass, demo_map):
         if draw.__name__ in (sys.argv[1:] or [draw.__name__]) and (figure := draw()):
             write_png(FOLDER / f"{draw.__name__.replace('_', '-')}.png", figure)

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from jaxplume.physics.van_ulden import VanUlden, power_law_plume
     from jaxplume.physics.weather import Weather
     from jaxplume.runtime.cache import enable_compilation_cache
+    from jaxplume.study.comparison import compare
     from jaxplume.study.ensemble import ensemble
     from jaxplume.study.inversion import invert
     from jaxplume.study.run import run
@@ -53,6 +54,7 @@ __all__ = [
     "VanUlden",
     "Weather",
     "__version__",
+    "compare",
     "concentration",
     "enable_compilation_cache",
     "ensemble",

@@ -14,9 +14,10 @@ from tests.conftest import ROOT
 @pytest.mark.xdist_group("calibration")
 @pytest.mark.computes
 def test_the_demo_leaves_inputs_a_map_and_a_fit(command, monkeypatch):
-    """With a month of its year. `.ci/run` also runs the whole of it."""
+    """With a month of its year, on a coarse grid. `.ci/run` also runs the whole of it."""
     month = demo_town.town_weather()[:720]
     monkeypatch.setattr(demo_town, "town_weather", lambda: month)
+    monkeypatch.setattr(demo_town, "SPACING", 100)
     assert command("demo").status == 0
     folder = Path("jaxplume-demo")
     assert {"roads.csv", "receptors.csv", "weather.csv"} <= {path.name for path in folder.iterdir()}

@@ -44,7 +44,7 @@ def beside_its_topic(page):
 
 @pytest.mark.parametrize("page", [beside_its_topic(page) for page in PAGES])
 def test_the_examples_of_a_page_run(page, command):
-    """A block with a title is a file. Schedulers and cross-validation have tests of their own."""
+    """A block with a title is a file. Schedulers, fine grids and cross-validation have tests of their own."""
     write_files()
     done = 0
     for language, title, text in BLOCK.findall(page.read_text("utf-8")):
@@ -56,6 +56,7 @@ def test_the_examples_of_a_page_run(page, command):
         for line in text.replace("\\\n", " ").splitlines():
             if line.startswith("jaxplume "):
                 line = line.replace("jaxplume calibrate --out", "jaxplume calibrate --cross-validate none --out")
+                line = re.sub(r"--grid \d+", "--grid 500", line) if page.stem == "assessment" else line
                 outcome = command(*shlex.split(re.sub(r"--scheduler \S+", "", line), comments=True)[1:])
                 assert outcome.status == 0, outcome.err
                 done += 1

@@ -18,7 +18,7 @@ from jaxplume._version import __version__
 from jaxplume.cli.demo import demo
 from jaxplume.cli.options import option
 from jaxplume.cli.run import check, run
-from jaxplume.cli.studies import ensemble, invert, sensitivity
+from jaxplume.cli.studies import compare, ensemble, invert, sensitivity
 from jaxplume.cli.terminal import say
 from jaxplume.io.errors import InputError, InputWarning, listing_warnings, on_command_line, setting
 
@@ -37,7 +37,7 @@ def build_app() -> typer.Typer:
     """Our commands, and those that packages add through the entry point `jaxplume.commands`."""
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_top)
-    for command in (run, check, ensemble, sensitivity, invert):
+    for command in (run, check, compare, ensemble, sensitivity, invert):
         app.command(cls=_Command)(command)
     for entry in entry_points(group="jaxplume.commands"):
         app.command(entry.name, cls=_Command)(entry.load())

@@ -18,12 +18,7 @@ def demo(
 
     The input files stay in the folder, as patterns for your own.
     """
-    import xarray
-
     from jaxplume.cli import demo_town as town
-    from jaxplume.job.readers import read_receptors, read_sources
-    from jaxplume.plots.images import write_png
-    from jaxplume.plots.maps import Panel, maps
 
     def command(*words: object) -> None:
         arguments = [str(word) for word in words]
@@ -37,11 +32,8 @@ def demo(
             table.to_csv(draft, index=False)
             if path.exists() and path.read_bytes() != draft.read_bytes():
                 raise InputError(f"{place(path)}: the demo would replace this file. Choose another folder with --out.")
-    inputs = ["--sources", roads, "--receptors", receptors, "--met", met]
-    command("run", *inputs, "--average", "period", "--out", result)
-    mean = xarray.load_dataset(result)["concentration"].sum(["time", "group"]).to_numpy()
-    with staged([out / "map.png"]) as (draft,):
-        panel = Panel("Annual mean NOx from the roads of a made-up town", mean)
-        write_png(draft, maps([panel], read_sources(roads), read_receptors(receptors)))
+    inputs = ["--sources", roads, "--receptors", receptors, "--met", met, "--average", "period", "--pollutant", "NOx"]
+    grid = ["--grid", town.SPACING, "--grid-bounds=-1500,-1000,1500,1000", "--receptor-height", town.RECEPTOR_HEIGHT]
+    command("run", *inputs, *grid, "--out", result, "--out", out / "map.png")
     command("calibrate", "--cross-validate", "none", "--out", out / "fit")
     say(f"\nOpen {out / 'map.png'} and {out / 'fit' / 'report.html'}.")

@@ -5,9 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-GRID_X = np.arange(-1490.0, 1500, 40)
-GRID_Y = np.arange(-1010.0, 1040, 40)
-RECEPTOR_HEIGHT = 1.5
+SPACING, RECEPTOR_HEIGHT = 4, 1.5
 
 
 def town_roads() -> pd.DataFrame:
@@ -31,9 +29,9 @@ def town_roads() -> pd.DataFrame:
 
 
 def town_receptors() -> pd.DataFrame:
-    """The grid, row by row from the south."""
-    x, y = np.meshgrid(GRID_X, GRID_Y)
-    return pd.DataFrame({"x": x.ravel(), "y": y.ravel(), "z": RECEPTOR_HEIGHT})
+    """A few places with names."""
+    rows = [("school", -150, 260), ("hospital", 700, 150), ("farm", -1100, -200), ("estate", 300, -560)]
+    return pd.DataFrame(rows, columns=["name", "x", "y"]).assign(z=RECEPTOR_HEIGHT)
 
 
 def town_weather() -> pd.DataFrame:

@@ -63,7 +63,9 @@ class Inputs:
     receptor_crs: str | None = option("SYSTEM", "The receptors' coordinate system, if it is not --crs.", _RECEPTORS)
     receptor_layer: str | None = option("NAME", "The layer or the sheet to read, if the file has several.", _RECEPTORS)
     receptor_column: Words = option("OURS=YOURS", "Read one of our columns from yours, as in x=Easting.", _RECEPTORS)
-    grid: float | None = option("METRES", "Make a grid with this spacing, in place of --receptors.", _RECEPTORS)
+    grid: float | None = option(
+        "METRES", "Make a grid with this spacing, in place of --receptors or beside them.", _RECEPTORS
+    )
     grid_near_sources: float | None = option(
         "METRES", "Make the grid finer near the sources, until its spacing there is at most this.", _RECEPTORS
     )
@@ -109,8 +111,8 @@ def located(inputs: Inputs) -> tuple[Inputs, Control | None]:
     """The `inputs` with what their control file adds. This also sets the code page for all that is read."""
     code_page.set(inputs.encoding)
     gridded = inputs.grid is not None
-    if gridded and (inputs.receptors or inputs.receptor_height is None):
-        raise InputError("--grid makes the receptors. Give --receptor-height, such as 1.5, and leave out --receptors.")
+    if gridded and inputs.receptor_height is None:
+        raise InputError("--grid makes the receptors. Give --receptor-height, such as 1.5.")
     if not gridded and {inputs.grid_near_sources, inputs.grid_margin, inputs.grid_bounds} != {None}:
         raise InputError("The options for a grid need one. Add --grid METRES.")
     given = {
@@ -127,7 +129,7 @@ def located(inputs: Inputs) -> tuple[Inputs, Control | None]:
         return inputs, None
     control = read_control(inputs.control_file, list(given.values()))
     lane_width = control.lane_width if inputs.lane_width is None else inputs.lane_width
-    receptors, met = None if gridded else inputs.receptors or [control.receptors], inputs.met or [control.met]
+    receptors, met = inputs.receptors or (None if gridded else [control.receptors]), inputs.met or [control.met]
     sources = inputs.sources or [control.sources]
     return replace(inputs, sources=sources, receptors=receptors, met=met, lane_width=lane_width), control
 
@@ -159,12 +161,10 @@ def file_job(inputs: Inputs, physics: Physics, control: Control | None, balanced
         }
 
     model, placing = physics.loaded(control, inputs.latitude), dict[str, Any](height=inputs.receptor_height)
-    if inputs.grid is None:
-        placing |= {"crs": inputs.receptor_crs or inputs.crs, "layer": inputs.receptor_layer}
-        placing |= {"columns": names("receptor-column"), "metres": inputs.metres}
-    else:
-        placing |= {"spacing": inputs.grid, "near_sources": inputs.grid_near_sources, "margin": inputs.grid_margin}
-        placing["bounds"] = inputs.grid_bounds and numbers("--grid-bounds", [inputs.grid_bounds])
+    grid = placing | {"spacing": inputs.grid, "near_sources": inputs.grid_near_sources, "margin": inputs.grid_margin}
+    grid["bounds"] = inputs.grid_bounds and numbers("--grid-bounds", [inputs.grid_bounds])
+    placing |= {"crs": inputs.receptor_crs or inputs.crs, "layer": inputs.receptor_layer}
+    placing |= {"columns": names("receptor-column"), "metres": inputs.metres}
     emissions = inputs.emission_unit, inputs.traffic_per, inputs.lane_width, inputs.skip_empty
     stations, shear = (physics.stations, physics.shear) if "shear" in model.uses else (None, None)
     return FileJob(
@@ -172,6 +172,7 @@ def file_job(inputs: Inputs, physics: Physics, control: Control | None, balanced
         reading=ReadOptions(inputs.crs, inputs.layer, names("column"), names("value"), inputs.metres, *emissions),
         receptors=inputs.receptors or [],
         receptor_options={name: value for name, value in placing.items() if value is not None},
+        grid={name: value for name, value in grid.items() if value is not None and inputs.grid is not None},
         met=inputs.met or [],
         met_options={
             "time_zone": inputs.time_zone,

@@ -1,9 +1,11 @@
 """What every command does before and after it calls its study."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+import typer
 
 import jaxplume
 from jaxplume.cli.inputs import Inputs, file_job, input_paths, located
@@ -24,11 +26,12 @@ def call_study(
     *,
     reads: Sequence[Path | None] = (),
     options: dict[str, str] | None = None,
+    scenarios: Mapping[str, Sequence[Path]] | None = None,
     **arguments: Any,
 ) -> Any:
     """Read the files, call the public function of this `name` with the further `arguments`, and say what it did.
 
-    `reads` are the files among the arguments, and the `options` are for a report.
+    `reads` are the files among the arguments, and the `options` are for a report. `scenarios` share out the sources.
     """
     if not out and not (name == "run" and inputs.control_file):
         raise InputError("Missing --out. Give the name of a result, such as result.nc.")
@@ -44,6 +47,7 @@ def call_study(
     from jaxplume.execution.driver import Runner
     from jaxplume.execution.platforms import on_platform
     from jaxplume.job.files import input_names, read_records, refuse_all
+    from jaxplume.job.readers import sources_of
     from jaxplume.study.delivery import Delivery
 
     def announce(job: Any, written: Sequence[Path]) -> None:
@@ -60,4 +64,16 @@ def call_study(
         refuse_all(faults, most=10)
         delivery = Delivery(out or [], runner, paths, input_names(files, records[2]), options or {}, control, announce)
         arguments |= {"time_factors": inputs.factors, "local_time": inputs.local_time, "out": delivery}
-        return getattr(jaxplume, name)(*records, model=files.model, method=files.method, **arguments)
+        each = {name: sources_of(own, files.reading, "warn") for name, own in (scenarios or {}).items()}
+        chosen = {"model": files.model, "method": files.method, "pollutant": totals.pollutant}
+        return getattr(jaxplume, name)(each or records[0], *records[1:], **chosen, **arguments)
+
+
+def given_options(context: typer.Context) -> dict[str, str]:
+    """The options that are not at their defaults, for the report."""
+    found = {}
+    for parameter in context.command.params:
+        value = context.params[parameter.name or ""]
+        if value not in (None, (), [], parameter.default) and parameter.name != "scheduler":
+            found[parameter.opts[0]] = " ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    return found

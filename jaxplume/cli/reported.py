@@ -28,6 +28,9 @@ class Totals:
         "OURS=YOURS", "Read a column of the background from yours, as in time_start=date or 'no2=Value (ppb)'.", _TOTALS
     )
     background_rows: Words = option("COLUMN=CELL", "Read only these rows of it, as in Pollutant=NO2.", _TOTALS)
+    local_background: str | None = option(
+        "COLUMN", "Take each receptor's mean background from this column. Any --background is scaled to it.", _TOTALS
+    )
     no2: Literal["arm2", "photostationary"] | None = option(
         "METHOD", "Convert NOx to NO2 by the method arm2 or photostationary.", _TOTALS
     )
@@ -35,6 +38,7 @@ class Totals:
         "LOW,HIGH", "The least and the greatest ratio of NO2 to NOx in arm2.", _TOTALS, show_default="0.5,0.9"
     )
     primary_share: float | None = option("SHARE", "The share of NOx emitted as NO2, for photostationary.", _TOTALS)
+    pollutant: str | None = option("NAME", "What the sources emit, such as PM2.5, for files and titles.", _TOTALS)
 
     def __post_init__(self) -> None:
         if (self.primary_share is None) == (self.no2 == "photostationary"):
@@ -60,7 +64,7 @@ class Totals:
             (background,) = assignments("--background", [f"background={background}"])["background"]
         ratios = numbers("--no2-ratios", [self.no2_ratios or ""])
         chemistry = jp.Arm2(*ratios) if self.no2 == "arm2" else self.no2 and jp.Photostationary(self.primary_share)
-        return {"background": background, "no2": chemistry}
+        return {"background": background, "local_background": self.local_background, "no2": chemistry}
 
 
 @dataclass(frozen=True)
@@ -82,4 +86,15 @@ class Limits:
         return {**lists, "day_hours": self.day_hours}
 
 
+Span = Literal["hour", "day", "month", "year", "period", "window"]
+SPANS = "each hour, day, month or year, the whole period, or each receptor's window from its start to its end"
+CAPTURE = option("SHARE", "Leave a mean empty unless this share of its hours is usable, such as 0.75.", default=0.0)
+WIDE = option(
+    None,
+    "Give a CSV file a row for each receptor and time, and a column for each variable.",
+    None,
+    False,
+    names=["--wide"],
+)
+LIMIT_NAMES = ["--thresholds", "--limit"]
 INVERSION = option("FILE", "Apply the factors, constants and background of a result of invert.", _TOTALS)

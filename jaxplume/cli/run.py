@@ -1,15 +1,15 @@
 """`jaxplume run` and `jaxplume check`."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import typer
 
-from jaxplume.cli.inputs import Inputs, file_job, input_paths, located
-from jaxplume.cli.jobs import call_study
+from jaxplume.cli.inputs import Inputs, Words, file_job, input_paths, located
+from jaxplume.cli.jobs import call_study, given_options
 from jaxplume.cli.options import Machine, Physics, choose_platform, option, with_groups
-from jaxplume.cli.reported import INVERSION, Limits, Totals
-from jaxplume.cli.terminal import printable, say
+from jaxplume.cli.reported import CAPTURE, INVERSION, LIMIT_NAMES, SPANS, WIDE, Limits, Span, Totals
+from jaxplume.cli.terminal import numbers, printable, say
 from jaxplume.io.atomic import require_extensions, staged
 from jaxplume.io.errors import InputError
 
@@ -20,11 +20,12 @@ def run(
     inputs: Inputs,
     *,
     out: list[Path] | None = option(
-        "FILE", "Write the result as .nc, .csv, .zarr, .gpkg, .tif, .png or .html. Repeat it for several."
+        "FILE", "Write the result as .nc, .csv, .parquet, .zarr, .gpkg, .tif, .png or .html. Repeat it for several."
     ),
-    average: Literal["hour", "day", "period"] | None = option(
-        "NAME", "Write means over each hour, each day or the whole period to .nc, .csv and .zarr.", show_default="hour"
-    ),
+    average: Span | None = option("NAME", f"Write means over {SPANS}.", show_default="hour"),
+    capture: float = CAPTURE,
+    wide: bool = WIDE,
+    thresholds: Words = option("UG_M3", "Draw these limits of the period's mean on maps.", names=LIMIT_NAMES),
     totals: Totals,
     limits: Limits,
     inversion: Path | None = INVERSION,
@@ -36,12 +37,15 @@ def run(
     Give --sources, --met, --out, and either --receptors or --grid.
     Or give an R-LINE control file. Options then replace what it says.
     """
-    if inputs.control_file and not out and (average or limits or totals.background or totals.no2 or inversion):
+    if inputs.control_file and not out and (average or limits or inversion or any(totals.arguments().values())):
         raise InputError(
             "Means, background, NO2, limits and fits apply to --out, and not to R-LINE's files. Add --out."
         )
     chosen: dict[str, Any] = {"average": average or "hour", "inversion": inversion, **limits.arguments()}
-    call_study("run", inputs, physics, machine, totals, out, reads=[inversion], options=_given(context), **chosen)
+    chosen |= {"capture": capture, "wide": wide, "thresholds": numbers("--thresholds", thresholds)}
+    call_study(
+        "run", inputs, physics, machine, totals, out, reads=[inversion], options=given_options(context), **chosen
+    )
 
 
 @with_groups
@@ -69,13 +73,3 @@ def check(
     say(f"Wrote {out}.")
     refuse_all(found.faults)
     print("\n".join(printable(line) for line in found.lines))
-
-
-def _given(context: typer.Context) -> dict[str, str]:
-    """The options that are not at their defaults, for the report."""
-    found = {}
-    for parameter in context.command.params:
-        value = context.params[parameter.name or ""]
-        if value not in (None, (), [], parameter.default) and parameter.name != "scheduler":
-            found[parameter.opts[0]] = " ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
-    return found

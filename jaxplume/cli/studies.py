@@ -1,20 +1,19 @@
-"""`jaxplume ensemble`, `jaxplume sensitivity` and `jaxplume invert`."""
+"""The commands `ensemble`, `compare`, `sensitivity` and `invert`."""
 
-from dataclasses import replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
-from jaxplume.cli.inputs import Inputs, Words, table_file
-from jaxplume.cli.jobs import call_study
-from jaxplume.cli.options import Machine, Physics, option, with_groups
-from jaxplume.cli.reported import INVERSION, Limits, Totals
-from jaxplume.cli.terminal import listed, named_words, numbers, printable
-from jaxplume.io.errors import InputError
+import typer
 
-_VARY = option(
-    "NAME=DISTRIBUTION",
-    "Vary a quantity, as in a=uniform:0.4:0.7 or height_factor=lognormal:1:1.2. Repeat it for more.",
-)
+from jaxplume.cli.inputs import Inputs, Words, table_file
+from jaxplume.cli.jobs import call_study, given_options
+from jaxplume.cli.options import Machine, Physics, option, with_groups
+from jaxplume.cli.reported import CAPTURE, INVERSION, LIMIT_NAMES, SPANS, WIDE, Limits, Span, Totals
+from jaxplume.cli.terminal import listed, named_words, numbers, printable
+from jaxplume.io.errors import InputError, quoted
+
+_VARYING = "Vary a quantity, as in a=uniform:0.4:0.7 or height_factor=lognormal:1:1.2. Repeat it for more."
 _OF = option(
     "VARIABLE",
     "The reported value to study, such as no2_percentile, or one row of it, such as no2_percentile_99.8.",
@@ -22,33 +21,61 @@ _OF = option(
 )
 _ENDS = ("", "_lower", "_upper")
 _SCORES = {"rms_error": "RMSE [ug/m3]", "fractional_bias": "fractional bias", "share_within_25": "share within 25 %"}
-_SEED = option("N", "The seed of the random draws.", default=0)
+_MEMBERS = "Members"
+
+
+@dataclass(frozen=True)
+class Members:
+    """Which members to take, and what to say of them."""
+
+    samples: Path | None = option(
+        "FILE", "A table with a row for each member, or a fit.json to draw them from.", _MEMBERS
+    )
+    vary: Words = option("NAME=DISTRIBUTION", _VARYING, _MEMBERS)
+    members: int | None = option("N", "The number of members to draw.", _MEMBERS)
+    sampler: Literal["random", "sobol"] = option(
+        "NAME", "How to draw the members: random or sobol.", _MEMBERS, "random"
+    )
+    seed: int = option("N", "The seed of the random draws.", _MEMBERS, 0)
+    uncertainty: Literal["nuts", "bootstrap", "sandwich"] | None = option(
+        "NAME",
+        "Which uncertainty of a fit to use: nuts, bootstrap or sandwich.",
+        _MEMBERS,
+        show_default="the first that it has",
+    )
+    site_effect: bool = option(
+        None, "Draw a site's effect too, from a fit with site effects.", _MEMBERS, False, names=["--site-effect"]
+    )
+    statistics: bool = option(None, "Add the mean and the spread over the members.", _MEMBERS, False)
+    quantiles: Words = option("LEVELS", "Add these quantiles over the members, such as 0.05,0.95.", _MEMBERS)
+    memory: float = option("MEGABYTES", "The memory for one batch of members.", _MEMBERS, 256.0)
+
+    def arguments(self, physics: Physics) -> tuple[dict[str, Any], Physics]:
+        """As `ensemble` takes them. One fit.json gives both the constants and their draws."""
+        samples = self.samples
+        if samples is None and self.members and not self.vary and (physics.constants or "").lower().endswith(".json"):
+            samples = Path(physics.constants or "")
+        if samples and samples.suffix.lower() == ".json" and physics.constants is None:
+            physics = replace(physics, constants=str(samples))
+        lists = {"vary": named_words("--vary", self.vary), "quantiles": numbers("--quantiles", self.quantiles)}
+        return asdict(self) | lists | {"samples": samples}, physics
 
 
 @with_groups
 def ensemble(
     inputs: Inputs,
     *,
-    out: list[Path] | None = option("FILE", "Write the result as .nc, .csv or .zarr, or maps as .png. Repeat it."),
-    samples: Path | None = option("FILE", "A CSV file with a row for each member, or a fit.json to draw them from."),
-    vary: Words = _VARY,
-    members: int | None = option("N", "The number of members to draw."),
-    sampler: Literal["random", "sobol"] = option("NAME", "How to draw the members: random or sobol.", default="random"),
-    seed: int = _SEED,
-    uncertainty: Literal["nuts", "bootstrap", "sandwich"] | None = option(
-        "NAME", "Which uncertainty of a fit to use: nuts, bootstrap or sandwich.", show_default="the first that it has"
-    ),
-    site_effect: bool = option(
-        None, "Draw a site's effect too, from a fit with site effects.", None, False, names=["--site-effect"]
+    out: list[Path] | None = option(
+        "FILE", "Write the result as .nc, .csv, .parquet or .zarr, or maps as .png. Repeat it."
     ),
     of: str | None = _OF,
-    statistics: bool = option(None, "Add the mean and the spread over the members.", default=False),
-    quantiles: Words = option("LEVELS", "Add these quantiles over the members, such as 0.05,0.95."),
-    thresholds: Words = option("VALUES", "Add the share of members in which that value is above each of these."),
-    memory: float = option("MEGABYTES", "The memory for one batch of members.", default=256.0),
-    average: Literal["hour", "day", "period"] = option(
-        "NAME", "Write each member's means over each hour, each day or the whole period.", default="period"
+    thresholds: Words = option(
+        "VALUES", "Add the share of members in which that value is above each of these.", names=LIMIT_NAMES
     ),
+    average: Span = option("NAME", f"Write each member's means over {SPANS}.", default="period"),
+    capture: float = CAPTURE,
+    wide: bool = WIDE,
+    drawing: Members,
     totals: Totals,
     limits: Limits,
     inversion: Path | None = INVERSION,
@@ -59,15 +86,70 @@ def ensemble(
 
     Give a table of members with --samples. Or give --members, and draw them with --vary or --samples fit.json.
     """
-    if samples is None and not vary and (physics.constants or "").lower().endswith(".json"):
-        samples = Path(physics.constants or "")
-    if samples and samples.suffix.lower() == ".json" and physics.constants is None:
-        physics = replace(physics, constants=str(samples))
-    chosen: dict[str, Any] = {"samples": samples, "vary": named_words("--vary", vary), "members": members}
-    chosen |= {"sampler": sampler, "seed": seed, "uncertainty": uncertainty, "statistics": statistics, "memory": memory}
-    chosen |= {"quantiles": numbers("--quantiles", quantiles), "thresholds": numbers("--thresholds", thresholds)}
-    chosen |= {"of": of, "site_effect": site_effect, "average": average, "inversion": inversion, **limits.arguments()}
-    call_study("ensemble", inputs, physics, machine, totals, out, reads=[samples, inversion], **chosen)
+    chosen, physics = drawing.arguments(physics)
+    chosen |= {"of": of, "thresholds": numbers("--thresholds", thresholds), "inversion": inversion}
+    chosen |= {"average": average, "capture": capture, "wide": wide, **limits.arguments()}
+    call_study("ensemble", inputs, physics, machine, totals, out, reads=[chosen["samples"], inversion], **chosen)
+
+
+@with_groups
+def compare(
+    context: typer.Context,
+    inputs: Inputs,
+    *,
+    scenario: Words = option(
+        "NAME=SOURCES", "A scenario and its file of sources. Repeat it, also for more files of one."
+    ),
+    out: list[Path] | None = option(
+        "FILE", "Write the result as .nc, .csv, .parquet, .gpkg, .tif, .png or .html. Repeat it."
+    ),
+    of: str | None = _OF,
+    weight: str | None = option("COLUMN", "Weigh the receptors by this column of theirs, such as population."),
+    thresholds: Words = option(
+        "VALUES", "Limits for that value, for the maps and the weight above.", names=LIMIT_NAMES
+    ),
+    average: Span = option("NAME", f"Write each scenario's means over {SPANS}.", default="period"),
+    capture: float = CAPTURE,
+    wide: bool = WIDE,
+    drawing: Members,
+    totals: Totals,
+    limits: Limits,
+    inversion: Path | None = INVERSION,
+    physics: Physics,
+    machine: Machine,
+) -> None:
+    """Compare scenarios of sources with the first, at the same receptors.
+
+    Any --sources belong to all scenarios. With members, the change also gets a range.
+    """
+    files: dict[str, list[Path]] = {}
+    for name, _, path in (word.partition("=") for word in scenario or ()):
+        if not name.strip() or not path:
+            raise InputError(f"--scenario has {quoted(name + path)}. Write NAME=FILE, as in bypass=roads.csv.")
+        files.setdefault(name.strip(), list(inputs.sources or ())).append(Path(path))
+    if len(files) < 2:
+        raise InputError("Give two scenarios or more, as in --scenario today=roads.csv --scenario bypass=new.csv.")
+    inputs = replace(inputs, sources=list({path.resolve(): path for own in files.values() for path in own}.values()))
+    chosen, physics = drawing.arguments(physics)
+    chosen |= {"of": of, "thresholds": numbers("--thresholds", thresholds), "inversion": inversion, "weight": weight}
+    chosen |= {
+        "average": average,
+        "capture": capture,
+        "wide": wide,
+        "options": given_options(context),
+        **limits.arguments(),
+    }
+    call_study(
+        "compare",
+        inputs,
+        physics,
+        machine,
+        totals,
+        out,
+        reads=[chosen["samples"], inversion],
+        scenarios=files,
+        **chosen,
+    )
 
 
 @with_groups
@@ -83,9 +165,9 @@ def sensitivity(
         show_default="constants",
     ),
     at: str | None = option("RECEPTOR", "Add each source's share at this receptor. Give its name, or its row from 0."),
-    vary: Words = _VARY,
+    vary: Words = option("NAME=DISTRIBUTION", _VARYING),
     members: int = option("N", "The size of each Sobol sample for --vary. It must be a power of 2.", default=256),
-    seed: int = _SEED,
+    seed: int = option("N", "The seed of the random draws.", default=0),
     totals: Totals,
     limits: Limits,
     inversion: Path | None = INVERSION,

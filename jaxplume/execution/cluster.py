@@ -153,7 +153,7 @@ def _task(
             if (name, part := ReceptorBlock(*part)) not in _latest:
                 _latest.clear()
                 work = pickle.loads(packed)
-                _latest[name, part] = work, work.prepared(work.plan(part))
+                _latest[name, part] = work, work.prepared(part, work.plan(part))
             work, prepared = _latest[name, part]
         return [(own, np.asarray(values)) for own, values in work.values(prepared, rows)]
 

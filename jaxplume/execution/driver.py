@@ -108,5 +108,5 @@ def _here(
     work: Workload, parts: Iterator[tuple[ReceptorBlock, ScenePlan, np.ndarray]]
 ) -> Generator[tuple[ReceptorBlock, np.ndarray, np.ndarray], None, None]:
     for part, plan, rows in parts:
-        for block in work.values(work.prepared(plan), rows):
+        for block in work.values(work.prepared(part, plan), rows):
             yield part, *block

@@ -27,7 +27,8 @@ class HourWorkload(Workload):
 
     def __init__(self, job: Job, summed: bool, in_order: bool = False) -> None:
         self.job, self._summed, self.order = job, summed, np.flatnonzero(job.good)
-        self._cut(hours_in_block(len(job.usable_rows()[0])))
+        self.atlas, rows = job.atlas(final=True) if summed else None, len(job.usable_rows()[0])
+        self._cut(rows if self.atlas else hours_in_block(rows))
         if not in_order and job.method == "fast" and isinstance(job.sources, Roads) and len(self.order) > self.step:
             distance = telling_distance(job.sources, job.receptors)
             order = np.asarray(alike_first(*as_floats((job.model, job.met[job.hours.first], distance))))
@@ -36,7 +37,7 @@ class HourWorkload(Workload):
         self._profiles, self._followed = job.profiles()
 
     def plan(self, part: ReceptorBlock) -> ScenePlan:
-        return self.job.plan(part.receptors, self._summed, final=True)
+        return self.job.plan(part.receptors, self._summed, atlas=self.atlas, final=True)
 
     def begin(self, order: np.ndarray | None, limit: int, speed: float) -> None:
         """Where quadrature takes every link, even one receptor may need shorter blocks."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxplume.integrate.maps.atlas import Atlas
 from jaxplume.integrate.scenes.preparation import ScenePlan
 from jaxplume.job.job import Job
 from jaxplume.runtime.loops import even_size
@@ -15,6 +16,7 @@ BLOCK_SECONDS = 8.0
 
 _PAIRS = 2**23
 _ROWS = 2**15
+_MAPPED = 2**25
 _SCENE_NUMBERS = 3 * 2**27
 
 
@@ -38,18 +40,20 @@ class Workload(ABC):
         order: The rows, in the order in which they are computed.
         step: So many go together.
         row_values: How many numbers a row gives for each receptor.
+        atlas: If its means go by convolution.
     """
 
     job: Job
     order: np.ndarray
     step: int
     row_values: int
+    atlas: Atlas | None = None
 
     @abstractmethod
     def plan(self, part: ReceptorBlock) -> ScenePlan:
         """How these receptors will be computed."""
 
-    def prepared(self, plan: ScenePlan) -> Any:
+    def prepared(self, part: ReceptorBlock, plan: ScenePlan) -> Any:
         """All that the rows of one part share."""
         return plan.build(final_emissions=True)
 
@@ -64,6 +68,8 @@ class Workload(ABC):
     def first_limit(self, numbers: int) -> int:
         """The most receptors in a part, if the results keep so many `numbers` for each receptor and group."""
         sources = self.job.sources
+        if self.atlas is not None:
+            return max(_MAPPED // (numbers * len(sources.groups)), 1)
         return max(min(_PAIRS // len(sources), min(2**24 // numbers, _ROWS) // len(sources.groups)), 1)
 
     def begin(self, order: np.ndarray | None, limit: int, speed: float) -> None:

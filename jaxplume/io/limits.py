@@ -11,14 +11,17 @@ from jaxplume.io.errors import InputError, PathLike, place
 MOST_ROWS = 5_000_000
 """Of sources, of receptors, and of any table."""
 
+MOST_RECEPTORS = 2**24
+"""A grid may have more than a table."""
+
 MOST_BYTES = 10**9
 """In one text file."""
 
 
 def require_count(count: float, noun: str, where: str, cure: str) -> None:
-    """Refuse more than `MOST_ROWS`."""
-    if not count <= MOST_ROWS:
-        raise InputError(f"{where}: that makes {count:,.0f} {noun}, and the limit is {MOST_ROWS:,}. {cure}")
+    """Refuse more than `MOST_ROWS`, or than `MOST_RECEPTORS` of those."""
+    if not count <= (most := MOST_RECEPTORS if noun == "receptors" else MOST_ROWS):
+        raise InputError(f"{where}: that makes {count:,.0f} {noun}, and the limit is {most:,}. {cure}")
 
 
 def require_rows(path: PathLike, lines: Sequence[str], above: int) -> None:

@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from jaxplume.io.errors import InputError, counted, gathering, place, spelled, warn
+from jaxplume.io.site.joining import joined
 from jaxplume.io.site.positions import refuse_degrees
 from jaxplume.io.text.columns import ReadOptions
 from jaxplume.job.grids import receptor_grid
 from jaxplume.job.model_checks import InputNames
 from jaxplume.job.readers import met_columns, read_met, read_receptors, sources_of
 from jaxplume.physics.model import Model
+from jaxplume.physics.site import on_one_plane
 
 _FOR_NO2 = ("temperature", "solar_radiation", "cloud_cover")
 
@@ -21,8 +23,8 @@ class FileJob:
     """A job, as the command line states it.
 
     Attributes:
-        receptors: The files, or none for a grid.
-        receptor_options: The keywords of `read_receptors`, or of `receptor_grid`.
+        receptors: The files, if there are any.
+        receptor_options, grid: The keywords of `read_receptors`, and those of `receptor_grid` if there is one.
         met_options: Those of `read_met`.
         obstacles: Whether a control file switches barriers and cuttings on.
         balanced: Whether the weather also serves the photostationary balance.
@@ -32,6 +34,7 @@ class FileJob:
     reading: ReadOptions
     receptors: Sequence[Path]
     receptor_options: Mapping[str, Any]
+    grid: Mapping[str, Any]
     met: Sequence[Path]
     met_options: Mapping[str, Any]
     model: Model
@@ -57,8 +60,10 @@ def read_records(files: FileJob, faults: list[str]) -> tuple[Any, Any, Any]:
             if record is not None and (other is not None or not files.receptors):
                 with gathering(faults):
                     refuse_degrees(record, _named(paths), other)
-    if not files.receptors and not faults:
-        receptors = attempt(lambda: receptor_grid(sources, **files.receptor_options))
+    if files.grid and not faults:
+        listed = [] if receptors is None else [on_one_plane(sources, receptors)[1]]
+        where = [_named(files.receptors), "the grid"][-1 - len(listed) :]
+        receptors = attempt(lambda: joined(where, [*listed, receptor_grid(sources, **files.grid)]))
     met = attempt(lambda: read_met(files.met, sources=sources, **files.met_options))
     unused = [name for name in ("latitude", "longitude") if files.met_options.get(name) is not None]
     for name in unused if met is not None and met.latitude is None else ():

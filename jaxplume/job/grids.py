@@ -44,7 +44,7 @@ def receptor_grid(
         )
     if bounds is not None and not (len(bounds) == 4 and bounds[0] < bounds[2] and bounds[1] < bounds[3]):
         raise InputError("Give the grid's bounds as WEST,SOUTH,EAST,NORTH, in the coordinates of the sources.")
-    frame, per_metre = sources.frame, _units_per_metre(sources)
+    frame, per_metre = sources.frame, sources.frame.units_per_metre() if sources.frame else np.ones(2)
     places = np.array(coordinates(sources) if frame is None else frame.to_map(*coordinates(sources)))
     if frame is not None:
         places[0] = frame.unwrapped(places[0])
@@ -64,7 +64,7 @@ def receptor_grid(
 
     rows, columns = np.mgrid[first[1] : last[1] + 1, first[0] : last[0] + 1]
     nodes = np.c_[columns.ravel(), rows.ravel()]
-    cells = nodes[(nodes < last).all(axis=1)]
+    cells = nodes[(nodes < last).all(axis=1)] if halvings else nodes
     for size in 0.5 ** np.arange(halvings):
         cells = cells[_near(sources, in_metres(cells + size / 2), _CELLS_AROUND * size * spacing)]
         require_count(
@@ -73,19 +73,8 @@ def receptor_grid(
         offsets = np.indices((3, 3)).reshape(2, -1).T * size / 2
         nodes = np.unique(np.vstack([nodes, (cells[:, None] + offsets).reshape(-1, 2)]), axis=0)
         cells = (cells[:, None] + offsets[(offsets < size).all(axis=1)]).reshape(-1, 2)
-    x, y = in_metres(nodes[np.lexsort(nodes.T)]).T
+    x, y = in_metres(nodes[np.lexsort(nodes.T)] if halvings else nodes).T
     return Receptors(x, y, np.full(len(x), float(height)), origin=sources.origin, frame=frame)
-
-
-def _units_per_metre(sources: Sources) -> np.ndarray:
-    """Along both axes of the map. A projection that is true within 1 % counts as true, so that cells are round."""
-    frame = sources.frame
-    if frame is None:
-        return np.ones(2)
-    x, y = frame.to_map(np.array([0.0, 1, 0]), np.array([0.0, 0, 1]))
-    x = frame.unwrapped(x)
-    scale = np.hypot([x[1] - x[0], y[1] - y[0]], [x[2] - x[0], y[2] - y[0]])
-    return np.full(2, 1 / frame.unit) if frame.unit and np.allclose(scale * frame.unit, 1, atol=0.01) else scale
 
 
 def _near(sources: Sources, places: np.ndarray, radius: float) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxplume.integrate.maps.atlas import Atlas, atlas_for
 from jaxplume.integrate.matrices.prototypes import Trial
 from jaxplume.integrate.scenes.preparation import METHODS, ScenePlan
 from jaxplume.io.errors import InputError, noting, place, spelled, warn
@@ -22,7 +23,7 @@ from jaxplume.job.summary import UNSETTLED, Summary, counted_hours, summarise, u
 from jaxplume.job.value_checks import check_inputs, check_separation, warn_of_absurd
 from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.shear import Shear
-from jaxplume.physics.site import Points, Receptors, Sources, on_one_plane
+from jaxplume.physics.site import Points, Receptors, Roads, Sources, on_one_plane
 from jaxplume.physics.stamps import Stamp
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.devices import is_double
@@ -53,6 +54,7 @@ class Job:
     summary: Summary
     names: InputNames
     row_stamps: Sequence[Stamp] | None
+    pollutant: str | None = None
 
     @property
     def stamps(self) -> tuple[Stamp, ...] | None:
@@ -114,11 +116,26 @@ class Job:
         """With only these rows of the receptors."""
         return replace(self, receptors=self.receptors[rows])
 
-    def plan(self, receptors: slice, summed: bool, repeats: int = 1, **varied: Any) -> ScenePlan:
+    def of_sources(self, rows: Any) -> "Job":
+        """With only these rows of the sources."""
+        sources = self.sources[rows]
+        kept = [self.sources.groups.index(group) for group in sources.groups]
+        return replace(self, sources=sources, activity=None if self.activity is None else self.activity[:, kept])
+
+    def plan(
+        self, receptors: slice, summed: bool, repeats: int = 1, atlas: Atlas | None = None, **varied: Any
+    ) -> ScenePlan:
         """How to compute these `receptors` in all usable hours, so many times. `varied` are the options of `Trial`."""
         met = self.usable_met
         trial = Trial(self.model, met, **varied) if isinstance(self.model, PlumeModel) else None
-        return ScenePlan(self.sources, self.receptors[receptors], self.method, repeats * len(met), trial, summed)
+        return ScenePlan(self.sources, self.receptors[receptors], self.method, repeats * len(met), trial, summed, atlas)
+
+    def atlas(self, repeats: int = 1, **varied: Any) -> Atlas | None:
+        """For means, if they had better go by convolution."""
+        if self.method != "fast" or not isinstance(self.sources, Roads) or not isinstance(self.model, PlumeModel):
+            return None
+        trial = Trial(self.model, self.usable_met, **varied)
+        return atlas_for(self.sources, self.receptors, trial, repeats, (self.weights(), self.profiles()[1]))
 
     def profiles(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct columns of the activity, and which of them each group follows."""
@@ -136,13 +153,23 @@ class Job:
         """For a result."""
         clock = {} if self.met.clock is None else {"utc_offset_hours": self.met.clock.offset}
         notes = {"notes": " ".join(self.summary.notes)} if self.summary.notes else {}
-        return global_attributes(title, self.model, self.method, **self.summary.counts, **clock, **notes)
+        named = {"pollutant": self.pollutant} if self.pollutant else {}
+        return global_attributes(title, self.model, self.method, **self.summary.counts, **clock, **notes, **named)
 
     def fingerprint(self, *more: object) -> str:
         """A hash of all that decides the numbers. Stores keep it, so it must stay the same in later versions."""
         digest = hashlib.sha256()
         ends = None if self.stamps is None else np.array(self.ends, "datetime64[s]")
-        inputs = (self.model, self.sources, self.receptors, self.met, self.method, ends, self.activity, is_double())
+        inputs = (
+            self.model,
+            self.sources,
+            self.receptors.replace(columns=None),
+            self.met,
+            self.method,
+            ends,
+            self.activity,
+            is_double(),
+        )
         _feed(digest, (*inputs, *more))
         return digest.hexdigest()
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -109,11 +109,14 @@ def read_receptors(
 ) -> Receptors:
     """Receptors from a table, a GIS layer of points, or an R-LINE receptor file.
 
-    `height` gives all receptors one height [m] above the ground. The other arguments are those of `read_sources`.
+    `height` gives all receptors one height [m] above the ground. A list may also hold `Receptors`, such as a grid. The
+    other arguments are those of `read_sources`.
     """
     reading = ReadOptions(crs, layer, columns or {}, {} if height is None else {"z": height}, metres)
     with setting(code_page, encoding or code_page.get()):
-        return joined(paths := _files(path, "receptors"), [_some_receptors(each, reading) for each in paths])
+        given = _files(path, "receptors")
+        records = [each if isinstance(each, Receptors) else _some_receptors(each, reading) for each in given]
+        return joined(["a record" if isinstance(each, Receptors) else each for each in given], records)
 
 
 def _some_receptors(path: PathLike, reading: ReadOptions) -> Receptors:
@@ -180,10 +183,11 @@ def read_met(
     return met.replace(notes=tuple(notes))
 
 
-def _files(given: TableLike | Sequence[TableLike], name: str) -> list[PathLike]:
+def _files(given: TableLike | Sequence[TableLike], name: str) -> list[Any]:
     if is_table(given) or not isinstance(given, Iterable) or hasattr(given, "shape"):
         return [as_file(given, name)]
-    if not (found := [as_file(each, f"{name}[{index}]") for index, each in enumerate(given)]):
+    found = [own if isinstance(own, Receptors) else as_file(own, f"{name}[{index}]") for index, own in enumerate(given)]
+    if not found:
         raise InputError(f"The list of {name} is empty. Give at least one file.")
     return found
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxplume.integrate.maps.bands import Bands, Pieces, ranges
 from jaxplume.integrate.wind_table import wind_table
 from jaxplume.io.errors import counted
 from jaxplume.physics.coupling import Release, mean_height
@@ -22,7 +23,7 @@ from jaxplume.runtime.steps import step
 UNSETTLED = "root of the coupled solve"
 """What an hour lacks if the solve does not settle in it."""
 
-_ON_AXIS = 0.25
+_ON_AXIS, _BAND = 0.25, 25.0
 """[m]."""
 
 _mean_height = step(mean_height)
@@ -124,17 +125,17 @@ def counted_hours(model: Model, sources: Sources, met: Weather, gaps: Mapping[st
 
 
 def _on_axes(roads: Roads, receptors: Receptors) -> int:
-    """Each link is tried against the receptors in its own range of x."""
-    points = receptors.x + 1j * receptors.y + complex(*receptors.origin) - complex(*roads.origin)
-    points, start, along = np.sort(points), roads.x1 + 1j * roads.y1, roads.x2 - roads.x1 + 1j * (roads.y2 - roads.y1)
-    low = np.searchsorted(points.real, np.minimum(roads.x1, roads.x2) - _ON_AXIS)
-    counts = np.searchsorted(points.real, np.maximum(roads.x1, roads.x2) + _ON_AXIS) - low
-    found = np.zeros(len(points), bool)
-    for links in np.array_split(np.flatnonzero(along), 1 + counts.sum() // 2**21):
-        link = np.repeat(links, counts[links])
-        rows = low[link] + np.arange(len(link)) - np.repeat(np.cumsum(counts[links]) - counts[links], counts[links])
-        share = (points[rows] - start[link]) / along[link]
-        found[rows[np.abs((share - share.real.clip(0, 1)) * along[link]) < _ON_AXIS]] = True
+    if not (along := roads.x2 - roads.x1 + 1j * (roads.y2 - roads.y1)).any():
+        return 0
+    bands, link = Bands(receptors.x, receptors.y, _BAND), np.flatnonzero(along)
+    start = (roads.x1 + 1j * roads.y1)[link] + complex(*roads.origin) - complex(*receptors.origin)
+    pieces = Pieces(link, start, start + along[link]).cut(np.ceil(np.abs(along[link]) / (4 * _BAND)))[0]
+    (piece, first, counts), found = bands.near(pieces, _ON_AXIS), np.zeros(len(receptors), bool)
+    for runs in np.array_split(np.arange(len(piece)), 1 + counts.sum() // 2**20):
+        run, place = ranges(counts[runs])
+        rows, start, end = first[runs][run] + place, pieces.start[piece[runs][run]], pieces.end[piece[runs][run]]
+        share = (bands.x[rows] + 1j * bands.y[rows] + bands.corner - start) / (end - start)
+        found[rows[np.abs((share - share.real.clip(0, 1)) * (end - start)) < _ON_AXIS]] = True
     return int(found.sum())
 
 

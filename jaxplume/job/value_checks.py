@@ -102,6 +102,9 @@ def _check_lengths(record: Any, labels: str) -> None:
         raise InputError(f"{kind} has the shapes {listed}. Give numbers, or flat arrays of one length above 0.")
     if not isinstance(names, str | None) and len(names) != len(record):
         raise InputError(f"{kind} has {len(record)} rows, but {len(names)} in {labels}. Give one for each row.")
+    for name, values in (getattr(record, "columns", None) or {}).items():
+        if values.shape != (len(record),):
+            raise InputError(f"{kind} has {len(record)} rows, but {values.size} in {name}. Give one for each row.")
 
 
 def _check_values(record: Any) -> None:

@@ -40,7 +40,7 @@ class MemberAccumulator:
             state[f"span {span}"] = jax.device_put(values[index], devices.default_device())
             if span == self._work.spans - 1:
                 fields = jnp.concatenate([state.pop(f"span {each}") for each in range(span + 1)], axis=1)
-                for members, found in self._work.reports(fields, self._work.members_of(kind)):
+                for members, found in self._work.reports(fields, self._work.members_of(kind), receptors):
                     self._store(receptors, members, found)
 
     def _store(self, receptors: slice, members: np.ndarray, values: np.ndarray) -> None:

@@ -93,6 +93,10 @@ class Reporter(Pytree):
     groups: tuple[str, ...] = static()
     names: tuple[str, ...] = static()
 
+    def at(self, receptors: slice) -> "Reporter":
+        """For some of them."""
+        return self.replace(reduction=self.reduction and self.reduction.at(receptors))
+
     def values(self, fields: Array, values: Array) -> Array:
         """With the axes (receptor, value), from the `fields` of all spans, one after another."""
         member = {name: values[index] for index, name in enumerate(self.names)}

@@ -167,7 +167,7 @@ def varied_total(total: Total, member: Member) -> Total:
     """With one member's background and chemistry."""
     columns = {name: _varied(name, column, member) for name, column in total.columns.items()}
     columns |= {name: columns[name] * member.get("background_factor", 1) for name in _NITROGEN if name in columns}
-    return Total(total.chemistry and _varied_chemistry(total.chemistry, member), columns)
+    return total.replace(chemistry=total.chemistry and _varied_chemistry(total.chemistry, member), columns=columns)
 
 
 def _varied_chemistry(chemistry: Any, member: Member) -> Any:

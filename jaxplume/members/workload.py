@@ -45,6 +45,7 @@ class _Prepared:
 
     plumes: Plumes
     everywhere: Plumes
+    receptors: slice
     most: int
     latest: tuple[int, Any] = (-1, None)
 
@@ -65,6 +66,7 @@ class MemberWorkload(Workload):
         average: Average | None = "period",
         picked: tuple[int, ...] | None = None,
         memory: float = MEMORY,
+        stand_ins: bool = True,
     ) -> None:
         """With no `average`, the values are each usable hour's from each group. `memory` is a batch's [megabytes]."""
         self.job, self._memory, known = report.job, memory, quantities(report)
@@ -83,11 +85,18 @@ class MemberWorkload(Workload):
             average is not None and report.is_linear(average) and self.job.profiles()[0].shape[1] <= MOST_SUMS
         )
         self._few = (
-            self._summed and not directions and len(self._first) >= _FEW_KINDS and len(self._rows) >= 6 * SIZES[0]
+            stand_ins
+            and self._summed
+            and not directions
+            and len(self._first) >= _FEW_KINDS
+            and len(self._rows) >= 6 * SIZES[0]
         )
+        varied = any(name in members or np.any(members.get(f"{name}_factor", 1) != 1) for name in _SHAPING)
+        self._varied: dict[str, Any] = {"any_other": varied, "stretch": stretch(self.job, members)}
+        self.atlas = self.job.atlas(len(self._first) * self._orders, **self._varied) if self._summed else None
         self.reporter = self._reporter(report, average, picked, others)
         shapes = as_floats((np.zeros((len(self._rows), 1, len(self.job.sources.groups))), np.zeros(len(others) + 1)))
-        self.row_values = self._orders * jax.eval_shape(Reporter.values, self.reporter, *shapes).shape[1]
+        self.row_values = self._orders * jax.eval_shape(Reporter.values, self.reporter.at(slice(1)), *shapes).shape[1]
         self.numbers = max(1 if self._summed else len(self._rows) * self._orders // 2, self.row_values // 4, 1)
         self.order, self.step, self.spans = np.arange(self.count), 1, 1
         self._planned: dict[tuple[int, int], ScenePlan] = {}
@@ -111,11 +120,7 @@ class MemberWorkload(Workload):
 
     def plan(self, part: ReceptorBlock) -> ScenePlan:
         if part[:2] not in self._planned:
-            members = self.tables[0]
-            varied = any(name in members or np.any(members.get(f"{name}_factor", 1) != 1) for name in _SHAPING)
-            plan = self.job.plan(
-                part.receptors, self._summed, len(self._first), any_other=varied, stretch=stretch(self.job, members)
-            )
+            plan = self.job.plan(part.receptors, self._summed, len(self._first), self.atlas, **self._varied)
             self._planned = {part[:2]: plan}
         return self._planned[part[:2]]
 
@@ -148,7 +153,7 @@ class MemberWorkload(Workload):
         alike = (self._sizes[self._kinds[members]] >= least) | (len(self._first) == 1)
         return np.where(steady & alike, self._kinds[members], -1)
 
-    def prepared(self, plan: ScenePlan) -> _Prepared:
+    def prepared(self, part: ReceptorBlock, plan: ScenePlan) -> _Prepared:
         job, count, space = self.job, len(self._rows), devices.accelerator_space()
         size, each = -(-count // self.spans), -(-len(self._first) * self.spans // len(devices.local_devices()))
         rows = np.pad(self._rows, (0, self.spans * size - count), mode="edge").reshape(self.spans, size)
@@ -168,7 +173,7 @@ class MemberWorkload(Workload):
         most = min(self._lanes(16 * fields + devices.CPU_SPACE), _MOST_LANES)
         most = min(most, int(devices.speed_of(None) * BLOCK_SECONDS / max(self.row_seconds(plan), 1e-9)))
         # On a CPU, members side by side would only spoil the caches.
-        return _Prepared(plumes, devices.on_all_devices(plumes), 1 if space is None else max(most, 1))
+        return _Prepared(plumes, devices.on_all_devices(plumes), part.receptors, 1 if space is None else max(most, 1))
 
     def _lanes(self, size: int) -> int:
         """How many members of this `size` [bytes] fit on one device."""
@@ -196,7 +201,11 @@ class MemberWorkload(Workload):
             members = rows[start : (start := start + len(list(alike)))]
             if kind >= 0 and prepared.latest[0] != kind:
                 prepared.latest = kind, self._known_fields(prepared.plumes, kind, 0)
-            yield from self._own(prepared, members) if kind < 0 else self.reports(prepared.latest[1], members)
+            yield from (
+                self._own(prepared, members)
+                if kind < 0
+                else self.reports(prepared.latest[1], members, prepared.receptors)
+            )
 
     def _known_fields(self, plumes: Plumes, kind: int, span: int) -> Array:
         """Python drives these, so they need little compiling. They have no derivative."""
@@ -205,7 +214,7 @@ class MemberWorkload(Workload):
 
     def _own(self, prepared: _Prepared, members: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         first, second = devices.sharded(some_fields), devices.sharded(some_reports)
-        reporter = devices.on_all_devices(self.reporter)
+        reporter = devices.on_all_devices(self.reporter.at(prepared.receptors))
 
         def compute(batch: np.ndarray) -> np.ndarray:
             fields = first(prepared.everywhere, (as_floats(self._physics[batch]), np.zeros(len(batch), np.int32)))
@@ -213,9 +222,12 @@ class MemberWorkload(Workload):
 
         return in_batches(compute, members, prepared.most)
 
-    def reports(self, fields: Any, members: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def reports(self, fields: Any, members: np.ndarray, receptors: slice) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The values of `members` that share their `fields`."""
-        shared, function = devices.on_all_devices((self.reporter, fields)), devices.sharded(shared_reports)
+        shared, function = (
+            devices.on_all_devices((self.reporter.at(receptors), fields)),
+            devices.sharded(shared_reports),
+        )
         most = min(self._lanes(16 * (fields.size + fields.shape[2] * self.row_values)), _MOST_SHARING)
         return in_batches(lambda batch: _fetched(function(shared, as_floats(self._others[batch]))), members, most)
 

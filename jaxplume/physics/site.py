@@ -9,8 +9,11 @@ Each field is one number for all rows, or an array with one for each. Index a re
 are the first ten links, and `receptors[[3, 7]]` are two receptors.
 """
 
+from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
+
+import numpy as np
 
 from jaxplume.runtime.pytree import Numbers, Record, static
 from jaxplume.runtime.tracing import is_traced
@@ -86,6 +89,30 @@ class Points(_Grouped):
     elevation: Numbers = None
 
 
+class Columns(Mapping[str, np.ndarray]):
+    """Arrays by name, which JAX takes as one fixed option. `faults` say why a file's column cannot serve a job."""
+
+    def __init__(self, values: Mapping[str, Any], faults: Mapping[str, str] | None = None) -> None:
+        self._values, self.faults = {str(name): np.atleast_1d(own) for name, own in values.items()}, faults or {}
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self))
+
+    def __eq__(self, other: object) -> bool:
+        if self is other or not isinstance(other, Columns) or list(self) != list(other):
+            return self is other
+        return all(np.array_equal(own.astype(str), other[name].astype(str)) for name, own in self.items())
+
+
 class Receptors(_Placed):
     """The places where concentrations are wanted.
 
@@ -94,6 +121,7 @@ class Receptors(_Placed):
         z: The height above the ground [m].
         elevation: The height of the ground above sea level [m], for stacks. None means that all is flat.
         name: A tuple with each receptor's name, if they have names.
+        columns: A mapping from further names, such as `start` and `end`, to arrays. Results carry them.
         origin: The map position from which x and y count [m].
     """
 
@@ -103,8 +131,22 @@ class Receptors(_Placed):
     _: KW_ONLY
     elevation: Numbers = None
     name: tuple[str, ...] | None = static(default=None)
+    columns: Any = static(default=None)
 
     _labels = "name"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.columns, Columns | None):
+            object.__setattr__(self, "columns", Columns(self.columns))
+
+    def __getitem__(self, rows: Any) -> Self:
+        picked = super().__getitem__(rows)
+        if not self.columns or is_traced(rows):
+            return picked.replace(columns=None)
+        rows = rows if isinstance(rows, slice) else np.atleast_1d(np.asarray(rows) if np.size(rows) else np.arange(0))
+        return picked.replace(
+            columns=Columns({name: own[rows] for name, own in self.columns.items()}, self.columns.faults)
+        )
 
 
 Sources: TypeAlias = Roads | Points

@@ -24,13 +24,21 @@ def site_figure(
     cells = figure.add_gridspec(1, 2, width_ratios=(3, 2))
     if placed := sources or receptors:
         axes = figure.add_subplot(cells[0], title="Sources (black) and receptors (blue)")
+        frame = (
+            receptors.frame
+            if receptors and getattr(receptors.frame, "plane", None) == getattr(placed.frame, "plane", None)
+            else placed.frame
+        )
         if receptors is not None:
             axes.plot(
-                *places(receptors), ".", color="#0072b2", markersize=float(np.clip(80 / len(receptors) ** 0.5, 1, 9))
+                *places(receptors[:: -(-len(receptors) // 50_000)], frame),
+                ".",
+                color="#0072b2",
+                markersize=float(np.clip(80 / len(receptors) ** 0.5, 1, 9)),
             )
         if sources is not None:
-            draw_sources(axes, sources, stretch=True)
-        finish_map(axes, placed.frame)
+            draw_sources(axes, sources, frame, stretch=True)
+        finish_map(axes, frame)
     if met is not None and good is not None and good.any():
         _rose(figure.add_subplot(cells[1], projection="polar"), met.wind_direction[good], met.wind_speed[good])
     return figure

@@ -8,37 +8,30 @@ from matplotlib.figure import Figure
 
 from jaxplume.io.results.fields import Field
 from jaxplume.io.results.layout import Layout
-from jaxplume.physics.site import Receptors, Sources
+from jaxplume.job.job import Job
 from jaxplume.plots.images import literal, write_png
-from jaxplume.plots.maps import MICROGRAMS, Panel, maps
+from jaxplume.plots.maps import MICROGRAMS, Panel, maps, title_of, unit_of
 
 _MOST_BARS = 25
 _RISES, _FALLS = "#d55e00", "#0072b2"
 
 
-def write_ensemble_maps(path: Path, layout: Layout, of: Field, sources: Sources, receptors: Receptors) -> None:
+def write_ensemble_maps(path: Path, layout: Layout, of: Field, job: Job) -> None:
     """The mean and spread over the members, and each quantile and probability that the result has."""
-    values, unit = {name: variable.values for name, variable in layout.variables.items()}, _unit(of)
+    values, unit = {name: variable.values for name, variable in layout.variables.items()}, unit_of(of)
+    limits = tuple(values.get("threshold", ()))
     panels = [
-        Panel(f"Mean of {len(values['member']):,} members", values["mean"], unit),
+        Panel(f"Mean of {len(values['member']):,} members", values["mean"], unit, limits=limits, scale="values"),
         Panel("Standard deviation", values["spread"], unit),
     ]
     quantiles = next((own for name, own in values.items() if name.endswith("_quantile")), ())
     for level, row in zip(values.get("quantile", ()), quantiles, strict=True):
-        panels.append(Panel(f"Quantile {level:g}", row, unit))
+        panels.append(Panel(f"Quantile {level:g}", row, unit, limits=limits, scale="values"))
     for limit, row in zip(values.get("threshold", ()), values.get("exceedance_probability", ()), strict=True):
         panels.append(Panel(f"Probability of exceeding {limit:g} {unit}", row, "share of the members", "share"))
-    figure = maps(panels, sources, receptors)
-    figure.suptitle(f"{_meaning(of)} ({of.name})")
+    figure = maps(panels, job.sources, job.receptors)
+    figure.suptitle(literal(f"{title_of(of, job.pollutant)} ({of.name})", 150))
     write_png(path, figure)
-
-
-def _meaning(of: Field) -> str:
-    return of.meaning.replace("ug/m3", MICROGRAMS)
-
-
-def _unit(of: Field) -> str:
-    return MICROGRAMS if of.unit != "1" else "days" if "days_over" in of.name else "hours"
 
 
 def write_tornado(path: Path, layout: Layout, of: Field) -> None:
@@ -50,7 +43,8 @@ def write_tornado(path: Path, layout: Layout, of: Field) -> None:
     figure = Figure(
         figsize=(7 * columns, 1.8 + 0.3 * max(count, len(values.get("quantity", ())))), layout="constrained"
     )
-    figure.suptitle(f"What matters at {name}\n{_meaning(of)}, which is {values[of.name][row]:.3g} {MICROGRAMS}")
+    meaning = literal(title_of(of, layout.attributes.get("pollutant")), 120)
+    figure.suptitle(f"What matters at {name}\n{meaning}, which is {values[of.name][row]:.3g} {MICROGRAMS}")
     labels = [f"{name} (by 1°)" if name == "wind_direction" else name for name in values["parameter"]]
     axes = figure.add_subplot(1, columns, 1, xlabel="its change [%] for a rise of 1 %")
     _bars(axes, labels, values["elasticity"][:, row] * np.where(values["parameter"] == "wind_direction", 100, 1))
@@ -71,7 +65,9 @@ def write_scatter(path: Path, observed: np.ndarray, modelled: dict[str, tuple[np
         axes.fill_between([0, top], [0, 0.75 * top], [0, 1.25 * top], color="0.9", label="within 25 %")
         axes.plot(ends, ends, color="black", linewidth=0.8, label="equal")
         axes.plot(observed, values, "o", color=_FALLS, markersize=2 if many else 5, alpha=0.3 if many else 0.9, mew=0)
-        axes.set(xlim=ends, ylim=ends, xlabel=f"measured {what} [{MICROGRAMS}]", ylabel=f"modelled [{MICROGRAMS}]")
+        axes.set(
+            xlim=ends, ylim=ends, xlabel=f"measured {literal(what)} [{MICROGRAMS}]", ylabel=f"modelled [{MICROGRAMS}]"
+        )
         axes.legend(loc="upper left")
     figure.suptitle(f"{len(observed):,} readings")
     write_png(path, figure)

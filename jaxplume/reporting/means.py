@@ -1,44 +1,120 @@
 """Which hours go into which period, and the mean of each."""
 
 from datetime import timedelta
+from typing import Any, get_args
 
 import numpy as np
 
 from jaxplume.execution.storage import State, Storage
-from jaxplume.io.errors import InputError
+from jaxplume.io.errors import InputError, counted, spelled, warn
 from jaxplume.io.results.result import Average, Periods
+from jaxplume.io.site.carried import windows_of
+from jaxplume.job.job import Job
 from jaxplume.physics.stamps import Stamp
-from jaxplume.reporting.arrays import added, divided
+from jaxplume.reporting.arrays import added, divided, namespace
+from jaxplume.runtime.pytree import Numbers, Pytree
+
+_UNITS = {"day": "D", "month": "M", "year": "Y"}
 
 
 def periods_of(average: Average, stamps: tuple[Stamp, ...] | None, good: np.ndarray) -> tuple[Periods, np.ndarray]:
     """The periods, and the one to which each hour belongs. `good` says which hours are usable.
 
-    Hours keep their order. Days come in the calendar's, and the hour that ends at midnight closes its day.
+    Hours keep their order. Longer periods come in the calendar's, and the hour that ends at midnight closes its day.
     """
+    if average not in get_args(Average):
+        raise InputError(f"average is {average!r}. Choose from: {', '.join(get_args(Average))}.")
     if average == "hour":
         return Periods(average, good.astype(int), stamps), np.arange(len(good))
-    if average == "period":
+    if stamps is None and average != "period":
+        raise InputError(f"Means over each {average} need times, and this weather has none. Read it with read_met().")
+    if average not in _UNITS or stamps is None:
         used, owner = np.array([good.sum()]), np.zeros(len(good), int)
         if stamps is None:
             return Periods(average, used, None), owner
         ends = sorted({stamp.end for stamp in stamps})
         return Periods(average, used, (min(stamps),), [(ends[0] - timedelta(hours=1), ends[-1])]), owner
-    if average != "day":
-        raise InputError(f"average is {average!r}. Choose from hour, day and period.")
-    if stamps is None:
-        raise InputError("Daily means need times, and this weather has none. Read it with read_met().")
-    days, first, owner = np.unique(np.array([s.day for s in stamps]), return_index=True, return_inverse=True)
-    bounds = [(day, day + timedelta(days=1)) for day in days]
+    spans = np.array([stamp.day for stamp in stamps], f"datetime64[{_UNITS[average]}]")
+    starts, first, owner = np.unique(spans, return_index=True, return_inverse=True)
+    bounds = list(zip(*(own.astype("datetime64[s]").tolist() for own in (starts, starts + 1)), strict=True))
     return Periods(average, np.bincount(owner, good).astype(int), tuple(stamps[i] for i in first), bounds), owner
 
 
-class Means:
-    """One array of a result, whose axes are time, receptor and perhaps group. A period with no usable hour is NaN."""
+class Averaging(Pytree):
+    """From hours to their means, as a pure function.
 
-    def __init__(self, name: str, periods: Periods, owner: np.ndarray, sizes: dict[str, int]) -> None:
-        """`owner` is each hour's period, and `sizes` are those of the axes after time."""
-        self._name, self.periods, self._owner, self._sizes = name, periods, owner, sizes
+    Attributes:
+        owner: The period of each hour, or with a `window` the number of its day.
+        divisor: For each period, and with a `window` for each receptor. Where it is 0 there is no mean.
+        window: Each receptor's first and last day.
+    """
+
+    owner: Numbers
+    divisor: Numbers
+    window: Numbers = None
+
+    def at(self, receptors: Any) -> "Averaging":
+        """For some of the receptors."""
+        return (
+            self
+            if self.window is None
+            else Averaging(self.owner, self.divisor[:, receptors], self.window[:, receptors])
+        )
+
+    def add(self, sums: Numbers, hours: Numbers, values: Numbers) -> Numbers:
+        """`sums`, which are used up, with further `hours`. The second axis of their `values` is the receptor."""
+        if self.window is None:
+            return added(sums, self.owner[hours], values)
+        day = self.owner[hours][:, None]
+        inside = (day >= self.window[0]) & (day <= self.window[1])
+        return sums + namespace(self, values).where(inside.T, values.T, 0).T.sum(axis=0, dtype=sums.dtype)
+
+    def finish(self, sums: Numbers) -> Numbers:
+        """The means."""
+        return divided(sums, self.divisor.T)
+
+
+def averaging_of(job: Job, average: Average, capture: float = 0.0) -> tuple[Periods, Averaging]:
+    """A mean needs this share of all the hours that its period has in the calendar."""
+    (periods, owner), window, flag = periods_of(average, job.stamps, job.good), None, spelled("--capture")
+    if not 0 <= capture <= 1 or (capture and average == "hour"):
+        raise InputError(f"{flag} is a share from 0 to 1, such as 0.75, and applies to means of several hours.")
+    used, hours = (
+        periods.hours_used,
+        np.array([(b - a) / timedelta(hours=1) for a, b in periods.bounds or ()] or len(owner)),
+    )
+    if average == "window":
+        owner = np.array([stamp.day for stamp in job.stamps or ()], "datetime64[D]").astype(np.int32)
+        window, days = (
+            windows_of(job.receptors, spelled("--average window", '`average="window"`')).astype(np.int32),
+            np.sort(owner[job.good]),
+        )
+        used, hours = (
+            (np.searchsorted(days, window[1], "right") - np.searchsorted(days, window[0]))[None],
+            24 * (np.ptp(window, axis=0) + 1),
+        )
+        periods = Periods(average, used, periods.stamps, periods.bounds)
+        if beyond := np.count_nonzero((window[0] < owner.min()) | (window[1] > owner.max())):
+            cure = f"Their means are of the hours that there are, and {flag} can require a share of all."
+            warn(f"The weather does not cover the whole window of {counted(int(beyond), 'receptor')}. {cure}")
+    short = used < np.round(capture * hours, 6)
+    if average == "period" and short.any():
+        raise InputError(
+            f"Only {float(np.min(used / hours)):.1%} of the period's hours are usable. Give a lower {flag}."
+        )
+    if short.any():
+        warn(
+            f"{short.sum():,} of {short.size:,} means have less than {100 * capture:g} % of their hours, and are empty."
+        )
+    return periods, Averaging(owner, np.where(short, 0, used), window)
+
+
+class Means:
+    """One array of a result, whose axes are time, receptor and perhaps group. A period with no mean is NaN."""
+
+    def __init__(self, name: str, periods: Periods, averaging: Averaging, sizes: dict[str, int]) -> None:
+        """`sizes` are those of the axes after time."""
+        self._name, self.periods, self._averaging, self._sizes = name, periods, averaging, sizes
         self._hourly = periods.average == "hour"
         self.numbers = 1 if self._hourly else len(periods)
 
@@ -54,15 +130,15 @@ class Means:
         if self._hourly:
             self.values[rows, receptors] = values
         else:
-            state[self._name] = added(state[self._name], self._owner[rows], values)
+            state[self._name] = self._averaging.at(receptors).add(state[self._name], rows, values)
 
     def of_series(self, values: np.ndarray) -> np.ndarray:
         """The means of one number for each hour, which is 0 in those that are not usable."""
-        return divided(np.bincount(self._owner, values, len(self.periods)), self.periods.hours_used)
+        return self._averaging.finish(np.bincount(self._averaging.owner, values, len(self.periods)))
 
     def end(self, state: State, receptors: slice) -> None:
         used = self.periods.hours_used
         if not self._hourly:
-            self.values[:, receptors] = divided(state[self._name], used)
+            self.values[:, receptors] = self._averaging.at(receptors).finish(state[self._name])
         elif not used.all():
             self.values[np.flatnonzero(used == 0), receptors] = np.nan

@@ -1,5 +1,6 @@
 """All that a job is to report. `run` takes its hours in blocks, and a study's member takes them all at once."""
 
+from copy import copy
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,13 +10,12 @@ from jax import Array
 from jaxplume.io.errors import InputError, quoted, spelled
 from jaxplume.io.results.fields import Field, labelled_fields, mean_meaning
 from jaxplume.io.results.layout import MICROGRAMS, described
-from jaxplume.io.results.result import Average
+from jaxplume.io.results.result import Average, Periods
 from jaxplume.io.text.in_memory import TableLike
 from jaxplume.job.job import Job
-from jaxplume.reporting.arrays import added, divided
 from jaxplume.reporting.catalogue import Catalogue, Entry
 from jaxplume.reporting.extremes import ExtremeOptions, Tally
-from jaxplume.reporting.means import periods_of
+from jaxplume.reporting.means import Averaging, averaging_of
 from jaxplume.reporting.totals import Chemistry, Total, with_total
 from jaxplume.runtime.pytree import Numbers, Pytree
 
@@ -25,14 +25,18 @@ class Reduction(Pytree):
 
     Attributes:
         hours: The numbers of the usable ones.
-        owner, used: The period of each for the shorter means, and how many each period has. Or None.
+        averaging: That of the shorter means, or None.
     """
 
     total: Total | None
     tallies: tuple[Tally, ...]
     hours: Numbers
-    owner: Numbers
-    used: Numbers
+    averaging: Averaging | None
+
+    def at(self, receptors: slice) -> "Reduction":
+        """For some of them."""
+        total, averaging = self.total and self.total.at_receptors(receptors), self.averaging
+        return self.replace(total=total, averaging=averaging and averaging.at(receptors))
 
     def rows(self, sources: Array) -> Array:
         """From the sum of all sources, with the axes (hour, receptor). For a `linear` report, their mean will do."""
@@ -44,9 +48,9 @@ class Reduction(Pytree):
             ]
         found, whole = [each.mean(axis=0) for each in series], series[self.total is not None]
         found += [own.finish(own.add(own.start(whole.shape[1]), self.hours, whole)) for own in self.tallies]
-        if self.owner is not None:
-            start = jnp.zeros((len(self.used), whole.shape[1]))
-            found += [divided(added(start, self.owner, each), self.used) for each in series]
+        if (own := self.averaging) is not None:
+            start = jnp.zeros((len(own.divisor), whole.shape[1]))
+            found += [own.finish(own.add(start, self.hours, each)) for each in series]
         return jnp.vstack(found)
 
 
@@ -67,14 +71,44 @@ class Report:
     """
 
     def __init__(
-        self, job: Job, background: TableLike | None, no2: Chemistry | None, wanted: ExtremeOptions = ExtremeOptions()
+        self,
+        job: Job,
+        background: TableLike | None,
+        no2: Chemistry | None,
+        wanted: ExtremeOptions = ExtremeOptions(),
+        local: Any = None,
     ) -> None:
-        job, self.total, attributes = with_total(job, background, no2)
+        job, self.total, attributes = with_total(job, background, no2, local)
         self.catalogue = Catalogue(job, wanted, "total" if self.total is None else self.total.name)
         self.job, self.attributes = job.noting(self.catalogue.notes), attributes | self.catalogue.attributes
         self.choices: list[Any] = [attributes, list(self.total.columns.values())] if self.total else []
-        self.choices += [wanted] if wanted else []
+        self.choices += ([wanted] if wanted else []) + ([self.total.local] if self.total and local is not None else [])
+        self._averagings = dict[Average, tuple[Periods, Averaging]]()
         self._means = {"concentration": "period mean from all groups"} | (self.total.meanings if self.total else {})
+
+    def require(self, average: Average, capture: float) -> None:
+        """Check the means that the user asks for, each of which needs a `capture` of its hours."""
+        if average == "window" and self.catalogue.tallies:
+            raise InputError(
+                "Percentiles, ranks and counts are of the whole period. Ask for them and for windows apart."
+            )
+        self._averagings[average] = _, averaging = averaging_of(self.job, average, capture)
+        if capture or averaging.window is not None:
+            self.choices += [averaging.divisor, averaging.window]
+            self.attributes |= {"capture": capture}
+
+    def averaging(self, average: Average) -> tuple[Periods, Averaging]:
+        """Its periods, and how hours become their means."""
+        return self._averagings.get(average) or averaging_of(self.job, average)
+
+    def of_sources(self, rows: slice) -> "Report":
+        """The same of only some sources."""
+        (other := copy(self)).job = self.job.of_sources(rows)
+        return other
+
+    def has_own_backgrounds(self, average: Average) -> bool:
+        """Whether the mean of the background differs by receptor."""
+        return self.total is not None and (self.total.local is not None or average == "window")
 
     def is_linear(self, average: Average) -> bool:
         """Whether the mean of the hours may stand for the hours."""
@@ -82,23 +116,25 @@ class Report:
 
     def reduction(self, average: Average) -> Reduction:
         """With shorter means, unless the `average` is the period."""
-        (periods, owner), hours = periods_of(average, self.job.stamps, self.job.good), np.flatnonzero(self.job.good)
-        shorter = (None, None) if average == "period" else (owner[hours], periods.hours_used)
-        return Reduction(self.total, tuple(self.catalogue.tallies), hours, *shorter)
+        shorter = None if average == "period" else self.averaging(average)[1]
+        return Reduction(self.total, tuple(self.catalogue.tallies), np.flatnonzero(self.job.good), shorter)
 
     def entries(self, average: Average) -> dict[str, Entry]:
         """The variables of a `reduction`. One without the axis `receptor` is the same at all."""
-        found, count = {}, len(periods_of(average, self.job.stamps, self.job.good)[0])
+        found, count = {}, len(self.averaging(average)[0])
         first = len(self._means) + sum(sum(tally.sizes) for tally in self.catalogue.tallies)
         for row, (name, meaning) in enumerate(self._means.items()):
-            axes, rows = ("receptor",) * (not name.endswith("_background")), np.array(row)
+            axes, rows = (
+                ("receptor",) * (not name.endswith("_background") or self.has_own_backgrounds(average)),
+                np.array(row),
+            )
             if average != "period":
                 axes, rows = ("time", *axes), first + row * count + np.arange(count)
                 meaning = meaning.removeprefix("period ")
             found[name] = Entry(described(axes, rows, meaning, MICROGRAMS))
         return found | {name: entry.after(len(self._means)) for name, entry in self.catalogue.entries.items()}
 
-    def chosen(self, of: str | None) -> Choice:
+    def chosen(self, of: str | None, average: Average = "period") -> Choice:
         """The row that a user names. By default it is the period's mean of NO2, of the total, or of the sources."""
         of, known = of or ("concentration" if self.total is None else self.total.name), dict[str, list[Choice]]()
         for name, (variable, _) in self.entries("period").items():
@@ -112,4 +148,6 @@ class Report:
             names = [each.field.name for each in found] or list(known)
             fault = "has several rows" if found else "is not among what these options report"
             raise InputError(f"{spelled('--of')}: {quoted(of)} {fault}. Choose from: {', '.join(names)}.")
+        if average == "window":
+            return found[0]._replace(row=int(self.entries(average)[found[0].variable].variable.values[0]))
         return found[0]

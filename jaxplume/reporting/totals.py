@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxplume.io.errors import InputError, counted, noting, spelled, warn
 from jaxplume.io.series.measurements import read_background
+from jaxplume.io.site.carried import column_of
 from jaxplume.io.text.in_memory import TableLike
 from jaxplume.job.job import Job
 from jaxplume.physics.no2 import Arm2, Photostationary
@@ -26,10 +27,12 @@ class Total(Pytree):
 
     Attributes:
         columns: A number for each hour: the `background`, or the five that the balance takes.
+        local: Each receptor's factor on the background, with the axes (1, receptor), if they differ.
     """
 
     chemistry: Chemistry | None
     columns: dict[str, Numbers]
+    local: Numbers = None
 
     @property
     def name(self) -> str:
@@ -52,10 +55,16 @@ class Total(Pytree):
             columns=picked if weight is None else {n: weight * c.sum()[None] for n, c in picked.items()}
         )
 
+    def at_receptors(self, rows: Any) -> "Total":
+        """For some of them."""
+        return self if self.local is None else self.replace(local=self.local[:, rows])
+
     def parts(self, sources: Numbers) -> tuple[Numbers, Numbers, Numbers]:
         """The total, what the sources add, and the total without them. The axes are (hour, receptor), or (hour, 1)."""
         xp = namespace(self, sources)
         columns = {name: xp.asarray(column, sources.dtype)[:, None] for name, column in self.columns.items()}
+        for name in () if self.local is None else columns.keys() & {"background", *_BALANCE[:2]}:
+            columns[name] = columns[name] * xp.asarray(self.local, sources.dtype)
         if not isinstance(self.chemistry, Photostationary):
             own = sources if self.chemistry is None else xp.asarray(_no2(self.chemistry, sources))
             return own + columns["background"], own, columns["background"]
@@ -68,9 +77,15 @@ class Total(Pytree):
 
 
 def with_total(
-    job: Job, background: TableLike | None, no2: Chemistry | None
+    job: Job, background: TableLike | None, no2: Chemistry | None, local: Any = None
 ) -> tuple[Job, Total | None, dict[str, Any]]:
-    """Hours that lack what the total needs become missing. The last are attributes for a result."""
+    """Hours that lack what the total needs become missing. The last are attributes for a result.
+
+    The `local` background is each receptor's mean. Any other `background` then gives only its course in time.
+    """
+    if local is not None:
+        local = column_of(job.receptors, local, spelled("--local-background"))
+        background = 1.0 if background is None and not isinstance(no2, Photostationary) else background
     if background is None and no2 is None:
         return job, None, {}
     attributes = _described(no2)
@@ -86,7 +101,12 @@ def with_total(
         temperature = _temperature(job, gaps)
         radiation, attributes["solar_radiation"] = _radiation(job, gaps)
         columns = dict(zip(_BALANCE, (np.maximum(nox, dioxide), dioxide, ozone, temperature, radiation), strict=True))
-    return job.without(gaps).noting(notes), Total(no2, columns), attributes
+    job = job.without(gaps).noting(notes)
+    if local is not None:
+        if not (mean := columns.get("background", columns.get("background_no2"))[job.good].mean()) > 0:  # type: ignore[index]
+            raise InputError(f"A background of 0 cannot be scaled to {spelled('--local-background')}. Give another.")
+        local = local[None] / mean
+    return job, Total(no2, columns, local), attributes
 
 
 def _temperature(job: Job, gaps: dict[str, np.ndarray]) -> np.ndarray:

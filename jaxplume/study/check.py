@@ -31,6 +31,7 @@ def check_files(
     local_time: str | None,
     background: TableLike | None,
     no2: Chemistry | None,
+    local_background: str | None,
 ) -> Findings:
     """A table whose meaning rests on a faulty file is still checked as far as it can be."""
     job, faults = None, list[str]()
@@ -51,7 +52,7 @@ def check_files(
     with gathering(faults):
         job = job.in_time(time_factors, local_time)
     with gathering(faults):
-        job = with_total(job, background, no2)[0]
+        job = with_total(job, background, no2, local_background)[0]
     return Findings(job.sources, job.receptors, job.met[job.hours.first], job.good, faults, _facts(job))
 
 

@@ -11,11 +11,12 @@ from jaxplume.execution.cluster import Cluster
 from jaxplume.execution.driver import Runner
 from jaxplume.execution.storage import ZarrStorage, stored_beside, stored_in_zarr
 from jaxplume.io.atomic import publish, remove_older_drafts, require_extensions, staged, writing
-from jaxplume.io.errors import InputError, PathLike, place
+from jaxplume.io.errors import InputError, PathLike, from_extra, place
 from jaxplume.io.limits import require_room
 from jaxplume.io.results.csv_files import write_long_csv
 from jaxplume.io.results.layout import Layout
 from jaxplume.io.results.netcdf import to_dataset, write_netcdf
+from jaxplume.io.results.wide_tables import write_parquet, write_wide_csv
 from jaxplume.io.rline.control import Control
 from jaxplume.job.job import Job
 from jaxplume.job.model_checks import InputNames
@@ -96,10 +97,20 @@ class Delivery:
         folder = next(each for each in folders if each is None or each.is_dir())
         require_room(4 * numbers * (2 if folder and self.paths[0].suffix.lower() != STORE else 1), folder)
 
-    def table_outputs(self, picture: Callable[[Path, Layout], object] | None = None) -> list[Output]:
+    def table_outputs(
+        self, picture: Callable[[Path, Layout], object] | None = None, wide: bool = False
+    ) -> list[Output]:
         """For a result that is a `Layout`. `picture` writes its PNG."""
-        writers = {".nc": write_netcdf, ".csv": write_long_csv, ".png": picture, STORE: None}
-        return [Output(path, writers[path.suffix.lower()]) for path in self.paths]
+        return [
+            Output(own, picture if own.suffix.lower() == ".png" else self.table_writer(own, wide)) for own in self.paths
+        ]
+
+    def table_writer(self, path: Path, wide: bool) -> Callable[[Path, Layout], object] | None:
+        """What writes a `Layout` in the format of this `path`."""
+        if path.suffix.lower() == ".parquet":
+            from_extra("pyarrow", "tables", f"Writing {place(path)}")
+        writers = {".nc": write_netcdf, ".csv": write_wide_csv if wide else write_long_csv, ".parquet": write_parquet}
+        return writers.get(path.suffix.lower())
 
 
 Out: TypeAlias = PathLike | Sequence[PathLike] | Delivery | None

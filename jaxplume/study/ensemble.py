@@ -1,6 +1,5 @@
 """Ensembles of all that a run reports."""
 
-import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,28 +7,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxplume.execution.driver import Runner, drive
-from jaxplume.io.errors import InputError, place, spelled
-from jaxplume.io.models.constants import load_model
-from jaxplume.io.models.fit_uncertainty import read_doubt, read_fit_uncertainty
-from jaxplume.io.models.samples import Samples, read_samples
-from jaxplume.io.results.layout import Layout, Variable, at_receptors, described, names, numbered, time_labels
+from jaxplume.io.results.layout import Layout, Variable, at_receptors, described, names, time_labels, usable_hours
 from jaxplume.io.results.result import Average
 from jaxplume.io.text.in_memory import TableLike
 from jaxplume.job.job import checked_job
 from jaxplume.members.accumulator import MemberAccumulator
-from jaxplume.members.sampling import Sampler, distribution, drawn
-from jaxplume.members.variation import SITE_EFFECT, check_members, quantities, require_variable
+from jaxplume.members.draws import Draws, member_labels
+from jaxplume.members.sampling import Sampler
 from jaxplume.members.workload import MEMORY, MemberWorkload
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
 from jaxplume.reporting.catalogue import Entry
 from jaxplume.reporting.extremes import DAY_HOURS, ExtremeOptions
-from jaxplume.reporting.means import periods_of
-from jaxplume.reporting.report import Choice, Report
+from jaxplume.reporting.report import Choice
 from jaxplume.reporting.totals import Chemistry
 from jaxplume.study.delivery import Out, delivery_of
-from jaxplume.study.request import report_of
+from jaxplume.study.request import levels_and_limits, report_of
 
 if TYPE_CHECKING:
     import xarray
@@ -59,7 +53,9 @@ def ensemble(
     time_factors: TableLike | None = None,
     local_time: str | None = None,
     average: Average = "period",
+    capture: float = 0.0,
     background: TableLike | None = None,
+    local_background: Any = None,
     no2: Chemistry | None = None,
     percentiles: Sequence[float] = (),
     ranks: Sequence[int] = (),
@@ -67,7 +63,9 @@ def ensemble(
     day_limits: Sequence[float] = (),
     day_hours: int = DAY_HOURS,
     inversion: Any = None,
+    pollutant: str | None = None,
     out: Out = None,
+    wide: bool = False,
     scheduler: Any = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
@@ -98,27 +96,20 @@ def ensemble(
     Raises:
         InputError: If a member has an impossible value. That is checked before any work.
     """
-    kinds = (".nc", ".csv", ".zarr", ".png")
+    kinds = (".nc", ".csv", ".parquet", ".zarr", ".png")
     delivery = delivery_of(out, kinds, scheduler, progress, samples, time_factors, background, inversion)
-    if _is_fit(samples):
-        fitted = load_model(str(samples), model=model)
-        model = fitted if model is None else model.having(fitted.leaves()).replace(**fitted.options())
-    vary = {**(vary or {}), **(_site_factor(samples, vary or {}) if site_effect else {})}
-    model = (model or load_model()).having(name.removesuffix("_factor") for name in vary)
-    job = checked_job(model, sources, receptors, met, method, delivery.names).in_time(time_factors, local_time)
+    draws = Draws(samples, vary or {}, members, sampler, seed, uncertainty, site_effect)
+    job = checked_job(draws.model_for(model), sources, receptors, met, method, delivery.names).in_time(
+        time_factors, local_time
+    )
     wanted = ExtremeOptions(percentiles, ranks, hour_limits, day_limits, day_hours)
-    report = report_of(job, delivery, background, no2, wanted, inversion)
-    job, choice, entries = report.job, report.chosen(of), report.entries(average)
-    if not all(0 <= level <= 1 for level in quantiles) or not np.isfinite(thresholds).all():
-        raise InputError("Give quantiles from 0 to 1, such as 0.95, and thresholds as finite numbers.")
-    if not memory > 0:
-        raise InputError(f"The memory is {memory}. Give megabytes, such as {MEMORY:g}.")
+    report = report_of(job, delivery, background, no2, wanted, inversion, local_background, pollutant)
+    report.require(average, capture)
+    job, choice, entries = report.job, report.chosen(of, average), report.entries(average)
+    levels, limits = levels_and_limits(quantiles, thresholds, memory)
     if members is not None:
         delivery.require_room(members * len(job.receptors) * sum(e.variable.values.size for e in entries.values()))
-    table, origin = _members(report, samples, vary, members, sampler, seed, uncertainty)
-    places = table.places
-    check_members(report, table.columns, lambda row: f"{places[row]} (member {row})" if places else f"Member {row}")
-    levels, limits = np.unique(np.array(quantiles, float)), np.unique(np.array(thresholds, float))
+    table, origin = draws.table(report)
     drawn_too = any(path.suffix.lower() == ".png" for path in delivery.paths)
     summarised = of or statistics or len(levels) or len(limits) or drawn_too
 
@@ -127,10 +118,9 @@ def ensemble(
         drive(work, stored := MemberAccumulator(work, average == "period"), runner, "ensemble", *work.choices)
         variables = {name: _of_members(stored, entry) for name, entry in entries.items()}
         if average != "period":
-            periods = periods_of(average, job.stamps, job.good)[0]
-            variables |= time_labels(periods)
-            variables["hours_used"] = described(("time",), periods.hours_used.astype("i4"), "number of usable hours")
-        variables |= _labels(table) | report.catalogue.labels
+            periods = report.averaging(average)[0]
+            variables |= time_labels(periods) | {"hours_used": usable_hours(periods)}
+        variables |= member_labels(table) | report.catalogue.labels
         variables |= _statistics(stored, choice, levels, limits) if summarised else {}
         variables = at_receptors(job.receptors, variables)
         if table.labels:
@@ -142,22 +132,9 @@ def ensemble(
     def draw(path: Path, layout: Layout) -> None:
         from jaxplume.plots.studies import write_ensemble_maps
 
-        write_ensemble_maps(path, layout, choice.field, job.sources, job.receptors)
+        write_ensemble_maps(path, layout, choice.field, job)
 
-    return delivery.deliver(job, delivery.table_outputs(draw), compute)
-
-
-def _is_fit(samples: object) -> bool:
-    return isinstance(samples, str | os.PathLike) and Path(samples).suffix.lower() == ".json"
-
-
-def _site_factor(samples: Any, vary: Mapping[str, str]) -> dict[str, str]:
-    flag = spelled("--site-effect")
-    if not (_is_fit(samples) and (doubt := read_doubt(samples)) and doubt.scatter.site):
-        raise InputError(f"{flag} needs a fit.json as {spelled('--samples')}. Calibrate it with site effects.")
-    if SITE_EFFECT in vary:
-        raise InputError(f"{flag} varies {SITE_EFFECT} already. Leave it out of {spelled('--vary')}.")
-    return {SITE_EFFECT: f"lognormal:1:{np.exp(doubt.scatter.site):.6g}"}
+    return delivery.deliver(job, delivery.table_outputs(draw, wide), compute)
 
 
 class _Rows:
@@ -181,48 +158,6 @@ class _Rows:
 def _of_members(stored: MemberAccumulator, entry: Entry) -> Variable:
     axes, rows, attributes = entry.variable
     return Variable(("member", *axes), _Rows(stored.values, entry) if rows.any() else stored.first, attributes)
-
-
-def _labels(table: Samples) -> dict[str, Variable]:
-    values = np.stack(list(table.columns.values()), axis=1)
-    return {
-        "sample": described(("member", "quantity"), values, "value in the member"),
-        "member": numbered("member", len(values), "row of the member"),
-        "quantity": names("quantity", list(table.columns), "what is varied"),
-    }
-
-
-def _members(
-    report: Report,
-    samples: Any,
-    vary: Mapping[str, str],
-    count: int | None,
-    sampler: Sampler,
-    seed: int,
-    method: str | None,
-) -> tuple[Samples, dict[str, Any]]:
-    """With attributes that say how they were drawn. The `method` is that of a fit's uncertainty."""
-    known, from_fit = quantities(report), _is_fit(samples)
-    table, varying, members = spelled("--samples"), spelled("--vary"), spelled("--members")
-    if method and not from_fit:
-        raise InputError(f"{spelled('--uncertainty')} chooses within a fit. Give a fit.json as {table}.")
-    if samples is not None and not from_fit:
-        if vary or count is not None:
-            raise InputError(f"A table of samples gives all members. Leave out {varying} and {members}, or the table.")
-        return read_samples(samples, known), {}
-    if count is None or not (vary or from_fit):
-        raise InputError(f"Say which members: give a table as {table}, or give {members} with {varying} or a fit.json.")
-    for name in vary:
-        require_variable(name, known, varying)
-    spreads, fit = {name: distribution(name, text) for name, text in vary.items()}, None
-    origin: dict[str, Any] = {"sampler": sampler, "seed": seed}
-    origin["distributions"] = " ".join(f"{name}={text}" for name, text in vary.items()) or "none"
-    if from_fit:
-        fit = load_model(samples, model=report.job.model), read_fit_uncertainty(samples, method)
-        if twice := [name for name in fit[1].free if name in vary]:
-            raise InputError(f"{place(samples)} varies {twice[0]} already. Leave it out of {varying}.")
-        origin["fit_uncertainty"] = fit[1].method
-    return Samples(drawn(spreads, fit, count, sampler, seed)), origin
 
 
 def _statistics(

@@ -49,7 +49,9 @@ def invert(
     time_factors: TableLike | None = None,
     local_time: str | None = None,
     background: TableLike | None = None,
+    local_background: Any = None,
     no2: Chemistry | None = None,
+    pollutant: str | None = None,
     out: Out = None,
     scheduler: Any = None,
     progress: bool = True,
@@ -79,20 +81,25 @@ def invert(
     job = checked_job((model or load_model()).having(free), sources, receptors, met, method, delivery.names).in_time(
         time_factors, local_time
     )
-    report, table = report_of(job, delivery, background, no2), as_file(monitors, "monitors")
+    report, table = (
+        report_of(job, delivery, background, no2, local_background=local_background, pollutant=pollutant),
+        as_file(monitors, "monitors"),
+    )
     for name in free:
         require_known(name, job.model.leaves(), spelled("--free"))
     with noting() as notes:
         readings = matched(report.job, table)
     job, modelled = report.job.noting(notes), dict[str, np.ndarray]()
     delivery.runner.say(readings.account)
-    unknowns = len(job.sources.groups) + (background is None) + len(free)
+    unknowns = (
+        len(job.sources.groups) + (with_background := background is None and local_background is None) + len(free)
+    )
     if len(readings.observed) < unknowns + 2 or len(set(readings.cluster)) < 3:
         cure = f"Give at least {unknowns + 2}, in the weather's hours, and for three times or places."
         raise InputError(f"{place(table)}: too few readings. {readings.account}. {cure}")
 
     def compute(runner: Runner) -> Layout:
-        variables, found = _fitted(report, readings, free, background is None, runner, place(table))
+        variables, found = _fitted(report, readings, free, with_background, runner, place(table))
         modelled.update(found)
         variables |= _scores(readings, found, job.receptors.name or ())
         more = {"level": LEVEL, "independent": readings.independent, **readings.counts, **report.attributes}
@@ -105,7 +112,7 @@ def invert(
         for ending, title in (("_before", "Before the fit"), ("", "After the fit")):
             scores = _measures(readings.observed, modelled[ending]).values()
             panels[title] = modelled[ending], words.format(*(own.values for own in scores)).replace("% w", " % w")
-        write_scatter(path, readings.observed, panels, "concentration" if no2 is None else "NO2")
+        write_scatter(path, readings.observed, panels, "NO2" if no2 else pollutant or "concentration")
 
     return delivery.deliver(job, delivery.table_outputs(draw), compute)
 
@@ -145,7 +152,12 @@ def _fitted(
         if not 1.01 / _REACH < ratio < _REACH / 1.01:
             warn(f"{where}: {label} ran to {ratio:.2g} times its value, and was stopped. Do not use this fit.")
     if report.total is not None and not with_background:
-        ends[:, count] = report.total.at(report.job.good).parts(np.zeros((report.job.good.sum(), 1)))[2].mean()
+        ends[:, count] = (
+            report.total.at_receptors(readings.receptors)
+            .at(report.job.good)
+            .parts(np.zeros((report.job.good.sum(), 1)))[2]
+            .mean()
+        )
     variables = {"group": names("group", groups, "source group")}
     variables |= {"parameter": names("parameter", free, "constant of the model")} if free else {}
     for (ending, meaning), values in zip(_ENDS.items(), ends, strict=True):

@@ -102,6 +102,9 @@ class Predictor:
     def __init__(self, report: Report, readings: Matched, free: list[str], runner: Runner) -> None:
         self._job, self._readings, self._free, self._runner = report.job.at(readings.receptors), readings, free, runner
         self._total = report.total and report.total.at(np.flatnonzero(self._job.good)[readings.hours])
+        if self._total is not None and self._total.local is not None:
+            own = np.repeat(readings.receptors[readings.monitor], readings.lengths)
+            self._total = self._total.replace(local=self._total.local[0, own, None])
         self._constants: np.ndarray | None = None
 
     def __call__(self, factors: np.ndarray, background: float, constants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

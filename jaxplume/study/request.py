@@ -1,5 +1,6 @@
 """From a checked job and the options that all studies share to what it is to report."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,15 +24,31 @@ def report_of(
     no2: Chemistry | None,
     wanted: ExtremeOptions = ExtremeOptions(),
     inversion: Any = None,
+    local_background: Any = None,
+    pollutant: str | None = None,
 ) -> Report:
     """The arguments are those of `run`."""
+    if pollutant is not None and not (
+        isinstance(pollutant, str) and pollutant.isprintable() and 0 < len(pollutant) < 60
+    ):
+        raise InputError(f"{spelled('--pollutant')} takes a short name, such as PM2.5.")
     if inversion is not None:
-        found = read_inversion(inversion)
-        job, background = _adjusted(job, found), _background(found, background, no2)
-    report = Report(job, background, no2, wanted)
+        job = _adjusted(job, found := read_inversion(inversion))
+        fitted = _background(found, local_background if background is None else background, no2)
+        background = fitted if local_background is None else background
+    report = Report(replace(job, pollutant=pollutant), background, no2, wanted, local_background)
     if "solar_radiation" in report.attributes:
         delivery.runner.say(f"The solar radiation is {report.attributes['solar_radiation']}.")
     return report
+
+
+def levels_and_limits(quantiles: Sequence[float], thresholds: Sequence[float], memory: float = 1) -> list[np.ndarray]:
+    """The first two in order, once all are checked."""
+    if not all(0 <= level <= 1 for level in quantiles) or not np.isfinite(thresholds).all():
+        raise InputError("Give quantiles from 0 to 1, such as 0.95, and thresholds as finite numbers.")
+    if not memory > 0:
+        raise InputError(f"The memory is {memory}. Give megabytes, such as 256.")
+    return [np.unique(np.array(each, float)) for each in (quantiles, thresholds)]
 
 
 def _adjusted(job: Job, found: Inversion) -> Job:

@@ -18,17 +18,17 @@ from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
 from jaxplume.reporting.extremes import DAY_HOURS, ExtremeOptions
-from jaxplume.reporting.means import Means, periods_of
+from jaxplume.reporting.means import Means
 from jaxplume.reporting.report import Report
 from jaxplume.reporting.totals import Chemistry
 from jaxplume.study.delivery import Out, delivery_of
-from jaxplume.study.request import report_of
+from jaxplume.study.request import levels_and_limits, report_of
 from jaxplume.study.run_outputs import run_outputs
 
 if TYPE_CHECKING:
     import xarray
 
-_KINDS = (".nc", ".csv", ".zarr", ".gpkg", ".tif", ".tiff", ".png", ".html")
+_KINDS = (".nc", ".csv", ".parquet", ".zarr", ".gpkg", ".tif", ".tiff", ".png", ".html")
 
 
 def run(
@@ -39,9 +39,11 @@ def run(
     model: Model | None = None,
     method: str = "fast",
     average: Average = "hour",
+    capture: float = 0.0,
     time_factors: TableLike | None = None,
     local_time: str | None = None,
     background: TableLike | None = None,
+    local_background: Any = None,
     no2: Chemistry | None = None,
     percentiles: Sequence[float] = (),
     ranks: Sequence[int] = (),
@@ -49,7 +51,10 @@ def run(
     day_limits: Sequence[float] = (),
     day_hours: int = DAY_HOURS,
     inversion: Any = None,
+    pollutant: str | None = None,
+    thresholds: Sequence[float] = (),
     out: Out = None,
+    wide: bool = False,
     scheduler: Any = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
@@ -61,7 +66,9 @@ def run(
         met: The weather. Calm and missing hours are NaN, and are left out of means.
         model: The model, with its constants. By default it is `NearSurface()`.
         method: "fast" or "exact". Roads also take "horst-venkatram" and "briant".
-        average: The time over which to take means: "hour", "day" or "period".
+        average: The time over which to take means: "hour", "day", "month", "year" or "period". Or "window", which
+            runs from each receptor's own `start` to its `end`, with both days.
+        capture: A mean is NaN unless at least this share of its hours in the calendar is usable.
         time_factors: Factors on the emissions. Give a table by hour, weekday and month, or an hourly table. Or give a
             factor for each row of the weather, as an array with the axes (time) or (time, group), or as a mapping
             from groups to arrays.
@@ -69,6 +76,8 @@ def run(
         background: The background [micrograms/m3], as a number, an array with one for each row of the weather, or
             a table. A `TableFile` names a download's own columns. `Photostationary` needs a table or a
             mapping with "nox", "no2" and "ozone".
+        local_background: Each receptor's mean background [micrograms/m3], as an array or as the name of its column.
+            A `background` is scaled to it, and so gives only the course in time.
         no2: `Arm2()` or `Photostationary(primary_share)` converts each hour's NOx to NO2.
         percentiles: The percentiles of the hours to report, such as 99.8.
         ranks: The ranks of the highest hours and days to report, such as 1 and 19.
@@ -77,8 +86,11 @@ def run(
         day_hours: A day with fewer usable hours than this is neither ranked nor counted.
         inversion: A result of `invert`, or the path of its file. Its factors multiply the emissions, its constants
             replace the model's, and its background serves unless you give one.
+        pollutant: The name of what the sources emit, such as "PM2.5", for files and titles.
+        thresholds: Limits for the period's mean, which maps show as contours.
         out: One or several files to write, as for `jaxplume run --out`. A job that is interrupted then resumes when
             it is called again. The result is read as it is needed from a `.zarr` or `.nc` among them.
+        wide: Whether a CSV file has a row for each receptor and time and a column for each variable, as Parquet has.
         scheduler: A Dask client, or the address of a scheduler, on whose workers to compute.
         progress: Whether to show a progress bar.
 
@@ -95,13 +107,15 @@ def run(
     with listing_warnings() as warnings:
         job = checked_job(model, sources, receptors, met, method, delivery.names).in_time(time_factors, local_time)
         wanted = ExtremeOptions(percentiles, ranks, hour_limits, day_limits, day_hours)
-        report = report_of(job, delivery, background, no2, wanted, inversion)
-        outputs, averages = run_outputs(report.job, delivery, average, warnings)
-        compute = partial(_computed, report, averages)
+        report = report_of(job, delivery, background, no2, wanted, inversion, local_background, pollutant)
+        report.require(average, capture)
+        limits = levels_and_limits((), thresholds)[1].tolist()
+        outputs, averages = run_outputs(report.job, delivery, average, wide, limits, warnings)
+        compute = partial(computed, report, averages)
         return delivery.deliver(report.job, outputs, compute, lambda results: run_layout(results[averages[0]]))
 
 
-def _computed(report: Report, averages: Sequence[Average], runner: Runner) -> dict[Average, Result]:
+def computed(report: Report, averages: Sequence[Average], runner: Runner) -> dict[Average, Result]:
     """A result for each of the `averages`, from one pass over the hours. A Zarr store holds the first."""
     job, accumulator = report.job, _RunAccumulator(report, averages)
     summed = all(map(report.is_linear, averages)) and job.profiles()[0].shape[1] <= MOST_SUMS
@@ -114,12 +128,11 @@ class _RunAccumulator:
     def __init__(self, report: Report, averages: Sequence[Average]) -> None:
         self._report, self._tallies, job = report, report.catalogue.tallies, report.job
         sizes = {"concentration": {"receptor": len(job.receptors), "group": len(job.sources.groups)}}
-        if report.total is not None:
-            sizes |= {name: {"receptor": len(job.receptors)} for name in list(report.total.meanings)[:2]}
         self._means: dict[tuple[Average, str], Means] = {}
         for average in averages:
-            periods = periods_of(average, job.stamps, job.good)
-            for name, own in sizes.items():
+            periods, parts = report.averaging(average), list(report.total.meanings) if report.total else []
+            parts = parts[: 2 + report.has_own_backgrounds(average)]
+            for name, own in (sizes | {name: {"receptor": len(job.receptors)} for name in parts}).items():
                 self._means[average, name] = Means(
                     name if average == averages[0] else f".{name}_{average}", *periods, own
                 )
@@ -147,7 +160,7 @@ class _RunAccumulator:
         found, total = {"concentration": values}, self._report.total
         whole = values.sum(axis=2) if total or self._tallies else values
         if total is not None:
-            parts = total.at(rows, None if len(values) == len(rows) else 1.0).parts(whole)
+            parts = total.at_receptors(receptors).at(rows, None if len(values) == len(rows) else 1.0).parts(whole)
             found, whole = found | dict(zip(total.meanings, parts, strict=True)), parts[0]
         for (_, name), means in self._means.items():
             means.add(state, receptors, rows, found[name])
@@ -164,11 +177,12 @@ class _RunAccumulator:
         job, total, catalogue = self._report.job, self._report.total, self._report.catalogue
         main, more = self._means[average, "concentration"], {}
         if total is not None:
-            *own, (name, meaning) = total.meanings.items()
-            for key, words in own:
-                more[key] = described(("time", "receptor"), self._means[average, key].values, words, MICROGRAMS)
-            background = total.parts(np.zeros((len(job.good), 1)))[2][:, 0]
-            more[name] = described(("time",), main.of_series(np.where(job.good, background, 0)), meaning, MICROGRAMS)
+            for name, meaning in total.meanings.items():
+                if own := self._means.get((average, name)):
+                    more[name] = described(("time", "receptor"), own.values, meaning, MICROGRAMS)
+                else:
+                    background = np.where(job.good, total.parts(np.zeros((len(job.good), 1)))[2][:, 0], 0)
+                    more[name] = described(("time",), main.of_series(background), meaning, MICROGRAMS)
         rows, more = np.vstack([each[:] for each in self._rows] or [0]), more | catalogue.labels
         for name, entry in catalogue.entries.items():
             more[name] = entry.variable._replace(values=entry.decoded(rows[entry.variable.values]))

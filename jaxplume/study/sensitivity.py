@@ -48,6 +48,7 @@ def sensitivity(
     time_factors: TableLike | None = None,
     local_time: str | None = None,
     background: TableLike | None = None,
+    local_background: Any = None,
     no2: Chemistry | None = None,
     percentiles: Sequence[float] = (),
     ranks: Sequence[int] = (),
@@ -55,6 +56,7 @@ def sensitivity(
     day_limits: Sequence[float] = (),
     day_hours: int = DAY_HOURS,
     inversion: Any = None,
+    pollutant: str | None = None,
     out: Out = None,
     scheduler: Any = None,
     progress: bool = True,
@@ -81,7 +83,7 @@ def sensitivity(
     delivery = delivery_of(out, (".nc", ".csv", ".png"), scheduler, progress, time_factors, background, inversion)
     job = checked_job(model, sources, receptors, met, method, delivery.names).in_time(time_factors, local_time)
     wanted = ExtremeOptions(percentiles, ranks, hour_limits, day_limits, day_hours)
-    report = report_of(job, delivery, background, no2, wanted, inversion)
+    report = report_of(job, delivery, background, no2, wanted, inversion, local_background, pollutant)
     job, choice = report.job, report.chosen(of)
     if choice.field.unit != MICROGRAMS:
         cure = "Take the percentile or the rank at which the limit is set, or study the count with an ensemble."

@@ -44,7 +44,7 @@ class _Footprints(Workload):
     def plan(self, part: ReceptorBlock) -> ScenePlan:
         return self.job.plan(part.receptors, True)
 
-    def prepared(self, plan: ScenePlan) -> Scene:
+    def prepared(self, part: ReceptorBlock, plan: ScenePlan) -> Scene:
         return plan.build()
 
     def values(self, scene: Scene, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -7,7 +7,7 @@ candidates are computed in a sample of hours, and the one that the others mimic 
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
@@ -125,8 +125,10 @@ class Releases:
         self._release, self._shape = Release(height.ravel(), sigma_z0.ravel()), (*height.shape, len(z.nodes))
         self.count = math.prod(self._shape)
 
-    def choose(self, zone: Zone, links: np.ndarray, level: int | None) -> Prototypes | None:
-        """The prototypes for these `links`, or None if no few will do.
+    def choose(
+        self, zones: Sequence[Zone], links: np.ndarray, level: int | None, slack: float = 1
+    ) -> Prototypes | None:
+        """The prototypes for these `links`, or None if no few will do. They may miss by `slack` times the usual.
 
         They serve the receptors on one of the `levels`, or with None all.
         Ask for the zones from the outside in. Each starts with the prototypes of the last, whose tables it shares.
@@ -138,15 +140,14 @@ class Releases:
         rows = np.flatnonzero(occurs)
         chosen, found = rows, np.eye(len(rows)) if len(rows) <= 2 else None
         if found is None:
-            if zone not in self._tried:
-                self._tried[zone] = self._plumes(zone)
-            plumes = self._tried[zone]
+            self._tried |= {zone: self._plumes(zone) for zone in zones if zone not in self._tried}
+            plumes = np.hstack([self._tried[zone] for zone in zones])
             if self._grid_error(plumes) > _WORST:
                 return None
             earlier = self._earlier.pop(level is None, [])
             if level is not None:
                 earlier = [row - row % heights + level for row in earlier]
-            if len(pivots := _pivots(plumes, rows, earlier)) > _MOST_PROTOTYPES:
+            if len(pivots := _pivots(plumes, rows, earlier, slack)) > _MOST_PROTOTYPES:
                 return None
             self._earlier[level is None] = pivots
             chosen = np.array(pivots) if len(pivots) < len(rows) else rows
@@ -233,7 +234,7 @@ def _trial_plumes(
     return jnp.stack(plumes + meanders, axis=2)[:-1]
 
 
-def _pivots(plumes: np.ndarray, rows: np.ndarray, earlier: list[int]) -> list[int]:
+def _pivots(plumes: np.ndarray, rows: np.ndarray, earlier: list[int], slack: float) -> list[int]:
     """Gram-Schmidt on the `earlier` candidates, and then on whichever of the `rows` is fitted worst."""
     rows = np.union1d(rows, earlier).astype(int)
     rest, chosen = plumes[rows], list[int]()
@@ -242,7 +243,7 @@ def _pivots(plumes: np.ndarray, rows: np.ndarray, earlier: list[int]) -> list[in
         misses = np.abs(rest * scale)
         typical = np.sqrt(np.einsum("rc,rc->r", misses, misses) / misses.shape[1])
         errors = np.maximum(misses.max(axis=1) / _WORST, typical / _TYPICAL)
-        if chosen and errors.max() <= 1:
+        if chosen and errors.max() <= slack:
             break
         useful = [row for row in np.searchsorted(rows, earlier) if errors[row] > errors.max() / 3]
         row = useful[0] if useful else errors.argmax()

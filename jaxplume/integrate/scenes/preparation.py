@@ -3,6 +3,7 @@
 import math
 import warnings
 from contextlib import nullcontext
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import Array
 from jaxplume.integrate.batches import Register, point_batch, road_batches
 from jaxplume.integrate.closed_form import FORMULAS
 from jaxplume.integrate.geometry import Network, has_traced_geometry
+from jaxplume.integrate.maps.atlas import Atlas, atlas_for
 from jaxplume.integrate.matrices.field import Field, Layers, Matrix
 from jaxplume.integrate.matrices.grid import Links
 from jaxplume.integrate.matrices.prototypes import Trial
@@ -23,7 +25,7 @@ from jaxplume.integrate.scenes.scene import Scene, require_suited
 from jaxplume.integrate.scenes.zoning import LEVEL_PIECE_HOUR, SLOPING_PIECE_HOUR, Zoning, size_of, telling_distance
 from jaxplume.physics.coupling import Release
 from jaxplume.physics.model import Model, PlumeModel
-from jaxplume.physics.site import Points, Receptors, Sources
+from jaxplume.physics.site import Points, Receptors, Roads, Sources
 from jaxplume.physics.spreads.near_surface import NearSurface
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.devices import accelerator_space, in_threads
@@ -48,6 +50,7 @@ def prepare(
     model: Model | None = None,
     met: Weather | None = None,
     hours: int = _YEAR,
+    average: Literal["hour", "period"] = "hour",
 ) -> Scene:
     """Do all the work that depends on neither weather nor constants. Call it outside `jit`, and pass the scene in.
 
@@ -59,13 +62,21 @@ def prepare(
         met: The site's weather, if it is known. Where releases differ in height, the scene is then several times
             smaller and quicker. It keeps its accuracy in weather like this, over ground that is no rougher.
         hours: About how many periods the scene will compute, over all calls. Matrices pay only for many.
+        average: "period" promises that the scene need give only means. With `met`, those at very many receptors are
+            then found by convolution.
     """
     trial, model = None, NearSurface() if model is None else model
     if isinstance(model, PlumeModel):
         # The scene must not depend on the constants, since they may be traced.
         trial = Trial(type(model)(**model.options()), None if is_traced(met) else met)
     require_suited(model, roads=not isinstance(sources, Points))
-    return ScenePlan(sources, receptors, method, hours, trial).build()
+    if average not in ("hour", "period"):
+        raise ValueError(f"average is {average!r}; choose from hour and period.")
+    atlas = None
+    if average == "period" and method == "fast" and trial and isinstance(sources, Roads):
+        with computing_now():
+            atlas = None if has_traced_geometry(sources, receptors) else atlas_for(sources, receptors, trial)
+    return ScenePlan(sources, receptors, method, hours, trial, average == "period", atlas).build()
 
 
 def concentration(model: Model, sources: Sources, receptors: Receptors, met: Weather, method: str = "fast") -> Array:
@@ -96,18 +107,31 @@ class ScenePlan:
     """
 
     def __init__(
-        self, sources: Sources, receptors: Receptors, method: str, hours: int, trial: Trial | None, summed: bool = False
+        self,
+        sources: Sources,
+        receptors: Receptors,
+        method: str,
+        hours: int,
+        trial: Trial | None,
+        summed: bool = False,
+        atlas: Atlas | None = None,
     ) -> None:
-        """It will serve this many `hours`, `summed` or each on its own. With no `trial`, it has no matrices."""
+        """It will serve this many `hours`, `summed` or each on its own. With no `trial`, it has no matrices.
+
+        With an `atlas` it gives sums alone, by convolution.
+        """
         if method not in METHODS:
             raise ValueError(f"method is {method!r}; choose from {', '.join(METHODS)}.")
         self._sources, self._receptors, self._method = sources, receptors, method
+        self._atlas = atlas
         self._zoning, self._stretched = None, trial is not None and trial.stretch != 1
         self.size = 16 * len(sources) * len(receptors)
         if isinstance(sources, Points):
             return
         self._network = Network(sources, receptors)
-        if method == "fast" and has_traced_geometry(sources, receptors):
+        if atlas is not None:
+            self.size = 8 * len(receptors)
+        elif method == "fast" and has_traced_geometry(sources, receptors):
             warnings.warn(
                 'Roads or receptors are traced, so the method "fast" takes as long as "exact". Call prepare() outside '
                 'jit and pass the scene in. For derivatives by positions or heights, ask for "exact" or "briant".',
@@ -124,6 +148,8 @@ class ScenePlan:
         if isinstance(sources, Points):
             in_full = sources.diameter is not None and (traced or self._method != "fast")
             return len(sources) * count * (_STACK_HOUR if in_full else _POINT_HOUR)
+        if self._atlas is not None:
+            return 0.0  # The work hardly depends on the hours, so nothing is gained by cutting them.
         if self._method in FORMULAS:
             return len(sources) * count * _FORMULA_HOUR
         pieces = np.where(self._network.sloping, SLOPING_PIECE_HOUR, LEVEL_PIECE_HOUR)
@@ -142,6 +168,8 @@ class ScenePlan:
             emission = as_floats(xp.broadcast_to(sources.emission, len(sources)))
             if isinstance(sources, Points):
                 parts = [point_batch(sources, self._receptors, self._method, emission, releases.register)]
+            elif self._atlas is not None:
+                parts = self._atlas.parts(self._network, emission)
             else:
                 parts = self._batches(emission, releases.register)
                 parts += self._fields(emission, releases.register, final_emissions)

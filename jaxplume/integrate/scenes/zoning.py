@@ -133,7 +133,7 @@ class Zoning:
         rings = self._rings(term, zone)
 
         def candidate(own: Pairs, level: int | None) -> Candidate | None:
-            prototypes = self._releases.choose(zone, np.flatnonzero(np.bincount(own.link)), level)
+            prototypes = self._releases.choose([zone], np.flatnonzero(np.bincount(own.link)), level)
             row_count = int(np.count_nonzero(np.bincount(self._network.rows(own))))
             return prototypes and Candidate(term, zone, rings, own, prototypes, row_count)
 

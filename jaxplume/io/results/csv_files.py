@@ -43,21 +43,25 @@ def write_tidy_csv(path: Path, result: Result) -> None:
     times = result.periods.times or range(len(result.periods))
     with path.open("w", encoding="utf-8", newline="") as file:
 
-        def write(time: object, starts: list[str], values: np.ndarray, end: str) -> None:
-            digits, end = ".7g" if values.itemsize == 4 else ".15g", f",{end},{FORMAT_VERSION}\n"
+        def write(time: object, starts: list[str], values: np.ndarray, unit: str, hours: np.ndarray, name: str) -> None:
+            digits = ".7g" if values.itemsize == 4 else ".15g"
+            ends = [f",{unit},{count},{name},{FORMAT_VERSION}\n" for count in np.ravel(hours).tolist()]
+            ends = [end for end in ends for _ in range(len(starts) // len(ends))]
             cells = (
                 format(value, digits) if value == value else ""
                 for value in np.broadcast_to(values.ravel(), len(starts)).tolist()
             )
-            file.write("".join(f"{time}{start}{cell}{end}" for start, cell in zip(starts, cells, strict=True)))
+            file.write(
+                "".join(f"{time}{start}{cell}{end}" for start, cell, end in zip(starts, cells, ends, strict=True))
+            )
 
         file.write(_COLUMNS + "\n")
         for name, values in series.items():
             for periods, block in result.blocks(values=values):
                 for period, row in zip(periods, block, strict=True):
-                    write(str(times[period]), grouped if row.ndim == 2 else whole, row, f"ug/m3,{used[period]},{name}")
+                    write(str(times[period]), grouped if row.ndim == 2 else whole, row, "ug/m3", used[period], name)
         for field in extreme_fields(result):
-            write("", whole, field.values, f"{'count' if field.unit == '1' else 'ug/m3'},{used.sum()},{field.name}")
+            write("", whole, field.values, "count" if field.unit == "1" else "ug/m3", used.sum(), field.name)
 
 
 def write_long_csv(path: Path, layout: Layout) -> None:
@@ -73,7 +77,7 @@ def write_long_csv(path: Path, layout: Layout) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(f"variable,{','.join(','.join(names) for names in columns.values())},value,unit,format_version\n")
         for name, (own, values, attributes) in variables.items():
-            if name in (*axes, *linked, "crs"):
+            if name in (*axes, *linked, "crs") or variables[name].is_carried:
                 continue
             places = (f"{{{own.index(axis)}}}" if axis in own else "," * (len(columns[axis]) - 1) for axis in axes)
             start, end = f"{name},{','.join(places)},", f",{attributes.get('units', '')},{FORMAT_VERSION}\n"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxplume.io.errors import warn
-from jaxplume.io.results.layout import MICROGRAMS, Variable
+from jaxplume.io.results.layout import MICROGRAMS, Layout, Variable
 from jaxplume.io.results.result import Result
 
 _MOST_GROUPS = 200
@@ -68,3 +68,20 @@ def all_fields(period: Result) -> list[Field]:
         name = f"group_{index + 1}_{group}" if clash else f"group_{group}"
         fields.append(Field(name, f"Mean from the group {group}, as it is emitted", MICROGRAMS, values))
     return fields
+
+
+def scenario_fields(layout: Layout) -> list[Field]:
+    """Of a comparison: each scenario's value, and then each one's change."""
+    of, variables = layout.attributes["of"], layout.variables
+    clash = len({name.lower() for name in variables["scenario"].values}) < len(variables["scenario"].values)
+    return [
+        Field(
+            "_".join([prefix, *[str(index + 1)] * clash, name]),
+            f"{about['long_name']}: {name}",
+            about["units"],
+            values[index],
+        )
+        for prefix, (_, values, about) in ((of, variables["compared"]), ("change", variables["change"]))
+        for index, name in enumerate(variables["scenario"].values)
+        if index or prefix == of
+    ]

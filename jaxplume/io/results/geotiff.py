@@ -1,13 +1,14 @@
 """A period's result as a GeoTIFF with a band for each field, in the receptors' coordinate system."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxplume.io.errors import InputError, PathLike, place, spelled, warn
-from jaxplume.io.results.fields import all_fields
-from jaxplume.io.results.result import Result, positions
+from jaxplume.io.results.fields import Field
+from jaxplume.io.results.result import positions
 from jaxplume.physics.site import Receptors
 
 _MOST_PIXELS = 2**24
@@ -29,10 +30,28 @@ class Raster(NamedTuple):
     weights: np.ndarray
 
 
+def lattice_of(x: np.ndarray, y: np.ndarray, names: Sequence[str] | None) -> np.ndarray | None:
+    """The rows of a grid that runs from the south-west, in its shape. Named receptors may stand beside it."""
+    rows: np.ndarray = (
+        np.arange(len(x)) if names is None or all(names) else np.flatnonzero([not name for name in names])
+    )
+    columns = int(np.argmax(np.diff(x[rows], append=-np.inf) <= 0)) + 1
+    if columns < 2 or len(rows) % columns or len(rows) == columns:
+        return None
+    rows = rows.reshape(-1, columns)
+    for values in (x[rows], y[rows].T):
+        even, step = np.linspace(values[0, 0], values[0, -1], values.shape[1], retstep=True)
+        if not (step > 0 and np.abs(values - even).max() <= _OFF_LATTICE * step):
+            return None
+    return rows
+
+
 def raster_for(path: PathLike, receptors: Receptors) -> Raster:
     """A pixel for each receptor of a full lattice. Otherwise pixels are interpolated linearly within triangles."""
     x, y, _ = positions(receptors)
     x = x if receptors.frame is None else receptors.frame.unwrapped(x)
+    if (own := lattice_of(x, y, receptors.name)) is not None:
+        return Raster(x[own[0]], y[own[::-1, 0]], own[::-1].reshape(-1, 1), np.ones((own.size, 1), np.float32))
     cure = f"Give {spelled('--grid', 'a receptor_grid()')}, or write .gpkg."
     if len(np.unique(x + 1j * y)) < len(x) or not (np.ptp(x) and np.ptp(y)):
         raise InputError(f"{place(path)}: a raster needs receptors that cover an area, one at each place. {cure}")
@@ -75,11 +94,11 @@ def _lattice_count(values: np.ndarray) -> int:
     return steps + 1 if steps and np.abs(position - position.round()).max() <= _OFF_LATTICE else 0
 
 
-def write_geotiff(path: Path, period: Result, raster: Raster) -> None:
-    """The first band is the total's mean. The attributes are the file's tags."""
+def write_geotiff(raster: Raster, path: Path, fields: list[Field], receptors: Receptors, attributes: dict) -> None:
+    """The `attributes` are the file's tags."""
     import rasterio
 
-    fields, frame = all_fields(period), period.receptors.frame
+    frame = receptors.frame
     width, height = ((each[-1] - each[0]) / (len(each) - 1) for each in (raster.x, raster.y))
     with rasterio.MemoryFile() as memory:
         with memory.open(
@@ -92,11 +111,10 @@ def write_geotiff(path: Path, period: Result, raster: Raster) -> None:
             crs=frame and frame.system.to_wkt(),
             transform=rasterio.Affine(width, 0, raster.x[0] - width / 2, 0, height, raster.y[0] - height / 2),
             compress="deflate",
+            zlevel=1,
             interleave="band",
         ) as image:
-            image.update_tags(
-                **period.attributes, pixels="receptors" if raster.corners.shape[1] == 1 else "interpolated"
-            )
+            image.update_tags(**attributes, pixels="receptors" if raster.corners.shape[1] == 1 else "interpolated")
             for band, field in enumerate(fields, 1):
                 pixels = np.einsum("pc,pc->p", field.values.astype(np.float32)[raster.corners], raster.weights)
                 image.write(pixels.reshape(len(raster.y), -1), band)

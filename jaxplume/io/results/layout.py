@@ -1,7 +1,9 @@
 """A result as named arrays with attributes, by the CF conventions. Every format is written from this."""
 
+import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from jaxplume.physics.site import Receptors
 
 MICROGRAMS = "ug m-3"
 _VALUES_AT_ONCE = 2**20
+_CARRIED = "the receptors' table"
 
 
 class Variable(NamedTuple):
@@ -22,6 +25,11 @@ class Variable(NamedTuple):
     axes: tuple[str, ...]
     values: Any
     attributes: dict[str, Any]
+
+    @property
+    def is_carried(self) -> bool:
+        """Whether it is one of the receptors' own columns."""
+        return self.attributes.get("source") == _CARRIED
 
     def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The values, a few rows at a time."""
@@ -32,11 +40,19 @@ class Variable(NamedTuple):
             yield block, np.asarray(self.values[block])
 
 
-class Layout(NamedTuple):
-    """A whole result."""
+@dataclass
+class Layout:
+    """A whole result. If the attributes name a `pollutant`, so do the descriptions of its concentrations."""
 
     attributes: dict[str, Any]
     variables: dict[str, Variable]
+
+    def __post_init__(self) -> None:
+        for name, own in self.variables.items() if "pollutant" in self.attributes else ():
+            what = name if name.startswith(("concentration", "total", "no2")) else self.attributes.get("of", name)
+            if own.attributes.get("units") == MICROGRAMS and not what.startswith("no2"):
+                meaning = f"{self.attributes['pollutant']}: {own.attributes['long_name']}"
+                self.variables[name] = own._replace(attributes=own.attributes | {"long_name": meaning})
 
 
 def described(axes: tuple[str, ...], values: Any, long_name: str, units: str | None = "1", **more: Any) -> Variable:
@@ -100,7 +116,31 @@ def at_receptors(receptors: Receptors, variables: dict[str, Variable]) -> dict[s
         name: variable._replace(attributes=variable.attributes | link) if "receptor" in variable.axes else variable
         for name, variable in variables.items()
     }
-    return linked | {"receptor": numbered("receptor", len(x), "row of the receptor")} | labels
+    linked |= {"receptor": numbered("receptor", len(x), "row of the receptor")} | labels
+    taken = {*linked, *(axis for variable in linked.values() for axis in variable.axes), "time_utc", "label"}
+    for name, (heading, values) in carried_columns(receptors, taken).items():
+        linked[name] = described(("receptor",), values, heading, None, source=_CARRIED, **link)
+    return linked
+
+
+def carried_columns(receptors: Receptors, taken: Collection[str]) -> dict[str, tuple[str, np.ndarray]]:
+    """The heading and values of each, by a name that every format takes and that is not `taken`. Dates are text."""
+    found, taken = {}, {*map(str.lower, taken), "format_version", "pollutant", "fid", "geom"}
+    for heading, values in (receptors.columns or {}).items():
+        name = re.sub(r"\W+", "_", heading).strip("_")[:100] or "column"
+        while name.lower() in taken or name.lower().startswith(("concentration_", "share_")):
+            name = f"receptor_{name}"
+        taken.add(name.lower())
+        if values.dtype.kind not in "iuf":
+            values = np.where(values != values, "", values.astype(str)).astype(object)
+        found[name] = heading, values
+    return found
+
+
+def usable_hours(periods: Periods) -> Variable:
+    """`hours_used`."""
+    axes = ("time", "receptor")[: periods.hours_used.ndim]
+    return described(axes, periods.hours_used.astype("i4"), "number of usable hours in the period")
 
 
 def run_layout(result: Result) -> Layout:
@@ -112,7 +152,7 @@ def run_layout(result: Result) -> Layout:
         ),
         **time_labels(periods),
         "group": names("group", result.groups, "source group"),
-        "hours_used": described(("time",), periods.hours_used.astype("i4"), "number of usable hours in the period"),
+        "hours_used": usable_hours(periods),
     }
     for name, variable in result.more.items():
         variables[name] = (

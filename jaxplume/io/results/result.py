@@ -14,7 +14,7 @@ from jaxplume.physics.stamps import Stamp
 FORMAT_VERSION = 1
 """Of result files: NetCDF, Zarr, CSV, GeoPackage, GeoTIFF and R-LINE's layout."""
 
-Average: TypeAlias = Literal["hour", "day", "period"]
+Average: TypeAlias = Literal["hour", "day", "month", "year", "period", "window"]
 
 _VALUES_AT_ONCE = 2**20
 
@@ -24,7 +24,7 @@ class Periods:
     """The time axis of a result.
 
     Attributes:
-        hours_used: How many usable hours each period holds.
+        hours_used: How many usable hours each period holds. Windows have a second axis, for the receptors.
         stamps: Of each period's first hour, or None if the weather has no times.
         bounds: The start and end of each mean, or None for single hours.
     """

@@ -21,7 +21,8 @@ def emission_columns(reading: ReadOptions) -> tuple[str, ...]:
         raise InputError(f"The traffic is counted per {quoted(str(reading.traffic_per))}. Choose hour, day or year.")
     if reading.traffic_per is None and {*reading.columns, *reading.values} & {*by_traffic}:
         raise InputError(f"Say over what time traffic is counted: give {spelled('--traffic-per')} hour, day or year.")
-    return ("emission",) if reading.traffic_per is None else by_traffic
+    split = {None: (), "rest": ("traffic_heavy",)}.get(reading.vehicles, ("heavy_share",))
+    return ("emission",) if reading.traffic_per is None else ("traffic", *split, "emission_factor")
 
 
 def rows_with_emission(table: Table, reading: ReadOptions) -> np.ndarray:
@@ -47,7 +48,7 @@ def emissions(table: Table, reading: ReadOptions, lines: bool) -> tuple[np.ndarr
     Only our own column of a text file needs no unit.
     """
     columns, where, last = emission_columns(reading), place(table.path), emission_columns(reading)[-1]
-    amount = np.prod([replace(table, units={}).amounts(name) for name in columns], axis=0)
+    amount = np.prod([replace(table, units={}).amounts(name) for name in {columns[0], last}], axis=0)
     if len(rows := np.flatnonzero(np.isin(table.as_written(columns[0]), (9999, 99999, 999999)))):
         warn(f"{table.where(rows[0], columns[0])}: this may be a code for a gap. If so, leave such cells empty.")
     if not amount.any():
@@ -71,7 +72,7 @@ def emissions(table: Table, reading: ReadOptions, lines: bool) -> tuple[np.ndarr
         return rate.scale, along
 
     if reading.traffic_per:
-        amount *= _traffic_scale(table, reading.traffic_per)
+        amount *= _traffic_scale(table, reading.traffic_per) * _part_of_traffic(table, reading)
     said = table.units.get(last, Stated())
     if reading.emission_unit:
         said = Stated(reading.emission_unit, (*filter(None, [said.option]), *said.header), said.cells)
@@ -83,7 +84,20 @@ def emissions(table: Table, reading: ReadOptions, lines: bool) -> tuple[np.ndarr
     return amount * found[0], found[1] > 0
 
 
-def _traffic_scale(table: Table, span: str) -> np.ndarray | float:
+def _part_of_traffic(table: Table, reading: ReadOptions) -> np.ndarray | float:
+    if reading.vehicles is None:
+        return 1.0
+    if reading.vehicles == "rest":
+        bare, span = replace(table, units={}), reading.traffic_per or ""
+        whole, heavy = (bare.amounts(name) * _traffic_scale(table, span, name) for name in ("traffic", "traffic_heavy"))
+        table.refuse(heavy > whole, "traffic_heavy", "is more than all traffic. Mend one, or give traffic_light.")
+        return 1 - heavy / np.where(whole > 0, whole, 1)
+    share = table.amounts("heavy_share")
+    table.refuse(share > 1, "heavy_share", "is above 1. Give a share, or state the unit, as in 'heavy_share [%]'.")
+    return share if reading.vehicles == "heavy" else 1 - share
+
+
+def _traffic_scale(table: Table, span: str, column: str = "traffic") -> np.ndarray | float:
     """A unit such as 1000 veh/day may scale the count, but may not name another `span`."""
 
     def find(unit: Unit | None, text: str) -> tuple[float, float]:
@@ -94,5 +108,5 @@ def _traffic_scale(table: Table, span: str) -> np.ndarray | float:
 
     if span != "day" and re.fullmatch(r"(?i)aadt|aadf|adt|dtv", heading := table.headings.get("traffic", "")):
         warn(f"{place(table.path)}: {heading} usually counts a day, and {spelled('--traffic-per')} is {span}.")
-    found = table.by_unit("traffic", find)
+    found = table.by_unit(column, find)
     return 1.0 if found is None else found[0]

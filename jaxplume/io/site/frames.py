@@ -142,9 +142,17 @@ class Frame:
     def to_map(self, east: np.ndarray, north: np.ndarray) -> Pair:
         """The user's coordinates. A change of datum has no exact inverse, so one step corrects it."""
         first = np.array(self._transform(east, north, "INVERSE"))
-        again = np.array(self._transform(*self.from_map(*first), direction="INVERSE"))
-        x, y = np.round(2 * first - again, 6 if self.unit else 11)
+        if self.datum is not None or _is_shifted(self.crs, self.centre):
+            first = 2 * first - np.array(self._transform(*self.from_map(*first), direction="INVERSE"))
+        x, y = np.round(first, 6 if self.unit else 11)
         return x, y
+
+    def units_per_metre(self) -> np.ndarray:
+        """Along both axes of the map. A projection that is true within 1 % counts as true, so that cells are round."""
+        x, y = self.to_map(np.array([0.0, 1, 0]), np.array([0.0, 0, 1]))
+        x = self.unwrapped(x)
+        scale = np.hypot([x[1] - x[0], y[1] - y[0]], [x[2] - x[0], y[2] - y[0]])
+        return np.full(2, 1 / self.unit) if self.unit and np.allclose(scale * self.unit, 1, atol=0.01) else scale
 
     def unwrapped(self, x: np.ndarray) -> np.ndarray:
         """The user's `x`, with longitudes that run on through 180 degrees."""

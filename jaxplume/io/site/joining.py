@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxplume.io.errors import InputError, PathLike, place
+from jaxplume.io.site.carried import joined_columns
 from jaxplume.physics.site import Receptors
 
 
@@ -25,7 +26,7 @@ def joined(paths: Sequence[PathLike], records: Sequence[Any]) -> Any:
         return records[0]
     frame = next((record.frame for record in records if record.frame), None)
     records = [frame.adopted(record, kind) for record in records] if frame else records
-    first, columns = records[0], dict[str, Any]()
+    first, columns = records[0], dict[str, Any](columns=joined_columns(records)) if kind == "receptors" else {}
     for name in dict.fromkeys(name for record in records for name in record.leaves()):
         parts = [
             record.height if name == "height2" and record.height2 is None else getattr(record, name)
@@ -38,7 +39,9 @@ def joined(paths: Sequence[PathLike], records: Sequence[Any]) -> Any:
             parts = [
                 part + (record.origin[axis] - first.origin[axis]) for part, record in zip(parts, records, strict=True)
             ]
-        columns[name] = np.concatenate(parts)
+        columns[name] = np.concatenate(
+            [np.broadcast_to(part, len(own)) for part, own in zip(parts, records, strict=True)]
+        )
     label = "name" if kind == "receptors" else "group"
     labels = [getattr(record, label) for record in records]
     if any(labels):

@@ -6,12 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from jaxplume.io.errors import InputError, PathLike, from_extra, place, warn
+from jaxplume.io.site.carried import DATES, carried
 from jaxplume.io.site.emissions import emission_columns, rows_with_emission
 from jaxplume.io.site.frames import Frame, system
 from jaxplume.io.site.gis_files import Layer
+from jaxplume.io.site.joining import joined
 from jaxplume.io.site.positions import for_degrees, position
 from jaxplume.io.site.records import points_from, receptors_from, roads_from
 from jaxplume.io.site.shapes import Parts, taken_apart
+from jaxplume.io.site.vehicles import CLASS_COLUMNS, by_class
 from jaxplume.io.text.columns import ReadOptions, plain_name
 from jaxplume.io.text.delimited import sheet_of
 from jaxplume.io.text.sheets import Sheet, table_of
@@ -33,9 +36,19 @@ RECEPTOR_COLUMNS = ("name", "x", "y", "z", "elevation", *POSITION[2:], *SHAPE)
 
 def read_table_sources(path: PathLike, lines: Sequence[str], reading: ReadOptions) -> Roads | Points:
     """Links by their ends, points by their places, or either by their shapes. An empty `height2` means a level link."""
-    sheet = sheet_of(path, lines, (*SOURCE_COLUMNS, "emission_factor"), reading)
+    sheet = sheet_of(path, lines, (*SOURCE_COLUMNS, "emission_factor", *CLASS_COLUMNS), reading)
     if layer := _as_layer(sheet, reading):
         return read_layer_sources(layer, reading)
+    if classes := by_class(sheet, reading, SOURCE_COLUMNS):
+        return _together([_table_sources(sheet._replace(quiet=True), own) for own in classes])
+    return _table_sources(sheet, reading)
+
+
+def _together(classes: Sequence[Roads | Points]) -> Roads | Points:
+    return joined(["light vehicles", "heavy vehicles"], classes)
+
+
+def _table_sources(sheet: Sheet, reading: ReadOptions) -> Roads | Points:
     given, emission = {*map(plain_name, sheet.headings), *reading.columns}, emission_columns(reading)
     if given & {*POSITION} and not given & {"x1", "x2"}:
         table = table_of(sheet, ("x", "y", "height", *emission), ("group", *_STACK), _with_angles(sheet, reading))
@@ -52,12 +65,32 @@ def read_table_receptors(path: PathLike, lines: Sequence[str], reading: ReadOpti
     sheet = sheet_of(path, lines, RECEPTOR_COLUMNS, reading)
     if layer := _as_layer(sheet, reading):
         return read_layer_receptors(layer, reading)
-    table = table_of(sheet, ("x", "y", "z"), _RECEPTOR, _with_angles(sheet, reading))
-    return receptors_from(table, position(table, "x", reading.crs), position(table, "y", reading.crs), reading)
+    table = table_of(sheet._replace(quiet=True), ("x", "y", "z"), _RECEPTOR, _undated(_with_angles(sheet, reading)))
+    found = receptors_from(table, position(table, "x", reading.crs), position(table, "y", reading.crs), reading)
+    return _with_columns(found, sheet, table, reading)
+
+
+def _undated(reading: ReadOptions) -> ReadOptions:
+    return replace(reading, columns={name: own for name, own in reading.columns.items() if name not in DATES})
+
+
+def _with_columns(receptors: Receptors, sheet: Sheet, table: Table, reading: ReadOptions) -> Receptors:
+    dates, shape = (
+        {name: own for name, own in reading.columns.items() if name in DATES},
+        reading.columns.get("geometry", ""),
+    )
+    return receptors.replace(columns=carried(sheet, table, (*SHAPE, plain_name(shape)), dates))
 
 
 def read_layer_sources(layer: Layer, reading: ReadOptions) -> Roads | Points:
     """Each straight part of a line is a link, with the attributes of its feature."""
+    if classes := by_class(layer.sheet, reading, SOURCE_COLUMNS):
+        quiet = layer._replace(sheet=layer.sheet._replace(quiet=True))
+        return _together([_layer_sources(quiet, own) for own in classes])
+    return _layer_sources(layer, reading)
+
+
+def _layer_sources(layer: Layer, reading: ReadOptions) -> Roads | Points:
     parts, reading, emission = _parts(layer), replace(reading, crs=layer.crs), emission_columns(reading)
     if parts.are_lines:
         table = _attributes(layer, parts, ("height", "sigma_z0", *emission), ("group", "width"), reading)
@@ -81,8 +114,11 @@ def read_layer_receptors(layer: Layer, reading: ReadOptions) -> Receptors:
     """Each point of a feature is a receptor."""
     if (parts := _parts(layer)).are_lines:
         raise InputError(f"{place(layer.sheet.path)}: this layer has lines. Give one of points for the receptors.")
-    table = _attributes(layer, parts, ("z",), _RECEPTOR, reading)
-    return receptors_from(table, parts.ends[0, 0], parts.ends[1, 0], replace(reading, crs=layer.crs))
+    table = _attributes(
+        layer._replace(sheet=layer.sheet._replace(quiet=True)), parts, ("z",), _RECEPTOR, _undated(reading)
+    )
+    found = receptors_from(table, parts.ends[0, 0], parts.ends[1, 0], replace(reading, crs=layer.crs))
+    return _with_columns(found, layer.sheet, table, reading)
 
 
 def _as_layer(sheet: Sheet, reading: ReadOptions) -> Layer | None:

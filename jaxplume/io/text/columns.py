@@ -22,6 +22,8 @@ class ReadOptions:
     traffic_per: str | None = None
     lane_width: float | None = None
     skip_empty: bool = False
+    vehicles: str | None = None
+    """Of the traffic, take the "light" or "heavy" one by its share, or the "rest" beside a heavy count."""
 
 
 @dataclass(frozen=True)

@@ -61,6 +61,7 @@ QUANTITIES = {
     "adjusted_friction_velocity": Quantity("1", 0, 1),
     "latitude": Quantity("deg", -90, 90),
     "longitude": Quantity("deg", -180, 360),
+    "heavy_share": Quantity("1"),
     "factor": Quantity("1"),
     "emission": Quantity("g/s or g/m/s"),
 }

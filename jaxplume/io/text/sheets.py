@@ -64,7 +64,7 @@ def table_of(sheet: Sheet, required: Sequence[str], optional: Sequence[str], rea
         fault = f"the {'header' if sheet.line else 'layer'} lacks {', '.join(lacking)}"
         raise InputError(f"{where}: {fault}. {cure_for(lacking[0])} It has {listing(sheet.headings)}.")
     wanted = sheet.path.rows or {} if isinstance(sheet.path, TableFile) else {}
-    filters, beside = {_position(sheet, name): cell for name, cell in wanted.items()}, _unit_columns(sheet, used)
+    filters, beside = {position_of(sheet, name): cell for name, cell in wanted.items()}, _unit_columns(sheet, used)
     loaded = {*used.values(), *beside.values(), *filters}
     unused = [cell for index, cell in enumerate(sheet.headings) if cell and index not in loaded]
     if unused and not sheet.quiet:
@@ -79,7 +79,7 @@ def table_of(sheet: Sheet, required: Sequence[str], optional: Sequence[str], rea
         if own and name.startswith("emission") and not _holds_units(own):
             own = None  # Such as the units of a power station.
         stated = tuple(text for text in said if text and text.lower() not in GAPS)
-        stated = tuple(filter(parse_unit, stated)) if name in ("factor", "traffic") else stated
+        stated = tuple(filter(parse_unit, stated)) if name in ("factor", "traffic", "traffic_heavy") else stated
         units[name] = Stated(None if option == heading else bracketed(option), stated, own)
     columns = {name: cells[index] for name, index in used.items()}
     headings = {name: sheet.headings[index] for name, index in used.items()}
@@ -104,10 +104,10 @@ def _matched(sheet: Sheet, ours: Sequence[str], theirs: Mapping[str, str], value
             raise InputError(f"{where}: {quoted(name)} is none of our columns here. Choose from: {', '.join(ours)}.")
         if name in theirs and name in values:
             raise InputError(f"{where}: {name} is given both as a column and as a value. Remove one.")
-    used = {name: _position(sheet, heading) for name, heading in theirs.items()}
+    used = {name: position_of(sheet, heading) for name, heading in theirs.items()}
     times = {used.get("time"), used.get("time_start")}
     for name in (name for name in ours if name not in values and name not in used and _found(sheet, name)):
-        if (index := _position(sheet, name)) not in times:
+        if (index := position_of(sheet, name)) not in times:
             used[name] = index
     return {name: used[name] for name in ours if name in used}
 
@@ -121,7 +121,8 @@ def _found(sheet: Sheet, heading: str) -> list[int]:
     )
 
 
-def _position(sheet: Sheet, heading: str) -> int:
+def position_of(sheet: Sheet, heading: str) -> int:
+    """Of the one column with this `heading`."""
     where, found = place(sheet.path, sheet.line), _found(sheet, heading)
     if len(found) > 1:
         raise InputError(f"{where}: the column {heading} appears twice. Remove or rename one.")

@@ -1,0 +1,9 @@
+"""Means over many hours at very many receptors, by convolution.
+
+A mean needs only the mean of the hours' unit plumes. That kernel is split smoothly by distance.
+
+- `kernels` sums the hours, and gives the kernel on rings for each prototype, width and heading of a link.
+- `close` integrates its nearest part along the links, from tables, for the pairs that `bands` finds.
+- `tiles` convolves the rest with the emissions, on ever coarser grids.
+- `atlas` decides whether that pays, and joins the two.
+"""

@@ -1,0 +1,88 @@
+"""Means by convolution, against quadrature of every hour."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxplume as jp
+from jaxplume.integrate.maps import atlas
+from jaxplume.integrate.maps.bands import Bands, Pieces
+from tests.support.scenes import random_weather
+
+pytestmark = [pytest.mark.xdist_group("maps"), pytest.mark.computes]
+
+MODEL = jp.NearSurface()
+START, END = np.array([[-300 - 200j, 40 - 350j, 3900 + 100j], [250 + 180j, -20 + 300j, 4100 - 150j]])
+ROADS = jp.Roads(
+    START.real, START.imag, END.real, END.imag, np.array([1.3, 3.4, 1.3]), 1.5, 1e-3, np.array([7.0, 22, 0]),
+    group=("a", "b", "b"),
+)  # fmt: skip
+
+
+def homes(z=1.5):
+    """From on the roads to 300 m beside them, and past their ends. The third road lies across the edge of a tile."""
+    rng, link = np.random.default_rng(0), np.arange(24) % 3
+    along = (END - START)[link]
+    places = START[link] + along * rng.uniform(-0.2, 1.2, 24) + 1j * along / abs(along) * np.geomspace(0.2, 300, 24)
+    return jp.Receptors(places.real, places.imag, z)
+
+
+@pytest.fixture
+def mapped(monkeypatch):
+    """Makes a small job go by convolution, and fails the test unless it did."""
+    built, parts = [], atlas.Atlas.parts
+    monkeypatch.setattr(atlas, "_RECEPTOR", 1e3)
+    monkeypatch.setattr(atlas.Atlas, "parts", lambda *given: built.append(True) or parts(*given))
+    yield built
+    assert built
+
+
+@pytest.fixture(scope="module")
+def met():
+    """Eight kinds of hour, each from all around."""
+    turns = np.random.default_rng(0).uniform(0, 1, 256)
+    return random_weather(3, 8)[np.arange(256) % 8].replace(wind_direction=(np.arange(256) // 8 + turns) * 360 / 32)
+
+
+def test_a_run_with_widths_heights_and_time_factors_is_the_mean_of_its_hours(mapped, met):
+    options = {"time_factors": {"b": 1 + np.sin(np.radians(met.wind_direction))}, "average": "period"}
+    site = ROADS.replace(height2=np.array([1.3, 3.4, 2.5])), homes(np.resize([1.5, 4], 24)), met
+    found, exact = (jp.run(*site, method=method, **options).concentration[0] for method in ("fast", "exact"))
+    np.testing.assert_allclose(found.sum("group"), exact.sum("group"), rtol=0.005)
+    np.testing.assert_allclose(found, exact, rtol=0.01, atol=1e-3 * exact.max("group").min())
+
+
+def test_it_is_differentiable_and_lowers_for_cuda(mapped, met):
+    roads = ROADS[:1]
+    scene = jp.prepare(roads, homes(), met=met, average="period")
+
+    def mean(a, emission, scene):
+        return scene.with_emissions(emission).mean(MODEL.replace(a=a), met).sum()
+
+    slopes = jax.jit(jax.grad(mean, (0, 1))).trace(0.57, 1e-3, scene)
+    assert "callback" not in slopes.lower(lowering_platforms=("cuda",)).as_text()
+    exact = jp.prepare(roads, homes(), method="exact")
+    low, middle, high = (mean(a, 1e-3, exact) for a in (0.56, 0.57, 0.58))
+    assert slopes.lower().compile()(0.57, 1e-3, scene) == pytest.approx(((high - low) / 0.02, middle / 1e-3), rel=0.005)
+    with pytest.raises(ValueError, match="means alone"):
+        scene.concentration(MODEL, met)
+
+
+def test_weather_from_one_direction_is_left_to_the_matrices(mapped, met):
+    jp.prepare(ROADS[:1], homes(), met=met.replace(wind_direction=0 * met.wind_direction), average="period")
+    assert not mapped
+    jp.prepare(ROADS[:1], homes(), met=met, average="period")
+
+
+@given(seed=st.integers(0, 999), radius=st.floats(0.1, 300))
+def test_bands_find_every_receptor_near_a_piece_once(seed, radius):
+    rng = np.random.default_rng(seed)
+    places, start, end = (np.array([1, 1j]) @ rng.uniform(-500, 500, (2, count)) for count in (400, 5, 5))
+    bands, found = Bands(places.real, places.imag, 30.0), np.zeros((5, 400), int)
+    for piece, first, count in zip(*bands.near(Pieces(np.arange(5), start, end), radius), strict=True):
+        found[piece, bands.order[first : first + count]] += 1
+    share = (places - start[:, None]) / (end - start)[:, None]
+    distance = np.abs((share - share.real.clip(0, 1)) * (end - start)[:, None])
+    assert (found.max(), (found[distance < radius] == 1).all()) == (1, True)
