@@ -30,7 +30,7 @@ These names are public, and keep working in later releases. Submodules are priva
 SECTIONS = {
     "Reading": "read_sources read_receptors read_met TableFile receptor_grid load_model InputError InputWarning",
     "Records": "Roads Points Receptors Weather on_one_plane estimate_fluxes",
-    "Whole jobs": "run ensemble sensitivity invert enable_compilation_cache",
+    "Whole jobs": "run compare ensemble sensitivity invert enable_compilation_cache",
     "Pure functions": "prepare Scene concentration plume_state plume_details sheared_plume power_law_plume",
     "Models": "NearSurface BriggsRural BriggsUrban Aermod Shear VanUlden PlumeModel Arm2 Photostationary",
     "Calibration": "fit evaluate predict read_campaign Fit Campaign",

@@ -65,13 +65,15 @@ def test_it_is_differentiable_and_lowers_for_cuda(mapped, met):
     assert "callback" not in slopes.lower(lowering_platforms=("cuda",)).as_text()
     exact = jp.prepare(roads, homes(), method="exact")
     low, middle, high = (mean(a, 1e-3, exact) for a in (0.56, 0.57, 0.58))
-    assert slopes.lower().compile()(0.57, 1e-3, scene) == pytest.approx(((high - low) / 0.02, middle / 1e-3), rel=0.005)
+    np.testing.assert_allclose(slopes.lower().compile()(0.57, 1e-3, scene), [(high - low) / 0.02, middle / 1e-3], 0.005)
     with pytest.raises(ValueError, match="means alone"):
         scene.concentration(MODEL, met)
 
 
-def test_weather_from_one_direction_is_left_to_the_matrices(mapped, met):
-    jp.prepare(ROADS[:1], homes(), met=met.replace(wind_direction=0 * met.wind_direction), average="period")
+def test_narrow_plumes_from_one_direction_are_left_to_the_matrices(mapped, met):
+    jp.prepare(
+        ROADS[:1], homes(), met=met.replace(wind_direction=0 * met.wind_direction, sigma_v=0.1), average="period"
+    )
     assert not mapped
     jp.prepare(ROADS[:1], homes(), met=met, average="period")
 

@@ -110,7 +110,7 @@ def test_a_grid_is_dense_along_the_roads_and_has_a_limit():
     assert len(jp.receptor_grid(road, 100, height=1.5)) == 21 * 11
     dense = jp.receptor_grid(road, 100, height=1.5, near_sources=25)
     assert set(dense.y[dense.x == 500]) == {*range(-500, 501, 100), *range(-200, 201, 50), *range(-100, 101, 25)}
-    with pytest.raises(jp.InputError, match="the limit is 5,000,000"):
+    with pytest.raises(jp.InputError, match="the limit is 16,777,216"):
         jp.receptor_grid(road, 0.001, height=1.5)
 
 

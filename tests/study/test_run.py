@@ -116,7 +116,7 @@ def test_a_failed_write_leaves_the_older_result_whole(failure, scene, command, m
         path.write_text("half")
         raise failure
 
-    monkeypatch.setattr("jaxplume.study.run_outputs.write_netcdf", fail)
+    monkeypatch.setattr("jaxplume.study.delivery.write_netcdf", fail)
     Path("c.nc").write_text("older")
     assert command("run", *INPUTS, "--out", "c.nc").status != 0
     assert Path("c.nc").read_text() == "older"

@@ -8,7 +8,7 @@ import numpy as np
 def ranges(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For runs of so many entries: the run to which each belongs, and its place within it."""
     owner = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    return owner, np.arange(len(owner), dtype=np.int32) - (np.cumsum(counts) - counts).astype(np.int32)[owner]
 
 
 class Pieces(NamedTuple):
@@ -58,4 +58,4 @@ class Bands:
             for edge in (west[piece] - reach, east[piece] + reach + 1e-6)
         )
         some = stop > start
-        return piece[some], start[some], (stop - start)[some]
+        return piece[some], start[some].astype(np.int32), (stop - start)[some].astype(np.int32)

@@ -92,7 +92,7 @@ class Close(Pytree):
         lower, (widths, by_width) = np.minimum(heading.astype(int), _HEADINGS - 1), _width_nodes(width)
         geometry = np.column_stack([first.real, first.imag, ahead.real, ahead.imag, length])
         links = _Links(pieces.link, *as_floats((geometry, cubics(heading - lower + 1, 4), by_width, weights)))
-        lanes = 2 ** int(np.clip(np.log2(count.mean() / 2), 0, 6))
+        lanes = 2 ** int(np.clip(np.log2(count.mean()) + 0.5, 0, 6))
         run, place = ranges(-(-count // lanes))
         runs = piece[run], start[run] + lanes * place, np.minimum(count[run] - lanes * place, lanes)
         radii = _INNERMOST * np.exp(STEP * np.arange(math.log(radius / _INNERMOST) / STEP + 2))
@@ -142,7 +142,7 @@ def _in_chunks(kind: np.ndarray, piece: np.ndarray, start: np.ndarray, count: np
     used = np.unique(piece)
     used = used[np.argsort(kind[used], kind="stable")]
     slot = ranges(np.unique(kind[used], return_counts=True)[1])[1] % _PIECES
-    batch, rank = np.cumsum(slot == 0) - 1, np.zeros(len(kind), int)
+    batch, rank = np.cumsum(slot == 0) - 1, np.zeros(len(kind), np.int32)
     pieces = np.repeat(used[slot == 0, None], _PIECES, axis=1)
     pieces[batch, slot], rank[used] = used, np.arange(len(used))
     order = np.argsort(rank[piece], kind="stable")

@@ -5,6 +5,7 @@ into tiles, and a strip of tiles is all that is held at once.
 """
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -29,7 +30,7 @@ BAND = 4
 """The height of a band of receptors, in cells of the finest grid."""
 
 _SIZE, _DIRECTIONS, _HEADINGS = 768, 288, 12
-_POINTS, _RECEPTORS = 2048, 2**16
+_PIECES, _POINTS, _RECEPTORS = 2**14, 2048, 2**16
 """In a chunk."""
 
 
@@ -153,16 +154,11 @@ def _level(
     edges, needed = bands.first_in(bands_in_strip * np.arange(rows + 1)), np.zeros((rows + 2, columns + 2), bool)
     for row in range(rows):
         needed[row + 1, 1 + (bands.x[edges[row] : edges[row + 1]] / (TILE * cell)).astype(np.int32)] = True
-    parts, piece = pieces.cut(np.ceil(np.abs(pieces.end - pieces.start) / cell))
-    place, length, found = ((parts.start + parts.end) / 2 - bands.corner) / cell, np.abs(parts.end - parts.start), []
-    last_row, last_column = (np.floor((each + _REACH + 3) / TILE).astype(int) for each in (place.imag, place.real))
-    for row, column in ((last_row - down, last_column - left) for down in (0, 1) for left in (0, 1)):
-        local = place - TILE * (column + 1j * row) + (_REACH + 3) * (1 + 1j)
-        own = np.maximum(local.real, local.imag) < _SIZE + 3
-        own &= needed[np.clip(row, -1, rows) + 1, np.clip(column, -1, columns) + 1]
-        key = (group[piece[own]].astype(int) * rows + row[own]) * columns + column[own]
-        found.append((key, piece[own], length[own].astype(np.float32), local[own].astype(np.complex64)))
+    found = list[tuple[np.ndarray, ...]]()
+    for some in np.array_split(np.arange(len(pieces.link), dtype=np.int32), 1 + len(pieces.link) // _PIECES):
+        found += _in_tiles(row_of(pieces, some), some, group, bands.corner, cell, needed)
     key, piece, length, local = map(np.concatenate, zip(*found, strict=True))
+    del found
     order, (keys, counts) = np.argsort(key, kind="stable"), np.unique(key, return_counts=True)
     sizes = -(-counts // _POINTS)
     (tile, within), first = ranges(counts), np.cumsum(sizes) - sizes
@@ -177,6 +173,28 @@ def _level(
         row = strip % rows
         strips.append((level, strip // rows, row, edges[row], edges[row + 1], tiles[keys // columns == strip]))
     return _Points(*map(padded, (piece, length, local.real, local.imag))), strips
+
+
+def _in_tiles(
+    pieces: Pieces, numbers: np.ndarray, group: np.ndarray, corner: complex, cell: float, needed: np.ndarray
+) -> Iterator[tuple[np.ndarray, ...]]:
+    """Points along the `pieces`, once for each tile that they reach: its key, their piece, length and place."""
+    (parts, owner), (rows, columns) = (
+        pieces.cut(np.ceil(np.abs(pieces.end - pieces.start) / cell)),
+        np.subtract(needed.shape, 2),
+    )
+    place, length, piece = (
+        ((parts.start + parts.end) / 2 - corner) / cell,
+        np.abs(parts.end - parts.start),
+        numbers[owner],
+    )
+    last_row, last_column = (np.floor((each + _REACH + 3) / TILE).astype(int) for each in (place.imag, place.real))
+    for row, column in ((last_row - down, last_column - left) for down in (0, 1) for left in (0, 1)):
+        local = place - TILE * (column + 1j * row) + (_REACH + 3) * (1 + 1j)
+        own = np.maximum(local.real, local.imag) < _SIZE + 3
+        own &= needed[np.clip(row, -1, rows) + 1, np.clip(column, -1, columns) + 1]
+        key = (group[piece[own]].astype(int) * rows + row[own]) * columns + column[own]
+        yield key, piece[own], length[own].astype(np.float32), local[own].astype(np.complex64)
 
 
 def _splines(place: Array) -> tuple[Array, list[Array]]:
