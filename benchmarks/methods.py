@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxplume as jp
 from benchmarks import peers
-from jaxplume.integrate.scenes.preparation import METHODS
+from jaxplume.integrate.scenes.plan import METHODS
 from tests.support import lines
 from tests.support.scenes import relative_errors, usable_hours
 

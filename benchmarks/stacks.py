@@ -9,6 +9,7 @@ import pandas as pd
 import xarray
 
 from benchmarks import peers
+from tests.support.decks import unformatted, write_deck
 
 # Height [m], exit temperature [K], exit velocity [m/s] and diameter [m].
 STACKS = [
@@ -27,38 +28,34 @@ def scene(count: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     return stacks.assign(group=[f"S{index}" for index in stacks.index], x=x, y=y, emission=1.0), receptors
 
 
-def write_aermod_inputs(folder: Path, stacks: pd.DataFrame, receptors: pd.DataFrame, met: Path) -> None:
-    """With a one-level profile from the surface file's own wind and temperature."""
-    header, *hours = met.read_text().splitlines()
-    rows = [hour.split() for hour in hours]
-    (folder / "met.sfc").write_text(met.read_text())
-    profile = [f"{r[0]} {r[1]} {r[2]} {r[4]} {r[17]} 1 {r[16]} {r[15]} {float(r[18]) - 273.16:.2f} 99 99" for r in rows]
-    (folder / "met.pfl").write_text("\n".join(profile) + "\n")
-    year, station = int(rows[0][0]) + (1900 if int(rows[0][0]) > 50 else 2000), header.split()
-    lines = ["CO STARTING", " TITLEONE stacks", " MODELOPT CONC FLAT", " AVERTIME 1", " POLLUTID OTHER", " FLAGPOLE 0"]
-    lines += [" RUNORNOT RUN", "CO FINISHED", "SO STARTING"]
-    for s in stacks.itertuples():
-        lines += [f" LOCATION {s.group} POINT {s.x} {s.y} 0"]
-        lines += [f" SRCPARAM {s.group} 1 {s.height} {s.exit_temperature} {s.exit_velocity} {s.diameter}"]
-    lines += [*(f" SRCGROUP {group} {group}" for group in stacks["group"]), "SO FINISHED", "RE STARTING"]
-    lines += [*(f" DISCCART {r.x} {r.y} {r.z}" for r in receptors.itertuples()), "RE FINISHED", "ME STARTING"]
-    lines += [
-        " SURFFILE met.sfc",
-        " PROFFILE met.pfl",
-        f" SURFDATA {station[5]} {year}",
-        f" UAIRDATA {station[3]} {year}",
-    ]
-    lines += [" PROFBASE 0 METERS", "ME FINISHED", "OU STARTING"]
-    lines += [*(f" POSTFILE 1 {group} UNFORM {group}.bin" for group in stacks["group"]), "OU FINISHED"]
-    (folder / "aermod.inp").write_text("".join(f"{'  ' * line.startswith(' ')}{line}\n" for line in lines))
+def ground(table: pd.DataFrame) -> np.ndarray:
+    """Hills and valleys, from 200 to 500 m above the sea."""
+    return (350 + 90 * np.sin(table.x / 1900) * np.cos(table.y / 2300) + 60 * np.sin(table.y / 700)).round(1)
 
 
-def compare(folder: Path, stacks: pd.DataFrame, count: int) -> None:
+def deck_in(folder: Path, count: int, met: Path, terrain: bool) -> Path:
+    """Each stack is a group, with a file of its hours."""
+    stacks, homes = scene(count)
+    stacks["base"], homes["ground"] = ground(stacks) * terrain, ground(homes) * terrain
+    homes["hill"] = homes.ground + np.resize([0, 15, 120], count) * terrain
+    sources = [f"LOCATION {s.group} POINT {s.x} {s.y} {s.base}" for s in stacks.itertuples()]
+    sources += [f"SRCPARAM {s.group} 1 {' '.join(map(str, s[1:5]))}" for s in stacks.itertuples()]
+    return write_deck(
+        folder,
+        met.read_text().splitlines(),
+        [f"MODELOPT CONC {'ELEV' if terrain else 'FLAT'}", "AVERTIME 1"],
+        [*sources, *(f"SRCGROUP {group} {group}" for group in stacks["group"])],
+        [f"DISCCART {r.x} {r.y} {r.ground} {r.hill:.1f} {r.z}" for r in homes.itertuples()],
+        [f"POSTFILE 1 {group} UNFORM {group}.bin" for group in stacks["group"]],
+        350 * terrain,
+    )
+
+
+def compare(folder: Path) -> None:
     """Over the values above 0.001 micrograms/m3."""
-    record = np.dtype([("head", "V20"), ("values", "f8", count), ("tail", "V4")])
     ours, errors = xarray.load_dataset(folder / "c.nc")["concentration"], []
-    for group in stacks["group"]:
-        theirs = np.fromfile(folder / f"{group}.bin", record)["values"]
+    for group in ours.group.to_numpy():
+        theirs = unformatted(folder / f"{group}.bin")["values"]
         errors.append(np.abs(ours.sel(group=group).fillna(0).to_numpy()[theirs > 1e-3] / theirs[theirs > 1e-3] - 1))
         print(f"{group}: {np.mean(errors[-1] > 5e-3):.4%} beyond 0.5 %, worst {errors[-1].max():.2%}")
     print(f"All: {np.mean(np.concatenate(errors) <= 5e-3):.4%} of {sum(map(len, errors)):,} values within 0.5 %")
@@ -70,19 +67,16 @@ def main() -> None:
     parser.add_argument("--receptors", type=int, default=1000)
     parser.add_argument("--met", default="DEN_2016.SFC", help="a file of cases/met")
     parser.add_argument("--keep", type=Path, help="a folder in which to leave all files")
+    parser.add_argument("--terrain", action="store_true", help="put all on hills and in valleys")
     arguments = parser.parse_args()
-    stacks, receptors = scene(arguments.receptors)
     with tempfile.TemporaryDirectory() as name:
         folder = arguments.keep or Path(name)
-        write_aermod_inputs(folder, stacks, receptors, peers.real_data() / "cases/met" / arguments.met)
-        stacks.to_csv(folder / "stacks.csv", index=False)
-        receptors.to_csv(folder / "receptors.csv", index=False)
-        command = ["run", "--model", "aermod", "--sources", folder / "stacks.csv", "--met", folder / "met.sfc"]
-        ours = peers.jaxplume(*command, "--receptors", folder / "receptors.csv", "--out", folder / "c.nc", cache="")
+        deck = deck_in(folder, arguments.receptors, peers.real_data() / "cases/met" / arguments.met, arguments.terrain)
+        ours = peers.jaxplume("run", deck, "--out", folder / "c.nc", cache="")
         print(f"jaxplume, first run: {ours.seconds:.1f} s, {ours.gigabytes:.2f} GB", flush=True)
         peer = peers.timed([arguments.aermod.resolve()], folder)
         print(f"AERMOD: {peer.seconds:.0f} s, so jaxplume is {peer.seconds / ours.seconds:.1f} times as fast")
-        compare(folder, stacks, len(receptors))
+        compare(folder)
 
 
 if __name__ == "__main__":

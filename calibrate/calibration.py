@@ -98,7 +98,7 @@ def fit(
     Raises:
         InputError: If the data or the choices cannot be used.
     """
-    model = (load_model() if model is None else model).having(_words(free or ()))
+    model = (load_model() if model is None else model).having(_words(free or ())).for_sources(True, False)
     check_constants(model)
     start = {name: float(value) for name, value in model.leaves().items()}
     settings = Settings(

@@ -23,9 +23,9 @@ FOLDER = Path(__file__).resolve().with_name("figures")
 MODEL, BLUE, ORANGE, GREEN = jp.NearSurface(), "#0072b2", "#d55e00", "#009e73"
 
 ROOMS = {
-    "Pure JAX": ["runtime", "physics", "physics/\nspreads", "physics/\nfluxes", "physics/\nstack"],
+    "Pure JAX": ["runtime", "physics", "physics/\nspreads", "physics/\nfluxes", "physics/\naermod"],
     "Networks": ["integrate", "integrate/\nmatrices", "integrate/\nmaps", "integrate/\nscenes"],
-    "Files": ["io", "io/text", "io/site", "io/series", "io/models", "io/results", "io/rline"],
+    "Files": ["io", "io/text", "io/site", "io/series", "io/models", "io/results", "io/rline", "io/aermod"],
     "Whole jobs": ["job", "execution", "reporting", "members", "plots", "study", "cli"],
     "Calibration": ["calibrate/\ncampaigns", "calibrate/\nfitting", "calibrate/\nreports", "calibrate"],
 }

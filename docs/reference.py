@@ -28,7 +28,8 @@ These names are public, and keep working in later releases. Submodules are priva
 """
 
 SECTIONS = {
-    "Reading": "read_sources read_receptors read_met TableFile receptor_grid load_model InputError InputWarning",
+    "Reading": "read_sources read_receptors read_met read_deck Deck TableFile receptor_grid load_model InputError "
+    "InputWarning",
     "Records": "Roads Points Receptors Weather on_one_plane estimate_fluxes",
     "Whole jobs": "run compare ensemble sensitivity invert enable_compilation_cache",
     "Pure functions": "prepare Scene concentration plume_state plume_details sheared_plume power_law_plume",
@@ -42,7 +43,7 @@ MEMBERS = {
     "Photostationary": "no2",
     "Fit": "save constants intervals undetermined statistics warnings",
 }
-NOT_BUILT = ("Scene", "Fit", "Campaign", "InputError", "InputWarning")
+NOT_BUILT = ("Scene", "Deck", "Fit", "Campaign", "InputError", "InputWarning")
 """Users get these classes, and do not call them."""
 
 

@@ -12,11 +12,13 @@ if TYPE_CHECKING:
     from jaxplume.integrate.details import plume_details
     from jaxplume.integrate.scenes.preparation import concentration, prepare
     from jaxplume.integrate.scenes.scene import Scene
+    from jaxplume.io.aermod.deck import Deck, read_deck
     from jaxplume.io.errors import InputError, InputWarning
     from jaxplume.io.models.constants import load_model
     from jaxplume.io.text.columns import TableFile
     from jaxplume.job.grids import receptor_grid
     from jaxplume.job.readers import read_met, read_receptors, read_sources
+    from jaxplume.physics.aermod.model import Aermod
     from jaxplume.physics.fluxes.estimate import estimate_fluxes
     from jaxplume.physics.model import PlumeModel
     from jaxplume.physics.no2 import Arm2, Photostationary
@@ -24,7 +26,6 @@ if TYPE_CHECKING:
     from jaxplume.physics.site import Points, Receptors, Roads, on_one_plane
     from jaxplume.physics.spreads.briggs import BriggsRural, BriggsUrban
     from jaxplume.physics.spreads.near_surface import NearSurface
-    from jaxplume.physics.stack.model import Aermod
     from jaxplume.physics.state import plume_state
     from jaxplume.physics.van_ulden import VanUlden, power_law_plume
     from jaxplume.physics.weather import Weather
@@ -40,6 +41,7 @@ __all__ = [
     "Arm2",
     "BriggsRural",
     "BriggsUrban",
+    "Deck",
     "InputError",
     "InputWarning",
     "NearSurface",
@@ -66,6 +68,7 @@ __all__ = [
     "plume_state",
     "power_law_plume",
     "prepare",
+    "read_deck",
     "read_met",
     "read_receptors",
     "read_sources",

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from jaxplume.cli import main
-from jaxplume.integrate.scenes.preparation import ScenePlan
+from jaxplume.integrate.scenes.plan import ScenePlan
 from jaxplume.runtime.cache import enable_compilation_cache
 from tests.support.scenes import fields_of, matrices_preferred
 

@@ -41,6 +41,7 @@ def parameters(name, function):
         if name not in (
             "calibrate.Fit",
             "calibrate.Campaign",
+            "jaxplume.Deck",
             "jaxplume.Scene",
         ):  # Users get these, and do not build them.
             yield f"{name}: {each.name}{default}, {place}"

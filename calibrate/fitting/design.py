@@ -18,6 +18,7 @@ from jaxplume.integrate.quadrature import InWind, Piece, plume_nodes
 from jaxplume.integrate.wind_table import WindTable, intervals_within, wind_table
 from jaxplume.io.errors import InputError
 from jaxplume.io.models.catalogue import family_name
+from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.coupling import Release
 from jaxplume.physics.model import Model, PlumeModel, Spot, air_of
 from jaxplume.physics.plume import held_distance, point_states, wind_frame
@@ -55,7 +56,7 @@ class Design(Pytree):
 
 def design_of(rows: pd.DataFrame, model: Model) -> Design:
     """The design of `rows`, which come from `joined`."""
-    if not isinstance(model, PlumeModel | VanUlden):
+    if not isinstance(model, PlumeModel | VanUlden | Aermod):
         raise InputError(f"The model {family_name(model)} cannot be compared with tracer campaigns. Choose another.")
     rows = rows.assign(run=rows.groupby(["campaign", "run"], sort=False).ngroup().astype(np.int32))
     line, parts, place, taken = (rows["release"] == "line").to_numpy(), [], np.zeros(len(rows), np.int32), 0
@@ -71,6 +72,7 @@ def design_of(rows: pd.DataFrame, model: Model) -> Design:
 
 def log_predictions(model: Model, design: Design) -> Array:
     """The logarithm of each observation's prediction, per unit emission."""
+    model = model.for_roads() if isinstance(model, Aermod) else model
     air = air_of(model, design.met)[0]
     table = wind_table(model, air, design.release, design.intervals) if isinstance(model, PlumeModel) else None
     values = [_values(model, row_of(air, part.run), table and table.picked(part.run), part) for part in design.parts]
@@ -90,7 +92,9 @@ def _values(model: Any, air: SurfaceLayer, table: WindTable | None, part: _Sampl
         )
     else:
         whole, state = model.unit_concentration(air, seen), model.plume(air, seen.height, held_distance(x))
-    return jnp.concatenate([whole, state.crosswind_integral(seen.z), state.sigma_y])
+    return jnp.concatenate(
+        [whole, (state.plume_integral if table else state.crosswind_integral)(seen.z), state.sigma_y]
+    )
 
 
 def _as_points(model: VanUlden, air: SurfaceLayer, piece: Piece) -> Array:

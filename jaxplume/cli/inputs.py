@@ -9,11 +9,12 @@ import typer
 
 from jaxplume.cli.options import Physics, option
 from jaxplume.cli.terminal import named_words, numbers
-from jaxplume.io.errors import InputError
+from jaxplume.io.errors import InputError, warn
 from jaxplume.io.rline.control import Control, read_control
 from jaxplume.io.text.columns import TableFile
 from jaxplume.io.text.containers import SHAPEFILE_PARTS
-from jaxplume.io.text.lines import code_page
+from jaxplume.io.text.foreign import is_aermod
+from jaxplume.io.text.lines import code_page, read_lines
 
 if TYPE_CHECKING:
     from jaxplume.io.text.columns import TableFile
@@ -21,13 +22,18 @@ if TYPE_CHECKING:
 
 _SOURCES, _RECEPTORS, _TIME = "Sources", "Receptors", "Weather and time"
 Words = list[str] | None
+_FOR_FILES = {
+    "sources": ("layer", "column", "value", "emission_unit", "traffic_per", "lane_width", "skip_empty"),
+    "receptors": ("receptor_crs", "receptor_layer", "receptor_column"),
+    "met": ("time_zone", "met_column", "met_value"),
+}
 
 
 @dataclass(frozen=True)
 class Inputs:
     """The files of a job, and how to read them."""
 
-    control_file: Path | None = typer.Argument(None, help="An R-LINE control file, which names the other files.")
+    control_file: Path | None = typer.Argument(None, help="A control file of AERMOD or R-LINE, which names the rest.")
     sources: list[Path] | None = option(
         "FILE", "The roads, points or stacks, as a table, a GIS layer or an R-LINE file. Repeat it for several."
     )
@@ -108,7 +114,7 @@ def table_file(kind: str, path: Path | None, columns: Words, rows: Words) -> Tab
 
 
 def located(inputs: Inputs) -> tuple[Inputs, Control | None]:
-    """The `inputs` with what their control file adds. This also sets the code page for all that is read."""
+    """The `inputs` with what R-LINE's control file adds. This also sets the code page for all that is read."""
     code_page.set(inputs.encoding)
     gridded = inputs.grid is not None
     if gridded and inputs.receptor_height is None:
@@ -124,8 +130,13 @@ def located(inputs: Inputs) -> tuple[Inputs, Control | None]:
         if lacking := [name for name, path in given.items() if path is None]:
             raise InputError(
                 f"Missing {', '.join(lacking)}. "
-                "Give --sources, --receptors or --grid, and --met, or an R-LINE control file."
+                "Give --sources, --receptors or --grid, and --met, or a control file of AERMOD or R-LINE."
             )
+        return inputs, None
+    if is_aermod(read_lines(inputs.control_file)):
+        for part, names in _FOR_FILES.items():
+            for name in (name for name in names if getattr(inputs, name) and not getattr(inputs, part)):
+                warn(f"--{name.replace('_', '-')} is not used, since it applies to --{part} and not to a deck.")
         return inputs, None
     control = read_control(inputs.control_file, list(given.values()))
     lane_width = control.lane_width if inputs.lane_width is None else inputs.lane_width
@@ -160,6 +171,8 @@ def file_job(inputs: Inputs, physics: Physics, control: Control | None, balanced
             for ours, theirs in named_words(f"--{flag}", getattr(inputs, flag.replace("-", "_"))).items()
         }
 
+    deck = None if control else inputs.control_file
+    physics = replace(physics, model=physics.model or "aermod") if deck else physics
     model, placing = physics.loaded(control, inputs.latitude), dict[str, Any](height=inputs.receptor_height)
     grid = placing | {"spacing": inputs.grid, "near_sources": inputs.grid_near_sources, "margin": inputs.grid_margin}
     grid["bounds"] = inputs.grid_bounds and numbers("--grid-bounds", [inputs.grid_bounds])
@@ -187,4 +200,5 @@ def file_job(inputs: Inputs, physics: Physics, control: Control | None, balanced
         shear=shear,
         obstacles=control is not None and control.obstacles,
         balanced=balanced,
+        deck=deck,
     )

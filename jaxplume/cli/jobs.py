@@ -46,7 +46,9 @@ def call_study(
     from jaxplume.execution.cluster import Cluster
     from jaxplume.execution.driver import Runner
     from jaxplume.execution.platforms import on_platform
-    from jaxplume.job.files import input_names, read_records, refuse_all
+    from jaxplume.io.aermod.deck import orders_of
+    from jaxplume.job.files import input_names, read_records, refuse_all, with_deck
+    from jaxplume.job.job import checked_job
     from jaxplume.job.readers import sources_of
     from jaxplume.study.delivery import Delivery
 
@@ -62,11 +64,18 @@ def call_study(
         files = file_job(inputs, physics, control, totals.no2 == "photostationary")
         records = read_records(files, faults := list[str]())
         refuse_all(faults, most=10)
-        delivery = Delivery(out or [], runner, paths, input_names(files, records[2]), options or {}, control, announce)
+        deck, names = records.deck, input_names(files, records.met)
+        if deck and not out and not orders_of(deck).settings.runs:
+            say(checked_job(files.model, *records[:3], files.method, names).summary)
+            say("The deck has no faults. It says RUNORNOT NOT, so nothing is computed.")
+            return None
+        paths = list(dict.fromkeys([*paths, *(deck.files if deck else ())]))
+        delivery = Delivery(out or [], runner, paths, names, options or {}, deck or control, announce)
+        arguments = with_deck(deck, arguments | {"pollutant": totals.pollutant})
         arguments |= {"time_factors": inputs.factors, "local_time": inputs.local_time, "out": delivery}
         each = {name: sources_of(own, files.reading, "warn") for name, own in (scenarios or {}).items()}
-        chosen = {"model": files.model, "method": files.method, "pollutant": totals.pollutant}
-        return getattr(jaxplume, name)(each or records[0], *records[1:], **chosen, **arguments)
+        chosen = {"model": files.model, "method": files.method}
+        return getattr(jaxplume, name)(each or records.sources, *records[1:3], **chosen, **arguments)
 
 
 def given_options(context: typer.Context) -> dict[str, str]:

@@ -52,9 +52,9 @@ _MODEL, _MACHINE = "Model", "Machine"
 
 MODEL = option(
     "NAME",
-    "The model: near-surface, earlier, briggs-rural or briggs-urban. Points also take aermod, shear and van-ulden.",
+    "The model: near-surface, earlier, aermod, briggs-rural or briggs-urban. Points also take shear and van-ulden.",
     _MODEL,
-    show_default="near-surface",
+    show_default="near-surface, or aermod for its decks",
 )
 Device = Literal["cpu", "gpu", "tpu"] | None
 DEVICE = option(

@@ -12,7 +12,7 @@ from jaxplume.io.errors import InputError
 from jaxplume.io.text.numbers import is_number
 
 _TOTALS = "Background, NO2 and limits"
-_LISTS = ("percentiles", "ranks", "hour_limits", "day_limits")
+_LISTS = ("percentiles", "ranks", "hour_limits", "day_limits", "design_ranks")
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,11 @@ class Limits:
     hour_limits: Words = option("UG_M3", "Count the hours above each of these concentrations.", _TOTALS)
     day_limits: Words = option("UG_M3", "Count the days above each of these concentrations.", _TOTALS)
     day_hours: int = option("N", "A day needs this many usable hours to be ranked or counted.", _TOTALS, 18)
+    design_ranks: Words = option(
+        "RANKS",
+        "Report US design values: each year's days of these ranks, such as 8, averaged over the years.",
+        _TOTALS,
+    )
 
     def __bool__(self) -> bool:
         return any(self.arguments()[name] for name in _LISTS)

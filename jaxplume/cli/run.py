@@ -35,11 +35,11 @@ def run(
     """Compute concentrations from roads, points or stacks.
 
     Give --sources, --met, --out, and either --receptors or --grid.
-    Or give an R-LINE control file. Options then replace what it says.
+    Or give a control file of AERMOD or R-LINE. Options then replace what it says.
     """
     if inputs.control_file and not out and (average or limits or inversion or any(totals.arguments().values())):
         raise InputError(
-            "Means, background, NO2, limits and fits apply to --out, and not to R-LINE's files. Add --out."
+            "Means, background, NO2, limits and fits apply to --out, and not to a deck's own files. Add --out."
         )
     chosen: dict[str, Any] = {"average": average or "hour", "inversion": inversion, **limits.arguments()}
     chosen |= {"capture": capture, "wide": wide, "thresholds": numbers("--thresholds", thresholds)}

@@ -20,7 +20,7 @@ import numpy as np
 from jaxplume._version import __version__
 from jaxplume.execution.platforms import on_platform, within_memory
 from jaxplume.execution.workload import BLOCK_SECONDS, ReceptorBlock, Workload
-from jaxplume.integrate.scenes.preparation import ScenePlan
+from jaxplume.integrate.scenes.plan import ScenePlan
 from jaxplume.io.errors import InputError, from_extra, quoted
 from jaxplume.runtime.cache import enable_compilation_cache
 from jaxplume.runtime.devices import CPU_SPACE, is_double, speed_of

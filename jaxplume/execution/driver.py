@@ -13,7 +13,7 @@ from jaxplume.execution.platforms import within_memory
 from jaxplume.execution.progress import progress_bar
 from jaxplume.execution.storage import State, Storage
 from jaxplume.execution.workload import ReceptorBlock, Workload
-from jaxplume.integrate.scenes.preparation import ScenePlan
+from jaxplume.integrate.scenes.plan import ScenePlan
 from jaxplume.io.errors import warn
 from jaxplume.runtime.devices import speed_of
 

@@ -8,11 +8,12 @@ from jax import Array
 
 from jaxplume.execution.workload import BLOCK_SECONDS, ReceptorBlock, Workload
 from jaxplume.integrate.matrices.modes import alike_first
-from jaxplume.integrate.scenes.preparation import ScenePlan
+from jaxplume.integrate.scenes.plan import ScenePlan
 from jaxplume.integrate.scenes.scene import Scene
 from jaxplume.integrate.scenes.zoning import telling_distance
 from jaxplume.job.hours import averaged
 from jaxplume.job.job import Job
+from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.site import Roads
 from jaxplume.runtime.devices import in_threads, local_devices, on_all_devices, sharded
 from jaxplume.runtime.loops import hours_in_block
@@ -31,7 +32,9 @@ class HourWorkload(Workload):
         self._cut(rows if self.atlas else hours_in_block(rows))
         if not in_order and job.method == "fast" and isinstance(job.sources, Roads) and len(self.order) > self.step:
             distance = telling_distance(job.sources, job.receptors)
-            order = np.asarray(alike_first(*as_floats((job.model, job.met[job.hours.first], distance))))
+            people = 0.0 if job.sources.urban_population is None else np.median(job.sources.urban_population)
+            model = job.model.for_roads(people) if isinstance(job.model, Aermod) else job.model
+            order = np.asarray(alike_first(*as_floats((model, job.met[job.hours.first], distance))))
             self.order = order[job.good[order]]
         self.row_values = 1 if summed else len(job.sources.groups)
         self._profiles, self._followed = job.profiles()

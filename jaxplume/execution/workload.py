@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxplume.integrate.maps.atlas import Atlas
-from jaxplume.integrate.scenes.preparation import ScenePlan
+from jaxplume.integrate.scenes.plan import ScenePlan
 from jaxplume.job.job import Job
 from jaxplume.runtime.loops import even_size
 

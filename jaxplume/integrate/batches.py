@@ -12,14 +12,14 @@ from jax import Array
 from jaxplume.integrate.closed_form import FORMULAS, closed_form
 from jaxplume.integrate.geometry import Network, Pairs, group_index, has_traced_geometry, spots_of
 from jaxplume.integrate.part import Factors, Part, Tables
-from jaxplume.integrate.quadrature import RULES, InWind, Piece, line_integral
+from jaxplume.integrate.quadrature import RULES, InWind, Piece, lid_distance, line_integral
 from jaxplume.integrate.stacks import stack_chunks
 from jaxplume.integrate.wind_table import SIZE, WindTable, intervals_within
+from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.coupling import PlumeState, Release, floor_distance, solve_state
 from jaxplume.physics.model import Model, PlumeModel, PointModel, Spot
 from jaxplume.physics.plume import has_meander, point_concentration, wind_frame
 from jaxplume.physics.site import Points, Receptors
-from jaxplume.physics.stack.model import Aermod
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.devices import CPU_SPACE
 from jaxplume.runtime.loops import at_hand, fold, row_of
@@ -86,7 +86,7 @@ class Batch(Part):
         def add_chunk(total: Array, chunk: _Chunks) -> Array:
             table = None if chunk.release is None else tables(chunk.release[0])
             values = _unit_concentration(model, air, chunk.elements, table, self.method)
-            return _add_rows(total, self.emission, *chunk[1:4], values, mix)
+            return add_rows(total, self.emission, *chunk[1:4], values, mix)
 
         pairs = max(self.scale * self._pair_hours(model) // len(air.bearing), 1)
         size = min(self.chunks.row.shape[1], 2 ** (pairs.bit_length() - 1))
@@ -110,7 +110,7 @@ class Stacks(Batch):
         for index, values in enumerate(
             stack_chunks(model, air, chunks.elements, chunks.weight != 0, self.method == "fast")
         ):
-            total = _add_rows(total, self.emission, *row_of(chunks, index)[1:4], values, mix)
+            total = add_rows(total, self.emission, *row_of(chunks, index)[1:4], values, mix)
         return total
 
     def prefers_python(self, model: Model) -> bool:
@@ -197,9 +197,10 @@ def _chunks(classes: np.ndarray, largest: int, table_cost: int) -> tuple[np.ndar
 
 
 @partial(step, donated=True)
-def _add_rows(
+def add_rows(
     total: Array, emission: Array, source: Array, weight: Array, row: Array, values: Array, mix: Array | None
 ) -> Array:
+    """`total` plus some pairs' `values` per unit emission, hour by hour or as a `mix` of the hours."""
     values = values if mix is None else jnp.matmul(values, mix, precision="highest")
     return total.at[row].add((emission[source] * weight)[:, None] * values)
 
@@ -236,7 +237,8 @@ def elementwise(
         kink = table.floor_distance.reshape(air.bearing.shape)
     else:
         kink = floor_distance(*jax.lax.stop_gradient((model, air, Release(elements.height, elements.sigma_z0))))
-    return line_integral(model, state_of, guide, line, kink, RULES[method])
+    start = lid_distance(line, lambda height: model.lid_distance(air, Release(height, elements.sigma_z0), elements.z))
+    return line_integral(model, state_of, guide, line, kink, start, RULES[method])
 
 
 def _state(

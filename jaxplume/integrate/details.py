@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxplume.integrate.geometry import spots_of
+from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.model import Spot, air_of
 from jaxplume.physics.plume import held_distance, wind_frame
 from jaxplume.physics.shear import Shear
 from jaxplume.physics.site import Points, Receptors
-from jaxplume.physics.stack.model import Aermod
 from jaxplume.physics.van_ulden import VanUlden
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.pytree import as_floats

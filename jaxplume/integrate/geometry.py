@@ -162,8 +162,11 @@ def spots_of(points: Points, receptors: Receptors) -> tuple[Spot, np.ndarray, np
     assert isinstance(local, Points)
     receptor, source = np.indices((len(receptors), len(local)), np.int32).reshape(2, -1)
     own = {name: values[source] for name, values in local.leaves().items() if name not in ("x", "y", "emission")}
-    terrain = None if receptors.elevation is None else receptors.elevation[receptor] - own.get("elevation", 0.0)
+    terrain, hill, felt = None, None, 1 - own.pop("flat", 0.0)
+    if receptors.elevation is not None:
+        tops = receptors.elevation if receptors.hill_height is None else receptors.hill_height
+        terrain, hill = (felt * (each[receptor] - own.get("elevation", 0.0)) for each in (receptors.elevation, tops))
     if xp is np and not np.any(terrain):
-        terrain = None
+        terrain = hill = None
     east, north = local.x[source] - receptors.x[receptor], local.y[source] - receptors.y[receptor]
-    return Spot(east, north, receptors.z[receptor], terrain=terrain, **own), receptor, source
+    return Spot(east, north, receptors.z[receptor], terrain=terrain, hill=hill, **own), receptor, source

@@ -129,26 +129,33 @@ class Nodes(NamedTuple):
     weight: Array
 
 
-def line_integral(model: PlumeModel, state_of: StateOf, guide: StateOf, line: InWind, kink: Array, rule: Rule) -> Array:
+def line_integral(
+    model: PlumeModel, state_of: StateOf, guide: StateOf, line: InWind, kink: Array, start: Numbers, rule: Rule
+) -> Array:
     """C/q [s/m2] from a piece, per unit emission on a horizontal metre.
 
     `guide` is the state with no derivative, and `kink` the distance [m] beyond which the effective wind starts to rise.
+    `start` is that of `plume_nodes`.
     """
     plume = meander = None
     if has_plume(model):
-        rules = plume_nodes(line, lambda *place: _rounded(guide(*place).sigma_y, 8), rule)
+        rules = plume_nodes(line, lambda *place: rounded(guide(*place).sigma_y, 8), start, rule)
         plume = Nodes(*map(jnp.concatenate, zip(*rules, strict=True)))
     if has_meander(model):
-        meander = meander_nodes(line, _rounded(kink, 128), rule)
-    return node_sum(state_of, line, plume, meander)
+        meander = meander_nodes(line, rounded(kink, 128), rule)
+    return node_sum(state_of, line, plume, meander, model.weighs_by_radius)
 
 
-def node_sum(state_of: StateOf, line: InWind, plume: Nodes | None, meander: Nodes | None) -> Array:
+def node_sum(
+    state_of: StateOf, line: InWind, plume: Nodes | None, meander: Nodes | None, by_radius: bool = False
+) -> Array:
     """C/q [s/m2] from the nodes of either term. One call gives all states, which is far less to compile."""
     places = [] if plume is None else [(plume.height, held_distance(plume.x))]
+    if plume is not None and by_radius:
+        places += [(plume.height, held_radius(plume.x, plume.y))]
     if meander is not None:
         radius = held_radius(meander.x, meander.y)
-        places += [(meander.height, held_distance(meander.x)), (meander.height, radius)]
+        places += [(meander.height, held_distance(meander.x))] * (not by_radius) + [(meander.height, radius)]
     total = jnp.zeros_like(line.x0)
     if not places:
         return total
@@ -156,20 +163,28 @@ def node_sum(state_of: StateOf, line: InWind, plume: Nodes | None, meander: Node
     edges = np.cumsum([0, *(len(distance) for _, distance in places)])
     states = [jax.tree.map(itemgetter(slice(*ends)), state) for ends in pairwise(edges)]
     if plume is not None:
-        total += jnp.sum(plume.weight * plume_term(states[0], plume.y, line.piece.z, line.sigma_y0), axis=0)
+        ahead = states[0].replace(meander_weight=states[by_radius].meander_weight)
+        total += jnp.sum(plume.weight * plume_term(ahead, plume.y, line.piece.z, line.sigma_y0), axis=0)
     if meander is not None:
-        total += jnp.sum(meander.weight * meander_term(states[-2], states[-1], radius, line.piece.z), axis=0)
+        total += jnp.sum(meander.weight * meander_term(states[by_radius - 2], states[-1], radius, line.piece.z), axis=0)
     return total
 
 
-def _rounded(values: Array, steps: int) -> Array:
+def rounded(values: Array, steps: int) -> Array:
     """To so many `steps` in a factor of e."""
     return jnp.exp(jnp.round(steps * jnp.log(jax.lax.stop_gradient(values))) / steps)
 
 
-def plume_nodes(line: InWind, width_of: WidthOf, rule: Rule = RULES["exact"]) -> tuple[Nodes, Nodes]:
-    """For the first metre upwind, and for the rest."""
-    return _plume_in_first_metre(line, width_of, rule.first_metre), _plume_beyond(line, width_of, rule.plume)
+def plume_nodes(
+    line: InWind, width_of: WidthOf, start: Numbers = MIN_DISTANCE, rule: Rule = RULES["exact"]
+) -> tuple[Nodes, Nodes]:
+    """For the first metre upwind, and for all beyond the `start` [m]. A lid may hide what lies between."""
+    return _plume_in_first_metre(line, width_of, rule.first_metre), plume_beyond(line, width_of, start, rule.plume)
+
+
+def lid_distance(line: InWind, of_height: Callable[[Array], Numbers]) -> Numbers:
+    """From that of each release height. On a slope, the height is that at which the link is so far upwind."""
+    return of_height(line.height(line.crossing(of_height(line.piece.height))))
 
 
 def _plume_in_first_metre(line: InWind, width_of: WidthOf, count: int) -> Nodes:
@@ -183,9 +198,9 @@ def _plume_in_first_metre(line: InWind, width_of: WidthOf, count: int) -> Nodes:
     return Nodes(line.x(s), line.y(s), line.height(s), weight)
 
 
-def _plume_beyond(line: InWind, width_of: WidthOf, count: int) -> Nodes:
-    """Elements more than 1 m upwind."""
-    edge = line.crossing(MIN_DISTANCE)
+def plume_beyond(line: InWind, width_of: WidthOf, start: Numbers, count: int = RULES["exact"].plume) -> Nodes:
+    """Elements that are farther upwind than the `start`, which is 1 m or more."""
+    edge = line.crossing(start)
     low = jnp.where(line.cos >= 0, edge, line.piece.start)
     high = jnp.where(line.cos >= 0, line.piece.end, edge)
     centre, _, sigma_y = plume_centre(line, width_of, low, high)
@@ -234,10 +249,10 @@ def plume_centre(line: InWind, width_of: WidthOf, low: Array, high: Array) -> tu
     return jax.lax.fori_loop(0, 2, improve, (one, 4 * one, one))
 
 
-def meander_nodes(line: InWind, kink: Array, rule: Rule = RULES["exact"]) -> Nodes:
+def meander_nodes(line: InWind, kink: Array, rule: Rule = RULES["exact"], crossings: Sequence[Array] = ()) -> Nodes:
     """Seven panels, which meet where R passes 1 m, and where R and |x| pass the `kink` [m].
 
-    The nodes are even in the logarithm of the distance from the receptor.
+    The nodes are even in the logarithm of the distance from the receptor. Two `crossings` replace those of |x|.
     """
     piece = line.piece
     # A kink that the link never passes gives way to a radius that shares out the work.
@@ -250,8 +265,8 @@ def meander_nodes(line: InWind, kink: Array, rule: Rule = RULES["exact"]) -> Nod
         *(jnp.clip(s - piece.along, piece.start, piece.end) for s in (-far, -near, near, far)),
         piece.end,
     ]
-    for side in (-1, 1):  # Insert one more edge, in order.
-        edges = [piece.start, *(jnp.clip(line.crossing(side * kink), *ends) for ends in pairwise(edges)), piece.end]
+    for crossing in crossings or (line.crossing(-kink), line.crossing(kink)):  # Insert one more edge, in order.
+        edges = [piece.start, *(jnp.clip(crossing, *ends) for ends in pairwise(edges)), piece.end]
     low, high = stacked(edges[:-1]), stacked(edges[1:])
     ahead = low + high + 2 * piece.along > 0
     inner, outer, direction = jnp.where(ahead, low, high), jnp.where(ahead, high, low), jnp.where(ahead, 1.0, -1.0)

@@ -17,11 +17,11 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.wind_table import cubic_weights
+from jaxplume.physics.aermod.hours import Hours
+from jaxplume.physics.aermod.model import Aermod, StackHours, blend, column_of
+from jaxplume.physics.aermod.profiles import profile_table
 from jaxplume.physics.model import Spot
 from jaxplume.physics.plume import MIN_DISTANCE, held_radius
-from jaxplume.physics.stack.hours import Hours
-from jaxplume.physics.stack.model import Aermod, StackHours, blend, column_of
-from jaxplume.physics.stack.profiles import profile_table
 from jaxplume.runtime.devices import with_settings
 from jaxplume.runtime.pytree import Numbers
 
@@ -64,7 +64,7 @@ def _one_stack(model: Aermod, hours: Hours, spots: Spot, real: np.ndarray, tabul
     sections = partial(_sections, model, stack, profiles, first)
     count = len(hours.bearing)
     values, wanted = np.zeros((len(real), count), spots.z.dtype), np.repeat(real[:, None], count, axis=1)
-    levels = np.c_[spots.z, np.zeros_like(spots.z) if spots.terrain is None else spots.terrain]
+    levels = np.column_stack([0 * spots.z if own is None else own for own in (spots.z, spots.terrain, spots.hill)])
     kinds, kind = np.unique(levels, axis=0, return_inverse=True)
     for index in np.flatnonzero(np.bincount(kind.ravel(), real) > _NODES) if tabulate else ():
         alike = real & (kind.ravel() == index)
@@ -72,7 +72,7 @@ def _one_stack(model: Aermod, hours: Hours, spots: Spot, real: np.ndarray, tabul
         start = np.log(max(radius.min() / _SIDEWAYS, MIN_DISTANCE))
         step = (np.log(radius.max()) - start + 0.01) / (_NODES - 5)
         hour, node = np.indices((count, _NODES)).reshape(2, -1)
-        table = sections(hour, np.exp(start + step * (node - 2)), np.broadcast_to(kinds[index], (len(hour), 2)))
+        table = sections(hour, np.exp(start + step * (node - 2)), np.broadcast_to(kinds[index], (len(hour), 3)))
         found, doubtful = map(np.asarray, _looked_up(table, start, step, hours.bearing, spots.east, spots.north))
         values[alike], wanted[alike] = found[alike], doubtful[alike]
 
@@ -86,16 +86,14 @@ def _one_stack(model: Aermod, hours: Hours, spots: Spot, real: np.ndarray, tabul
         downwind[ahead] = np.arange(len(pair), len(needed))
         along, around = (jax.tree.map(itemgetter(rows), both) for rows in (downwind, radial))
         values[pair, hour] = _in_blocks(_blended, along, around, x, y)
-    if spots.terrain is not None:
-        values[np.ix_(real & (spots.terrain != 0), np.asarray(hours.obukhov_length) > 0)] = np.nan
     return values
 
 
 @jax.jit
 def _prepare(model: Aermod, hours: Hours, spot: Spot) -> tuple[StackHours, Array]:
-    table = profile_table(hours)
+    table = profile_table(hours, spot.terrain is not None)
     return model.stack_hours(
-        hours, column_of(table, jnp.arange(len(hours.bearing), dtype=jnp.int32), spot), spot
+        hours, column_of(table, jnp.arange(len(hours.bearing), dtype=jnp.int32), hours, spot.elevation), spot
     ), table
 
 
@@ -108,9 +106,9 @@ def _sections(
     distance: np.ndarray,
     levels: np.ndarray,
 ) -> _Parts:
-    """At each `distance` in its `hour`, for a receptor whose z and terrain are its row of `levels`."""
+    """At each `distance` in its `hour`, for a receptor whose z, terrain and hill are its row of `levels`."""
     result, mixed = np.empty((len(_Parts._fields), len(hour)), table.dtype), np.asarray(stack.mixed)[hour]
-    columns = hour.astype(np.int32), *(part.astype(table.dtype) for part in (distance, levels[:, 0], levels[:, 1]))
+    columns = hour.astype(np.int32), *(part.astype(table.dtype) for part in (distance, *levels.T))
     for regime, chosen in (("mixed", mixed), ("stable", ~mixed)):
         if chosen.any():
             compute = partial(_section, model, stack, table, spot, regime=regime)
@@ -138,11 +136,12 @@ def _section(
     distance: Array,
     z: Array,
     terrain: Array,
+    hill: Array,
     regime: Literal["mixed", "stable"],
 ) -> _Parts:
-    spot = spot.replace(z=z, terrain=None if spot.terrain is None else terrain)
+    spot = spot.replace(z=z) if spot.terrain is None else spot.replace(z=z, terrain=terrain, hill=hill)
     stack = jax.tree.map(lambda leaf: leaf.at[hour].get(mode="promise_in_bounds", wrap_negative_indices=False), stack)
-    found = model.section(stack, column_of(table, hour, spot), spot, distance, regime)
+    found = model.section(stack, column_of(table, hour, stack.hours, spot.elevation), spot, distance, regime)
     return _Parts(
         found.direct + found.indirect, found.sigma_y, found.penetrated, found.penetrated_sigma_y, found.meander_weight
     )

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from jaxplume.io.aermod.deck import Deck, read_deck
 from jaxplume.io.errors import InputError, counted, gathering, place, spelled, warn
 from jaxplume.io.site.joining import joined
 from jaxplume.io.site.positions import refuse_degrees
@@ -28,6 +29,7 @@ class FileJob:
         met_options: Those of `read_met`.
         obstacles: Whether a control file switches barriers and cuttings on.
         balanced: Whether the weather also serves the photostationary balance.
+        deck: An AERMOD control file, which gives whatever has no files.
     """
 
     sources: Sequence[Path]
@@ -42,10 +44,20 @@ class FileJob:
     shear: float | None
     obstacles: bool
     balanced: bool
+    deck: Path | None = None
 
 
-def read_records(files: FileJob, faults: list[str]) -> tuple[Any, Any, Any]:
-    """The sources, the receptors and the weather. One that has `faults` is None."""
+class Records(NamedTuple):
+    """One that has faults is None."""
+
+    sources: Any
+    receptors: Any
+    met: Any
+    deck: Deck | None
+
+
+def read_records(files: FileJob, faults: list[str]) -> Records:
+    """With a deck, the other files replace its parts."""
 
     def attempt(read: Callable[[], Any]) -> Any:
         before, record = len(faults), None
@@ -53,18 +65,30 @@ def read_records(files: FileJob, faults: list[str]) -> tuple[Any, Any, Any]:
             record = read()
         return record if len(faults) == before else None
 
-    sources = attempt(lambda: sources_of(files.sources, files.reading, "refuse" if files.obstacles else "warn"))
+    deck, obstacles = None, "refuse" if files.obstacles else "warn"
+    if files.deck is not None:
+        path = files.deck
+        deck = attempt(
+            lambda: read_deck(
+                path, met=read_met(files.met, **files.met_options) if files.met else None, crs=files.reading.crs
+            )
+        )
+        if deck is None:
+            return Records(None, None, None, None)
+    sources = attempt(lambda: sources_of(files.sources, files.reading, obstacles) if files.sources else deck.sources)  # type: ignore[arg-type,union-attr]
     receptors = attempt(lambda: read_receptors(files.receptors, **files.receptor_options) if files.receptors else None)
+    if deck is not None and not files.receptors and not files.grid:
+        receptors = deck.receptors.replace(z=files.receptor_options.get("height", deck.receptors.z))
     if not files.reading.metres:
         for record, paths, other in ((sources, files.sources, receptors), (receptors, files.receptors, sources)):
-            if record is not None and (other is not None or not files.receptors):
+            if record is not None and paths and (other is not None or not files.receptors):
                 with gathering(faults):
                     refuse_degrees(record, _named(paths), other)
     if files.grid and not faults:
         listed = [] if receptors is None else [on_one_plane(sources, receptors)[1]]
         where = [_named(files.receptors), "the grid"][-1 - len(listed) :]
         receptors = attempt(lambda: joined(where, [*listed, receptor_grid(sources, **files.grid)]))
-    met = attempt(lambda: read_met(files.met, sources=sources, **files.met_options))
+    met = deck.met if deck else attempt(lambda: read_met(files.met, sources=sources, **files.met_options))
     unused = [name for name in ("latitude", "longitude") if files.met_options.get(name) is not None]
     for name in unused if met is not None and met.latitude is None else ():
         if name not in files.model.options():
@@ -72,13 +96,22 @@ def read_records(files: FileJob, faults: list[str]) -> tuple[Any, Any, Any]:
     if met is None and len(files.met) > 1:
         for path in files.met[1:]:
             attempt(lambda path=path: read_met(path, sources=sources, **files.met_options))  # type: ignore[misc]
-    return sources, receptors, met if met is None or files.shear is None else met.replace(shear=files.shear)
+    return Records(
+        sources, receptors, met if met is None or files.shear is None else met.replace(shear=files.shear), deck
+    )
 
 
 def input_names(files: FileJob, met: Any) -> InputNames:
     """What messages call the inputs."""
     offered = [name for name in met_columns(met) if not (files.balanced and name in _FOR_NO2)]
-    return InputNames(_named(files.sources), _named(files.receptors) or "the grid", _named(files.met), offered)
+    deck = _named([files.deck] if files.deck else [])
+    receptors = _named(files.receptors) or ("the grid" if files.grid else deck)
+    return InputNames(_named(files.sources) or deck, receptors, _named(files.met) or deck, offered)
+
+
+def with_deck(deck: Deck | None, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those `arguments` of a study that the user has not given come from the `deck`."""
+    return {name: deck.options.get(name) if deck and value is None else value for name, value in arguments.items()}
 
 
 def _named(paths: Sequence[Path]) -> str:

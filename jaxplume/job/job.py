@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from datetime import datetime
 from itertools import compress
 from typing import Any
@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxplume.integrate.maps.atlas import Atlas, atlas_for
 from jaxplume.integrate.matrices.prototypes import Trial
-from jaxplume.integrate.scenes.preparation import METHODS, ScenePlan
+from jaxplume.integrate.scenes.plan import METHODS, ScenePlan
+from jaxplume.integrate.scenes.preparation import plan_for
 from jaxplume.io.errors import InputError, noting, place, spelled, warn
 from jaxplume.io.models.constants import load_model
 from jaxplume.io.results.layout import global_attributes
@@ -20,11 +21,13 @@ from jaxplume.io.text.in_memory import TableLike, as_file
 from jaxplume.job.hours import Hours
 from jaxplume.job.model_checks import InputNames, caution_shear, check_suitability
 from jaxplume.job.summary import UNSETTLED, Summary, counted_hours, summarise, unsettled_hours
+from jaxplume.job.timing import split_by_timing
 from jaxplume.job.value_checks import check_inputs, check_separation, warn_of_absurd
+from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.shear import Shear
-from jaxplume.physics.site import Points, Receptors, Roads, Sources, on_one_plane
-from jaxplume.physics.stamps import Stamp
+from jaxplume.physics.site import Overlay, Points, Receptors, Roads, Sources, kinds_of, on_one_plane
+from jaxplume.physics.stamps import Calendar, Stamp
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.devices import is_double
 from jaxplume.runtime.pytree import Numbers
@@ -40,6 +43,7 @@ class Job:
         good: Whether each hour is usable.
         gaps: The hours that lack something other than weather, by what they lack.
         activity: Factors on the emissions, with the axes (hour, group), or None if they are steady.
+        wholes: If the sources' groups were split by their factors, the user's group that each is a part of.
     """
 
     model: Model
@@ -55,6 +59,30 @@ class Job:
     names: InputNames
     row_stamps: Sequence[Stamp] | None
     pollutant: str | None = None
+    wholes: Mapping[str, str] = field(default_factory=dict)
+
+    def named(self, groups: Sequence[str]) -> tuple[str, ...]:
+        """The user's name for each of these `groups` of the sources."""
+        return tuple(self.wholes.get(group, group) for group in groups)
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The user's, which share no source."""
+        return tuple(dict.fromkeys(self.named(self.sources.groups)))
+
+    def membership(self, overlays: Sequence[Overlay] | None = None) -> np.ndarray | None:
+        """The matrix that sums the sources' groups to the `overlays`, or else to `groups`. None is the identity."""
+        if overlays is None and not self.wholes:
+            return None
+        sums = [own.groups for own in overlays] if overlays else [(group,) for group in self.groups]
+        return np.array([np.isin(self.named(self.sources.groups), own) for own in sums], float).T
+
+    @property
+    def adds_up(self) -> bool:
+        """Whether the groups that a run reports hold each source once."""
+        return not self.sources.overlays or sorted(self.groups) == sorted(
+            group for own in self.sources.overlays for group in own.groups if group in self.groups
+        )
 
     @property
     def stamps(self) -> tuple[Stamp, ...] | None:
@@ -77,7 +105,7 @@ class Job:
 
     def in_time(self, time_factors: TableLike | None, local_time: str | None) -> "Job":
         """With the activity that a table or an array of factors gives."""
-        groups, factors, notes = self.sources.groups, None, list[str]()
+        groups, factors, notes = self.groups, None, list[str]()
         if time_factors is not None:
             needed = np.zeros(len(self.met), bool)
             needed[self.usable_rows()[0]] = True
@@ -97,6 +125,8 @@ class Job:
         activity = np.zeros((len(self.good), len(groups)))
         activity[self.good] = factors
         summary = replace(self.summary, factors=tuple(activity[self.good].mean(axis=0)))
+        if self.activity is not None:
+            activity = self.activity * activity[:, [*map(groups.index, self.named(self.sources.groups))]]
         return replace(self, activity=activity, summary=summary).noting(notes)
 
     def noting(self, notes: Sequence[str]) -> "Job":
@@ -127,8 +157,8 @@ class Job:
     ) -> ScenePlan:
         """How to compute these `receptors` in all usable hours, so many times. `varied` are the options of `Trial`."""
         met = self.usable_met
-        trial = Trial(self.model, met, **varied) if isinstance(self.model, PlumeModel) else None
-        return ScenePlan(self.sources, self.receptors[receptors], self.method, repeats * len(met), trial, summed, atlas)
+        trial = Trial(self.model, met, **varied) if isinstance(self.model, PlumeModel | Aermod) else None  # type: ignore[arg-type]
+        return plan_for(self.sources, self.receptors[receptors], self.method, repeats * len(met), trial, summed, atlas)
 
     def atlas(self, repeats: int = 1, **varied: Any) -> Atlas | None:
         """For means, if they had better go by convolution."""
@@ -154,6 +184,7 @@ class Job:
         clock = {} if self.met.clock is None else {"utc_offset_hours": self.met.clock.offset}
         notes = {"notes": " ".join(self.summary.notes)} if self.summary.notes else {}
         named = {"pollutant": self.pollutant} if self.pollutant else {}
+        named |= {} if self.adds_up else {"groups_add_up": "no"}
         return global_attributes(title, self.model, self.method, **self.summary.counts, **clock, **notes, **named)
 
     def fingerprint(self, *more: object) -> str:
@@ -187,6 +218,7 @@ def checked_job(
     if method not in METHODS:
         raise InputError(f"method is {method!r}. Choose from {', '.join(METHODS)}.")
     check_inputs(model, sources, receptors, met)
+    model = model.for_sources(*kinds_of(sources))
     sources, receptors = on_one_plane(sources, receptors)
     sources, receptors = _as_arrays(sources), _as_arrays(receptors)
     check_separation(sources, receptors, names.receptors)
@@ -202,7 +234,15 @@ def checked_job(
         raise InputError("\n".join([f"{names.met}: no hour is usable. Check the weather.", *summary.hour_lines()]))
     if isinstance(model, Shear) and isinstance(sources, Points):
         caution_shear(model, sources, receptors, met)
-    return Job(model, sources, receptors, met, method, hours, good, gaps, None, summary, names, stamps)
+    job = Job(model, sources, receptors, met, method, hours, good, gaps, None, summary, names, stamps)
+    if sources.timing is None:
+        return job
+    if hours.stamps is None:
+        raise InputError(f"{names.met}: a deck's factors need weather with times. Read it with read_met().")
+    calendar = Calendar.of(list(compress(hours.stamps, good)), hours.mean(met.wind_speed)[good])
+    sources, factors, wholes = split_by_timing(sources, calendar)
+    (activity := np.zeros((len(good), len(wholes))))[good] = factors
+    return replace(job, sources=sources, activity=activity, wholes=wholes)
 
 
 def _as_arrays(record: Numbers) -> Numbers:
@@ -218,10 +258,10 @@ def _feed(digest: Any, value: Any) -> None:
     """
     if is_dataclass(value):
         digest.update(getattr(value, "stored_as", type(value).__name__).encode())
-        for field in fields(value):
-            own = getattr(value, field.name)
-            if own is not None and not (field.metadata.get("static") and own == field.default):
-                _feed(digest, (field.name, own))
+        for each in fields(value):
+            own = getattr(value, each.name)
+            if own is not None and not (each.metadata.get("static") and own == each.default):
+                _feed(digest, (each.name, own))
     elif isinstance(value, dict | tuple | list):
         for item in value.items() if isinstance(value, dict) else value:
             _feed(digest, item)

@@ -8,13 +8,14 @@ import jax
 import numpy as np
 
 from jaxplume.integrate.details import plume_details
+from jaxplume.integrate.scenes.aermod import on_terrain
 from jaxplume.io.errors import InputError, counted, spelled, warn
 from jaxplume.io.models.catalogue import family_name
+from jaxplume.physics.aermod.model import Aermod
+from jaxplume.physics.aermod.profiles import TOP
 from jaxplume.physics.model import Model, PointModel, air_of
 from jaxplume.physics.shear import Shear
-from jaxplume.physics.site import Points, Receptors, Roads, Sources
-from jaxplume.physics.stack.model import Aermod
-from jaxplume.physics.stack.profiles import TOP
+from jaxplume.physics.site import OBSTACLES, Points, Receptors, Roads, RoadsAndStacks, Sources
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.pytree import as_floats
 
@@ -33,7 +34,9 @@ def check_suitability(
 ) -> None:
     """The records must have an array for each field that is not None."""
     family = family_name(model)
-    if isinstance(model, PointModel) and isinstance(sources, Roads):
+    if isinstance(sources, RoadsAndStacks) and not isinstance(model, Aermod):
+        raise InputError(f"{names.sources}: these are roads and stacks. Choose the model aermod, which takes both.")
+    if isinstance(model, PointModel) and not isinstance(model, Aermod) and isinstance(sources, Roads):
         raise InputError(
             f"{names.sources}: the model {family} takes point sources, and these are roads. Choose another model."
         )
@@ -53,7 +56,7 @@ def check_suitability(
         cure = "Choose briggs-rural or briggs-urban, or add the columns temperature and cloud_cover."
         raise InputError(f"{names.met}: the model {family} needs more than a class of stability. {cure}")
     offered = (
-        (names.sources, _optional(sources) if isinstance(sources, Points) else []),
+        (names.sources, [own for own in _optional(sources) if isinstance(sources, Points) or own in OBSTACLES]),
         (names.receptors, _optional(receptors)),
         (names.met, [field for field in _optional(met) if field in names.met_columns]),
     )
@@ -61,8 +64,9 @@ def check_suitability(
         if ignored := [field for field in given if field not in model.uses]:
             warn(f"{name}: the model {family} does not use {', '.join(ignored)}.")
     if isinstance(model, Aermod):
-        assert isinstance(sources, Points)
-        _check_stacks(sources, receptors, model.usable(met) & (met.obukhov_length > 0), names)
+        _check_stacks(sources, receptors, names)
+        if isinstance(sources, Roads):
+            _check_roads(sources, receptors, method, names)
 
 
 def _is_there(record: Any, name: str) -> bool:
@@ -80,26 +84,45 @@ def _optional(record: Any) -> list[str]:
     ]
 
 
-def _check_stacks(stacks: Points, receptors: Receptors, stable: np.ndarray, names: InputNames) -> None:
-    if max(stacks.height.max(), receptors.z.max()) >= TOP:
+def _check_stacks(sources: Sources, receptors: Receptors, names: InputNames) -> None:
+    if max(sources.height.max(), receptors.z.max()) >= TOP:
         raise InputError(
             f"{names.sources}: stacks and receptors above {TOP:,.0f} m are not modelled. Give heights in metres."
         )
-    if np.any((stacks.exit_temperature > 0) & (stacks.exit_temperature < 220)):
+    temperature = sources.leaves().get("exit_temperature", 0)
+    if np.any((temperature > 0) & (temperature < 220)):
         warn(f"{names.sources}: an exit temperature is below 220 K, and so gives no buoyancy. Give kelvins.")
-    if receptors.elevation is None:
-        return
-    base = 0.0 if stacks.elevation is None else stacks.elevation
-    if stable.any() and np.ptp(np.append(receptors.elevation, base)):
-        raise InputError(
-            f"{names.receptors}: terrain in stable hours needs a dividing streamline, which is not modelled, and "
-            f"{names.met} has {counted(int(stable.sum()), 'such hour')}. "
-            "Remove the elevations, or keep only convective hours."
-        )
-    if stacks.elevation is None and receptors.elevation.any():
-        warn(
-            f"{names.sources}: there is no elevation, so the stacks stand at 0 m, below or above the receptors' ground."
-        )
+    if receptors.hill_height is not None and receptors.elevation is None:
+        raise InputError(f"{names.receptors}: hill_height needs the ground's elevation. Add that column.")
+    if sources.elevation is None and receptors.elevation is not None and receptors.elevation.any():
+        stacks = "the stacks stand at 0 m, below or above the receptors' ground"
+        result = stacks if isinstance(sources, Points) else "the roads ignore terrain"
+        warn(f"{names.sources}: there is no elevation, so {result}.")
+
+
+def _check_roads(roads: Roads, receptors: Receptors, method: str, names: InputNames) -> None:
+    if method not in ("fast", "exact"):
+        raise InputError(f"The model aermod has no method {method}. Choose fast or exact.")
+    own = {name: roads.leaves().get(name, np.zeros(len(roads))) for name in OBSTACLES}
+    walls, cut = [own[f"{name}_height"] > 0 for name in ("barrier", "barrier2")], own["cutting_depth"] > 0
+    faults = {
+        "has a barrier with no offset. Give its distance to the right of the link, or a negative one to the left": (
+            (walls[0] & (roads.barrier_offset is None)) | (walls[1] & (roads.barrier2_offset is None))
+        ),
+        "has a cutting that needs two widths above 0, of which cutting_top is no less than cutting_bottom": cut
+        & ~((own["cutting_bottom"] > 0) & (own["cutting_top"] >= own["cutting_bottom"])),
+        "has a barrier or a cutting, which need flat ground. Remove the elevations, or give the link flat = 1": (
+            (walls[0] | walls[1] | cut) & on_terrain(roads, receptors)
+        ),
+        "is in a city of under 100 people, or one with no roughness. Give 0 people for open country": (
+            (own["urban_population"] > 0)
+            & ((own["urban_population"] < 100) | ((own["urban_roughness"] == 0) & (roads.urban_roughness is not None)))
+        ),
+        "has a value of flat other than 0 or 1. Give one of those": ~np.isin(own["flat"], (0, 1)),
+    }
+    for fault, links in faults.items():
+        if links.any():
+            raise InputError(f"{names.sources}: link number {links.argmax() + 1} {fault}.")
 
 
 def caution_shear(model: Shear, sources: Points, receptors: Receptors, met: Weather) -> None:

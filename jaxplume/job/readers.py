@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jaxplume.io.aermod.deck import read_deck
 from jaxplume.io.errors import InputError, PathLike, noting, place, setting, spelled, warn
 from jaxplume.io.rline.deck import is_deck_header, read_deck_receptors, read_deck_roads
 from jaxplume.io.series.aermet import looks_like_aermet, read_aermet
@@ -21,6 +22,7 @@ from jaxplume.io.site.gis_files import is_layer, opened_layer
 from jaxplume.io.site.joining import joined
 from jaxplume.io.text.columns import ReadOptions, plain_name
 from jaxplume.io.text.delimited import column_names, find_header
+from jaxplume.io.text.foreign import is_aermod
 from jaxplume.io.text.fortran import split_fields
 from jaxplume.io.text.in_memory import MemoryFile, TableLike, as_file, is_table
 from jaxplume.io.text.lines import code_page, read_lines
@@ -48,7 +50,7 @@ def read_sources(
     encoding: str | None = None,
     skip_empty: bool = False,
 ) -> Roads | Points:
-    """Roads or points from a table or a GIS layer, or roads from an R-LINE source file.
+    """Roads or points from a table or a GIS layer, or from an R-LINE source file or an AERMOD deck.
 
     Args:
         path: A file, a DataFrame, a GeoDataFrame, or a mapping from the names of columns to arrays. A list of
@@ -86,6 +88,8 @@ def sources_of(paths: Sequence[PathLike], reading: ReadOptions, obstacles: Liter
 def _some_sources(path: PathLike, reading: ReadOptions, obstacles: Literal["refuse", "warn"]) -> Sources:
     known = [*named_columns.SOURCE_COLUMNS, *map(plain_name, reading.columns.values())]
     if (lines := None if is_layer(path) else read_lines(path, known, reading.layer)) is not None:
+        if is_aermod(lines):
+            return read_deck(path, crs=reading.crs).sources
         header, named = find_header(lines, known), reading.columns or reading.values or reading.traffic_per
         if not named and (header is None or is_deck_header(header.names)) and not _meant_as_table(path, lines):
             return read_deck_roads(path, lines, reading, obstacles)

@@ -14,7 +14,7 @@ from jaxplume.integrate.wind_table import wind_table
 from jaxplume.io.errors import counted
 from jaxplume.physics.coupling import Release, mean_height
 from jaxplume.physics.model import Model, PlumeModel
-from jaxplume.physics.site import Receptors, Roads, Sources
+from jaxplume.physics.site import Receptors, Roads, RoadsAndStacks, Sources
 from jaxplume.physics.surface_layer import WIND_FLOOR
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.pytree import as_floats
@@ -102,10 +102,13 @@ def summarise(
 ) -> Summary:
     """The arguments are those of `counted_hours`."""
     roads = isinstance(sources, Roads)
-    sizes = len(sources), len(sources.groups), len(receptors)
+    sizes = len(sources), len(sources.overlays or sources.groups), len(receptors)
     on_roads = _on_axes(sources, receptors) if isinstance(sources, Roads) else 0
     return Summary(
-        "link" if roads else "point source", *sizes, **counted_hours(model, sources, met, gaps), on_roads=on_roads
+        "source" if isinstance(sources, RoadsAndStacks) else "link" if roads else "point source",
+        *sizes,
+        **counted_hours(model, sources, met, gaps),
+        on_roads=on_roads,
     )
 
 

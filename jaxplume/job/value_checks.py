@@ -16,7 +16,7 @@ from jaxplume.physics.weather import Weather
 MAX_SEPARATION = 3e5
 """No receptor may be farther than this from all sources [m]."""
 
-_HIGHEST_ROADS = {"height": 60, "height2": 60, "sigma_z0": 30, "width": 90}
+_HIGHEST_ROADS = {"height": 60, "height2": 60, "sigma_z0": 30, "width": 90, "barrier_height": 20, "cutting_depth": 30}
 _HIGHEST_POINTS = {"height": 450, "sigma_z0": 300, "exit_temperature": 2500, "exit_velocity": 400, "diameter": 150}
 
 
@@ -65,7 +65,7 @@ def check_separation(sources: Sources, receptors: Receptors, where: str = "recep
 
 def warn_of_absurd(sources: Sources, receptors: Receptors, met: Weather, names: InputNames) -> None:
     """Values that can be computed with, but are most likely in another unit or of another thing."""
-    limits = _HIGHEST_ROADS if isinstance(sources, Roads) else _HIGHEST_POINTS
+    limits = _HIGHEST_ROADS if type(sources) is Roads else _HIGHEST_POINTS
     for where, record, highest in ((names.sources, sources, limits), (names.receptors, receptors, {"z": 300})):
         for name, values in ((name, values) for name, values in record.leaves().items() if name in highest):
             if count := int(np.sum(values > highest[name])):
@@ -110,7 +110,7 @@ def _check_lengths(record: Any, labels: str) -> None:
 def _check_values(record: Any) -> None:
     for name, values in record.leaves().items():
         values = np.atleast_1d(np.asarray(values, float))
-        signed = name[0] in "xy" or name in ("elevation", "exit_temperature")
+        signed = name[0] in "xy" or name in ("elevation", "hill_height", "exit_temperature") or name.endswith("_offset")
         wrong = np.flatnonzero(~np.isfinite(values) | ((values < 0) & (not signed)))
         if len(wrong):
             cure = "Give a finite number" + ("." if signed else " of 0 or more.")

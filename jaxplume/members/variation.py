@@ -11,10 +11,10 @@ from jaxplume.integrate.scenes.scene import Scene
 from jaxplume.io.errors import InputError, quoted
 from jaxplume.io.models.samples import require_known
 from jaxplume.job.job import Job
+from jaxplume.physics.aermod.model import STACK_FIELDS, Aermod
+from jaxplume.physics.aermod.profiles import TOP
 from jaxplume.physics.fluxes.estimate import estimated_again
 from jaxplume.physics.site import Roads
-from jaxplume.physics.stack.model import STACK_FIELDS, Aermod
-from jaxplume.physics.stack.profiles import TOP
 from jaxplume.physics.surface_layer import crosswind_turbulence
 from jaxplume.physics.weather import Weather
 from jaxplume.reporting.report import Report
@@ -61,11 +61,12 @@ def quantities(report: Report) -> dict[str, Quantity]:
     columns = [name for name in (total.columns if total else ()) if name not in weather]
     background = [name for name in columns if name not in ("temperature", "solar_radiation")]
     shares = [_SHARES[name] for name in total.chemistry.leaves()] if total and total.chemistry else []
+    own = [name for name in (*uses, *["sigma_z0"] * isinstance(job.sources, Roads)) if name in job.sources.leaves()]
     factors: dict[Any, Any] = {
         "constants": model.leaves(),
         "weather": weather,
-        "sources": [name for name in (*HEIGHTS, *STACK_FIELDS) if name in (*uses, "height", "receptor_height")],
-        "emissions": ["emission", *(f"emission_{group}" for group in job.sources.groups)],
+        "sources": [name for name in (*HEIGHTS, *STACK_FIELDS) if name in (*own, "height", "receptor_height")],
+        "emissions": ["emission", *(f"emission_{group}" for group in job.groups)],
         "background": ["background", *background] if background else [],
         "chemistry": [*shares, *(name for name in columns if name not in background)],
     }

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxplume.execution.hours import MOST_SUMS
 from jaxplume.execution.workload import BLOCK_SECONDS, ReceptorBlock, Workload
-from jaxplume.integrate.scenes.preparation import ScenePlan
+from jaxplume.integrate.scenes.plan import ScenePlan
 from jaxplume.integrate.scenes.stand_ins import SIZES, TRIED, StandIns, has_matrices, stand_ins_for
 from jaxplume.io.results.result import Average
 from jaxplume.members.batches import in_batches
@@ -114,7 +114,7 @@ class MemberWorkload(Workload):
             average and report.reduction(average),
             hours=int(job.good.sum()),
             picked=picked,
-            groups=job.sources.groups,
+            groups=job.named(job.sources.groups),
             names=names,
         )
 

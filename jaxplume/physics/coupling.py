@@ -29,6 +29,7 @@ class PlumeState(Pytree):
         sigma_y: Lateral spread, without a road's width [m].
         meander_weight: The share f of the emission that spreads in all directions.
         height: Of the release [m].
+        lid: At which the plume is reflected [m], if the model has one.
     """
 
     wind: Array
@@ -36,6 +37,7 @@ class PlumeState(Pytree):
     sigma_y: Array
     meander_weight: Array
     height: Array
+    lid: Numbers = None
 
     @property
     def mean_height(self) -> Array:
@@ -46,6 +48,13 @@ class PlumeState(Pytree):
         r"""$V = (G(z - z_s; \sigma_z) + G(z + z_s; \sigma_z)) / U_e$ [s/m2] at the height `z` [m]."""
         z = jnp.where(jnp.isnan(self.wind), 0.0, z)  # A missing hour must not reach the gradient by z.
         return (gaussian(z - self.height, self.sigma_z) + gaussian(z + self.height, self.sigma_z)) / self.wind
+
+    def plume_integral(self, z: Numbers) -> Array:
+        """That of the plume without its meander. A lid adds two images on either side, and nothing lies above it."""
+        if self.lid is None:
+            return self.crosswind_integral(z)
+        below = sum(self.crosswind_integral(z + 2 * image * self.lid) for image in (-1, 0, 1))
+        return jnp.where(z > self.lid, 0.0, below)
 
 
 def gaussian(offset: Numbers, sigma: Array) -> Array:
@@ -62,13 +71,14 @@ def solve_state(model: PlumeModel, air: SurfaceLayer, release: Release, distance
 def state_in_wind(model: PlumeModel, air: SurfaceLayer, release: Release, distance: Array, wind: Array) -> PlumeState:
     """The state that follows from a known effective `wind` [m/s]."""
     growth = jnp.minimum(model.vertical_spread(distance, wind, air), max_growth(air, release))
-    return PlumeState(
+    state = PlumeState(
         wind=wind,
         sigma_z=jnp.sqrt(growth**2 + release.sigma_z0**2),
         sigma_y=model.lateral_spread(distance, wind, growth, air),
         meander_weight=_meander_weight(model, air, wind),
         height=jnp.broadcast_to(release.height, wind.shape),
     )
+    return model.completed(state, air)
 
 
 def _meander_weight(model: PlumeModel, air: SurfaceLayer, wind: Array) -> Array:
@@ -89,7 +99,7 @@ def floor_distance(model: PlumeModel, air: SurfaceLayer, release: Release) -> Ar
     distance = jnp.exp(step * jnp.arange(36, dtype=wind.dtype)).reshape(-1, *[1] * wind.ndim)
     growth = model.vertical_spread(distance, wind, air)
     centre = mean_height(release.height, jnp.sqrt(growth**2 + release.sigma_z0**2))
-    lacking = air.displacement + WIND_FLOOR * air.roughness - centre[:-1]
+    lacking = air.floor_height - centre[:-1]
     return jnp.exp(step * jnp.clip(lacking / jnp.maximum(centre[1:] - centre[:-1], 1e-5), 0.0, 1.0).sum(axis=0))
 
 

@@ -30,6 +30,10 @@ class Model(Pytree):
         lacking = (self.optional.keys() & set(names)) - self.leaves().keys()
         return self.replace(**{name: self.optional[name] for name in lacking})
 
+    def for_sources(self, roads: bool, points: bool) -> Self:
+        """Without the constants that such sources do not use."""
+        return self
+
     def options(self) -> dict[str, Any]:
         """The static fields, by name."""
         fields = dataclasses.fields(self)
@@ -85,6 +89,9 @@ class PlumeModel(Model):
     meander_scale: Numbers = None
 
     optional: ClassVar[dict[str, float]] = {"meander_scale": 1.0}
+    weighs_by_radius: ClassVar[bool] = False
+    """Whether meander's weight is that at the distance from the source, and not at that along the wind."""
+
     uses: ClassVar[tuple[str, ...]] = ("sigma_z0", "mixing_height", "convective_velocity", "sigma_v")
 
     def __post_init__(self) -> None:
@@ -106,6 +113,14 @@ class PlumeModel(Model):
         """
         return jnp.sqrt(2 * air.sigma_v**2 + wind_speed(air, centre, floor) ** 2)
 
+    def completed(self, state: Any, air: SurfaceLayer) -> Any:
+        """The `PlumeState` with whatever else the model gives it, such as a lid."""
+        return state
+
+    def lid_distance(self, air: SurfaceLayer, release: Any, z: Numbers) -> Numbers:
+        """Nearer than this [m], a lid keeps the plume from the height `z` [m]. It is 1 m or more."""
+        return 1.0
+
     def vertical_spread(self, distance: Array, wind: Array, air: SurfaceLayer) -> Array:
         """The spread sigma_zt [m] that turbulence adds over `distance` [m] in the effective `wind` [m/s]."""
         raise NotImplementedError(f"{type(self).__name__} must define vertical_spread.")
@@ -122,6 +137,7 @@ class Spot(Pytree):
         east, north: From the receptor to the source [m].
         z: The receptor's height above its own ground [m].
         terrain: The receptor's ground above the source's [m], or None if all is flat.
+        hill: The same for the top of the receptor's hill.
     """
 
     east: Numbers
@@ -134,6 +150,7 @@ class Spot(Pytree):
     exit_velocity: Numbers = None
     diameter: Numbers = None
     elevation: Numbers = None
+    hill: Numbers = None
 
 
 class PointModel(Model):

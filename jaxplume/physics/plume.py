@@ -29,7 +29,7 @@ PLUME_START = 1e-4
 def plume_term(state: PlumeState, y: Numbers, z: Numbers, sigma_y0: Numbers = 0.0) -> Array:
     r"""$(1 - f) V G(y; \sqrt{\sigma_{yt}^2 + \sigma_{y0}^2})$ [s/m3], with the state at the downwind distance."""
     lateral = gaussian(y, jnp.sqrt(state.sigma_y**2 + sigma_y0**2))
-    return (1 - state.meander_weight) * state.crosswind_integral(z) * lateral
+    return (1 - state.meander_weight) * state.plume_integral(z) * lateral
 
 
 def meander_term(along: PlumeState, around: PlumeState, radius: Array, z: Numbers) -> Array:
@@ -66,6 +66,8 @@ def point_states(state_at: StateAt, x: Array, y: Array) -> tuple[PlumeState, Plu
 def point_concentration(model: PlumeModel, state_at: StateAt, x: Array, y: Array, z: Numbers) -> Array:
     """C/Q [s/m3] at `x` downwind of a release, `y` across the wind and `z` above the ground [m]."""
     total, states = jnp.zeros_like(x), point_states(state_at, x, y)
+    if model.weighs_by_radius:
+        states = states[0].replace(meander_weight=states[1].meander_weight), states[1]
     if has_plume(model):
         total += jnp.where(x >= PLUME_START, plume_term(states[0], y, z), 0.0)
     if has_meander(model):

@@ -11,12 +11,20 @@ are the first ten links, and `receptors[[3, 7]]` are two receptors.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import KW_ONLY
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from jaxplume.runtime.pytree import Numbers, Record, static
 from jaxplume.runtime.tracing import is_traced
+
+EXITS = ("exit_temperature", "exit_velocity", "diameter")
+OBSTACLES = (
+    *("barrier_height", "barrier_offset", "barrier2_height", "barrier2_offset"),
+    *("cutting_depth", "cutting_top", "cutting_bottom", "cutting_offset"),
+    *("urban_population", "urban_roughness", "elevation", "flat"),
+)
+"""The fields of roads that only AERMOD's model uses."""
 
 
 class _Placed(Record):
@@ -25,11 +33,30 @@ class _Placed(Record):
     frame: Any = static(default=None)
 
 
+class Overlay(NamedTuple):
+    """A group of an AERMOD deck. It sums some of our `groups`, which others may share, and any `background`."""
+
+    name: str
+    groups: tuple[str, ...]
+    background: bool
+
+
 class _Grouped(_Placed):
+    """A deck's sources have its `overlays`, and `timing` has each row's function of a `Calendar`, or None."""
+
     _: KW_ONLY
     group: tuple[str, ...] | str = static(default="all")
+    timing: tuple[Any, ...] | None = static(default=None)
+    overlays: tuple[Overlay, ...] | None = static(default=None)
 
     _labels = "group"
+
+    def __getitem__(self, rows: Any) -> Self:
+        picked = super().__getitem__(rows)
+        if self.timing is None:
+            return picked
+        rows = rows if isinstance(rows, slice) else np.asarray(rows) if np.size(rows) else np.arange(0)
+        return picked.replace(timing=tuple(self.timing[row] for row in np.atleast_1d(np.arange(len(self))[rows])))
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -47,6 +74,14 @@ class Roads(_Grouped):
         emission: The emission from each metre of the link's length in space [g/m/s].
         width: The width of the road [m].
         height2: The height at the second end of a sloping link [m]. None means that all links are level.
+        barrier_height, barrier_offset: A barrier's height, and its distance to the right of the link's direction [m].
+            A height of 0 is none. These and all fields down to `flat` are for the model `Aermod`.
+        barrier2_height, barrier2_offset: The same for a second barrier.
+        cutting_depth, cutting_top, cutting_bottom: A cutting's depth and its two widths [m]. A depth of 0 is none.
+        cutting_offset: How far the link lies to the right of the cutting's middle [m].
+        urban_population, urban_roughness: Those of the link's city [m]. A population of 0 is open country.
+        elevation: The height of the link's base above sea level [m]. Without it, the link ignores terrain.
+        flat: 1 for a link that ignores terrain all the same.
         group: A tuple with each link's group, or one name for all.
         origin: The map position from which x and y count [m].
     """
@@ -60,6 +95,19 @@ class Roads(_Grouped):
     emission: Numbers
     width: Numbers = 0.0
     height2: Numbers = None
+    _: KW_ONLY
+    barrier_height: Numbers = None
+    barrier_offset: Numbers = None
+    barrier2_height: Numbers = None
+    barrier2_offset: Numbers = None
+    cutting_depth: Numbers = None
+    cutting_top: Numbers = None
+    cutting_bottom: Numbers = None
+    cutting_offset: Numbers = None
+    urban_population: Numbers = None
+    urban_roughness: Numbers = None
+    elevation: Numbers = None
+    flat: Numbers = None
 
 
 class Points(_Grouped):
@@ -73,6 +121,7 @@ class Points(_Grouped):
         exit_temperature: The temperature of a stack's gas [K]. 0 means that of the air, and -20 means 20 K above it.
         exit_velocity, diameter: The speed of a stack's gas [m/s], and the diameter of its opening [m].
         elevation: The height of a stack's base above sea level [m].
+        flat: 1 for a stack that ignores terrain.
         group: A tuple with each source's group, or one name for all.
         origin: The map position from which x and y count [m].
     """
@@ -87,6 +136,23 @@ class Points(_Grouped):
     exit_velocity: Numbers = None
     diameter: Numbers = None
     elevation: Numbers = None
+    flat: Numbers = None
+
+
+class RoadsAndStacks(Roads):
+    """Both, for the model `Aermod`. A row that `is_stack` has both ends at its place, and emits g/s."""
+
+    _: KW_ONLY
+    is_stack: Numbers = None
+    exit_temperature: Numbers = None
+    exit_velocity: Numbers = None
+    diameter: Numbers = None
+
+    def as_points(self) -> Points:
+        """All rows, taken as stacks."""
+        names = (*EXITS, "elevation", "flat", "group", "timing", "overlays", "origin", "frame")
+        shared = {name: getattr(self, name) for name in names}
+        return Points(self.x1, self.y1, self.height, self.emission, **shared)
 
 
 class Columns(Mapping[str, np.ndarray]):
@@ -119,7 +185,8 @@ class Receptors(_Placed):
     Attributes:
         x, y: The position [m from `origin`].
         z: The height above the ground [m].
-        elevation: The height of the ground above sea level [m], for stacks. None means that all is flat.
+        elevation: The height of the ground above sea level [m], for `Aermod`. None means that all is flat.
+        hill_height: The same for the hill that steers the flow there, as from AERMAP. By default it is the ground.
         name: A tuple with each receptor's name, if they have names.
         columns: A mapping from further names, such as `start` and `end`, to arrays. Results carry them.
         origin: The map position from which x and y count [m].
@@ -130,6 +197,7 @@ class Receptors(_Placed):
     z: Numbers
     _: KW_ONLY
     elevation: Numbers = None
+    hill_height: Numbers = None
     name: tuple[str, ...] | None = static(default=None)
     columns: Any = static(default=None)
 
@@ -150,6 +218,16 @@ class Receptors(_Placed):
 
 
 Sources: TypeAlias = Roads | Points
+
+
+def labels_of(sources: Sources) -> tuple[str, ...]:
+    """The group of each."""
+    return (sources.group,) * len(sources) if isinstance(sources.group, str) else sources.group
+
+
+def kinds_of(sources: Sources) -> tuple[bool, bool]:
+    """Whether there may be roads among them, and points."""
+    return isinstance(sources, Roads), isinstance(sources, Points | RoadsAndStacks)
 
 
 def on_one_plane(sources: Sources, receptors: Receptors) -> tuple[Any, Receptors]:

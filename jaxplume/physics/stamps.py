@@ -41,6 +41,39 @@ def hour_end(time: datetime) -> datetime:
     return time if whole == time else whole + timedelta(hours=1)
 
 
+class Calendar(NamedTuple):
+    """The `starts` of some hours as NumPy's times, and their `wind_speed` [m/s]. Factors in time depend on these."""
+
+    starts: np.ndarray
+    wind_speed: Numbers = None
+
+    @classmethod
+    def of(cls, stamps: Sequence[Stamp], wind_speed: Numbers = None) -> "Calendar":
+        """Of the hours in which these periods end."""
+        return cls((np.array([stamp.end for stamp in stamps], "M8[s]") - 1).astype("M8[h]"), wind_speed)
+
+    @property
+    def hour(self) -> np.ndarray:
+        """From 1 to 24, by its end."""
+        return self.starts.astype(int) % 24 + 1
+
+    @property
+    def weekday(self) -> np.ndarray:
+        """From 0 for Monday."""
+        return (self.starts.astype(int) // 24 + 3) % 7
+
+    @property
+    def month(self) -> np.ndarray:
+        """From 1 to 12."""
+        return self.starts.astype("M8[M]").astype(int) % 12 + 1
+
+    @property
+    def dates(self) -> np.ndarray:
+        """As the whole numbers YYMMDDHH."""
+        day = (self.starts - self.starts.astype("M8[M]")).astype(int) // 24 + 1
+        return (((self.starts.astype("M8[Y]").astype(int) + 70) % 100 * 100 + self.month) * 100 + day) * 100 + self.hour
+
+
 class Clock(NamedTuple):
     """The time `zone` of the user's tables, and the `offset` from UTC [hours] of its standard time."""
 

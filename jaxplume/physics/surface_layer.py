@@ -62,6 +62,11 @@ class SurfaceLayer(Pytree):
         """Whether L is positive."""
         return self.obukhov_length > 0
 
+    @property
+    def floor_height(self) -> Array:
+        """Below this [m], the wind is held constant."""
+        return self.displacement + WIND_FLOOR * self.roughness
+
 
 def surface_layer(met: Weather, displacement_ratio: float) -> SurfaceLayer:
     """The surface layer of each period, with d = `displacement_ratio` z0."""

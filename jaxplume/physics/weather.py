@@ -38,6 +38,7 @@ class Weather(Record):
         latitude, longitude: The site's place [degrees north and east]. These five fields serve `estimate_fluxes`.
         heat_flux, estimated: What `estimate_fluxes` leaves, so that a study can estimate again: the measured flux
             [W/m2], and the sum of 1 for u*, 2 for L, 4 for the mixing height and 8 for w*, if those were estimated.
+        station_elevation: The ground of the weather station above sea level [m], for `Aermod`.
         notes: What the reader assumed or estimated, for the summary of a run.
         stamps: The time of each period, if it is known.
         clock: The zone on whose standard time the `stamps` are, if that is known.
@@ -74,6 +75,7 @@ class Weather(Record):
     longitude: Numbers = None
     heat_flux: Numbers = None
     estimated: Numbers = None
+    station_elevation: Numbers = None
     stamps: Sequence[Stamp] | None = None
     clock: Clock | None = static(default=None)
     notes: tuple[str, ...] = static(default=())

@@ -17,7 +17,7 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from jaxplume.io.results.fields import Field
 from jaxplume.io.results.geotiff import lattice_of
 from jaxplume.io.site.frames import Frame
-from jaxplume.physics.site import Receptors, Roads, Sources
+from jaxplume.physics.site import Receptors, Roads, RoadsAndStacks, Sources
 from jaxplume.plots.images import literal
 
 MICROGRAMS = "µg/m³"
@@ -88,6 +88,8 @@ def draw_sources(axes: Axes, sources: Sources, frame: Frame | None, stretch: boo
     if isinstance(sources, Roads):
         ends = np.column_stack([*places(sources, frame, "1"), *places(sources, frame, "2")]).reshape(-1, 2, 2)
         axes.add_collection(LineCollection(list(ends), colors="black", linewidths=0.6 if len(ends) < 3000 else 0.15))
+        if isinstance(sources, RoadsAndStacks):
+            axes.plot(*ends[sources.is_stack > 0, 0].T, "k^", markersize=5)
     else:
         axes.plot(*places(sources, frame), "k^", markersize=5)
     if stretch:

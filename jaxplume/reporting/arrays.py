@@ -30,11 +30,25 @@ def divided(sums: Numbers, counts: Numbers) -> Numbers:
     return (sums.T / xp.where(counts > 0, counts, np.nan)).T
 
 
-def highest(values: Numbers, count: int) -> tuple[Numbers, Numbers]:
-    """The `count` highest along the last axis, falling, and their places."""
+def raised(peaks: Numbers, when: Numbers, owner: Numbers, values: Numbers, hours: Numbers) -> tuple[Numbers, Numbers]:
+    """As `added`, for the highest of the `values` and the first of the `hours` that has it. JAX leaves those out."""
+    if is_traced(peaks, owner, values):
+        return jnp.asarray(peaks).at[owner].max(values), when
+    for index, hour, row in zip(owner, hours, values, strict=True):
+        higher = (row > peaks[index]) | ((row == peaks[index]) & (hour < when[index]))
+        peaks[index, higher], when[index, higher] = row[higher], hour
+    return peaks, when
+
+
+def highest(values: Numbers, count: int, order: Numbers = None) -> tuple[Numbers, Numbers]:
+    """The `count` highest along the last axis, falling, and their places.
+
+    Of values that are equal but for rounding, the first in their `order` wins, and by default the first in place.
+    """
     if is_traced(values):
         top, places = jax.lax.top_k(values, count)
         return top, places
-    found = np.argpartition(values, -count, axis=1)[:, values.shape[1] - count :]
-    found = np.take_along_axis(found, np.argsort(-np.take_along_axis(values, found, 1), axis=1), 1)
+    keys = values * (1 - 2.0**-50 * (np.arange(values.shape[1]) if order is None else order))
+    found = np.argpartition(keys, -count, axis=1)[:, values.shape[1] - count :]
+    found = np.take_along_axis(found, np.argsort(-np.take_along_axis(keys, found, 1), axis=1), 1)
     return np.take_along_axis(values, found, 1), found

@@ -8,6 +8,7 @@ import numpy as np
 from jaxplume.io.errors import InputError, counted, spelled, warn
 from jaxplume.io.results.layout import MICROGRAMS, Variable, described, moments
 from jaxplume.job.job import Job
+from jaxplume.reporting.blocks import design_values
 from jaxplume.reporting.extremes import ExtremeOptions, Extremes, Tally, YearMeans
 from jaxplume.reporting.means import periods_of
 
@@ -62,6 +63,8 @@ class Catalogue:
                 f"{wanted.day_hours} usable hours. {spelled('--day-hours')} sets that number."
             )
         self._add_years(name, sum(whole.sizes))
+        if wanted.design_ranks:
+            self._add_design(name, np.unique(np.array(wanted.design_ranks, float)))
 
     def _extremes(self, good: np.ndarray, tag: str) -> Extremes:
         used, day, hours = int(good.sum()), np.zeros(len(good), int), np.zeros(0, int)
@@ -116,6 +119,19 @@ class Catalogue:
             attributes = attributes | {"long_name": f"{attributes['long_name']} in [year]"}
             variable = Variable(("year", *axes), rows + size * (number[:, None] + 1), attributes)
             self.entries[f"{key}_by_year"] = Entry(variable, seconds)
+
+    def _add_design(self, name: str, ranks: np.ndarray) -> None:
+        if not all(rank >= 1 and rank % 1 == 0 for rank in ranks):
+            raise InputError("Give the ranks of design values as whole numbers, such as 8.")
+        first = sum(sum(tally.sizes) for tally in self.tallies)
+        self.tallies.append(tally := design_values(self._job, [*map(int, ranks)]))
+        self.labels["design_rank"] = described(("design_rank",), ranks.astype("i4"), "rank among a year's days")
+        for span, start, what in (("day", 0, "mean"), ("hour", sum(tally.sizes[:3]), "highest hour")):
+            meaning = f"daily {what} of rank [design_rank], averaged over the years"
+            rows = first + start + np.arange(len(ranks))
+            self.entries[f"{name}_design_{span}"] = Entry(
+                described(("design_rank", "receptor"), rows, meaning, MICROGRAMS)
+            )
 
 
 def _checked(wanted: ExtremeOptions, hours: int) -> list[np.ndarray]:

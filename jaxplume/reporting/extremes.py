@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxplume.reporting.arrays import added, divided, highest, namespace
+from jaxplume.reporting.arrays import added, divided, highest, namespace, raised
 from jaxplume.runtime.pytree import Numbers, Pytree, static
 
 DAY_HOURS = 18
@@ -27,9 +27,10 @@ class ExtremeOptions:
     hour_limits: Sequence[float] = ()
     day_limits: Sequence[float] = ()
     day_hours: int = DAY_HOURS
+    design_ranks: Sequence[int] | None = None
 
     def __bool__(self) -> bool:
-        return any(map(len, (self.percentiles, self.ranks, self.hour_limits, self.day_limits)))
+        return any(map(len, (self.percentiles, self.ranks, self.hour_limits, self.day_limits, self.design_ranks or ())))
 
 
 class Extremes(Pytree):
@@ -94,7 +95,7 @@ class Extremes(Pytree):
             top = xp.hstack([top, ranked.T])
             when = xp.hstack([when, xp.broadcast_to(hours.astype(np.int32), ranked.T.shape)])
             if top.shape[1] > 2 * self._kept:
-                top, places = highest(top, self._kept)
+                top, places = highest(top, self._kept, when)
                 when = xp.take_along_axis(when, places, 1)
             found |= {"highest": top, "highest_hours": when}
         return sums | {name + self.tag: own for name, own in found.items()}
@@ -104,7 +105,7 @@ class Extremes(Pytree):
         xp, (top, when, over, days) = namespace(self, sums), self._remembered(sums)
         days, rows = xp.where(self.day_hours[:, None] > 0, divided(days, self.day_hours.clip(1)), -np.inf), []
         if self._kept:
-            top, places = highest(top, self._kept)
+            top, places = highest(top, self._kept, when)
             rows.append(top.T[np.array(self.depths, int) - 1])
         if self.ranks:
             rows += map(self._ranked, (top, xp.take_along_axis(when, places, 1)))
@@ -146,4 +147,56 @@ class YearMeans(Pytree):
         return divided(sums["year_sums"], self.used)
 
 
-Tally = Extremes | YearMeans
+class DesignValues(Pytree):
+    """As `Extremes`, for the US standards: each year's days are ranked, and each rank is averaged over the years.
+
+    Attributes:
+        divisor: Of each day's sum.
+        years: The first day of each, and the one after its last.
+    """
+
+    day: Numbers
+    divisor: Numbers
+    ranks: tuple[int, ...] = static()
+    years: tuple[tuple[int, int], ...] = static()
+    tag: str = static()
+
+    @property
+    def stored(self) -> str:
+        return f".design{self.tag}"
+
+    @property
+    def sizes(self) -> list[int]:
+        """For the days' means, and then their highest hours: the design values, each year's, and when those were."""
+        return [len(self.ranks), *[len(self.years) * len(self.ranks)] * 2] * 2
+
+    @property
+    def numbers(self) -> int:
+        return 3 * len(self.divisor) + sum(self.sizes)
+
+    def start(self, receptors: int) -> Sums:
+        return {name: np.zeros((len(self.divisor), receptors)) for name in self._names}
+
+    @property
+    def _names(self) -> list[str]:
+        return [f"design_{name}{self.tag}" for name in ("sums", "peaks", "hours")]
+
+    def add(self, sums: Sums, hours: Numbers, values: Numbers) -> Sums:
+        days, peaks, when = (sums[name] for name in self._names)
+        found = added(days, self.day[hours], values), *raised(peaks, when, self.day[hours], values, hours)
+        return sums | dict(zip(self._names, found, strict=True))
+
+    def finish(self, sums: Sums) -> Numbers:
+        xp, (days, peaks, when), rows = namespace(self, sums), (sums[name] for name in self._names), []
+        numbers = np.broadcast_to(np.arange(len(days))[:, None], days.shape)
+        for values, times in ((divided(days, self.divisor), numbers), (peaks, when)):
+            top, dates = [], []
+            for year in (slice(*ends) for ends in self.years):
+                found, places = (own[:, np.array(self.ranks) - 1] for own in highest(values[year].T, max(self.ranks)))
+                top.append(found.T)
+                dates.append(xp.take_along_axis(times[year].T, places, 1).T)
+            rows += [sum(top) / len(top), *top, *dates]
+        return xp.vstack(rows)
+
+
+Tally = Extremes | YearMeans | DesignValues

@@ -81,12 +81,13 @@ def with_total(
 ) -> tuple[Job, Total | None, dict[str, Any]]:
     """Hours that lack what the total needs become missing. The last are attributes for a result.
 
-    The `local` background is each receptor's mean. Any other `background` then gives only its course in time.
+    The `local` background is each receptor's mean. Any other `background` then gives only its course in time. Groups
+    that do not add up always get a total.
     """
     if local is not None:
         local = column_of(job.receptors, local, spelled("--local-background"))
         background = 1.0 if background is None and not isinstance(no2, Photostationary) else background
-    if background is None and no2 is None:
+    if background is None and no2 is None and job.adds_up:
         return job, None, {}
     attributes = _described(no2)
     with noting() as notes:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxplume.io.errors import InputError, PathLike, gathering
 from jaxplume.io.series.time_factors import read_time_factors
 from jaxplume.io.text.in_memory import TableLike
-from jaxplume.job.files import FileJob, input_names, read_records
+from jaxplume.job.files import FileJob, input_names, read_records, with_deck
 from jaxplume.job.job import Job, checked_job
 from jaxplume.physics.site import Roads, on_one_plane
 from jaxplume.reporting.totals import Chemistry, background_for, with_total
@@ -35,7 +35,8 @@ def check_files(
 ) -> Findings:
     """A table whose meaning rests on a faulty file is still checked as far as it can be."""
     job, faults = None, list[str]()
-    sources, receptors, met = read_records(files, faults)
+    sources, receptors, met, deck = read_records(files, faults)
+    background, no2 = with_deck(deck, {"background": background, "no2": no2}).values()
     if not faults:
         with gathering(faults):
             job = checked_job(files.model, sources, receptors, met, files.method, input_names(files, met))
@@ -60,8 +61,8 @@ def _facts(job: Job) -> list[str]:
     """Figures by which a wrong unit or system shows."""
     sources, ends = job.sources, job.ends or []
     length = np.hypot(sources.x2 - sources.x1, sources.y2 - sources.y1) if isinstance(sources, Roads) else np.ones(1)
-    roads = f"{length.sum() / 1e3:,.4g} km of road emit" if isinstance(sources, Roads) else "The sources emit"
-    rate = float(np.sum(length * sources.emission))
+    roads = f"{length.sum() / 1e3:,.4g} km of road emit" if type(sources) is Roads else "The sources emit"
+    rate = float(np.sum((length + sources.leaves().get("is_stack", 0)) * sources.emission))
     lines = [*str(job.summary).splitlines(), f"{roads} {rate:.3g} g/s, or {rate * 31.536:.3g} t a year"]
     lines.append(
         f"The hours end from {min(ends)} to {max(ends)}" + (f", UTC{job.met.clock.offset:+g}" if job.met.clock else "")

@@ -71,6 +71,7 @@ def compare(
     hour_limits: Sequence[float] = (),
     day_limits: Sequence[float] = (),
     day_hours: int = DAY_HOURS,
+    design_ranks: Sequence[int] = (),
     inversion: Any = None,
     pollutant: str | None = None,
     out: Out = None,
@@ -110,7 +111,7 @@ def compare(
             check_inputs(model, sources, receptors, met)
         every = joined([f"the scenario {quoted(name)}" for name in scenarios], list(scenarios.values()))
         job = checked_job(model, every, receptors, met, method, delivery.names).in_time(time_factors, local_time)
-        wanted = ExtremeOptions(percentiles, ranks, hour_limits, day_limits, day_hours)
+        wanted = ExtremeOptions(percentiles, ranks, hour_limits, day_limits, day_hours, [*design_ranks] or None)
         report = report_of(job, delivery, background, no2, wanted, inversion, local_background, pollutant)
         report.require(average, capture)
         whole: Average = "window" if average == "window" else "period"
@@ -130,14 +131,14 @@ def compare(
             # A stage's files close when the next begins, so each is read at once.
             runs = [
                 {
-                    name: _reported(own, job.sources.groups)
+                    name: _reported(own, job.groups)
                     for name, own in computed(each, averages, runner.next_stage()).items()
                 }
                 for each in reports
             ]
             values = np.array([_chosen(own[whole], choice, report) for own in runs])
             more = {"scenario": names("scenario", list(scenarios), "name of the scenario")} | report.catalogue.labels
-            more["group"] = names("group", job.sources.groups, "source group")
+            more["group"] = names("group", job.groups, "source group")
             more |= _changes(np.array([own[whole]["concentration"].values for own in runs]), values, choice.field)
             more |= {"threshold": described(("threshold",), limits, "limit", choice.field.unit)} if len(limits) else {}
             more |= {} if weights is None else _weighted(values, weights, limits, choice.field)

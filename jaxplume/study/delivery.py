@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 from jaxplume.execution.cluster import Cluster
 from jaxplume.execution.driver import Runner
 from jaxplume.execution.storage import ZarrStorage, stored_beside, stored_in_zarr
+from jaxplume.io.aermod.deck import Deck
 from jaxplume.io.atomic import publish, remove_older_drafts, require_extensions, staged, writing
 from jaxplume.io.errors import InputError, PathLike, from_extra, place
 from jaxplume.io.limits import require_room
@@ -38,7 +39,7 @@ class Delivery:
     Attributes:
         inputs: The files that no output may replace.
         options: What the user chose, for a report.
-        control: An R-LINE control file, whose outputs serve if there are no `paths`.
+        control: A control file of R-LINE or AERMOD, whose outputs serve if there are no `paths`.
         announce: A command's closing summary. The study then returns its own result, and builds no Dataset.
     """
 
@@ -47,7 +48,7 @@ class Delivery:
     inputs: Sequence[Path]
     names: InputNames = field(default_factory=InputNames)
     options: Mapping[str, str] = field(default_factory=dict)
-    control: Control | None = None
+    control: Control | Deck | None = None
     announce: Callable[[Job, Sequence[Path]], None] | None = None
 
     def deliver(

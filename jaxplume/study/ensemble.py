@@ -62,6 +62,7 @@ def ensemble(
     hour_limits: Sequence[float] = (),
     day_limits: Sequence[float] = (),
     day_hours: int = DAY_HOURS,
+    design_ranks: Sequence[int] = (),
     inversion: Any = None,
     pollutant: str | None = None,
     out: Out = None,
@@ -102,7 +103,7 @@ def ensemble(
     job = checked_job(draws.model_for(model), sources, receptors, met, method, delivery.names).in_time(
         time_factors, local_time
     )
-    wanted = ExtremeOptions(percentiles, ranks, hour_limits, day_limits, day_hours)
+    wanted = ExtremeOptions(percentiles, ranks, hour_limits, day_limits, day_hours, [*design_ranks] or None)
     report = report_of(job, delivery, background, no2, wanted, inversion, local_background, pollutant)
     report.require(average, capture)
     job, choice, entries = report.job, report.chosen(of, average), report.entries(average)

@@ -91,9 +91,7 @@ def invert(
         readings = matched(report.job, table)
     job, modelled = report.job.noting(notes), dict[str, np.ndarray]()
     delivery.runner.say(readings.account)
-    unknowns = (
-        len(job.sources.groups) + (with_background := background is None and local_background is None) + len(free)
-    )
+    unknowns = len(job.groups) + (with_background := background is None and local_background is None) + len(free)
     if len(readings.observed) < unknowns + 2 or len(set(readings.cluster)) < 3:
         cure = f"Give at least {unknowns + 2}, in the weather's hours, and for three times or places."
         raise InputError(f"{place(table)}: too few readings. {readings.account}. {cure}")
@@ -122,8 +120,8 @@ def _fitted(
 ) -> tuple[dict[str, Variable], dict[str, np.ndarray]]:
     """The estimates, and the model's values for the readings by the endings of their names."""
     groups, count, predictor = (
-        report.job.sources.groups,
-        len(report.job.sources.groups),
+        report.job.groups,
+        len(report.job.groups),
         Predictor(report, readings, free, runner),
     )
     start = np.array([*np.ones(count), 0.0, *(getattr(report.job.model, name) for name in free)], float)

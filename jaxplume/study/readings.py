@@ -131,6 +131,7 @@ class Predictor:
         found = member_values(work, self._runner)
         found = found.reshape(*found.shape[:3], -1, len(job.sources.groups))
         picked = found[:, :, np.repeat(self._readings.monitor, self._readings.lengths), self._readings.hours]
+        picked = picked if (membership := job.membership()) is None else picked @ membership
         self._constants, self._hourly, self._slopes = constants, picked[0, 0], picked[-1, :count]
 
 

@@ -11,6 +11,7 @@ from jaxplume.io.results.inversion_file import Inversion, read_inversion
 from jaxplume.io.text.in_memory import TableLike
 from jaxplume.job.job import Job
 from jaxplume.physics.no2 import Photostationary
+from jaxplume.physics.site import labels_of
 from jaxplume.reporting.extremes import ExtremeOptions
 from jaxplume.reporting.report import Report
 from jaxplume.reporting.totals import Chemistry
@@ -54,17 +55,17 @@ def levels_and_limits(quantiles: Sequence[float], thresholds: Sequence[float], m
 def _adjusted(job: Job, found: Inversion) -> Job:
     """A group that the fit lacks keeps its emissions, as a new road does."""
     sources, known = job.sources, job.model.having([*found.constants, *found.held]).leaves()
-    factors = {group: found.factors[group] for group in sources.groups if group in found.factors}
+    factors = {group: found.factors[group] for group in job.groups if group in found.factors}
     if not factors:
         cure = f"It has {', '.join(map(quoted, list(found.factors)[:20]))}. Give the groups their names in the fit."
         raise InputError(f"{found.where}: this has a factor for none of the sources' groups. {cure}")
-    for group in (group for group in sources.groups if group not in factors):
+    for group in (group for group in job.groups if group not in factors):
         warn(f"{found.where}: the group {quoted(group)} has no factor, so its emissions stay as they are.")
     for name in (name for name in found.constants if name not in known):
         raise InputError(f"{found.where}: this model has no constant {quoted(name)}. Give the model of the fit.")
     if other := [name for name, value in found.held.items() if not np.isclose(known.get(name, np.nan), value)]:
         warn(f"{found.where}: this fit had another model or other constants ({', '.join(other)}) than this job has.")
-    groups = [sources.group] if isinstance(sources.group, str) else sources.group
+    groups = job.named(labels_of(sources))
     sources = sources.replace(emission=sources.emission * [factors.get(group, 1.0) for group in groups])
     words = [f"{quoted(group)} times {factor:.3g}" for group, factor in list(factors.items())[:20]]
     words += [f"{name} = {value:.3g}" for name, value in found.constants.items()]

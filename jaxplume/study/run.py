@@ -1,6 +1,7 @@
 """A whole job, from records to labelled results."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -8,19 +9,21 @@ import numpy as np
 
 from jaxplume.execution.driver import Runner, drive
 from jaxplume.execution.hours import MOST_SUMS, HourWorkload
-from jaxplume.execution.storage import State, Storage
-from jaxplume.io.errors import InputError, listing_warnings
-from jaxplume.io.results.layout import MICROGRAMS, described, run_layout
+from jaxplume.io.aermod.deck import Deck, orders_of
+from jaxplume.io.errors import listing_warnings
+from jaxplume.io.results.layout import MICROGRAMS, Layout, described, run_layout
 from jaxplume.io.results.result import Average, Result
 from jaxplume.io.text.in_memory import TableLike
-from jaxplume.job.job import checked_job
+from jaxplume.job.job import Job, checked_job
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
+from jaxplume.reporting.accumulator import WHOLE, SeriesAccumulator
 from jaxplume.reporting.extremes import DAY_HOURS, ExtremeOptions
 from jaxplume.reporting.means import Means
 from jaxplume.reporting.report import Report
 from jaxplume.reporting.totals import Chemistry
+from jaxplume.study.deck_outputs import DeckOutputs
 from jaxplume.study.delivery import Out, delivery_of
 from jaxplume.study.request import levels_and_limits, report_of
 from jaxplume.study.run_outputs import run_outputs
@@ -50,10 +53,11 @@ def run(
     hour_limits: Sequence[float] = (),
     day_limits: Sequence[float] = (),
     day_hours: int = DAY_HOURS,
+    design_ranks: Sequence[int] = (),
     inversion: Any = None,
     pollutant: str | None = None,
     thresholds: Sequence[float] = (),
-    out: Out = None,
+    out: Out | Deck = None,
     wide: bool = False,
     scheduler: Any = None,
     progress: bool = True,
@@ -84,12 +88,15 @@ def run(
         hour_limits: The hours above each of these concentrations [micrograms/m3] are counted.
         day_limits: The days above each of these concentrations [micrograms/m3] are counted.
         day_hours: A day with fewer usable hours than this is neither ranked nor counted.
+        design_ranks: The ranks of US design values, such as 8. Each whole year's days are ranked by their mean, over
+            18 hours or more, and by their highest hour. Each rank is then averaged over the years.
         inversion: A result of `invert`, or the path of its file. Its factors multiply the emissions, its constants
             replace the model's, and its background serves unless you give one.
         pollutant: The name of what the sources emit, such as "PM2.5", for files and titles.
         thresholds: Limits for the period's mean, which maps show as contours.
         out: One or several files to write, as for `jaxplume run --out`. A job that is interrupted then resumes when
-            it is called again. The result is read as it is needed from a `.zarr` or `.nc` among them.
+            it is called again. The result is read as it is needed from a `.zarr` or `.nc` among them. A `Deck`
+            writes the files that it asks for, and the Dataset is then empty.
         wide: Whether a CSV file has a row for each receptor and time and a column for each variable, as Parquet has.
         scheduler: A Dask client, or the address of a scheduler, on whose workers to compute.
         progress: Whether to show a progress bar.
@@ -103,12 +110,17 @@ def run(
     Raises:
         InputError: If a value is impossible, or no hour is usable.
     """
+    if isinstance(out, Deck):
+        out = replace(delivery_of(None, (), scheduler, progress, *out.files, time_factors, background), control=out)
     delivery = delivery_of(out, _KINDS, scheduler, progress, time_factors, background, inversion)
     with listing_warnings() as warnings:
         job = checked_job(model, sources, receptors, met, method, delivery.names).in_time(time_factors, local_time)
-        wanted = ExtremeOptions(percentiles, ranks, hour_limits, day_limits, day_hours)
+        wanted = ExtremeOptions(percentiles, ranks, hour_limits, day_limits, day_hours, [*design_ranks] or None)
         report = report_of(job, delivery, background, no2, wanted, inversion, local_background, pollutant)
         report.require(average, capture)
+        if isinstance(delivery.control, Deck) and not delivery.paths:
+            files, about = DeckOutputs(report, orders_of(delivery.control)), report.job.attributes("AERMOD's files")
+            return delivery.deliver(report.job, files.outputs(), files.compute, lambda _: Layout(about, {}))
         limits = levels_and_limits((), thresholds)[1].tolist()
         outputs, averages = run_outputs(report.job, delivery, average, wide, limits, warnings)
         compute = partial(computed, report, averages)
@@ -117,74 +129,38 @@ def run(
 
 def computed(report: Report, averages: Sequence[Average], runner: Runner) -> dict[Average, Result]:
     """A result for each of the `averages`, from one pass over the hours. A Zarr store holds the first."""
-    job, accumulator = report.job, _RunAccumulator(report, averages)
+    job, means = report.job, {average: _means(report, average, average == averages[0]) for average in averages}
+    pairs = [pair for own in means.values() for pair in own.items()]
+    accumulator = SeriesAccumulator(report, pairs, [(WHOLE, tally) for tally in report.catalogue.tallies])
     summed = all(map(report.is_linear, averages)) and job.profiles()[0].shape[1] <= MOST_SUMS
     work = HourWorkload(job, summed, in_order=runner.storage.in_order and averages[0] == "hour")
     drive(work, accumulator, runner, "run", averages, *report.choices)
-    return {average: accumulator.result(average) for average in averages}
+    rows = np.vstack([each[:] for each in accumulator.rows] or [0])
+    return {average: _result(report, average, own, rows) for average, own in means.items()}
 
 
-class _RunAccumulator:
-    def __init__(self, report: Report, averages: Sequence[Average]) -> None:
-        self._report, self._tallies, job = report, report.catalogue.tallies, report.job
-        sizes = {"concentration": {"receptor": len(job.receptors), "group": len(job.sources.groups)}}
-        self._means: dict[tuple[Average, str], Means] = {}
-        for average in averages:
-            periods, parts = report.averaging(average), list(report.total.meanings) if report.total else []
-            parts = parts[: 2 + report.has_own_backgrounds(average)]
-            for name, own in (sizes | {name: {"receptor": len(job.receptors)} for name in parts}).items():
-                self._means[average, name] = Means(
-                    name if average == averages[0] else f".{name}_{average}", *periods, own
-                )
-        self.numbers = sum(part.numbers for part in self._means.values()) + sum(own.numbers for own in self._tallies)
+def _groups(job: Job) -> tuple[str, ...]:
+    return tuple(own.name for own in job.sources.overlays) if job.sources.overlays else job.groups
 
-    def open(self, storage: Storage) -> None:
-        for means in self._means.values():
-            means.open(storage)
-        count = len(self._report.job.receptors)
-        self._rows = [storage.array(own.stored, ("row", "receptor"), (sum(own.sizes), count)) for own in self._tallies]
 
-    def fresh(self, receptors: slice) -> State:
-        parts = [means.fresh(receptors) for means in self._means.values()]
-        parts += [tally.start(receptors.stop - receptors.start) for tally in self._tallies]
-        return {name: values for part in parts for name, values in part.items()}
+def _means(report: Report, average: Average, shown: bool) -> dict[str, Means]:
+    places, periods = {"receptor": len(report.job.receptors)}, report.averaging(average)
+    parts = list(report.total.meanings if report.total else ())[: 2 + report.has_own_backgrounds(average)]
+    sizes = {"concentration": places | {"group": len(_groups(report.job))}} | dict.fromkeys(parts, places)
+    return {name: Means(name if shown else f".{name}_{average}", *periods, own) for name, own in sizes.items()}
 
-    def add(self, state: State, receptors: slice, rows: np.ndarray, values: np.ndarray) -> None:
-        wrong = ~np.isfinite(values).all(axis=(1, 2))
-        if wrong.any():
-            which = f"hour number {rows[wrong].min() + 1}" if len(values) == len(rows) else "some hour"
-            raise InputError(
-                f"{self._report.job.names.met}: {which} gives no finite concentration. Look for an extreme value in "
-                "the weather, in the emissions or in the constants."
-            )
-        found, total = {"concentration": values}, self._report.total
-        whole = values.sum(axis=2) if total or self._tallies else values
-        if total is not None:
-            parts = total.at_receptors(receptors).at(rows, None if len(values) == len(rows) else 1.0).parts(whole)
-            found, whole = found | dict(zip(total.meanings, parts, strict=True)), parts[0]
-        for (_, name), means in self._means.items():
-            means.add(state, receptors, rows, found[name])
-        for tally in self._tallies:
-            state |= tally.add(state, rows, whole)
 
-    def end(self, state: State, receptors: slice) -> None:
-        for means in self._means.values():
-            means.end(state, receptors)
-        for tally, rows in zip(self._tallies, self._rows, strict=True):
-            rows[:, receptors] = tally.finish(state)
-
-    def result(self, average: Average) -> Result:
-        job, total, catalogue = self._report.job, self._report.total, self._report.catalogue
-        main, more = self._means[average, "concentration"], {}
-        if total is not None:
-            for name, meaning in total.meanings.items():
-                if own := self._means.get((average, name)):
-                    more[name] = described(("time", "receptor"), own.values, meaning, MICROGRAMS)
-                else:
-                    background = np.where(job.good, total.parts(np.zeros((len(job.good), 1)))[2][:, 0], 0)
-                    more[name] = described(("time",), main.of_series(background), meaning, MICROGRAMS)
-        rows, more = np.vstack([each[:] for each in self._rows] or [0]), more | catalogue.labels
-        for name, entry in catalogue.entries.items():
-            more[name] = entry.variable._replace(values=entry.decoded(rows[entry.variable.values]))
-        attributes = job.attributes("Concentrations near the ground") | {"average": average} | self._report.attributes
-        return Result(main.periods, job.receptors, job.sources.groups, job.model, attributes, main.values, more)
+def _result(report: Report, average: Average, means: dict[str, Means], rows: np.ndarray) -> Result:
+    job, total, catalogue, main, more = report.job, report.total, report.catalogue, means["concentration"], {}
+    if total is not None:
+        for name, meaning in total.meanings.items():
+            if name in means:
+                more[name] = described(("time", "receptor"), means[name].values, meaning, MICROGRAMS)
+            else:
+                background = np.where(job.good, total.parts(np.zeros((len(job.good), 1)))[2][:, 0], 0)
+                more[name] = described(("time",), main.of_series(background), meaning, MICROGRAMS)
+    more |= catalogue.labels
+    for name, entry in catalogue.entries.items():
+        more[name] = entry.variable._replace(values=entry.decoded(rows[entry.variable.values]))
+    attributes = job.attributes("Concentrations near the ground") | {"average": average} | report.attributes
+    return Result(main.periods, job.receptors, _groups(job), job.model, attributes, main.values, more)

@@ -11,6 +11,7 @@ from jaxplume.io.results.geopackage import write_geopackage
 from jaxplume.io.results.geotiff import raster_for, write_geotiff
 from jaxplume.io.results.layout import run_layout
 from jaxplume.io.results.result import Average, Result
+from jaxplume.io.rline.control import Control
 from jaxplume.io.rline.output import rline_files, write_rline
 from jaxplume.job.job import Job
 from jaxplume.study.delivery import Delivery, Output
@@ -24,7 +25,7 @@ def run_outputs(
 ) -> tuple[list[Output], list[Average]]:
     """The outputs, and the means that are needed. A report lists the `warnings` that there are by then."""
     chosen = [(path, *_writer(job, delivery, path, average, wide, limits, warnings)) for path in delivery.paths]
-    if not chosen and (control := delivery.control):
+    if not chosen and isinstance(control := delivery.control, Control):
         files = rline_files(control, job.stamps or ())
         chosen = [(path, own, partial(write_rline, control=control, hours=hours)) for path, own, hours in files]
 

@@ -55,6 +55,7 @@ def sensitivity(
     hour_limits: Sequence[float] = (),
     day_limits: Sequence[float] = (),
     day_hours: int = DAY_HOURS,
+    design_ranks: Sequence[int] = (),
     inversion: Any = None,
     pollutant: str | None = None,
     out: Out = None,
@@ -82,7 +83,7 @@ def sensitivity(
     """
     delivery = delivery_of(out, (".nc", ".csv", ".png"), scheduler, progress, time_factors, background, inversion)
     job = checked_job(model, sources, receptors, met, method, delivery.names).in_time(time_factors, local_time)
-    wanted = ExtremeOptions(percentiles, ranks, hour_limits, day_limits, day_hours)
+    wanted = ExtremeOptions(percentiles, ranks, hour_limits, day_limits, day_hours, [*design_ranks] or None)
     report = report_of(job, delivery, background, no2, wanted, inversion, local_background, pollutant)
     job, choice = report.job, report.chosen(of)
     if choice.field.unit != MICROGRAMS:

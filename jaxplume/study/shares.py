@@ -7,10 +7,11 @@ import numpy as np
 from jaxplume.execution.driver import Runner, drive
 from jaxplume.execution.storage import State, Storage
 from jaxplume.execution.workload import BLOCK_SECONDS, ReceptorBlock, Workload
-from jaxplume.integrate.scenes.preparation import ScenePlan
+from jaxplume.integrate.scenes.plan import ScenePlan
 from jaxplume.integrate.scenes.scene import Scene
 from jaxplume.io.results.layout import Variable, described, names, numbered
 from jaxplume.job.job import Job
+from jaxplume.physics.site import labels_of
 from jaxplume.runtime.loops import even_size
 
 _GRADIENT = 3.0
@@ -21,13 +22,12 @@ def source_shares(job: Job, runner: Runner) -> dict[str, Variable]:
     """At the job's only receptor."""
     drive(_Footprints(job), sums := _Sums(len(job.sources)), runner.next_stage(), "shares")
     parts, sources = np.asarray(sums.values[:], float)[0, 0], job.sources
-    groups = [sources.group] * len(sources) if isinstance(sources.group, str) else sources.group
     return {
         "share": described(
             ("source",), parts / (parts.sum() or np.nan), "share of the mean", coordinates="source_group"
         ),
         "source": numbered("source", len(sources), "row of the link or point source"),
-        "source_group": names("source", groups, "group of the source"),
+        "source_group": names("source", job.named(labels_of(sources)), "group of the source"),
     }
 
 

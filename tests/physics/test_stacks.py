@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxplume as jp
-from jaxplume.physics.stack.convective import drafts
-from jaxplume.physics.stack.section import images
+from jaxplume.physics.aermod.convective import drafts
+from jaxplume.physics.aermod.section import images
 from tests.conftest import ROOT
 from tests.support import oracle
 from tests.support.derivatives import assert_differentiable, assert_finite_in_float32

@@ -8,7 +8,7 @@ from unittest import mock
 import jax
 import numpy as np
 
-from jaxplume.integrate.scenes import preparation
+from jaxplume.integrate.scenes import aermod, plan
 from jaxplume.members import stages, workload
 from jaxplume.runtime import devices
 
@@ -22,7 +22,8 @@ def as_on_gpus(count=None):
     chosen = devices.local_devices()[:count]
     with (
         mock.patch.multiple(devices, accelerator_space=lambda: CARD // 8, local_devices=lambda: chosen),
-        mock.patch.object(preparation, "accelerator_space", return_value=CARD // 8),
+        mock.patch.object(plan, "accelerator_space", return_value=CARD // 8),
+        mock.patch.object(aermod, "accelerator_space", return_value=CARD // 8),
     ):
         yield
 

@@ -120,19 +120,24 @@ def kernel(model: PlumeModel, air: SurfaceLayer, table: WindTable, z: Array, rin
     nodes, matrix = (jnp.asarray(each, z.dtype) for each in _state_nodes())
     state, radius = table.state_at(model, air, jnp.maximum(rings.inner * nodes, MIN_DISTANCE)), rings.radii[:, None]
     on_rings = jax.tree.map(lambda leaf: leaf[RINGS - 1 :: -1], state)
+    if model.weighs_by_radius:
+        state = state.replace(meander_weight=0 * state.wind)
     peak, sharpness, weight = (
         jnp.matmul(matrix, each, precision="highest").reshape(RINGS, _ANGLES, -1)
         for each in (plume_term(state, 0.0, z), 0.5 / state.sigma_y**2, state.meander_weight)
     )
     aside = radius * jnp.asarray(np.sin(_angles())[:, None], z.dtype)
     plume = has_plume(model) * rings.plume * radius * peak * jnp.exp(-(aside**2) * jnp.abs(sharpness))
+    if model.weighs_by_radius:
+        weight += on_rings.meander_weight[:, None]
+        plume *= 1 - weight
     meander = has_meander(model) * on_rings.crosswind_integral(z)[:, None] / np.pi * weight
     basis = jnp.asarray(ring_polynomials()[: 3 * DEGREES], z.dtype)
     even, odd = (
         jnp.matmul(basis, each.reshape(RINGS, -1), precision="highest").reshape(3, DEGREES, _ANGLES, -1)
         for each in (plume + meander, plume)
     )
-    last = last_mode(*jax.lax.stop_gradient((on_rings, rings.radii, state.meander_weight[-1], rings)))
+    last = last_mode(*jax.lax.stop_gradient((on_rings, rings.radii, weight[0, -1], rings)))
     shares, (block, group) = degree_shares(on_rings, z, rings), _place(np.arange(TILES))
     needed = jnp.any((MODE_BLOCK * block[:, None] < last) & (shares[group] > 0), axis=1)
     return Kernel(even, odd, shares, last, needed)

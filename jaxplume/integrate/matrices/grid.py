@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxplume.integrate.wind_table import lagrange_weights
 from jaxplume.physics.coupling import PlumeState
 from jaxplume.runtime.pytree import Numbers, Pytree
 from jaxplume.runtime.steps import step
@@ -27,6 +28,7 @@ COLUMNS = 2 * DEGREES * MODE_BLOCK
 TILES = 1 + 2 * MAX_MODES // MODE_BLOCK
 """The most that a zone has, in either basis."""
 
+WEIGHINGS = 3
 RATIO = 3.0
 RING_STEP = math.log(RATIO) / (RINGS - 1)
 
@@ -63,6 +65,8 @@ class Rings(Pytree):
         reach: No emission is farther away than this [m].
         least_modes, modes: The range within which each hour chooses its last mode.
         plume: 1, or 0 for meander alone.
+        outer, node: In the near basis, for a model that weighs meander by the radius. That weight is interpolated
+            between `WEIGHINGS` radii from the `inner` one to this `outer` one [m]. Each has a layer with its `node`.
     """
 
     inner: Numbers
@@ -70,6 +74,13 @@ class Rings(Pytree):
     least_modes: Numbers
     modes: Numbers
     plume: Numbers
+    outer: Numbers = None
+    node: Numbers = None
+
+    def weighing(self, radius: Numbers, xp: Numbers = jnp) -> Numbers:
+        """The weights of those radii at a `radius` [m], along a new last axis."""
+        position = xp.clip(xp.log(radius / self.inner) / xp.log(self.outer / self.inner), 0, 1) * (WEIGHINGS - 1)
+        return xp.stack(lagrange_weights(position, WEIGHINGS), axis=-1)
 
     @property
     def radii(self) -> Array:
@@ -143,7 +154,10 @@ def degree_shares(state: PlumeState, z: Array, rings: Rings) -> Array:
     A lid or the wind's floor puts a kink into the state. It is judged on the plume's axis and flank, and by meander.
     """
     vertical, opening = state.crosswind_integral(z), state.sigma_y / rings.radii
-    axis, flank = (1 - state.meander_weight) * vertical / opening, jnp.exp(-2 * (opening.mean(axis=0) / opening) ** 2)
+    axis, flank = (
+        (1 - state.meander_weight) * state.plume_integral(z) / opening,
+        jnp.exp(-2 * (opening.mean(axis=0) / opening) ** 2),
+    )
     cases = jnp.stack([rings.plume * axis, rings.plume * axis * flank, state.meander_weight * vertical])
     cases /= cases.mean(axis=1, keepdims=True) + 1e-15
     basis = jnp.broadcast_to(jnp.asarray(ring_polynomials()[DEGREES:], z.dtype), (3, RINGS - DEGREES, RINGS))

@@ -27,6 +27,7 @@ from jaxplume.integrate.matrices.grid import (
     RATIO,
     RINGS,
     TILES,
+    WEIGHINGS,
     Links,
     Rings,
     Stretches,
@@ -157,7 +158,13 @@ class Kernel(Pytree):
 def kernel(model: PlumeModel, air: SurfaceLayer, table: WindTable, z: Array, rings: Rings) -> Kernel:
     """For a receptor at the height `z` [m]."""
     state = table.state_at(model, air, rings.radii)
-    strength = has_plume(model) * (1 - state.meander_weight) * state.crosswind_integral(z)
+    share = 1 - state.meander_weight
+    if model.weighs_by_radius:
+        # Only the change from x to the radius is interpolated, so the plume's axis is exact.
+        radii = rings.inner * (rings.outer / rings.inner) ** jnp.linspace(0, 1, WEIGHINGS, dtype=z.dtype)[:, None]
+        change = rings.weighing(rings.radii[:, 0]) - (jnp.arange(WEIGHINGS) == rings.node)
+        share += jnp.matmul(change, table.state_at(model, air, radii).meander_weight, precision="highest")
+    strength = has_plume(model) * share * state.plume_integral(z)
     opening = jnp.clip(state.sigma_y / rings.radii, 0.9 * _NARROWEST, 1.1 * _WIDEST)
     low, high = float(_stretched(_NARROWEST)), float(_stretched(_WIDEST))
     position = (_stretched(opening, jnp.log) - low) / (high - low) * (_OPENINGS - 1)

@@ -99,7 +99,7 @@ def spreading_of(network: Network, ranges: Ranges, candidate: Candidate) -> tupl
     def block(ends: tuple[int, int]) -> Stretches:
         own = pairs.take(chosen := order[slice(*ends)])
         cuts = _Cuts(*map(np.concatenate, zip(*_cuts(network, ranges, candidate, own), strict=True)))
-        return _in_chunks(network, own, place[chosen] % size, cuts, prototypes, shape)
+        return _in_chunks(network, own, place[chosen] % size, cuts, candidate, shape)
 
     blocks = list(map(block, pairwise(edges)))
     count = np.array([len(each.row) for each in blocks], np.int32)
@@ -148,7 +148,7 @@ def _cuts(network: Network, ranges: Ranges, candidate: Candidate, pairs: Pairs) 
 
 
 def _in_chunks(
-    network: Network, pairs: Pairs, row: np.ndarray, cuts: _Cuts, prototypes: Prototypes, shape: tuple[int, int]
+    network: Network, pairs: Pairs, row: np.ndarray, cuts: _Cuts, candidate: Candidate, shape: tuple[int, int]
 ) -> Stretches:
     """With the first axes (chunk, lane, stretch). If there are several lanes, each holds one row."""
     (lanes, size), dtype = shape, jax.dtypes.canonicalize_dtype(float)
@@ -163,5 +163,10 @@ def _in_chunks(
     columns = cuts.start, length, cuts.across, cuts.aside, cuts.share * length * network.stretch[link]
     (start, length, across, aside, weight), pair = np.array(columns, dtype).take(cut, axis=1), cuts.pair[cut]
     middle = start + length * ((index - (np.cumsum(cuts.parts) - cuts.parts)[cut]).astype(dtype) + 0.5)
-    weight = (weight * real)[..., None] * prototypes.weights(link[cut], pairs.receptor[pair], pairs.foot[pair] + middle)
+    weight = (weight * real)[..., None] * candidate.prototypes.weights(
+        link[cut], pairs.receptor[pair], pairs.foot[pair] + middle
+    )
+    if candidate.rings.outer is not None:
+        by_radius = candidate.rings.weighing(np.maximum(np.hypot(middle, across), 1e-9), np).astype(dtype)
+        weight = (weight[..., None] * by_radius[..., None, :]).reshape(*middle.shape, -1)
     return Stretches(row[pair], link[cut], middle, length, across, np.where(index & 1, aside, -aside), weight)

@@ -12,8 +12,10 @@ from jax import Array
 
 from jaxplume.integrate.matrices.modes import alike_first
 from jaxplume.integrate.part import Factors, Part, scaled_releases, tables_of
+from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.coupling import Release
 from jaxplume.physics.model import Model, PlumeModel, air_of
+from jaxplume.physics.site import EXITS
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.loops import fold, hours_in_block, joined, zeros
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
@@ -41,6 +43,7 @@ class Scene(Pytree):
     receptor_count: int = static()
     source_fields: tuple[str, ...] = static()
     roughest: float = static()
+    for_aermod: bool = static(default=False)
 
     def concentration(self, model: Model, met: Weather) -> Array:
         """Concentrations [micrograms/m3] with the axes (time, receptor, group).
@@ -99,9 +102,9 @@ class Scene(Pytree):
         return any(part.prefers_python(model) for part in self.parts)
 
     def _checked(self, model: Model, met: Weather) -> tuple[Model, Weather]:
-        require_suited(model, roads="x1" in self.source_fields)
+        require_suited(model, "x1" in self.source_fields, self.for_aermod)
         for name in model.needs(met):
-            if name not in (*self.source_fields, *met.leaves()):
+            if name not in (*self.source_fields, *met.leaves(), *EXITS * ("x1" in self.source_fields)):
                 raise ValueError(f"{type(model).__name__} needs {name}, which is None.")
         if self.roughest < math.inf and not is_traced(met):
             with computing_now():
@@ -181,7 +184,9 @@ def _clipped(values: Array) -> Array:
     return _MICROGRAMS * (values - jax.lax.stop_gradient(jnp.minimum(values, 0.0)))
 
 
-def require_suited(model: Model, roads: bool) -> None:
-    """Only families of spreads take roads."""
-    if roads and not isinstance(model, PlumeModel):
+def require_suited(model: Model, roads: bool, for_aermod: bool) -> None:
+    """Families of spreads take roads, and `Aermod` takes those of a scene that was prepared for it."""
+    if roads and isinstance(model, Aermod) != for_aermod:
+        raise ValueError("Aermod and the other models need scenes of their own. Give prepare() this model.")
+    if roads and not isinstance(model, PlumeModel | Aermod):
         raise ValueError(f"{type(model).__name__} takes point sources, not roads.")

@@ -15,12 +15,13 @@ from jaxplume.integrate.matrices.grid import (
     RATIO,
     RINGS,
     TILES,
+    WEIGHINGS,
     Rings,
     Zone,
     zones_reaching,
 )
 from jaxplume.integrate.matrices.modes import NEAR_DISTANCE, most_modes, usual_modes
-from jaxplume.integrate.matrices.prototypes import Releases, Trial
+from jaxplume.integrate.matrices.prototypes import Prototypes, Releases, Trial
 from jaxplume.integrate.matrices.ranges import Ranges, Term, near_radius
 from jaxplume.integrate.matrices.spreading import Candidate
 from jaxplume.integrate.matrices.trial_hours import usable_hours
@@ -134,6 +135,8 @@ class Zoning:
 
         def candidate(own: Pairs, level: int | None) -> Candidate | None:
             prototypes = self._releases.choose([zone], np.flatnonzero(np.bincount(own.link)), level)
+            if prototypes and rings.outer is not None:
+                prototypes = Prototypes(*(np.repeat(each, WEIGHINGS) for each in prototypes[:3]), prototypes.weights)  # type: ignore[call-arg,arg-type]
             row_count = int(np.count_nonzero(np.bincount(self._network.rows(own))))
             return prototypes and Candidate(term, zone, rings, own, prototypes, row_count)
 
@@ -150,7 +153,12 @@ class Zoning:
         roads, reach = self._network.roads, self.reach if term == "far" else min(self.ranges.edge.max(), self.reach)
         if term == "near plume":  # All its zones have the same modes, which the farthest sets.
             rings = Rings(reach / RATIO, reach, 0.0, MAX_MODES, 1.0)
-            return rings.replace(inner=zone.inner, modes=near.modes_for(self._most_modes(rings, MAX_MODES)))
+            outer = (
+                math.hypot(5.5 * zone.inner, 1.25 * roads.width.max()) if self._trial.model.weighs_by_radius else None
+            )
+            return rings.replace(
+                inner=zone.inner, modes=near.modes_for(self._most_modes(rings, MAX_MODES)), outer=outer
+            )
         # The cusp of meander stays sharp if the roads' whole span looks narrow from a zone, or if they are few.
         span = math.hypot(np.ptp([roads.x1, roads.x2]), np.ptp([roads.y1, roads.y2]))
         least = max(zone.inner / max(span, 1.0), 2.0 if term == "far" and len(roads) < _FEW_LINKS else 1.0)

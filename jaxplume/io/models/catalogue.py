@@ -12,7 +12,7 @@ from jaxplume.physics import spreads
 from jaxplume.physics.model import Model
 
 DEFAULT_FAMILY = "near-surface"
-_POINT_MODELS = ("stack.model", "shear", "van_ulden")
+_POINT_MODELS = ("aermod.model", "shear", "van_ulden")
 
 
 def families() -> dict[str, type[Model]]:

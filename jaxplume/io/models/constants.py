@@ -93,7 +93,16 @@ def _read_fit(path: PathLike, given: Model | None) -> Model:
             raise fault(name, f"{family} has no constant {quoted(name)}. Its constants are {', '.join(names)}.")
         if not isinstance(value, float) or not 0 < value < 1e30:
             raise fault(name, f"{name} is {quoted(json.dumps(value))}. Give a positive number.")
-    if missing := [name for name in names if name not in constants]:
+    # A fit of roads has none of the constants of stacks.
+    given = next(
+        (
+            own
+            for kinds in ((True, False), (False, True))
+            if (own := given.for_sources(*kinds)).leaves().keys() == constants.keys()
+        ),
+        given,
+    )
+    if missing := [name for name in given.having(constants).leaves() if name not in constants]:
         raise fault("constants", f"the constants lack {', '.join(missing)}. Give all of {', '.join(names)}.")
     if not isinstance(options, dict) or not options.keys() <= given.options().keys():
         raise fault("options", f"{family} has no such options. Its options are {', '.join(given.options())}.")

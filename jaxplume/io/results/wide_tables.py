@@ -61,15 +61,15 @@ def _frames(layout: Layout, text: Any) -> Iterator[Any]:
             values = variable.values[start : start + step] if variable.axes[0] == first else variable.values[:]
             if first in variable.axes[1:]:
                 values = values.take(range(start, start + shape[first]), variable.axes.index(first))
-            columns |= _columns(name, variable._replace(values=values), shape, variables)
+            columns |= _columns(name, variable._replace(values=values), shape, layout)
         named = {name: text(layout.attributes[name]) for name in ("pollutant",) if name in layout.attributes}
         yield pd.DataFrame(
             {text(name): cells for name, cells in columns.items()} | named | {"format_version": FORMAT_VERSION}
         )
 
 
-def _columns(name: str, variable: Variable, shape: dict[str, int], labels: dict[str, Variable]) -> dict[str, Any]:
-    axes, values, attributes = variable
+def _columns(name: str, variable: Variable, shape: dict[str, int], layout: Layout) -> dict[str, Any]:
+    (axes, values, attributes), labels = variable, layout.variables
     if "calendar" in attributes:
         since = np.datetime64(attributes["units"].removeprefix("seconds since ").replace(" ", "T"))
         values = since + np.asarray(values).astype("timedelta64[s]")
@@ -80,6 +80,6 @@ def _columns(name: str, variable: Variable, shape: dict[str, int], labels: dict[
         *([each if isinstance(each, str) else f"{each:g}" for each in labels[axis].values] for axis in others)
     )
     found = {"_".join([name, *own]): part for own, part in zip(words, values, strict=True)}
-    if name == "concentration" and others:
+    if name == "concentration" and others and "groups_add_up" not in layout.attributes:
         found = {name: values.sum(axis=0)} | (found if len(values) > 1 else {})
     return {key: np.broadcast_to(part, tuple(shape.values())).ravel() for key, part in found.items()}

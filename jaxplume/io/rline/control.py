@@ -8,7 +8,7 @@ from typing import Literal
 
 from jaxplume.io.errors import InputError, PathLike, place, quoted, spelled, warn
 from jaxplume.io.text.foreign import refuse_foreign
-from jaxplume.io.text.lines import read_lines, require_file
+from jaxplume.io.text.lines import any_case, read_lines, require_file
 from jaxplume.io.text.numbers import parse_number
 
 _PARTS: dict[str, Literal["total", "plume", "meander"]] = {"T": "total", "P": "plume", "M": "meander"}
@@ -93,10 +93,7 @@ class _Lines:
     def file(self, line: int) -> Path:
         """A path from the control file's folder. As on Windows, another letter case finds an input too."""
         file = self.path.parent / self.value(line, "path").replace("\\", "/")
-        if line != 13 and not file.exists() and file.parent.is_dir():
-            alike = [other for other in file.parent.iterdir() if other.name.lower() == file.name.lower()]
-            return alike[0] if len(alike) == 1 else file
-        return file
+        return file if line == 13 else any_case(file)
 
     def amount(self, line: int, what: str, index: int = 0) -> float:
         text = self.value(line, what, index)

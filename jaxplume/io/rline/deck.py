@@ -46,7 +46,7 @@ def read_deck_roads(
     x1, y1, x2, y2, offset = (table.numbers(name) for name in ("x1", "y1", "x2", "y2", "offset"))
     if reading.crs is not None and Frame(reading.crs, (0, 0)).unit != 1:
         table.refuse(offset != 0, "offset", "needs coordinates in metres. Move the link's ends instead.")
-    east, north = _offset_direction(x2 - x1, y2 - y1)
+    east, north = offset_direction(x2 - x1, y2 - y1)
     x, y = np.array([x1, x2]) + offset * east, np.array([y1, y2]) + offset * north
     width = table.amounts("lanes") * (reading.lane_width or 0.0)
     return roads_from(table, x, y, (table.amounts("z1"), table.amounts("z2")), width, reading)
@@ -66,7 +66,7 @@ def read_deck_receptors(path: PathLike, lines: Sequence[str], reading: ReadOptio
     return receptors_from(table, table.numbers("x"), table.numbers("y"), reading)
 
 
-def _offset_direction(dx: np.ndarray, dy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def offset_direction(dx: np.ndarray, dy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The unit normal on each link's eastern side, or to the north of a link that runs east-west."""
     length = np.hypot(dx, dy)
     side = np.where(dy != 0, np.sign(dy), -np.sign(dx)) / np.where(length > 0, length, 1.0)

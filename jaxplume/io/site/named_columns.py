@@ -19,7 +19,7 @@ from jaxplume.io.text.columns import ReadOptions, plain_name
 from jaxplume.io.text.delimited import sheet_of
 from jaxplume.io.text.sheets import Sheet, table_of
 from jaxplume.io.text.table import Table
-from jaxplume.physics.site import Points, Receptors, Roads
+from jaxplume.physics.site import OBSTACLES, Points, Receptors, Roads
 
 ENDS = ("x1", "y1", "x2", "y2")
 ANGLES = {"x": ("longitude", "lon", "long", "lng"), "y": ("latitude", "lat")}
@@ -28,9 +28,21 @@ SHAPE = ("geometry", "wkt", "geom", "the_geom")
 GEOMETRY_Z = "geometry_z"
 """Stands for a column, and holds the third coordinate."""
 
-_STACK = ("sigma_z0", "exit_temperature", "exit_velocity", "diameter", "elevation")
-_RECEPTOR = ("name", "elevation")
-SOURCE_COLUMNS = (*ENDS, "height", "emission", *_STACK, *POSITION, *SHAPE, "group", "height2", "width", "traffic")
+_STACK = ("sigma_z0", "exit_temperature", "exit_velocity", "diameter", "elevation", "flat")
+_RECEPTOR = ("name", "elevation", "hill_height")
+SOURCE_COLUMNS = (
+    *ENDS,
+    "height",
+    "emission",
+    *_STACK,
+    *POSITION,
+    *SHAPE,
+    "group",
+    "height2",
+    "width",
+    "traffic",
+    *OBSTACLES[:-2],
+)
 RECEPTOR_COLUMNS = ("name", "x", "y", "z", "elevation", *POSITION[2:], *SHAPE)
 
 
@@ -54,7 +66,9 @@ def _table_sources(sheet: Sheet, reading: ReadOptions) -> Roads | Points:
         table = table_of(sheet, ("x", "y", "height", *emission), ("group", *_STACK), _with_angles(sheet, reading))
         table = table.take(rows_with_emission(table, reading))
         return points_from(table, position(table, "x", reading.crs), position(table, "y", reading.crs), reading)
-    table = table_of(sheet, (*ENDS, "height", "sigma_z0", *emission), ("group", "width", "height2"), reading)
+    table = table_of(
+        sheet, (*ENDS, "height", "sigma_z0", *emission), ("group", "width", "height2", *OBSTACLES), reading
+    )
     table = table.take(rows_with_emission(table, reading))
     x1, y1, x2, y2 = (position(table, name, reading.crs) for name in ENDS)
     return _roads(table, np.array([x1, x2]), np.array([y1, y2]), table.amounts("height2", gap=np.nan), reading)
@@ -93,7 +107,7 @@ def read_layer_sources(layer: Layer, reading: ReadOptions) -> Roads | Points:
 def _layer_sources(layer: Layer, reading: ReadOptions) -> Roads | Points:
     parts, reading, emission = _parts(layer), replace(reading, crs=layer.crs), emission_columns(reading)
     if parts.are_lines:
-        table = _attributes(layer, parts, ("height", "sigma_z0", *emission), ("group", "width"), reading)
+        table = _attributes(layer, parts, ("height", "sigma_z0", *emission), ("group", "width", *OBSTACLES), reading)
     elif len(set(parts.rows)) < len(parts.rows):
         raise InputError(
             f"{place(layer.sheet.path)}: a source has several points, and one emission. Split it into single parts."

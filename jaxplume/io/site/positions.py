@@ -41,8 +41,7 @@ def placed(
     if not metres and _in_range(x, y) and 0 < _span(x, y) < 2 and (crs is None or Frame(crs, (0, 0)).unit):
         raise _degrees(place(table.path), crs)
     if crs is None:
-        near = max(np.abs(x).max(), np.abs(y).max()) < _NEAR_ORIGIN
-        origin = tuple(0.0 if near else float(np.round(np.median(values), -3)) for values in (x, y))
+        origin = _origin(x, y)
         return x - origin[0], y - origin[1], {"origin": origin}
     frame = Frame.around(crs, x.ravel(), y.ravel())
     east, north = frame.from_map(x, y) if np.isfinite(frame.centre).all() else (np.full(x.shape, np.inf),) * 2
@@ -53,6 +52,25 @@ def placed(
         fault = f"in {frame.system.name}, this lies off the Earth or over 1,000 km from the rest"
         raise table.fault(rows[0], None, f"{fault}. Check the system, and that x is the easting or the longitude.")
     return east, north, {"frame": frame}
+
+
+def moved(record: Any, crs: str | None, where: str) -> Any:
+    """A `record` in the metres of a map, with its positions counted from a nearby origin or in a frame."""
+    x, y = coordinates(record)
+    frame, origin = crs and Frame.around(crs, x, y), (0.0, 0.0) if crs else _origin(x, y)
+    if not _span(x, y) < 2 * _WIDEST or (frame and (frame.unit != 1 or not np.isfinite(frame.centre).all())):
+        fault = "its places lie over 2,000 km apart, or are not in metres on that map"
+        raise InputError(f"{where}: {fault}. Check the coordinates, and any {spelled('--crs')}.")
+    fields = {}
+    for end in (end for end in ("", "1", "2") if hasattr(record, f"x{end}")):
+        x, y = (getattr(record, axis + end) - shift for axis, shift in zip("xy", origin, strict=True))
+        fields[f"x{end}"], fields[f"y{end}"] = frame.from_map(x, y) if frame else (x, y)
+    return record.replace(**fields, origin=origin, frame=frame or None)
+
+
+def _origin(x: np.ndarray, y: np.ndarray) -> tuple[float, ...]:
+    near = max(np.abs(x).max(), np.abs(y).max()) < _NEAR_ORIGIN
+    return tuple(0.0 if near else float(np.round(np.median(values), -3)) for values in (x, y))
 
 
 def refuse_degrees(record: Any, where: str, other: Any | None) -> None:

@@ -4,12 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxplume.io.errors import counted, warn
+from jaxplume.io.errors import counted, gathering, warn
 from jaxplume.io.site.emissions import emissions
 from jaxplume.io.site.positions import placed
 from jaxplume.io.text.columns import ReadOptions
 from jaxplume.io.text.table import Table
-from jaxplume.physics.site import Points, Receptors, Roads
+from jaxplume.physics.site import OBSTACLES, Points, Receptors, Roads
+
+_NEEDED = (
+    *((f"{name}_height", f"{name}_offset") for name in ("barrier", "barrier2")),
+    *(("cutting_depth", f"cutting_{name}") for name in ("top", "bottom")),
+)
 
 
 def roads_from(
@@ -21,7 +26,7 @@ def roads_from(
     reading: ReadOptions,
 ) -> Roads:
     """Links whose ends `x` and `y` have the axes (end, link), with the table's group, sigma_z0 and emission."""
-    fields: dict[str, Any] = {"sigma_z0": table.amounts("sigma_z0"), "group": _groups(table)}
+    fields: dict[str, Any] = {"sigma_z0": table.amounts("sigma_z0"), "group": _groups(table), **_obstacles(table)}
     _warn_of_twins(table, x, y)
     empty = np.flatnonzero((x[0] == x[1]) & (y[0] == y[1]) & (heights[0] == heights[1]))
     if len(empty):
@@ -47,6 +52,7 @@ def points_from(table: Table, x: np.ndarray, y: np.ndarray, reading: ReadOptions
         **{name: table.amounts(name) for name in ("exit_velocity", "diameter") if name in table},
         **{name: table.plausible(name) for name in ("exit_temperature", "elevation") if name in table},
         "group": _groups(table),
+        **_lenient(table, "flat"),
     }
     x, y, origin = placed(table, x, y, reading.crs, reading.metres)
     return Points(x, y, **fields, **origin)
@@ -57,7 +63,33 @@ def receptors_from(table: Table, x: np.ndarray, y: np.ndarray, reading: ReadOpti
     z, name = table.amounts("z"), tuple(table.cells("name")) if "name" in table else None
     elevation = table.plausible("elevation") if "elevation" in table else None
     x, y, origin = placed(table, x, y, reading.crs, reading.metres)
-    return Receptors(x, y, z, elevation=elevation, name=name, **origin)
+    hills = _lenient(table, "hill_height").get("hill_height")
+    return Receptors(x, y, z, elevation=elevation, hill_height=hills, name=name, **origin)
+
+
+def _obstacles(table: Table) -> dict[str, np.ndarray]:
+    """An empty cell is no barrier, cutting or city."""
+    found = _lenient(table, "elevation") | _lenient(table, "flat")
+    for name in (name for name in OBSTACLES[:-2] if name in table):
+        found[name] = (table.numbers if name.endswith("offset") else table.amounts)(
+            name, gap=1.0 * (name == "urban_roughness")
+        )
+    for size, needed in _NEEDED:
+        lacking = (found.get(size, 0) > 0) & np.isnan(table.as_written(needed, np.nan))
+        table.refuse(lacking, size, f"needs a value in {needed} too. Give one.")
+    return found
+
+
+def _lenient(table: Table, name: str) -> dict[str, np.ndarray]:
+    """Files have such columns for other ends too, so one that cannot be read is left out with a warning."""
+    found, faults = {}, list[str]()
+    with gathering(faults):
+        if name in table:
+            found[name] = table.amounts(name, gap=0.0) if name == "flat" else table.plausible(name)
+            table.refuse((name == "flat") & ~np.isin(found[name], (0, 1)), name, "is neither 0 nor 1.")
+    if faults:
+        warn(f"{faults[0]} So this column is not used.")
+    return {} if faults else found
 
 
 def _groups(table: Table) -> Any:

@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Sequence
+from itertools import islice
 
 from jaxplume.io.errors import InputError, PathLike, place
 
 _KINDS = (
-    (r"(?m)^\s*(CO|SO|RE) STARTING", "an input file of AERMOD or ISC", "Give its sources and receptors as tables"),
+    (r"(?m)^\s*(CO|SO|RE) STARTING", "an input file of AERMOD or ISC", "Give a whole deck as the control file"),
     (r"\A\s*\d+ +\d+ +\d+ +\d+\s*\n[ \d]{8} *\d+\.\d{4}", "a weather file of ISC", "Give an AERMET surface file"),
     (
         r"\A *\d+( +0?[1-9]\d?){3} +\d+\.\d* +[01]( +-?\d*\.\d*){5} *(\n|\Z)",
@@ -19,6 +20,12 @@ _KINDS = (
     (r"\A\s*<(\?xml|kml|osm|gpx)", "XML, such as KML or OpenStreetMap's", "Export it from a GIS as a GeoPackage"),
     (r'\A\s*[\[{]\s*["{\[]', "JSON", "Download it as CSV, or name a layer .geojson"),
 )
+
+
+def is_aermod(lines: Sequence[str]) -> bool:
+    """Whether the first line that is no comment starts AERMOD's control file."""
+    telling = (line for line in map(str.strip, lines) if line and not re.match(r"(?i)\*\*|NO\s+ECHO", line))
+    return any(re.match(r"(?i)CO\s+(STARTING|TITLEONE|MODELOPT)", line) for line in islice(telling, 3))
 
 
 def refuse_foreign(path: PathLike, lines: Sequence[str]) -> None:

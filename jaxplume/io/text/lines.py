@@ -1,6 +1,7 @@
 """The one place where a text file is opened and decoded."""
 
 import codecs
+import os
 import re
 from collections.abc import Collection
 from contextvars import ContextVar
@@ -29,6 +30,14 @@ def require_file(path: PathLike, named_at: str = "") -> None:
     if not Path(path).exists() or Path(path).is_dir():
         fault = "is a folder" if Path(path).is_dir() else "does not exist"
         raise InputError(f"{named_at + ': ' if named_at else ''}{place(path)} {fault}. Give the path of a file.")
+
+
+def any_case(path: Path) -> Path:
+    """As on Windows, another letter case finds a file or a folder too, if only one has it."""
+    if os.path.exists(path) or path.parent == path or not os.path.isdir(folder := any_case(path.parent)):
+        return path
+    alike = [other for other in folder.iterdir() if other.name.lower() == path.name.lower()]
+    return alike[0] if len(alike) == 1 else path
 
 
 def read_lines(path: PathLike, known: Collection[str] = (), sheet: str | None = None) -> list[str]:

@@ -28,7 +28,8 @@ class Quantity(NamedTuple):
 
 _LENGTHS = (
     *("x", "y", "z", "x1", "y1", "x2", "y2", "height", "height2", "sigma_z0", "width", "diameter", "distance"),
-    "line_length",
+    *("line_length", "barrier_height", "barrier_offset", "barrier2_height", "barrier2_offset"),
+    *("cutting_depth", "cutting_top", "cutting_bottom", "cutting_offset", "urban_roughness"),
 )
 _CONCENTRATION = Quantity(MICROGRAMS, -20, 9e4, (999, 999.9, 9999, 9999.9, -9, -9.9, -9.99))
 
@@ -43,7 +44,7 @@ QUANTITIES = {
     **dict.fromkeys(("horizontal_diffusivity", "vertical_diffusivity"), Quantity("m2/s", codes=(9999, 99999))),
     **dict.fromkeys(("temperature_gradient_east", "temperature_gradient_north"), Quantity("K/m", -0.1, 0.1)),
     **dict.fromkeys(("concentration", "nox", "no2", "ozone"), _CONCENTRATION),
-    "elevation": Quantity("m", -500, 9000),
+    **dict.fromkeys(("elevation", "hill_height"), Quantity("m", -500, 9000)),
     "obukhov_length": Quantity("m", codes=(-999, -999.9, -999.99, -6999, -7999, -9999, -9999.9, -9999.99)),
     "inverse_obukhov_length": Quantity("1/m", -8, 8),
     "roughness": Quantity("m", high=8),

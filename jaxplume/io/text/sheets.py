@@ -26,6 +26,7 @@ Cells: TypeAlias = tuple[Sequence[int], Mapping[int, Sequence[str]]]
 """The rows' lines, and the cells of some columns by their positions."""
 
 _SIGNED = (
+    *("barrier_offset", "barrier2_offset", "cutting_offset"),
     *("elevation", "exit_temperature", "temperature", "obukhov_length", "heat_flux", "latitude", "longitude", "shear"),
     *("temperature_gradient_east", "temperature_gradient_north", "wind_east", "wind_north", "inverse_obukhov_length"),
 )

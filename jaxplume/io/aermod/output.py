@@ -1,0 +1,176 @@
+"""Results in the layouts of AERMOD's POSTFILE, PLOTFILE and MAXIFILE, on which users' scripts depend."""
+
+import struct
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxplume._version import __version__
+from jaxplume.io.aermod.deck import Orders
+from jaxplume.io.aermod.receptors import GRID
+from jaxplume.io.aermod.requests import Request
+from jaxplume.io.aermod.settings import LONG
+from jaxplume.io.results.result import FORMAT_VERSION, positions
+from jaxplume.io.rline.output import fortran_exponential
+from jaxplume.physics.site import Receptors
+
+_MONTH_HOURS, _VALUES_AT_ONCE = 720, 2**20
+_LEADING = "*        X             Y      AVERAGE CONC    ZELEV    ZHILL    ZFLAG    AVE     GRP"
+_UNDERLINES = (
+    "* ____________  ____________  ____________   ______   ______   ______  ______  ________  ________  ________"
+)
+
+
+class Table(NamedTuple):
+    """What one file holds.
+
+    Attributes:
+        values: [micrograms/m3] with the axes (block, receptor). For a rank there is one row, or one for each year.
+        dates: YYMMDDHH of each block's last hour. For a rank, they have the shape of the values.
+        hours: How many were read.
+    """
+
+    values: Any
+    dates: np.ndarray
+    hours: int
+
+
+def write_aermod(path: Path, table: Table, request: Request, orders: Orders, receptors: Receptors) -> None:
+    """An hour that is not usable is 0."""
+    sheet = _Sheet(table, request, orders, receptors, orders.groups[request.group])
+    with path.open("wb") as file:
+        if request.kind == "UNFORM":
+            file.writelines(sheet.records())
+        else:
+            texts = (
+                sheet.exceedances() if request.kind == "MAXIFILE" else sheet.ranks() if request.rank else sheet.means()
+            )
+            file.writelines(text.encode("utf-8", "backslashreplace") for text in texts)
+
+
+class _Sheet:
+    def __init__(self, table: Table, request: Request, orders: Orders, receptors: Receptors, group: str) -> None:
+        self._table, self._request, self._orders, self._group = table, request, orders, f"{group:8}"
+        x, y, z = positions(receptors)
+        ground = np.broadcast_to(
+            orders.station.elevation if receptors.elevation is None else receptors.elevation, len(x)
+        )
+        hills = ground if receptors.hill_height is None else receptors.hill_height
+        self._places = [f" {east:13.5f} {north:13.5f}" for east, north in zip(x, y, strict=True)]
+        self._heights = np.column_stack([ground, hills, z]).tolist()
+        self._grids = [f"{own!s:8.8}" for own in (receptors.columns or {}).get(GRID, [""] * len(x))]
+        self._period = request.period if isinstance(request.period, str) else f"{request.period:2}-HR"
+        self._hours = request.period if isinstance(request.period, int) else _MONTH_HOURS
+        self._value = "E13.6" if orders.exponent else "F13.5"
+        self._starts = f"{'2(1X,F13.5),1X,E13.6' if orders.exponent else '3(1X,F13.5)'},3(1X,F8.2)"
+        self._ends = [
+            " {:8.2f} {:8.2f} {:8.2f}".format(*own) + f"  {self._period:>6}  {self._group}" for own in self._heights
+        ]
+
+    def _rows(self) -> Iterator[np.ndarray]:
+        count, step = len(self._table.dates), max(_VALUES_AT_ONCE // len(self._places), 1)
+        for start in range(0, count, step):
+            yield from self._orders.scale * np.nan_to_num(self._table.values[start : min(start + step, count)]).astype(
+                float
+            )
+
+    def _cells(self, values: np.ndarray) -> list[str]:
+        if not self._orders.exponent:
+            return [f"{value:13.5f}" for value in values.tolist()]
+        return np.ascontiguousarray(fortran_exponential(values)[:, 1:14]).view("S13").ravel().astype(str).tolist()
+
+    def _header(self, lines: Sequence[str]) -> str:
+        (first, second), options = self._orders.settings.titles, "  ".join(self._orders.settings.options)
+        top = [
+            f"* jaxplume {__version__} (format {FORMAT_VERSION}; no regulatory AERMOD): {first}",
+            f"* AERMET ({self._orders.station.version:>6}): {second}",
+            f"* MODELING OPTIONS USED:   {options}",
+        ]
+        return "".join(f"{line}\n" for line in (*top, *(own if own[0] == "*" else f"*         {own}" for own in lines)))
+
+    def _plot_header(self, content: str, layout: str, names: str, underlines: str = "") -> str:
+        first = [f"{content} FOR SOURCE GROUP: {self._group}", f"FOR A TOTAL OF {len(self._places):5} RECEPTORS."]
+        return self._header([*first, f"FORMAT: ({self._starts},{layout})", _LEADING + names, _UNDERLINES + underlines])
+
+    def _lines(self, values: np.ndarray, ends: Sequence[str]) -> str:
+        parts = zip(self._places, self._cells(values), self._ends, ends, strict=True)
+        return "".join([f"{place} {cell}{middle}  {end}\n" for place, cell, middle, end in parts])
+
+    def means(self) -> Iterator[str]:
+        def header(content: str, name: str) -> str:
+            return self._plot_header(content, "2X,A6,2X,A8,2X,I8.8,2X,A8", f"{name:15}NET ID")
+
+        def lines(values: np.ndarray, number: int) -> str:
+            label = f"{number:08d}  "
+            return self._lines(values, [label + grid for grid in self._grids])
+
+        period, plot, count = self._period, self._request.kind == "PLOTFILE", len(self._table.dates)
+        if period not in LONG:
+            yield header(f"POST/PLOT FILE OF CONCURRENT {period} VALUES", "       DATE     ")
+            yield from map(lines, self._rows(), self._table.dates.tolist())
+        elif period == "PERIOD":
+            content = (
+                "PLOT FILE OF PERIOD VALUES AVERAGED ACROSS   0 YEARS" if plot else "POST/PLOT FILE OF PERIOD VALUES"
+            )
+            yield header(content, "      NUM HRS   ") + lines(next(self._rows()), self._table.hours)
+        elif plot:
+            yield header(f"PLOT FILE OF ANNUAL VALUES AVERAGED ACROSS {count:3} YEARS", "      NUM YRS   ")
+            yield lines(np.mean(list(self._rows()), axis=0), count)
+        else:
+            for year, values in enumerate(self._rows(), 1):
+                yield header(f"POST/PLOT FILE OF ANNUAL VALUES FOR YEAR {year:3}", "     YEAR NUM   ") + lines(
+                    values, year
+                )
+
+    def ranks(self) -> Iterator[str]:
+        number, values = self._request.rank, np.array(list(self._rows()))
+        rank = (
+            f"{number:3}{'TH' if number % 100 in (11, 12, 13) else {1: 'ST', 2: 'ND', 3: 'RD'}.get(number % 10, 'TH')}"
+        )
+        names, dates, years = "       RANK     NET ID ", np.where(values > 0, self._table.dates, 0), len(values)
+        ends = [f"{rank}     {grid}" for grid in self._grids]
+        if not self._orders.settings.design:
+            content, layout = f"PLOT FILE OF  HIGH {rank} HIGH {self._period} VALUES", "3X,A5,2X,A8,2X,A5,5X,A8,2X,I8"
+            yield self._plot_header(content, layout, f"{names}  DATE(CONC)", "  ________")
+            yield self._lines(values[0], [f"{end}  {date:8d}" for end, date in zip(ends, dates[0], strict=True)])
+            return
+        yield self._plot_header(
+            f"PLOT FILE OF {rank}-HIGHEST MAX DAILY {self._period} VALUES AVERAGED OVER {years:3} YEARS",
+            f"2X,A6,2X,A8,2X,A5,5X,A8,2X,{'' if self._orders.exponent else ' ' * 15}10({self._value},2X,I8.8,2X:)",
+            names + "".join(f"  AVER CONC YR{year}  DATE YR{year}" for year in range(1, years + 1)),
+            "  _____________  ________" * years,
+        )
+        for own, when in zip(values, dates, strict=True):
+            ends = [f"{end}  {cell}  {date:08d}" for end, cell, date in zip(ends, self._cells(own), when, strict=True)]
+        yield self._lines(values.mean(axis=0), ends)
+
+    def exceedances(self) -> Iterator[str]:
+        threshold = self._request.threshold
+        limit = f"{threshold:#8.4g}    " if 0.1 <= threshold < 9999.5 or not threshold else f"{threshold:12.4E}"
+        yield self._header(
+            [
+                f"MAXI-FILE FOR {self._period} VALUES >= A THRESHOLD OF {limit}",
+                f"FOR SOURCE GROUP: {self._group}",
+                f"FORMAT: (1X,I3,1X,A8,1X,I8.8,2(1X,F13.5),3(1X,F7.2),1X,{self._value})",
+                "*AVE   GRP     DATE           X             Y        ZELEV   ZHILL   ZFLAG  AVERAGE CONC",
+                "*___ ________ ________  ____________  ____________  ______  ______  ______  ____________",
+            ]
+        )
+        pairs = zip(self._places, self._heights, strict=True)
+        places = [place + " {:7.2f} {:7.2f} {:7.2f}".format(*heights) for place, heights in pairs]
+        for values, date in zip(self._rows(), self._table.dates, strict=True):
+            start, rows = f" {self._hours:3} {self._group} {date:08d}", np.flatnonzero(values >= threshold)
+            yield "".join(
+                f"{start}{places[row]} {cell}\n" for row, cell in zip(rows, self._cells(values[rows]), strict=True)
+            )
+
+    def records(self) -> Iterator[bytes]:
+        for year, (values, date) in enumerate(zip(self._rows(), self._table.dates, strict=True), 1):
+            hours = {"PERIOD": self._table.hours, "ANNUAL": year}.get(self._period, self._hours)
+            body = (
+                struct.pack("<ii8s", date, hours, self._group.encode("latin-1", "replace"))
+                + values.astype("<f8").tobytes()
+            )
+            yield (size := struct.pack("<i", len(body))) + body + size

@@ -1,0 +1,95 @@
+"""From a deck's sources to `Roads` and `Points`."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxplume.io.aermod.cards import Reading
+from jaxplume.io.aermod.sources import Inventory, Source
+from jaxplume.io.errors import InputError, place, quoted
+from jaxplume.io.rline.deck import offset_direction
+from jaxplume.physics.site import EXITS, Overlay, Roads, RoadsAndStacks, Sources
+
+_MOST_STATES = 200
+"""Each exit or height that an hourly file gives a source is computed in all hours."""
+
+
+def sources_from(
+    reading: Reading, inventory: Inventory, ground: np.ndarray | None, scale: float, wind_limits: tuple[float, ...]
+) -> Sources:
+    """In the deck's coordinates. The receptors' `ground` is None without terrain, and `scale` is on the emissions."""
+    rows, timing, names = list[dict[str, float]](), list[Any](), list[str]()
+    for source in inventory.sources.values():
+        with reading.going_on():
+            level = ground is None or source.values["flat"] or (ground == source.values["elevation"]).all()
+            for keyword in () if level else source.cards.keys() & {"RBARRIER", "RDEPRESS"}:
+                raise source.cards[keyword].fault("this needs flat ground. Write FLAT for the link's elevation.")
+            for values, factors in _states(source, wind_limits):
+                rows.append(_fields(source.kind, values, scale))
+                timing.append(factors)
+                names.append(source.name)
+    reading.stop_if_faulty()
+    keys = dict.fromkeys(key for row in rows for key in row)
+    fields = {key: np.array([row.get(key, 1.0 * (key == "urban_roughness")) for row in rows]) for key in keys}
+    unused = ["elevation"] * (ground is None) + ["flat"] * (ground is None or not fields["flat"].any())
+    unused += ["height2"] * bool((fields["height"] == fields["height2"]).all())
+    stacks = fields["is_stack"] > 0
+    given: dict[str, Any] = {key: own for key, own in fields.items() if key not in unused} | _groups(inventory, names)
+    given["timing"] = tuple(timing) if any(timing) else None
+    if not stacks.any():
+        return Roads(**{key: own for key, own in given.items() if key != "is_stack"})
+    return RoadsAndStacks(**given).as_points() if stacks.all() else RoadsAndStacks(**given)
+
+
+def _states(source: Source, wind_limits: tuple[float, ...]) -> Iterator[tuple[dict[str, float], Any]]:
+    """With its factors in time. A source whose exit or height changes by the hour becomes one for each that it has."""
+    if (series := source.hourly) is None:
+        yield source.values, source.factors and source.factors.finished(wind_limits)
+        return
+    rates, names = series.values[:, 0], EXITS[:2] if source.kind == "POINT" else ("height", "sigma_z0")
+    states = np.unique(series.values[rates > 0, 1:], axis=0) if series.values[rates > 0, 1:].size else [()]
+    if len(states) > _MOST_STATES:
+        raise InputError(
+            f"{place(series.path)}: HOUREMIS gives {quoted(source.name)} {len(states):,} pairs of {names[0]} and "
+            f"{names[1]}, and each is computed as a source. Round them, so that there are {_MOST_STATES} at most."
+        )
+    for state in states:
+        own = rates * (series.values[:, 1:] == state).all(axis=1) if len(state) else rates
+        values = source.values | dict(zip(names, state, strict=False)) | {"emission": own.mean()}
+        if len(state):
+            values["height2"] = values["height"]
+        yield values, replace(series, values=own / (own.mean() or 1))
+
+
+def _fields(kind: str, given: dict[str, float], scale: float) -> dict[str, float]:
+    """A link moves by its offset. The deck's offsets count to the east, and ours to the right of the moved link."""
+    own = {"x2": given["x1"], "y2": given["y1"], "height2": given["height"], "sigma_z0": 0.0} | given
+    own |= {"emission": scale * own["emission"] * (own["width"] if kind == "RLINE" else 1), "is_stack": kind == "POINT"}
+    if kind == "POINT":
+        return own | {name: max(own[name], 1e-5) for name in EXITS[1:]}
+    dx, dy, offset = own["x2"] - own["x1"], own["y2"] - own["y1"], own.pop("offset", 0.0)
+    east, north = map(float, offset_direction(np.array(dx), np.array(dy)))
+    right = math.copysign(1, east * dy - north * dx)
+    own |= {key: own[key] + offset * (east if key[0] == "x" else north) for key in ("x1", "y1", "x2", "y2")}
+    own |= {key: right * (own[key] - offset) for key in ("barrier_offset", "barrier2_offset") if key in own}
+    return own | ({"cutting_offset": right * offset} if "cutting_depth" in own else {})
+
+
+def _groups(inventory: Inventory, sources: list[str]) -> dict[str, Any]:
+    """Sources that are in the same groups of the deck form one of ours. It has their names, less those of the whole."""
+    groups, labels = inventory.groups.values(), dict[tuple[str, ...], str]()
+    each = [tuple(group.name for group in groups if source in group.sources) for source in sources]
+    whole = {group.name for group in groups if len(group.sources) == len(inventory.sources)}
+    for own in (kinds := dict.fromkeys(each)):
+        label = own[0] if len(kinds) == 1 and own else "+".join(name for name in own if name not in whole) or "others"
+        while label in labels.values():
+            label += "_"
+        labels[own] = label
+    overlays = [
+        Overlay(group.name, tuple(label for own, label in labels.items() if group.name in own), group.background)
+        for group in groups
+    ]
+    return {"group": tuple(labels[own] for own in each), "overlays": tuple(overlays)}

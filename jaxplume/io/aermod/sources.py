@@ -1,0 +1,216 @@
+"""The pathway SO: its sources, their emissions in time, and their groups."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from jaxplume.io.aermod.cards import Card, Reading
+from jaxplume.io.aermod.cycles import CycleLines
+from jaxplume.io.aermod.hourly import Series, read_emissions
+from jaxplume.io.aermod.settings import Settings
+from jaxplume.io.errors import place, quoted
+
+_PLACES = {"RLINE": "x1 y1 x2 y2", "RLINEXT": "x1 y1 height x2 y2 height2", "POINT": "x1 y1"}
+_PARAMETERS = {
+    "RLINE": "emission height width [sigma_z0]",
+    "RLINEXT": "emission offset width sigma_z0",
+    "POINT": "emission height exit_temperature exit_velocity diameter",
+}
+_SIGNED = ("x1", "y1", "x2", "y2", "offset", "exit_temperature")
+FOOT = 0.3048
+
+
+@dataclass
+class Source:
+    """One, as the deck gives it. Its `kind` is empty if its place was refused.
+
+    Attributes:
+        cards: Its own lines, by their keywords.
+        values: By the names of the fields of roads and points. Offsets are still the deck's.
+    """
+
+    name: str
+    cards: dict[str, Card]
+    kind: str = ""
+    values: dict[str, float] = field(default_factory=dict)
+    factors: CycleLines | None = None
+    is_hourly: bool = False
+    hourly: Series | None = None
+
+
+@dataclass
+class Group:
+    """Its `name` as it was first typed, and the IDs of its `sources`."""
+
+    name: str
+    sources: set[str] = field(default_factory=set)
+    background: bool = False
+
+
+def unit_of_elevations(card: Card, unit: float, is_used: bool) -> float:
+    """[m], from an ELEVUNIT. Lines above it may have used another `unit`."""
+    card.counted("METERS|FEET")
+    if (own := {"METERS": 1.0, "FEET": FOOT}[card.choice(0, ("METERS", "FEET"))]) != unit and is_used:
+        raise card.fault("this changes the unit after lines that use it. Put it first in its pathway.")
+    return own
+
+
+class Inventory:
+    """The `sources` and the `groups`, by their IDs in capitals."""
+
+    def __init__(self, reading: Reading, cards: Sequence[Card], settings: Settings) -> None:
+        self.sources, self.groups = dict[str, Source](), dict[str, Group]()
+        self._reading, self._settings, self._unit = reading, settings, 1.0
+        self._hourly: Path | None = None
+        self._parts = dict[str, tuple[str, int, str]]()
+        for card in sorted(cards, key=_is_for_all):
+            with reading.going_on():
+                getattr(self, f"_{card.keyword.lower()}")(card)
+        for source in (own for own in self.sources.values() if own.kind and "SRCPARAM" not in own.cards):
+            reading.faults.append(str(source.cards["LOCATION"].fault("this source has no SRCPARAM. Add one below.")))
+        for fault, lacks in {
+            "has no source. Give one with LOCATION and SRCPARAM": not self.sources,
+            "has no group. Add SRCGROUP ALL": not any(card.keyword == "SRCGROUP" for card in cards),
+            "has a city, but no source in it. Add URBANSRC, or remove URBANOPT": settings.cities
+            and not any(card.keyword == "URBANSRC" for card in cards),
+        }.items():
+            reading.faults += [f"{place(reading.path)}: the deck {fault}."] if lacks else []
+        with reading.going_on():
+            hourly = {name: own.kind == "POINT" for name, own in self.sources.items() if own.is_hourly}
+            if self._hourly and hourly and not reading.faults:
+                for name, series in read_emissions(self._hourly, hourly).items():
+                    self.sources[name].hourly = series
+
+    def source(self, card: Card, index: int) -> Source:
+        """The one that this word names."""
+        if (name := "".join(card.words[index : index + 1]).upper()) not in self.sources:
+            raise card.fault(f"no LOCATION above has the source {quoted(name)}. Check its ID.")
+        return self.sources[name]
+
+    def _named(self, card: Card, start: int, stop: int | None = None) -> list[Source]:
+        """By IDs and ranges. In a range, each of an ID's three parts must lie between those of its ends."""
+        found = list[Source]()
+        for index, word in list(enumerate(map(str.upper, card.words)))[start:stop] or [(len(card.words), "")]:
+            if word in self.sources or word.count("-") != 1:
+                found.append(self.source(card, index))
+                continue
+            (a, b, c), (x, y, z) = map(_parts, word.split("-"))
+            inside = [name for name, (i, j, k) in self._parts.items() if b <= j <= y and a <= i <= x and c <= k <= z]
+            if not inside:
+                raise card.fault(f"the range {quoted(word)} holds no source. Check the IDs at its ends.")
+            found += [self.sources[name] for name in inside]
+        return found
+
+    def _own(self, card: Card) -> Source:
+        """The source of a line that each may have once."""
+        if (first := (source := self.source(card, 0)).cards.setdefault(card.keyword, card)) is not card:
+            raise card.fault(f"{first.where} has this for {quoted(source.name)} already. Keep one of them.")
+        return source
+
+    def _elevunit(self, card: Card) -> None:
+        self._unit = unit_of_elevations(card, self._unit, bool(self.sources))
+
+    def _location(self, card: Card) -> None:
+        name = "".join(card.words[:1]).upper()
+        self.sources.setdefault(name, Source(name, {}))
+        source, self._parts[name] = self._own(card), _parts(name)
+        kind = card.choice(1, list(_PLACES))
+        card.counted(f"id {kind} {_PLACES[kind]} [elevation]")
+        if self.groups or not 0 < len(name) <= 12:
+            raise card.fault("give an ID of 12 characters at most, and put all sources above the first SRCGROUP.")
+        end = 2 + len(names := _PLACES[kind].split())
+        flat = "".join(card.words[end:]).upper() == "FLAT"
+        if flat and ("FLAT" not in self._settings.options or "DFAULT" in self._settings.options):
+            raise card.fault("a FLAT source needs the options FLAT ELEV, without DFAULT. Give those, or its elevation.")
+        source.values = _values(card, 2, names) | {"flat": float(flat)}
+        source.values["elevation"] = 0.0 if flat else self._unit * sum(card.numbers(end))
+        if kind != "POINT" and all(source.values[f"{axis}1"] == source.values[f"{axis}2"] for axis in "xy"):
+            raise card.fault("this link has both ends in one place. Move one, or remove the source.")
+        source.kind = kind
+
+    def _srcparam(self, card: Card) -> None:
+        if (source := self._own(card)).kind:
+            card.counted(f"id {_PARAMETERS[source.kind]}")
+            source.values |= _values(card, 1, re.findall(r"\w+", _PARAMETERS[source.kind]))
+
+    def _obstacle(self, card: Card) -> Source:
+        if (source := self._own(card)).kind not in ("RLINEXT", ""):
+            raise card.fault("this is for RLINEXT sources alone. Give the link as one.")
+        if "FLAT" not in self._settings.options or "DFAULT" in self._settings.options:
+            raise card.fault("this needs flat ground. Give the option FLAT, without DFAULT.")
+        return source
+
+    def _rbarrier(self, card: Card) -> None:
+        source = self._obstacle(card)
+        card.counted("id height offset [height offset]", 3, 5)
+        for name, start in zip(("barrier", "barrier2"), range(1, len(card.words), 2), strict=False):
+            (source.values[f"{name}_height"],) = card.amounts(start, start + 1)
+            (source.values[f"{name}_offset"],) = card.numbers(start + 1, start + 2)
+
+    def _rdepress(self, card: Card) -> None:
+        source = self._obstacle(card)
+        card.counted("id depth top-width bottom-width")
+        depth, top, bottom = card.numbers(1)
+        if depth > 0 or min(top, bottom) < 0 or (depth < 0 and not 0 < bottom <= top):
+            raise card.fault("give a depth of 0 or below, and a bottom that is wider than 0 and no wider than the top.")
+        source.values |= {"cutting_depth": abs(depth), "cutting_top": top, "cutting_bottom": bottom}
+
+    def _urbansrc(self, card: Card) -> None:
+        cities = self._settings.cities
+        if not cities:
+            raise card.fault("the deck has no city. Add URBANOPT to the pathway CO.")
+        city = cities[""] if "" in cities else cities[card.choice(0, list(cities))]
+        every = "" in cities and _is_for_all(card)
+        for source in self.sources.values() if every else self._named(card, "" not in cities):
+            if source.kind == "POINT":
+                raise card.fault("urban POINT sources are not modelled. Name the roads alone.")
+            if source.values.setdefault("urban_population", city[0]) != city[0]:
+                raise card.fault(f"{quoted(source.name)} is in another city already. Name it in one.")
+            source.values["urban_roughness"] = city[1]
+
+    def _emisfact(self, card: Card) -> None:
+        for source in self._named(card, 0, 1):
+            source.factors, source.is_hourly = source.factors or CycleLines(card), False
+            source.factors.add(card, 1)
+
+    def _houremis(self, card: Card) -> None:
+        sources = self.sources.values() if [*map(str.upper, card.words[1:])] == ["ALL"] else self._named(card, 1)
+        if (path := self._reading.input(card, 0)) != (self._hourly or path):
+            raise card.fault("AERMOD reads one file of hourly emissions alone. Join them.")
+        self._hourly = path
+        for source in sources:
+            source.is_hourly = True
+
+    def _srcgroup(self, card: Card) -> None:
+        if not 0 < len(name := "".join(card.words[:1]).upper()) <= 8:
+            raise card.fault("give the group an ID of 8 characters at most.")
+        if name in self.groups and name != next(reversed(self.groups)):
+            cure = "AERMOD would add these sources to the group above. Put the lines of each group together."
+            raise card.fault(f"the group {quoted(name)} goes on after another. {cure}")
+        group = self.groups.setdefault(name, Group(card.words[0]))
+        named = card._replace(words=tuple(w for w in card.words[1:] if w.upper() not in ("BACKGROUND", "BACKGRND")))
+        group.background |= (background := len(named.words) < len(card.words) - 1)
+        if name == "ALL" and named.words:
+            raise card.fault("the group ALL has all sources. Name none, or give the group another ID.")
+        if name == "ALL":
+            group.sources = {*self.sources}
+        elif named.words or not background:
+            group.sources |= {source.name for source in self._named(named, 0)}
+
+
+def _is_for_all(card: Card) -> bool:
+    """Such a line also holds for the sources below it."""
+    return card.keyword == "URBANSRC" and [*map(str.upper, card.words)] == ["ALL"]
+
+
+def _values(card: Card, start: int, names: Sequence[str]) -> dict[str, float]:
+    values = dict(zip(names, card.numbers(start, start + len(names)), strict=False))
+    for name in (name for name, value in values.items() if value < 0 and name not in _SIGNED):
+        raise card.fault(f"the {name} is negative. Give 0 or more.")
+    return values
+
+
+def _parts(name: str) -> tuple[str, int, str]:
+    head, digits, tail = re.split("([0-9]+|$)", name, maxsplit=1)
+    return head, int(digits or 0), tail

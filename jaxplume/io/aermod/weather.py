@@ -1,0 +1,163 @@
+"""The pathway ME, and the check that a profile file adds nothing to its surface file."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import date, timedelta
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from jaxplume.io.aermod.cards import Card, Reading, number_in
+from jaxplume.io.aermod.cycles import WIND_LIMITS
+from jaxplume.io.aermod.hourly import date_in
+from jaxplume.io.aermod.settings import Settings
+from jaxplume.io.aermod.sources import FOOT
+from jaxplume.io.errors import InputError, place, quoted, warn
+from jaxplume.io.series.aermet import read_aermet
+from jaxplume.io.text.lines import read_lines
+from jaxplume.physics.aermod.hours import requirements
+from jaxplume.physics.stamps import Calendar
+from jaxplume.physics.weather import Weather, usable
+
+_ONE_LEVEL = "Give a file with one level, which has the surface file's wind and no turbulence. The results then change."
+
+
+@dataclass
+class Station:
+    """What a deck says of its weather.
+
+    Attributes:
+        cards: By their keywords.
+        elevation: Of its ground [m].
+        span: The first hour and the last, as YYMMDDHH.
+        days: Ranges of days of the year, or of pairs of month and day.
+        turn: What is taken off the wind's direction [degrees].
+        version: AERMET's, once the file is read.
+    """
+
+    cards: dict[str, Card]
+    elevation: float = 0.0
+    span: tuple[int, ...] = ()
+    days: list[tuple[tuple[int, ...], ...]] = field(default_factory=list)
+    turn: float = 0.0
+    wind_limits: tuple[float, ...] = WIND_LIMITS
+    version: str = ""
+
+
+def read_station(reading: Reading, cards: Sequence[Card]) -> Station:
+    """The stations' numbers and years change nothing."""
+    found = Station({card.keyword: card for card in cards})
+    for card in cards:
+        with reading.going_on():
+            match card.keyword:
+                case "SURFFILE" | "PROFFILE":
+                    card.counted("file [FREE]")
+                    if card.words[1:]:
+                        card.choice(1, ("FREE",))
+                case "PROFBASE":
+                    card.counted("elevation [METERS|FEET]")
+                    feet = card.words[1:] and card.choice(1, ("METERS", "FEET")) == "FEET"
+                    found.elevation = card.numbers(0, 1)[0] * (FOOT if feet else 1)
+                    if not -500 < found.elevation < 9000:
+                        raise card.fault("no station stands there. Give its height above the sea.")
+                case "STARTEND":
+                    card.counted("year month day [hour] year month day [hour]", 6, 8)
+                    words = card.words if card.words[6:] else (*card.words[:3], "1", *card.words[3:], "24")
+                    try:
+                        found.span = date_in(*words[:4]), date_in(*words[4:])
+                    except ValueError as error:
+                        raise card.fault(str(error)) from None
+                case "DAYRANGE":
+                    found.days += [_days(card, word) for word in card.words or [""]]
+                case "WDROTATE":
+                    card.counted("degrees")
+                    (found.turn,) = card.numbers()
+                case "WINDCATS":
+                    card.counted("first second third fourth fifth")
+                    found.wind_limits = tuple(card.amounts())
+                    if min(np.diff(found.wind_limits)) <= 0:
+                        raise card.fault("the limits do not rise. Give them in order.")
+    return found
+
+
+def _days(card: Card, word: str) -> tuple[tuple[int, ...], ...]:
+    try:
+        if not re.fullmatch(r"[0-9]{1,3}(-[0-9]{1,3})?|[0-9]{1,2}/[0-9]{1,2}(-[0-9]{1,2}/[0-9]{1,2})?", word):
+            raise ValueError(word)
+        first, last = (tuple(map(int, word.split("-")[end].split("/"))) for end in (0, -1))
+        if first > last or not all(date(2000, *own) if own[1:] else 0 < own[0] < 367 for own in (first, last)):
+            raise ValueError(word)
+    except ValueError:
+        raise card.fault(f"{quoted(word)} is no day or range of days. Write such as 60-90 or 3/1-3/31.") from None
+    return first, last
+
+
+def read_weather(reading: Reading, station: Station, has_stacks: bool) -> Weather | None:
+    """All hours of the surface file, unless it has a fault."""
+    met = None
+    with reading.going_on():
+        if (card := station.cards.get("SURFFILE")) and card.words:
+            lines = read_lines(path := reading.input(card, 0))
+            station.version = "".join(re.findall(r"VERSION: *(\w{1,6})", lines[0])[:1])
+            met = read_aermet(path, lines)
+    with reading.going_on():
+        if met is not None and (card := station.cards.get("PROFFILE")) and card.words:
+            _check_profile(reading, card, reading.input(card, 0), met, has_stacks)
+    return met
+
+
+def _check_profile(reading: Reading, card: Card, path: Path, met: Weather, has_stacks: bool) -> None:
+    """A road takes its wind from the surface file. A stack takes the profile's, so that must be the same."""
+    rows = [(number, text.replace(",", " ").split()) for number, text in enumerate(read_lines(path), 1) if text.strip()]
+    dates, good = Calendar.of(met.stamps or ()).dates, usable(met, requirements)
+    kept = [not reading.ignored.keys() & {"NOTURB", word} for word in ("NOSA", "NOSW")]
+    for row, (line, words) in enumerate(rows[: len(dates)]):
+        try:
+            if len(words) < 11:
+                raise ValueError(f"this row has {len(words)} of a profile's 11 fields. The file may be cut off.")
+            height, top, direction, speed, _, *turbulence = map(number_in, words[4:11])
+            if top != 1:
+                raise ValueError(f"the profile has several levels, which are not modelled. {_ONE_LEVEL}")
+            if date_in(*words[:4]) != dates[row]:
+                raise ValueError(f"the surface file has the hour {dates[row]:08d} here. Give its own profile file.")
+            if any(keep and 0 <= own < most for keep, own, most in zip(kept, turbulence, (99, 90), strict=True)):
+                raise ValueError(f"the profile has measured turbulence, which is not modelled. {_ONE_LEVEL}")
+            gaps = [abs(speed - met.wind_speed[row]), abs(height - met.wind_height[row]) / 10] * (0 < speed < 90)
+            gaps += [abs((direction - met.wind_direction[row] + 180) % 360 - 180) / 10] * (0 < direction <= 360)
+            if has_stacks and good[row] and max(gaps, default=0) > 0.006:
+                raise ValueError(f"the profile has a wind of its own, which is not modelled for stacks. {_ONE_LEVEL}")
+        except ValueError as error:
+            raise card.fault(f"{place(path, line)}: {error}") from None
+    if len(rows) < len(dates):
+        raise card.fault(f"{place(path)} ends before the hour {dates[len(rows)]:08d}. Give the surface file's own.")
+
+
+def chosen_hours(met: Weather, station: Station, settings: Settings, where: str) -> Weather:
+    """Those that the deck runs, with the wind turned. Messages call the weather `where`."""
+    dates, cards = Calendar.of(met.stamps or ()).dates, station.cards
+    if station.span:
+        first, last = (np.flatnonzero(dates == end) for end in station.span)
+        if not len(first) or not len(last) or first[0] > last[-1]:
+            raise cards["STARTEND"].fault(f"give two hours in order, from {dates[0]:08d} to {dates[-1]:08d}.")
+        met = met[first[0] : last[-1] + 1]
+    ends = [stamp.end for stamp in met.stamps or ()]
+    jumps = [late for early, late in pairwise(ends) if not early < late <= early + timedelta(hours=1)]
+    if jumps and "NOCHKD" not in settings.options:
+        fault = f"{where}: the hour that ends at {jumps[0]} does not follow the one before it."
+        if "WARNCHKD" not in settings.options:
+            raise InputError(f"{fault} Give all hours in order, or add NOCHKD to MODELOPT.")
+        warn(fault)
+    if station.days:
+        keys = [((own.day.timetuple().tm_yday,), (own.day.month, own.day.day)) for own in met.stamps or ()]
+        inside = {key: any(low <= key[len(low) - 1] <= high for low, high in station.days) for key in {*keys}}
+        if not any(inside.values()):
+            raise cards["DAYRANGE"].fault("the weather has none of these days. Give others.")
+        if "ANNUAL" in settings.periods or settings.design:
+            cure = "Remove it, or ask for PERIOD and add H1H to POLLUTID."
+            raise cards["DAYRANGE"].fault(f"ANNUAL and design values need whole years. {cure}")
+        met = met[np.array([inside[key] for key in keys])]
+    blows = (met.wind_direction > 0) & (met.wind_direction <= 360) & (station.turn != 0)
+    turned = np.where(blows, 360 - (station.turn - met.wind_direction) % 360, met.wind_direction)
+    return met.replace(wind_direction=turned, station_elevation=np.full(len(met), station.elevation))
