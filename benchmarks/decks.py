@@ -49,12 +49,9 @@ def measure(aermod: Path, folder: Path, barriers: bool, every: int) -> None:
     peer = peers.timed([aermod.resolve()], sample.parent).seconds * len(homes) * len(good) / (RECEPTORS * HOURS)
     theirs, read = unformatted(sample.with_name("all.bin"))["values"][..., None], jp.read_deck(sample)
     exact = jp.run(read.sources, read.receptors, read.met, **read.options, method="exact", progress=False).concentration
-    print(
-        f"{len(read.sources):,} links{', a tenth with barriers' * barriers}, {len(homes):,} receptors, {len(good):,} hours"
-    )
-    print(
-        f"  {ours.seconds:.1f} s, {ours.gigabytes:.2f} GB. AERMOD: {peer / 3600:.1f} hours. Ratio {peer / ours.seconds:,.0f}"
-    )
+    size = f"{len(homes):,} receptors, {len(good):,} hours"
+    print(f"{len(read.sources):,} links{', a tenth with barriers' * barriers}, {size}")
+    print(f"  {ours.seconds:.1f} s, {ours.gigabytes:.2f} GB. AERMOD: {peer:,.0f} s. Ratio {peer / ours.seconds:,.1f}")
     print(f"  Against exact: {percents(relative_errors(values, exact))}")
     print(f"  Against AERMOD: {percents(relative_errors(values, theirs))}", flush=True)
 

@@ -9,6 +9,7 @@ import time
 import traceback
 from pathlib import Path
 
+from tests.support.decks import FULL
 from tests.support.downloads import DOWNLOADS
 from tests.support.readers import DOCUMENTS, READERS, outcome, try_at_random
 
@@ -16,6 +17,7 @@ PARSERS = {
     "tables": [name for name, reader in READERS.items() if reader.file.endswith(".csv")],
     "rows": [name for name, reader in READERS.items() if not reader.file.endswith(".csv")],
     "downloads": [*DOWNLOADS],
+    "decks": [*FULL, *["full.inp"] * len(FULL)],
     "geojson": ["geojson"],
     "control": ["control"],
     "fit": ["fit"],
@@ -37,7 +39,7 @@ def fuzz(names: list[str], seconds: float, seed: int, folder: Path) -> int:
                 faults.add(key)
                 print(key, repr(error)[:300], (folder / readers[name].file).read_bytes()[-400:], sep="\n", flush=True)
     faulthandler.cancel_dump_traceback_later()
-    print(f"{', '.join(names)}: {trials:,} trials, {len(faults)} faults", flush=True)
+    print(f"{', '.join(clean)}: {trials:,} trials, {len(faults)} faults", flush=True)
     return len(faults)
 
 

@@ -1,7 +1,7 @@
 """Quadrature for those of AERMOD's links that have barriers, a cutting or terrain. Each has tables of its own.
 
 The integrand jumps where the plume starts, where its lid passes the receptor, and at a downwind barrier. So each
-stretch between has its own nodes.
+stretch between has its own nodes. The method `fast` gives a link that looks short from a receptor far fewer.
 """
 
 from functools import partial
@@ -16,15 +16,19 @@ from jaxplume.integrate.batches import add_rows
 from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.part import Factors, Part, Tables
 from jaxplume.integrate.quadrature import (
+    RULES,
     InWind,
     Nodes,
     Piece,
     WidthOf,
+    gauss_legendre,
     lid_distance,
     meander_nodes,
+    nodes_at,
     plume_beyond,
-    plume_nodes,
+    plume_in_first_metre,
     rounded,
+    stacked,
 )
 from jaxplume.integrate.wind_table import WindTable, wind_table
 from jaxplume.physics.aermod.hours import Hours
@@ -39,13 +43,17 @@ from jaxplume.physics.aermod.streamline import dividing_height, share_above
 from jaxplume.physics.coupling import PlumeState, Release, floor_distance, gaussian, solve_state
 from jaxplume.physics.plume import MIN_DISTANCE, PLUME_START, held_distance, held_radius, wind_frame
 from jaxplume.runtime.devices import CPU_SPACE
-from jaxplume.runtime.loops import at_hand, even_size, fold, row_of
+from jaxplume.runtime.loops import at_hand, even_size, fold, row_of, when
 from jaxplume.runtime.pytree import Numbers, as_floats, static
 from jaxplume.runtime.steps import step
 
-PIECE_HOUR = 1.5e-5
+_PIECE_HOUR, _COMPILE_RULE = 1.5e-5, 5.0
 """Rough seconds on two CPU cores."""
 
+_SHORT, _CHEAPER = 0.3, 8
+"""A link looks short if its length is at most this share of its distance. It then takes so many times less work."""
+
+_FEW_PLUME, _FEW_MEANDER = 8, 3
 _PIECE_HOURS = 2048
 _PLUME, _WAKE, _BEHIND, _BEFORE, _BEYOND = range(5)
 """The order of `Shelter.plumes`."""
@@ -73,6 +81,7 @@ class _Pairs(NamedTuple):
     source: Numbers
     weight: Numbers
     row: Numbers
+    short: Numbers
 
 
 class _LinkHours(NamedTuple):
@@ -88,6 +97,32 @@ class _LinkHours(NamedTuple):
     profiles: tuple[Array, Array] | None
 
 
+def short_pairs(network: Network, chosen: np.ndarray, hours: int) -> np.ndarray:
+    """Which of these links look short, with the axes (link, receptor). None does unless so many `hours` repay it."""
+    roads, short = network.roads, np.zeros((len(chosen), len(network.receptors)), bool)
+    if network.xp is np and hours:
+        moves = [
+            np.abs(own) for name, own in roads.leaves().items() if name.endswith("_offset") or name == "cutting_top"
+        ]
+        pairs = _pairs_of(network, chosen)
+        reach = network.distances(pairs)[0] - np.max([0 * network.length, *moves], axis=0)[pairs.link]
+        short = network.length[pairs.link] <= _SHORT * reach
+    return short & (short.sum() * hours * _PIECE_HOUR > 2 * _COMPILE_RULE)
+
+
+def hour_seconds(short: np.ndarray) -> float:
+    """Roughly what those pairs take on two CPU cores."""
+    return _PIECE_HOUR * float(np.where(short, 1 / _CHEAPER, 1).sum())
+
+
+def _pairs_of(network: Network, chosen: np.ndarray, receptors: np.ndarray | None = None) -> Pairs:
+    roads, every = network.roads, np.arange(len(network.receptors))
+    link, receptor = np.broadcast_arrays(chosen[:, None], every if receptors is None else receptors)
+    east, north = network.receptors.x[receptor] - roads.x1[link], network.receptors.y[receptor] - roads.y1[link]
+    ahead = network.east[link], network.north[link]
+    return Pairs(receptor, link, east * ahead[0] + north * ahead[1], east * ahead[1] - north * ahead[0])
+
+
 class Obstacles(Part):
     """Links that are alike in whether they slope, have barriers, and have terrain."""
 
@@ -95,12 +130,15 @@ class Obstacles(Part):
     pairs: _Pairs
     emission: Array
     sloping: bool = static()
+    rules: tuple[bool, ...] = static()
     scale: int = static(default=1)
 
     @classmethod
-    def of(cls, network: Network, chosen: np.ndarray, emission: Array, barriers: bool, terrain: bool) -> "Obstacles":
+    def of(
+        cls, network: Network, chosen: np.ndarray, emission: Array, barriers: bool, terrain: bool, short: np.ndarray
+    ) -> "Obstacles":
         """A link with barriers is taken at its mean height."""
-        xp, roads, receptors, count = network.xp, network.roads, network.receptors, len(network.receptors)
+        xp, roads, receptors = network.xp, network.roads, network.receptors
 
         def own(name: str, default: float = 0.0) -> Numbers:
             return xp.full(len(chosen), default) if getattr(roads, name) is None else getattr(roads, name)[chosen]
@@ -119,26 +157,26 @@ class Obstacles(Part):
             cutting,
             walls if barriers else None,
         )
-        link, receptor = np.broadcast_arrays(chosen[:, None], np.arange(count))
-        east, north = receptors.x - roads.x1[link], receptors.y - roads.y1[link]
-        ahead = network.east[link], network.north[link]
-        pairs = Pairs(receptor, link, east * ahead[0] + north * ahead[1], east * ahead[1] - north * ahead[0])
+        pairs = _pairs_of(network, chosen, np.argsort(short, axis=1, kind="stable"))
         piece, ground = network.pieces(pairs), None
         if barriers:
             piece = piece.replace(height=height[:, None] + 0 * piece.z, slope=0 * piece.z)
         if terrain:
             hill = receptors.elevation if receptors.hill_height is None else receptors.hill_height
             ground = tuple(
-                (each - own("elevation")[:, None]) * (1 - own("flat")[:, None]) for each in (receptors.elevation, hill)
+                (each[pairs.receptor] - own("elevation")[:, None]) * (1 - own("flat")[:, None])
+                for each in (receptors.elevation, hill)
             )
         found = _Pairs(
             as_floats(piece),
             as_floats(ground),
-            link.astype(np.int32),
-            as_floats(network.stretch[link]),
+            pairs.link.astype(np.int32),
+            as_floats(network.stretch[pairs.link]),
             network.rows(pairs).astype(np.int32),
+            np.sort(short, axis=1),
         )
-        return cls(as_floats(links), found, emission, sloping=not barriers and bool(network.sloping[chosen].any()))
+        sloping = not barriers and bool(network.sloping[chosen].any())
+        return cls(as_floats(links), found, emission, sloping=sloping, rules=tuple(np.unique(short).tolist()))
 
     def within(self, space: int) -> Self:
         return self.replace(scale=max(space // CPU_SPACE, 1))
@@ -160,19 +198,24 @@ class Obstacles(Part):
 
     def add(self, total: Array, model: Aermod, air: Hours, tables: Tables, mix: Array | None) -> Array:
         count = self.pairs.row.shape[1]
-        size = even_size(count, max(self.scale * _PIECE_HOURS // len(air.bearing), 1))
-        order = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-        real = np.arange(order.size).reshape(order.shape) < count
+
+        def add_chunk(shared: _LinkHours, short: bool, total: Array, each: tuple[_Pairs, Array]) -> Array:
+            def added(total: Array) -> Array:
+                values = _integral(model, shared, each[0].piece, each[0].terrain, short)
+                return add_rows(total, self.emission, *each[0][2:5], values, mix)
+
+            return when(each[1], added, total)
 
         def add_link(total: Array, each: tuple[_Link, _Pairs]) -> Array:
             shared = _link_hours(model, air, each[0], self.sloping, each[1].terrain is not None)
-
-            def add_chunk(total: Array, chunk: _Pairs) -> Array:
-                values = _integral(model, shared, chunk.piece, chunk.terrain)
-                return add_rows(total, self.emission, *chunk[2:], values, mix)
-
-            chunks = row_of(each[1], order)
-            return fold(add_chunk, total, chunks._replace(weight=chunks.weight * real))
+            for short in self.rules:
+                size = even_size(count, max(self.scale * _PIECE_HOURS * _CHEAPER**short // len(air.bearing), 1))
+                order = np.arange(-(-count // size) * size).reshape(-1, size)
+                chunks = row_of(each[1], np.minimum(order, count - 1))
+                real = (order < count) & (chunks.short == short)
+                chunks = chunks._replace(weight=chunks.weight * real)
+                total = fold(partial(add_chunk, shared, short), total, (chunks, real.any(axis=1)))
+            return total
 
         return fold(add_link, total, at_hand((self.links, self.pairs)))
 
@@ -199,8 +242,8 @@ def _link_hours(whole: Aermod, hours: Hours, link: _Link, sloping: bool, terrain
     return _LinkHours(link, hours, air, link.cutting.shift(sin), shelter, airs, tables, profiles)
 
 
-@step
-def _integral(whole: Aermod, own: _LinkHours, piece: Piece, terrain: tuple[Array, Array] | None) -> Array:
+@partial(step, static="short")
+def _integral(whole: Aermod, own: _LinkHours, piece: Piece, terrain: tuple[Array, Array] | None, short: bool) -> Array:
     """C/q [s/m2], with the axes (pair, hour)."""
     model, (piece, terrain), shelter = (
         whole.for_roads(),
@@ -219,33 +262,41 @@ def _integral(whole: Aermod, own: _LinkHours, piece: Piece, terrain: tuple[Array
             line, lambda h: model.lid_distance(air, Release(h, spread), z, shelter and shelter.lifted(h))
         )
 
-    if own.tables is None:
-        kink = floor_distance(*jax.lax.stop_gradient((model, own.air, Release(piece.height, piece.sigma_z0))))
-    else:
-        kink = own.tables.floor_distance[_BEFORE if shelter else _PLUME]
-    if shelter is None:
-        around = meander_nodes(line, rounded(kink, 128), crossings=[line.crossing(0.0), line.crossing(-3.0)])
-        if terrain is None:
-            rules = [*plume_nodes(line, width_of(_PLUME), visible(piece.z))]
+    def beyond(part: InWind, plume: int, start: Numbers = MIN_DISTANCE) -> Nodes:
+        return plume_beyond(part, width_of(plume), start, _FEW_PLUME if short else RULES["exact"].plume)
+
+    def first_metre(part: InWind, plume: int) -> Nodes:
+        return plume_in_first_metre(part, width_of(plume), 1 if short else RULES["exact"].first_metre)
+
+    def all_around(*crossings: Array) -> Nodes:
+        if short:
+            edges = stacked([line.piece.start, jnp.minimum(*crossings), jnp.maximum(*crossings), line.piece.end])
+            return nodes_at(line, *gauss_legendre(_FEW_MEANDER, edges[:-1], edges[1:]))
+        if own.tables is None:
+            kink = floor_distance(*jax.lax.stop_gradient((model, own.air, Release(piece.height, piece.sigma_z0))))
         else:
-            first, last = (visible(piece.z + pick(terrain[0], 0.0)) for pick in (jnp.minimum, jnp.maximum))
-            rules = [*plume_nodes(_between(line, -1e9, last), width_of(_PLUME), first)]
-            rules.append(plume_beyond(line, width_of(_PLUME), last))
-        return _over_ground(model, own, line, _joined(*rules), around, terrain)
+            kink = own.tables.floor_distance[_BEFORE if shelter else _PLUME]
+        return meander_nodes(line, rounded(kink, 128), crossings=crossings)
+
+    if shelter is None:
+        rules, last = [first_metre(line, _PLUME)], visible(piece.z + (jnp.maximum(terrain[0], 0.0) if terrain else 0))
+        if terrain is not None:
+            rules.append(beyond(_between(line, -1e9, last), _PLUME, visible(piece.z + jnp.minimum(terrain[0], 0.0))))
+        plume = _joined(*rules, beyond(line, _PLUME, last))
+        return _over_ground(model, own, line, plume, all_around(line.crossing(0.0), line.crossing(-3.0)), terrain)
     seen, edge = _moved(line, right=shelter.shift), jnp.maximum(shelter.distance, MIN_DISTANCE)
     back, aside = line.x0 - seen.x0, line.y0 - seen.y0
-    near, rest = plume_nodes(_between(seen, -1e9, edge), width_of(_PLUME), visible(piece.z))
+    near, rest = first_metre(seen, _PLUME), beyond(_between(seen, -1e9, edge), _PLUME, visible(piece.z))
     past = _moved(_between(seen, edge, 2e9), upwind=-jnp.where(shelter.downwind > 0, shelter.distance, 0.0))
     # A barrier within the first metre puts that metre into its wake.
     close = shelter.distance < MIN_DISTANCE
     before = _joined(near._replace(weight=near.weight * ~close), rest)
     wake = _joined(
         near._replace(x=near.x - shelter.distance * close, weight=near.weight * close),
-        *plume_nodes(past, width_of(_WAKE)),
+        first_metre(past, _WAKE),
+        beyond(past, _WAKE),
     )
-    around = meander_nodes(
-        line, rounded(kink, 128), crossings=[seen.crossing(PLUME_START), seen.crossing(shelter.distance)]
-    )
+    around = all_around(seen.crossing(PLUME_START), seen.crossing(shelter.distance))
 
     distance = held_distance(before.x)
     ahead = state(_PLUME, before.height, distance)

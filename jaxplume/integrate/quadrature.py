@@ -135,11 +135,15 @@ def line_integral(
     """C/q [s/m2] from a piece, per unit emission on a horizontal metre.
 
     `guide` is the state with no derivative, and `kink` the distance [m] beyond which the effective wind starts to rise.
-    `start` is that of `plume_nodes`.
+    A lid hides the plume between 1 m and the `start` [m].
     """
     plume = meander = None
     if has_plume(model):
-        rules = plume_nodes(line, lambda *place: rounded(guide(*place).sigma_y, 8), start, rule)
+
+        def width_of(height: Array, distance: Array) -> Array:
+            return rounded(guide(height, distance).sigma_y, 8)
+
+        rules = plume_in_first_metre(line, width_of, rule.first_metre), plume_beyond(line, width_of, start, rule.plume)
         plume = Nodes(*map(jnp.concatenate, zip(*rules, strict=True)))
     if has_meander(model):
         meander = meander_nodes(line, rounded(kink, 128), rule)
@@ -175,19 +179,12 @@ def rounded(values: Array, steps: int) -> Array:
     return jnp.exp(jnp.round(steps * jnp.log(jax.lax.stop_gradient(values))) / steps)
 
 
-def plume_nodes(
-    line: InWind, width_of: WidthOf, start: Numbers = MIN_DISTANCE, rule: Rule = RULES["exact"]
-) -> tuple[Nodes, Nodes]:
-    """For the first metre upwind, and for all beyond the `start` [m]. A lid may hide what lies between."""
-    return _plume_in_first_metre(line, width_of, rule.first_metre), plume_beyond(line, width_of, start, rule.plume)
-
-
 def lid_distance(line: InWind, of_height: Callable[[Array], Numbers]) -> Numbers:
     """From that of each release height. On a slope, the height is that at which the link is so far upwind."""
     return of_height(line.height(line.crossing(of_height(line.piece.height))))
 
 
-def _plume_in_first_metre(line: InWind, width_of: WidthOf, count: int) -> Nodes:
+def plume_in_first_metre(line: InWind, width_of: WidthOf, count: int) -> Nodes:
     """Elements less than 1 m upwind share one state, so this is a plain Gaussian, taken to 5.5 sigma."""
     first, second = line.crossing(PLUME_START), line.crossing(MIN_DISTANCE)
     low, high = jnp.minimum(first, second), jnp.maximum(first, second)
@@ -198,7 +195,7 @@ def _plume_in_first_metre(line: InWind, width_of: WidthOf, count: int) -> Nodes:
     return Nodes(line.x(s), line.y(s), line.height(s), weight)
 
 
-def plume_beyond(line: InWind, width_of: WidthOf, start: Numbers, count: int = RULES["exact"].plume) -> Nodes:
+def plume_beyond(line: InWind, width_of: WidthOf, start: Numbers, count: int) -> Nodes:
     """Elements that are farther upwind than the `start`, which is 1 m or more."""
     edge = line.crossing(start)
     low = jnp.where(line.cos >= 0, edge, line.piece.start)
@@ -304,7 +301,9 @@ def clipped_ratio(numerator: Array, denominator: Array, low: Array, high: Array)
     sign = jnp.where(denominator >= 0, 1.0, -1.0)
     below = sign * (numerator - low * denominator) <= 0
     above = sign * (numerator - high * denominator) >= 0
-    ratio = numerator / jnp.where(below | above, 1.0, denominator)
+    # XLA may round a comparison in two ways at once, so the guard keeps well away from the other two.
+    beyond = jnp.abs(numerator) >= (1 + 2 * (jnp.abs(low) + jnp.abs(high))) * jnp.abs(denominator)
+    ratio = numerator / jnp.where(beyond, 1.0, denominator)
     return jnp.where(below, low, jnp.where(above, high, ratio))
 
 

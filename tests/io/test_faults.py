@@ -163,7 +163,7 @@ def test_the_right_value(folder, words, expected, said, case):
         ("plain-weather", "", "lacks wind_height, roughness.*--met-value wind_height"),
         ("plain-weather", "--met classes.csv", "needs more than a class of stability"),
         ("foreign-files-misnamed", "--met isc.met", "a weather file of ISC"),
-        ("foreign-files-misnamed", "--met isc.met --sources aermod.inp", "an input file of AERMOD"),
+        ("foreign-files-misnamed", "--met aermod.inp", "an input file of AERMOD"),
         ("compact-timestamps", "--method fast --method exact", "--method is given twice"),
         ("compact-timestamps", "--sources roads.csv --sources ./roads.csv", "this file is given twice"),
     ],

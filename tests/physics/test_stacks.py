@@ -81,17 +81,25 @@ def test_terrain_matches_aermod(scene, float64):
     receptors = jp.Receptors(*places[["x", "y", "z"]].to_numpy().T, elevation=places.elevation.to_numpy())
     ours = jp.concentration(MODEL, scene[0].replace(elevation=400.0), receptors, scene[2])
     np.testing.assert_allclose(np.ravel(ours[6:18]), rows.concentration, rtol=1e-3, atol=1e-9)
-    assert np.isnan(ours[0, places.elevation.to_numpy() != 400]).all()
+
+
+def test_terrain_in_a_stable_hour_matches_aermod():
+    folder = ROOT / "tests/reference/faults/stack-with-elevations"
+    stack, met = jp.read_sources(folder / "stack.csv"), jp.read_met(folder / "met.sfc")
+    hills = {"elevation (m)": [101, 130, 160, 80, 125], "hill_height": [101, 200, 400, 80, 300]}
+    places = jp.read_receptors({"x": [1000, 1000, 1000, 500, 2000], "y": [0] * 5, **hills}, height=0)
+    expected = [7.317148, 7.997401, 7.445261, 3.415355, 4.416080]
+    np.testing.assert_allclose(np.ravel(jp.run(stack, places, met, model=MODEL).concentration), expected, rtol=1e-3)
+    home = jp.run(stack, jp.read_receptors(folder / "homes.csv"), met, model=MODEL)
+    assert home.concentration.item() == pytest.approx(expected[0], rel=1e-3)
 
 
 def test_what_is_not_modelled_is_refused_by_name(scene):
     stacks, receptors, met = scene
     for arguments, message in [
-        ((stacks, receptors.replace(elevation=10.0), met), "dividing streamline.* 12 such hours"),
         ((stacks.replace(diameter=None), receptors, met), "needs diameter"),
         ((stacks, receptors, met.replace(temperature=None)), "needs temperature"),
         ((stacks.replace(height=6000.0), receptors, met), "above 5,000 m"),
-        ((jp.Roads(0, 0, 1, 1, 1, 1, 1), receptors, met), "takes point sources"),
     ]:
         with pytest.raises(jp.InputError, match=message):
             jp.run(*arguments, model=MODEL)

@@ -15,7 +15,7 @@ import xarray as xr
 
 import jaxplume as jp
 from jaxplume.execution.workload import ReceptorBlock
-from jaxplume.integrate import batches
+from jaxplume.integrate import batches, obstacles
 from jaxplume.integrate.scenes.stand_ins import StandIns
 from jaxplume.io.models.catalogue import families
 from jaxplume.job.job import checked_job
@@ -169,6 +169,7 @@ CASES += [
     for name in ("near-surface", "briggs-rural")
     for way in ("matrices", "exact", "briant", "horst-venkatram")
 ]
+CASES += [("aermod", way) for way in ("matrices", "obstacles")]
 
 
 @pytest.mark.parametrize(("name", "way"), CASES)
@@ -178,7 +179,14 @@ def test_values_and_gradients_lower_for_cuda(name, way, tmp_path):
     if way == "points":
         sources = jp.Points(0.0, 0.0, 20.0, 1.0, exit_temperature=400.0, exit_velocity=8.0, diameter=1.0)
 
-    if way == "matrices":
+    if way == "obstacles":
+        own = {"barrier_height": np.array([4.0, 0, 0]), "barrier_offset": 9.0, "elevation": np.array([0, 5.0, 0])}
+        with mock.patch.object(obstacles, "_COMPILE_RULE", 0.0):
+            scene = jp.prepare(sources.replace(**own), receptors.replace(elevation=0.0), model=model)
+    elif name == "aermod" and way == "matrices":
+        with matrices_preferred():
+            scene = jp.prepare(sources, receptors[:1], model=model)
+    elif way == "matrices":
         scene = matrix_scene(sources, receptors[:1])
     else:
         scene = jp.prepare(sources, receptors, method="fast" if way == "points" else way)

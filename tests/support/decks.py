@@ -7,6 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import jaxplume as jp
+from jaxplume.job.timing import split_by_timing
+from jaxplume.physics.stamps import Calendar
+
 REFERENCE = Path(__file__).parent.parent / "reference"
 CASES = ("flat", "rlinext", "urban", "terrain", "depressed", "one-barrier", "two-barriers")
 
@@ -62,3 +66,110 @@ def errors_in(case, name, result):
     groups = [list(result.group.values).index(group) for group in rows.group]
     misses = np.abs(result.concentration.values[rows.hour - 1, rows.receptor - 1, groups] - rows.concentration)
     return (misses / rows.concentration).to_numpy(), misses.sum() / rows.concentration.sum()
+
+
+_HOURS = (REFERENCE / "aermod-averages/met.sfc").read_text().splitlines()[:5]
+
+# One deck with nearly every keyword that is read.
+FULL = {
+    "full.inp": """** Made up, in S\xfcdtirol
+CO STARTING
+   TITLEONE Every keyword
+   MODELOPT CONC FLAT ELEV ALPHA ARM2
+   AVERTIME 1 2 PERIOD
+   POLLUTID NO2
+   ARMRATIO 0.4 0.8
+   FLAGPOLE 1.5
+   URBANOPT 500000 Town 1.2
+   RUNORNOT RUN
+CO FINISHED
+SO STARTING
+   ELEVUNIT FEET
+   LOCATION R1 RLINE -100 0 100 10 330
+   LOCATION R2 RLINEXT 0 90 1.0 20 -90 1.0 FLAT
+   LOCATION S1 POINT 40 -300 300
+   SRCPARAM R1 1.0E-4 1.3 12 1.2
+   SRCPARAM R2 0.002 3.5 7 1.5
+   SRCPARAM S1 2.5 15 400 8 0.9
+   RBARRIER R2 4 14 3 -9
+   RDEPRESS R2 -2 30 20
+   URBANSRC R1
+   EMISFACT R1-R2 HROFDY 2*0.5 1.5 1.0
+            R1-R2 HROFDY 20*1.0
+   HOUREMIS hours.dat S1
+   BACKGRND HOURLY air.dat (4I3,F6.1)
+   BACKGRND WSPEED 30 25 20 15 10 5
+   SRCGROUP ROADS R1-R2
+   SRCGROUP ALL BACKGROUND
+SO FINISHED
+RE STARTING
+   INCLUDED homes.inc
+   GRIDPOLR RING STA
+            ORIG S1
+            DIST 200
+            GDIR 2 90 180
+            ELEV 1 95
+            ELEV 2 120
+            HILL 1 95
+            HILL 2 140
+   GRIDPOLR RING END
+RE FINISHED
+ME STARTING
+   SURFFILE met.sfc
+   PROFFILE met.pfl
+   SURFDATA 99999 2020
+   UAIRDATA 99999 2020
+   PROFBASE 100 METERS
+   STARTEND 20 2 27 1 2020 2 27 4
+   DAYRANGE 2/1-3/1
+   WDROTATE 15
+   WINDCATS 1 2 3.8 6 9
+ME FINISHED
+OU STARTING
+   RECTABLE ALLAVE FIRST-SECOND
+   POSTFILE 1 ALL UNFORM all.bin
+   POSTFILE 2 ROADS PLOT roads.pst
+   PLOTFILE 1 ALL SECOND second.plt
+   MAXIFILE 1 ALL 50.0 high.max
+OU FINISHED
+""",
+    "homes.inc": """RE GRIDCART NET STA
+RE GRIDCART NET XYINC -60 2 110 45 1 10
+RE GRIDCART NET ELEV 1 2*101
+RE GRIDCART NET HILL 1 101 130
+RE GRIDCART NET FLAG 1 1.8 4
+RE GRIDCART NET END
+RE DISCCART 55 -40 98 98 2
+RE DISCPOLR S1 400 80 110 150
+""",
+    "hours.dat": """SO HOUREMIS 20 2 27 1 S1 2.0 400 8
+SO HOUREMIS 20 2 27 2 S1 3.5 420 9.5
+SO HOUREMIS 20 2 27 3 S1
+SO HOUREMIS 20 2 27 4 S1 1.0 400 8
+""",
+    "air.dat": " 20  2 27  1  12.5\n 20  2 27  2   105\n 20  2 27  3  -9.0\n 20  2 27  4   8.0\n",
+    "met.sfc": "\n".join(_HOURS) + "\n",
+    "met.pfl": "".join((REFERENCE / "aermod-averages/met.pfl").read_text().splitlines(True)[:4]),
+}
+
+
+def write_full(folder, *changes, keep=None):
+    """The `changes` are pairs of an old text and a new one. The file to `keep` is not written."""
+    for name, text in FULL.items():
+        for old, new in zip(changes[::2], changes[1::2], strict=True):
+            text = text.replace(old, new)
+        if name != keep:
+            (folder / name).write_text(text, "utf-8")
+    return folder / "full.inp"
+
+
+def deck_numbers(path):
+    """All that a deck gives to a run, in one row."""
+    deck = jp.read_deck(path)
+    calendar = Calendar.of(deck.met.stamps, deck.met.wind_speed)
+    sources, *more = split_by_timing(deck.sources, calendar)[:2] if deck.sources.timing else [deck.sources]
+    more += [deck.options.get("background", 0), deck.met.wind_direction, deck.met.station_elevation]
+    more += [len(own.groups) + own.background / 2 for own in sources.overlays]
+    return np.hstack([np.ravel(own) for own in (*sources.leaves().values(), *deck.receptors.leaves().values(), *more)])[
+        None
+    ]

@@ -30,6 +30,7 @@ from jaxplume.integrate.matrices.grid import (
     Stretches,
     block_modes,
     degree_shares,
+    judged,
     ring_polynomials,
     smooth_step,
 )
@@ -58,7 +59,7 @@ def layout(modes: int, prototypes: int) -> tuple[tuple[int, ...], tuple[int, int
 
 
 @partial(step, donated=True)
-def spread(grid: Array, chunk: Stretches, links: Links, inner: Array) -> Array:
+def spread(grid: Array, chunk: Stretches, links: Links, inner: Array, _: None) -> Array:
     """Add two Gauss points of each stretch to a grid. A point covers four bins, from its own on."""
     row, link, middle, length, across, aside, weight = (jnp.concatenate([each[0], each[0]]) for each in chunk)
     side = jnp.asarray(np.repeat([-1, 1], chunk.row.size), length.dtype)
@@ -138,7 +139,7 @@ def kernel(model: PlumeModel, air: SurfaceLayer, table: WindTable, z: Array, rin
         for each in (plume + meander, plume)
     )
     last = last_mode(*jax.lax.stop_gradient((on_rings, rings.radii, weight[0, -1], rings)))
-    shares, (block, group) = degree_shares(on_rings, z, rings), _place(np.arange(TILES))
+    shares, (block, group) = degree_shares(judged(model, on_rings), z, rings), _place(np.arange(TILES))
     needed = jnp.any((MODE_BLOCK * block[:, None] < last) & (shares[group] > 0), axis=1)
     return Kernel(even, odd, shares, last, needed)
 

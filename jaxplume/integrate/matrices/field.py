@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.matrices.grid import COLUMNS, TILES, Links, Rings, phases
+from jaxplume.integrate.matrices.near import fewer
 from jaxplume.integrate.matrices.ranges import Term
 from jaxplume.integrate.matrices.spreading import Spreading, basis_of
 from jaxplume.integrate.part import Factors, Part, Tables
@@ -123,6 +124,7 @@ def _add_product(matrix: Matrix, total: Array, prototype: Numbers, tile: Numbers
 
 @partial(step, donated=True)
 def _add_tile(total: Array, series: Array, rows: Array, prototype: Array, tile: Array, columns: Array) -> Array:
+    columns = fewer(columns, series.shape[-1])
     return total.at[rows].add(jnp.matmul(series[prototype, tile], columns, precision="highest"), mode="drop")
 
 
@@ -136,6 +138,6 @@ def _add_summed_products(total: Array, matrices: list[tuple[Array, Array]], sums
     first = 0
     for series, rows in matrices:
         count, tiles = series.shape[:2]
-        parts = jnp.matmul(series, sums[first : first + count, :tiles], precision="highest")
+        parts = jnp.matmul(series, fewer(sums[first : first + count, :tiles], series.shape[-1]), precision="highest")
         total, first = total.at[rows].add(parts.sum(axis=(0, 1)), mode="drop"), first + count
     return total

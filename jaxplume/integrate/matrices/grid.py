@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.wind_table import lagrange_weights
 from jaxplume.physics.coupling import PlumeState
+from jaxplume.physics.model import PlumeModel
 from jaxplume.runtime.pytree import Numbers, Pytree
 from jaxplume.runtime.steps import step
 
@@ -28,7 +28,6 @@ COLUMNS = 2 * DEGREES * MODE_BLOCK
 TILES = 1 + 2 * MAX_MODES // MODE_BLOCK
 """The most that a zone has, in either basis."""
 
-WEIGHINGS = 3
 RATIO = 3.0
 RING_STEP = math.log(RATIO) / (RINGS - 1)
 
@@ -65,8 +64,8 @@ class Rings(Pytree):
         reach: No emission is farther away than this [m].
         least_modes, modes: The range within which each hour chooses its last mode.
         plume: 1, or 0 for meander alone.
-        outer, node: In the near basis, for a model that weighs meander by the radius. That weight is interpolated
-            between `WEIGHINGS` radii from the `inner` one to this `outer` one [m]. Each has a layer with its `node`.
+        half_width, order: In the near basis, for a model that weighs meander by the radius: that of the widest road
+            [m], and which term of that weight a layer holds.
     """
 
     inner: Numbers
@@ -74,13 +73,8 @@ class Rings(Pytree):
     least_modes: Numbers
     modes: Numbers
     plume: Numbers
-    outer: Numbers = None
-    node: Numbers = None
-
-    def weighing(self, radius: Numbers, xp: Numbers = jnp) -> Numbers:
-        """The weights of those radii at a `radius` [m], along a new last axis."""
-        position = xp.clip(xp.log(radius / self.inner) / xp.log(self.outer / self.inner), 0, 1) * (WEIGHINGS - 1)
-        return xp.stack(lagrange_weights(position, WEIGHINGS), axis=-1)
+    half_width: Numbers = None
+    order: Numbers = None
 
     @property
     def radii(self) -> Array:
@@ -146,6 +140,11 @@ def _rotated(cos: Array, sin: Array, cos_within: Array, sin_within: Array) -> Ar
 def ring_polynomials() -> np.ndarray:
     """An orthonormal basis of polynomials on the rings, with the axes (degree, ring)."""
     return np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, RINGS), RINGS - 1))[0].T
+
+
+def judged(model: PlumeModel, state: PlumeState) -> PlumeState:
+    """For a measure of relative error. Where meander can take all, what rounding leaves of the plume must not count."""
+    return state.replace(meander_weight=0.9 * state.meander_weight) if model.weighs_by_radius else state
 
 
 def degree_shares(state: PlumeState, z: Array, rings: Rings) -> Array:

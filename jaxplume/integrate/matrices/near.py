@@ -11,6 +11,9 @@ direction, and stored as Fourier series. An hour then needs the coupled state on
 A tile holds the lower half of a block of modes, for two openings and one of two groups of degrees. Only very narrow
 plumes have anything in the upper half, which is the last tile. There a wider plume is the narrowest one, blurred in
 direction.
+
+AERMOD weighs meander at the radius R, and not at x. The difference is taken as $g_1(x) t + g_2(x) t^2$, with
+$t = \ln[(R + c) / (x + c)]$. Each order has layers of its own, which need few prototypes, and in most hours no tile.
 """
 
 import math
@@ -27,17 +30,19 @@ from jaxplume.integrate.matrices.grid import (
     RATIO,
     RINGS,
     TILES,
-    WEIGHINGS,
     Links,
     Rings,
     Stretches,
     degree_shares,
+    judged,
     ring_polynomials,
+    smooth_step,
 )
 from jaxplume.integrate.matrices.modes import MODES_PER_OPENING
 from jaxplume.integrate.wind_table import WindTable, lagrange_weights
+from jaxplume.physics.coupling import PlumeState
 from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.plume import MIN_DISTANCE, StateAt, has_plume
+from jaxplume.physics.plume import MIN_DISTANCE, StateAt, has_plume, held_radius
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.loops import at_hand, pick, when
 from jaxplume.runtime.pytree import Numbers, Pytree
@@ -49,12 +54,20 @@ _STENCIL = 6
 _SHARP = 0.066
 """Wider plumes have next to nothing in the upper modes."""
 
+_BLUNT = 0.11
+"""Wider ones need half of the lower modes, if their meander is round and so covers the ripple."""
+
 _DEGREES = 2 * DEGREES
 _MODES = MODE_BLOCK // 2
-_ALL_MODES = 96
+_FEW_MODES, _ALL_MODES = _MODES // 2, 96
 """A matrix has as many directions in half a turn as it has modes. What is downwind in one is upwind in the opposite."""
 
 _ROWS = 4
+_YOUNG = 8.0
+"""c [m]. Within about this distance, the initial spread keeps meander's weight from changing."""
+
+_NEGLIGIBLE = 0.003
+"""An order fades in as it adds this share to the plume's flank."""
 
 
 def _stretched(opening: Numbers, log: Numbers = np.log) -> Numbers:
@@ -67,9 +80,24 @@ def _openings() -> np.ndarray:
     return (2 * ratio - 0.02) / (1 - ratio)
 
 
-def modes_for(needed: float) -> int:
+def modes_for(model: PlumeModel, needed: float) -> int:
     """How many modes to keep, if plumes are so narrow that the polar basis would use as many as `needed`."""
+    if model.weighs_by_radius and needed < MODES_PER_OPENING / _BLUNT:
+        return _FEW_MODES
     return _MODES if needed < MODES_PER_OPENING / _SHARP else _ALL_MODES
+
+
+def columns_for(modes: int) -> int:
+    """Of a tile of a matrix with so many `modes`."""
+    return COLUMNS * min(modes, _MODES) // _MODES
+
+
+def fewer(columns: Array, count: int) -> Array:
+    """Those that a matrix with this `count` has, from the axes (..., column, hour)."""
+    if count == COLUMNS:
+        return columns
+    *first, _, hours = columns.shape
+    return columns.reshape(*first, -1, 2, _FEW_MODES // 2, hours)[..., 0, :, :].reshape(*first, count, hours)
 
 
 def layout(modes: int, prototypes: int) -> tuple[tuple[int, ...], tuple[int, int]]:
@@ -80,9 +108,9 @@ def layout(modes: int, prototypes: int) -> tuple[tuple[int, ...], tuple[int, int
     return (_ROWS, modes, _OPENINGS, 2 * prototypes * _DEGREES), (_ROWS, 64)
 
 
-def spread(grid: Array, chunk: Stretches, links: Links, inner: Array) -> Array:
+def spread(grid: Array, chunk: Stretches, links: Links, inner: Array, orders: Array | None) -> Array:
     """Add the basis functions at the middles of some stretches. In one step, XLA would compute each factor often."""
-    return _add_products(grid, *_factors(chunk, links, inner, grid.shape[1]))
+    return _add_products(grid, *_factors(chunk, links, inner, orders, grid.shape[1]))
 
 
 def _vectors(chunk: Stretches, links: Links) -> tuple[Array, Array]:
@@ -102,7 +130,7 @@ def _vectors(chunk: Stretches, links: Links) -> tuple[Array, Array]:
 
 
 @partial(step, static="directions")
-def _factors(chunk: Stretches, links: Links, inner: Array, directions: int) -> tuple[Array, ...]:
+def _factors(chunk: Stretches, links: Links, inner: Array, orders: Array | None, directions: int) -> tuple[Array, ...]:
     """With the axes (row, direction, ..., stretch)."""
     vectors, emission = _vectors(chunk, links)
     bearing = np.pi * np.arange(directions) / directions
@@ -118,7 +146,32 @@ def _factors(chunk: Stretches, links: Links, inner: Array, directions: int) -> t
     degrees = jnp.where((distance >= inner) & (distance < RATIO * inner), degrees, 0.0)
     # The plume starts abruptly, so a stretch counts by the share of its extent that is upwind.
     side = jnp.where(np.arange(2)[:, None], jnp.clip(2 * x / (jnp.abs(extent) + 1e-6), -1.0, 1.0), 1.0)
-    return lateral, degrees, side[:, :, :, None] * emission[:, None, None]
+    if orders is None:
+        return lateral, degrees, side[:, :, :, None] * emission[:, None, None]
+    turn, order = _turn(distance, held_radius(x, y))[:, :, None], orders[:, None]
+    powers = jnp.where(order > 0, turn, 1.0) * jnp.where(order > 1, turn, 1.0)
+    return lateral, degrees, side[:, :, :, None] * emission[:, None, None] * powers
+
+
+def _turn(distance: Array, radius: Array) -> Array:
+    """t."""
+    return jnp.log((radius + _YOUNG) / (distance + _YOUNG))
+
+
+def _share(model: PlumeModel, air: SurfaceLayer, table: WindTable, state: PlumeState, rings: Rings) -> Array:
+    """1 - f, g_1 or g_2 on the rings. The parabola is exact on the plume's axis and at two places on its flank."""
+    widths = jnp.asarray([0.8, 2.0], state.wind.dtype)[:, None, None]
+    radius = jnp.sqrt(rings.radii**2 + widths**2 * (state.sigma_y**2 + rings.half_width**2))
+    change, turn = state.meander_weight - table.state_at(model, air, radius).meander_weight, _turn(rings.radii, radius)
+
+    def faded(values: Array, size: Array) -> Array:
+        share = jnp.max(jnp.abs(size) / (1 - judged(model, state).meander_weight), axis=0)
+        return values * smooth_step(share / _NEGLIGIBLE - 1)
+
+    inner, outer = change / turn
+    second = faded((outer - inner) / jnp.maximum(turn[1] - turn[0], 1e-6), (outer - inner) * turn[1] / 2)
+    first = faded(inner - second * turn[0], change[1])
+    return jnp.select([rings.order == 0, rings.order == 1], [1 - state.meander_weight, first], second)
 
 
 @partial(step, donated=True)
@@ -131,12 +184,13 @@ def _add_products(grid: Array, lateral: Array, degrees: Array, emission: Array) 
 def series(grid: Array) -> Array:
     """The integrals [g/s/m] on a grid, with the axes (prototype, tile, row, column)."""
     grid = grid.reshape(*grid.shape[:2], _OPENINGS // 2, 2, 2, -1, 2, DEGREES)
-    lower, upper = jnp.asarray(_fourier_transform(grid.shape[1]), grid.dtype)
+    count = columns_for(modes := grid.shape[1])
+    lower, upper = jnp.asarray(_fourier_transform(modes)[..., : modes // 2, :], grid.dtype)
     tiles = [
         jnp.einsum("cema,rakjepgd->pkgrjdcem", lower, grid, precision="highest"),
         jnp.einsum("cema,raepgd->prgdcem", upper, grid[:, :, 0, 0], precision="highest"),
     ]
-    return jnp.concatenate([each.reshape(len(each), -1, _ROWS, COLUMNS) for each in tiles], axis=1)
+    return jnp.concatenate([each.reshape(len(each), -1, _ROWS, count) for each in tiles], axis=1)
 
 
 class Kernel(Pytree):
@@ -158,12 +212,7 @@ class Kernel(Pytree):
 def kernel(model: PlumeModel, air: SurfaceLayer, table: WindTable, z: Array, rings: Rings) -> Kernel:
     """For a receptor at the height `z` [m]."""
     state = table.state_at(model, air, rings.radii)
-    share = 1 - state.meander_weight
-    if model.weighs_by_radius:
-        # Only the change from x to the radius is interpolated, so the plume's axis is exact.
-        radii = rings.inner * (rings.outer / rings.inner) ** jnp.linspace(0, 1, WEIGHINGS, dtype=z.dtype)[:, None]
-        change = rings.weighing(rings.radii[:, 0]) - (jnp.arange(WEIGHINGS) == rings.node)
-        share += jnp.matmul(change, table.state_at(model, air, radii).meander_weight, precision="highest")
+    share = 1 - state.meander_weight if rings.order is None else _share(model, air, table, state, rings)
     strength = has_plume(model) * share * state.plume_integral(z)
     opening = jnp.clip(state.sigma_y / rings.radii, 0.9 * _NARROWEST, 1.1 * _WIDEST)
     low, high = float(_stretched(_NARROWEST)), float(_stretched(_WIDEST))
@@ -174,7 +223,11 @@ def kernel(model: PlumeModel, air: SurfaceLayer, table: WindTable, z: Array, rin
         jnp.where(offset == k, each, 0.0) for k, each in enumerate(lagrange_weights(position - first, _STENCIL))
     )
     weights = _fitted(shares * (strength / (1 + opening))).reshape(_OPENINGS // 2, 2, 2, DEGREES, -1)
-    weights = (weights * degree_shares(state, z, rings)[:2, None]).swapaxes(1, 2).reshape(_OPENINGS, _DEGREES, -1)
+    weights = (
+        (weights * degree_shares(judged(model, state), z, rings)[:2, None])
+        .swapaxes(1, 2)
+        .reshape(_OPENINGS, _DEGREES, -1)
+    )
     # A state that has not settled is NaN, and must reach the result.
     return Kernel(weights, strength, opening, jnp.append(jnp.any(weights != 0, axis=(1, 2)), opening.min() < _SHARP))
 
@@ -189,7 +242,9 @@ def holds(state_at: StateAt, rings: Rings, margin: float = 1.0) -> Array:
     """`is_held` from the state itself, with a factor to spare."""
     distance = rings.reach.max() ** jnp.linspace(0, 1, RINGS, dtype=rings.reach.dtype)[:, None]
     opening = state_at(distance).sigma_y / distance
-    narrowest = jnp.where(rings.modes.min() > _MODES, _NARROWEST, 0.85 * _SHARP)
+    narrowest = jnp.where(
+        rings.modes.min() > _MODES, _NARROWEST, 0.85 * jnp.where(rings.modes.min() < _MODES, _BLUNT, _SHARP)
+    )
     return ~jnp.any((opening < margin * narrowest) | (opening > _WIDEST / margin), axis=0)
 
 

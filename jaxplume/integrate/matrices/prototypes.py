@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.geometry import Network
-from jaxplume.integrate.matrices.grid import Zone
+from jaxplume.integrate.matrices.grid import Zone, judged
 from jaxplume.integrate.matrices.trial_hours import SAMPLE, any_weather, samples_of, usable_hours
 from jaxplume.physics.coupling import PlumeState, Release, solve_state
 from jaxplume.physics.model import PlumeModel
@@ -97,6 +97,11 @@ class Prototypes(NamedTuple):
     z: np.ndarray
     weights: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
+    def beside(self, other: "Prototypes") -> "Prototypes":
+        """These, and then the `other` ones."""
+        height, sigma_z0, z = map(np.append, self[:3], other[:3])
+        return Prototypes(height, sigma_z0, z, lambda *at: np.concatenate([self.weights(*at), other.weights(*at)], -1))
+
 
 class Releases:
     """All candidates of a network: its releases, or a grid of them, times its receptors' heights.
@@ -126,12 +131,13 @@ class Releases:
         self.count = math.prod(self._shape)
 
     def choose(
-        self, zones: Sequence[Zone], links: np.ndarray, level: int | None, slack: float = 1
+        self, zones: Sequence[Zone], links: np.ndarray, level: int | None, slack: float = 1, remember: bool = True
     ) -> Prototypes | None:
         """The prototypes for these `links`, or None if no few will do. They may miss by `slack` times the usual.
 
         They serve the receptors on one of the `levels`, or with None all.
-        Ask for the zones from the outside in. Each starts with the prototypes of the last, whose tables it shares.
+        Ask for the zones from the outside in. Each starts with the last prototypes that it was to `remember`, whose
+        tables it shares.
         """
         occurs, heights = np.zeros(self._shape, bool), self._shape[2]
         occurs[..., slice(None) if level is None else level] = True
@@ -144,12 +150,12 @@ class Releases:
             plumes = np.hstack([self._tried[zone] for zone in zones])
             if self._grid_error(plumes) > _WORST:
                 return None
-            earlier = self._earlier.pop(level is None, [])
+            earlier = self._earlier.get(level is None, [])
             if level is not None:
                 earlier = [row - row % heights + level for row in earlier]
             if len(pivots := _pivots(plumes, rows, earlier, slack)) > _MOST_PROTOTYPES:
                 return None
-            self._earlier[level is None] = pivots
+            self._earlier |= {level is None: pivots} if remember else {}
             chosen = np.array(pivots) if len(pivots) < len(rows) else rows
             basis = plumes[chosen].astype(float)
             found = np.eye(len(rows)) if chosen is rows else plumes[rows] @ np.linalg.pinv(basis)
@@ -229,8 +235,8 @@ def _trial_plumes(
     both = solve_state(model, air, Release(height, sigma_z0), distance)
     ahead, aside = (PlumeState(*(leaf[index] for leaf in both.leaves().values())) for index in (0, 1))
     z = z[:, None, None] * factors[2]
-    plumes = [plume_term(ahead, widths * ahead.sigma_y[-1], z) for widths in (0.0, 2.0)]
-    meanders = [meander_term(along, ahead, radii, z) for along in (ahead, aside)]
+    plumes = [plume_term(judged(model, ahead), widths * ahead.sigma_y[-1], z) for widths in (0.0, 2.0)]
+    meanders = [meander_term(along, ahead, radii, z) for along in (ahead, aside)[: 2 - model.weighs_by_radius]]
     return jnp.stack(plumes + meanders, axis=2)[:-1]
 
 

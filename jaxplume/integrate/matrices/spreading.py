@@ -45,6 +45,7 @@ class Spreading(Pytree):
         chunks: With the first axes (chunk, lane, stretch).
         first, count: The chunks of each block.
         inner: The zone's radius [m].
+        orders: Of each layer in the near basis, if the model has those.
         most: The largest count.
         grid: The shape of a block's grid.
     """
@@ -53,6 +54,7 @@ class Spreading(Pytree):
     first: Numbers
     count: Numbers
     inner: Array
+    orders: Numbers
     term: Term = static()
     most: int = static()
     grid: tuple[int, ...] = static()
@@ -63,7 +65,7 @@ class Spreading(Pytree):
         basis, chunks = basis_of(self.term), at_hand(self.chunks)
 
         def add_chunk(index: Array, grid: Array) -> Array:
-            return basis.spread(grid, row_of(chunks, index), links, self.inner)
+            return basis.spread(grid, row_of(chunks, index), links, self.inner, self.orders)
 
         def block(span: tuple[Array, Array]) -> Array:
             def add(grid: Array, index: Array) -> Array:
@@ -104,7 +106,9 @@ def spreading_of(network: Network, ranges: Ranges, candidate: Candidate) -> tupl
     blocks = list(map(block, pairwise(edges)))
     count = np.array([len(each.row) for each in blocks], np.int32)
     chunks, first = Stretches(*map(np.concatenate, zip(*blocks, strict=True))), np.cumsum(count, dtype=np.int32) - count
-    found = Spreading(chunks, first, count, as_floats(zone.inner), term=term, most=int(count.max()), grid=grid)
+    found = Spreading(
+        chunks, first, count, as_floats(zone.inner), rings.order, term=term, most=int(count.max()), grid=grid
+    )
     return np.pad(rows, (0, -row_count % size), constant_values=np.iinfo(np.int32).max), found
 
 
@@ -166,7 +170,4 @@ def _in_chunks(
     weight = (weight * real)[..., None] * candidate.prototypes.weights(
         link[cut], pairs.receptor[pair], pairs.foot[pair] + middle
     )
-    if candidate.rings.outer is not None:
-        by_radius = candidate.rings.weighing(np.maximum(np.hypot(middle, across), 1e-9), np).astype(dtype)
-        weight = (weight[..., None] * by_radius[..., None, :]).reshape(*middle.shape, -1)
     return Stretches(row[pair], link[cut], middle, length, across, np.where(index & 1, aside, -aside), weight)

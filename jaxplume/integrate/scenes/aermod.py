@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxplume.integrate.geometry import Network
 from jaxplume.integrate.matrices.prototypes import Trial
-from jaxplume.integrate.obstacles import PIECE_HOUR, Obstacles
+from jaxplume.integrate.obstacles import Obstacles, hour_seconds, short_pairs
 from jaxplume.integrate.part import Factors, Part, Tables, tables_of
 from jaxplume.integrate.scenes.plan import ScenePlan
 from jaxplume.integrate.scenes.scene import Scene
@@ -89,10 +89,11 @@ class AermodPlan(ScenePlan):
         city = sources.urban_population, sources.urban_roughness
         special = (barriers | cuttings | terrain | is_traced(city)) & ~stack
         kinds = np.array([barriers, terrain & ~barriers, self._network.sloping & ~barriers]).T
-        self._special = [
-            (np.flatnonzero(special & (kinds == own).all(axis=1)), bool(own[0]), bool(own[1]))
-            for own in np.unique(kinds[special], axis=0)
-        ]
+        self._special = list[tuple[np.ndarray, bool, bool, np.ndarray]]()
+        for own in np.unique(kinds[special], axis=0):
+            rows = np.flatnonzero(special & (kinds == own).all(axis=1))
+            short = short_pairs(self._network, rows, hours * (method == "fast"))
+            self._special.append((rows, bool(own[0]), bool(own[1]), short))
         self._plans: list[tuple[np.ndarray, Any, Any, ScenePlan]] = []
         if isinstance(sources, RoadsAndStacks) and len(rows := np.flatnonzero(stack)):
             points = sources[rows].as_points()
@@ -109,15 +110,15 @@ class AermodPlan(ScenePlan):
                 roads = sources[rows].replace(**dict.fromkeys(OBSTACLES))
                 plan = ScenePlan(roads, receptors, method, hours, trial._replace(model=model), summed)
                 self._plans.append((rows, roads, tuple(own.tolist()), plan))
-        self._pieces = len(receptors) * int(special.sum())
-        self.size = 20 * self._pieces + sum(plan.size for *_, plan in self._plans)
+        self.size = 20 * len(receptors) * int(special.sum()) + sum(plan.size for *_, plan in self._plans)
 
     def _has(self, name: str) -> np.ndarray:
         own = getattr(self._sources, name, None)
         return np.broadcast_to(own is not None and (is_traced(own) or np.asarray(own) > 0), len(self._sources))
 
     def hour_seconds(self, traced: bool = False, matrix_share: float = 1.0) -> float:
-        return PIECE_HOUR * self._pieces + sum(plan.hour_seconds(traced) for *_, plan in self._plans)
+        special = sum(hour_seconds(short) for *_, short in self._special)
+        return special + sum(plan.hour_seconds(traced) for *_, plan in self._plans)
 
     def build(self, final_emissions: bool = False, space: int | None = None) -> Scene:
         sources, count, parts = self._sources, len(self._receptors), list[Part]()
@@ -131,9 +132,9 @@ class AermodPlan(ScenePlan):
                 ]
                 scene = plan.build(final_emissions, space)
                 parts.append(Subset(scene, rows.astype(np.int32), places.ravel().astype(np.int32), as_floats(city)))
-            for rows, barriers, terrain in self._special:
+            for rows, barriers, terrain, short in self._special:
                 parts.append(
-                    Obstacles.of(self._network, rows, emission, barriers, terrain).within(
+                    Obstacles.of(self._network, rows, emission, barriers, terrain, short).within(
                         space or accelerator_space() or 0
                     )
                 )

@@ -14,7 +14,7 @@ from jaxplume.integrate.closed_form import FORMULAS
 from jaxplume.integrate.geometry import Network, has_traced_geometry
 from jaxplume.integrate.maps.atlas import Atlas
 from jaxplume.integrate.matrices.field import Field, Layers, Matrix
-from jaxplume.integrate.matrices.grid import WEIGHINGS, Links
+from jaxplume.integrate.matrices.grid import Links
 from jaxplume.integrate.matrices.prototypes import Trial
 from jaxplume.integrate.matrices.spreading import Candidate, spreading_of
 from jaxplume.integrate.part import Part
@@ -170,7 +170,6 @@ class ScenePlan:
 def _layers(matrix: int, candidate: Candidate, register: Register) -> Layers:
     height, sigma_z0, z, _ = candidate.prototypes
     prototype, rings = np.arange(len(z), dtype=np.int32), jax.tree.map(lambda leaf: leaf + 0.0 * z, candidate.rings)
-    rings = rings if rings.outer is None else rings.replace(node=prototype % WEIGHINGS)
     return Layers(0 * prototype + matrix, prototype, register(height, sigma_z0), z, rings)
 
 

@@ -15,13 +15,12 @@ from jaxplume.integrate.matrices.grid import (
     RATIO,
     RINGS,
     TILES,
-    WEIGHINGS,
     Rings,
     Zone,
     zones_reaching,
 )
 from jaxplume.integrate.matrices.modes import NEAR_DISTANCE, most_modes, usual_modes
-from jaxplume.integrate.matrices.prototypes import Prototypes, Releases, Trial
+from jaxplume.integrate.matrices.prototypes import Releases, Trial
 from jaxplume.integrate.matrices.ranges import Ranges, Term, near_radius
 from jaxplume.integrate.matrices.spreading import Candidate
 from jaxplume.integrate.matrices.trial_hours import usable_hours
@@ -32,6 +31,8 @@ _STRETCHED_LENGTH = 3e-4
 """A link whose length in space may change by more than this share, as its heights are scaled, has no matrix."""
 
 _FEW_LINKS = 128
+_SLACK_OF_ORDERS = 5
+"""The higher orders of the near basis are a few percent of the plume."""
 
 # Rough seconds on two CPU cores. They only choose between two ways to one answer, so ratios are what counts.
 LEVEL_PIECE_HOUR = 4e-6
@@ -58,8 +59,10 @@ def telling_distance(roads: Roads, receptors: Receptors) -> float:
 
 def size_of(candidate: Candidate) -> int:
     """How many numbers its matrix holds."""
-    tiles = TILES if candidate.term == "near plume" else 1 + 2 * candidate.rings.modes // MODE_BLOCK
-    return len(candidate.prototypes.z) * tiles * candidate.row_count * COLUMNS
+    modes, rows = candidate.rings.modes, len(candidate.prototypes.z) * candidate.row_count
+    return rows * (
+        TILES * near.columns_for(modes) if candidate.term == "near plume" else (1 + 2 * modes // MODE_BLOCK) * COLUMNS
+    )
 
 
 class Zoning:
@@ -134,11 +137,14 @@ class Zoning:
         rings = self._rings(term, zone)
 
         def candidate(own: Pairs, level: int | None) -> Candidate | None:
-            prototypes = self._releases.choose([zone], np.flatnonzero(np.bincount(own.link)), level)
-            if prototypes and rings.outer is not None:
-                prototypes = Prototypes(*(np.repeat(each, WEIGHINGS) for each in prototypes[:3]), prototypes.weights)  # type: ignore[call-arg,arg-type]
+            links, orders = np.flatnonzero(np.bincount(own.link)), None
+            prototypes = self._releases.choose([zone], links, level)
+            if prototypes and rings.half_width is not None:
+                few = self._releases.choose([zone], links, level, _SLACK_OF_ORDERS, remember=False) or prototypes
+                orders = np.repeat([0.0, 1.0, 2.0], [len(prototypes.z), len(few.z), len(few.z)])
+                prototypes = prototypes.beside(few).beside(few)
             row_count = int(np.count_nonzero(np.bincount(self._network.rows(own))))
-            return prototypes and Candidate(term, zone, rings, own, prototypes, row_count)
+            return prototypes and Candidate(term, zone, rings.replace(order=orders), own, prototypes, row_count)
 
         if together := candidate(pairs, None):
             yield [together]
@@ -153,11 +159,9 @@ class Zoning:
         roads, reach = self._network.roads, self.reach if term == "far" else min(self.ranges.edge.max(), self.reach)
         if term == "near plume":  # All its zones have the same modes, which the farthest sets.
             rings = Rings(reach / RATIO, reach, 0.0, MAX_MODES, 1.0)
-            outer = (
-                math.hypot(5.5 * zone.inner, 1.25 * roads.width.max()) if self._trial.model.weighs_by_radius else None
-            )
+            half, modes = roads.width.max() / 2, near.modes_for(self._trial.model, self._most_modes(rings, MAX_MODES))
             return rings.replace(
-                inner=zone.inner, modes=near.modes_for(self._most_modes(rings, MAX_MODES)), outer=outer
+                inner=zone.inner, modes=modes, half_width=half if self._trial.model.weighs_by_radius else None
             )
         # The cusp of meander stays sharp if the roads' whole span looks narrow from a zone, or if they are few.
         span = math.hypot(np.ptp([roads.x1, roads.x2]), np.ptp([roads.y1, roads.y2]))
@@ -180,7 +184,7 @@ class Zoning:
         return total
 
     def _layer_hour(self, candidate: Candidate) -> float:
-        columns = COLUMNS * (5 if candidate.term == "near plume" else 2)
+        columns = 5 * near.columns_for(candidate.rings.modes) if candidate.term == "near plume" else 2 * COLUMNS
         return _KERNEL_HOUR + candidate.row_count * columns * _MULTIPLY_ADD * (0.02 if self._summed else 1)
 
     def _quadrature_cost(self, pairs: np.ndarray) -> float:

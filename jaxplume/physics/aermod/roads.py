@@ -56,7 +56,8 @@ class AermodRoads(NearSurface):
     def completed(self, state: PlumeState, air: Any) -> PlumeState:
         r"""With the lid $Z = \max(z_i, h + 2.15 \sigma_z)$."""
         sigma_z = jnp.where(air.skipped, _DISPERSED, state.sigma_z)
-        return state.replace(sigma_z=sigma_z, lid=jnp.maximum(air.lid, state.height + EDGE * sigma_z))
+        lid = jnp.maximum(air.lid, state.height + EDGE * sigma_z)
+        return state.replace(sigma_z=sigma_z, meander_weight=jnp.minimum(state.meander_weight, 1.0), lid=lid)
 
     def lid_distance(self, air: Any, release: Release, z: Numbers, centre: Numbers = None) -> Array:
         """Where Z passes z. The spread there gives the wind, and the distance is then the root of a cubic or a square.
