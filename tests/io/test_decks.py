@@ -88,6 +88,8 @@ def test_each_part_of_an_id_must_lie_in_a_range(tmp_path):
         ("RE DISCCART", "RE INCLUDED homes.inc\nRE DISCCART", "homes.inc, line 7: INCLUDED: .*cannot include itself"),
         ("INCLUDED homes.inc", "INCLUDED FULL.inp", "line 32: INCLUDED: the deck includes itself"),
         ("   GRIDPOLR RING END\n", "", "line 33: GRIDPOLR: this grid has no END"),
+        ("            ORIG S1\n", "", "with no ORIG, AERMOD centres this grid where the one above starts"),
+        ("   SRCPARAM R1", "   RBARRIER R2 4 14\n   SRCPARAM R1", "line 17: RBARRIER: AERMOD drops this"),
         ("            HILL 2 140\n", "", "give 'HILL' 2 rows with 1 values in each"),
         ("-60 2 110 45 1 10", "0 9000 1 0 9000 1", "81,000,000 receptors"),
         ("2020 2 27 4", "2020 2 28 4", "STARTEND: give two hours in order, from 20022701 to 20022704"),

@@ -26,6 +26,7 @@ class _Receptors:
         self._inventory, self._settings, self.unit = inventory, settings, 1.0
         self.parts, self.grids, self.count = list[np.ndarray](), list[str](), 0
         self.open: list[Card] = []
+        self._corner = 0.0, 0.0
 
     def take(self, card: Card) -> None:
         if card.keyword == "ELEVUNIT":
@@ -92,6 +93,7 @@ class _Receptors:
         for card in lines.get("XYINC", ()):
             card.counted("XYINC x0 nx dx y0 ny dy")
             x0, nx, dx, y0, ny, dy = card.numbers(1)
+            self._corner = x0, y0
             x, y = _stepped(card, x, x0, nx, dx), _stepped(card, y, y0, ny, dy)
         return self._crossed(start, x, y, "XYINC, or XPNTS and YPNTS")
 
@@ -100,6 +102,9 @@ class _Receptors:
         for card in lines.get("ORIG", ()):
             card.counted("ORIG x y, or ORIG source, once", *(2, 3) if card is lines["ORIG"][0] else [-1])
             origin = self._origin(card, 1) if len(card.words) == 2 else tuple(card.numbers(1))  # type: ignore[assignment]
+        if "ORIG" not in lines and any(self._corner):
+            raise start.fault("with no ORIG, AERMOD centres this grid where the one above starts. Add ORIG x y.")
+        self._corner = origin
         for card in lines.get("GDIR", ()):
             card.counted("GDIR count first step")
             count, first, step = card.numbers(1)

@@ -137,6 +137,8 @@ class Inventory:
     def _obstacle(self, card: Card) -> Source:
         if (source := self._own(card)).kind not in ("RLINEXT", ""):
             raise card.fault("this is for RLINEXT sources alone. Give the link as one.")
+        if source.kind and "SRCPARAM" not in source.cards:
+            raise card.fault("AERMOD drops this when the link's SRCPARAM comes after it. Put it below that line.")
         if "FLAT" not in self._settings.options or "DFAULT" in self._settings.options:
             raise card.fault("this needs flat ground. Give the option FLAT, without DFAULT.")
         return source
