@@ -1,4 +1,4 @@
-"""The freeway-year as a deck of urban roads, in a first run, beside AERMOD 24142 on a seeded sample of it."""
+"""The freeway-year as a deck of urban roads, beside AERMOD 24142 on a seeded sample of it."""
 
 import argparse
 import tempfile
@@ -30,9 +30,9 @@ def source_lines(barriers: bool) -> list[str]:
     return [*lines, "URBANSRC ALL", "SRCGROUP ALL"]
 
 
-def measure(aermod: Path, folder: Path, barriers: bool, every: int) -> None:
-    """Ours takes `every` so many receptors, and AERMOD's time is scaled to those."""
-    homes = [f"DISCCART {x} {y} {z}" for x, y, z in pd.read_csv(freeway()[1])[["x", "y", "z"]].to_numpy()[::every]]
+def measure(aermod: Path, folder: Path, barriers: bool) -> None:
+    """AERMOD's time is scaled to all receptors and usable hours."""
+    homes = [f"DISCCART {x} {y} {z}" for x, y, z in pd.read_csv(freeway()[1])[["x", "y", "z"]].to_numpy()]
     header, *hours = City.real().met.read_text().splitlines()
 
     def deck(name: str, places: np.ndarray, rows: np.ndarray) -> Path:
@@ -41,7 +41,8 @@ def measure(aermod: Path, folder: Path, barriers: bool, every: int) -> None:
         parts = control, source_lines(barriers), [homes[i] for i in places], ["POSTFILE 1 ALL UNFORM all.bin"]
         return write_deck(folder / name, [header, *(hours[i] for i in rows)], *parts)
 
-    ours = peers.jaxplume("run", whole := deck("whole", np.arange(len(homes)), np.arange(len(hours))), cache="")
+    whole = deck("whole", np.arange(len(homes)), np.arange(len(hours)))
+    runs = {name: peers.jaxplume("run", whole, cache=folder / "cache") for name in ("First", "Later")[: 2 - barriers]}
     values, rng = unformatted(whole.with_name("all.bin"))["values"], np.random.default_rng(0)
     good = np.flatnonzero(values.any(axis=1))
     places, rows = np.sort(rng.choice(len(homes), RECEPTORS, False)), np.sort(rng.choice(good, HOURS, False))
@@ -51,7 +52,9 @@ def measure(aermod: Path, folder: Path, barriers: bool, every: int) -> None:
     exact = jp.run(read.sources, read.receptors, read.met, **read.options, method="exact", progress=False).concentration
     size = f"{len(homes):,} receptors, {len(good):,} hours"
     print(f"{len(read.sources):,} links{', a tenth with barriers' * barriers}, {size}")
-    print(f"  {ours.seconds:.1f} s, {ours.gigabytes:.2f} GB. AERMOD: {peer:,.0f} s. Ratio {peer / ours.seconds:,.1f}")
+    print(f"  AERMOD: {peer / 3600:.1f} hours")
+    for name, ours in runs.items():
+        print(f"  {name} run: {ours.seconds:.1f} s, {ours.gigabytes:.2f} GB, ratio {peer / ours.seconds:,.0f}")
     print(f"  Against exact: {percents(relative_errors(values, exact))}")
     print(f"  Against AERMOD: {percents(relative_errors(values, theirs))}", flush=True)
 
@@ -60,11 +63,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("aermod", type=Path, help="AERMOD's executable")
     parser.add_argument("--barriers", action="store_true", help="give a tenth of the links a barrier")
-    parser.add_argument("--every", type=int, default=1, help="take only every so many receptors")
     parser.add_argument("--keep", type=Path, help="an empty folder in which to leave all files")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        measure(given.aermod, given.keep or Path(folder), given.barriers, given.every)
+        measure(given.aermod, given.keep or Path(folder), given.barriers)
 
 
 if __name__ == "__main__":

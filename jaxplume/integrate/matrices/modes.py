@@ -8,6 +8,7 @@ from jaxplume.integrate.matrices.grid import MAX_MODES, MODE_BLOCK, Rings, Zone
 from jaxplume.physics.coupling import PlumeState, Release, solve_state
 from jaxplume.physics.model import PlumeModel, air_of
 from jaxplume.physics.plume import MIN_DISTANCE
+from jaxplume.physics.surface_layer import WIND_FLOOR
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.pytree import as_floats
 from jaxplume.runtime.steps import step
@@ -53,7 +54,7 @@ def most_modes(model: PlumeModel, met: Weather, release: Release, rings: Rings) 
 def _last_modes(model: PlumeModel, met: Weather, release: Release, rings: Rings) -> Array:
     edges = jnp.stack([rings.inner, jnp.minimum(rings.radii[-1, 0], rings.reach), MIN_DISTANCE])[:, None]
     state = solve_state(model, model.air(met), release, edges)
-    return last_mode(state, edges, state.meander_weight[2], rings)
+    return last_mode(state, edges, state.meander_weight[0 if model.weighs_by_radius else 2], rings)
 
 
 @step
@@ -61,8 +62,12 @@ def alike_first(model: PlumeModel, met: Weather, distance: Array) -> Array:
     """The periods in an order that puts those together which need the same tiles, judged at a `distance` [m].
 
     The narrowest plumes go by their width, which sets their modes. The others go by how soon they meet the lid.
+    AERMOD's are all wide. They go by how much the wind grows above a young plume, and then by their width.
     """
     air = air_of(model, met)[0]
+    if model.weighs_by_radius:
+        low, high = (model.effective_wind(air, 1.0, height + 0 * air.sigma_v, WIND_FLOOR) for height in (2.0, 7.0))
+        return jnp.lexsort([low / air.sigma_v, high > 1.01 * low])
     wind, distance = 2 * air.sigma_v + 6 * air.wind_scale, distance + 0 * air.sigma_v
     free = model.vertical_spread(distance, wind, air)
     opening = model.lateral_spread(distance, wind, jnp.minimum(free, 0.8 * air.mixing_height), air) / distance

@@ -166,6 +166,7 @@ class Zoning:
         # The cusp of meander stays sharp if the roads' whole span looks narrow from a zone, or if they are few.
         span = math.hypot(np.ptp([roads.x1, roads.x2]), np.ptp([roads.y1, roads.y2]))
         least = max(zone.inner / max(span, 1.0), 2.0 if term == "far" and len(roads) < _FEW_LINKS else 1.0)
+        least = 0.5 if self._trial.model.weighs_by_radius else least  # Such meander is round.
         rings = Rings(zone.inner, reach, MODE_BLOCK * least, MAX_MODES, term == "far")
         blocks = max(self._most_modes(rings, usual_modes(zone)) / MODE_BLOCK, 1)
         return rings.replace(modes=MODE_BLOCK * 2 ** math.ceil(math.log2(blocks)))
