@@ -20,11 +20,13 @@ nav:
       - index.md
       - your-site.md
       - rline.md
+      - aermod.md
       - limits.md
       - citing.md
   - Running:
       - running.md
       - roads.md
+      - aermod-roads.md
       - formats.md
       - weather.md
       - gis.md
@@ -49,6 +51,7 @@ nav:
       - notebooks/ensemble.md
       - notebooks/sensitivity.md
       - notebooks/inversion.md
+      - notebooks/barrier.md
       - notebooks/your-own-campaign.md
       - notebooks/meander.md
       - notebooks/old-and-new-spreads.md

@@ -54,16 +54,16 @@ def fluxes() -> Figure:
 
 
 def rooms() -> Figure:
-    figure = Figure(figsize=(9, 4))
-    axes = figure.add_axes((0, 0, 1, 1), xlim=(-1.35, 7.5), ylim=(4.55, -0.55))
+    figure = Figure(figsize=(10, 4))
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(-1.35, 8.5), ylim=(4.55, -0.55))
     axes.axis("off")
     for row, ((title, names), colour) in enumerate(zip(ROOMS.items(), (BLUE, BLUE, GREEN, ORANGE, "0.4"), strict=True)):
         axes.text(-1.3, row, title, va="center", weight="bold")
         for column, name in enumerate(names):
             axes.barh(row, 0.92, 0.75, column, color=colour, alpha=0.18)
             axes.text(column + 0.46, row, name, ha="center", va="center")
-    axes.annotate("", (7.15, -0.4), (7.15, 4.4), arrowprops={"arrowstyle": "->", "lw": 1.5})
-    axes.text(7.33, 2, "imports point up, or to the left", rotation=90, ha="center", va="center")
+    axes.annotate("", (8.15, -0.4), (8.15, 4.4), arrowprops={"arrowstyle": "->", "lw": 1.5})
+    axes.text(8.33, 2, "imports point up, or to the left", rotation=90, ha="center", va="center")
     return figure
 
 
@@ -123,6 +123,24 @@ def road_choices() -> Figure:
         axes.set_xticks([15, 30, 100, 300], [15, 30, 100, 300])
         axes.minorticks_off()
         axes.legend(frameon=False)
+    return figure
+
+
+def obstacles() -> Figure:
+    (figure, axes), x = _panels(1, 3.6), np.r_[-np.geomspace(150, 16, 20), np.nan, np.geomspace(16, 150, 20)]
+    road, met = jp.Roads(0.0, -1000.0, 0.0, 1000.0, 1.3, 1.2, 1e-3, 14.0), jp.read_met(town_weather())[::7]
+    for label, colour, fields in (
+        ("Open country", "0.4", {}),
+        ("A city of a million", ORANGE, {"urban_population": 1e6}),
+        ("A cutting 6 m deep", GREEN, {"cutting_depth": 6.0, "cutting_top": 30.0, "cutting_bottom": 20.0}),
+        ("A 6 m barrier at 15 m", BLUE, {"barrier_height": 6.0, "barrier_offset": 15.0}),
+    ):
+        site = road.replace(**fields), jp.Receptors(np.nan_to_num(x), 0.0, 1.5), met
+        mean = jp.run(*site, model=jp.Aermod(), average="period").concentration.to_numpy().ravel()
+        axes.plot(x, mean, color=colour, label=label)
+    axes.axvspan(-7, 7, color="0.85")
+    axes.set(xlabel="Distance east of the middle of the road [m]", ylabel="Annual mean [µg/m³] from 1 mg/m/s", ylim=0)
+    axes.legend(frameon=False)
     return figure
 
 
@@ -202,6 +220,6 @@ def demo_map() -> None:
 
 if __name__ == "__main__":
     jp.enable_compilation_cache()
-    for draw in (rooms, coupling, meander, fluxes, road_choices, method_errors, fit, sites, tubes, bypass, demo_map):
+    for draw in (rooms, coupling, meander, fluxes, road_choices, obstacles, method_errors, fit, sites, tubes, bypass, demo_map):
         if draw.__name__ in (sys.argv[1:] or [draw.__name__]) and (figure := draw()):
             write_png(FOLDER / f"{draw.__name__.replace('_', '-')}.png", figure)

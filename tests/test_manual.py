@@ -24,6 +24,7 @@ PAGES = [
 def write_files():
     """Those that the pages take for granted."""
     shutil.copytree(ROOT / "tests/reference/rline/on-road", ".", dirs_exist_ok=True)
+    shutil.copytree(ROOT / "tests/reference/aermod-averages", ".", dirs_exist_ok=True)
     shutil.copytree(data_folder() / "idaho-falls", "my-campaign")
     write_site(ROADS)
     Path("sources.csv").rename("roads.csv")
