@@ -128,7 +128,9 @@ def road_choices() -> Figure:
 
 def obstacles() -> Figure:
     (figure, axes), x = _panels(1, 3.6), np.r_[-np.geomspace(150, 16, 20), np.nan, np.geomspace(16, 150, 20)]
-    road, met = jp.Roads(0.0, -1000.0, 0.0, 1000.0, 1.3, 1.2, 1e-3, 14.0), jp.read_met(town_weather())[::7]
+    road, table = jp.Roads(0.0, -1000.0, 0.0, 1000.0, 1.3, 1.2, 1e-3, 14.0), town_weather()
+    table = table.assign(convective_height=table.mixing_height, mechanical_height=table.mixing_height)
+    met = jp.read_met(table, values={"temperature": 288, "temperature_height": 2, "lapse_rate": 0.01})[::7]
     for label, colour, fields in (
         ("Open country", "0.4", {}),
         ("A city of a million", ORANGE, {"urban_population": 1e6}),
@@ -220,6 +222,19 @@ def demo_map() -> None:
 
 if __name__ == "__main__":
     jp.enable_compilation_cache()
-    for draw in (rooms, coupling, meander, fluxes, road_choices, obstacles, method_errors, fit, sites, tubes, bypass, demo_map):
+    for draw in (
+        rooms,
+        coupling,
+        meander,
+        fluxes,
+        road_choices,
+        obstacles,
+        method_errors,
+        fit,
+        sites,
+        tubes,
+        bypass,
+        demo_map,
+    ):
         if draw.__name__ in (sys.argv[1:] or [draw.__name__]) and (figure := draw()):
             write_png(FOLDER / f"{draw.__name__.replace('_', '-')}.png", figure)
