@@ -108,7 +108,7 @@ def test_receptors_survive_a_round_trip(file, rows):
     np.testing.assert_allclose(read, rows, rtol=0, atol=1e-8)
 
 
-FIT = '{\n"format_version": 1,\n"constants": {\n"a": 0.5, "b_s": 2, "b_u": 3,\n"c": 1.8, "d_s": 1, "d_u": 5}}'
+FIT = '{\n"format_version": 1,\n"constants": {\n"a": 0.5, "b_s": 2, "b_u": 2,\n"c": 1.8, "d_s": 1, "d_u": 5}}'
 
 
 def test_constants_by_name_and_from_a_file(file):

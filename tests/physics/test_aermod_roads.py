@@ -103,7 +103,7 @@ def test_the_columns_of_a_table_give_what_a_deck_does(tmp_path):
 
 def test_calibration_fits_the_six_constants(tmp_path):
     fit = calibrate.fit(model=MODEL)
-    fit.save(tmp_path / "fit.json")
+    fit.save(tmp_path)
     assert list(fit.constants) == ["a", "b_s", "b_u", "c", "d_s", "d_u"]
     deck = deck_of("flat")
     refitted = jp.run(deck.sources, deck.receptors, deck.met, model=jp.load_model(tmp_path / "fit.json"))

@@ -85,8 +85,8 @@ def test_it_can_be_scored_on_prairie_grass():
     )
     assert list(table["count"]) == [212, 151, 70, 433]
     assert table.set_index("quantity").fac2["crosswind_integral"] > 0.8
-    with pytest.raises(jp.InputError, match="aermod cannot be compared"):
-        calibrate.evaluate({"stack": jp.Aermod()})
+    with pytest.raises(jp.InputError, match="shear cannot be compared"):
+        calibrate.evaluate({"sheared": jp.load_model(model="shear")})
 
 
 def scenes():

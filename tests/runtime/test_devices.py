@@ -152,7 +152,7 @@ def test_the_studies_lower_for_cuda(study, tmp_path):
     report = Report(job, *chemistry) if study == "sensitivity" else Report(job, None, None)
     work = MemberWorkload(report, members, members, average=None if study == "invert" else "period")
     with matrices_preferred():
-        plumes = work.prepared(work.plan(ReceptorBlock(0, 1, 1))).plumes
+        plumes = work.prepared(part := ReceptorBlock(0, 1, 1), work.plan(part)).plumes
     if study == "stand-ins":
         plumes = plumes.replace(stand_ins=StandIns(jnp.arange(8), jnp.ones((1, 8, 2, 128, 8)), jnp.arange(0), None))
 
