@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxplume.execution.workload import BLOCK_SECONDS, ReceptorBlock, Workload
 from jaxplume.integrate.matrices.modes import alike_first
+from jaxplume.integrate.scenes.aermod import table_seconds
 from jaxplume.integrate.scenes.plan import ScenePlan
 from jaxplume.integrate.scenes.scene import Scene
 from jaxplume.integrate.scenes.zoning import telling_distance
@@ -21,6 +22,8 @@ from jaxplume.runtime.pytree import as_floats
 
 MOST_SUMS = 32
 """With more profiles of time factors, their sums take longer than the hours."""
+
+_TABLE_SHARE = 0.15
 
 
 class HourWorkload(Workload):
@@ -43,11 +46,19 @@ class HourWorkload(Workload):
         return self.job.plan(part.receptors, self._summed, atlas=self.atlas, final=True)
 
     def begin(self, order: np.ndarray | None, limit: int, speed: float) -> None:
-        """Where quadrature takes every link, even one receptor may need shorter blocks."""
+        """Where quadrature takes every link, even one receptor may need shorter blocks.
+
+        So do links with tables of their own. Each part computes those again, and fewer hours allow larger parts.
+        """
         super().begin(order, limit, speed)
-        if self.job.method != "fast":
-            most = int(speed * BLOCK_SECONDS / self.plan(ReceptorBlock(0, 1, 1)).hour_seconds())
-            self._cut(2 ** (max(most, 1).bit_length() - 1) if most < self._size else self._size)
+        job, most = self.job, float(self._size)
+        if job.method != "fast":
+            most = speed * BLOCK_SECONDS / self.plan(ReceptorBlock(0, 1, 1)).hour_seconds()
+        if isinstance(job.model, Aermod) and isinstance(job.sources, Roads):
+            tables = table_seconds(job.sources, job.receptors)
+            most = min(most, max(speed * BLOCK_SECONDS * _TABLE_SHARE / tables, 16)) if tables else most
+        if most < self._size:
+            self._cut(2 ** (max(int(most), 1).bit_length() - 1))
 
     def _cut(self, size: int) -> None:
         counts = self.job.hours.counts[self.job.good]

@@ -23,6 +23,7 @@ from jaxplume.execution import cluster, storage
 from jaxplume.execution.hours import HourWorkload
 from jaxplume.job.job import checked_job
 from jaxplume.members import workload
+from tests.support.decks import REFERENCE
 from tests.support.scenes import random_weather
 from tests.support.sites import INPUTS, write_site
 
@@ -133,6 +134,18 @@ def test_blocks_of_a_costly_run_are_short():
     (work := HourWorkload(job, False)).begin(None, 9, 1.0)
     part, _ = next(work.parts(0, 9, 1.0))
     assert work.step * len(roads) * part.stop <= 2e6
+
+
+def test_many_barriers_shorten_the_blocks_so_that_receptors_share_their_tables():
+    roads, homes = jp.Roads(np.arange(100.0), 0.0, np.arange(100.0), 50.0, 1.0, 2.0, 1e-3), np.arange(500.0)
+    roads = roads.replace(barrier_height=np.full(100, 4.0), barrier_offset=np.full(100, 9.0))
+    job = checked_job(
+        jp.Aermod(), roads, jp.Receptors(homes, 999.0, 1.5), jp.read_met(REFERENCE / "aermod-averages/met.sfc"), "fast"
+    )
+    (work := HourWorkload(job, False)).begin(None, 500, 1.0)
+    assert len(job.met) > 100
+    assert [part.stop for part, _ in work.parts(0, 500, 1.0)] == [500]
+    assert work.step <= 32
 
 
 def test_a_cluster_survives_the_loss_of_a_worker_and_of_the_client(start, command):

@@ -24,6 +24,8 @@ from jaxplume.runtime.pytree import Numbers, as_floats
 from jaxplume.runtime.steps import step
 from jaxplume.runtime.tracing import computing_now, is_traced
 
+_TABLE_HOUR = 5e-5
+
 
 class Subset(Part):
     """A `scene` of the sources in some `rows`, whose results go to these `places`. Roads have a `city`."""
@@ -81,9 +83,7 @@ class AermodPlan(ScenePlan):
         if method not in ("fast", "exact"):
             raise ValueError(f"The model aermod takes the methods fast and exact, and not {method!r}.")
         self._sources, self._receptors, self._network = sources, receptors, Network(sources, receptors)
-        stack = self._has("is_stack")
-        barriers, cuttings = self._has("barrier_height") | self._has("barrier2_height"), self._has("cutting_depth")
-        terrain = on_terrain(sources, receptors) & ~stack
+        stack, (barriers, cuttings, terrain) = _has(sources, "is_stack"), _features(sources, receptors)
         if np.any(terrain & (barriers | cuttings)) and not is_traced(sources.elevation, receptors.elevation):
             raise ValueError("Barriers and cuttings need flat ground, and these links have terrain.")
         city = sources.urban_population, sources.urban_roughness
@@ -111,10 +111,6 @@ class AermodPlan(ScenePlan):
                 plan = ScenePlan(roads, receptors, method, hours, trial._replace(model=model), summed)
                 self._plans.append((rows, roads, tuple(own.tolist()), plan))
         self.size = 20 * len(receptors) * int(special.sum()) + sum(plan.size for *_, plan in self._plans)
-
-    def _has(self, name: str) -> np.ndarray:
-        own = getattr(self._sources, name, None)
-        return np.broadcast_to(own is not None and (is_traced(own) or np.asarray(own) > 0), len(self._sources))
 
     def hour_seconds(self, traced: bool = False, matrix_share: float = 1.0) -> float:
         special = sum(hour_seconds(short) for *_, short in self._special)
@@ -147,6 +143,23 @@ class AermodPlan(ScenePlan):
                 for_aermod=True,
             )
             return jax.tree.map(jnp.asarray, scene)
+
+
+def table_seconds(roads: Roads, receptors: Receptors) -> float:
+    """Roughly what the links' own tables take for one hour on two CPU cores, however few receptors they serve."""
+    barriers, cuttings, terrain = _features(roads, receptors)
+    return _TABLE_HOUR * float(np.where(barriers, 5, cuttings | terrain).sum())
+
+
+def _features(roads: Roads, receptors: Receptors) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which links have barriers, which a cutting, and which terrain."""
+    barriers = _has(roads, "barrier_height") | _has(roads, "barrier2_height")
+    return barriers, _has(roads, "cutting_depth"), on_terrain(roads, receptors) & ~_has(roads, "is_stack")
+
+
+def _has(roads: Roads, name: str) -> np.ndarray:
+    own = getattr(roads, name, None)
+    return np.broadcast_to(own is not None and (is_traced(own) or np.asarray(own) > 0), len(roads))
 
 
 def on_terrain(roads: Roads, receptors: Receptors) -> np.ndarray:
