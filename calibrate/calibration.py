@@ -123,7 +123,7 @@ def fit(
     table["weight"] = settings.row_weights(table)
     leave_out(table, table["weight"] == 0, "weight of zero")
     rows = usable_rows(table)
-    for name in {*settings.cross_validate, *(["run"] if bootstrap else [])}:
+    for name in (*settings.cross_validate, *(["run"] if bootstrap else [])):
         if len(_numbered(rows, *_FOLDS[name])[1]) < 2:
             raise InputError(f"Leaving out or drawing a {name} needs two of them. Add one, or turn that off.")
     with jax.enable_x64():

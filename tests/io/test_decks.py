@@ -78,7 +78,7 @@ def test_each_part_of_an_id_must_lie_in_a_range(tmp_path):
         ("1.0E-4", "-1.0E-4", "line 17: SRCPARAM: the emission is negative"),
         ("   SRCPARAM S1 2.5 15 400 8 0.9\n", "", "line 16: LOCATION: this source has no SRCPARAM"),
         ("20*1.0", "19*1.0", "line 23: EMISFACT: HROFDY takes 24 values, and the lines from here on give 23"),
-        ("1.0 FLAT", "1.0 250", "line 21: RDEPRESS: this needs flat ground"),
+        ("1.0 FLAT", "1.0 250", "line 20: RBARRIER: this needs flat.*\n.*line 21: RDEPRESS: this needs flat ground"),
         ("ALL BACKGROUND", "ALL BACKGROUND\n   SRCGROUP ROADS S1", "the group 'ROADS' goes on after another"),
         ("ROADS R1-R2", "ROADS R1 R3", "no LOCATION above has the source 'R3'"),
         ("   BACKGRND WSPEED 30 25 20 15 10 5\n", "", "air.dat: the hour 20022703 has a gap"),

@@ -23,10 +23,12 @@ def sources_from(
     """In the deck's coordinates. The receptors' `ground` is None without terrain, and `scale` is on the emissions."""
     rows, timing, names = list[dict[str, float]](), list[Any](), list[str]()
     for source in inventory.sources.values():
+        level = ground is None or source.values["flat"] or (ground == source.values["elevation"]).all()
+        for keyword, card in source.cards.items():
+            if keyword in ("RBARRIER", "RDEPRESS") and not level:
+                with reading.going_on():
+                    raise card.fault("this needs flat ground. Write FLAT for the link's elevation.")
         with reading.going_on():
-            level = ground is None or source.values["flat"] or (ground == source.values["elevation"]).all()
-            for keyword in () if level else source.cards.keys() & {"RBARRIER", "RDEPRESS"}:
-                raise source.cards[keyword].fault("this needs flat ground. Write FLAT for the link's elevation.")
             for values, factors in _states(source, wind_limits):
                 rows.append(_fields(source.kind, values, scale))
                 timing.append(factors)

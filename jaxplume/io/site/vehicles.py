@@ -32,7 +32,7 @@ def by_class(sheet: Sheet, reading: ReadOptions, others: tuple[str, ...]) -> lis
         )
     found, used = [], set[str]()
     for kind in _CLASSES:
-        names = {name: name for name in given - {*CLASS_COLUMNS, *_BY_CLASS, "emission"}}
+        names = {name: name for name in sorted(given - {*CLASS_COLUMNS, *_BY_CLASS, "emission"})}
         for name in _BY_CLASS:
             own = f"{name}_{kind}" if f"{name}_{kind}" in (forms[form] if name == "traffic" else given) else name
             if own not in given:
@@ -40,7 +40,7 @@ def by_class(sheet: Sheet, reading: ReadOptions, others: tuple[str, ...]) -> lis
                 raise InputError(f"{where}: the table lacks {name}_{kind}. {cure}")
             names[name] = own
         part = (None, "rest" if kind == "light" else None, kind)[form]
-        names |= {} if part is None else {name: name for name in forms[form] - {"traffic"}}
+        names |= {} if part is None else {name: name for name in sorted(forms[form] - {"traffic"})}
         values = {name: reading.values[own] for name, own in names.items() if own in reading.values}
         values |= {} if "group" in given else {"group": kind}
         mapped = {name: columns[own] for name, own in names.items() if name not in values}
