@@ -24,6 +24,7 @@ MOST_SUMS = 32
 """With more profiles of time factors, their sums take longer than the hours."""
 
 _TABLE_SHARE = 0.15
+"""The most of a block's time that should go to the links' own tables."""
 
 
 class HourWorkload(Workload):

@@ -25,6 +25,7 @@ from jaxplume.runtime.steps import step
 from jaxplume.runtime.tracing import computing_now, is_traced
 
 _TABLE_HOUR = 5e-5
+"""Rough seconds on two CPU cores. A link with barriers has five tables, one for each of `Shelter.plumes`."""
 
 
 class Subset(Part):

@@ -26,8 +26,7 @@ def sources_from(
         level = ground is None or source.values["flat"] or (ground == source.values["elevation"]).all()
         for keyword, card in source.cards.items():
             if keyword in ("RBARRIER", "RDEPRESS") and not level:
-                with reading.going_on():
-                    raise card.fault("this needs flat ground. Write FLAT for the link's elevation.")
+                reading.faults.append(str(card.fault("this needs flat ground. Write FLAT for the link's elevation.")))
         with reading.going_on():
             for values, factors in _states(source, wind_limits):
                 rows.append(_fields(source.kind, values, scale))
