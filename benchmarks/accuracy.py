@@ -16,10 +16,10 @@ from tests.support.aermet import CITIES, beside_a_road, plain_weather
 from tests.support.scenes import (
     by_scipy,
     errors_across_the_wind,
-    fields_of,
-    matrices_preferred,
-    matrix_scene,
-    on_the_matrix_path,
+    zones_of,
+    tables_preferred,
+    table_scene,
+    by_the_table,
     random_network,
     relative_errors,
     usable_hours,
@@ -42,7 +42,7 @@ def networks() -> None:
         scene = *random_network(100 + seed, 5, 24, KINDS[seed % 5]), usable_hours(cases / YEARS[seed % 4], 8, seed)
         expected = by_scipy(*scene)
         errors["exact"].append(relative_errors(jp.concentration(model, *scene, "exact"), expected))
-        errors["fast"].append(relative_errors(on_the_matrix_path(model, *scene), expected))
+        errors["fast"].append(relative_errors(by_the_table(model, *scene), expected))
     for method, parts in errors.items():
         report(f"{method} against SciPy", np.concatenate(parts))
 
@@ -55,8 +55,8 @@ def wide_roads() -> None:
     for label, own in sites.items():
         errors = []
         for seed, site in enumerate(own):
-            scene = matrix_scene(*site)
-            assert "near" in fields_of(scene)
+            scene = table_scene(*site)
+            assert "near" in zones_of(scene)
             for met in (usable_hours(cases / year, 32, seed) for year in YEARS):
                 errors.append(
                     relative_errors(scene.concentration(model, met), jp.concentration(model, *site, met, "exact"))
@@ -134,7 +134,7 @@ def lone_road() -> None:
     for year in YEARS:
         met = usable_hours(peers.real_data() / "cases" / year, 496, 0).replace(wind_direction=np.zeros(496))
         exact = jp.run(alone, homes, met, method="exact", progress=False).concentration.to_numpy().reshape(-1, 8)
-        with matrices_preferred():
+        with tables_preferred():
             fast = jp.run(among, homes, met, progress=False).concentration.to_numpy().reshape(-1, 8)
         worst = np.nanmax(_errors(fast, exact).reshape(-1, len(radii), 8), axis=(0, 2))
         print(f"{year}: at worst {(100 * worst).round(1)} % at {radii} km", flush=True)

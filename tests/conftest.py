@@ -9,9 +9,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from jaxplume.cli import main
-from jaxplume.integrate.scenes.plan import ScenePlan
+from jaxplume.integrate.scenes.plan import Plan
 from jaxplume.runtime.cache import enable_compilation_cache
-from tests.support.scenes import fields_of, matrices_preferred
+from tests.support.scenes import tables_preferred, zones_of
 
 ROOT = Path(__file__).parent.parent
 
@@ -20,7 +20,6 @@ ROOT = Path(__file__).parent.parent
 OLDER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + OLDER_EMITTERS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers fill the cores already.
-jax.config.update("jax_enable_compilation_cache", False)  # Its entries are seldom used again. Those of steps are.
 gc.set_threshold(100_000)  # Tracing makes many objects and little garbage.
 
 settings.register_profile(
@@ -53,18 +52,18 @@ def float64():
 
 
 @pytest.fixture
-def matrices(monkeypatch):
-    """Makes `fast` take matrices as a large job would, and fails the test unless it built them in both bases."""
-    built, build = set(), ScenePlan.build
+def tables(monkeypatch):
+    """Makes `fast` take the table as a large job would, and fails the test unless it built one."""
+    built, build = [], Plan.scene
 
-    def noted(*arguments, **options):
-        built.update(fields_of(scene := build(*arguments, **options)))
+    def noted(*arguments):
+        built.extend(zones_of(scene := build(*arguments)))
         return scene
 
-    monkeypatch.setattr(ScenePlan, "build", noted)
-    with matrices_preferred():
+    monkeypatch.setattr(Plan, "scene", noted)
+    with tables_preferred():
         yield
-    assert built == {"near", "far"}
+    assert built
 
 
 @pytest.fixture(scope="session")

@@ -20,10 +20,9 @@ import numpy as np
 from jaxplume._version import __version__
 from jaxplume.execution.platforms import on_platform, within_memory
 from jaxplume.execution.workload import BLOCK_SECONDS, ReceptorBlock, Workload
-from jaxplume.integrate.scenes.plan import ScenePlan
 from jaxplume.io.errors import InputError, from_extra, quoted
 from jaxplume.runtime.cache import enable_compilation_cache
-from jaxplume.runtime.devices import CPU_SPACE, is_double, speed_of
+from jaxplume.runtime.devices import CPU_SPACE, is_double, work_rate
 
 _TASKS_EACH = 6
 """Each worker should get this many tasks, to share the work out evenly. More would build more scenes twice."""
@@ -48,7 +47,7 @@ class Cluster(NamedTuple):
 def on_cluster(
     cluster: Cluster,
     work: Workload,
-    parts: Iterator[tuple[ReceptorBlock, ScenePlan, np.ndarray]],
+    parts: Iterator[tuple[ReceptorBlock, np.ndarray]],
     say: Callable[[str], None],
 ) -> Generator[tuple[ReceptorBlock, np.ndarray, np.ndarray], None, None]:
     """The blocks of all `parts`, in order. The scheduler gives a lost worker's tasks to another."""
@@ -110,7 +109,7 @@ def _results(
     client: Any,
     cluster: Cluster,
     work: Workload,
-    parts: Iterator[tuple[ReceptorBlock, ScenePlan, np.ndarray]],
+    parts: Iterator[tuple[ReceptorBlock, np.ndarray]],
     name: str,
     say: Callable[[str], None],
 ) -> Iterator[tuple[ReceptorBlock, np.ndarray, np.ndarray]]:
@@ -126,10 +125,10 @@ def _results(
             part, task = waiting.popleft()
             yield from ((part, rows, values) for rows, values in _awaited(client, task, say).result())
 
-    for part, plan, rows in parts:
+    for part, rows in parts:
         workers, count = max(sum(client.nthreads().values()), 1), part.stop - part.start
         even = len(work.order) * len(work.job.receptors) // (count * _TASKS_EACH * workers)
-        brief = int(speed_of(cluster.platform or "cpu") * BLOCK_SECONDS / max(work.row_seconds(plan), 1e-9))
+        brief = int(work_rate(cluster.platform or "cpu") * BLOCK_SECONDS / max(work.row_work(count), 1e-9))
         size = max(min(even, brief, _VALUES_IN_TASK // (count * work.row_values)) // work.step, 1) * work.step
         for first in range(0, len(rows), size):
             submitted += 1
@@ -153,7 +152,7 @@ def _task(
             if (name, part := ReceptorBlock(*part)) not in _latest:
                 _latest.clear()
                 work = pickle.loads(packed)
-                _latest[name, part] = work, work.prepared(part, work.plan(part))
+                _latest[name, part] = work, work.prepared(part)
             work, prepared = _latest[name, part]
         return [(own, np.asarray(values)) for own, values in work.values(prepared, rows)]
 

@@ -13,9 +13,8 @@ from jaxplume.execution.platforms import within_memory
 from jaxplume.execution.progress import progress_bar
 from jaxplume.execution.storage import State, Storage
 from jaxplume.execution.workload import ReceptorBlock, Workload
-from jaxplume.integrate.scenes.plan import ScenePlan
 from jaxplume.io.errors import warn
-from jaxplume.runtime.devices import speed_of
+from jaxplume.runtime.devices import work_rate
 
 
 @dataclass(frozen=True)
@@ -24,12 +23,19 @@ class Runner:
 
     Attributes:
         say: Takes a line of news.
+        plans: Those of all that it has run, in words.
     """
 
     storage: Storage = field(default_factory=Storage)
     progress: bool = True
     cluster: Cluster | None = None
     say: Callable[[str], None] = lambda line: None
+    plans: list[str] = field(default_factory=list)
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        """For the result of all that it has run."""
+        return {"plan": " ".join(dict.fromkeys(self.plans))}
 
     def next_stage(self) -> "Runner":
         """For one of several pieces of work. A study that resumes must ask for them in the same order."""
@@ -66,11 +72,10 @@ def drive(work: Workload, accumulator: Accumulator, runner: Runner, *choices: ob
     if state and not storage.vouches():
         state = {}
         accumulator.open(storage)
-    limit, speed = (
-        work.first_limit(accumulator.numbers),
-        speed_of(runner.cluster and (runner.cluster.platform or "cpu")),
-    )
-    work.begin(state.pop("order", None), limit, speed)
+    limit = work.first_limit(accumulator.numbers)
+    rate = work_rate(runner.cluster and (runner.cluster.platform or "cpu"))
+    work.begin(state.pop("order", None), limit, rate)
+    runner.plans.append(str(work.plan))
     *place, done = state.pop("position", np.array([0, 0, limit, len(work.order)])).tolist()
     begun, total = ReceptorBlock(*place), count * len(work.order)
     finished = begun.start * len(work.order) + (begun.stop - begun.start) * done
@@ -79,11 +84,11 @@ def drive(work: Workload, accumulator: Accumulator, runner: Runner, *choices: ob
     if finished == total:
         return
 
-    def remaining() -> Iterator[tuple[ReceptorBlock, ScenePlan, np.ndarray]]:
+    def remaining() -> Iterator[tuple[ReceptorBlock, np.ndarray]]:
         if done < len(work.order):
-            yield begun, work.plan(begun), work.order[done:]
-        for part, plan in work.parts(begun.stop, begun.limit, speed):
-            yield part, plan, work.order
+            yield begun, work.order[done:]
+        for part in work.parts(begun.stop, min(begun.limit, limit), rate):
+            yield part, work.order
 
     blocks = on_cluster(runner.cluster, work, remaining(), runner.say) if runner.cluster else _here(work, remaining())
     with progress_bar("Computing", total, runner.progress) as advance, closing(blocks), within_memory():
@@ -105,8 +110,8 @@ def drive(work: Workload, accumulator: Accumulator, runner: Runner, *choices: ob
 
 
 def _here(
-    work: Workload, parts: Iterator[tuple[ReceptorBlock, ScenePlan, np.ndarray]]
+    work: Workload, parts: Iterator[tuple[ReceptorBlock, np.ndarray]]
 ) -> Generator[tuple[ReceptorBlock, np.ndarray, np.ndarray], None, None]:
-    for part, plan, rows in parts:
-        for block in work.values(work.prepared(part, plan), rows):
+    for part, rows in parts:
+        for block in work.values(work.prepared(part), rows):
             yield part, *block

@@ -34,13 +34,7 @@ State = dict[str, np.ndarray]
 
 
 class Storage:
-    """Keeps results in memory, with no checkpoint.
-
-    Attributes:
-        in_order: Whether rows had better come in their own order.
-    """
-
-    in_order = False
+    """Keeps results in memory, with no checkpoint."""
 
     def begin(self, fingerprint: Callable[[], str]) -> State | None:
         """What an earlier try of the same job saved, if anything. Call this first."""
@@ -183,7 +177,6 @@ class FolderStorage(Storage):
 class ZarrStorage(FolderStorage):
     """Keeps results in the Zarr store that is the output. The checkpoint stays in it, as the proof of its inputs."""
 
-    in_order = True
     _patience = 0.0
 
     def begin(self, fingerprint: Callable[[], str]) -> State | None:

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxplume.integrate.maps.atlas import Atlas
-from jaxplume.integrate.scenes.plan import ScenePlan
+from jaxplume.integrate.scenes.plan import Plan
+from jaxplume.integrate.scenes.ways import Convolution
 from jaxplume.job.job import Job
+from jaxplume.runtime.devices import is_double
 from jaxplume.runtime.loops import even_size
 
 BLOCK_SECONDS = 8.0
@@ -17,7 +18,9 @@ BLOCK_SECONDS = 8.0
 _PAIRS = 2**23
 _ROWS = 2**15
 _MAPPED = 2**25
-_SCENE_NUMBERS = 3 * 2**27
+
+_SCENE_NUMBERS = 5 * 2**27
+"""The most that the scene of one block of receptors may hold. In float32 that is 2.7 GB."""
 
 
 class ReceptorBlock(NamedTuple):
@@ -40,50 +43,44 @@ class Workload(ABC):
         order: The rows, in the order in which they are computed.
         step: So many go together.
         row_values: How many numbers a row gives for each receptor.
-        atlas: If its means go by convolution.
     """
 
     job: Job
+    plan: Plan
     order: np.ndarray
     step: int
     row_values: int
-    atlas: Atlas | None = None
 
     @abstractmethod
-    def plan(self, part: ReceptorBlock) -> ScenePlan:
-        """How these receptors will be computed."""
-
-    def prepared(self, part: ReceptorBlock, plan: ScenePlan) -> Any:
+    def prepared(self, part: ReceptorBlock) -> Any:
         """All that the rows of one part share."""
-        return plan.build(final_emissions=True)
 
     @abstractmethod
     def values(self, prepared: Any, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
         """Some of the `rows` at a time, in order, with their values."""
 
-    def row_seconds(self, plan: ScenePlan) -> float:
-        """Roughly what the costliest row takes on two CPU cores."""
-        return plan.hour_seconds()
+    def row_work(self, receptors: int) -> float:
+        """Roughly that of the costliest row, for so many receptors."""
+        return self.plan.cost.of_hours(1, receptors)
 
     def first_limit(self, numbers: int) -> int:
         """The most receptors in a part, if the results keep so many `numbers` for each receptor and group."""
         sources = self.job.sources
-        if self.atlas is not None:
+        if self.plan.uses(Convolution):
             return max(_MAPPED // (numbers * len(sources.groups)), 1)
-        return max(min(_PAIRS // len(sources), min(2**24 // numbers, _ROWS) // len(sources.groups)), 1)
+        rows = min(2**24 // numbers, _ROWS) // len(sources.groups)
+        scene = _SCENE_NUMBERS // (1 + is_double()) / self.plan.cost.numbers
+        return max(min(_PAIRS // len(sources), rows, int(scene)), 1)
 
-    def begin(self, order: np.ndarray | None, limit: int, speed: float) -> None:
-        """Take the `order` of a checkpoint, if there is one. `limit` and `speed` are as for `parts`."""
+    def begin(self, order: np.ndarray | None, limit: int, rate: float) -> None:
+        """Take the `order` of a checkpoint, if there is one. `limit` and `rate` are as for `parts`."""
         self.order = self.order if order is None else order
 
-    def parts(self, start: int, limit: int, speed: float) -> Iterator[tuple[ReceptorBlock, ScenePlan]]:
-        """From receptor `start` on. Each one's scene fits in memory, and at this `speed` a step ends in good time."""
+    def parts(self, start: int, limit: int, rate: float) -> Iterator[ReceptorBlock]:
+        """From receptor `start` on, each with at most `limit`. At this `rate` of work, a step ends in good time."""
+        shared = self.step * self.row_work(0)
+        each = self.step * self.row_work(1) - shared
+        # Fewer receptors do not shorten the work that they share.
+        limit = max(min(limit, int(max(rate * BLOCK_SECONDS - shared, shared) / max(each, 1e-9))), 1)
         while remaining := len(self.job.receptors) - start:
-            count = even_size(remaining, limit)
-            plan = self.plan(part := ReceptorBlock(start, start + count, limit))
-            excess = max(plan.size / _SCENE_NUMBERS, self.step * self.row_seconds(plan) / (speed * BLOCK_SECONDS))
-            if excess > 1 and count > 1:
-                limit = max(int(0.9 * count / excess), 1)
-            else:
-                yield part, plan
-                start += count
+            yield ReceptorBlock(start, start := start + even_size(remaining, limit), limit)

@@ -92,10 +92,15 @@ class Network:
         slope: The rise over a horizontal metre.
         stretch: The length in space over the horizontal one.
         sloping: Whether the height may change along each link.
+        source: Each link's row among all sources.
     """
 
-    def __init__(self, roads: Roads, receptors: Receptors) -> None:
-        self.xp, local, self.receptors = localise(roads, receptors)
+    def __init__(self, roads: Roads, receptors: Receptors, rows: np.ndarray | None = None) -> None:
+        """The network has the links in these `rows`, or else all. Its results have a place for every group."""
+        self.source = np.arange(len(roads), dtype=np.int32) if rows is None else rows.astype(np.int32)
+        self.group = group_index(roads)[self.source]
+        self.group_count = len(roads.groups)
+        self.xp, local, self.receptors = localise(roads if rows is None else roads[rows], receptors)
         assert isinstance(local, Roads)
         self.roads = roads = local
         xp = self.xp
@@ -110,8 +115,6 @@ class Network:
         in_space = squared + rise**2
         self.stretch = xp.where(in_space > 0, xp.sqrt(xp.where(in_space > 0, in_space, 1.0)), 0.0) / self.length
         self.sloping = np.full(len(roads), roads.height2 is not None) if xp is jnp else rise != 0
-        self.group = group_index(roads)
-        self.group_count = len(roads.groups)
 
     def pairs(self) -> Pairs:
         """Every receptor with every link, in order of receptors."""
@@ -132,19 +135,15 @@ class Network:
         farthest = np.maximum(pairs.foot, -beyond)
         return np.sqrt(nearest**2 + pairs.across**2), np.sqrt(farthest**2 + pairs.across**2)
 
-    def pieces(self, pairs: Pairs, radius: np.ndarray | None = None) -> Piece:
-        """The part of each link that lies within its pair's `radius` [m] of the receptor. It must have one."""
+    def pieces(self, pairs: Pairs) -> Piece:
+        """Each pair's link, as its receptor sees it."""
         xp, link = self.xp, pairs.link
         length = self.length[link]
         nearest = xp.minimum(xp.maximum(pairs.foot, 0.0), length)
-        start, end, along = -nearest, length - nearest, nearest - pairs.foot
-        if radius is not None:
-            half_chord = xp.sqrt(radius**2 - pairs.across**2)
-            start, end = xp.maximum(start, -half_chord - along), xp.minimum(end, half_chord - along)
         return Piece(
-            start=start,
-            end=end,
-            along=along,
+            start=-nearest,
+            end=length - nearest,
+            along=nearest - pairs.foot,
             across=pairs.across,
             east=self.east[link],
             north=self.north[link],

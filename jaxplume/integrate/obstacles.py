@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.batches import add_rows
+from jaxplume.integrate.batches import Targets, work_scale
 from jaxplume.integrate.geometry import Network, Pairs
-from jaxplume.integrate.part import Factors, Part, Tables
+from jaxplume.integrate.part import Cost, Factors, Part, add_by_blocks
 from jaxplume.integrate.quadrature import (
     RULES,
     InWind,
@@ -42,13 +42,20 @@ from jaxplume.physics.aermod.stable import vertical_spread
 from jaxplume.physics.aermod.streamline import dividing_height, share_above
 from jaxplume.physics.coupling import PlumeState, Release, floor_distance, gaussian, solve_state
 from jaxplume.physics.plume import MIN_DISTANCE, PLUME_START, held_distance, held_radius, wind_frame
-from jaxplume.runtime.devices import CPU_SPACE
-from jaxplume.runtime.loops import at_hand, even_size, fold, row_of, when
+from jaxplume.physics.site import Receptors, Roads
+from jaxplume.runtime.devices import work_rate
+from jaxplume.runtime.loops import even_size, fold, row_of, when
 from jaxplume.runtime.pytree import Numbers, as_floats, static
-from jaxplume.runtime.steps import step
+from jaxplume.runtime.tracing import is_traced
 
-_PIECE_HOUR, _COMPILE_RULE = 1.5e-5, 5.0
-"""Rough seconds on two CPU cores."""
+_PIECE_WORK = 6e3
+"""For a link and a receptor in one hour."""
+
+_TABLE_WORK = 2e4
+"""For one table of a link in one hour. A link with barriers has five, one for each of `Shelter.plumes`."""
+
+_COMPILE_RULE = 2.0
+"""Seconds, on any device."""
 
 _SHORT, _CHEAPER = 0.3, 8
 """A link looks short if its length is at most this share of its distance. It then takes so many times less work."""
@@ -78,9 +85,7 @@ class _Pairs(NamedTuple):
 
     piece: Piece
     terrain: tuple[Numbers, Numbers] | None
-    source: Numbers
-    weight: Numbers
-    row: Numbers
+    targets: Targets
     short: Numbers
 
 
@@ -97,27 +102,80 @@ class _LinkHours(NamedTuple):
     profiles: tuple[Array, Array] | None
 
 
-def short_pairs(network: Network, chosen: np.ndarray, hours: int) -> np.ndarray:
-    """Which of these links look short, with the axes (link, receptor). None does unless so many `hours` repay it."""
-    roads, short = network.roads, np.zeros((len(chosen), len(network.receptors)), bool)
+class Features(NamedTuple):
+    """What AERMOD's model finds in each source.
+
+    Attributes:
+        obstructed: Whether it is a link that needs this module.
+        kind: With the axes (source, trait). Links that are alike in all traits can share a part of a scene.
+        city: With the axes (source, population or roughness).
+    """
+
+    stack: np.ndarray
+    barriers: np.ndarray
+    terrain: np.ndarray
+    obstructed: np.ndarray
+    kind: np.ndarray
+    city: np.ndarray
+
+
+def features_of(roads: Roads, receptors: Receptors) -> Features:
+    """What is traced may have any obstacle whose field is there."""
+
+    def has(name: str) -> np.ndarray:
+        values = getattr(roads, name, None)
+        return np.broadcast_to(values is not None and (is_traced(values) or np.asarray(values) > 0), len(roads))
+
+    stack = has("is_stack")
+    barriers = has("barrier_height") | has("barrier2_height")
+    terrain = on_terrain(roads, receptors) & ~stack
+    if np.any(terrain & (barriers | has("cutting_depth"))) and not is_traced(roads.elevation, receptors.elevation):
+        raise ValueError("Barriers and cuttings need flat ground, and these links have terrain.")
+    given = roads.urban_population, roads.urban_roughness
+    obstructed = (barriers | has("cutting_depth") | terrain | is_traced(given)) & ~stack
+    terrain = terrain & ~barriers
+    kind = np.column_stack([barriers, terrain, Network(roads, receptors).sloping & ~barriers])
+    city = np.tile([0.0, 1.0], (len(roads), 1))
+    for column, values in enumerate(given):
+        if values is not None and not is_traced(values):
+            city[:, column] = values
+    return Features(stack, barriers, terrain, obstructed, kind, city)
+
+
+def on_terrain(roads: Roads, receptors: Receptors) -> np.ndarray:
+    """Whether some receptor's ground is not level with each link's base."""
+    if roads.elevation is None or receptors.elevation is None:
+        return np.zeros(len(roads), bool)
+    if is_traced(roads.elevation, receptors.elevation, roads.flat):
+        return np.ones(len(roads), bool)
+    base, ground = np.asarray(roads.elevation), np.asarray(receptors.elevation)
+    level = ((base == ground.min()) & (base == ground.max())) | (roads.flat is not None and np.asarray(roads.flat) > 0)
+    return np.broadcast_to(~level, len(roads))
+
+
+def obstacle_cost(links: int, barriers: bool, hours: int) -> Cost:
+    """Of so many `links`. If they serve many `hours`, most pairs look short."""
+    pair_work = _PIECE_WORK / (_CHEAPER / 2 if hours else 1)
+    return Cost(20 * links, hour=pair_work * links, shared=_TABLE_WORK * links * (5 if barriers else 1))
+
+
+def _short_pairs(network: Network, hours: int) -> np.ndarray:
+    """Which links look short, with the axes (link, receptor). None does unless so many `hours` repay it."""
+    roads = network.roads
+    short = np.zeros((len(roads), len(network.receptors)), bool)
     if network.xp is np and hours:
         moves = [
             np.abs(own) for name, own in roads.leaves().items() if name.endswith("_offset") or name == "cutting_top"
         ]
-        pairs = _pairs_of(network, chosen)
+        pairs = _pairs_of(network, np.arange(len(network.receptors)))
         reach = network.distances(pairs)[0] - np.max([0 * network.length, *moves], axis=0)[pairs.link]
         short = network.length[pairs.link] <= _SHORT * reach
-    return short & (short.sum() * hours * _PIECE_HOUR > 2 * _COMPILE_RULE)
+    return short & (short.sum() * hours * _PIECE_WORK > 2 * _COMPILE_RULE * work_rate())
 
 
-def hour_seconds(short: np.ndarray) -> float:
-    """Roughly what those pairs take on two CPU cores."""
-    return _PIECE_HOUR * float(np.where(short, 1 / _CHEAPER, 1).sum())
-
-
-def _pairs_of(network: Network, chosen: np.ndarray, receptors: np.ndarray | None = None) -> Pairs:
-    roads, every = network.roads, np.arange(len(network.receptors))
-    link, receptor = np.broadcast_arrays(chosen[:, None], every if receptors is None else receptors)
+def _pairs_of(network: Network, receptors: np.ndarray) -> Pairs:
+    roads = network.roads
+    link, receptor = np.broadcast_arrays(np.arange(len(roads))[:, None], receptors)
     east, north = network.receptors.x[receptor] - roads.x1[link], network.receptors.y[receptor] - roads.y1[link]
     ahead = network.east[link], network.north[link]
     return Pairs(receptor, link, east * ahead[0] + north * ahead[1], east * ahead[1] - north * ahead[0])
@@ -131,25 +189,24 @@ class Obstacles(Part):
     emission: Array
     sloping: bool = static()
     rules: tuple[bool, ...] = static()
-    scale: int = static(default=1)
+    scale: int = static()
 
     @classmethod
-    def of(
-        cls, network: Network, chosen: np.ndarray, emission: Array, barriers: bool, terrain: bool, short: np.ndarray
-    ) -> "Obstacles":
-        """A link with barriers is taken at its mean height."""
+    def of(cls, network: Network, emission: Array, barriers: bool, terrain: bool, hours: int) -> "Obstacles":
+        """For so many `hours`, or with 0 as the method "exact". A link with barriers is taken at its mean height."""
         xp, roads, receptors = network.xp, network.roads, network.receptors
+        short = _short_pairs(network, hours)
 
         def own(name: str, default: float = 0.0) -> Numbers:
-            return xp.full(len(chosen), default) if getattr(roads, name) is None else getattr(roads, name)[chosen]
+            return xp.full(len(roads), default) if getattr(roads, name) is None else getattr(roads, name)
 
-        height = (roads.height + network.slope * network.length / 2)[chosen]
+        height = roads.height + network.slope * network.length / 2
         walls = tuple(xp.stack([own(f"barrier_{name}"), own(f"barrier2_{name}")], 1) for name in ("height", "offset"))
         cutting = Cutting(*(own(f"cutting_{name}") for name in ("depth", "top", "bottom", "offset")))
         city = own("urban_population"), own("urban_roughness", 1.0)
         links = _Link(
-            network.east[chosen],
-            network.north[chosen],
+            network.east,
+            network.north,
             height,
             own("sigma_z0"),
             *city,
@@ -157,7 +214,7 @@ class Obstacles(Part):
             cutting,
             walls if barriers else None,
         )
-        pairs = _pairs_of(network, chosen, np.argsort(short, axis=1, kind="stable"))
+        pairs = _pairs_of(network, np.argsort(short, axis=1, kind="stable"))
         piece, ground = network.pieces(pairs), None
         if barriers:
             piece = piece.replace(height=height[:, None] + 0 * piece.z, slope=0 * piece.z)
@@ -167,42 +224,43 @@ class Obstacles(Part):
                 (each[pairs.receptor] - own("elevation")[:, None]) * (1 - own("flat")[:, None])
                 for each in (receptors.elevation, hill)
             )
-        found = _Pairs(
-            as_floats(piece),
-            as_floats(ground),
-            pairs.link.astype(np.int32),
+        targets = Targets(
+            pairs.receptor.astype(np.int32),
+            network.source[pairs.link],
             as_floats(network.stretch[pairs.link]),
             network.rows(pairs).astype(np.int32),
-            np.sort(short, axis=1),
         )
-        sloping = not barriers and bool(network.sloping[chosen].any())
-        return cls(as_floats(links), found, emission, sloping=sloping, rules=tuple(np.unique(short).tolist()))
-
-    def within(self, space: int) -> Self:
-        return self.replace(scale=max(space // CPU_SPACE, 1))
-
-    def with_emissions(self, emission: Array) -> Self:
-        return self.replace(emission=emission)
+        found = _Pairs(as_floats(piece), as_floats(ground), targets, np.sort(short, axis=1))
+        sloping = not barriers and bool(network.sloping.any())
+        rules = tuple(np.unique(short).tolist())
+        return cls(as_floats(links), found, emission, sloping=sloping, rules=rules, scale=work_scale())
 
     def scaled(self, factors: Factors) -> Self:
         piece, rise = self.pairs.piece, factors.get("height", 1.0)
         changed = {name: getattr(piece, name) * factors.get(name, 1.0) for name in ("height", "sigma_z0", "z")}
-        weight = self.pairs.weight * jnp.sqrt((1 + (rise * piece.slope) ** 2) / (1 + piece.slope**2))
+        weight = self.pairs.targets.weight * jnp.sqrt((1 + (rise * piece.slope) ** 2) / (1 + piece.slope**2))
         links = self.links._replace(
             height=self.links.height * rise, sigma_z0=self.links.sigma_z0 * factors.get("sigma_z0", 1.0)
         )
         return self.replace(
             links=links,
-            pairs=self.pairs._replace(piece=piece.replace(**changed, slope=rise * piece.slope), weight=weight),
+            pairs=self.pairs._replace(
+                piece=piece.replace(**changed, slope=rise * piece.slope),
+                targets=self.pairs.targets._replace(weight=weight),
+            ),
         )
 
-    def add(self, total: Array, model: Aermod, air: Hours, tables: Tables, mix: Array | None) -> Array:
-        count = self.pairs.row.shape[1]
+    @partial(jax.jit, donate_argnums=1)
+    def add(self, total: Array, model: Aermod, air: Hours, weights: Array | None) -> tuple[Array, Numbers]:
+        return add_by_blocks(total, partial(self._add_block, model), air, weights), True
+
+    def _add_block(self, model: Aermod, total: Array, air: Hours, weights: Array | None) -> Array:
+        count = self.pairs.short.shape[1]
 
         def add_chunk(shared: _LinkHours, short: bool, total: Array, each: tuple[_Pairs, Array]) -> Array:
             def added(total: Array) -> Array:
                 values = _integral(model, shared, each[0].piece, each[0].terrain, short)
-                return add_rows(total, self.emission, *each[0][2:5], values, mix)
+                return each[0].targets.add(total, self.emission, values, weights)
 
             return when(each[1], added, total)
 
@@ -213,14 +271,13 @@ class Obstacles(Part):
                 order = np.arange(-(-count // size) * size).reshape(-1, size)
                 chunks = row_of(each[1], np.minimum(order, count - 1))
                 real = (order < count) & (chunks.short == short)
-                chunks = chunks._replace(weight=chunks.weight * real)
+                chunks = chunks._replace(targets=chunks.targets._replace(weight=chunks.targets.weight * real))
                 total = fold(partial(add_chunk, shared, short), total, (chunks, real.any(axis=1)))
             return total
 
-        return fold(add_link, total, at_hand((self.links, self.pairs)))
+        return fold(add_link, total, (self.links, self.pairs))
 
 
-@partial(step, static="sloping terrain")
 def _link_hours(whole: Aermod, hours: Hours, link: _Link, sloping: bool, terrain: bool) -> _LinkHours:
     """A wind exactly along a link with barriers is turned by 0.01 degrees, so that they have sides."""
     model, air, shelter = whole.for_roads(), road_air(hours, link.population, link.city_roughness), None
@@ -242,7 +299,6 @@ def _link_hours(whole: Aermod, hours: Hours, link: _Link, sloping: bool, terrain
     return _LinkHours(link, hours, air, link.cutting.shift(sin), shelter, airs, tables, profiles)
 
 
-@partial(step, static="short")
 def _integral(whole: Aermod, own: _LinkHours, piece: Piece, terrain: tuple[Array, Array] | None, short: bool) -> Array:
     """C/q [s/m2], with the axes (pair, hour)."""
     model, (piece, terrain), shelter = (

@@ -1,74 +1,103 @@
 """What a scene asks of each way of computing some of its sources."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self, TypeAlias
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Self, TypeAlias
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxplume.integrate.wind_table import SIZE, wind_table
 from jaxplume.physics.coupling import Release
-from jaxplume.physics.model import Model, PlumeModel
-from jaxplume.runtime.loops import remembered, zeros
+from jaxplume.runtime.loops import even_size, fold, in_blocks, joined
 from jaxplume.runtime.pytree import Numbers, Pytree
 
-Tables: TypeAlias = Callable[[Numbers], Any]
-"""From the number of one of the scene's releases to its table, in the hours at hand."""
+HOURS_AT_ONCE = 512
+"""More hours side by side would not fit in a CPU's caches."""
 
 Factors: TypeAlias = Mapping[str, Numbers]
 """Factors on fields of the sources, such as `height`, and on the receptors' `z`."""
 
 
-def tables_of(model: Model, air: Any, releases: Release | None, parts: Sequence["Part"]) -> Tables:
-    """For some `parts` in a block of hours. Each is solved once, however many zones and chunks ask for it."""
-    if releases is None or not isinstance(model, PlumeModel):
-        return lambda _: None
-    size = max(part.table_size for part in parts)
-    return remembered(lambda release: wind_table(model, air, release, size), releases)
+class Cost(NamedTuple):
+    """Counts, by which plans are chosen and work is cut into blocks. `runtime/devices.py` turns work into time.
+
+    A unit of work is about 300 operations of a matrix product, or three exponentials.
+
+    Attributes:
+        numbers: How many a scene holds for each receptor.
+        setup: The work of building it, for each receptor.
+        hour: The work for each receptor in each hour.
+        shared: The work in each hour that does not depend on the count of receptors.
+    """
+
+    numbers: float = 0.0
+    setup: float = 0.0
+    hour: float = 0.0
+    shared: float = 0.0
+
+    def of_hours(self, hours: float, receptors: int) -> float:
+        """The work of so many `hours` in a scene that is built."""
+        return hours * (self.shared + receptors * self.hour)
 
 
-def scaled_releases(releases: Release | None, factors: Factors) -> Release | None:
-    """With their heights and initial spreads times the `factors`."""
-    return releases and Release(*(own * factors.get(name, 1.0) for name, own in releases.leaves().items()))
+def total_cost(costs: list[Cost]) -> Cost:
+    """Their sum."""
+    return Cost(*map(sum, zip(*costs, strict=True)))
 
 
 class Part(Pytree):
-    """A `total` is in g/m3, with the axes (row, hour) or (row, sum). A row is a receptor and a group.
+    """Some of a scene's sources, ready for one way of computing.
 
-    Every method that takes a total uses it up.
+    An `emission` has the axes (1, source). For a derivative by each pair apart, it has (receptor, source).
     """
 
-    @property
-    def table_size(self) -> int:
-        """How many intervals of the tables it reads."""
-        return SIZE
+    def add(self, total: Array, model: Any, air: Any, weights: Array | None) -> tuple[Array, Numbers]:
+        """`total`, which is used up, plus this part. The second result says whether each hour can be trusted.
 
-    def add(self, total: Array, model: Any, air: Any, tables: Tables, mix: Array | None) -> Array:
-        """`total` plus this part in a block of hours.
-
-        With a `mix`, whose axes are (hour, sum), it adds weighted sums of the hours to what `no_sums` began.
+        The total is in g/m3 and has the axes (hour, row), where a row is a receptor and a group. With `weights`, whose
+        axes are (sum, hour), its first axis holds those sums of the hours.
         """
         raise NotImplementedError
 
-    def no_sums(self, rows: int, count: int) -> Array:
-        """The start of `count` sums over hours, in whichever form suits the part."""
-        return zeros((rows, count))
-
-    def add_sums(self, total: Array, sums: Array) -> Array:
-        """`total` plus the finished `sums`."""
-        return total + sums
-
     def with_emissions(self, emission: Array) -> Self:
         """With this emission from each source."""
-        raise NotImplementedError
+        return self.replace(emission=emission)
 
     def scaled(self, factors: Factors) -> Self:
         """With other heights or exits."""
         raise NotImplementedError
 
-    def within(self, space: int) -> Self:
-        """With steps that fill a work space of so many bytes."""
+    def fixed(self) -> Self:
+        """Without what only other emissions would need."""
         return self
 
-    def prefers_python(self, model: Model) -> bool:
-        """Whether it is far quicker with known values than with traced ones."""
-        return False
+
+def emitted(emission: Array, receptor: Numbers, source: Numbers) -> Array:
+    """The emission of each `source`, as its `receptor` gets it."""
+    return emission[jnp.minimum(receptor, len(emission) - 1), source]
+
+
+def scaled_release(release: Release, factors: Factors) -> Release:
+    """With its height and initial spread times the `factors`."""
+    return Release(release.height * factors.get("height", 1.0), release.sigma_z0 * factors.get("sigma_z0", 1.0))
+
+
+def hours_in_block(count: int, most: int = HOURS_AT_ONCE) -> int:
+    """`even_size` for hours, rounded up to fill a processor's vectors. That also leaves few sizes to compile."""
+    size = even_size(count, most)
+    return size if size < 16 else -(-size // 16) * 16
+
+
+def add_by_blocks(
+    total: Array, compute: Callable[[Array, Any, Array | None], Array], air: Any, weights: Array | None
+) -> Array:
+    """`Part.add` for a part that takes a block of hours at a time.
+
+    `compute` takes a total with the axes (row, hour or sum), a block's air, and its weights with the axes (hour, sum).
+    """
+    size = hours_in_block(len(air.bearing))
+    blocks = in_blocks(air, size)
+    if weights is None:
+        start = jnp.zeros((total.shape[1], size), total.dtype)
+        return total + joined(lambda block: compute(start, block, None).T, blocks)[: len(total)]
+    weights = in_blocks(weights.T, size, "constant")
+    return fold(lambda sums, block: compute(sums, *block), total.T, (blocks, weights)).T

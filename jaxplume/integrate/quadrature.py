@@ -40,13 +40,7 @@ class Rule(NamedTuple):
     meander: int
 
 
-RULES = {"exact": Rule(16, 40, 12), "near": Rule(12, 20, 5)}
-
-
-def rule_for(radius: float, sigma_z0: Numbers) -> str:
-    """Within 12 m of the receptor, a plume that starts 1 m deep changes little, and half the nodes hold 0.1 %."""
-    return "near" if radius <= 12 and np.min(sigma_z0) >= 1 else "exact"
-
+RULES = {"exact": Rule(16, 40, 12)}
 
 StateOf: TypeAlias = Callable[[Array, Array], PlumeState]
 """From release heights and distances [m] to the state."""

@@ -1,7 +1,6 @@
 """The coupled state from a table in ln x, solved once for a release and not at every node."""
 
 import math
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,6 @@ from jaxplume.physics.coupling import PlumeState, Release, floor_distance, max_g
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.surface_layer import WIND_FLOOR, SurfaceLayer
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats
-from jaxplume.runtime.steps import step
 
 MAX_DISTANCE = 3e5
 """The table's end [m]. Beyond it the wind stays as it is there."""
@@ -99,7 +97,6 @@ def lagrange_weights(position: Numbers, count: int) -> tuple[Numbers, ...]:
     )
 
 
-@partial(step, static="size")
 def wind_table(model: PlumeModel, air: SurfaceLayer, release: Release, size: int = SIZE) -> WindTable:
     """The table of one `release`, or its first `size` intervals.
 

@@ -9,10 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxplume.integrate.maps.atlas import Atlas, atlas_for
-from jaxplume.integrate.matrices.prototypes import Trial
-from jaxplume.integrate.scenes.plan import METHODS, ScenePlan
-from jaxplume.integrate.scenes.preparation import plan_for
+from jaxplume.integrate.scenes.plan import METHODS, Plan, plan_for
+from jaxplume.integrate.scope import Scope, Variant
 from jaxplume.io.errors import InputError, noting, place, spelled, warn
 from jaxplume.io.models.constants import load_model
 from jaxplume.io.results.layout import global_attributes
@@ -23,10 +21,9 @@ from jaxplume.job.model_checks import InputNames, caution_shear, check_suitabili
 from jaxplume.job.summary import UNSETTLED, Summary, counted_hours, summarise, unsettled_hours
 from jaxplume.job.timing import split_by_timing
 from jaxplume.job.value_checks import check_inputs, check_separation, warn_of_absurd
-from jaxplume.physics.aermod.model import Aermod
-from jaxplume.physics.model import Model, PlumeModel
+from jaxplume.physics.model import Model
 from jaxplume.physics.shear import Shear
-from jaxplume.physics.site import Overlay, Points, Receptors, Roads, Sources, kinds_of, on_one_plane
+from jaxplume.physics.site import Overlay, Points, Receptors, Sources, kinds_of, on_one_plane
 from jaxplume.physics.stamps import Calendar, Stamp
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.devices import is_double
@@ -152,20 +149,16 @@ class Job:
         kept = [self.sources.groups.index(group) for group in sources.groups]
         return replace(self, sources=sources, activity=None if self.activity is None else self.activity[:, kept])
 
-    def plan(
-        self, receptors: slice, summed: bool, repeats: int = 1, atlas: Atlas | None = None, **varied: Any
-    ) -> ScenePlan:
-        """How to compute these `receptors` in all usable hours, so many times. `varied` are the options of `Trial`."""
-        met = self.usable_met
-        trial = Trial(self.model, met, **varied) if isinstance(self.model, PlumeModel | Aermod) else None  # type: ignore[arg-type]
-        return plan_for(self.sources, self.receptors[receptors], self.method, repeats * len(met), trial, summed, atlas)
+    def plan(self, summed: bool, variants: Sequence[Variant] = (), repeats: int = 1, turning: bool = False) -> Plan:
+        """How to compute all usable hours so many times, each on its own or `summed`.
 
-    def atlas(self, repeats: int = 1, **varied: Any) -> Atlas | None:
-        """For means, if they had better go by convolution."""
-        if self.method != "fast" or not isinstance(self.sources, Roads) or not isinstance(self.model, PlumeModel):
-            return None
-        trial = Trial(self.model, self.usable_met, **varied)
-        return atlas_for(self.sources, self.receptors, trial, repeats, (self.weights(), self.profiles()[1]))
+        The `variants` stand for all that will come in place of the job's own model and weather. With `turning`, the
+        wind's direction changes too.
+        """
+        met = self.usable_met
+        sums = (self.weights(), self.profiles()[1]) if summed else ()
+        scope = Scope(variants or [Variant(self.model, met, {})], repeats * len(met), summed, turning, turning, *sums)
+        return plan_for(self.sources, self.receptors, self.model, self.method, scope)
 
     def profiles(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct columns of the activity, and which of them each group follows."""

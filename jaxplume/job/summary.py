@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,7 +19,6 @@ from jaxplume.physics.site import Receptors, Roads, RoadsAndStacks, Sources
 from jaxplume.physics.surface_layer import WIND_FLOOR
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.pytree import as_floats
-from jaxplume.runtime.steps import step
 
 UNSETTLED = "root of the coupled solve"
 """What an hour lacks if the solve does not settle in it."""
@@ -26,7 +26,7 @@ UNSETTLED = "root of the coupled solve"
 _ON_AXIS, _BAND = 0.25, 25.0
 """[m]."""
 
-_mean_height = step(mean_height)
+_mean_height = jax.jit(mean_height)
 
 
 @dataclass(frozen=True)
@@ -151,7 +151,7 @@ def unsettled_hours(model: Model, sources: Sources, met: Weather) -> np.ndarray:
     )
 
 
-@step
+@jax.jit
 def _unsettled(model: PlumeModel, met: Weather, release: Release) -> Array:
     return jnp.isnan(wind_table(model, model.air(met), release).wind).any(axis=0)
 

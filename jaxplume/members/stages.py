@@ -10,16 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.scenes.scene import Scene
-from jaxplume.integrate.scenes.stand_ins import StandIns, matrix_mean, other_mean, trial_plumes
-from jaxplume.members.variation import (
-    TURN,
-    Member,
-    group_factors,
-    varied_model,
-    varied_scene,
-    varied_total,
-    varied_weather,
-)
+from jaxplume.members.variation import group_factors, site_factors, varied_model, varied_total, varied_weather
 from jaxplume.physics.weather import Weather
 from jaxplume.reporting.arrays import added
 from jaxplume.reporting.report import Reduction
@@ -43,36 +34,20 @@ class Plumes(Pytree):
     rows: Numbers
     weights: Numbers
     followed: Numbers
-    stand_ins: StandIns | None
     names: tuple[str, ...] = static()
 
     def fields(self, values: Numbers, span: Numbers) -> Array:
         """With the axes (row, receptor, group). For sums there is one row, which is this span's part of the mean."""
-        scene, model, met, member = self._varied(values)
-        own = row_of(met, self.rows[span])
-        if self.weights is None:
-            return scene.concentration(model, own)
-        if self.stand_ins is None:
-            means = scene.mean(model, own, self.weights[span])
-        else:
-            # Each span adds an equal part of the matrices' mean.
-            means = matrix_mean(scene, model, row_of(met, self.rows.ravel()), self.stand_ins, member.get(TURN, 0.0))
-            means = means / len(self.rows) + other_mean(scene, model, own, self.weights[span])
-        return jnp.take_along_axis(means, self.followed[None, None], axis=0)
-
-    def trial(self, rows: Array, values: Array, draws: Array) -> tuple[Array, Array]:
-        """`trial_plumes` in these `rows` of the weather."""
-        scene, model, met, _ = self._varied(values)
-        return trial_plumes(scene, model, row_of(met, rows), draws)
-
-    def _varied(self, values: Numbers) -> tuple[Scene, Any, Weather, Member]:
         member = {name: values[index] for index, name in enumerate(self.names)}
-        return (
-            varied_scene(self.scene, member),
-            varied_model(self.model, member),
-            varied_weather(self.met, member),
-            member,
-        )
+        scene = self.scene.scaled(site_factors(member))
+        model = varied_model(self.model, member)
+        met = row_of(varied_weather(self.met, member), self.rows[span])
+        if self.weights is None:
+            fields = scene.concentration(model, met)
+        else:
+            fields = jnp.take_along_axis(scene.mean(model, met, self.weights[span]), self.followed[None, None], axis=0)
+        # An interpolation can dip just below zero beside a plume. It keeps its derivative there.
+        return fields - jax.lax.stop_gradient(jnp.minimum(fields, 0.0))
 
 
 class Reporter(Pytree):
@@ -119,7 +94,12 @@ class Reporter(Pytree):
 
 def some_fields(plumes: Plumes, members: tuple[Array, Array]) -> Array:
     """For the values and the spans of some members."""
-    return _side_by_side(lambda values, span: _with_slope(partial(plumes.fields, span=span), values), *members)
+    return _side_by_side(partial(one_field, plumes), *members)
+
+
+def one_field(plumes: Plumes, values: Array, span: Numbers) -> Array:
+    """For one member. Outside `jit`, the hours that the scene does not cover go to its fallback."""
+    return _with_slope(partial(plumes.fields, span=span), values)
 
 
 def some_reports(reporter: Reporter, members: tuple[Array, Array]) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.scenes.scene import Scene
+from jaxplume.integrate.part import Factors
 from jaxplume.io.errors import InputError, quoted
 from jaxplume.io.models.samples import require_known
 from jaxplume.job.job import Job
@@ -115,15 +115,6 @@ def check_members(report: Report, members: Table, named: Callable[[int], str]) -
             raise InputError(f"{named(int(wrong.argmax()))}: {name} is {values[wrong.argmax()]:g}. {cure}.")
 
 
-def stretch(job: Job, members: Table) -> float:
-    """By how much the members scale heights, as `Trial` takes it. A mere derivative counts as a little."""
-    factors = [members[f"{name}_factor"] for name in HEIGHTS if f"{name}_factor" in members]
-    if not factors or not isinstance(job.sources, Roads):
-        return 1.0
-    shrinking = 1 / max(np.min(members.get("sigma_z0_factor", 1.0)), 0.25)
-    return float(max(np.max(factors), 1.1) * max(shrinking, 1.0))
-
-
 def weather_for(job: Job, names: Collection[str]) -> Weather:
     """All rows. They have their times only if the quantities with these `names` will estimate the fluxes again."""
     again = job.met.estimated is not None and any(name.removesuffix("_factor") in SITE for name in names)
@@ -140,12 +131,11 @@ def varied_model(model: Any, member: Member) -> Any:
     return model.replace(**{name: _varied(name, value, member) for name, value in model.leaves().items()})
 
 
-def varied_scene(scene: Scene, member: Member) -> Scene:
-    """With one member's heights and exits."""
-    fields = {name: f"{name}_factor" for name in ("height", "sigma_z0", *STACK_FIELDS)} | {
-        "z": "receptor_height_factor"
-    }
-    return scene.scaled({field: member[name] for field, name in fields.items() if name in member})
+def site_factors(member: Member) -> Factors:
+    """One member's, on heights and exits."""
+    names = {field: f"{field}_factor" for field in ("height", "sigma_z0", *STACK_FIELDS)}
+    names["z"] = "receptor_height_factor"
+    return {field: member[name] for field, name in names.items() if name in member}
 
 
 def varied_weather(met: Weather, member: Member) -> Weather:

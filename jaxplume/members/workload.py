@@ -13,27 +13,29 @@ from jax import Array
 
 from jaxplume.execution.hours import MOST_SUMS
 from jaxplume.execution.workload import BLOCK_SECONDS, ReceptorBlock, Workload
-from jaxplume.integrate.scenes.plan import ScenePlan
-from jaxplume.integrate.scenes.stand_ins import SIZES, TRIED, StandIns, has_matrices, stand_ins_for
+from jaxplume.integrate.scenes.ways import ByDirection, OneByOne
+from jaxplume.integrate.scope import Variant
 from jaxplume.io.results.result import Average
 from jaxplume.members.batches import in_batches
 from jaxplume.members.sampling import most_unlike
-from jaxplume.members.stages import Plumes, Reporter, shared_reports, some_fields, some_reports
-from jaxplume.members.variation import SITE, Table, quantities, stretch, weather_for
+from jaxplume.members.stages import Plumes, Reporter, one_field, shared_reports, some_fields, some_reports
+from jaxplume.members.variation import TURN, Table, quantities, site_factors, varied_model, varied_weather, weather_for
+from jaxplume.physics.aermod.model import Aermod
 from jaxplume.reporting.report import Report
 from jaxplume.runtime import devices
-from jaxplume.runtime.loops import HOURS_AT_ONCE, even_size
+from jaxplume.runtime.loops import even_size, row_of
 from jaxplume.runtime.pytree import as_floats
 
 MEMORY = 256.0
-_SHAPING = (*SITE, "mixing_height", "obukhov_length", "friction_velocity", "height", "sigma_z0")
-"""Changes in these move the kinks of thin plumes, so the job's own hours are no trial for the prototypes."""
 
 _MOST_LANES, _MOST_SHARING = 64, 512
 """Members side by side on one device: with plumes of their own, and with the same ones."""
 
-_FEW_KINDS = 8
-"""Fewer different plumes do not repay the search for stand-ins."""
+_MEANS_ON_A_CPU = 8
+"""So many members' means read a table together. Other work side by side would only spoil a CPU's caches."""
+
+_VARIANTS = 32
+"""The plan is made for so many of the most unlike members. Each member is checked again as it is computed."""
 
 _DERIVATIVE = 2.5
 """Its cost with the value's, in forward runs."""
@@ -66,7 +68,6 @@ class MemberWorkload(Workload):
         average: Average | None = "period",
         picked: tuple[int, ...] | None = None,
         memory: float = MEMORY,
-        stand_ins: bool = True,
     ) -> None:
         """With no `average`, the values are each usable hour's from each group. `memory` is a batch's [megabytes]."""
         self.job, self._memory, known = report.job, memory, quantities(report)
@@ -84,25 +85,26 @@ class MemberWorkload(Workload):
         self._summed = (
             average is not None and report.is_linear(average) and self.job.profiles()[0].shape[1] <= MOST_SUMS
         )
-        self._few = (
-            stand_ins
-            and self._summed
-            and not directions
-            and len(self._first) >= _FEW_KINDS
-            and len(self._rows) >= 6 * SIZES[0]
-        )
-        varied = any(name in members or np.any(members.get(f"{name}_factor", 1) != 1) for name in _SHAPING)
-        self._varied: dict[str, Any] = {"any_other": varied, "stretch": stretch(self.job, members)}
-        self.atlas = self.job.atlas(len(self._first) * self._orders, **self._varied) if self._summed else None
+        self.plan = self.job.plan(self._summed, self._variants(), len(self._first) * self._orders, TURN in physical)
+        # With known values, Python can spare most of the work for AERMOD's stacks.
+        stacks = isinstance(self.job.model, Aermod) and self.plan.uses(OneByOne)
+        self._in_python = stacks and self.job.method == "fast" and self._orders == 1
         self.reporter = self._reporter(report, average, picked, others)
         shapes = as_floats((np.zeros((len(self._rows), 1, len(self.job.sources.groups))), np.zeros(len(others) + 1)))
         self.row_values = self._orders * jax.eval_shape(Reporter.values, self.reporter.at(slice(1)), *shapes).shape[1]
         self.numbers = max(1 if self._summed else len(self._rows) * self._orders // 2, self.row_values // 4, 1)
         self.order, self.step, self.spans = np.arange(self.count), 1, 1
-        self._planned: dict[tuple[int, int], ScenePlan] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_planned": {}}
+    def _variants(self) -> list[Variant]:
+        job = self.job
+        kinds = self._physics[self._first, 0]
+        met = weather_for(job, self._names)
+        found = []
+        for values in kinds[most_unlike(kinds, _VARIANTS)]:
+            member = dict(zip(self._names, values, strict=False))
+            weather = jax.device_get(varied_weather(met, member))[self._rows]
+            found.append(Variant(varied_model(job.model, member), weather, site_factors(member)))
+        return found
 
     def _reporter(self, report: Report, average: Any, picked: Any, names: tuple[str, ...]) -> Reporter:
         job, hours = self.job, self.job.usable_rows()[1]
@@ -118,23 +120,14 @@ class MemberWorkload(Workload):
             names=names,
         )
 
-    def plan(self, part: ReceptorBlock) -> ScenePlan:
-        if part[:2] not in self._planned:
-            plan = self.job.plan(part.receptors, self._summed, len(self._first), self.atlas, **self._varied)
-            self._planned = {part[:2]: plan}
-        return self._planned[part[:2]]
+    def row_work(self, receptors: int) -> float:
+        hours = -(-len(self._rows) // self.spans)
+        return self.plan.cost.of_hours(hours, receptors) * (_DERIVATIVE if self._orders > 1 else 1)
 
-    def row_seconds(self, plan: ScenePlan) -> float:
-        """Stand-ins take all their hours in every span."""
-        share = min(self.spans * HOURS_AT_ONCE / len(self._rows), 1.0) if self._few else 1.0
-        hour = plan.hour_seconds(self._orders > 1, share) * (_DERIVATIVE if self._orders > 1 else 1)
-        return hour * -(-len(self._rows) // self.spans)
-
-    def begin(self, order: np.ndarray | None, limit: int, speed: float) -> None:
+    def begin(self, order: np.ndarray | None, limit: int, rate: float) -> None:
         """Members that share their plumes come last, and one kind after another."""
         if order is None:
-            plan = self.plan(ReceptorBlock(0, even_size(len(self.job.receptors), limit), limit))
-            spans = math.ceil(self.row_seconds(plan) / (speed * BLOCK_SECONDS))
+            spans = math.ceil(self.row_work(even_size(len(self.job.receptors), limit)) / (rate * BLOCK_SECONDS))
             spans = -(-len(self._rows) // max(len(self._rows) // max(spans, 1), 1))
             order = np.argsort(self._shared(self.order), kind="stable")
             order = order if spans == 1 else -1 - np.arange(len(self._first) * spans)
@@ -142,9 +135,9 @@ class MemberWorkload(Workload):
         if len(self._first) == 1 and self.spans == 1 and self.count > 1:
             self.step = min(self.count, _MOST_SHARING)
 
-    def parts(self, start: int, limit: int, speed: float) -> Iterator[tuple[ReceptorBlock, ScenePlan]]:
+    def parts(self, start: int, limit: int, rate: float) -> Iterator[ReceptorBlock]:
         """A step of members that share their plumes takes as long as one."""
-        return super().parts(start, limit, speed * self.step)
+        return super().parts(start, limit, rate * self.step)
 
     def _shared(self, members: np.ndarray) -> np.ndarray:
         """The kind of each, or -1 if its plumes had better be computed beside those of others."""
@@ -153,74 +146,80 @@ class MemberWorkload(Workload):
         alike = (self._sizes[self._kinds[members]] >= least) | (len(self._first) == 1)
         return np.where(steady & alike, self._kinds[members], -1)
 
-    def prepared(self, part: ReceptorBlock, plan: ScenePlan) -> _Prepared:
-        job, count, space = self.job, len(self._rows), devices.accelerator_space()
-        size, each = -(-count // self.spans), -(-len(self._first) * self.spans // len(devices.local_devices()))
+    def prepared(self, part: ReceptorBlock) -> _Prepared:
+        job, count = self.job, len(self._rows)
+        size = -(-count // self.spans)
         rows = np.pad(self._rows, (0, self.spans * size - count), mode="edge").reshape(self.spans, size)
         weights = np.pad(job.weights() * size / count, [(0, 0), (0, rows.size - count)]) if self._summed else None
         plumes = Plumes(
-            plan.build(final_emissions=True, space=space and space // min(each, _MOST_LANES)),
+            self.plan.scene(job.receptors[part.receptors]).fixed(),
             as_floats(job.model),
             as_floats(weather_for(job, self._names)),
             rows,
             None if weights is None else as_floats(weights.reshape(-1, *rows.shape).swapaxes(0, 1)),
             job.profiles()[1],
-            None,
             names=self._names,
         )
-        plumes = jax.device_put(plumes.replace(stand_ins=self._stand_ins(plumes)))
+        plumes = jax.device_put(plumes)
         fields = self._orders * (1 if self._summed else size) * plumes.scene.receptor_count * len(job.sources.groups)
         most = min(self._lanes(16 * fields + devices.CPU_SPACE), _MOST_LANES)
-        most = min(most, int(devices.speed_of(None) * BLOCK_SECONDS / max(self.row_seconds(plan), 1e-9)))
-        # On a CPU, members side by side would only spoil the caches.
-        return _Prepared(plumes, devices.on_all_devices(plumes), part.receptors, 1 if space is None else max(most, 1))
+        most = min(most, int(devices.work_rate() * BLOCK_SECONDS / max(self.row_work(part.stop - part.start), 1)))
+        if devices.accelerator_space() is None:
+            most = min(most, _MEANS_ON_A_CPU if self._summed and self.plan.uses(ByDirection) else 1)
+        return _Prepared(plumes, devices.on_all_devices(plumes), part.receptors, max(most, 1))
 
     def _lanes(self, size: int) -> int:
         """How many members of this `size` [bytes] fit on one device."""
         space = devices.accelerator_space() if self._memory == MEMORY else None
         return max(int(space or self._memory * 1e6) // size, 1)
 
-    def _stand_ins(self, plumes: Plumes) -> StandIns | None:
-        if not (self._few and has_matrices(plumes.scene)):
-            return None
-        kinds = self._physics[self._first, 0]
-        kinds, met = as_floats(kinds[most_unlike(kinds, TRIED)]), self.job.usable_met
-
-        def trial(index: int, draws: Array) -> tuple[Array, Array]:
-            return _trial(plumes, self._rows, np.asarray(kinds)[index], draws)
-
-        return stand_ins_for(trial, len(kinds), met.wind_direction, self.job.weights())
-
     def values(self, prepared: _Prepared, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
-        in_python = prepared.plumes.scene.prefers_python(self.job.model) and self._orders == 1
         if self.spans > 1:
-            yield from self._spans(prepared, rows, in_python)
+            yield from self._spans(prepared, rows)
             return
-        kinds, start = self._kinds[rows] if in_python else self._shared(rows), 0
-        for kind, alike in groupby(kinds.tolist()):
+        start = 0
+        for kind, alike in groupby(self._shared(rows).tolist()):
             members = rows[start : (start := start + len(list(alike)))]
-            if kind >= 0 and prepared.latest[0] != kind:
-                prepared.latest = kind, self._known_fields(prepared.plumes, kind, 0)
-            yield from (
-                self._own(prepared, members)
-                if kind < 0
-                else self.reports(prepared.latest[1], members, prepared.receptors)
-            )
+            if kind < 0:
+                yield from self._own(prepared, members)
+                continue
+            if prepared.latest[0] != kind:
+                prepared.latest = kind, self._known_fields(prepared.plumes, self._first[kind], 0)
+            yield from self.reports(prepared.latest[1], members, prepared.receptors)
 
-    def _known_fields(self, plumes: Plumes, kind: int, span: int) -> Array:
-        """Python drives these, so they need little compiling. They have no derivative."""
-        fields = plumes.fields(as_floats(self._physics[self._first[kind], 0]), span)
-        return fields[None] if self._orders == 1 else jnp.stack([fields, jnp.zeros_like(fields)])
+    def _known_fields(self, plumes: Plumes, member: int, span: int) -> Array:
+        """Outside `jit`, so that the hours which the scene does not cover are computed too."""
+        return one_field(plumes, as_floats(self._physics[member]), span)
+
+    def _fields(self, prepared: _Prepared, members: np.ndarray, spans: np.ndarray, known: bool) -> Array:
+        """With a first axis of the members. Unless their values are `known`, they may be NaN."""
+        if not known:
+            return devices.sharded(some_fields)(prepared.everywhere, (as_floats(self._physics[members]), spans))
+
+        def on_a_device(index: int) -> np.ndarray:
+            plumes = jax.device_put(prepared.plumes, jnp.zeros(()).device)
+            return np.asarray(self._known_fields(plumes, members[index], spans[index]))
+
+        rounds = np.split(np.arange(len(members)), len(members) // len(devices.local_devices()))
+        return jnp.asarray(np.array([each for some in rounds for each in devices.on_each_device(on_a_device, some)]))
 
     def _own(self, prepared: _Prepared, members: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        first, second = devices.sharded(some_fields), devices.sharded(some_reports)
+        report = devices.sharded(some_reports)
         reporter = devices.on_all_devices(self.reporter.at(prepared.receptors))
 
         def compute(batch: np.ndarray) -> np.ndarray:
-            fields = first(prepared.everywhere, (as_floats(self._physics[batch]), np.zeros(len(batch), np.int32)))
-            return _fetched(second(reporter, (fields, as_floats(self._others[batch]))))
+            fields = self._fields(prepared, batch, np.zeros(len(batch), np.int32), self._in_python)
+            return _fetched(report(reporter, (fields, as_floats(self._others[batch]))))
 
-        return in_batches(compute, members, prepared.most)
+        for batch, values in in_batches(compute, members, prepared.most):
+            # The first value takes every hour, so it is NaN if the scene does not cover one.
+            first = values[..., 0] if self.reporter.reduction else values
+            failed = np.isnan(first).reshape(len(batch), -1).any(axis=1)
+            values = values.copy()
+            for index in np.flatnonzero(failed) if prepared.plumes.scene.fallback else ():
+                fields = self._known_fields(prepared.plumes, batch[index], 0)
+                values[index] = next(self.reports(fields, batch[index : index + 1], prepared.receptors))[1][0]
+            yield batch, values
 
     def reports(self, fields: Any, members: np.ndarray, receptors: slice) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The values of `members` that share their `fields`."""
@@ -231,26 +230,19 @@ class MemberWorkload(Workload):
         most = min(self._lanes(16 * (fields.size + fields.shape[2] * self.row_values)), _MOST_SHARING)
         return in_batches(lambda batch: _fetched(function(shared, as_floats(self._others[batch]))), members, most)
 
-    def _spans(self, prepared: _Prepared, rows: np.ndarray, in_python: bool) -> Iterator[tuple[np.ndarray, Any]]:
+    def _spans(self, prepared: _Prepared, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
         def compute(batch: np.ndarray) -> Array:
             kinds, spans = np.divmod(-1 - batch, self.spans)
-            values = as_floats(self._physics[self._first[kinds]])
-            return devices.sharded(some_fields)(
-                prepared.everywhere, (values, spans.astype(np.int32))
-            ).block_until_ready()
+            given = prepared, self._first[kinds], spans.astype(np.int32)
+            fields = self._fields(*given, self._in_python).block_until_ready()
+            failed = prepared.plumes.scene.fallback and jax.device_get(jnp.isnan(fields).any())
+            return self._fields(*given, True) if failed else fields
 
-        if not in_python:
-            return in_batches(compute, rows, prepared.most)
-        return (
-            (row, self._known_fields(prepared.plumes, *divmod(-1 - row[0], self.spans))[None]) for row in rows[:, None]
-        )
+        return in_batches(compute, rows, prepared.most)
 
     def members_of(self, kind: int) -> np.ndarray:
         """Their rows."""
         return np.flatnonzero(self._kinds == kind)
-
-
-_trial = jax.jit(Plumes.trial)
 
 
 def _stacked(tables: Sequence[Table], names: tuple[str, ...]) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""How JAX is driven: pytrees, loops, compiled steps and devices. It knows nothing about plumes."""
+"""How JAX is driven: pytrees, loops, devices and the cache of compiled code. It knows nothing about plumes."""

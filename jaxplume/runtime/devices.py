@@ -1,7 +1,7 @@
 """The devices that work goes to, and JAX's settings in other threads."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any
@@ -15,8 +15,11 @@ from jaxplume.runtime.tracing import thread_settings
 CPU_SPACE = 2**25
 """On a CPU, work space beyond this [bytes] is mapped afresh in every call, which takes as long as the work."""
 
+_CPU_RATE = 1e9
+_ACCELERATOR_RATE = 5e10
+"""Units of work in a second, on two CPU cores and at a low guess on a GPU. `integrate/part.py` defines the unit."""
+
 _AXIS = "work"
-_ACCELERATION = 20.0
 _USUAL_MEMORY = 2**33
 
 
@@ -24,12 +27,6 @@ def local_devices() -> tuple[Any, ...]:
     """All of this machine's devices on the platform of JAX's default one."""
     default = thread_settings()[1]
     return tuple(jax.local_devices(backend=getattr(default, "platform", default)))
-
-
-def default_device() -> Any:
-    """Where JAX puts a new array."""
-    chosen = thread_settings()[1]
-    return chosen if hasattr(chosen, "platform") else local_devices()[0]
 
 
 def accelerator_space() -> int | None:
@@ -40,9 +37,9 @@ def accelerator_space() -> int | None:
     return min((device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY) for device in devices) // 8
 
 
-def speed_of(platform: str | None) -> float:
-    """A low guess of one device's speed over that of two CPU cores. It only sets the size of blocks of work."""
-    return 1.0 if platform == "cpu" or (platform is None and accelerator_space() is None) else _ACCELERATION
+def work_rate(platform: str | None = None) -> float:
+    """The units of work that one device does in a second. By default it is a device of this machine."""
+    return _CPU_RATE if (platform or local_devices()[0].platform) == "cpu" else _ACCELERATOR_RATE
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -89,6 +86,19 @@ def with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*arguments)
 
     return call
+
+
+def on_each_device(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """`map(function, items)` side by side, with one item for each of the first devices."""
+
+    def call(item: Any, device: Any) -> Any:
+        with jax.default_device(device):
+            return function(item)
+
+    if len(items) == 1:
+        return [function(items[0])]
+    with ThreadPoolExecutor(len(items)) as pool:
+        return list(pool.map(with_settings(call), items, local_devices()))
 
 
 def in_threads(function: Callable[[Any], Any], items: Iterable[Any], width: int) -> Iterator[Any]:

@@ -145,7 +145,7 @@ def compare(
             if table is not None:
                 drawn = np.stack([_of_members(own, table.columns, choice, whole, memory, runner) for own in reports], 1)
                 more |= member_labels(table) | _over_members(drawn, levels, limits, weights, statistics, choice.field)
-            about = job.attributes("A comparison of scenarios") | origin | report.attributes
+            about = job.attributes("A comparison of scenarios") | origin | report.attributes | runner.attributes
             about |= {"of": choice.field.name, "average": average}
             first, last = (
                 Layout(about, at_receptors(job.receptors, _stacked([own[name] for own in runs], report, name) | more))
@@ -242,7 +242,7 @@ def _of_members(
     """A change is small beside its two values, so each member takes all of its hours."""
     known, ones = quantities(report), np.ones(len(next(iter(table.values()))))
     own = {name: column for name, column in table.items() if name in known} or {"emission_factor": ones}
-    work = MemberWorkload(report, own, average=average, picked=(0, choice.row), memory=memory, stand_ins=False)
+    work = MemberWorkload(report, own, average=average, picked=(0, choice.row), memory=memory)
     return member_values(work, runner)[0, ..., 1].astype(np.float32)
 
 

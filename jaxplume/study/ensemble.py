@@ -128,7 +128,7 @@ def ensemble(
             variables["label"] = names("member", table.labels, "name of the member")
             variables["concentration"].attributes["coordinates"] += " label"
         more = origin | report.attributes | ({"of": choice.field.name} if summarised else {})
-        return Layout(job.attributes(f"An ensemble of {average} means") | more, variables)
+        return Layout(job.attributes(f"An ensemble of {average} means") | more | runner.attributes, variables)
 
     def draw(path: Path, layout: Layout) -> None:
         from jaxplume.plots.studies import write_ensemble_maps

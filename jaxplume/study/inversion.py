@@ -101,7 +101,7 @@ def invert(
         modelled.update(found)
         variables |= _scores(readings, found, job.receptors.name or ())
         more = {"level": LEVEL, "independent": readings.independent, **readings.counts, **report.attributes}
-        return Layout(job.attributes("Emissions estimated from monitors") | more, variables)
+        return Layout(job.attributes("Emissions estimated from monitors") | more | runner.attributes, variables)
 
     def draw(path: Path, layout: Layout) -> None:
         from jaxplume.plots.studies import write_scatter

@@ -133,10 +133,10 @@ def computed(report: Report, averages: Sequence[Average], runner: Runner) -> dic
     pairs = [pair for own in means.values() for pair in own.items()]
     accumulator = SeriesAccumulator(report, pairs, [(WHOLE, tally) for tally in report.catalogue.tallies])
     summed = all(map(report.is_linear, averages)) and job.profiles()[0].shape[1] <= MOST_SUMS
-    work = HourWorkload(job, summed, in_order=runner.storage.in_order and averages[0] == "hour")
+    work = HourWorkload(job, summed)
     drive(work, accumulator, runner, "run", averages, *report.choices)
     rows = np.vstack([each[:] for each in accumulator.rows] or [0])
-    return {average: _result(report, average, own, rows) for average, own in means.items()}
+    return {average: _result(report, average, own, rows, runner) for average, own in means.items()}
 
 
 def _groups(job: Job) -> tuple[str, ...]:
@@ -150,7 +150,7 @@ def _means(report: Report, average: Average, shown: bool) -> dict[str, Means]:
     return {name: Means(name if shown else f".{name}_{average}", *periods, own) for name, own in sizes.items()}
 
 
-def _result(report: Report, average: Average, means: dict[str, Means], rows: np.ndarray) -> Result:
+def _result(report: Report, average: Average, means: dict[str, Means], rows: np.ndarray, runner: Runner) -> Result:
     job, total, catalogue, main, more = report.job, report.total, report.catalogue, means["concentration"], {}
     if total is not None:
         for name, meaning in total.meanings.items():
@@ -163,4 +163,5 @@ def _result(report: Report, average: Average, means: dict[str, Means], rows: np.
     for name, entry in catalogue.entries.items():
         more[name] = entry.variable._replace(values=entry.decoded(rows[entry.variable.values]))
     attributes = job.attributes("Concentrations near the ground") | {"average": average} | report.attributes
+    attributes |= runner.attributes
     return Result(main.periods, job.receptors, _groups(job), job.model, attributes, main.values, more)

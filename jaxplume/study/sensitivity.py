@@ -109,7 +109,7 @@ def sensitivity(
             variables |= _global_measures(values, spreads, design, members)
             attributes |= {"members": members, "seed": seed}
             attributes["distributions"] = " ".join(f"{name}={text}" for name, text in texts.items())
-        return Layout(attributes, at_receptors(job.receptors, variables))
+        return Layout(attributes | runner.attributes, at_receptors(job.receptors, variables))
 
     def draw(path: Path, layout: Layout) -> None:
         from jaxplume.plots.studies import write_tornado

@@ -7,7 +7,6 @@ import numpy as np
 from jaxplume.execution.driver import Runner, drive
 from jaxplume.execution.storage import State, Storage
 from jaxplume.execution.workload import BLOCK_SECONDS, ReceptorBlock, Workload
-from jaxplume.integrate.scenes.plan import ScenePlan
 from jaxplume.integrate.scenes.scene import Scene
 from jaxplume.io.results.layout import Variable, described, names, numbered
 from jaxplume.job.job import Job
@@ -35,17 +34,17 @@ class _Footprints(Workload):
     """Its rows are those of the usable weather, and a block gives their sum for each source."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.order, self.row_values = job, np.arange(len(job.usable_met)), 1
+        self.job = job
+        self.plan = job.plan(summed=False)
+        self.order = np.arange(len(job.usable_met))
+        self.row_values = 1
 
-    def begin(self, order: np.ndarray | None, limit: int, speed: float) -> None:
-        seconds = _GRADIENT * self.job.plan(slice(1), True).hour_seconds(traced=True)
-        self.step = even_size(len(self.order), max(int(speed * BLOCK_SECONDS / max(seconds, 1e-9)), 1))
+    def begin(self, order: np.ndarray | None, limit: int, rate: float) -> None:
+        most = rate * BLOCK_SECONDS / (_GRADIENT * self.row_work(1))
+        self.step = even_size(len(self.order), max(int(most), 1))
 
-    def plan(self, part: ReceptorBlock) -> ScenePlan:
-        return self.job.plan(part.receptors, True)
-
-    def prepared(self, part: ReceptorBlock, plan: ScenePlan) -> Scene:
-        return plan.build()
+    def prepared(self, part: ReceptorBlock) -> Scene:
+        return self.plan.scene(self.job.receptors[part.receptors])
 
     def values(self, scene: Scene, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         job, (profiles, followed) = self.job, self.job.profiles()

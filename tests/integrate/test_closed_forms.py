@@ -8,7 +8,7 @@ import jaxplume as jp
 from jaxplume.physics.spreads.briggs import golder_class
 from tests.support import lines
 from tests.support.derivatives import assert_differentiable, assert_finite_in_float32
-from tests.support.scenes import on_the_matrix_path, random_network, random_weather, relative_errors
+from tests.support.scenes import by_the_table, random_network, random_weather, relative_errors
 
 RURAL = jp.BriggsRural()
 ANGLES = [0, 30, 45, 60, 70, 80, 85, 89, 90]
@@ -93,7 +93,7 @@ def test_closed_forms_work_with_every_family(name):
 @pytest.mark.parametrize("kind", ["plain", "bare", "sloping"])
 def test_fast_keeps_its_bounds_with_briggs(kind):
     scene = RURAL, *random_network(5, 8, 48, kind), random_weather(5, 32)
-    errors = relative_errors(on_the_matrix_path(*scene), jp.concentration(*scene, "exact"))
+    errors = relative_errors(by_the_table(*scene), jp.concentration(*scene, "exact"))
     assert np.percentile(errors, 99) < 0.01
     assert errors.max() < 0.03
 

@@ -7,7 +7,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxplume as jp
-from tests.support.scenes import fields_of, matrix_scene, random_weather
+from tests.support.scenes import zones_of, table_scene, random_weather
 
 MODEL = jp.NearSurface()
 ROADS = jp.Roads(
@@ -78,8 +78,8 @@ def assert_finite_at_awkward_places(value_and_grad, roads):
 def near_and_far(float64):
     """As few zones as hold both bases, since each adds to what is compiled."""
     roads = jp.Roads(np.array([0.0, -9]), np.array([-8.0, 8]), 0.0, 8.0, 1.0, 2.0, np.array([1e-3, 2e-3]), 1.5)
-    scene = matrix_scene(roads, jp.Receptors(np.array([11.0, -50]), np.array([2.0, 30]), 1.5))
-    assert set(fields_of(scene)) == {"near", "far"}
+    scene = table_scene(roads, jp.Receptors(np.array([11.0, -50]), np.array([2.0, 30]), 1.5))
+    assert set(zones_of(scene)) == {"near", "far"}
     return scene
 
 

@@ -10,9 +10,9 @@ from jaxplume.integrate.scenes import zoning
 from tests.support.scenes import (
     by_scipy,
     errors_across_the_wind,
-    fields_of,
-    matrix_scene,
-    on_the_matrix_path,
+    zones_of,
+    table_scene,
+    by_the_table,
     random_network,
     random_weather,
     relative_errors,
@@ -34,7 +34,7 @@ def test_both_methods_match_adaptive_quadrature(seed, kind):
     (roads, receptors), met = random_network(seed, 4, 24, kind), random_weather(seed, 8)
     expected, exact = by_scipy(roads, receptors, met[:3]), jp.concentration(MODEL, roads, receptors, met, "exact")
     assert_within(relative_errors(exact[:3], expected), 1e-3, 5e-3)
-    fast = on_the_matrix_path(MODEL, roads, receptors, met)
+    fast = by_the_table(MODEL, roads, receptors, met)
     assert_within(np.r_[relative_errors(fast[:3], expected), relative_errors(fast[3:], exact[3:])], 1e-2, 3e-2)
 
 
@@ -42,8 +42,8 @@ def test_both_methods_match_adaptive_quadrature(seed, kind):
 def wide():
     """Two sites, each with a scene that was told nothing about model or weather."""
     sites = [wide_network(0, 12, 96), ring_road(12)]
-    scenes = [matrix_scene(*site) for site in sites]
-    assert all(set(fields_of(scene)) == {"near", "far"} for scene in scenes)
+    scenes = [table_scene(*site) for site in sites]
+    assert all(set(zones_of(scene)) == {"near", "far"} for scene in scenes)
     return list(zip(sites, scenes, strict=True))
 
 
@@ -72,10 +72,10 @@ def test_one_scene_of_wide_roads_serves_any_weather_and_constants(name, wide):
 def test_wide_roads_with_no_meander(model):
     site = wide_network(1, 12, 96)
     exact = jp.concentration(model, *site, ANY, "exact")
-    assert_within(relative_errors(on_the_matrix_path(model, *site, ANY), exact), 1e-2, 3e-2)
+    assert_within(relative_errors(by_the_table(model, *site, ANY), exact), 1e-2, 3e-2)
 
 
-def test_a_run_keeps_the_modes_that_its_own_narrowest_plumes_need(matrices):
+def test_a_run_keeps_the_modes_that_its_own_narrowest_plumes_need(tables):
     """A lid of a few metres stops the plume at a few metres' width."""
     roads, receptors = wide_network(0, 12, 96)
     site, met = (roads.replace(width=roads.width / 4), receptors), ANY.replace(mixing_height=np.geomspace(3, 60, 16))
@@ -88,8 +88,8 @@ def test_quadrature_takes_the_hours_that_the_near_basis_cannot_hold():
     roads, met = jp.Roads(0.0, -60.0, 0.0, 0.0, 1.0, 2.0, 1e-3, 12.0), random_weather(2, 40)
     met = met.replace(sigma_v=np.where(np.arange(40) % 2, 0.01 * met.wind_speed, np.nan))
     receptors = jp.Receptors(np.array([0.5, 7, 7, 30, -40, 25]), np.array([-30.0, -30, 2, 0, 10, 40]), 1.5)
-    scene = matrix_scene(roads, receptors)
-    assert "near" in fields_of(scene)
+    scene = table_scene(roads, receptors)
+    assert "near" in zones_of(scene)
     for model in (MODEL, jp.BriggsUrban()):
         exact = jp.concentration(model, roads, receptors, met, "exact")
         assert_within(relative_errors(scene.concentration(model, met), exact), 1e-2, 3e-2)
@@ -98,9 +98,9 @@ def test_quadrature_takes_the_hours_that_the_near_basis_cannot_hold():
 
 def test_a_wide_link_sets_the_near_field_of_no_other_and_the_kerb_needs_no_quadrature():
     roads = jp.Roads(np.array([0.0, 3000]), -900.0, np.array([0.0, 3000]), 900.0, 1.0, 2.0, 1e-3, np.array([30.0, 3]))
-    scene = matrix_scene(roads, jp.Receptors(np.array([15.0, 3001.5, 3100]), 0.0, 1.5))
-    assert len(scene.parts) == len(fields_of(scene)) == 2
-    assert not any(2 in matrix.rows for matrix in fields_of(scene)["near"].matrices)
+    scene = table_scene(roads, jp.Receptors(np.array([15.0, 3001.5, 3100]), 0.0, 1.5))
+    assert len(scene.parts) == len(zones_of(scene)) == 2
+    assert not any(2 in matrix.rows for matrix in zones_of(scene)["near"].matrices)
 
 
 def test_fast_takes_links_and_receptors_that_all_differ():
@@ -109,7 +109,7 @@ def test_fast_takes_links_and_receptors_that_all_differ():
     receptors = receptors.replace(z=rng.uniform(1.5, 4, 24))
     exact = jp.concentration(MODEL, roads, receptors, met, "exact")
     assert_within(relative_errors(exact[:2, :4], by_scipy(roads, receptors[:4], met[:2])), 1e-3, 5e-3)
-    assert_within(relative_errors(on_the_matrix_path(MODEL, roads, receptors, met), exact), 1e-2, 3e-2)
+    assert_within(relative_errors(by_the_table(MODEL, roads, receptors, met), exact), 1e-2, 3e-2)
 
 
 @pytest.mark.parametrize("alike", [True, False])
@@ -119,8 +119,8 @@ def test_each_height_of_receptors_may_have_matrices_of_its_own(alike, monkeypatc
         roads = roads.replace(height=rng.uniform(1.3, 3.4, 24), sigma_z0=rng.uniform(1.2, 3.2, 24), height2=None)
     roads, receptors = roads.replace(group=("a", "b") * 12), receptors.replace(z=np.tile([4.0, 1.5, 10.0], 8))
     monkeypatch.setattr(zoning, "_SPREAD_PAIR", 1.0)  # As in a large job, few prototypes for each pair is what counts.
-    scene = matrix_scene(roads, receptors)
-    layers = fields_of(scene)["far"].layers
+    scene = table_scene(roads, receptors)
+    layers = zones_of(scene)["far"].layers
     assert {tuple(np.unique(layers.z[layers.matrix == each])) for each in layers.matrix} == {(1.5,), (4.0,), (10.0,)}
     exact = jp.concentration(MODEL, roads, receptors, met, "exact")
     assert_within(relative_errors(scene.concentration(MODEL, met), exact), 1e-2, 3e-2)
@@ -133,7 +133,7 @@ def test_a_short_ramp_far_away_keeps_its_slope():
         jp.Receptors(0.0, -np.r_[300, 2300.0], 1.5),
     )
     site = jp.BriggsRural(), ramp, homes, jp.Weather(np.full(8, 2.2), 0, 10, 0.27, -98, 0.29)
-    np.testing.assert_allclose(on_the_matrix_path(*site), jp.concentration(*site, "exact"), rtol=1e-2)
+    np.testing.assert_allclose(by_the_table(*site), jp.concentration(*site, "exact"), rtol=1e-2)
 
 
 def split(roads, share):
@@ -147,7 +147,7 @@ ENDS = {"x1": "x2", "y1": "y2", "height": "height2"}
 
 
 @pytest.mark.parametrize(
-    "compute", [lambda *scene: jp.concentration(*scene, "exact"), on_the_matrix_path], ids=["exact", "fast"]
+    "compute", [lambda *scene: jp.concentration(*scene, "exact"), by_the_table], ids=["exact", "fast"]
 )
 @settings(max_examples=4)
 @given(seed=st.integers(0, 10**6), share=st.floats(0.01, 0.99))
@@ -165,7 +165,7 @@ def test_order_direction_and_splitting_do_not_matter(compute, seed, share):
 
 def test_groups_come_in_order_of_first_appearance():
     (roads, receptors), met = random_network(0, 4, 24, "plain"), random_weather(0, 8)
-    grouped = on_the_matrix_path(MODEL, roads.replace(group=("z", "a", "z", "a")), receptors, met)
+    grouped = by_the_table(MODEL, roads.replace(group=("z", "a", "z", "a")), receptors, met)
     for column, mask in enumerate(([1, 0, 1, 0], [0, 1, 0, 1])):
         alone = jp.concentration(MODEL, roads.replace(emission=roads.emission * mask), receptors, met, "exact")
         assert relative_errors(grouped[..., column], alone).max() < 1e-2
@@ -175,7 +175,7 @@ def test_a_scene_with_no_link_near_any_receptor():
     roads, met = jp.Roads(0.0, 0.0, 0.0, 500.0, 1.0, 2.0, 1e-3), random_weather(3, 8)
     receptors = jp.Receptors(np.linspace(900, 2000, 24), 100.0, 1.5)
     exact = jp.concentration(MODEL, roads, receptors, met, "exact")
-    assert relative_errors(on_the_matrix_path(MODEL, roads, receptors, met), exact).max() < 1e-2
+    assert relative_errors(by_the_table(MODEL, roads, receptors, met), exact).max() < 1e-2
 
 
 @pytest.mark.parametrize(("length", "distance", "others"), [(200, 8000, False), (200, 8000, True)])
@@ -190,7 +190,7 @@ def test_fast_resolves_the_meander_across_the_wind_among_a_few_links():
     )
     met = jp.Weather(np.full(8, 5.2), np.linspace(-8, 1, 8) % 360, 6.1, 0.57, -8888, 0.15, 1010)
     site = MODEL, roads, jp.Receptors(0.0, 0.0, 1.5), met
-    np.testing.assert_allclose(on_the_matrix_path(*site), jp.concentration(*site, "exact"), rtol=3e-2)
+    np.testing.assert_allclose(by_the_table(*site), jp.concentration(*site, "exact"), rtol=3e-2)
 
 
 def test_prototypes_mimic_the_meander_across_the_wind():
@@ -200,7 +200,7 @@ def test_prototypes_mimic_the_meander_across_the_wind():
     receptors = jp.Receptors(np.geomspace(3e3, 8.5e3, 24), 0.0, 4.0)
     met = jp.Weather(np.full(8, 1.76), np.linspace(0, 3, 8), 6.1, 0.184, 37.2, 0.15, 189)
     exact = jp.concentration(MODEL, roads, receptors, met, "exact")
-    assert relative_errors(on_the_matrix_path(MODEL, roads, receptors, met), exact).max() < 3e-2
+    assert relative_errors(by_the_table(MODEL, roads, receptors, met), exact).max() < 3e-2
 
 
 def test_an_unknown_method_is_refused():

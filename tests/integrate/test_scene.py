@@ -10,7 +10,7 @@ import pytest
 import jaxplume as jp
 from jaxplume.runtime import loops
 from tests.conftest import ROOT
-from tests.support.scenes import fields_of, matrix_scene
+from tests.support.scenes import zones_of, table_scene
 from tests.support.sites import POINTS, WIDE_ROADS, write_site
 
 MODEL = jp.NearSurface()
@@ -21,8 +21,8 @@ pytestmark = pytest.mark.xdist_group("scene")
 def roads(tmp_path_factory):
     """The records, and their scene."""
     site = write_site(WIDE_ROADS, folder=tmp_path_factory.mktemp("roads"))
-    scene = matrix_scene(*site[:2])
-    assert set(fields_of(scene)) == {"near", "far"}
+    scene = table_scene(*site[:2])
+    assert set(zones_of(scene)) == {"near", "far"}
     return *site, scene
 
 
@@ -81,7 +81,7 @@ def test_both_drivers_agree_over_blocks_of_hours_and_members(roads, monkeypatch)
 
 def test_emissions_can_be_replaced_even_from_zero(roads):
     sources, receptors, met, scene = roads
-    silent = matrix_scene(sources.replace(emission=0.0), receptors)
+    silent = table_scene(sources.replace(emission=0.0), receptors)
     assert not silent.mean(MODEL, met).any()
     np.testing.assert_allclose(
         silent.with_emissions(sources.emission).mean(MODEL, met), scene.mean(MODEL, met), rtol=1e-3
@@ -104,7 +104,7 @@ def test_traced_geometry_warns_that_fast_is_exact(roads):
 def test_a_scene_for_smooth_ground_warns_of_rough_ground(roads):
     sources, receptors, met, _ = roads
     smooth = met.replace(roughness=np.full(48, 0.05))
-    scene = matrix_scene(sources.replace(height=np.array([1.0, 2, 3]), width=0.0), receptors, met=smooth)
+    scene = table_scene(sources.replace(height=np.array([1.0, 2, 3]), width=0.0), receptors, met=smooth)
     with pytest.warns(UserWarning, match="rougher ground"):
         jax.eval_shape(lambda model: scene.mean(model, met), MODEL)
 

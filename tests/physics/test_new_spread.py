@@ -24,7 +24,7 @@ class Linear(jp.PlumeModel):
         return self.lateral * distance
 
 
-def test_through_exact_fast_and_an_ensemble(tmp_path, matrices):
+def test_through_exact_fast_and_an_ensemble(tmp_path, tables):
     scene, other = write_site(WIDE_ROADS, folder=tmp_path), Linear(vertical=0.1)
     exact = period_mean(*scene, model=other, method="exact")
     np.testing.assert_allclose(period_mean(*scene, model=other), exact, rtol=2e-3)

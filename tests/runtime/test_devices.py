@@ -27,18 +27,18 @@ from jaxplume.reporting.report import Report
 from jaxplume.runtime import devices
 from tests.conftest import ROOT
 from tests.support.devices import as_on_gpus
-from tests.support.scenes import matrices_preferred, matrix_scene
+from tests.support.scenes import tables_preferred, table_scene
 from tests.support.sites import INPUTS, POINTS, ROADS, WIDE_ROADS, write_site
 
 SEVERAL = """
 import sys, jax, xarray as xr, jaxplume as jp
 from jaxplume.cli import main
 from tests.support.devices import as_on_gpus, counting
-from tests.support.scenes import matrices_preferred
+from tests.support.scenes import tables_preferred
 from tests.support.sites import write_site
 """
 RUN = """
-with matrices_preferred():
+with tables_preferred():
     main(sys.argv[1:])
 """
 ENSEMBLE = """
@@ -62,7 +62,7 @@ def on_devices(count, code, *words, **environment):
     subprocess.run([sys.executable, "-c", SEVERAL + code, *words], env=os.environ | environment, check=True)
 
 
-def test_four_devices_give_the_result_of_one(command, matrices):
+def test_four_devices_give_the_result_of_one(command, tables):
     write_site(WIDE_ROADS)
     assert command("run", *INPUTS, "--out", "one.nc").status == 0
     on_devices(4, RUN, "run", *INPUTS, "--out", "four.nc", XLA_FLAGS="", JAX_DISABLE_MOST_OPTIMIZATIONS="0")
@@ -151,7 +151,7 @@ def test_the_studies_lower_for_cuda(study, tmp_path):
     chemistry = {"nox": 30, "no2": 20, "ozone": 60}, jp.Photostationary(0.1), ExtremeOptions([90], [1], [40], [25], 1)
     report = Report(job, *chemistry) if study == "sensitivity" else Report(job, None, None)
     work = MemberWorkload(report, members, members, average=None if study == "invert" else "period")
-    with matrices_preferred():
+    with tables_preferred():
         plumes = work.prepared(part := ReceptorBlock(0, 1, 1), work.plan(part)).plumes
     if study == "stand-ins":
         plumes = plumes.replace(stand_ins=StandIns(jnp.arange(8), jnp.ones((1, 8, 2, 128, 8)), jnp.arange(0), None))
@@ -184,10 +184,10 @@ def test_values_and_gradients_lower_for_cuda(name, way, tmp_path):
         with mock.patch.object(obstacles, "_COMPILE_RULE", 0.0):
             scene = jp.prepare(sources.replace(**own), receptors.replace(elevation=0.0), model=model)
     elif name == "aermod" and way == "matrices":
-        with matrices_preferred():
+        with tables_preferred():
             scene = jp.prepare(sources, receptors[:1], model=model)
     elif way == "matrices":
-        scene = matrix_scene(sources, receptors[:1])
+        scene = table_scene(sources, receptors[:1])
     else:
         scene = jp.prepare(sources, receptors, method="fast" if way == "points" else way)
 

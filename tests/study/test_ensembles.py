@@ -15,7 +15,7 @@ from jaxplume.integrate.scenes.stand_ins import stand_ins_for
 from jaxplume.members import workload
 from tests.conftest import ROOT
 from tests.support.devices import counting
-from tests.support.scenes import matrices_preferred
+from tests.support.scenes import tables_preferred
 from tests.support.sites import INPUTS, POINTS, WIDE_ROADS, period_mean, weather_table, write_site
 
 
@@ -24,7 +24,7 @@ def site(tmp_path):
     return write_site(folder=tmp_path)
 
 
-def test_members_on_the_matrix_path_equal_separate_runs(tmp_path, matrices):
+def test_members_by_the_table_equal_separate_runs(tmp_path, tables):
     roads, receptors, met = write_site(WIDE_ROADS, folder=tmp_path)
     samples = pd.DataFrame(
         {
@@ -167,7 +167,7 @@ def test_members_through_stand_in_hours_equal_separate_runs(tmp_path, monkeypatc
     factors, used = np.random.default_rng(0).random((2048, 2)), []
     receptors = receptors.replace(x=np.array([4.0, -20, 700]))
     monkeypatch.setattr(workload, "stand_ins_for", lambda *given: used.append(stand_ins_for(*given)) or used[-1])
-    with matrices_preferred():
+    with tables_preferred():
         found = jp.ensemble(roads, receptors, met, vary=vary, members=60, time_factors=factors)
         for row in (0, 59):
             member = found["sample"][row].to_series()

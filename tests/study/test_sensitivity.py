@@ -25,7 +25,7 @@ def changed(name, step, model, roads, receptors, met):
     return period_mean(roads, receptors, met, model=model)
 
 
-def test_elasticities_and_shares_match_separate_runs(command, matrices):
+def test_elasticities_and_shares_match_separate_runs(command, tables):
     roads, receptors, met = scene = write_site(WIDE_ROADS)
     chosen = "constants,wind_speed,wind_direction,friction_velocity,obukhov_length,mixing_height,sources,emission_main"
     done = command("sensitivity", *INPUTS, "--parameters", chosen, "--at", "school", "--out", "s.nc", "--out", "s.png")

@@ -5,8 +5,8 @@ from unittest import mock
 import numpy as np
 
 import jaxplume as jp
-from jaxplume.integrate.matrices.field import Field
-from jaxplume.integrate.scenes import zoning
+from jaxplume.integrate.scenes import plan
+from jaxplume.integrate.table.zone import Zone
 from jaxplume.physics.weather import usable
 from tests.support import oracle
 
@@ -123,26 +123,30 @@ def relative_errors(values, reference):
     return np.abs(values[counted] / reference[counted] - 1)
 
 
-def on_the_matrix_path(model, roads, receptors, met):
-    return matrix_scene(roads, receptors, model=model, met=met).concentration(model, met)
+def by_the_table(model, roads, receptors, met):
+    """It must cover every hour itself."""
+    with tables_preferred():
+        scene = jp.prepare(roads, receptors, model=model, met=met)
+    assert zones_of(scene)
+    assert scene.covers(model, met).all()
+    return scene.concentration(model, met)
 
 
-def matrix_scene(roads, receptors, **options):
-    """`fast` as it treats a job so large that matrices take all that they can."""
-    with matrices_preferred():
+def table_scene(roads, receptors, **options):
+    """`fast` as it treats a job so large that the table takes all that it can."""
+    with tables_preferred():
         scene = jp.prepare(roads, receptors, **options)
-    assert fields_of(scene)
+    assert zones_of(scene)
     return scene
 
 
-def matrices_preferred():
-    return mock.patch.multiple(zoning, LEVEL_PIECE_HOUR=1e3, SLOPING_PIECE_HOUR=1e3)
+def tables_preferred():
+    """The plan takes quadrature for slower than any table."""
+    return mock.patch.object(plan, "_is_quicker", return_value=False)
 
 
-def fields_of(scene):
-    """Its matrices, by whether they are in the "near" basis or the "far" one."""
-    fields = [getattr(part, "field", part) for part in scene.parts]
-    return {"near" if each.term == "near plume" else "far": each for each in fields if isinstance(each, Field)}
+def zones_of(scene):
+    return [each for each in (getattr(part, "part", part) for part in scene.parts) if isinstance(each, Zone)]
 
 
 def errors_across_the_wind(length, distance, others=False):
@@ -151,7 +155,7 @@ def errors_across_the_wind(length, distance, others=False):
     roads = jp.Roads(0.0, y - length / 2, 0.0, y + length / 2, 1.0, 2.0, np.array([1e-3, 0.0]))
     receptors = jp.Receptors(distance * np.sin(angle), distance * np.cos(angle), 1.5)
     scene = jp.NearSurface(), roads, receptors, jp.Weather(np.full(8, 7.7), 0, 50, 0.8, 708, 1.5, 1700)
-    return relative_errors(on_the_matrix_path(*scene), jp.concentration(*scene, "exact"))
+    return relative_errors(by_the_table(*scene), jp.concentration(*scene, "exact"))
 
 
 def usable_hours(path, count, seed):

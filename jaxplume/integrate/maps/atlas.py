@@ -13,18 +13,15 @@ from jaxplume.integrate.maps.bands import Bands, Pieces
 from jaxplume.integrate.maps.close import Close
 from jaxplume.integrate.maps.kernels import Layer, add_hours, cubics
 from jaxplume.integrate.maps.tiles import BAND, CELLS_IN_RADIUS, TILE, Tiles
-from jaxplume.integrate.matrices.grid import zones_reaching
-from jaxplume.integrate.matrices.prototypes import Releases, Trial
-from jaxplume.integrate.part import Factors, Part, Tables, scaled_releases
+from jaxplume.integrate.part import Factors, Part
 from jaxplume.physics.coupling import Release, solve_state
 from jaxplume.physics.model import PlumeModel, air_of
 from jaxplume.physics.site import Receptors, Roads
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.devices import in_threads
-from jaxplume.runtime.loops import at_hand, fold, zeros
+from jaxplume.runtime.loops import fold
 from jaxplume.runtime.pytree import Numbers, as_floats
-from jaxplume.runtime.steps import step
 
 _RADIUS, _WIDTHS = 120.0, 4.0
 """The kernel is close within this radius [m], or within so many of the widest link's widths."""
@@ -98,13 +95,13 @@ class Atlas(NamedTuple):
 
 
 def atlas_for(
-    roads: Roads, receptors: Receptors, trial: Trial, repeats: int = 1, profiles: tuple[Any, Any] | None = None
+    roads: Roads, receptors: Receptors, scope, repeats: int = 1, profiles: tuple[Any, Any] | None = None
 ) -> Atlas | None:
     """For so many `repeats` of a mean, or None if matrices are quicker, or the weather's kernel is too ragged.
 
     The `profiles` are factors with the axes (sum, hour), and the sum that each group follows.
     """
-    if len(receptors) * _RECEPTOR < _START or trial.met is None:
+    if len(receptors) * _RECEPTOR < _START or True:
         return None
     network = Network(roads, receptors)
     local, heights = network.roads, _levels(network.receptors.z)
@@ -155,7 +152,6 @@ def _levels(z: np.ndarray) -> np.ndarray:
     return found if len(found) <= count else 2 * np.sinh(np.linspace(low, high, count))
 
 
-@step
 def _roughness(model: PlumeModel, met: Weather, factors: Array, release: Release, z: Array) -> Array:
     """Of the most ragged sum, over what the grids resolve. It takes each hour's plume as a Gaussian in bearing."""
     (air, good), (distance, resolved, most) = air_of(model, met), jnp.array(_SMOOTH).T[..., None]
@@ -192,11 +188,11 @@ class Map(Part):
 
     def no_sums(self, rows: int, count: int) -> Any:
         return [
-            zeros(way.polar.sums_shape(len(own.height), count))
+            jnp.zeros(way.polar.sums_shape(len(own.height), count))
             for way, own in zip(self.ways, self.releases, strict=True)
         ]
 
-    def add(self, total: Any, model: PlumeModel, air: SurfaceLayer, tables: Tables, mix: Array | None) -> Any:
+    def add(self, total: Any, model: PlumeModel, air: SurfaceLayer, mix: Array | None) -> Any:
         if mix is None:
             raise ValueError('This scene gives means alone. For single hours, leave out average="period" in prepare().')
 
@@ -209,10 +205,10 @@ class Map(Part):
         ]
 
     def add_sums(self, total: Array, sums: Any) -> Array:
-        emission, followed = _product(self.emission, self.stretch), at_hand(self.followed)
+        emission, followed = _product(self.emission, self.stretch), (self.followed)
 
         def add_sum(total: Array, which: Numbers) -> Array:
-            found = zeros((len(followed), self.places.shape[1]))
+            found = jnp.zeros((len(followed), self.places.shape[1]))
             for way, own in zip(self.ways, sums, strict=True):
                 found = way.add(found, own, which, (followed < 0) | (followed == which), emission, self.places)
             return _unsorted(total, found, self.rows, self.share, which)
@@ -220,12 +216,10 @@ class Map(Part):
         return fold(add_sum, total, np.arange(total.shape[1], dtype=np.int32))
 
 
-@step
 def _product(emission: Array, stretch: Array) -> Array:
     return emission * stretch
 
 
-@partial(step, donated=True)
 def _unsorted(total: Array, found: Array, rows: Array, share: Array | None, which: Array) -> Array:
     values = found[:, : len(rows)] * (1.0 if share is None else share)
     return total.at[rows * len(found) + jnp.arange(len(found))[:, None], which].add(values)

@@ -16,9 +16,8 @@ from jax import Array
 from jaxplume.integrate.maps.bands import Bands, Pieces, ranges
 from jaxplume.integrate.maps.kernels import STEP, Polar, cubics, fading, kernel, stencils
 from jaxplume.integrate.wind_table import cubic_weights
-from jaxplume.runtime.loops import at_hand, fold, joined, when
+from jaxplume.runtime.loops import fold, joined, when
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
-from jaxplume.runtime.steps import step
 
 _DIRECTIONS, _HEADINGS = 144, 36
 """In a whole turn, and in half of one."""
@@ -111,7 +110,7 @@ class Close(Pytree):
                 own = _mixed(tables, self.links, emission, chunk)
                 return _add_runs(total, own, self.links.geometry, chunk, places, self.radius, self.lanes)
 
-            return when(at_hand(wanted)[chunk.group], added, total)
+            return when((wanted)[chunk.group], added, total)
 
         return fold(add_chunk, total, self.chunks)
 
@@ -156,7 +155,6 @@ def _in_chunks(kind: np.ndarray, piece: np.ndarray, start: np.ndarray, count: np
     return _Chunks(group, heading, pieces, *runs)
 
 
-@step
 def _table(kernels: Array, stencil: tuple[Array, ...], heading: Array) -> Array:
     """C/q [s/m2], with the axes (1, width and prototype, node)."""
     own = kernels.reshape(_HEADINGS, -1, *kernels.shape[1:])[heading % _HEADINGS]
@@ -167,7 +165,6 @@ def _table(kernels: Array, stencil: tuple[Array, ...], heading: Array) -> Array:
     return found.reshape(1, len(found), -1)
 
 
-@step
 def _mixed(tables: Array, links: _Links, emission: Array, chunk: _Chunks) -> Array:
     link, _, heading, width, prototype = (each[chunk.pieces] for each in links)
     weights = jnp.einsum("n,nh,nw,np->nhwp", emission[link], heading, width, prototype, precision="highest")
@@ -175,7 +172,6 @@ def _mixed(tables: Array, links: _Links, emission: Array, chunk: _Chunks) -> Arr
     return jnp.matmul(weights.reshape(len(link), -1), near, precision="highest")
 
 
-@partial(step, static="lanes", donated=True)
 def _add_runs(
     total: Array, tables: Array, geometry: Array, chunk: _Chunks, places: Array, radius: Array, lanes: int
 ) -> Array:

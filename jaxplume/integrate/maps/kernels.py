@@ -23,7 +23,6 @@ from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import MIN_DISTANCE, has_meander, has_plume
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats
-from jaxplume.runtime.steps import step
 
 STEP = math.log(4) / 6
 """Between rings, and between the distances at which the state is solved, in the logarithm."""
@@ -103,7 +102,6 @@ class Layer(NamedTuple):
     z: Numbers
 
 
-@partial(step, donated=True)
 def add_hours(sums: Array, model: PlumeModel, air: SurfaceLayer, mix: Array, layer: Layer, distances: Array) -> Array:
     """Each hour is shared between the two nearest directions."""
     state = solve_state(model, air, layer.release, distances[:, None])
@@ -119,7 +117,6 @@ def add_hours(sums: Array, model: PlumeModel, air: SurfaceLayer, mix: Array, lay
     return sums.at[:, layer.number].add(found)
 
 
-@step
 def kernel(polar: Polar, sums: Array, which: Array, prototype: Array) -> Array:
     """C/Q [s/m3] times `flattening`, with the axes (shape, bearing of the source, ring, 1)."""
     own, directions = sums[which, prototype], sums.shape[2]

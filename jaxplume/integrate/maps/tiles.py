@@ -16,9 +16,8 @@ from jax import Array
 
 from jaxplume.integrate.maps.bands import Bands, Pieces, ranges
 from jaxplume.integrate.maps.kernels import STEP, Polar, fading, flattening, kernel, stencils
-from jaxplume.runtime.loops import at_hand, fold, joined, row_of, when, zeros
+from jaxplume.runtime.loops import fold, joined, row_of, when
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
-from jaxplume.runtime.steps import step
 
 _REACH, TILE = 126, 512
 """In cells: how far a level's kernel reaches, and the side of a tile."""
@@ -106,7 +105,7 @@ class Tiles(Pytree):
         """As `Close.add`."""
         chunks, parts, columns, levels = (np.arange(count, dtype=np.int32) for count in self.most)
         kernels = joined(partial(kernel, self.polar, sums, which), np.arange(sums.shape[1], dtype=np.int32), axis=3)
-        spectra, points = joined(partial(_spectrum, kernels, self.stencil), levels, axis=0), at_hand(self.points)
+        spectra, points = joined(partial(_spectrum, kernels, self.stencil), levels, axis=0), (self.points)
         size = min(_RECEPTORS, places.shape[1])
 
         def add_strip(strip: _Strips, total: Array) -> Array:
@@ -114,19 +113,17 @@ class Tiles(Pytree):
                 def spread(index: Numbers, grid: Array) -> Array:
                     return _spread(grid, row_of(points, tile[1] + index), self.link, self.weights, emission)
 
-                grid = _while_below(tile[2], chunks, spread, zeros((_SIZE + 6, _SIZE + 6, spectra.shape[2])))
+                grid = _while_below(tile[2], chunks, spread((_SIZE + 6, _SIZE + 6, spectra.shape[2])))
                 return _with_tile(field, grid, spectra, strip.level, tile[0])
 
             def add_part(index: Numbers, total: Array) -> Array:
                 return _add_receptors(total, field, places, strip[:5], index, self.cell, size)
 
-            field = zeros((TILE + 3, len(columns) * TILE + 3))
+            field = jnp.zeros((TILE + 3, len(columns) * TILE + 3))
             field = fold(lambda own, tile: when(tile[2] > 0, partial(convolved, tile), own), field, strip.tiles)
             return _while_below(-((strip.start - strip.stop) // size), parts, add_part, total)
 
-        return fold(
-            lambda own, strip: when(at_hand(wanted)[strip.group], partial(add_strip, strip), own), total, self.strips
-        )
+        return fold(lambda own, strip: when((wanted)[strip.group], partial(add_strip, strip), own), total, self.strips)
 
 
 def _while_below(count: Numbers, indices: np.ndarray, body: Numbers, carry: Array) -> Array:
@@ -205,7 +202,6 @@ def _splines(place: Array) -> tuple[Array, list[Array]]:
     return node.astype(jnp.int32), [share / 6 for share in shares]
 
 
-@step
 def _spectrum(kernels: Array, stencil: tuple[Array, ...], level: Array) -> Array:
     """With the axes (1, real or imaginary, shape and prototype, row, column)."""
     turns, rings, weights, radius, windows = stencil
@@ -219,7 +215,6 @@ def _spectrum(kernels: Array, stencil: tuple[Array, ...], level: Array) -> Array
     return jnp.stack([found.real, found.imag])[None]
 
 
-@partial(step, donated=True)
 def _spread(grid: Array, points: _Points, link: Array, weights: tuple[Array, Array], emission: Array) -> Array:
     shape, prototype = (each[points.piece] for each in weights)
     own = (shape[:, :, None] * prototype[:, None]).reshape(len(shape), -1) * (
@@ -231,7 +226,6 @@ def _spread(grid: Array, points: _Points, link: Array, weights: tuple[Array, Arr
     return jax.lax.scatter_add(grid, jnp.stack([row, column], 1), updates, axes, mode="clip")
 
 
-@partial(step, donated=True)
 def _with_tile(field: Array, grid: Array, spectra: Array, level: Array, column: Array) -> Array:
     """The field's first node lies one cell before the strip."""
     emissions = jnp.fft.rfft2(jnp.moveaxis(grid[3:-3, 3:-3], 2, 0))
@@ -240,7 +234,6 @@ def _with_tile(field: Array, grid: Array, spectra: Array, level: Array, column: 
     return jax.lax.dynamic_update_slice_in_dim(field, found[valid, valid], column * TILE, axis=1)
 
 
-@partial(step, static="size", donated=True)
 def _add_receptors(
     total: Array, field: Array, places: Array, strip: tuple[Array, ...], index: Array, cell: Array, size: int
 ) -> Array:

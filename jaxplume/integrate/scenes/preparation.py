@@ -1,23 +1,32 @@
 """From sources and receptors to a scene."""
 
-from typing import Literal
+import warnings
+from typing import Any, Literal
 
+import numpy as np
 from jax import Array
 
-from jaxplume.integrate.geometry import has_traced_geometry
-from jaxplume.integrate.maps.atlas import Atlas, atlas_for
-from jaxplume.integrate.matrices.prototypes import Trial
-from jaxplume.integrate.scenes.aermod import AermodPlan
-from jaxplume.integrate.scenes.plan import ScenePlan
+from jaxplume.integrate.scenes.plan import Plan, plan_for
 from jaxplume.integrate.scenes.scene import Scene, require_suited
+from jaxplume.integrate.scope import Scope, Variant, made_up_weather, usable_weather
 from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.model import Model, PlumeModel
-from jaxplume.physics.site import Points, Receptors, Roads, RoadsAndStacks, Sources
+from jaxplume.physics.site import Points, Receptors, Sources
 from jaxplume.physics.spreads.near_surface import NearSurface
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.tracing import computing_now, is_traced
 
 _YEAR = 8760
+
+_USUAL_ROUGHNESS = 0.04, 0.17
+_ANY_ROUGHNESS = 0.001, 2.0
+"""The ground [m] for which a scene is prepared if its weather is not known."""
+
+_SMALL_SCENE = 2**27
+"""A scene that holds no more numbers than this can afford to serve any ground and any direction."""
+
+_OTHER_CONSTANTS = 14
+"""How many variants stand for all constants from half to twice their values."""
 
 
 def prepare(
@@ -37,36 +46,28 @@ def prepare(
         receptors: The places at which to compute.
         method: How to integrate, as for `concentration`.
         model: The family of spreads and its options, or `Aermod()`, if it is not `NearSurface()`.
-            Its constants do not matter.
-        met: The site's weather, if it is known. Where releases differ in height, the scene is then several times
-            smaller and quicker. It keeps its accuracy in weather like this, over ground that is no rougher.
-        hours: About how many periods the scene will compute, over all calls. Matrices pay only for many.
+            The scene covers its constants from half to twice their values.
+        met: The site's weather, if it is known. The scene then covers it, or warns. Otherwise it covers the weather
+            of an airport, and if it is small, that over any ground.
+        hours: About how many periods the scene will compute, over all calls. A table pays only for many.
         average: "period" promises that the scene need give only means. With `met`, those at very many receptors are
             then found by convolution.
     """
-    trial, model = None, NearSurface() if model is None else model
-    if isinstance(model, PlumeModel | Aermod):
-        # The scene must not depend on the constants, since they may be traced.
-        trial = Trial(type(model)(**model.options()), None if is_traced(met) else met)  # type: ignore[arg-type]
-    require_suited(model, roads=not isinstance(sources, Points), for_aermod=isinstance(model, Aermod))
-    if sources.timing is not None:
-        raise ValueError(
-            "These sources have a deck's factors in time, which only run() and the studies apply. For steady rates, "
-            "give sources.replace(timing=None)."
-        )
+    model = NearSurface() if model is None else model
     if average not in ("hour", "period"):
         raise ValueError(f"average is {average!r}; choose from hour and period.")
-    atlas = None
-    if (
-        average == "period"
-        and method == "fast"
-        and trial
-        and isinstance(sources, Roads)
-        and isinstance(model, PlumeModel)
-    ):
+    known = None if met is None or is_traced(met) else met
+    scene = _plan(sources, receptors, method, model, known, hours, average == "period").scene(receptors)
+    if known is not None and scene.fallback and not is_traced(scene, model):
         with computing_now():
-            atlas = None if has_traced_geometry(sources, receptors) else atlas_for(sources, receptors, trial)
-    return plan_for(sources, receptors, method, hours, trial, average == "period", atlas).build()
+            left = np.count_nonzero(~np.asarray(scene.covers(model, known)))
+        if left:
+            warnings.warn(
+                f"The scene's table does not cover {left:,} of these {len(known):,} periods. With known values they go "
+                'to the method "exact", and under jit they are NaN. scene.covers() says which they are.',
+                stacklevel=2,
+            )
+    return scene
 
 
 def concentration(model: Model, sources: Sources, receptors: Receptors, met: Weather, method: str = "fast") -> Array:
@@ -81,26 +82,51 @@ def concentration(model: Model, sources: Sources, receptors: Receptors, met: Wea
         sources: The roads, points or stacks.
         receptors: The places at which to compute.
         met: The weather.
-        method: "exact" integrates along every link. "fast" uses matrices for roads, and tables for stacks, where that
+        method: "exact" integrates along every link. "fast" uses tables for roads and stacks where that
             is quicker. It is the same as "exact" for other points and for small jobs. So it is, with a warning, when
             anything about roads or receptors but the emission is traced. "horst-venkatram" and "briant" are
             closed-form approximations for roads.
     """
-    return prepare(sources, receptors, method=method, model=model, met=met, hours=len(met)).concentration(model, met)
+    known = None if is_traced(met) else met
+    return _plan(sources, receptors, method, model, known, len(met), False).scene(receptors).concentration(model, met)
 
 
-def plan_for(
-    sources: Sources,
-    receptors: Receptors,
-    method: str,
-    hours: int,
-    trial: Trial | None,
-    summed: bool,
-    atlas: Atlas | None,
-) -> ScenePlan:
-    """The arguments are those of `ScenePlan`."""
-    if trial is not None and isinstance(trial.model, Aermod) and isinstance(sources, Roads):
-        return AermodPlan(sources, receptors, method, hours, trial, summed)
-    if isinstance(sources, RoadsAndStacks):
-        raise ValueError("Only the model Aermod takes roads and stacks together.")
-    return ScenePlan(sources, receptors, method, hours, trial, summed, atlas)
+def _plan(
+    sources: Sources, receptors: Receptors, method: str, model: Any, met: Weather | None, hours: int, means_only: bool
+) -> Plan:
+    """The widest scope that the scene can afford."""
+    require_suited(model, roads=not isinstance(sources, Points), for_aermod=isinstance(model, Aermod))
+    if sources.timing is not None:
+        raise ValueError(
+            "These sources have a deck's factors in time, which only run() and the studies apply. For steady rates, "
+            "give sources.replace(timing=None)."
+        )
+    if not isinstance(model, PlumeModel | Aermod) or isinstance(sources, Points):
+        return plan_for(sources, receptors, model, method, None)
+    model = type(model)(**model.options()) if is_traced(model) else model
+    for weather, any_direction in _ever_narrower(met):
+        with computing_now():
+            weather = usable_weather(model.for_roads() if isinstance(model, Aermod) else model, weather)
+        variants = [Variant(each, weather, {}) for each in _halved_and_doubled(model)]
+        scope = Scope(variants, hours, means_only and met is not None, any_direction, slopes=True)
+        plan = plan_for(sources, receptors, model, method, scope if np.size(weather.wind_speed) else None)
+        if plan.cost.numbers * len(receptors) <= _SMALL_SCENE:
+            break
+    return plan
+
+
+def _ever_narrower(met: Weather | None) -> list[tuple[Weather, bool]]:
+    """Weather, and whether to serve any direction even if it has whole degrees alone."""
+    if met is not None:
+        return [(met, True), (met, False)]
+    usual = made_up_weather(*_USUAL_ROUGHNESS)
+    return [(made_up_weather(*_ANY_ROUGHNESS), True), (usual, True), (usual, False)]
+
+
+def _halved_and_doubled(model: Any) -> list[Any]:
+    """The `model`, and then others with each constant at half or twice its value."""
+    constants = model.leaves()
+    factors = np.random.default_rng(0).choice([0.5, 2.0], (_OTHER_CONSTANTS // 2, len(constants)))
+    factors[0] = 0.5
+    rows = np.vstack([np.ones(len(constants)), factors, 1 / factors]) * [*map(float, constants.values())]
+    return [model.replace(**dict(zip(constants, row, strict=True))) for row in rows]

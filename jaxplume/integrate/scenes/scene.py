@@ -1,8 +1,8 @@
 """Sources and receptors made ready for any weather and any constants."""
 
-import math
-import warnings
-from functools import partial
+from collections.abc import Callable
+from functools import partial, reduce
+from operator import and_
 from typing import Any, Self
 
 import jax
@@ -10,25 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.matrices.modes import alike_first
-from jaxplume.integrate.part import Factors, Part, scaled_releases, tables_of
+from jaxplume.integrate.part import Factors, Part
 from jaxplume.physics.aermod.model import Aermod
-from jaxplume.physics.coupling import Release
 from jaxplume.physics.model import Model, PlumeModel, air_of
 from jaxplume.physics.site import EXITS
 from jaxplume.physics.weather import Weather
-from jaxplume.runtime.loops import fold, hours_in_block, joined, zeros
+from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
-from jaxplume.runtime.steps import driven, step
-from jaxplume.runtime.tracing import computing_now, is_traced
+from jaxplume.runtime.tracing import is_traced
 
 _MICROGRAMS = 1e6
+
+_EXACT_HOURS = 16
+"""So many of the hours that a scene does not cover go to its fallback at once."""
 
 
 class Scene(Pytree):
     """What `prepare` gives: a pytree of arrays on the device. Pass it to `jit` as an argument.
 
-    Its methods are pure functions, for `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
+    Its methods are pure functions, for `jit`, `vmap`, `grad`, `jacfwd` and `hessian`. It is linear in its emissions.
+    Printing it says which way computes which sources.
 
     Attributes:
         emission: The emission of each source [g/m/s for links, g/s for points].
@@ -37,20 +38,23 @@ class Scene(Pytree):
 
     emission: Array
     parts: tuple[Part, ...]
-    releases: Release | None
-    sorting_distance: Array | None
+    factors: Factors
     groups: tuple[str, ...] = static()
     receptor_count: int = static()
     source_fields: tuple[str, ...] = static()
-    roughest: float = static()
-    for_aermod: bool = static(default=False)
+    for_aermod: bool = static()
+    plan: str = static()
+    fallback: Callable[[], "Scene"] | None = static()
+
+    def __str__(self) -> str:
+        return self.plan
 
     def concentration(self, model: Model, met: Weather) -> Array:
         """Concentrations [micrograms/m3] with the axes (time, receptor, group).
 
-        Calm and missing periods are NaN, and add nothing to a gradient.
+        Calm and missing periods are NaN, and add nothing to a gradient. `covers` says what else may be NaN.
         """
-        return _hourly(self, *self._checked(model, met))
+        return self.completed(*self._checked(model, met), None)
 
     def mean(self, model: Model, met: Weather, factors: Numbers = None) -> Array:
         """The mean [micrograms/m3] over the usable periods, with the axes (receptor, group).
@@ -63,7 +67,28 @@ class Scene(Pytree):
         factors = as_floats(np.ones(len(met)) if factors is None else jnp.asarray(factors))
         if factors.ndim not in (1, 2) or factors.shape[-1] != len(met):
             raise ValueError(f"factors has the shape {factors.shape}. Give one for each of the {len(met)} periods.")
-        return _mean(self, *self._checked(model, met), factors)
+        model, met = self._checked(model, met)
+        sums = self.completed(model, met, _mean_weights(model, met, factors))
+        return sums if factors.ndim == 2 else sums[0]
+
+    def covers(self, model: Model, met: Weather) -> Array:
+        """Whether the scene's table holds each period's plume within its tolerance. Calms and gaps count as covered.
+
+        With known values, the other periods are computed by the method "exact", which takes far longer. Under `jit`
+        or `vmap` they are NaN, and so is a mean of them. To cover them, give `prepare` such a model and such weather.
+        """
+        return _covered(self, *self._checked(model, met))
+
+    def matrix(self, model: Model, met: Weather, factors: Numbers = None) -> Array:
+        """The mean from a unit emission of each source, with the axes (receptor, source).
+
+        So `matrix @ emission` is the mean from all groups [micrograms/m3].
+
+        Args:
+            factors: A factor on all emissions for each period.
+        """
+        each_pair = jnp.ones((self.receptor_count, len(self.emission)))
+        return self._slopes(each_pair, model, met, 1.0, factors)
 
     def footprint(self, model: Model, met: Weather, weights: Numbers, factors: Numbers = None) -> Array:
         """Each source's part of the sum of `weights` times `mean`, such as of the exposure of a population.
@@ -77,10 +102,11 @@ class Scene(Pytree):
             raise ValueError(
                 f"There are {len(weights)} weights. Give one for each of the {self.receptor_count} receptors."
             )
-        return _footprint(self, *self._checked(model, met), weights[:, None] if weights.ndim == 1 else weights, factors)
+        weights = weights[:, None] if weights.ndim == 1 else weights
+        return self.emission * self._slopes(self.emission, model, met, weights, factors)
 
     def with_emissions(self, emission: Numbers) -> Self:
-        """The scene with another emission from each source. Roads are spread again, at a part of the cost of `prepare`.
+        """The scene with another emission from each source. A table is built again, for most of `prepare`'s cost.
 
         For a factor on a whole group, multiply the result instead.
         """
@@ -89,99 +115,114 @@ class Scene(Pytree):
             raise ValueError(
                 f"emission has the shape {emission.shape}. Give one for each of the {len(self.emission)} sources."
             )
-        emission = jnp.broadcast_to(emission, self.emission.shape)
-        return self.replace(emission=emission, parts=tuple(part.with_emissions(emission) for part in self.parts))
+        return self._emitting(jnp.broadcast_to(emission, self.emission.shape))
 
     def scaled(self, factors: Factors) -> Self:
-        """With other heights or exits, within the `stretch` for which it was planned."""
-        releases = scaled_releases(self.releases, factors)
-        return self.replace(parts=tuple(part.scaled(factors) for part in self.parts), releases=releases)
+        """With other heights or exits."""
+        return self.replace(parts=tuple(part.scaled(factors) for part in self.parts), factors=factors)
 
-    def prefers_python(self, model: Model) -> bool:
-        """Whether it is far quicker with known values than with traced ones. It then has threads of its own."""
-        return any(part.prefers_python(model) for part in self.parts)
+    def fixed(self) -> Self:
+        """A smaller scene, whose emissions cannot be changed."""
+        return self.replace(parts=tuple(part.fixed() for part in self.parts))
+
+    def attempted(self, model: Model, met: Weather, weights: Array | None) -> tuple[Array, Array]:
+        """Each hour, or the sums with `weights` of the axes (sum, hour), and whether each hour is covered.
+
+        The values have the axes (hour or sum, receptor, group). Those that take an uncovered hour may be wrong.
+        """
+        air, good, total = _begun(model, met, weights, self.receptor_count * len(self.groups))
+        trusted = []
+        for part in self.parts:
+            total, covered = part.add(total, model, air, weights)
+            trusted.append(covered)
+        return _finished(total, good, trusted, weights is None, len(self.groups))
+
+    def completed(self, model: Model, met: Weather, weights: Array | None) -> Array:
+        """The values of `attempted`. If it is known which hours are not covered, the fallback computes those."""
+        values, covered = self.attempted(model, met, weights)
+        if self.fallback is None:
+            return values
+        if is_traced(covered):
+            # A product puts the NaN into derivatives too, where a choice would give them as 0.
+            known = covered if weights is None else jnp.all(covered | (weights == 0), axis=1)
+            return values * jnp.where(known, 1.0, jnp.nan)[:, None, None]
+        covered = np.asarray(covered)
+        if covered.all():
+            return values
+        exact = self.fallback()._emitting(self.emission).scaled(self.factors)
+        if weights is not None:
+            values = self.attempted(model, met, weights * covered)[0]
+        left = np.flatnonzero(~covered)
+        for hours in np.split(left, range(_EXACT_HOURS, len(left), _EXACT_HOURS)):
+            padded = np.resize(hours, _EXACT_HOURS)
+            found = exact.attempted(model, _some_hours(met, padded), None)[0]
+            values = _with_hours(values, found, padded, len(hours), weights)
+        return values
+
+    def _emitting(self, emission: Array) -> Self:
+        parts = tuple(part.with_emissions(jnp.atleast_2d(emission)) for part in self.parts)
+        return self.replace(emission=emission, parts=parts)
+
+    def _slopes(self, emission: Array, model: Model, met: Weather, weights: Numbers, factors: Numbers) -> Array:
+        """Of `_weighted_sum` by the `emission`. It is linear, so they are the same for any."""
+        others = *self._checked(model, met), weights, factors
+        slopes = _slopes(self, emission, *others)
+        if is_traced(slopes) or np.isfinite(slopes).all():
+            return slopes
+        return jax.grad(self._weighted_sum)(emission, *others)  # Outside jit, the fallback can take some hours.
+
+    def _weighted_sum(self, emission: Array, model: Model, met: Weather, weights: Numbers, factors: Numbers) -> Array:
+        return jnp.sum(weights * self._emitting(emission).mean(model, met, factors))
 
     def _checked(self, model: Model, met: Weather) -> tuple[Model, Weather]:
         require_suited(model, "x1" in self.source_fields, self.for_aermod)
         for name in model.needs(met):
             if name not in (*self.source_fields, *met.leaves(), *EXITS * ("x1" in self.source_fields)):
                 raise ValueError(f"{type(model).__name__} needs {name}, which is None.")
-        if self.roughest < math.inf and not is_traced(met):
-            with computing_now():
-                rougher = np.any(model.usable(met) & (met.roughness > self.roughest))
-            if rougher:
-                fault = "This weather has rougher ground than the scene was prepared for, so values may be off."
-                warnings.warn(f"{fault} Give prepare() this weather too, or none.", stacklevel=3)
         return as_floats((model, met.replace(stamps=None)))
 
 
-@driven
-def _hourly(scene: Scene, model: Model, met: Weather) -> Array:
-    def block(air: Any) -> Array:
-        air = jax.device_put(air)
-        total, tables = (
-            zeros((scene.receptor_count * len(scene.groups), size)),
-            tables_of(model, air, scene.releases, scene.parts),
-        )
-        for part in scene.parts:
-            total = part.add(total, model, air, tables, None)
-        return total
-
-    size = hours_in_block(len(met))
-    air, good, order, _ = _blocks(model, met, None, scene.sorting_distance, size)
-    return _labelled(joined(block, air, axis=1), good, order, len(scene.groups))
+@jax.jit
+def _mean_weights(model: Model, met: Weather, factors: Array) -> Array:
+    good = air_of(model, met)[1]
+    return jnp.where(good, jnp.atleast_2d(factors), 0.0) / good.sum()
 
 
-@driven
-def _mean(scene: Scene, model: Model, met: Weather, factors: Array) -> Array:
-    def add_block(sums: list[Array], block: tuple[Any, Array]) -> list[Array]:
-        air, mix = jax.device_put(block)
-        tables = tables_of(model, air, scene.releases, scene.parts)
-        return [part.add(own, model, air, tables, mix) for part, own in zip(scene.parts, sums, strict=True)]
+@partial(jax.jit, static_argnames="rows")
+def _begun(model: Model, met: Weather, weights: Array | None, rows: int) -> tuple[Any, Array, Array]:
+    """The air, whether each hour is usable, and a total of zeros."""
+    return *air_of(model, met), jnp.zeros((len(met if weights is None else weights), rows))
 
-    air, good, _, mix = _blocks(model, met, factors, scene.sorting_distance, hours_in_block(len(met)))
-    shape = scene.receptor_count * len(scene.groups), mix.shape[-1]
-    total, sums = zeros(shape), fold(add_block, [part.no_sums(*shape) for part in scene.parts], (air, mix))
-    for part, own in zip(scene.parts, sums, strict=True):
-        total = part.add_sums(total, own)
-    return labelled_sums(total, good, factors, len(scene.groups))
+
+@partial(jax.jit, static_argnames=("hourly", "groups"), donate_argnames="total")
+def _finished(total: Array, good: Array, trusted: list[Any], hourly: bool, groups: int) -> tuple[Array, Array]:
+    values = _MICROGRAMS * total.reshape(len(total), -1, groups)
+    covered = reduce(and_, trusted, True) | ~good
+    return jnp.where(good[:, None, None], values, jnp.nan) if hourly else values, covered
 
 
 @jax.jit
-def _footprint(scene: Scene, model: Model, met: Weather, weights: Array, factors: Numbers) -> Array:
-    """The sum is linear in the emissions, so a source's part is its emission times the derivative by it."""
-    slopes = jax.grad(lambda emission: jnp.sum(weights * scene.with_emissions(emission).mean(model, met, factors)))
-    return scene.emission * slopes(scene.emission)
+def _slopes(scene: Scene, emission: Array, *others: Any) -> Array:
+    return jax.grad(scene._weighted_sum)(emission, *others)
 
 
-@partial(step, static="size")
-def _blocks(model: Model, met: Weather, factors: Array | None, distance: Array | None, size: int) -> tuple[Any, ...]:
-    """The air with the axes (block, hour), whether each period is usable, their order, and the mix for a mean."""
-    (air, good), count = air_of(model, met), len(met)
-    order = jnp.arange(count) if distance is None or count <= size else alike_first(model, met, distance)
-    padded = jnp.pad(order, (0, -count % size), mode="edge").reshape(-1, size)
-    air, real = jax.tree.map(lambda leaf: leaf[padded], air), jnp.arange(padded.size).reshape(padded.shape) < count
-    if factors is None:
-        return air, good, order, None
-    mix = jnp.where((real & good[padded])[..., None], jnp.atleast_2d(factors).T[padded], 0.0)
-    return air, good, order, mix / jnp.maximum(good.sum(), 1)
+@jax.jit
+def _covered(scene: Scene, model: Model, met: Weather) -> Array:
+    return scene.attempted(model, met, jnp.ones((1, len(met))))[1]
 
 
-@partial(step, static="groups")
-def _labelled(total: Array, good: Array, order: Array, groups: int) -> Array:
-    values = total.T[jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))]
-    return jnp.where(good[:, None], _clipped(values), jnp.nan).reshape(len(good), -1, groups)
+@jax.jit
+def _some_hours(met: Weather, hours: Array) -> Weather:
+    return row_of(jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, len(met)), met), hours)
 
 
-@partial(step, static="groups")
-def labelled_sums(total: Array, good: Array, factors: Array, groups: int) -> Array:
-    """From a part's total to what `mean` gives."""
-    return jnp.where(good.any(), _clipped(total.T), jnp.nan).reshape(*factors.shape[:-1], -1, groups)
-
-
-def _clipped(values: Array) -> Array:
-    """In micrograms. A truncated series can dip just below zero beside a plume. It keeps its derivative there."""
-    return _MICROGRAMS * (values - jax.lax.stop_gradient(jnp.minimum(values, 0.0)))
+@jax.jit
+def _with_hours(values: Array, found: Array, hours: Array, count: int, weights: Array | None) -> Array:
+    """Only the first `count` of the `hours` are real."""
+    real = jnp.arange(len(hours)) < count
+    if weights is None:
+        return values.at[jnp.where(real, hours, len(values))].set(found, mode="drop")
+    return values + jnp.tensordot(weights[:, hours] * real, found, 1, precision="highest")
 
 
 def require_suited(model: Model, roads: bool, for_aermod: bool) -> None:

@@ -1,0 +1,124 @@
+"""A few releases whose plumes, mixed, stand for those of all links.
+
+A plume depends on its release's height and initial spread, but mostly through one number, its depth. So far fewer
+prototypes do than a grid in both has. The plumes of all releases are computed in a sample of hours, distances and
+heights, and the release that the prototypes mimic worst is added until all fit.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxplume.integrate.part import scaled_release
+from jaxplume.integrate.scope import Scope, Variant
+from jaxplume.physics.coupling import PlumeState, Release, solve_state
+from jaxplume.runtime.loops import row_of
+from jaxplume.runtime.pytree import Numbers, as_floats
+
+FAINT = 0.01
+"""A value below this share of that on the plume's centre line is judged by its absolute error."""
+
+_WORST = 0.01
+_TYPICAL = 0.002
+"""A mix may miss a release by so much in the worst case of the sample, and as a root mean square."""
+
+_MOST_PROBES = 2
+_HOURS_IN_TRIAL = 32
+_RELEASES_AT_ONCE = 128
+
+
+class Prototypes(NamedTuple):
+    """The prototypes come first among the `releases`. The others are probes, by which each hour checks the mixes.
+
+    Attributes:
+        mixes: With the axes (release that was asked for, prototype).
+        probes: The mix of each probe.
+    """
+
+    releases: Release
+    mixes: Numbers
+    probes: Numbers
+
+
+def moments(state: PlumeState, z: Numbers, distance: Numbers) -> tuple[Array, Array]:
+    r"""Three numbers that are linear in a plume, along a new first axis, and the scales on which to judge their errors.
+
+    With the plume's strength A and opening s, they are $A / s$ for its axis, $A s^4$ for its flanks, and the crosswind
+    integral V for its meander. An interpolation that holds these holds the whole plume.
+    """
+    opening = state.sigma_y / distance
+    share = 1 - state.meander_weight
+    # Where meander takes nearly all, what is left of the plume hardly counts.
+    judged_share = jnp.maximum(share, 0.2)
+    plume = state.plume_integral(z)
+    around = state.crosswind_integral(z)
+    faint = FAINT * state.crosswind_integral(state.height) + 1e-30
+    found = [share * plume / opening, share * plume * opening**4, around]
+    judged = judged_share * (plume + faint)
+    return jnp.stack(found), jnp.stack([judged / opening, judged * opening**4, around + faint])
+
+
+def choose_prototypes(
+    scope: Scope, releases: Release, heights: np.ndarray, inner: float, outer: float, slack: float = 1.0
+) -> Prototypes:
+    """For distinct `releases`, receptors at these `heights` [m], and distances from `inner` to `outer` [m].
+
+    The mixes may miss by `slack` times the usual.
+    """
+    count = len(releases.height)
+    if count <= 2:
+        return Prototypes(releases, np.eye(count), np.zeros((0, count)))
+    values, scales = _trial_plumes(scope, releases, heights, inner, outer)
+    chosen = list[int]()
+    misses = values.copy()
+    errors = np.abs(values).sum(axis=1) + 2 * slack
+    while errors.max() > slack and len(chosen) < count:
+        chosen.append(int(errors.argmax()))
+        unit = misses[chosen[-1]] / (np.linalg.norm(misses[chosen[-1]]) or 1)
+        misses -= np.outer(misses @ unit, unit)
+        relative = np.abs(misses / scales)
+        typical = np.linalg.norm(relative, axis=1) / relative.shape[1] ** 0.5
+        errors = np.maximum(relative.max(axis=1) / _WORST, typical / _TYPICAL)
+        errors[chosen] = 0
+    mixes = values @ np.linalg.pinv(values[chosen].astype(float))
+    mixes[chosen] = np.eye(len(chosen))
+    probes = np.argsort(-errors)[: min(_MOST_PROBES, count - len(chosen))]
+    return Prototypes(row_of(releases, np.r_[chosen, probes].astype(int)), mixes, mixes[probes])
+
+
+def _trial_plumes(
+    scope: Scope, releases: Release, heights: np.ndarray, inner: float, outer: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values and scales with the axes (release, case), as shares of each case's largest scale."""
+    generator = np.random.default_rng(0)
+    count = len(releases.height)
+    shape = 64 if count <= 4 * _RELEASES_AT_ONCE else 16, _HOURS_IN_TRIAL
+    trials = scope.trials(np.arange(shape[0]) % len(scope.variants), np.resize(scope.unlike_hours, shape))
+    # The ends of the range are the hardest, so they are tried most.
+    distance = inner * (outer / inner) ** np.clip(generator.uniform(-0.2, 1.1, shape), 0, 1)
+    along = distance ** generator.uniform(0.3, 1, shape)
+    places = as_floats((np.stack([distance, along], axis=1), generator.choice(heights, shape)))
+    blocks = np.resize(np.arange(count), (-(-count // _RELEASES_AT_ONCE), _RELEASES_AT_ONCE))
+    found = jax.device_get([_plumes(trials, *places, as_floats(row_of(releases, block))) for block in blocks])
+    values, scales = np.concatenate(found, axis=1)[:, :count]
+    settled = np.isfinite(values).all(axis=0)
+    largest = scales[:, settled].max(axis=0)
+    return values[:, settled] / largest, scales[:, settled] / largest + 1e-12
+
+
+@jax.jit
+def _plumes(trials: Variant, distances: Array, heights: Array, releases: Release) -> Array:
+    def of_trial(case: tuple[Variant, Array, Array]) -> Array:
+        (model, met, factors), distance, z = case
+        column = row_of(scaled_release(releases, factors), (slice(None), None))
+        states = solve_state(model, model.air(met), column, distance[:, None])
+        values, scales = moments(row_of(states, 0), z * factors.get("z", 1.0), distance[0])
+        # Meander's weight is that at the distance along the wind.
+        weight = states.meander_weight[0 if model.weighs_by_radius else 1] + 1e-9
+        return jnp.stack([values, scales]).at[:, 2].multiply(weight)
+
+    found = jax.lax.map(of_trial, (trials, distances, heights))
+    return found.transpose(1, 3, 0, 2, 4).reshape(2, _RELEASES_AT_ONCE, -1)

@@ -1,0 +1,180 @@
+"""The ways of computing some of a job's sources. Each says what it costs, and builds its parts of a scene."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxplume.integrate.batches import point_batch, road_batches
+from jaxplume.integrate.closed_form import FORMULAS
+from jaxplume.integrate.geometry import Network
+from jaxplume.integrate.maps.atlas import Atlas
+from jaxplume.integrate.obstacles import Obstacles, obstacle_cost
+from jaxplume.integrate.part import Cost, Factors, Part, total_cost
+from jaxplume.integrate.table.design import Design
+from jaxplume.integrate.table.stretches import on_the_axis
+from jaxplume.integrate.table.zone import zone_of
+from jaxplume.physics.aermod.road_air import road_air
+from jaxplume.physics.site import Receptors
+from jaxplume.runtime.pytree import Numbers, as_floats
+
+_PAIR_NUMBERS = 16
+"""How many a scene holds for a source and a receptor that it takes one by one."""
+
+_POINT_WORK = 100.0
+_FORMULA_WORK = 300.0
+_STACK_WORK = 1500.0
+_LEVEL_LINK_WORK = 1200.0
+_SLOPING_LINK_WORK = 6000.0
+"""For a source and a receptor in one hour."""
+
+
+@dataclass(frozen=True)
+class Way:
+    """It computes the sources in some `rows`. `words` end the sentence that says so."""
+
+    rows: np.ndarray
+
+    words: ClassVar[str]
+
+    def describe(self, sources: Any) -> str:
+        """Its part of the plan's sentence."""
+        return f"{len(self.rows):,} link{'s' * (len(self.rows) != 1)} {self.words}"
+
+    def cost(self, sources: Any) -> Cost:
+        """For all `sources` of the job, of which it takes its rows."""
+        raise NotImplementedError
+
+    def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
+        """For these `receptors`. The `emission` is that of all sources."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class OneByOne(Way):
+    """Points or stacks."""
+
+    method: str
+
+    def describe(self, sources: Any) -> str:
+        return f"{len(self.rows):,} point source{'s' * (len(self.rows) != 1)} one by one"
+
+    def cost(self, sources: Any) -> Cost:
+        work = _POINT_WORK if sources.diameter is None else _STACK_WORK
+        return Cost(_PAIR_NUMBERS * len(self.rows), hour=work * len(self.rows))
+
+    def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
+        return [point_batch(sources, self.rows, receptors, self.method, emission)]
+
+
+@dataclass(frozen=True)
+class Quadrature(Way):
+    """Every link with every receptor. The `method` is "exact" or a closed form."""
+
+    method: str = "exact"
+
+    @property
+    def words(self) -> str:  # type: ignore[override]
+        return f"by the closed form {self.method}" if self.method in FORMULAS else "by quadrature"
+
+    def cost(self, sources: Any) -> Cost:
+        sloping = Network(sources, Receptors(0.0, 0.0, 0.0, frame=sources.frame), self.rows).sloping
+        work = np.where(sloping, _SLOPING_LINK_WORK, _FORMULA_WORK if self.method in FORMULAS else _LEVEL_LINK_WORK)
+        return Cost(_PAIR_NUMBERS * len(self.rows), hour=float(work.sum()))
+
+    def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
+        network = Network(sources, receptors, self.rows)
+        return road_batches(network, network.pairs(), self.method, emission)
+
+
+@dataclass(frozen=True)
+class ByDirection(Way):
+    """The table, with one design for each zone of distance. Quadrature takes a receptor that stands on a link."""
+
+    designs: tuple[Design, ...]
+
+    words = "by the table of wind directions"
+
+    def cost(self, sources: Any) -> Cost:
+        return total_cost([design.cost for design in self.designs])
+
+    def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
+        network = Network(sources, receptors, self.rows)
+        pairs = network.pairs()
+        apart = on_the_axis(network, pairs)
+        others = pairs.take(np.flatnonzero(~apart))
+        zones = [zone_of(design, network, others, emission) for design in self.designs]
+        return [*filter(None, zones), *road_batches(network, pairs.take(np.flatnonzero(apart)), "exact", emission)]
+
+
+@dataclass(frozen=True)
+class Convolution(Way):
+    """Means alone, at very many receptors."""
+
+    atlas: Atlas
+
+    words = "by convolution"
+
+    def cost(self, sources: Any) -> Cost:
+        return self.atlas.cost
+
+    def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
+        return self.atlas.parts(Network(sources, receptors), emission)
+
+
+@dataclass(frozen=True)
+class PastObstacles(Way):
+    """AERMOD's links that are alike in whether they have `barriers` and `terrain`. It will serve so many `hours`."""
+
+    barriers: bool
+    terrain: bool
+    hours: int
+
+    words = "by quadrature past barriers, cuttings or terrain"
+
+    def cost(self, sources: Any) -> Cost:
+        return obstacle_cost(len(self.rows), self.barriers, self.hours)
+
+    def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
+        return [Obstacles.of(Network(sources, receptors, self.rows), emission, self.barriers, self.terrain, self.hours)]
+
+
+@dataclass(frozen=True)
+class InCity(Way):
+    """Another `way`, for AERMOD's open roads in a `city` of some population and roughness [m]."""
+
+    way: Way
+    city: tuple[float, float]
+
+    def describe(self, sources: Any) -> str:
+        return self.way.describe(sources)
+
+    def cost(self, sources: Any) -> Cost:
+        return self.way.cost(sources)
+
+    def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
+        return [_OpenRoads(part, as_floats(self.city)) for part in self.way.parts(sources, receptors, emission)]
+
+
+class _OpenRoads(Part):
+    """To its `part`, the model `Aermod` is a family of spreads."""
+
+    part: Part
+    city: tuple[Numbers, Numbers]
+
+    def add(self, total: Array, model: Any, air: Any, weights: Array | None) -> tuple[Array, Numbers]:
+        return self.part.add(total, as_floats(model.for_roads()), _road_air(air, *self.city), weights)
+
+    def with_emissions(self, emission: Array) -> Self:
+        return self.replace(part=self.part.with_emissions(emission))
+
+    def scaled(self, factors: Factors) -> Self:
+        return self.replace(part=self.part.scaled(factors))
+
+    def fixed(self) -> Self:
+        return self.replace(part=self.part.fixed())
+
+
+_road_air = jax.jit(road_air)

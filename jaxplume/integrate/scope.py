@@ -1,0 +1,102 @@
+"""What a scene must serve: which constants, which weather, and how many hours."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxplume.integrate.part import Factors
+from jaxplume.physics.weather import Weather
+from jaxplume.runtime.pytree import as_floats
+
+_UNLIKE_HOURS = 256
+
+
+class Variant(NamedTuple):
+    """A model in some usable weather, which has a NumPy value for each hour in every field."""
+
+    model: Any
+    met: Weather
+    factors: Factors
+
+
+@dataclass(frozen=True)
+class Scope:
+    """A plan is made for these `variants`, which differ in their values alone. Others are checked when they come.
+
+    Attributes:
+        hours: How many the scene will compute, over all calls.
+        means_only: Whether it need give no single hour.
+        any_direction: Whether even narrow plumes may come from other directions than those of the variants.
+        slopes: Whether a derivative by the direction may be taken.
+        weights: For means, the variants' weights with the axes (sum, hour), if they are not all 1.
+        followed: The one sum that each group needs, if it does not need all.
+    """
+
+    variants: Sequence[Variant]
+    hours: int
+    means_only: bool = False
+    any_direction: bool = False
+    slopes: bool = False
+    weights: np.ndarray | None = None
+    followed: np.ndarray | None = None
+
+    @property
+    def model(self) -> Any:
+        """That of the first variant."""
+        return self.variants[0].model
+
+    def with_models(self, change: Callable[[Any], Any]) -> "Scope":
+        """With this `change` to each variant's model."""
+        return replace(self, variants=[each._replace(model=change(each.model)) for each in self.variants])
+
+    def largest_factor(self, name: str) -> float:
+        """On this field of the sources or receptors."""
+        return max(float(each.factors.get(name, 1.0)) for each in self.variants)
+
+    @cached_property
+    def unlike_hours(self) -> np.ndarray:
+        """Hours that differ as much as they can in what shapes a plume. The most extreme come first."""
+        met = self.variants[0].met
+        lid = np.minimum(np.abs(met.mixing_height), 5e3)
+        sizes = met.roughness, met.friction_velocity, met.wind_speed, lid, np.nan_to_num(met.sigma_v, nan=0.5)
+        places = np.vstack([np.log(np.abs(sizes) + 1e-3), np.arcsinh(10 / met.obukhov_length)])
+        places = np.nan_to_num(places).astype(np.float32)
+        gaps = np.square(places - places.mean(axis=1, keepdims=True)).sum(axis=0)
+        chosen = [gaps.argmax()]
+        gaps += np.inf
+        while len(chosen) < min(_UNLIKE_HOURS, len(met)):
+            gaps = np.minimum(gaps, np.square(places - places[:, chosen[-1:]]).sum(axis=0))
+            chosen.append(gaps.argmax())
+        return np.resize(chosen, _UNLIKE_HOURS)
+
+    def trials(self, variant: Sequence[int], hours: np.ndarray) -> Variant:
+        """Each `variant` in its row of `hours`, stacked along a new first axis."""
+        chosen = [self.variants[index] for index in variant]
+        chosen = [each._replace(met=each.met[rows]) for each, rows in zip(chosen, hours, strict=True)]
+        return as_floats(jax.tree.map(lambda *leaves: np.stack(leaves), *chosen))
+
+
+def usable_weather(model: Any, met: Weather) -> Weather:
+    """The usable hours, as a `Variant` holds them."""
+    met = jax.tree.map(lambda leaf: np.broadcast_to(np.asarray(leaf, float), len(met)), met.replace(stamps=None))
+    return met[np.flatnonzero(model.usable(met))]
+
+
+def made_up_weather(smoothest: float, roughest: float) -> Weather:
+    """For weather that is not known yet: from free convection to still nights, over ground of this roughness [m]."""
+    generator = np.random.default_rng(0)
+
+    def between(low: float, high: float) -> np.ndarray:
+        return np.exp(generator.uniform(np.log(low), np.log(high), 2048))
+
+    speed = between(0.5, 18)
+    roughness = between(smoothest, roughest)
+    length = generator.choice([-1, 1], len(speed)) * (0.5 + speed**2) * between(1, 50)
+    friction = 0.4 * speed / (np.log(10 / roughness) + np.clip(50 / length, -1, 10))
+    lid = np.maximum(2400 * friction**1.5 * between(0.5, 1.5), np.where(length > 0, 6, between(10, 4000)))
+    rising = np.where(length < 0, friction * np.cbrt(lid / np.abs(0.4 * length)) * between(0.2, 1), 0.0)
+    return Weather(speed, 0.0, 10.0, friction, length, roughness, lid, rising)

@@ -1,0 +1,149 @@
+"""The functions of which every plume in a zone is a weighted sum."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxplume.physics.coupling import gaussian
+from jaxplume.physics.plume import MIN_DISTANCE, held_distance, held_radius
+from jaxplume.runtime.pytree import Numbers, Pytree, static
+
+DIRECTIONS = 360
+
+SIDE_NODES = np.array([0.0, 0.3, 1.0])
+"""For a model that weighs meander at the radius, that weight is a polynomial in `Basis.sideways` through these."""
+
+YOUNG = 8.0
+"""Within about this distance [m], a plume's initial spread keeps meander's weight from changing."""
+
+_LOOKUP_SIZE = 4096
+
+
+class Axis(NamedTuple):
+    """Distances [m] between which a function is interpolated by cubics in their logarithm.
+
+    Attributes:
+        samples: The nodes, and between each two their middle.
+        fit: From a function at the samples to its values at the nodes. These lean towards the middles, which halves
+            the error at a kink.
+        misfit: From a function at the samples to the error of its interpolation there.
+        first, weights: For many even steps along the axis, the first of four nodes and the weights of the four.
+    """
+
+    samples: Numbers
+    fit: Numbers
+    misfit: Numbers
+    first: Numbers
+    weights: Numbers
+
+    @classmethod
+    def through(cls, nodes: np.ndarray) -> "Axis":
+        """There must be four `nodes` or more."""
+        logs = np.log(nodes)
+        count = 2 * len(logs) - 1
+        samples = np.interp(np.arange(count) / 2, np.arange(len(logs)), logs)
+        first, weights = _cubics(logs, samples)
+        between = np.zeros((count, len(logs)))
+        np.put_along_axis(between, first[:, None] + np.arange(4), weights, axis=1)
+        same = np.eye(count)
+        misses = same - between @ same[::2]
+        fit = same[::2] + (np.eye(count, k=1) + np.eye(count, k=-1))[::2] @ misses / 2
+        return cls(
+            np.exp(samples), fit, between @ fit - same, *_cubics(logs, np.linspace(*logs[[0, -1]], _LOOKUP_SIZE))
+        )
+
+    @property
+    def nodes(self) -> Numbers:
+        """The distances [m]."""
+        return self.samples[::2]
+
+    def place(self, distance: Array) -> Array:
+        """The row of `first` and `weights` for each distance. One beyond an end counts as at that end."""
+        share = jnp.log(distance / self.samples[0]) / jnp.log(self.samples[-1] / self.samples[0])
+        return jnp.clip(share * (_LOOKUP_SIZE - 1) + 0.5, 0, _LOOKUP_SIZE - 1).astype(jnp.int32)
+
+    def lookup(self) -> Array:
+        """The weights of all nodes at each `place`."""
+        offset = jnp.arange(len(self.nodes)) - self.first[:, None]
+        return jnp.asarray(sum(jnp.where(offset == node, self.weights[:, node, None], 0.0) for node in range(4)))
+
+
+def _cubics(nodes: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    first = np.clip(np.searchsorted(nodes, places) - 2, 0, len(nodes) - 4).astype(np.int32)
+    near = [nodes[first + node] for node in range(4)]
+    weights = [math.prod((places - other) / (own - other) for other in near if other is not own) for own in near]
+    return first, np.stack(weights, axis=1)
+
+
+class Shapes(Pytree):
+    """One term's functions of the angle, as the table stores them. A sharp one is stored for several turns of a degree.
+
+    Attributes:
+        function: The number of each shape's function.
+        turn, turns: It is stored for whole degrees plus `turn` / `turns`.
+        resolution: The finest angle that the term's integrals hold [radians].
+    """
+
+    function: Numbers
+    turn: Numbers
+    turns: Numbers
+    resolution: float = static()
+    most_turns: int = static()
+
+    @classmethod
+    def of(cls, turns: np.ndarray, resolution: float) -> "Shapes":
+        """With so many `turns` for each function. They are powers of 2."""
+        function = np.repeat(np.arange(len(turns), dtype=np.int32), turns)
+        turn = np.concatenate([np.arange(count, dtype=np.int32) for count in turns])
+        return cls(function, turn, turns.astype(np.int32)[function], resolution=resolution, most_turns=int(turns.max()))
+
+
+class Basis(Pytree):
+    r"""A column is a prototype, a shape and a ring. With the rings' cubics $\ell_i$ and those of `along`, $\ell_k$,
+
+    $$plume: \ell_i(x)\, G(y; \sqrt{(s_k x)^2 + \sigma_{y0}^2}) / x, \qquad meander: \ell_i(R)\, \ell_k(|x|) / 2 \pi R^2.$$
+
+    Attributes:
+        importance: For each of the rings' samples, from 0 to 1, how much an error there counts.
+        along: None if meander's weight is that at the radius. The plume's functions then come in each power of
+            `sideways`.
+        openings: The s_k, which are even in their logarithm.
+        blends: From `weights.opening_splines` to the weights of the openings.
+        half_width: That of the widest link [m].
+        meander: None if the model has none.
+    """
+
+    rings: Axis
+    importance: Numbers
+    along: Axis | None
+    openings: Numbers
+    blends: Numbers
+    half_width: Numbers
+    plume: Shapes
+    meander: Shapes | None
+
+    def plume_functions(self, x: Array, y: Array, sigma_y0: Numbers) -> Array:
+        """Without the rings' cubics [1/m2], along a new axis before the last. Upwind they are as downwind."""
+        x, y, sigma_y0 = (jnp.expand_dims(each, -2) for each in jnp.broadcast_arrays(x, y, sigma_y0))
+        distance = held_distance(x)
+        values = gaussian(y, jnp.sqrt((self.openings[:, None] * distance) ** 2 + sigma_y0**2)) / distance
+        if self.along is not None:
+            return values
+        sideways = jnp.log((held_radius(x, y) + YOUNG) / (distance + YOUNG)) / self.sideways(distance)
+        return jnp.concatenate([values * jnp.minimum(sideways, 1.5) ** power for power in range(len(SIDE_NODES))], -2)
+
+    def meander_functions(self, radius: Array, x: Array) -> Array:
+        """As `plume_functions`."""
+        if self.along is None:
+            weights = jnp.ones_like(x)[..., None]
+        else:
+            weights = self.along.lookup()[self.along.place(held_distance(x))]
+        return (weights / (2 * np.pi * jnp.maximum(radius, MIN_DISTANCE)[..., None] ** 2)).swapaxes(-1, -2)
+
+    def sideways(self, distance: Array) -> Array:
+        """ln((R + `YOUNG`) / (x + `YOUNG`)) far out on the flank of a wide plume. It is the unit of that quantity."""
+        radius = jnp.sqrt(distance**2 + (1.2 * distance) ** 2 + (2.5 * self.half_width) ** 2)
+        return jnp.log((radius + YOUNG) / (distance + YOUNG))

@@ -1,0 +1,169 @@
+"""Links cut into stretches so short that two Gauss points integrate each. NumPy does this once, with no weather."""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxplume.integrate.geometry import Network, Pairs
+from jaxplume.integrate.maps.bands import ranges
+from jaxplume.integrate.part import emitted
+from jaxplume.runtime.pytree import Numbers
+
+_WIDTHS_AWAY = 14
+"""From so many widths away, a road is as good as parallel lines that spread as its sigma_y0 does."""
+
+_NEAREST_LINE = 4.0
+"""Nearer than this [m], even a thin road is integrated direction by direction."""
+
+_ON_THE_AXIS = 0.25
+"""Metres."""
+
+_LINES = ((0.045, 1), (0.25, 2), (0.42, 3), (0.6, 4), *((1.1 * 1.5**step, int(9 * 1.5**step)) for step in range(9)))
+"""Up to this ratio of sigma_y0 to the narrowest plume's sigma_y, so many lines leave no gap."""
+
+
+class Stretches(NamedTuple):
+    """Short parts of links as receptors see them. Lengths are in metres.
+
+    Attributes:
+        slot: Of the table's rows.
+        middle: Along the link, from the foot of the receptor's perpendicular.
+        across: From the receptor to the stretch, positive to the left of the link's direction.
+        share: Of the link's emission. It is 0 in the padding.
+        release: The place of its middle among the network's releases, between two of which a sloping link lies.
+    """
+
+    slot: Numbers
+    link: Numbers
+    middle: Numbers
+    length: Numbers
+    across: Numbers
+    share: Numbers
+    release: Numbers
+
+
+class Links(NamedTuple):
+    """What stretches look up.
+
+    Attributes:
+        heading: Clockwise from north [radians].
+        stretch: The length in space over the horizontal one.
+        release, rise: The place of the first end among the network's releases, and its change along a metre.
+        mixes: From each of those releases to the prototypes.
+    """
+
+    source: Numbers
+    heading: Numbers
+    width: Numbers
+    stretch: Numbers
+    release: Numbers
+    rise: Numbers
+    mixes: Numbers
+
+    def points(self, stretches: Stretches, emission: Array, receptor: Array) -> tuple[Stretches, Array]:
+        """The Gauss points as stretches of half the length, and their emissions [g/s] for each prototype."""
+        side = np.repeat(np.float32([-1, 1]) / math.sqrt(12), len(stretches.link))
+        points = Stretches(*(jnp.concatenate([column, column]) for column in stretches))
+        link = points.link
+        shift = side * points.length
+        place = jnp.clip(points.release + shift * self.rise[link], 0, len(self.mixes) - 1)
+        below = place.astype(jnp.int32)
+        above = (place - below)[:, None]
+        mix = (1 - above) * self.mixes[below] + above * self.mixes[jnp.minimum(below + 1, len(self.mixes) - 1)]
+        points = points._replace(middle=points.middle + shift, length=points.length / 2)
+        rate = emitted(emission, receptor[points.slot], self.source[link]) * self.stretch[link]
+        return points, (rate * points.share * points.length)[:, None] * mix
+
+
+def direct_radius(width: Numbers) -> Numbers:
+    """Within this distance [m], the plume of a link of this `width` [m] is integrated direction by direction."""
+    return np.maximum(_WIDTHS_AWAY * width, _NEAREST_LINE)
+
+
+def on_the_axis(network: Network, pairs: Pairs) -> np.ndarray:
+    """Whether a receptor is in line with a link, and close to it. The plume then starts abruptly as the wind turns."""
+    found = np.abs(pairs.across) < _ON_THE_AXIS
+    found[found] = network.distances(pairs.take(np.flatnonzero(found)))[0] < _NEAREST_LINE
+    return found
+
+
+def cut(
+    pairs: Pairs, length: np.ndarray, links: Links, inner: Numbers, outer: Numbers, step: float, resolution: float
+) -> Stretches:
+    """The parts of links between an `inner` and an `outer` radius [m] of each link. Their `slot` is the receptor.
+
+    A stretch is at most `step` times its distance long, and looks at most twice as broad as the plume that can come
+    from it. That is `resolution` [radians], or more for a wide link that points at the receptor.
+    """
+    link = pairs.link
+    foot, across = np.float32(pairs.foot), np.float32(pairs.across)
+    first, last = (np.sqrt(np.maximum(np.float32(radius)[link] ** 2 - across**2, 0)) for radius in (inner, outer))
+    beyond = np.float32(length)[link] - foot
+    start = np.maximum([-foot, -beyond], first)
+    end = np.minimum([beyond, foot], last)
+    backwards, pair = np.nonzero(end > start)
+    start, end, across = start[backwards, pair], end[backwards, pair], across[pair]
+
+    # Even steps in asinh(along / across) are in proportion to the distance.
+    scale = np.maximum(np.abs(across), 0.3)
+    low, high = np.arcsinh(start / scale), np.arcsinh(end / scale)
+    piece, low, span = _divided(low, high - low, np.ceil((high - low) / step))
+    pair, backwards, scale, across = pair[piece], backwards[piece], scale[piece], across[piece]
+    start = scale * np.sinh(low)
+    span = scale * np.sinh(low + span) - start
+
+    link = link[pair]
+    square = start**2 + across**2
+    plume = np.maximum(resolution * np.maximum(square, np.sqrt(square)), np.float32(links.width)[link] / 2 * start)
+    parts = span * np.maximum(np.abs(across) / (2 * plume), np.float32(links.rise)[link] / 2)
+    piece, start, span = _divided(start, span, np.floor(parts) + 1)
+    pair, link = pair[piece], link[piece]
+    middle = np.where(backwards[piece], -start - span / 2, start + span / 2)
+    release = links.release[link] + links.rise[link] * (foot[pair] + middle)
+    return Stretches(pairs.receptor[pair], link, middle, span, across[piece], np.ones_like(span), np.float32(release))
+
+
+def _divided(start: np.ndarray, span: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Intervals in so many equal parts: the interval, start and span of each part."""
+    owner, place = ranges(counts.astype(np.int32))
+    span = span[owner] / counts[owner]
+    return owner, start[owner] + np.float32(place) * span, span
+
+
+def widened(stretches: Stretches, width: np.ndarray, resolution: float) -> Stretches:
+    """Each as parallel lines, between which no plume of this opening [radians] can slip."""
+    half = np.float32(width)[stretches.link] / 2
+    radius = np.hypot(stretches.middle, stretches.across)
+    ratio = half / radius * (np.abs(stretches.middle) / radius / resolution + 2.5)
+    limits, counts = np.transpose(_LINES)
+    rule = np.searchsorted(limits[:-1], ratio)
+    owner, place = ranges(counts.astype(np.int32)[rule])
+    offset, share = _line_rules()[:, rule[owner], place]
+    lines = Stretches(*(column[owner] for column in stretches))
+    return lines._replace(across=lines.across + offset * half[owner], share=share)
+
+
+@cache
+def _line_rules() -> np.ndarray:
+    """With the axes (offset or share, rule, line). Few lines are Gauss-Hermite nodes, and many are even."""
+    rules = np.zeros((2, len(_LINES), _LINES[-1][1]), np.float32)
+    for rule, (_, count) in enumerate(_LINES):
+        even = np.linspace(-4, 4, count)
+        offset, share = np.polynomial.hermite_e.hermegauss(count) if count < 9 else (even, np.exp(-(even**2) / 2))
+        rules[:, rule, :count] = offset, share / share.sum()
+    return rules
+
+
+def in_chunks(stretches: Stretches, owner: np.ndarray, size: int, spare: int = 0) -> tuple[Stretches, np.ndarray]:
+    """With the axes (chunk, stretch), and the `owner` of each chunk. Those of one owner must come together."""
+    owners, first, counts = np.unique(owner, return_index=True, return_counts=True)
+    run, place = ranges(-(-counts // size))
+    within = place[:, None] * size + np.arange(size, dtype=np.int32)
+    real = within < counts[run, None]
+    # The padding repeats a real stretch, so that its values are finite.
+    chunks = Stretches(*(column[first[run, None] + within * real] for column in stretches))
+    return chunks._replace(share=chunks.share * real), owners[run]

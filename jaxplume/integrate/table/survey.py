@@ -1,0 +1,151 @@
+"""How the plumes that a table is to hold change with distance: how narrow they get, and where they have kinks."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxplume.integrate.part import scaled_release
+from jaxplume.integrate.prototypes import moments
+from jaxplume.integrate.scope import Scope, Variant
+from jaxplume.integrate.table.basis import Axis
+from jaxplume.physics.coupling import Release, solve_state
+from jaxplume.runtime.loops import row_of
+from jaxplume.runtime.pytree import as_floats
+
+_SPACING = 0.05
+"""Of the distances at which plumes are solved, in the logarithm."""
+
+_STRIDES = (1, 2, 4)
+"""Interpolations are tried whose samples are so many of those distances apart."""
+
+_SHORTEST_STEP = 0.025
+_LONGEST_STEP = 1.0
+"""Between nodes, in the logarithm."""
+
+_MEAN_TOLERANCE = 0.003
+_MOST_HEIGHTS = 12
+_HOURS_AT_ONCE = 256
+
+
+class Survey(NamedTuple):
+    """The last axis of each array is that of the `distances` [m].
+
+    Attributes:
+        narrowest, widest: The openings in each hour that was tried, at every eighth distance.
+        plume, weight: For each of `_STRIDES`, the worst error of a plume's moments, and of meander's weight.
+        mean: The same for the crosswind integral of a variant's mean.
+    """
+
+    distances: np.ndarray
+    narrowest: np.ndarray
+    widest: np.ndarray
+    plume: np.ndarray
+    weight: np.ndarray
+    mean: np.ndarray
+
+    def openings(self, inner: float, outer: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each hour's least and greatest between two distances [m]."""
+        place = np.log([inner, outer]) / (8 * _SPACING)
+        span = slice(int(place[0]), math.ceil(place[1]) + 1)
+        return self.narrowest[:, span].min(axis=1), self.widest[:, span].max(axis=1)
+
+    def nodes(self, inner: float, outer: float, tolerance: float, importance: Callable) -> np.ndarray:
+        """Rings between two distances [m]."""
+        excess = np.maximum(self.plume / tolerance, self.mean / _MEAN_TOLERANCE) * importance(self.distances)
+        return self._nodes(inner, outer, excess, 0.45)
+
+    def along_nodes(self, outer: float, tolerance: float) -> np.ndarray:
+        """Those of meander's weight, up to a distance [m]."""
+        return self._nodes(1.0, outer, self.weight / tolerance, _LONGEST_STEP)
+
+    def _nodes(self, inner: float, outer: float, excess: np.ndarray, longest: float) -> np.ndarray:
+        """At a kink, the error is in proportion to the step. So it is taken to be beyond the steps that were tried."""
+        steps = 2 * _SPACING * np.array(_STRIDES)
+        excess = np.maximum.accumulate(np.maximum(excess, 1e-9))
+        tried = np.log([steps[0] / 1e3, *steps, steps[-1] * 1e3])
+        known = np.log(np.vstack([excess[0] / 1e3, excess, excess[-1] * 1e6]))
+        allowed = np.clip(np.exp([np.interp(0, column, tried) for column in known.T]), _SHORTEST_STEP, longest)
+        # Steps change gradually, since a cubic spans three.
+        logs = np.log(self.distances)
+        allowed = np.min(allowed + 0.35 * np.maximum(np.abs(logs - logs[:, None]) - allowed, 0), axis=1)
+        passed = np.cumsum(_SPACING / allowed) - _SPACING / allowed / 2
+        first, last = np.interp(np.log([inner, outer]), logs, passed)
+        return np.exp(np.interp(np.linspace(first, last, max(math.ceil(last - first), 3) + 1), passed, logs))
+
+
+def survey_of(scope: Scope, releases: Release, heights: np.ndarray, reach: float) -> Survey:
+    """Out to a `reach` [m], in all hours of the first variant, and in unlike and typical hours of each other one."""
+    distances = np.exp(_SPACING * np.arange(16 * math.ceil(math.log(max(1.5 * reach, 300)) / _SPACING / 16) + 1))
+    count = len(scope.variants[0].met)
+    every = np.resize(np.arange(count), (-(-count // _HOURS_AT_ONCE), _HOURS_AT_ONCE))
+    some = np.vstack([scope.unlike_hours, np.resize(np.random.default_rng(0).permutation(count), (3, _HOURS_AT_ONCE))])
+    others = len(scope.variants) - 1
+    variant = np.r_[np.zeros(len(every), int), np.repeat(np.arange(others) + 1, len(some))]
+    typical = np.r_[np.ones(len(every), bool), np.tile(np.arange(len(some)) > 0, others)]
+    trials = scope.trials(variant, np.vstack([every, *[some] * others]))
+    depth = np.hypot(releases.height, releases.sigma_z0)
+    extremes = np.unique([depth.argmin(), depth.argmax(), releases.sigma_z0.argmin()])
+    z = heights[np.unique(np.linspace(0, len(heights) - 1, _MOST_HEIGHTS).round().astype(int))]
+    misfits, sample, stride = _misfits(distances)
+    places = as_floats((row_of(releases, extremes), z, distances, misfits))
+    narrowest, widest, plume, weight, misses, sums = jax.device_get(_surveyed(trials, *places, sample))
+    of_variant = (variant == np.arange(others + 1)[:, None]) & typical
+    mean = np.abs(np.tensordot(of_variant, misses, 1) / np.tensordot(of_variant, sums, 1)[..., sample])
+
+    def worst(errors: np.ndarray) -> np.ndarray:
+        found = np.zeros((len(_STRIDES), len(distances)))
+        np.maximum.at(found, (stride, sample), np.nan_to_num(errors).reshape(-1, len(sample)).max(axis=0))
+        for row, reach_ in enumerate(_STRIDES):
+            found[row] = np.lib.stride_tricks.sliding_window_view(
+                np.pad(found[row], reach_, "edge"), 2 * reach_ + 1
+            ).max(axis=1)
+        return found
+
+    by_hour = (each.swapaxes(1, 2).reshape(-1, each.shape[1]) for each in (narrowest, widest))
+    narrowest, widest = by_hour
+    settled = np.isfinite(narrowest + widest).all(axis=1)
+    return Survey(distances, narrowest[settled], widest[settled], worst(plume), worst(weight), worst(mean))
+
+
+def _misfits(distances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From a function at all distances to the errors of each stride and shift, with the distance and stride of each."""
+    rows, samples, strides = [], [], []
+    for number, stride in enumerate(_STRIDES):
+        for shift in range(stride):
+            sample = np.arange(shift, len(distances), stride)
+            sample = sample[: len(sample) - 1 + len(sample) % 2]
+            rows.append(Axis.through(distances[sample[::2]]).misfit @ np.eye(len(distances))[sample])
+            samples.append(sample)
+            strides.append(np.full(len(sample), number))
+    return np.vstack(rows), np.concatenate(samples).astype(np.int32), np.concatenate(strides)
+
+
+@jax.jit
+def _surveyed(trials: Variant, releases: Release, z: Array, distances: Array, misfits: Array, sample: Array) -> tuple:
+    def of_trial(trial: Variant) -> tuple[Array, ...]:
+        model, met, factors = trial
+        distance = distances[:, None]
+        state = solve_state(
+            model, model.air(met), row_of(scaled_release(releases, factors), np.s_[:, None, None]), distance
+        )
+        values, scales = (
+            distance * each for each in moments(state, factors.get("z", 1.0) * z[:, None, None, None], distance)
+        )
+        misses = jnp.einsum("es,mzrsh->mzreh", misfits, values, precision="highest")
+        weight = jnp.einsum("es,rsh->reh", misfits, state.meander_weight, precision="highest")
+        opening = (state.sigma_y / distance)[:, ::8]
+        return (
+            opening.min(axis=0),
+            opening.max(axis=0),
+            jnp.nan_to_num(jnp.abs(misses / scales[..., sample, :])).max(axis=-1),
+            jnp.nan_to_num(jnp.abs(weight / state.meander_weight[:, sample])).max(axis=-1),
+            jnp.nansum(misses[2], axis=-1),
+            jnp.nansum(scales[2], axis=-1),
+        )
+
+    return jax.lax.map(of_trial, trials)
