@@ -12,7 +12,7 @@ from jaxplume.integrate.part import Factors
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.pytree import as_floats
 
-_UNLIKE_HOURS = 256
+_UNLIKE_HOURS = 512
 
 
 class Variant(NamedTuple):

@@ -91,3 +91,8 @@ def as_floats(tree: Any) -> Any:
     dtype = jax.dtypes.canonicalize_dtype(float)
     # NumPy's own cast has nothing to compile.
     return jax.tree.map(lambda leaf: jnp.asarray(leaf.astype(dtype) if hasattr(leaf, "astype") else leaf, dtype), tree)
+
+
+def on_device(tree: Any) -> Any:
+    """`as_floats` for known values, whose whole numbers stay whole."""
+    return jax.tree.map(lambda leaf: as_floats(leaf) if np.asarray(leaf).dtype.kind == "f" else jnp.asarray(np.int32(leaf)), tree)

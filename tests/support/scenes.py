@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxplume as jp
 from jaxplume.integrate.scenes import plan
-from jaxplume.integrate.table.zone import Zone
+from jaxplume.integrate.table.table import Table
 from jaxplume.physics.weather import usable
 from tests.support import oracle
 
@@ -146,7 +146,7 @@ def tables_preferred():
 
 
 def zones_of(scene):
-    return [each for each in (getattr(part, "part", part) for part in scene.parts) if isinstance(each, Zone)]
+    return [each for each in (getattr(part, "part", part) for part in scene.parts) if isinstance(each, Table)]
 
 
 def errors_across_the_wind(length, distance, others=False):

@@ -15,7 +15,7 @@ from jaxplume.integrate.obstacles import Obstacles, obstacle_cost
 from jaxplume.integrate.part import Cost, Factors, Part, total_cost
 from jaxplume.integrate.table.design import Design
 from jaxplume.integrate.table.stretches import on_the_axis
-from jaxplume.integrate.table.zone import zone_of
+from jaxplume.integrate.table.table import table_of
 from jaxplume.physics.aermod.road_air import road_air
 from jaxplume.physics.site import Receptors
 from jaxplume.runtime.pytree import Numbers, as_floats
@@ -105,8 +105,8 @@ class ByDirection(Way):
         pairs = network.pairs()
         apart = on_the_axis(network, pairs)
         others = pairs.take(np.flatnonzero(~apart))
-        zones = [zone_of(design, network, others, emission) for design in self.designs]
-        return [*filter(None, zones), *road_batches(network, pairs.take(np.flatnonzero(apart)), "exact", emission)]
+        table = table_of(self.designs, network, others, emission)
+        return [table, *road_batches(network, pairs.take(np.flatnonzero(apart)), "exact", emission)]
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxplume.physics.coupling import gaussian
-from jaxplume.physics.plume import MIN_DISTANCE, held_distance, held_radius
-from jaxplume.runtime.pytree import Numbers, Pytree, static
+from jaxplume.physics.plume import held_distance, held_radius
+from jaxplume.runtime.pytree import Numbers
 
 DIRECTIONS = 360
 
@@ -60,15 +60,16 @@ class Axis(NamedTuple):
         """The distances [m]."""
         return self.samples[::2]
 
-    def place(self, distance: Array) -> Array:
+    def place(self, distance: Numbers) -> Numbers:
         """The row of `first` and `weights` for each distance. One beyond an end counts as at that end."""
-        share = jnp.log(distance / self.samples[0]) / jnp.log(self.samples[-1] / self.samples[0])
-        return jnp.clip(share * (_LOOKUP_SIZE - 1) + 0.5, 0, _LOOKUP_SIZE - 1).astype(jnp.int32)
+        arrays = self.samples.__array_namespace__()
+        share = arrays.log(distance / self.samples[0]) / arrays.log(self.samples[-1] / self.samples[0])
+        return arrays.clip(share * (_LOOKUP_SIZE - 1) + 0.5, 0, _LOOKUP_SIZE - 1).astype(np.int32)
 
-    def lookup(self) -> Array:
+    def lookup(self) -> Numbers:
         """The weights of all nodes at each `place`."""
-        offset = jnp.arange(len(self.nodes)) - self.first[:, None]
-        return jnp.asarray(sum(jnp.where(offset == node, self.weights[:, node, None], 0.0) for node in range(4)))
+        offset = np.arange(len(self.nodes)) - self.first[:, None]
+        return sum((offset == node) * self.weights[:, node, None] for node in range(4))
 
 
 def _cubics(nodes: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -78,70 +79,41 @@ def _cubics(nodes: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return first, np.stack(weights, axis=1)
 
 
-class Shapes(Pytree):
-    """One term's functions of the angle, as the table stores them. A sharp one is stored for several turns of a degree.
+class Basis(NamedTuple):
+    r"""There is a function for each prototype, shape and ring. The plume's shapes come first, and then meander's.
 
-    Attributes:
-        function: The number of each shape's function.
-        turn, turns: It is stored for whole degrees plus `turn` / `turns`.
-        resolution: The finest angle that the term's integrals hold [radians].
-    """
+    With the cubics $\ell_i$ of the `rings` and $\ell_k$ of `along`, the two kinds are
 
-    function: Numbers
-    turn: Numbers
-    turns: Numbers
-    resolution: float = static()
-    most_turns: int = static()
-
-    @classmethod
-    def of(cls, turns: np.ndarray, resolution: float) -> "Shapes":
-        """With so many `turns` for each function. They are powers of 2."""
-        function = np.repeat(np.arange(len(turns), dtype=np.int32), turns)
-        turn = np.concatenate([np.arange(count, dtype=np.int32) for count in turns])
-        return cls(function, turn, turns.astype(np.int32)[function], resolution=resolution, most_turns=int(turns.max()))
-
-
-class Basis(Pytree):
-    r"""A column is a prototype, a shape and a ring. With the rings' cubics $\ell_i$ and those of `along`, $\ell_k$,
-
-    $$plume: \ell_i(x)\, G(y; \sqrt{(s_k x)^2 + \sigma_{y0}^2}) / x, \qquad meander: \ell_i(R)\, \ell_k(|x|) / 2 \pi R^2.$$
+    $$\ell_i(x)\, G(y; \sqrt{(s_k x)^2 + \sigma_{y0}^2}) / x, \qquad \ell_i(R)\, \ell_k(|x|) / 2 \pi R^2.$$
 
     Attributes:
         importance: For each of the rings' samples, from 0 to 1, how much an error there counts.
-        along: None if meander's weight is that at the radius. The plume's functions then come in each power of
-            `sideways`.
+        along: None if meander's weight is that at the radius. Meander then has one shape, and the plume has each of
+            its own in each power of `sideways`.
         openings: The s_k, which are even in their logarithm.
-        blends: From `weights.opening_splines` to the weights of the openings.
         half_width: That of the widest link [m].
-        meander: None if the model has none.
     """
 
     rings: Axis
     importance: Numbers
     along: Axis | None
     openings: Numbers
-    blends: Numbers
     half_width: Numbers
-    plume: Shapes
-    meander: Shapes | None
 
-    def plume_functions(self, x: Array, y: Array, sigma_y0: Numbers) -> Array:
+    @property
+    def plume_count(self) -> int:
+        """How many of the shapes are the plume's."""
+        return len(self.openings) * (1 if self.along else len(SIDE_NODES))
+
+    def plume_shapes(self, x: Array, y: Array, sigma_y0: Numbers) -> Array:
         """Without the rings' cubics [1/m2], along a new axis before the last. Upwind they are as downwind."""
         x, y, sigma_y0 = (jnp.expand_dims(each, -2) for each in jnp.broadcast_arrays(x, y, sigma_y0))
         distance = held_distance(x)
         values = gaussian(y, jnp.sqrt((self.openings[:, None] * distance) ** 2 + sigma_y0**2)) / distance
-        if self.along is not None:
+        if self.along:
             return values
         sideways = jnp.log((held_radius(x, y) + YOUNG) / (distance + YOUNG)) / self.sideways(distance)
         return jnp.concatenate([values * jnp.minimum(sideways, 1.5) ** power for power in range(len(SIDE_NODES))], -2)
-
-    def meander_functions(self, radius: Array, x: Array) -> Array:
-        """As `plume_functions`."""
-        if self.along is None:
-            weights = jnp.ones_like(x)[..., None]
-        else:
-            weights = self.along.lookup()[self.along.place(held_distance(x))]
-        return (weights / (2 * np.pi * jnp.maximum(radius, MIN_DISTANCE)[..., None] ** 2)).swapaxes(-1, -2)
 
     def sideways(self, distance: Array) -> Array:
         """ln((R + `YOUNG`) / (x + `YOUNG`)) far out on the flank of a wide plume. It is the unit of that quantity."""

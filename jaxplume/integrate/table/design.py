@@ -1,6 +1,7 @@
 """The zones of a table, each with a basis that is just fine enough for the plumes that it is to hold."""
 
 import math
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,34 +12,36 @@ from jaxplume.integrate.maps.bands import ranges
 from jaxplume.integrate.part import Cost
 from jaxplume.integrate.prototypes import Prototypes, choose_prototypes
 from jaxplume.integrate.scope import Scope
-from jaxplume.integrate.table.basis import DIRECTIONS, SIDE_NODES, Axis, Basis, Shapes
-from jaxplume.integrate.table.polar import bins_for
+from jaxplume.integrate.table.basis import DIRECTIONS, SIDE_NODES, Axis, Basis
+from jaxplume.integrate.table.combinations import combinations_for, knob
+from jaxplume.integrate.table.polar import bins_for, shape_spectra
 from jaxplume.integrate.table.stretches import Links, direct_radius
-from jaxplume.integrate.table.survey import Survey, survey_of
-from jaxplume.integrate.table.weights import STEP_IN_OPENINGS, TOLERANCE, opening_splines
+from jaxplume.integrate.table.survey import survey_of
+from jaxplume.integrate.table.weights import OPENING_STEP, Zone
 from jaxplume.physics.coupling import Release
-from jaxplume.physics.plume import has_meander
 from jaxplume.physics.site import Receptors, Roads
+from jaxplume.runtime.loops import row_of
+from jaxplume.runtime.pytree import Numbers, on_device
 
-SHEET_ROWS = 150
-"""The weights for one height of receptors take as much work as so many rows of the table."""
+TOLERANCE = 0.028
+"""The most by which an interpolation may miss the plume of a single point."""
 
-import os
+_STEP_IN_OPENINGS = 0.4
+"""Cubics between directions hold a plume if they are at most this many of its openings apart."""
 
-KNOB = dict(kv.split("=") for kv in os.environ.get("KNOB", "").split())
-
-
-def knob(name, default):
-    return float(KNOB.get(name, default))
-
-
-_FIRST_EDGE = 150.0
+_FIRST_EDGE = 300.0
 _ZONE_RATIO = 12.0
-_OPENING_STEP = knob("open", 0.32)
 _MARGIN = 1.1
-_SAMPLE = 64
 _COARSEST = 0.04
 _FINEST = 1e-3
+
+
+class Columns(NamedTuple):
+    """Each holds a `combination` at whole degrees plus `turn` / `turns`. A sharp one has several turns."""
+
+    combination: Numbers
+    turn: Numbers
+    turns: Numbers
 
 
 class Design(NamedTuple):
@@ -46,13 +49,14 @@ class Design(NamedTuple):
 
     inner: float
     outer: float
-    basis: Basis
-    prototypes: Prototypes
+    zone: Zone
+    columns: Columns
+    spectra: np.ndarray
     links: Links
     step: float
+    resolution: float
     tolerance: float
     between: bool
-    row_numbers: int
     cost: Cost
 
 
@@ -65,70 +69,50 @@ def designs_for(
     heights = np.unique(network.receptors.z)
     reach = _reach(network)
     survey = survey_of(scope, releases, heights, reach)
-    sample = Network(roads, receptors[:: -(-len(receptors) // _SAMPLE)], rows)
-    pairs = sample.pairs()
-    nearest, farthest = sample.distances(pairs)
-    first = max(_FIRST_EDGE, direct_radius(links.width.max()))
+    width = links.width.max()
+    first = max(_FIRST_EDGE, direct_radius(width))
     count = round(math.log(reach / first, _ZONE_RATIO) + 0.1)
-    edges = [0.0, *np.geomspace(first, reach, count + 1)] if count > 0 else [0.0, max(reach, first)]
-    between = scope.slopes or scope.any_direction or bool(np.any(scope.variants[0].met.wind_direction % 1))
+    edges = [0.0, *np.geomspace(first, reach, count + 1)] if count > 0 else [0.0, reach]
     turning = scope.any_direction or bool(np.any(scope.variants[0].met.wind_direction % 1))
-    designs = []
+    tolerance = TOLERANCE * (3 if scope.means_only else 1)
+    by_radius = scope.model.weighs_by_radius
+    spans = []
     for inner, outer in pairwise(edges):
-        inside = (nearest < outer) & (farthest > inner)
-        row_share = max(len(np.unique(sample.rows(pairs)[inside])), 1) / len(sample.receptors)
-        top = min(outer, reach) + 2 * links.width.max() + 3
-        prototypes = choose_prototypes(scope, releases, heights, max(inner / 1.5, 1), top)
-        tolerance = TOLERANCE * (3 if scope.means_only else 1)
-        lowest, highest = survey.openings(max(inner / 1.5, 1), top)
-        start = max(inner / math.hypot(1, 3 * highest.max()) - 2 * links.width.max(), 1.0)
-        importance = lambda x: np.minimum(x / max(inner, 1), 1) ** 3
-        rings = Axis.through(survey.nodes(start, top, tolerance * knob("ring", 0.75), importance))
+        top = outer + 2 * width + 3
+        highest = survey.openings(max(inner / 1.5, 1), top)[1]
+        start = max(inner / math.hypot(1, 3 * highest.max()) - 2 * width, 1.0)
         lowest, highest = survey.openings(start, top)
-        narrowest = max(lowest.min() / _MARGIN, _FINEST)
-        openings = narrowest * np.exp(
-            _OPENING_STEP * np.arange(-1, math.log(highest.max() * _MARGIN / narrowest) / _OPENING_STEP + 2)
-        )
+        importance = lambda x, inner=inner: np.minimum(x / max(inner, 1), 1) ** 3
+        rings = partial(survey.nodes, start, top, tolerance * knob("ring", 0.7), importance)
+        along = partial(survey.along_nodes, top, tolerance * knob("along", 0.7))
+        spans.append((inner, outer, top, importance, rings, along, max(lowest.min() / _MARGIN, _FINEST), highest.max() * _MARGIN))
+    ring_count, along_count = (max(len(span[k]()) for span in spans) for k in (4, 5))
+    opening_count = max(math.ceil(math.log(span[7] / span[6]) / OPENING_STEP) + 3 for span in spans)
+    chosen = [choose_prototypes(scope, releases, heights, max(span[0] / 1.5, 1), span[2]) for span in spans]
+    most = max(each.probes.shape[1] for each in chosen)
+    designs = []
+    for (inner, outer, top, importance, rings, along, narrowest, widest), prototypes in zip(spans, chosen, strict=True):
+        rings = Axis.through(rings(ring_count))
+        along = None if by_radius else Axis.through(along(along_count))
+        openings = narrowest * np.exp(OPENING_STEP * np.arange(-1, opening_count - 1))
+        basis = Basis(rings, importance(rings.samples), along, openings, width / 2)
         resolution = min(narrowest, _COARSEST)
-        by_radius = scope.model.weighs_by_radius
-        along = None if by_radius else Axis.through(survey.along_nodes(top, tolerance * knob("along", 0.75)))
-
-        def turns(widths: np.ndarray) -> np.ndarray:
-            return 2 ** np.ceil(np.log2(np.maximum(turning * np.radians(1) / STEP_IN_OPENINGS / widths, 1))).astype(int)
-
-        plume = Shapes.of(
-            np.tile(turns(np.maximum(openings, narrowest)), len(SIDE_NODES) if by_radius else 1), resolution
-        )
-        cusp = _COARSEST if by_radius else float(np.clip(knob("cusp", 20) / top, _FINEST, _COARSEST))
-        meander = Shapes.of(np.ones(1, int) if by_radius else turns(1.5 * np.maximum(along.nodes / top, cusp)), cusp)
-        basis = Basis(
-            rings,
-            importance(rings.samples),
-            along,
-            openings,
-            _blends(len(openings)),
-            links.width.max() / 2,
-            plume,
-            meander if has_meander(scope.model) else None,
-        )
-        layers = prototypes.probes.shape[1] * len(rings.nodes)
-        numbers = layers * DIRECTIONS * (len(plume.function) + len(meander.function) / 2)
+        cusp = max(knob("cusp", 60) / top, resolution)
+        widths = np.r_[np.tile(np.maximum(openings, narrowest), 1 if along else len(SIDE_NODES)), 1.5 * np.maximum(along.nodes / top, cusp) if along else 1]
+        turns = 2 ** np.ceil(np.log2(np.maximum(turning * np.radians(1) / _STEP_IN_OPENINGS / widths, 1))).astype(int)
+        between = turning or scope.slopes
+        least = [narrowest, max(narrowest, np.radians(1) / _STEP_IN_OPENINGS / turns.max()) if between else np.inf]
+        count = prototypes.probes.shape[1]
+        tried = row_of(prototypes.releases, np.arange(most) % count)
+        analysis, synthesis, turns = combinations_for(scope, on_device(basis), tried, count, heights, turns, knob("comb", 0.1) * tolerance)
+        zone = Zone(basis, prototypes.releases, prototypes.probes, analysis, synthesis, np.array(least))
+        combination, turn = ranges(turns)
+        columns = Columns(combination, turn, turns[combination])
+        numbers = DIRECTIONS * len(turn) * network.group_count
         step = min(0.25, 2.5 * np.diff(np.log(rings.nodes)).min())
-        cost = Cost(numbers * row_share, 4 * numbers * row_share, numbers / DIRECTIONS / 50 * row_share, 400 * layers)
-        designs.append(
-            Design(
-                inner,
-                outer + (outer >= reach),
-                basis,
-                prototypes,
-                links._replace(mixes=prototypes.mixes),
-                step,
-                tolerance,
-                between,
-                numbers + layers * bins_for(resolution),
-                cost,
-            )
-        )
+        cost = Cost(numbers, 6 * numbers, numbers / DIRECTIONS / 50, 10 * analysis[0].size)
+        spectra = shape_spectra(basis, bins_for(resolution))
+        designs.append(Design(inner, outer, zone, columns, spectra, links._replace(mixes=prototypes.mixes), step, resolution, tolerance, between, cost))
     return tuple(designs)
 
 
@@ -156,19 +140,3 @@ def _releases(network: Network) -> tuple[Release, Links]:
     heading = np.arctan2(network.east, network.north)
     links = Links(network.source, heading, roads.width, network.stretch, release, rise, None)
     return Release(height, np.r_[kinds.imag, roads.sigma_z0[sloping][link]]), links
-
-
-def _blends(count: int) -> np.ndarray:
-    """From `opening_splines` to the mix of Gaussians that is closest to each other one, also far out on its flanks."""
-    position = np.linspace(0, count - 1, 4 * count)
-    angle = np.exp(_OPENING_STEP * np.arange(-6, count + 6, 0.125))[:, None]
-    gaussians, wanted = (
-        np.exp(-((angle / s) ** 2) / 2) / s
-        for s in (np.exp(_OPENING_STEP * np.arange(count)), np.exp(_OPENING_STEP * position))
-    )
-    weights = 1 / np.maximum(wanted, knob("floor", 0.005) * wanted[0])
-    mixes = [
-        np.linalg.lstsq(gaussians * own[:, None], own * target)[0]
-        for own, target in zip(weights.T, wanted.T, strict=True)
-    ]
-    return np.linalg.lstsq(opening_splines(position, count, np).T, np.array(mixes))[0].T

@@ -1,6 +1,8 @@
-"""A zone's rows and their stretches, from which its table is built for any emissions."""
+"""The roads of one zone as some receptors see them, from which its columns are built for any emissions."""
 
+from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -9,22 +11,20 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.geometry import Network, Pairs
-from jaxplume.integrate.maps.bands import ranges
 from jaxplume.integrate.table import polar
-from jaxplume.integrate.table.basis import DIRECTIONS, Basis, Shapes
-from jaxplume.integrate.table.design import SHEET_ROWS, Design
-from jaxplume.integrate.table.direct import direct_columns
-from jaxplume.integrate.table.stretches import Links, Stretches, cut, direct_radius, in_chunks, widened
-from jaxplume.integrate.table.weights import Terms
+from jaxplume.integrate.table.basis import DIRECTIONS, Basis
+from jaxplume.integrate.table.design import Design
+from jaxplume.integrate.table.direct import direct_integrals
+from jaxplume.integrate.table.stretches import Links, Stretches, cut, direct_radius, widened
 from jaxplume.runtime.loops import even_size, fold, row_of, usual_size, when
 from jaxplume.runtime.pytree import Numbers, Pytree, static
 
-_POLAR_CHUNK = 4096
-_DIRECT_CHUNK = 48
+_POLAR_CHUNK = 2048
+_DIRECT_CHUNK = 32
 """Stretches."""
 
-_BLOCK_NUMBERS = 2**23
-"""The rows that are built at once hold about so many."""
+_GRID_CELLS = 2**23
+"""The rows that are built at once have at most so many cells in their polar grids."""
 
 
 class Chunks(Pytree):
@@ -35,132 +35,125 @@ class Chunks(Pytree):
     count: Numbers
     most: int = static()
 
+    @classmethod
+    def of(cls, blocks: list[Stretches], size: int) -> "Chunks":
+        """Each with this `size`, and padded with zeros."""
+        count = np.array([-(-len(block.link) // size) for block in blocks])
+        first = np.cumsum(count) - count
+        whole = Stretches(*(np.zeros((usual_size(count.sum() + 1), size), column.dtype) for column in blocks[0]))
+        for start, block in zip(first * size, blocks, strict=True):
+            for target, column in zip(whole, block, strict=True):
+                target.ravel()[start : start + len(column)] = column
+        return cls(whole, first, count, most=usual_size(count.max() + 1))
+
+    def fold(self, body: Callable[[Stretches, Array], Array], carry: Array, block: Array) -> Array:
+        """Over the chunks of one `block`."""
+
+        def step(carry: Array, place: Array) -> Array:
+            return when(place < self.count[block], partial(body, row_of(self.stretches, self.first[block] + place)), carry)
+
+        return fold(step, carry, jnp.arange(self.most))
+
 
 class Layout(Pytree):
-    """The table's rows are `slots`, which come in sheets of one height and are built in blocks.
+    """All that `Design` has for the build, and the stretches of each block of `rows`.
 
     Attributes:
-        receptor: Of each slot, with the axes (sheet, row).
-        polar: For each term, the stretches that go onto a polar grid.
-        direct: The plume's other stretches, in chunks of one slot.
+        receptor: Of each of the table's rows.
+        polar: The stretches that go onto a polar grid. Wide roads have some for the plume, and others for meander.
+        direct: The plume's other stretches, for which each row is a block.
     """
 
+    basis: Basis
+    synthesis: Numbers
+    spectra: Numbers
+    turn: Numbers
     links: Links
     receptor: Numbers
-    polar: Terms
-    direct: Stretches | None
+    polar: tuple[Chunks, ...]
+    direct: Chunks | None
+    rows: int = static()
+    bins: int = static()
+    most_turns: int = static()
 
     @jax.jit
-    def table(self, basis: Basis, emission: Array) -> Terms:
-        """The integrals [g/s/m2] with the axes (direction, sheet, row, column)."""
-        plume = self._convolved(basis, emission, self.polar.plume, basis.plume, polar.plume_filter(basis))
-        meander = basis.meander and self._convolved(
-            basis, emission, self.polar.meander, basis.meander, polar.meander_filter(basis)
-        )
-        if self.direct is not None:
-            lookup = basis.rings.lookup()
+    def columns(self, emission: Array) -> Array:
+        """The integrals [g/s/m2] with the axes (direction, row, column)."""
+        prototypes, _, rings, columns = self.synthesis.shape
+        turn = self.turn if self.most_turns > 1 else None
+        gains = polar.gains_of(self.basis, self.synthesis, self.spectra, turn, len(self.polar) > 1)
+        points = partial(self.links.points, emission=emission, receptor=self.receptor)
 
-            def add_chunk(table: Array, chunk: Stretches) -> Array:
-                columns = direct_columns(*self._points(chunk, emission), self.links, basis, lookup)
-                row = jax.lax.dynamic_slice_in_dim(table, chunk.slot[0], 1, axis=1)
-                return jax.lax.dynamic_update_slice_in_dim(table, row + columns[:, None], chunk.slot[0], axis=1)
+        def gather(chunk: Stretches, grid: Array) -> Array:
+            return polar.gathered(grid, *points(chunk), self.links, self.basis.rings)
 
-            plume = fold(add_chunk, plume, self.direct)
-        return jax.tree.map(lambda table: table.reshape(len(table), *self.receptor.shape, -1), Terms(plume, meander))
+        def add_block(block: Array, table: Array) -> Array:
+            empty = jnp.zeros((self.rows, prototypes, rings, self.bins + 3))
+            found = polar.polar_columns([chunks.fold(gather, empty, block) for chunks in self.polar], gains)
+            if self.direct is not None:
+                found += self._direct_columns(points, block * self.rows + jnp.arange(self.rows))
+            return jax.lax.dynamic_update_slice_in_dim(table, found, block * self.rows, axis=1)
 
-    def _points(self, chunk: Stretches, emission: Array) -> tuple[Stretches, Array]:
-        return self.links.points(chunk, emission, self.receptor.ravel())
+        table = jnp.zeros((DIRECTIONS, len(self.receptor), columns))
+        return jax.lax.fori_loop(0, len(self.polar[0].first), jax.checkpoint(add_block), table)
 
-    def _convolved(self, basis: Basis, emission: Array, chunks: Chunks, shapes: Shapes, filter_: polar.Filter) -> Array:
-        rows = self.receptor.size // len(chunks.first)
-        empty = jnp.zeros(
-            (rows, self.links.mixes.shape[1], len(basis.rings.nodes), polar.bins_for(shapes.resolution) + 3)
-        )
+    def _direct_columns(self, points: Callable, rows: Array) -> Array:
+        synthesis = self.synthesis[:, : self.basis.plume_count].swapaxes(0, 1)
+        lookup = self.basis.rings.lookup()
 
-        def add_chunk(index: Array, grid: Array) -> Array:
-            return polar.gathered(grid, *self._points(row_of(chunks.stretches, index), emission), self.links, basis)
+        def of_row(row: Array) -> Array:
+            def add_turn(columns: Array, turn: Array) -> Array:
+                def add_chunk(chunk: Stretches, sums: Array) -> Array:
+                    return sums + direct_integrals(*points(chunk), self.links, self.basis, lookup, turn)
 
-        def add_block(table: Array, block: Array) -> Array:
-            def add_if_real(grid: Array, place: Array) -> Array:
-                return when(place < chunks.count[block], partial(add_chunk, chunks.first[block] + place), grid)
+                sums = self.direct.fold(add_chunk, jnp.zeros((DIRECTIONS // 2, 2, len(synthesis), synthesis[0, ..., 0].size)), row)
+                found = jnp.matmul(sums.reshape(DIRECTIONS, -1), jax.lax.collapse(synthesis, 0, 3), precision="highest")
+                return jnp.where(self.turn == turn, found, columns)
 
-            grid = fold(add_if_real, empty, jnp.arange(chunks.most))
-            return jax.lax.dynamic_update_slice_in_dim(table, filter_.columns(grid), block * rows, axis=1)
+            turns = jnp.arange(self.most_turns, dtype=lookup.dtype) / self.most_turns
+            empty = jnp.zeros((DIRECTIONS, len(self.turn)))
+            return when(self.direct.count[row] > 0, lambda empty: fold(add_turn, empty, turns), empty)
 
-        directions = polar.HALF_TURN * filter_.modes.shape[1]
-        table = jnp.zeros((directions, self.receptor.size, empty[0, :, :, 0].size * len(shapes.function)))
-        return fold(add_block, table, jnp.arange(len(chunks.first)))
+        found = jax.lax.map(jax.checkpoint(of_row), rows)
+        return found.reshape(len(rows), -1, 2, len(self.turn)).transpose(2, 1, 0, 3).reshape(DIRECTIONS, len(rows), -1)
 
 
-def layout_of(design: Design, network: Network, pairs: Pairs) -> tuple[Layout, np.ndarray, np.ndarray] | None:
-    """With the height of each sheet [m], and the slot of each row of the result."""
+def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarray) -> Layout:
+    """Each of the `pairs` has its row of the table in place of its receptor, and they come in that order."""
     nearest, farthest = network.distances(pairs)
-    pairs = pairs.take(np.flatnonzero((nearest < design.outer) & (farthest > design.inner)))
-    if not len(pairs.link):
-        return None
-    basis, links, row = design.basis, design.links, network.rows(pairs)
-    rows = np.flatnonzero(np.bincount(row))
-    most_rows = max(_BLOCK_NUMBERS // int(design.row_numbers), 1)
-    z, size, block_rows, slot = _sheets(network.receptors.z[rows // network.group_count], most_rows)
-    slots = np.full(len(network.receptors) * network.group_count, len(z) * size, np.int32)
-    slots[rows] = slot
-    receptor = np.zeros(len(z) * size, np.int32)
-    receptor[slot] = rows // network.group_count
-    pairs = pairs._replace(receptor=slots[row])
-    pairs = pairs.take(np.argsort(pairs.receptor, kind="stable"))
-
+    inside = (nearest < design.outer) & (farthest > design.inner)
+    basis, links = design.zone.basis, design.links
     inner, outer = (np.full(len(network.length), radius) for radius in (design.inner, design.outer))
     edge = np.clip(direct_radius(links.width), inner, outer)
-    blocks = len(receptor) // block_rows
-    block_pairs = [
-        pairs.take(slice(*np.searchsorted(pairs.receptor, [block * block_rows, (block + 1) * block_rows])))
-        for block in range(blocks)
-    ]
+    bins = polar.bins_for(design.resolution)
+    cells = links.mixes.shape[1] * len(basis.rings.nodes) * bins
+    rows = max(size for size in range(1, 33) if size == 1 or (len(receptor) % size == 0 and size * cells <= _GRID_CELLS))
 
-    def stretches(
-        pairs: Pairs, inner: np.ndarray, outer: np.ndarray, resolution: float, width: np.ndarray
-    ) -> Stretches:
-        found = cut(pairs, network.length, links._replace(width=width), inner, outer, design.step, resolution)
-        return found
+    def blocks(chosen: np.ndarray, rows: int) -> list[Pairs]:
+        own = pairs.take(np.flatnonzero(chosen))
+        return [own.take(slice(*ends)) for ends in pairwise(np.searchsorted(own.receptor, np.arange(0, len(receptor) + 1, rows)))]
 
-    def chunks(of_block) -> Chunks:
-        found = [of_block(own) for own in block_pairs]
-        count = np.array([-(-len(each.link) // _POLAR_CHUNK) for each in found], np.int32)
-        first = np.cumsum(count, dtype=np.int32) - count
-        size = usual_size(max(count.sum(), 1)) * _POLAR_CHUNK
-        whole = Stretches(*(np.zeros(size, column.dtype) for column in found[0]))
-        for start, each in zip(first * _POLAR_CHUNK, found, strict=True):
-            for target, column in zip(whole, each, strict=True):
-                target[start : start + len(column)] = column
-        whole = Stretches(*(column.reshape(-1, _POLAR_CHUNK) for column in whole))
-        return Chunks(whole, first, count, most=usual_size(max(count.max(), 1)))
+    def stretches(pairs: Pairs, inner: np.ndarray, outer: np.ndarray, width: np.ndarray) -> Stretches:
+        return cut(pairs, network.length, links._replace(width=width), inner, outer, design.step, design.resolution)
 
-    def lines(pairs: Pairs) -> Stretches:
-        found = stretches(pairs, edge, outer, basis.plume.resolution, links.width)
-        return widened(found, links.width, basis.plume.resolution) if links.width.any() else found
-
-    plume = chunks(lines)
-    meander = basis.meander and chunks(
-        lambda own: stretches(own, inner, outer, basis.meander.resolution, 0 * links.width)
-    )
+    near = inside & (nearest < edge[pairs.link]) & (edge[pairs.link] > design.inner)
+    found = [[stretches(own, inner, outer, 0 * links.width) for own in blocks(inside, rows)]]
+    if links.width.any() or near.any():
+        lines = [stretches(own, edge, outer, links.width) for own in blocks(inside, rows)]
+        found.insert(0, [widened(each, links.width, design.resolution) for each in lines])
     direct = None
-    if design.inner < edge.max():
-        near = stretches(pairs, inner, edge, basis.plume.resolution, links.width)
-        near = row_of(near, np.argsort(near.slot, kind="stable"))
-        if len(near.link):
-            direct = in_chunks(near, near.slot, _DIRECT_CHUNK)[0]
-    return Layout(links, receptor.reshape(len(z), size), Terms(plume, meander), direct), z, slots
-
-
-def _sheets(z: np.ndarray, most_rows: int) -> tuple[np.ndarray, int, int, np.ndarray]:
-    """For rows at these heights: each sheet's height, the rows of a sheet and of a block, and each row's slot."""
-    heights, level, counts = np.unique(z, return_inverse=True, return_counts=True)
-    sizes = np.unique(-(-np.unique(counts)[:, None] // np.arange(1, 9)))
-    size = usual_size(min(sizes, key=lambda size: np.ceil(counts / size).sum() * (size + SHEET_ROWS)))
-    block_rows = even_size(size, min(most_rows, 32))
-    size = -(-size // block_rows) * block_rows
-    sheets = -(-counts // size)
-    owner, place = ranges(counts)
-    slot = np.zeros(len(z), np.int32)
-    slot[np.argsort(level, kind="stable")] = (np.cumsum(sheets) - sheets)[owner] * size + place
-    return np.repeat(heights, sheets), size, block_rows, slot
+    if near.any():
+        direct = Chunks.of([stretches(own, inner, edge, links.width) for own in blocks(near, 1)], _DIRECT_CHUNK)
+    return Layout(
+        basis,
+        design.zone.synthesis[..., design.columns.combination],
+        design.spectra,
+        design.columns.turn / design.columns.turns,
+        links,
+        receptor,
+        tuple(Chunks.of(each, _POLAR_CHUNK) for each in found),
+        direct,
+        rows=rows,
+        bins=bins,
+        most_turns=int(design.columns.turns.max()),
+    )

@@ -156,14 +156,3 @@ def _line_rules() -> np.ndarray:
         offset, share = np.polynomial.hermite_e.hermegauss(count) if count < 9 else (even, np.exp(-(even**2) / 2))
         rules[:, rule, :count] = offset, share / share.sum()
     return rules
-
-
-def in_chunks(stretches: Stretches, owner: np.ndarray, size: int, spare: int = 0) -> tuple[Stretches, np.ndarray]:
-    """With the axes (chunk, stretch), and the `owner` of each chunk. Those of one owner must come together."""
-    owners, first, counts = np.unique(owner, return_index=True, return_counts=True)
-    run, place = ranges(-(-counts // size))
-    within = place[:, None] * size + np.arange(size, dtype=np.int32)
-    real = within < counts[run, None]
-    # The padding repeats a real stretch, so that its values are finite.
-    chunks = Stretches(*(column[first[run, None] + within * real] for column in stretches))
-    return chunks._replace(share=chunks.share * real), owners[run]

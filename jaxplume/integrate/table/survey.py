@@ -54,16 +54,16 @@ class Survey(NamedTuple):
         span = slice(int(place[0]), math.ceil(place[1]) + 1)
         return self.narrowest[:, span].min(axis=1), self.widest[:, span].max(axis=1)
 
-    def nodes(self, inner: float, outer: float, tolerance: float, importance: Callable) -> np.ndarray:
+    def nodes(self, inner: float, outer: float, tolerance: float, importance: Callable, count: int = 4) -> np.ndarray:
         """Rings between two distances [m]."""
         excess = np.maximum(self.plume / tolerance, self.mean / _MEAN_TOLERANCE) * importance(self.distances)
-        return self._nodes(inner, outer, excess, 0.45)
+        return self._nodes(inner, outer, excess, 0.45, count)
 
-    def along_nodes(self, outer: float, tolerance: float) -> np.ndarray:
+    def along_nodes(self, outer: float, tolerance: float, count: int = 4) -> np.ndarray:
         """Those of meander's weight, up to a distance [m]."""
-        return self._nodes(1.0, outer, self.weight / tolerance, _LONGEST_STEP)
+        return self._nodes(1.0, outer, self.weight / tolerance, _LONGEST_STEP, count)
 
-    def _nodes(self, inner: float, outer: float, excess: np.ndarray, longest: float) -> np.ndarray:
+    def _nodes(self, inner: float, outer: float, excess: np.ndarray, longest: float, count: int) -> np.ndarray:
         """At a kink, the error is in proportion to the step. So it is taken to be beyond the steps that were tried."""
         steps = 2 * _SPACING * np.array(_STRIDES)
         excess = np.maximum.accumulate(np.maximum(excess, 1e-9))
@@ -75,7 +75,7 @@ class Survey(NamedTuple):
         allowed = np.min(allowed + 0.35 * np.maximum(np.abs(logs - logs[:, None]) - allowed, 0), axis=1)
         passed = np.cumsum(_SPACING / allowed) - _SPACING / allowed / 2
         first, last = np.interp(np.log([inner, outer]), logs, passed)
-        return np.exp(np.interp(np.linspace(first, last, max(math.ceil(last - first), 3) + 1), passed, logs))
+        return np.exp(np.interp(np.linspace(first, last, max(math.ceil(last - first) + 1, count)), passed, logs))
 
 
 def survey_of(scope: Scope, releases: Release, heights: np.ndarray, reach: float) -> Survey:
@@ -83,7 +83,7 @@ def survey_of(scope: Scope, releases: Release, heights: np.ndarray, reach: float
     distances = np.exp(_SPACING * np.arange(16 * math.ceil(math.log(max(1.5 * reach, 300)) / _SPACING / 16) + 1))
     count = len(scope.variants[0].met)
     every = np.resize(np.arange(count), (-(-count // _HOURS_AT_ONCE), _HOURS_AT_ONCE))
-    some = np.vstack([scope.unlike_hours, np.resize(np.random.default_rng(0).permutation(count), (3, _HOURS_AT_ONCE))])
+    some = np.vstack([scope.unlike_hours[:_HOURS_AT_ONCE], np.resize(np.random.default_rng(0).permutation(count), (3, _HOURS_AT_ONCE))])
     others = len(scope.variants) - 1
     variant = np.r_[np.zeros(len(every), int), np.repeat(np.arange(others) + 1, len(some))]
     typical = np.r_[np.ones(len(every), bool), np.tile(np.arange(len(some)) > 0, others)]

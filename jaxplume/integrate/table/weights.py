@@ -1,5 +1,6 @@
-"""Each hour's weights on the basis, and whether they hold its plume. Hours are the last axis throughout."""
+"""Each hour's weights on the columns of one zone, and whether they hold its plume. Hours are the last axis."""
 
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -7,141 +8,169 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.prototypes import Prototypes, moments
-from jaxplume.integrate.table.basis import SIDE_NODES, YOUNG, Axis, Basis, Shapes
-from jaxplume.integrate.wind_table import lagrange_weights
-from jaxplume.physics.coupling import PlumeState
+from jaxplume.integrate.prototypes import FAINT, moments
+from jaxplume.integrate.table.basis import SIDE_NODES, YOUNG, Basis
+from jaxplume.physics.coupling import PlumeState, Release, gaussian, solve_state
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import has_meander, has_plume
+from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import Numbers
 
-TOLERANCE = 0.028
-"""The most by which an interpolation may miss the plume of a single point."""
+OPENING_STEP = 0.3
+"""Between openings, in the logarithm. A mix then misses a Gaussian by under 1 %, even at 1 % of its peak."""
 
-STEP_IN_OPENINGS = 0.4
-"""Cubics between directions hold a plume if they are at most this many of its openings apart."""
+_SIDE_PROBE = 0.62
+"""The polynomial through `SIDE_NODES` is checked here."""
 
 _WHOLE = 2e-4
 """A direction within this of a whole degree counts as one [degrees]."""
 
-_SIDE_PROBE = 0.62
 
+class Zone(NamedTuple):
+    """What the hours need of the roads within one range of distance from each receptor.
 
-class Terms(NamedTuple):
-    """Something of the plume, and the same of meander, if the table has that."""
-
-    plume: Numbers
-    meander: Numbers
-
-
-def sample_distances(basis: Basis) -> Array:
-    """At which the state is needed [m]: the rings' samples, and then those for meander's weight."""
-    if basis.along is not None:
-        return jnp.concatenate([basis.rings.samples, basis.along.samples])
-    nodes = basis.rings.nodes
-    sides = np.float32([*SIDE_NODES[1:], _SIDE_PROBE])[:, None]
-    return jnp.concatenate(
-        [basis.rings.samples, ((nodes + YOUNG) * jnp.exp(sides * basis.sideways(nodes)) - YOUNG).ravel()]
-    )
-
-
-def opening_splines(position: Numbers, count: int, arrays: Numbers = jnp) -> Numbers:
-    """Cubic B-splines at half steps of so many openings, along a new first axis. The first opening is at 0."""
-    gap = arrays.abs(2 * position - arrays.arange(-1, 2 * count).reshape(-1, *[1] * position.ndim))
-    return (arrays.maximum(2 - gap, 0) ** 3 - 4 * arrays.maximum(1 - gap, 0) ** 3) / 6
-
-
-def hour_weights(basis: Basis, model: PlumeModel, state: PlumeState, z: Array) -> Terms:
-    """With the axes (sheet, prototype, function, ring, hour), from a `state` with the axes (prototype, sample, hour).
-
-    Each sheet of the table has a height `z` [m].
+    Attributes:
+        releases, probes: As in `Prototypes`.
+        analysis: From the weights on the basis to those on the few combinations of it that the table holds.
+        synthesis: From those back to the basis.
+        narrowest: The least opening that the table holds at a whole degree, and then between two.
     """
-    samples = basis.rings.samples[:, None]
-    ahead = row_of(state, np.s_[:, : len(samples)])
-    aside = state.meander_weight[:, len(samples) :]
-    z = z[:, None, None, None]
+
+    basis: Basis
+    releases: Release
+    probes: Numbers
+    analysis: Numbers
+    synthesis: Numbers
+    narrowest: Numbers
+
+    def weights(self, model: PlumeModel, air: SurfaceLayer, heights: Array) -> tuple[Array, dict[str, Array]]:
+        """With the axes (height, combination, hour), and each interpolation's error with the axes (height, hour)."""
+        state = states(self.basis, model, air, self.releases)
+
+        def at_height(z: Array) -> tuple[Array, dict[str, Array]]:
+            weights = basis_weights(self.basis, model, row_of(state, slice(self.probes.shape[1])), z)
+            few = jnp.tensordot(self.analysis, weights, 3, precision="highest")
+            return few, self._errors(*jax.lax.stop_gradient((state, z, air.bearing, weights, few)))
+
+        return jax.lax.map(at_height, heights)
+
+    def _errors(self, state: PlumeState, z: Array, bearing: Array, weights: Array, few: Array) -> dict[str, Array]:
+        """As shares of the plume of a single point."""
+        basis, count = self.basis, self.probes.shape[1]
+        samples = basis.rings.samples[:, None]
+        ahead, aside = _parted(basis, state)
+        values, scales = moments(ahead, z, samples)
+        scales /= basis.importance[:, None]
+        mixed = jnp.einsum("qp,mpsh->mqsh", self.probes, values[:, :count], precision="highest")
+        restored = jnp.matmul(self.synthesis, few, precision="highest")
+        opening = (ahead.sigma_y / samples)[:count]
+        degrees = jnp.degrees(bearing)
+        least = jnp.where(jnp.abs(degrees - jnp.round(degrees)) < _WHOLE, *self.narrowest)
+        found = {
+            "rings": _along(basis.rings.misfit / samples, (samples * values)[:, :count]) / scales[:, :count],
+            "prototypes": (mixed - values[:, count:]) / scales[:, count:],
+            "openings": ((opening < least) | (opening > basis.openings[-2])) * basis.importance[:, None],
+            "combinations": probed(basis, restored - weights) / probe_scales(basis, weights),
+            "meander's weight": _weight_errors(basis, row_of(ahead, slice(count)), aside[:count]),
+        }
+        return {name: jnp.abs(each).reshape(-1, len(bearing)).max(axis=0, initial=0) for name, each in found.items()}
+
+
+def states(basis: Basis, model: PlumeModel, air: SurfaceLayer, releases: Release) -> PlumeState:
+    """With the axes (release, distance, hour): at the rings' samples, and then at those for meander's weight."""
+    aside = basis.along.samples if basis.along else _side_radii(basis).ravel()
+    distances = jnp.concatenate([basis.rings.samples, aside])
+    return solve_state(model, air, row_of(releases, np.s_[:, None, None]), distances[:, None])
+
+
+def basis_weights(basis: Basis, model: PlumeModel, state: PlumeState, z: Array) -> Array:
+    """For a receptor at the height `z` [m], with the axes (prototype, shape, ring, hour)."""
+    samples, fit = basis.rings.samples[:, None], basis.rings.fit
+    ahead, aside = _parted(basis, state)
     whole = has_plume(model) * samples * ahead.plume_integral(z)
-    strength = _along(basis.rings.fit, (1 - ahead.meander_weight) * whole)[:, :, None]
-    position = jnp.clip(_along(basis.rings.fit, _position(basis, ahead)), 0, len(basis.openings) - 1)
-    blend = jnp.tensordot(basis.blends, opening_splines(position, len(basis.openings)), 1, precision="highest")
     around = has_meander(model) * samples * ahead.crosswind_integral(z)
-    if basis.along is None:
-        powers = _side_powers(ahead, aside)[0] * whole[:, :, None, ::2]
-        strength = jnp.concatenate([strength, powers], axis=2)
-        meander = _along(basis.rings.fit, ahead.meander_weight * around)[:, :, None]
+    strength = _along(fit, (1 - ahead.meander_weight) * whole)[:, None]
+    if basis.along:
+        meander = _along(fit, around)[:, None] * _along(basis.along.fit, aside)[:, :, None]
     else:
-        meander = _along(basis.rings.fit, around)[:, :, None] * _along(basis.along.fit, aside)[:, :, None]
-    plume = strength[:, :, :, None] * blend.swapaxes(0, 1)[:, None]
-    return Terms(jax.lax.collapse(plume, 2, 4), basis.meander and meander)
+        meander = _along(fit, ahead.meander_weight * around)[:, None]
+        strength = jnp.concatenate([strength, _side_powers(ahead, aside)[:, :-1] * whole[:, None, ::2]], axis=1)
+    count = len(basis.openings)
+    position = _along(fit, jnp.log(ahead.sigma_y / (samples * basis.openings[0]))) / OPENING_STEP
+    splines = _splines(jnp.clip(position, 0, count - 1), count)
+    blend = jnp.tensordot(_blends(count).astype(splines.dtype), splines, 1, precision="highest").swapaxes(0, 1)
+    return jnp.concatenate([jax.lax.collapse(strength[:, :, None] * blend[:, None], 1, 3), meander], axis=1)
 
 
-def _position(basis: Basis, ahead: PlumeState) -> Array:
-    """Among the openings."""
-    opening = ahead.sigma_y / basis.rings.samples[:, None]
-    return jnp.log(opening / basis.openings[0]) / jnp.log(basis.openings[1] / basis.openings[0])
+def probed(basis: Basis, weights: Array) -> Array:
+    """From weights to the plume at an angle for each of its shapes, and to meander at a distance for each of its own."""
+    angles = 2 * basis.openings[:, None] * (np.arange(len(basis.openings)) > 0)[:, None]
+    plume = gaussian(angles, basis.openings)
+    blocks = [plume] * (basis.plume_count // len(plume)) + [jnp.eye(weights.shape[1] - basis.plume_count) / (2 * np.pi)]
+    found = _along(jax.scipy.linalg.block_diag(*blocks), jax.lax.collapse(weights, 2))
+    return found.reshape(weights.shape)
+
+
+def probe_scales(basis: Basis, weights: Array) -> Array:
+    """Those on which to judge errors in what is `probed`. The plume's flanks count until meander hides them."""
+    values = jnp.abs(probed(basis, weights))
+    plume = jnp.tile(values[:, : len(basis.openings)], (basis.plume_count // len(basis.openings), 1, 1))
+    found = jnp.concatenate([plume + FAINT * plume[:, :1], values[:, basis.plume_count :]], axis=1) + values[:, -1:]
+    # A ring that the plume has hardly reached counts as little as `moments` says.
+    least = 1e-3 * found.max(axis=(0, 2), keepdims=True)
+    return (found + least + 1e-30) / basis.importance[::2, None]
+
+
+def _parted(basis: Basis, state: PlumeState) -> tuple[PlumeState, Array]:
+    """The state at the rings' samples, and meander's weight at the others."""
+    count = len(basis.rings.samples)
+    return row_of(state, np.s_[:, :count]), state.meander_weight[:, count:]
 
 
 def _along(matrix: Array, values: Array) -> Array:
-    """A `matrix` times the axis of the samples."""
+    """A `matrix` times the axis before the last."""
     return jnp.matmul(jnp.broadcast_to(matrix, (*values.shape[:-2], *matrix.shape)), values, precision="highest")
 
 
-def _side_powers(ahead: PlumeState, aside: Array) -> tuple[Array, Array]:
-    """The plume's share is a polynomial towards the side. These are its further coefficients, and its error."""
+def _side_radii(basis: Basis) -> Array:
+    """With the axes (further side node or probe, ring) [m]."""
+    sides = np.float32([*SIDE_NODES[1:], _SIDE_PROBE])[:, None]
+    return (basis.rings.nodes + YOUNG) * jnp.exp(sides * basis.sideways(basis.rings.nodes)) - YOUNG
+
+
+def _side_powers(ahead: PlumeState, aside: Array) -> Array:
+    """The plume's share is a polynomial towards the side. These are its further coefficients, and then its error."""
     changes = ahead.meander_weight[:, None, ::2] - aside.reshape(len(aside), len(SIDE_NODES), -1, aside.shape[-1])
-    to_powers = np.linalg.inv(np.vander(SIDE_NODES, increasing=True))[1:, 1:]
-    to_probe = _SIDE_PROBE ** np.arange(1, len(SIDE_NODES)) @ to_powers
-    matrix = np.block([[to_powers, np.zeros((len(to_powers), 1))], [to_probe, -1]])
-    found = jnp.einsum("os,psih->poih", matrix.astype(aside.dtype), changes, precision="highest")
-    return found[:, :-1], found[:, -1]
+    matrix = -np.eye(len(SIDE_NODES))
+    matrix[:-1, :-1] = np.linalg.inv(np.vander(SIDE_NODES, increasing=True))[1:, 1:]
+    matrix[-1, :-1] = _SIDE_PROBE ** np.arange(1, len(SIDE_NODES)) @ matrix[:-1, :-1]
+    return jnp.einsum("os,psih->poih", matrix.astype(aside.dtype), changes, precision="highest")
 
 
-def errors(basis: Basis, prototypes: Prototypes, state: PlumeState, z: Array) -> dict[str, Array]:
-    """Of each interpolation in each hour, as a share of the plume. The `state` is that of all releases."""
-    count = prototypes.probes.shape[1]
-    samples = basis.rings.samples[:, None]
-    ahead = row_of(state, np.s_[:, : len(samples)])
-    aside = state.meander_weight[:count, len(samples) :]
-    values, scales = (samples * each for each in moments(ahead, z[:, None, None, None], samples))
-    scales /= basis.importance[:, None]
-    mixed = jnp.einsum("qp,mzpsh->mzqsh", prototypes.probes, values[:, :, :count], precision="highest")
-    # Beyond the second opening from either end, the error grows quickly.
-    position = _position(basis, ahead)[:count]
-    outside = jnp.maximum(0.6 - position, position + 1.9 - len(basis.openings)) > 0
-    found = {
-        "rings": _along(basis.rings.misfit, values[:, :, :count]) / scales[:, :, :count],
-        "prototypes": (mixed - values[:, :, count:]) / scales[:, :, count:],
-        "openings": outside * basis.importance[:, None],
-    }
-    if basis.along is None:
-        sigma_y = jnp.sqrt(ahead.sigma_y[:count, ::2] ** 2 + basis.half_width**2)
-        radius = sample_distances(basis)[-len(basis.rings.nodes) :, None]
-        flank = jnp.exp((samples[::2] ** 2 - radius**2) / (2 * sigma_y**2)) / sigma_y
-        weight = ahead.meander_weight[:count, ::2]
-        found["sides"] = (
-            _side_powers(row_of(ahead, np.s_[:count]), aside)[1]
-            * flank
-            / ((1 - weight) * flank + 0.4 * weight / radius)
-        )
-    else:
-        found["along"] = _along(basis.along.misfit, aside) / (aside + 1e-30)
-    return {name: jnp.abs(each).reshape(-1, each.shape[-1]).max(axis=0, initial=0) for name, each in found.items()}
+def _weight_errors(basis: Basis, ahead: PlumeState, aside: Array) -> Array:
+    if basis.along:
+        return _along(basis.along.misfit, aside) / (aside + 1e-30)
+    radius = _side_radii(basis)[-1, :, None]
+    weight = ahead.meander_weight[:, ::2]
+    sigma_y = jnp.hypot(ahead.sigma_y[:, ::2], basis.half_width)
+    flank = gaussian(jnp.sqrt(radius**2 - basis.rings.nodes[:, None] ** 2), sigma_y)
+    return _side_powers(ahead, aside)[:, -1] * flank / ((1 - weight) * flank + weight / (2 * np.pi * radius))
 
 
-def is_resolved(basis: Basis, state: PlumeState, degrees: Array, between: bool) -> Array:
-    """Whether the table's directions hold each hour's plume. Only a table that goes `between` them takes fractions."""
-    samples = basis.rings.samples[:, None]
-    opening = jnp.min(state.sigma_y[:, : len(samples)] / samples, axis=(0, 1))
-    step = np.radians(1 / basis.plume.most_turns)
-    whole = jnp.abs(degrees - jnp.round(degrees)) < _WHOLE
-    return (opening >= 0.9 * basis.plume.resolution) & (whole | (between & (opening * STEP_IN_OPENINGS >= 0.9 * step)))
+def _splines(position: Numbers, count: int) -> Numbers:
+    """Cubic B-splines at half steps of so many openings, along a new first axis."""
+    gap = abs(2 * position - np.arange(-1, 2 * count, dtype=np.float32).reshape(-1, *[1] * position.ndim))
+    return ((2 - gap).clip(0) ** 3 - 4 * (1 - gap).clip(0) ** 3) / 6
 
 
-def direction_weights(shapes: Shapes, fraction: Array) -> Array:
-    """Cubics for a wind that is a `fraction` past a whole degree, with the axes (degree from -1 to 2, shape, hour)."""
-    position = fraction * shapes.turns[:, None]
-    cell = jnp.floor(position)
-    node = (np.arange(-1, 3)[:, None] * shapes.turns + shapes.turn)[..., None] - cell + 1
-    weights = lagrange_weights(position - cell + 1, 4)
-    return jnp.asarray(sum(jnp.where(node == index, weight, 0.0) for index, weight in enumerate(weights)))
+@cache
+def _blends(count: int) -> np.ndarray:
+    """From the `_splines` to the mix of Gaussians that is closest to any other one, also far out on its flanks."""
+    position = np.linspace(0, count - 1, 4 * count)
+    angle = np.exp(OPENING_STEP * np.arange(-6, count + 6, 0.125))[:, None]
+    openings = np.exp(OPENING_STEP * np.r_[:count, position])
+    given, wanted = np.hsplit(np.exp(-((angle / openings) ** 2) / 2) / openings, [count])
+    scales = np.maximum(wanted, FAINT / 2 * wanted[0])
+    mixes = [np.linalg.lstsq(given / scales[:, [case]], (wanted / scales)[:, case])[0] for case in range(4 * count)]
+    return np.linalg.lstsq(_splines(position, count).T, np.array(mixes))[0].T

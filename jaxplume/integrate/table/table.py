@@ -1,0 +1,202 @@
+"""The table as a part of a scene, and its product with the hours."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxplume.integrate.geometry import Network, Pairs
+from jaxplume.integrate.maps.bands import ranges
+from jaxplume.integrate.part import Factors, Part, hours_in_block, scaled_release
+from jaxplume.integrate.table.basis import DIRECTIONS
+from jaxplume.integrate.table.design import Columns, Design
+from jaxplume.integrate.table.layout import Layout, layout_of
+from jaxplume.integrate.table.weights import Zone
+from jaxplume.integrate.wind_table import lagrange_weights
+from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.surface_layer import SurfaceLayer
+from jaxplume.runtime.devices import accelerator_space, in_threads
+from jaxplume.runtime.loops import in_blocks, joined, row_of, usual_size, when
+from jaxplume.runtime.pytree import Numbers, on_device as _on_device, static
+from jaxplume.runtime.tracing import is_traced
+
+_SHEET_ROWS = 1000
+"""The weights for one height of receptors take as much work as so many rows of the table."""
+
+
+class Table(Part):
+    """Each zone has `values` with the axes (direction, row, column). Rows come in sheets of equal size.
+
+    Attributes:
+        zones: All, stacked along a first axis.
+        columns: Those of each zone.
+        heights: Of each sheet's receptors [m].
+        slots: For each row of the result, its row in the table.
+        tolerance: That of each hour's errors.
+        between: Whether it interpolates between directions.
+        side_by_side: How many tiles of hours go into one product.
+    """
+
+    zones: Zone
+    columns: tuple[Columns, ...]
+    layouts: tuple[Layout, ...] | None
+    values: tuple[Array, ...]
+    heights: Numbers
+    slots: Numbers
+    tolerance: Numbers
+    between: bool = static()
+    side_by_side: int = static()
+
+    def with_emissions(self, emission: Array) -> Self:
+        assert self.layouts is not None
+        return self.replace(values=tuple(layout.columns(emission) for layout in self.layouts))
+
+    def scaled(self, factors: Factors) -> Self:
+        zones = self.zones._replace(releases=scaled_release(self.zones.releases, factors))
+        return self.replace(zones=zones, heights=self.heights * factors.get("z", 1.0))
+
+    def fixed(self) -> Self:
+        return self.replace(layouts=None)
+
+    @partial(jax.jit, donate_argnums=1)
+    def add(self, total: Array, model: PlumeModel, air: SurfaceLayer, weights: Array | None) -> tuple[Array, Array]:
+        few, errors = self.hour_weights(model, air)
+        degrees = jnp.degrees(air.bearing)
+        values = self._hours(few, degrees) if weights is None else jax.lax.map(partial(self._sum, few, degrees), weights)
+        covered = jnp.stack(list(errors.values())).max(axis=0) <= self.tolerance
+        return total + values[:, self.slots], covered
+
+    def hour_weights(self, model: PlumeModel, air: SurfaceLayer) -> tuple[Array, dict[str, Array]]:
+        """With the axes (hour, zone, sheet, combination), and each interpolation's error in each hour."""
+
+        def of_block(air: SurfaceLayer) -> tuple[Array, dict[str, Array]]:
+            few, errors = jax.lax.map(lambda zone: zone.weights(model, air, self.heights), self.zones)
+            return jnp.moveaxis(few, -1, 0), {name: each.max(axis=(0, 1)) for name, each in errors.items()}
+
+        hours = len(air.bearing)
+        return row_of(joined(of_block, in_blocks(air, hours_in_block(hours, 128 * self.side_by_side))), slice(hours))
+
+    def _by_direction(self, few: Array, degrees: Array) -> list[Array]:
+        """For each zone, with the axes (hour, direction from the `_first` on, sheet, column)."""
+        found = []
+        for zone, columns in enumerate(self.columns):
+            weights = few[:, zone][:, None][..., columns.combination]
+            found.append(weights * _cubics(columns, degrees % 1)[:, :, None] if self.between else weights)
+        return found
+
+    def _first(self, degrees: Array) -> Array:
+        """The first of the table's directions that each hour takes."""
+        return (jnp.floor(degrees) - 1 if self.between else jnp.round(degrees)).astype(jnp.int32) % DIRECTIONS
+
+    def _sum(self, few: Array, degrees: Array, shares: Array) -> Array:
+        """The hours of each direction are summed before the product, which is far cheaper."""
+        found = jnp.zeros((len(self.heights), self.values[0].shape[1] // len(self.heights)))
+        for table, weights in zip(self.values, self._by_direction(few * shares[:, None, None, None], degrees), strict=True):
+            directions = (self._first(degrees)[:, None] + jnp.arange(weights.shape[1])) % DIRECTIONS
+            sums = jnp.zeros((DIRECTIONS, *weights.shape[2:])).at[directions].add(weights)
+            pages = table.reshape(DIRECTIONS, *found.shape, -1)
+            found += jnp.einsum("dzc,dzrc->dzr", sums, pages, precision="highest").sum(axis=0)
+        return found.ravel()
+
+    def _hours(self, few: Array, degrees: Array) -> Array:
+        """The hours are sorted into tiles of one direction, so that each tile is one product."""
+        first = self._first(degrees)
+        tiles, places, count = _tiles(first)
+
+        def of_tile(hours: Array) -> Array:
+            found = 0.0
+            for table, weights in zip(self.values, self._by_direction(few[hours], degrees[hours]), strict=True):
+                for step in range(weights.shape[1]):
+                    page = table[(first[hours[0]] + step) % DIRECTIONS].reshape(len(self.heights), -1, table.shape[2])
+                    found += jnp.einsum("zrc,hzc->zrh", page, weights[:, step], precision="highest")
+            return jax.lax.collapse(found, 0, 2).T
+
+        def of_tiles(some: tuple[Array, Array]) -> Array:
+            hours, number = some
+            compute = jax.vmap(of_tile) if len(hours) > 1 else lambda hours: of_tile(hours[0])[None]
+            return when(number[0] < count, lambda _: compute(hours), jnp.zeros((*hours.shape, self.values[0].shape[1])))
+
+        found = joined(of_tiles, in_blocks((tiles, jnp.arange(len(tiles))), min(self.side_by_side, len(tiles))))
+        return jax.lax.collapse(found, 0, 2)[places]
+
+
+def _cubics(columns: Columns, fraction: Array) -> Array:
+    """For winds that are a `fraction` past a whole degree, with the axes (hour, degree from -1 to 2, column)."""
+    position = fraction[:, None, None] * columns.turns
+    cell = jnp.floor(position)
+    node = np.arange(-1, 3)[:, None] * columns.turns + columns.turn - cell + 1
+    weights = lagrange_weights(position - cell + 1, 4)
+    return jnp.asarray(sum(jnp.where(node == index, weight, 0.0) for index, weight in enumerate(weights)))
+
+
+def _tiles(directions: Array) -> tuple[Array, Array, Array]:
+    """The hours with the axes (tile, place), each hour's place among all, and how many of the tiles are needed."""
+    hours = len(directions)
+    size = 32 if hours > 16 * DIRECTIONS else 8 if hours > DIRECTIONS // 4 else 1
+    order = jnp.argsort(directions)
+    counts = jnp.bincount(directions, length=DIRECTIONS)
+    padding = -counts % size
+    places = jnp.arange(hours) + (jnp.cumsum(padding) - padding)[directions[order]]
+    most = min(hours // size + DIRECTIONS, hours)
+    tiles = jnp.zeros(most * size, order.dtype).at[places].set(order).reshape(most, size)
+    return tiles, jnp.zeros_like(places).at[order].set(places), (counts + padding).sum() // size
+
+
+def table_of(designs: Sequence[Design], network: Network, pairs: Pairs, emission: Array) -> Table:
+    """For these `pairs`."""
+    receptor = np.repeat(np.arange(len(network.receptors)), network.group_count)
+    heights, size, slots = _sheets(network.receptors.z[receptor])
+    owners = np.zeros(len(heights) * size, np.int32)
+    owners[slots] = receptor
+    pairs = pairs._replace(receptor=slots[network.rows(pairs)])
+    pairs = pairs.take(np.argsort(pairs.receptor, kind="stable"))
+
+    def built(design: Design) -> tuple[Layout, Array]:
+        layout = _on_device(layout_of(design, network, pairs, owners))
+        return layout, layout.columns(emission)
+
+    # Cutting links keeps NumPy busy, and compiling and building keep JAX busy, so two zones go side by side.
+    layouts, values = zip(*(map(built, designs) if is_traced(emission) else in_threads(built, designs[::-1], 2)), strict=True)
+    designs = designs if is_traced(emission) else designs[::-1]
+    zones = _stacked([design.zone for design in designs])
+    zones, columns, heights, slots, tolerance = _on_device((zones, tuple(design.columns for design in designs), heights, slots, designs[0].tolerance))
+    side_by_side = 1 if accelerator_space() is None else 16
+    return Table(zones, columns, layouts, values, heights, slots, tolerance, between=designs[0].between, side_by_side=side_by_side)
+
+
+def _sheets(z: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:
+    """For rows at these heights: the height of each sheet, the rows of one, and each row's place among all."""
+    heights, level, counts = np.unique(z, return_inverse=True, return_counts=True)
+    sizes = np.unique(-(-np.unique(counts)[:, None] // np.arange(1, 9)))
+    size = min(sizes, key=lambda size: np.ceil(counts / size).sum() * (size + _SHEET_ROWS))
+    size = -(-size // 32) * 32 if size > 128 else usual_size(size)
+    sheets = -(-counts // size)
+    owner, place = ranges(counts)
+    slots = np.zeros(len(z), np.int32)
+    slots[np.argsort(level, kind="stable")] = (np.cumsum(sheets) - sheets)[owner] * size + place
+    return np.repeat(heights, sheets), size, slots
+
+
+def _stacked(zones: list[Zone]) -> Zone:
+    """Those with fewer prototypes or probes repeat their first prototype, and further combinations are 0."""
+    probes, count = np.max([zone.probes.shape for zone in zones], axis=0)
+    combinations = max(len(zone.analysis) for zone in zones)
+
+    def padded(zone: Zone) -> Zone:
+        own_probes, own = zone.probes.shape
+        prototypes = np.pad(np.arange(own), (0, count - own))
+        releases = np.r_[prototypes, np.pad(own + np.arange(own_probes), (0, probes - own_probes))]
+        mixes = np.pad(np.vstack([zone.probes, np.eye(own)[[0] * (probes - own_probes)]]), [(0, 0), (0, count - own)])
+        more = 0, combinations - len(zone.analysis)
+        return zone._replace(
+            releases=row_of(zone.releases, releases),
+            probes=mixes,
+            analysis=np.pad(zone.analysis, [more, (0, count - own), (0, 0), (0, 0)]),
+            synthesis=np.pad(zone.synthesis[prototypes], [(0, 0)] * 3 + [more]),
+        )
+
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *map(padded, zones))
