@@ -3,6 +3,7 @@
 import hashlib
 import os
 import platform
+import stat
 import time
 import warnings
 from contextlib import suppress
@@ -28,28 +29,46 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> No
         folder: Where to keep the code. By default it is the folder `JAXPLUME_CACHE`, or else your cache folder.
             An empty name keeps nothing. Nor does a folder that other users can write to, since JAX runs what it finds.
     """
-    root = os.environ.get("JAXPLUME_CACHE", platformdirs.user_cache_dir("jaxplume")) if folder is None else folder
-    own = Path(root, f"jaxplume-{_processor()}").absolute()
-    current = Path(jax.config.values["jax_compilation_cache_dir"] or own.name)
-    if not root or current == own or current.name != own.name:
+    if folder is None:
+        folder = os.environ.get("JAXPLUME_CACHE", platformdirs.user_cache_dir("jaxplume"))
+    name = f"jaxplume-{_processor()}"
+    current = Path(jax.config.values["jax_compilation_cache_dir"] or name)
+    if not folder or current.name != name:
         return
-    with suppress(OSError):
-        for each in (own.parent, own):
-            each.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if not _is_private(each):
-                warnings.warn(f"Others can write to {each}, so no compiled code is kept there.", stacklevel=2)
+    with suppress(OSError, KeyError):  # A folder's owner or group may have no name.
+        own = Path(os.path.realpath(folder), name)
+        if own == current:
+            return
+        for each in (*reversed(own.parents), own):
+            each.mkdir(mode=0o700, exist_ok=True)
+            if not _is_safe(each, holds_code=each == own):
+                cure = "Set JAXPLUME_CACHE to a folder that is yours alone."
+                warnings.warn(f"Others can write to {each}, so no compiled code is kept there. {cure}", stacklevel=2)
                 return
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         jax.config.update("jax_compilation_cache_dir", str(own))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+        # XLA's further files for a GPU are outside JAX's handling of errors, and outside the limit of size.
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
         reset_cache()
         _prune(own)
 
 
-def _is_private(folder: Path) -> bool:
-    """Whether only this user and the administrator can change it. Windows keeps such rights elsewhere."""
-    status = folder.stat()
-    return os.name == "nt" or (status.st_uid in (0, os.getuid()) and not status.st_mode & 0o022)
+def _is_safe(folder: Path, holds_code: bool) -> bool:
+    """Whether only this user and the administrator can change the code, by way of its folder or of one above it."""
+    if os.name == "nt":  # Windows keeps such rights elsewhere.
+        return True
+    status = folder.lstat()
+    if status.st_uid not in (0, os.getuid()):
+        return False
+    if not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        return True
+    if holds_code:
+        return False
+    if status.st_mode & stat.S_ISVTX:  # In a sticky folder such as /tmp, nobody can replace what another owns.
+        return True
+    # Many systems give each user a group of the same name, and let that group write to every new folder.
+    return not status.st_mode & stat.S_IWOTH and folder.group() == folder.owner()
 
 
 def _prune(folder: Path) -> None:
