@@ -3,10 +3,19 @@
 `tests/runtime/test_tracing.py` tests each reliance alone, so a JAX that breaks one fails there first.
 """
 
+import warnings
 from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
+
+# Whatever computes imports this module, so it warns once in each process.
+if jax.lib.__version__ in ("0.10.2", "0.11.0"):
+    warnings.warn(
+        f"jaxlib {jax.lib.__version__} can compile wrong numbers, above all under vmap and jacrev. Install another: "
+        "pip install 'jax!=0.10.2,!=0.11.0' 'jaxlib!=0.10.2,!=0.11.0'",
+        stacklevel=1,
+    )
 
 
 def is_traced(*trees: Any) -> bool:
@@ -22,6 +31,13 @@ def computing_now() -> AbstractContextManager[Any]:
 def thread_settings() -> tuple[bool, Any]:
     """Whether this thread computes in float64, and its default device or platform, if it has one."""
     return jax.enable_x64.value, jax.default_device.value
+
+
+def forget_devices() -> None:
+    """JAX starts its devices afresh when it next computes."""
+    from jax.extend.backend import clear_backends  # It is slow to import, and seldom needed.
+
+    clear_backends()
 
 
 QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}

@@ -1,13 +1,19 @@
 """Each thing that `runtime/tracing.py` takes for granted about JAX. If one fails, mend it for the new JAX."""
 
-import threading
+import runpy
+import subprocess
+import sys
+import tomllib
+import warnings
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+import pytest
+from packaging.requirements import Requirement
 
 import jaxplume as jp
 from jaxplume.runtime import tracing
+from tests.conftest import ROOT
 
 
 def test_values_under_jit_vmap_and_grad_are_seen_as_traced():
@@ -21,26 +27,17 @@ def test_values_under_jit_vmap_and_grad_are_seen_as_traced():
     assert seen == [False, True, True, True]
 
 
-def test_jit_is_seen_with_no_traced_input_and_known_values_can_leave_it():
-    seen = [tracing.is_under_jit()]
+def test_known_values_give_known_results_under_jit():
+    seen = []
 
     @jax.jit
     def function():
-        seen.append(tracing.is_under_jit())
+        seen.append(tracing.is_traced(jax.jit(jnp.sqrt)(4.0)))
         with tracing.computing_now():
-            seen.extend([tracing.is_under_jit(), float(jax.jit(jnp.sqrt)(4.0))])
+            seen.append(float(jax.jit(jnp.sqrt)(4.0)))
 
     function()
-    assert seen == [False, True, False, 2.0]
-
-
-def test_a_choice_under_vmap_stays_one_choice():
-    def choice(needed):
-        return jax.lax.cond(tracing.in_any_member(needed), lambda: 1.0, lambda: 0.0)
-
-    members = jnp.array([[True, False], [False, False]])
-    assert "cond[" in str(jax.make_jaxpr(jax.vmap(jax.vmap(choice)))(members))
-    np.testing.assert_array_equal([jax.vmap(choice)(row) for row in members], [[1, 1], [0, 0]])
+    assert seen == [True, 2.0]
 
 
 def test_this_threads_precision_and_device_are_known():
@@ -49,19 +46,8 @@ def test_this_threads_precision_and_device_are_known():
     assert tracing.thread_settings() == (False, None)
 
 
-def test_code_is_saved_and_loaded_while_other_threads_keep_their_settings():
-    name, seen = "jax_persistent_cache_min_compile_time_secs", []
-
-    class Lowered:
-        def compile(self):
-            (other := threading.Thread(target=lambda: seen.append(jax.config.values[name]))).start()
-            other.join()
-            seen.append(jax.config.values[name])
-            return jax.jit(lambda value: 3 * value + 0.1234).lower(jnp.ones(2)).compile()
-
-    before, (_, content) = jax.config.values[name], tracing.compiled_with_bytes(Lowered())
-    assert seen == [before, np.inf]
-    np.testing.assert_allclose(tracing.loaded(content, jax.devices()[0])(jnp.ones(2)), 3.1234)
+def test_the_compiler_takes_the_options_that_make_it_quick():
+    assert jax.jit(lambda value: 3 * value, compiler_options=tracing.QUICK_TO_COMPILE)(2.0) == 6
 
 
 def test_jit_never_takes_one_family_for_another_with_the_same_constants():
@@ -72,3 +58,29 @@ def test_jit_never_takes_one_family_for_another_with_the_same_constants():
     for family in families:
         note(family())
     assert traced == families
+
+
+@pytest.mark.parametrize(
+    ("version", "wrong"), [("0.10.1", False), ("0.10.2", True), ("0.11.0", True), ("0.12.1", False)]
+)
+def test_a_wrong_compiler_is_not_installed_and_gets_a_warning(version, wrong, monkeypatch):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    requirements = map(Requirement, project["dependencies"] + extras["cuda"] + extras["cuda12"])
+    allowed = [version in each.specifier for each in requirements if each.name in ("jax", "jaxlib")]
+    assert allowed == [not wrong] * 4
+
+    monkeypatch.setattr(jax.lib, "__version__", version)
+    with warnings.catch_warnings(record=True) as issued:
+        warnings.simplefilter("always")
+        runpy.run_path(tracing.__file__)
+    assert sum(f"jaxlib {version} can compile wrong numbers" in str(each.message) for each in issued) == wrong
+
+
+@pytest.mark.parametrize(
+    "use", ["jaxplume.Weather; jaxplume.concentration", "jaxplume.cli.main(['evaluate', 'absent'])"]
+)
+def test_python_and_the_commands_warn_once_of_a_wrong_compiler(use, tmp_path):
+    code = f"import jax, jaxplume.cli; jax.lib.__version__ = '0.10.2'; {use}"
+    done = subprocess.run([sys.executable, "-W", "always", "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert done.stderr.count("Warning: jaxlib 0.10.2 can compile wrong numbers") == 1, done.stderr
