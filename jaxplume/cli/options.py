@@ -1,9 +1,8 @@
-"""The options that commands share, in groups. Nothing here imports JAX."""
+"""The options that commands share, in groups. Importing this module does not import JAX."""
 
 import dataclasses
 import functools
 import inspect
-import os
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -134,8 +133,8 @@ class Machine:
 
 
 def choose_platform(device: Device) -> None:
-    """Call this before JAX is imported. It would start every GPU, and take three quarters of each one's memory."""
+    """Call this before JAX is imported. A program that has imported JAX and then calls a command keeps its settings."""
     if "jax" not in sys.modules:
-        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-        if device == "cpu":
-            os.environ["JAX_PLATFORMS"] = "cpu"
+        from jaxplume.execution.platforms import limit_devices
+
+        limit_devices(device)

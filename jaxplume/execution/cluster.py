@@ -18,11 +18,12 @@ import jax
 import numpy as np
 
 from jaxplume._version import __version__
-from jaxplume.execution.platforms import on_platform, within_memory
+from jaxplume.execution.platforms import limit_devices, on_platform, within_memory
 from jaxplume.execution.workload import BLOCK_SECONDS, ReceptorBlock, Workload
 from jaxplume.io.errors import InputError, from_extra, quoted
 from jaxplume.runtime.cache import enable_compilation_cache
 from jaxplume.runtime.devices import CPU_SPACE, is_double, work_rate
+from jaxplume.runtime.tracing import forget_devices
 
 _TASKS_EACH = 6
 """Each worker should get this many tasks, to share the work out evenly. More would build more scenes twice."""
@@ -33,6 +34,9 @@ _PATIENCE = 30.0
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _AGAIN = "Finished work is kept, and the same command or call resumes it."
+_OWN_PLATFORMS = jax.config.values["jax_platforms"]
+"""Those that the worker was started with, before any job chose the CPU."""
+
 _building = threading.Lock()
 _latest: dict[tuple[str, ReceptorBlock], tuple[Workload, Any]] = {}
 
@@ -145,7 +149,9 @@ def _task(
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     if version != __version__:
         raise InputError(f"A worker has jaxplume {__version__}, and the client {version}. Install the same on both.")
-    enable_compilation_cache()
+    with _building:
+        enable_compilation_cache()
+        _ready_devices(platform)
     _keep_freed_memory()
     with jax.enable_x64(double), on_platform(platform), within_memory():
         with _building:
@@ -155,6 +161,16 @@ def _task(
                 _latest[name, part] = work, work.prepared(part)
             work, prepared = _latest[name, part]
         return [(own, np.asarray(values)) for own, values in work.values(prepared, rows)]
+
+
+def _ready_devices(platform: str | None) -> None:
+    """Limits a worker's devices as the commands do. If a job for the CPU left out a GPU, a later job can start it."""
+    limited_before = jax.config.values["jax_platforms"] != _OWN_PLATFORMS
+    if platform != "cpu" and limited_before and jax.default_backend() == "cpu":
+        jax.config.update("jax_platforms", _OWN_PLATFORMS)
+        _latest.clear()
+        forget_devices()
+    limit_devices(platform)
 
 
 def _keep_freed_memory() -> None:

@@ -1,5 +1,6 @@
 """The choice between CPU and GPU, and what to say when a device fails."""
 
+import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -10,21 +11,33 @@ from jaxplume.io.errors import InputError, spelled
 from jaxplume.runtime.devices import is_out_of_memory
 
 
+def limit_devices(platform: str | None) -> None:
+    """JAX would start every GPU, and take three quarters of each one's memory.
+
+    After this, it takes memory as it needs it, and starts no GPU for the `platform` "cpu". JAX starts its devices when
+    it first computes, so this may follow its import. It does not change devices that have started.
+    """
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if platform == "cpu":
+        jax.config.update("jax_platforms", "cpu")
+
+
 def on_platform(platform: str | None) -> AbstractContextManager[Any]:
     """Within this, work goes to all devices of the `platform`. None leaves the choice to JAX, which prefers a GPU."""
     try:
-        usual = jax.local_devices()[0]
+        jax.local_devices()
     except RuntimeError as error:
         cure = "Another program may have filled the card. End that, or choose the device cpu."
         raise InputError(f"JAX cannot start its devices ({error}). {cure}") from None
+    if platform is None:
+        return nullcontext()
     try:
-        first = usual if platform is None else jax.local_devices(backend=platform)[0]
+        return jax.default_device(jax.local_devices(backend=platform)[0])
     except RuntimeError as error:
         raise InputError(
-            f"JAX finds no {str(platform).upper()} that it can use ({error}). An NVIDIA GPU needs Linux, its driver "
+            f"JAX finds no {platform.upper()} that it can use ({error}). An NVIDIA GPU needs Linux, its driver "
             "and the extra cuda: pip install 'jaxplume[cuda]'. Or choose the device cpu."
         ) from None
-    return nullcontext() if first == usual else jax.default_device(first)
 
 
 @contextmanager
