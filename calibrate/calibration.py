@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -11,6 +10,7 @@ from calibrate.campaigns.campaign import joined, leave_out, usable_rows
 from calibrate.campaigns.reading import Campaigns, as_campaigns
 from calibrate.fitting import bayes, uncertainty, validation
 from calibrate.fitting.design import design_of
+from calibrate.fitting.device import calibrating
 from calibrate.fitting.estimation import estimate
 from calibrate.fitting.objective import Problem, Sample
 from calibrate.fitting.outcome import Outcome
@@ -126,7 +126,7 @@ def fit(
     for name in (*settings.cross_validate, *(["run"] if bootstrap else [])):
         if len(_numbered(rows, *_FOLDS[name])[1]) < 2:
             raise InputError(f"Leaving out or drawing a {name} needs two of them. Add one, or turn that off.")
-    with jax.enable_x64():
+    with calibrating():
         return Fit(tuple(loaded), settings, table, **_fit_rows(model, rows, settings, progress))
 
 

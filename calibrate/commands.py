@@ -8,7 +8,7 @@ from typing import Any, Literal
 import typer
 
 from jaxplume.cli.inputs import Words
-from jaxplume.cli.options import CONSTANTS, DEVICE, LEAST_SIGMA_V, MODEL, Device, choose_platform, option, with_options
+from jaxplume.cli.options import CONSTANTS, LEAST_SIGMA_V, MODEL, Device, choose_platform, option, with_options
 from jaxplume.cli.terminal import assignments, listed, say
 from jaxplume.io.atomic import staged
 
@@ -18,6 +18,7 @@ _CAMPAIGNS = typer.Argument(
     help="Folders that hold runs.csv and observations.csv, or the names of embedded campaigns.",
     show_default="prairie-grass idaho-falls",
 )
+_DEVICE = option("NAME", "Compute on a device of this kind: cpu, gpu or tpu.", "Machine", show_default="cpu")
 _QUANTITIES = option("NAMES", "Use only these quantities: concentration, peak, crosswind_integral or sigma_y.")
 _DROP_FLAGGED = option(None, "Leave out the observations that have a flag.", None, False, names=["--drop-flagged"])
 
@@ -51,7 +52,7 @@ def calibrate(
     ),
     seed: int = option("N", "The seed of the bootstrap and of NUTS.", default=0),
     max_steps: int = option("N", "The greatest number of gradients in one fit.", default=300),
-    device: Device = DEVICE,
+    device: Device = _DEVICE,
 ) -> None:
     """Fit the constants to tracer data, with intervals and a report.
 
@@ -60,7 +61,7 @@ def calibrate(
     """
     starts, weights = assignments("--start", start), assignments("--weight", weight)
     priors = assignments("--prior", prior, count=2)
-    choose_platform(device)
+    choose_platform(device or "cpu")
 
     from calibrate.calibration import FILES, fit, write_files
     from calibrate.campaigns.reading import as_campaigns
@@ -113,10 +114,10 @@ def evaluate(
     out: Path | None = option("DIR", "The folder for report.html, statistics.csv and predictions.csv."),
     quantities: Words = _QUANTITIES,
     drop_flagged: bool = _DROP_FLAGGED,
-    device: Device = DEVICE,
+    device: Device = _DEVICE,
 ) -> None:
     """Score sets of constants against tracer data, side by side."""
-    choose_platform(device)
+    choose_platform(device or "cpu")
 
     from calibrate.evaluation import evaluate
     from calibrate.reports.text import intervals_held, statistics_table

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jaxplume.physics.surface_layer import KARMAN, WIND_FLOOR, psi, psi_heat
+from jaxplume.runtime.devices import cpu_device
 
 _GRAVITY = 9.81
 _DRY_LAPSE_RATE = 0.0098
@@ -27,7 +28,7 @@ def fit_tower(z: np.ndarray, wind: np.ndarray, temperature: np.ndarray, roughnes
     if not has_wind.any() or len(np.unique(above[has_heat])) < 2:
         raise ValueError("the run lacks a profile. Give it a wind, and temperatures at two heights or more.")
     zeta = _INVERSE_LENGTHS * np.append(above, roughness)
-    with jax.enable_x64():
+    with jax.enable_x64(), jax.default_device(cpu_device()):
         momentum, heat = map(np.asarray, _corrections(zeta))
     wind_shape = (np.log(above / roughness) - momentum[:, :-1] + momentum[:, -1:])[:, has_wind] / KARMAN
     heat_shape = (np.log(above) - heat[:, :-1])[:, has_heat] / KARMAN

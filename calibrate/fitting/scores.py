@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from calibrate.fitting.design import design_of, log_predictions
+from calibrate.fitting.device import calibrating
 from calibrate.fitting.objective import with_jacobian
 from calibrate.fitting.uncertainty import prediction_reach
 from jaxplume.io.models.fit_uncertainty import Doubt
@@ -26,7 +27,7 @@ def predicted(model: Model, rows: pd.DataFrame, doubt: Doubt | None = None) -> t
     """For `rows` that are in use, computed in float64. With the `doubt` of a fit, each interval's reach follows."""
     check_constants(model)
     free = doubt.free if doubt else ()
-    with jax.enable_x64():
+    with calibrating():
         forward = partial(_log_predictions, design=design_of(rows, model))
         values, jacobian = with_jacobian(forward, model, free, np.log([getattr(model, name) for name in free]))
     return np.exp(values), None if doubt is None else prediction_reach(doubt, jacobian)

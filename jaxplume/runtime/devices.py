@@ -29,6 +29,14 @@ def local_devices() -> tuple[Any, ...]:
     return tuple(jax.local_devices(backend=getattr(default, "platform", default)))
 
 
+def cpu_device() -> Any:
+    """The default device for small work in many steps. It stays as it is where `JAX_PLATFORMS` names no CPU."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return thread_settings()[1]
+
+
 def accelerator_space() -> int | None:
     """The bytes that one step may work in on each GPU or TPU, which are an eighth of its memory. None on a CPU."""
     devices = local_devices()

@@ -16,6 +16,7 @@ from jaxplume.members.accumulator import member_values
 from jaxplume.members.workload import MemberWorkload
 from jaxplume.reporting.report import Report
 from jaxplume.reporting.totals import Total
+from jaxplume.runtime.devices import cpu_device
 
 _ENOUGH = 7
 """Clusters for a jackknife."""
@@ -114,7 +115,7 @@ class Predictor:
         hourly = self._hourly + np.tensordot(constants - self._constants, self._slopes, 1)
         total, slope = hourly @ factors, np.ones(len(hourly))
         if self._total is not None:
-            with jax.enable_x64():
+            with jax.enable_x64(), jax.default_device(cpu_device()):
                 total, slope = map(np.asarray, _with_slope(self._total, total))
         columns = np.c_[total + background, slope[:, None] * hourly, slope**0, (slope * (self._slopes @ factors)).T]
         means = averaged(columns, self._readings.lengths)

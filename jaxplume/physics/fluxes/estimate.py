@@ -11,7 +11,9 @@ from jaxplume.physics.fluxes.energy import Surface, cloud_from_sunlight, sun_ele
 from jaxplume.physics.fluxes.mixing import convective_heights, mechanical_heights, nearest_known
 from jaxplume.physics.fluxes.scales import GRAVITY, Mast
 from jaxplume.physics.weather import Weather
+from jaxplume.runtime.devices import cpu_device
 from jaxplume.runtime.pytree import Numbers, as_floats
+from jaxplume.runtime.tracing import computing_now, is_traced
 
 DEFAULTS = {"bowen_ratio": 1.0, "albedo": 0.2, "pressure": 101325.0, "lapse_rate": 0.005, "temperature_height": 2.0}
 UNSEEN_CLOUD = 0.5
@@ -56,7 +58,13 @@ def estimate_fluxes(
     absent = dict.fromkeys(("cloud_cover", "solar_radiation"), nan) | {"adjusted_friction_velocity": 0.0} | DEFAULTS
     times = {name: getattr(met.stamps, name) for name in ("ordinal", "second", "day_of_year")}
     fields = absent | met.leaves() | measured | times
-    return met.replace(**_estimated(as_floats(fields), met.clock.offset or 0.0))  # type: ignore[union-attr]
+    offset = met.clock.offset or 0.0  # type: ignore[union-attr]
+    if is_traced(fields):
+        return met.replace(**_estimated(as_floats(fields), offset))
+    # Each hour follows from the last, which suits a CPU. By way of NumPy, no array is tied to a device.
+    with computing_now(), jax.default_device(cpu_device()):
+        found = _estimated(as_floats(jax.device_get(fields)), offset)
+    return met.replace(**as_floats(jax.device_get(found)))
 
 
 def estimated_again(met: Weather) -> Weather:
