@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxplume.integrate.part import Factors
 from jaxplume.physics.weather import Weather
+from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import as_floats
 
 _UNLIKE_HOURS = 512
@@ -63,21 +64,28 @@ class Scope:
         met = self.variants[0].met
         lid = np.minimum(np.abs(met.mixing_height), 5e3)
         sizes = met.roughness, met.friction_velocity, met.wind_speed, lid, np.nan_to_num(met.sigma_v, nan=0.5)
-        places = np.vstack([np.log(np.abs(sizes) + 1e-3), np.arcsinh(10 / met.obukhov_length)])
-        places = np.nan_to_num(places).astype(np.float32)
-        gaps = np.square(places - places.mean(axis=1, keepdims=True)).sum(axis=0)
-        chosen = [gaps.argmax()]
-        gaps += np.inf
-        while len(chosen) < min(_UNLIKE_HOURS, len(met)):
-            gaps = np.minimum(gaps, np.square(places - places[:, chosen[-1:]]).sum(axis=0))
-            chosen.append(gaps.argmax())
-        return np.resize(chosen, _UNLIKE_HOURS)
+        traits = np.vstack([np.log(np.abs(sizes) + 1e-3), np.arcsinh(10 / met.obukhov_length)])
+        return most_unlike(traits.T, _UNLIKE_HOURS)
 
     def trials(self, variant: Sequence[int], hours: np.ndarray) -> Variant:
         """Each `variant` in its row of `hours`, stacked along a new first axis."""
-        chosen = [self.variants[index] for index in variant]
-        chosen = [each._replace(met=each.met[rows]) for each, rows in zip(chosen, hours, strict=True)]
-        return as_floats(jax.tree.map(lambda *leaves: np.stack(leaves), *chosen))
+        models, mets, factors = jax.tree.map(lambda *leaves: np.stack(leaves), *map(tuple, self.variants))
+        variant = np.asarray(variant)
+        found = Variant(row_of(models, variant), row_of(mets, (variant[:, None], hours)), row_of(factors, variant))
+        return as_floats(found)
+
+
+def most_unlike(traits: np.ndarray, count: int) -> np.ndarray:
+    """So many rows of `traits`, each as far as can be from those before it. If there are too few, some repeat."""
+    places = np.nan_to_num(traits - np.nanmean(traits, axis=0)).astype(np.float32)
+    squares = np.square(places).sum(axis=1)
+    chosen = [squares.argmax()]
+    gaps = np.full(len(places), np.inf, np.float32)
+    while len(chosen) < min(count, len(places)):
+        gaps = np.minimum(gaps, squares + squares[chosen[-1]] - 2 * (places @ places[chosen[-1]]))
+        gaps[chosen[-1]] = -np.inf
+        chosen.append(gaps.argmax())
+    return np.resize(chosen, count)
 
 
 def usable_weather(model: Any, met: Weather) -> Weather:

@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.physics.coupling import gaussian
 from jaxplume.physics.plume import held_distance, held_radius
 from jaxplume.runtime.pytree import Numbers
 
@@ -109,7 +109,8 @@ class Basis(NamedTuple):
         """Without the rings' cubics [1/m2], along a new axis before the last. Upwind they are as downwind."""
         x, y, sigma_y0 = (jnp.expand_dims(each, -2) for each in jnp.broadcast_arrays(x, y, sigma_y0))
         distance = held_distance(x)
-        values = gaussian(y, jnp.sqrt((self.openings[:, None] * distance) ** 2 + sigma_y0**2)) / distance
+        sharpness = jax.lax.rsqrt((self.openings[:, None] * distance) ** 2 + sigma_y0**2)
+        values = sharpness * jnp.exp(-0.5 * (y * sharpness) ** 2) * (1 / (math.sqrt(2 * math.pi) * distance))
         if self.along:
             return values
         sideways = jnp.log((held_radius(x, y) + YOUNG) / (distance + YOUNG)) / self.sideways(distance)

@@ -10,85 +10,86 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.part import scaled_release
-from jaxplume.integrate.scope import Scope, Variant
+from jaxplume.integrate.scope import Variant
 from jaxplume.integrate.table.basis import Basis
-from jaxplume.integrate.table.weights import basis_weights, probe_scales, probed, states
+from jaxplume.integrate.table.weights import basis_weights, probe_matrix, probed, states
 from jaxplume.physics.coupling import Release
-from jaxplume.runtime.pytree import as_floats
+from jaxplume.runtime.pytree import on_device
 
 import os
 KNOB = dict(kv.split("=") for kv in os.environ.get("KNOB", "").split())
 def knob(name, default): return float(KNOB.get(name, default))
 
-_HOURS_IN_TRIAL = 32
-_AT_ONCE = 32
+_AT_ONCE = 48
 """So many combinations are added in each round."""
 
 
 def combinations_for(
-    scope: Scope, basis: Basis, releases: Release, count: int, heights: np.ndarray, turns: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The analysis and the synthesis of a `Zone` whose first `count` releases are prototypes, and each combination's turns.
+    cases: Variant, basis: Basis, releases: Release, heights: np.ndarray, turns: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, ...]:
+    """For plumes like those of the `cases`. Only shapes that need the same number of `turns` are combined.
 
-    Only shapes that need the same number of `turns` are combined.
+    The results are the analysis and the synthesis of a `Zone`, the weights of each combination with the axes
+    (prototype, shape, ring, combination), and its turns.
     """
-    generator = np.random.default_rng(0)
-    trials = int(knob("trials", 64)) * (1 if len(scope.variants) == 1 and len(heights) < 3 else 2)
-    hours = generator.choice(len(scope.variants[0].met), (trials, _HOURS_IN_TRIAL))
-    hours[:, ::2] = np.resize(scope.unlike_hours, hours[:, ::2].shape)
-    cases = scope.trials(np.arange(trials) % len(scope.variants), hours)
-    z = generator.permuted(np.resize(generator.permutation(heights), hours.size)).reshape(hours.shape)
-    weights, scales, probes = jax.device_get(_trial_weights(cases, *as_floats((z,)), basis, as_floats(releases)))
-    settled = np.isfinite(scales).all(axis=(1, 2, 3))
-    weights, scales = weights[settled, :count], scales[settled, :count]
+    count = len(cases.met.wind_speed)
+    z = np.resize(np.random.default_rng(0).permutation(heights), (min(len(heights), 3), count))
+    found = jax.device_get([_trial_weights(cases, *on_device((own, basis, releases))) for own in z])
+    weights, scales = (np.concatenate(each) for each in list(zip(*found, strict=True))[:2])
+    probes = found[0][2]
     # Each hour and each probe gets a scale of its own, so that all count alike.
     size = np.exp(np.log(scales[:, :, ::4, ::4]).mean(axis=(1, 2, 3), keepdims=True))
-    weights /= size
-    scales /= size
-    least = np.percentile(scales[:: len(scales) // 256 + 1], 2, axis=0).astype(np.float32)
-    scales /= least
-    found = []
+    weights = np.nan_to_num(weights / size, copy=False)
+    least = np.nanmin(scales[::16] / size[::16], axis=0)
+    strictness = np.nan_to_num(size * least / scales, copy=False).reshape(len(weights), -1) / np.float32(tolerance)
+    groups = []
     for own in np.unique(turns):
         chosen = (turns == own)[:, None]
-        values = (probes @ (weights * chosen) / least).reshape(len(weights), -1)
-        directions = _directions(values, scales.reshape(values.shape), tolerance)
-        analysis = probes.T @ (directions.reshape(-1, *least.shape) / least) * chosen
-        few = values @ directions.T
-        inverse = np.linalg.solve(few.T.astype(float) @ few, few.T).astype(np.float32)
-        synthesis = (inverse @ weights.reshape(values.shape)).reshape(analysis.shape) * chosen
-        found.append((analysis, synthesis, np.full(len(directions), own)))
-    analysis, synthesis, turns = map(np.concatenate, zip(*found, strict=True))
-    return analysis, np.moveaxis(synthesis, 0, -1), turns
+        values = ((probes * chosen.T) @ weights / least).reshape(strictness.shape)
+        directions = _directions(values, strictness)
+        analysis = (probes * chosen.T).T @ (directions.reshape(-1, *least.shape) / least)
+        few = (values @ directions.T).astype(float)
+        inverse = np.linalg.solve(few.T @ few, few.T).astype(np.float32)
+        combined = (inverse @ weights.reshape(values.shape)).reshape(analysis.shape) * chosen
+        groups.append((analysis, combined, np.full(len(directions), own)))
+    analysis, combined, turns = map(np.concatenate, zip(*groups, strict=True))
+    synthesis = (probes @ combined).reshape(len(turns), -1).T
+    return analysis.reshape(len(turns), -1), synthesis, np.moveaxis(combined, 0, -1), turns
 
 
-def _directions(values: np.ndarray, scales: np.ndarray, tolerance: float) -> np.ndarray:
-    """Orthonormal rows whose span holds all rows of `values`. Each round mixes at random what is missed most."""
+def _directions(values: np.ndarray, strictness: np.ndarray) -> np.ndarray:
+    """Orthonormal rows whose span misses no row of `values` by more than 1 / `strictness` anywhere.
+
+    Each round takes random mixes of the rows that are still missed.
+    """
     generator = np.random.default_rng(0)
     found = np.zeros((0, values.shape[1]), np.float32)
-    misses = values.copy()
+    misses = values
     while len(found) < min(values.shape):
-        errors = np.abs(misses / scales).max(axis=1)
-        if errors.max() < tolerance:
+        errors = np.abs(misses * strictness).max(axis=1)
+        if errors.max() < 1:
             break
-        mix = generator.standard_normal((_AT_ONCE, len(values)), np.float32) * errors / (np.linalg.norm(misses, axis=1) + 1e-20)
-        new = mix @ misses
-        new -= new @ found.T @ found
-        _, sizes, new = np.linalg.svd(new, full_matrices=False)
-        new = new[sizes > 1e-4 * sizes[0]]
-        misses -= misses @ new.T @ new
+        if np.mean(left := errors > 0.5) < 0.7:
+            misses, strictness, errors = misses[left], strictness[left], errors[left]
+        mix = generator.standard_normal((_AT_ONCE, len(misses)), np.float32)
+        new = (mix * errors / (np.einsum("nc,nc->n", misses, misses) + 1e-20) ** 0.5) @ misses
+        new = (new - new @ found.T @ found).astype(float)
+        sizes, rotation = np.linalg.eigh(new @ new.T)
+        kept = sizes > 1e-7 * sizes[-1]
+        new = (rotation[:, kept].T @ new / np.sqrt(sizes[kept, None])).astype(np.float32)
+        misses = misses - misses @ new.T @ new
         found = np.vstack([found, new])
     return found
 
 
 @jax.jit
-def _trial_weights(trials: Variant, heights: Array, basis: Basis, releases: Release) -> tuple[Array, Array, Array]:
+def _trial_weights(cases: Variant, heights: Array, basis: Basis, releases: Release) -> tuple[Array, Array, Array]:
     """The weights and the probes' scales, with the axes (case, prototype, shape, ring), and the probes' matrix."""
 
-    def of_trial(case: tuple[Variant, Array]) -> tuple[Array, Array]:
-        (model, met, factors), z = case
+    def of_case(case: Variant, z: Array) -> tuple[Array, Array]:
+        model, met, factors = case
         state = states(basis, model, model.air(met), scaled_release(releases, factors))
         weights = basis_weights(basis, model, state, z * factors.get("z", 1.0))
-        return jnp.moveaxis(weights, -1, 0), jnp.moveaxis(probe_scales(basis, weights), -1, 0)
+        return weights[..., 0], probed(basis, weights)[1][..., 0]
 
-    weights, scales = (jax.lax.collapse(each, 0, 2) for each in jax.lax.map(of_trial, (trials, heights)))
-    return weights, scales, probed(basis, jnp.eye(weights.shape[2])[None, :, :, None])[0, :, :, 0]
+    return *jax.vmap(of_case)(cases, heights), probe_matrix(basis)

@@ -29,7 +29,7 @@ TOLERANCE = 0.028
 _STEP_IN_OPENINGS = 0.4
 """Cubics between directions hold a plume if they are at most this many of its openings apart."""
 
-_FIRST_EDGE = 300.0
+_FIRST_EDGE = 150.0
 _ZONE_RATIO = 12.0
 _MARGIN = 1.1
 _COARSEST = 0.04
@@ -51,6 +51,7 @@ class Design(NamedTuple):
     outer: float
     zone: Zone
     columns: Columns
+    combined: np.ndarray
     spectra: np.ndarray
     links: Links
     step: float
@@ -76,24 +77,18 @@ def designs_for(
     turning = scope.any_direction or bool(np.any(scope.variants[0].met.wind_direction % 1))
     tolerance = TOLERANCE * (3 if scope.means_only else 1)
     by_radius = scope.model.weighs_by_radius
-    spans = []
+    designs = []
     for inner, outer in pairwise(edges):
         top = outer + 2 * width + 3
         highest = survey.openings(max(inner / 1.5, 1), top)[1]
         start = max(inner / math.hypot(1, 3 * highest.max()) - 2 * width, 1.0)
         lowest, highest = survey.openings(start, top)
         importance = lambda x, inner=inner: np.minimum(x / max(inner, 1), 1) ** 3
-        rings = partial(survey.nodes, start, top, tolerance * knob("ring", 0.7), importance)
-        along = partial(survey.along_nodes, top, tolerance * knob("along", 0.7))
-        spans.append((inner, outer, top, importance, rings, along, max(lowest.min() / _MARGIN, _FINEST), highest.max() * _MARGIN))
-    ring_count, along_count = (max(len(span[k]()) for span in spans) for k in (4, 5))
-    opening_count = max(math.ceil(math.log(span[7] / span[6]) / OPENING_STEP) + 3 for span in spans)
-    chosen = [choose_prototypes(scope, releases, heights, max(span[0] / 1.5, 1), span[2]) for span in spans]
-    most = max(each.probes.shape[1] for each in chosen)
-    designs = []
-    for (inner, outer, top, importance, rings, along, narrowest, widest), prototypes in zip(spans, chosen, strict=True):
-        rings = Axis.through(rings(ring_count))
-        along = None if by_radius else Axis.through(along(along_count))
+        narrowest = max(lowest.min() / _MARGIN, _FINEST)
+        opening_count = math.ceil(math.log(highest.max() * _MARGIN / narrowest) / OPENING_STEP) + 3
+        prototypes = choose_prototypes(scope, releases, heights, max(inner / 1.5, 1), top)
+        rings = Axis.through(survey.nodes(start, top, tolerance * knob("ring", 0.7), importance))
+        along = None if by_radius else Axis.through(survey.along_nodes(top, tolerance * knob("along", 0.7)))
         openings = narrowest * np.exp(OPENING_STEP * np.arange(-1, opening_count - 1))
         basis = Basis(rings, importance(rings.samples), along, openings, width / 2)
         resolution = min(narrowest, _COARSEST)
@@ -103,8 +98,8 @@ def designs_for(
         between = turning or scope.slopes
         least = [narrowest, max(narrowest, np.radians(1) / _STEP_IN_OPENINGS / turns.max()) if between else np.inf]
         count = prototypes.probes.shape[1]
-        tried = row_of(prototypes.releases, np.arange(most) % count)
-        analysis, synthesis, turns = combinations_for(scope, on_device(basis), tried, count, heights, turns, knob("comb", 0.1) * tolerance)
+        tried = row_of(prototypes.releases, slice(count))
+        analysis, synthesis, combined, turns = combinations_for(survey.cases, basis, tried, heights, turns, knob("comb", 0.1) * tolerance)
         zone = Zone(basis, prototypes.releases, prototypes.probes, analysis, synthesis, np.array(least))
         combination, turn = ranges(turns)
         columns = Columns(combination, turn, turns[combination])
@@ -112,7 +107,7 @@ def designs_for(
         step = min(0.25, 2.5 * np.diff(np.log(rings.nodes)).min())
         cost = Cost(numbers, 6 * numbers, numbers / DIRECTIONS / 50, 10 * analysis[0].size)
         spectra = shape_spectra(basis, bins_for(resolution))
-        designs.append(Design(inner, outer, zone, columns, spectra, links._replace(mixes=prototypes.mixes), step, resolution, tolerance, between, cost))
+        designs.append(Design(inner, outer, zone, columns, combined, spectra, links._replace(mixes=prototypes.mixes), step, resolution, tolerance, between, cost))
     return tuple(designs)
 
 

@@ -14,10 +14,10 @@ from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.table import polar
 from jaxplume.integrate.table.basis import DIRECTIONS, Basis
 from jaxplume.integrate.table.design import Design
-from jaxplume.integrate.table.direct import direct_integrals
+from jaxplume.integrate.table.direct import direct_integrals, half_turn, point_vectors
 from jaxplume.integrate.table.stretches import Links, Stretches, cut, direct_radius, widened
 from jaxplume.runtime.loops import even_size, fold, row_of, usual_size, when
-from jaxplume.runtime.pytree import Numbers, Pytree, static
+from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
 
 _POLAR_CHUNK = 2048
 _DIRECT_CHUNK = 32
@@ -46,11 +46,11 @@ class Chunks(Pytree):
                 target.ravel()[start : start + len(column)] = column
         return cls(whole, first, count, most=usual_size(count.max() + 1))
 
-    def fold(self, body: Callable[[Stretches, Array], Array], carry: Array, block: Array) -> Array:
-        """Over the chunks of one `block`."""
+    def fold(self, body: Callable[[Array, Array], Array], carry: Array, block: Array) -> Array:
+        """`carry = body(chunk, carry)` for the number of each chunk of one `block`."""
 
         def step(carry: Array, place: Array) -> Array:
-            return when(place < self.count[block], partial(body, row_of(self.stretches, self.first[block] + place)), carry)
+            return when(place < self.count[block], partial(body, self.first[block] + place), carry)
 
         return fold(step, carry, jnp.arange(self.most))
 
@@ -84,38 +84,46 @@ class Layout(Pytree):
         gains = polar.gains_of(self.basis, self.synthesis, self.spectra, turn, len(self.polar) > 1)
         points = partial(self.links.points, emission=emission, receptor=self.receptor)
 
-        def gather(chunk: Stretches, grid: Array) -> Array:
-            return polar.gathered(grid, *points(chunk), self.links, self.basis.rings)
+        direct = self.direct and self._direct_rows(*jax.vmap(points)(self.direct.stretches))
 
-        def add_block(block: Array, table: Array) -> Array:
-            empty = jnp.zeros((self.rows, prototypes, rings, self.bins + 3))
-            found = polar.polar_columns([chunks.fold(gather, empty, block) for chunks in self.polar], gains)
-            if self.direct is not None:
-                found += self._direct_columns(points, block * self.rows + jnp.arange(self.rows))
+        def grid_of(chunks: Chunks, block: Array) -> Array:
+            def gather(chunk: Array, grid: Array) -> Array:
+                return polar.gathered(grid, *points(row_of(chunks.stretches, chunk)), self.links, self.basis.rings)
+
+            return chunks.fold(gather, jnp.zeros((self.rows, prototypes, rings, self.bins + 3)), block)
+
+        def add_block(table: Array, block: Array) -> Array:
+            found = polar.polar_columns([grid_of(chunks, block) for chunks in self.polar], gains)
+            if direct:
+                found += jax.lax.map(direct, block * self.rows + jnp.arange(self.rows)).swapaxes(0, 1)
             return jax.lax.dynamic_update_slice_in_dim(table, found, block * self.rows, axis=1)
 
         table = jnp.zeros((DIRECTIONS, len(self.receptor), columns))
-        return jax.lax.fori_loop(0, len(self.polar[0].first), jax.checkpoint(add_block), table)
+        return fold(add_block, table, jnp.arange(len(self.receptor) // self.rows))
 
-    def _direct_columns(self, points: Callable, rows: Array) -> Array:
-        synthesis = self.synthesis[:, : self.basis.plume_count].swapaxes(0, 1)
+    def _direct_rows(self, points: Stretches, strengths: Array) -> Callable[[Array], Array]:
+        """From a row to its direct columns, with the axes (direction, column)."""
+        vectors = jax.vmap(point_vectors, (0, None))(points, self.links)
+        strengths = strengths.swapaxes(1, 2)
+        synthesis = jax.lax.collapse(self.synthesis[:, : self.basis.plume_count], 0, 3)
         lookup = self.basis.rings.lookup()
+        turns = as_floats((np.arange(self.most_turns) / self.most_turns, half_turn(self.most_turns)))
 
+        @jax.checkpoint
         def of_row(row: Array) -> Array:
-            def add_turn(columns: Array, turn: Array) -> Array:
-                def add_chunk(chunk: Stretches, sums: Array) -> Array:
-                    return sums + direct_integrals(*points(chunk), self.links, self.basis, lookup, turn)
+            def add_turn(columns: Array, turn: tuple[Array, Array]) -> Array:
+                def add_chunk(chunk: Array, sums: Array) -> Array:
+                    return sums + direct_integrals(vectors[chunk], strengths[chunk], turn[1], self.basis, lookup)
 
-                sums = self.direct.fold(add_chunk, jnp.zeros((DIRECTIONS // 2, 2, len(synthesis), synthesis[0, ..., 0].size)), row)
-                found = jnp.matmul(sums.reshape(DIRECTIONS, -1), jax.lax.collapse(synthesis, 0, 3), precision="highest")
-                return jnp.where(self.turn == turn, found, columns)
+                empty = jnp.zeros((DIRECTIONS // 2, 2 * len(synthesis) // lookup.shape[1], lookup.shape[1]))
+                sums = self.direct.fold(add_chunk, empty, row).reshape(DIRECTIONS, -1)
+                found = jnp.matmul(sums, synthesis, precision="highest").reshape(-1, 2, len(self.turn))
+                return jnp.where(self.turn == turn[0], jax.lax.collapse(found.swapaxes(0, 1), 0, 2), columns)
 
-            turns = jnp.arange(self.most_turns, dtype=lookup.dtype) / self.most_turns
             empty = jnp.zeros((DIRECTIONS, len(self.turn)))
             return when(self.direct.count[row] > 0, lambda empty: fold(add_turn, empty, turns), empty)
 
-        found = jax.lax.map(jax.checkpoint(of_row), rows)
-        return found.reshape(len(rows), -1, 2, len(self.turn)).transpose(2, 1, 0, 3).reshape(DIRECTIONS, len(rows), -1)
+        return of_row
 
 
 def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarray) -> Layout:
@@ -146,7 +154,7 @@ def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarr
         direct = Chunks.of([stretches(own, inner, edge, links.width) for own in blocks(near, 1)], _DIRECT_CHUNK)
     return Layout(
         basis,
-        design.zone.synthesis[..., design.columns.combination],
+        design.combined[..., design.columns.combination],
         design.spectra,
         design.columns.turn / design.columns.turns,
         links,

@@ -121,7 +121,9 @@ def polar_columns(grids: list[Array], gains: Array) -> Array:
     wrapped = grid[..., :-3] + jnp.pad(grid[..., -3:], [(0, 0)] * 3 + [(0, grid.shape[3] - 6)])
     spectrum = jnp.fft.rfft(jax.lax.collapse(wrapped, 1, 3)).transpose(2, 0, 1)[np.abs(modes)]
     parts = jnp.stack([spectrum.real, spectrum.imag * np.float32(np.sign(modes))[..., None, None]], axis=2)
-    folded = jnp.einsum("emprk,emksc->emprsc", jax.lax.collapse(parts.swapaxes(3, 4), 4), gains, precision="highest")
+    parts = parts.swapaxes(3, 4).reshape(_FOLDED.size, 2 * len(grid), -1)
+    folded = jnp.matmul(parts, gains.reshape(_FOLDED.size, parts.shape[2], -1), precision="highest")
+    folded = folded.reshape(*_FOLDED.shape, 2, len(grid), *gains.shape[3:])
     if gains.shape[3] == 2:
         folded = folded[..., 0, :] + np.float32([-1, 1])[:, None, None] * folded[:, :, ::-1, :, 1]
     synthesis = jnp.asarray(_synthesis(), grid.dtype)

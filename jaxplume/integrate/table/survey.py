@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxplume.integrate.part import scaled_release
 from jaxplume.integrate.prototypes import moments
-from jaxplume.integrate.scope import Scope, Variant
+from jaxplume.integrate.scope import Scope, Variant, most_unlike
 from jaxplume.integrate.table.basis import Axis
 from jaxplume.physics.coupling import Release, solve_state
 from jaxplume.runtime.loops import row_of
@@ -38,6 +38,7 @@ class Survey(NamedTuple):
     Attributes:
         narrowest, widest: The openings in each hour that was tried, at every eighth distance.
         plume, weight: For each of `_STRIDES`, the worst error of a plume's moments, and of meander's weight.
+        cases: The most unlike plumes that were tried, each as a variant in one hour.
         mean: The same for the crosswind integral of a variant's mean.
     """
 
@@ -47,6 +48,7 @@ class Survey(NamedTuple):
     plume: np.ndarray
     weight: np.ndarray
     mean: np.ndarray
+    cases: Variant
 
     def openings(self, inner: float, outer: float) -> tuple[np.ndarray, np.ndarray]:
         """Each hour's least and greatest between two distances [m]."""
@@ -54,16 +56,16 @@ class Survey(NamedTuple):
         span = slice(int(place[0]), math.ceil(place[1]) + 1)
         return self.narrowest[:, span].min(axis=1), self.widest[:, span].max(axis=1)
 
-    def nodes(self, inner: float, outer: float, tolerance: float, importance: Callable, count: int = 4) -> np.ndarray:
+    def nodes(self, inner: float, outer: float, tolerance: float, importance: Callable) -> np.ndarray:
         """Rings between two distances [m]."""
         excess = np.maximum(self.plume / tolerance, self.mean / _MEAN_TOLERANCE) * importance(self.distances)
-        return self._nodes(inner, outer, excess, 0.45, count)
+        return self._nodes(inner, outer, excess, 0.45)
 
-    def along_nodes(self, outer: float, tolerance: float, count: int = 4) -> np.ndarray:
+    def along_nodes(self, outer: float, tolerance: float) -> np.ndarray:
         """Those of meander's weight, up to a distance [m]."""
-        return self._nodes(1.0, outer, self.weight / tolerance, _LONGEST_STEP, count)
+        return self._nodes(1.0, outer, self.weight / tolerance, _LONGEST_STEP)
 
-    def _nodes(self, inner: float, outer: float, excess: np.ndarray, longest: float, count: int) -> np.ndarray:
+    def _nodes(self, inner: float, outer: float, excess: np.ndarray, longest: float) -> np.ndarray:
         """At a kink, the error is in proportion to the step. So it is taken to be beyond the steps that were tried."""
         steps = 2 * _SPACING * np.array(_STRIDES)
         excess = np.maximum.accumulate(np.maximum(excess, 1e-9))
@@ -75,7 +77,7 @@ class Survey(NamedTuple):
         allowed = np.min(allowed + 0.35 * np.maximum(np.abs(logs - logs[:, None]) - allowed, 0), axis=1)
         passed = np.cumsum(_SPACING / allowed) - _SPACING / allowed / 2
         first, last = np.interp(np.log([inner, outer]), logs, passed)
-        return np.exp(np.interp(np.linspace(first, last, max(math.ceil(last - first) + 1, count)), passed, logs))
+        return np.exp(np.interp(np.linspace(first, last, max(math.ceil(last - first) + 1, 4)), passed, logs))
 
 
 def survey_of(scope: Scope, releases: Release, heights: np.ndarray, reach: float) -> Survey:
@@ -87,13 +89,14 @@ def survey_of(scope: Scope, releases: Release, heights: np.ndarray, reach: float
     others = len(scope.variants) - 1
     variant = np.r_[np.zeros(len(every), int), np.repeat(np.arange(others) + 1, len(some))]
     typical = np.r_[np.ones(len(every), bool), np.tile(np.arange(len(some)) > 0, others)]
-    trials = scope.trials(variant, np.vstack([every, *[some] * others]))
+    hours = np.vstack([every, *[some] * others])
+    trials = scope.trials(variant, hours)
     depth = np.hypot(releases.height, releases.sigma_z0)
     extremes = np.unique([depth.argmin(), depth.argmax(), releases.sigma_z0.argmin()])
     z = heights[np.unique(np.linspace(0, len(heights) - 1, _MOST_HEIGHTS).round().astype(int))]
     misfits, sample, stride = _misfits(distances)
     places = as_floats((row_of(releases, extremes), z, distances, misfits))
-    narrowest, widest, plume, weight, misses, sums = jax.device_get(_surveyed(trials, *places, sample))
+    narrowest, widest, depth, plume, weight, misses, sums = jax.device_get(_surveyed(trials, *places, sample))
     of_variant = (variant == np.arange(others + 1)[:, None]) & typical
     mean = np.abs(np.tensordot(of_variant, misses, 1) / np.tensordot(of_variant, sums, 1)[..., sample])
 
@@ -106,10 +109,12 @@ def survey_of(scope: Scope, releases: Release, heights: np.ndarray, reach: float
             ).max(axis=1)
         return found
 
-    by_hour = (each.swapaxes(1, 2).reshape(-1, each.shape[1]) for each in (narrowest, widest))
-    narrowest, widest = by_hour
-    settled = np.isfinite(narrowest + widest).all(axis=1)
-    return Survey(distances, narrowest[settled], widest[settled], worst(plume), worst(weight), worst(mean))
+    narrowest, widest, depth = (each.swapaxes(1, 2).reshape(hours.size, -1) for each in (narrowest, widest, depth))
+    settled = np.flatnonzero(np.isfinite(narrowest + widest).all(axis=1))
+    from jaxplume.integrate.table.combinations import knob
+    chosen = settled[most_unlike(np.log(np.hstack([widest, depth])[settled]), int(knob("cases", 1024)) * (2 if others else 1))]
+    cases = scope.trials(variant[chosen // _HOURS_AT_ONCE], hours.ravel()[chosen, None])
+    return Survey(distances, narrowest[settled], widest[settled], worst(plume), worst(weight), worst(mean), cases)
 
 
 def _misfits(distances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -142,6 +147,7 @@ def _surveyed(trials: Variant, releases: Release, z: Array, distances: Array, mi
         return (
             opening.min(axis=0),
             opening.max(axis=0),
+            (state.sigma_z * state.wind / state.wind[:, -1:])[0, ::8],
             jnp.nan_to_num(jnp.abs(misses / scales[..., sample, :])).max(axis=-1),
             jnp.nan_to_num(jnp.abs(weight / state.meander_weight[:, sample])).max(axis=-1),
             jnp.nansum(misses[2], axis=-1),

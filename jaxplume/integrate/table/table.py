@@ -41,7 +41,7 @@ class Table(Part):
         side_by_side: How many tiles of hours go into one product.
     """
 
-    zones: Zone
+    zones: tuple[Zone, ...]
     columns: tuple[Columns, ...]
     layouts: tuple[Layout, ...] | None
     values: tuple[Array, ...]
@@ -56,7 +56,7 @@ class Table(Part):
         return self.replace(values=tuple(layout.columns(emission) for layout in self.layouts))
 
     def scaled(self, factors: Factors) -> Self:
-        zones = self.zones._replace(releases=scaled_release(self.zones.releases, factors))
+        zones = tuple(zone._replace(releases=scaled_release(zone.releases, factors)) for zone in self.zones)
         return self.replace(zones=zones, heights=self.heights * factors.get("z", 1.0))
 
     def fixed(self) -> Self:
@@ -74,8 +74,8 @@ class Table(Part):
         """With the axes (hour, zone, sheet, combination), and each interpolation's error in each hour."""
 
         def of_block(air: SurfaceLayer) -> tuple[Array, dict[str, Array]]:
-            few, errors = jax.lax.map(lambda zone: zone.weights(model, air, self.heights), self.zones)
-            return jnp.moveaxis(few, -1, 0), {name: each.max(axis=(0, 1)) for name, each in errors.items()}
+            few, errors = zip(*(zone.weights(model, air, self.heights) for zone in self.zones), strict=True)
+            return [each.transpose(2, 0, 1) for each in few], jax.tree.map(lambda *each: jnp.concatenate(each).max(axis=0), *errors)
 
         hours = len(air.bearing)
         return row_of(joined(of_block, in_blocks(air, hours_in_block(hours, 128 * self.side_by_side))), slice(hours))
@@ -83,8 +83,8 @@ class Table(Part):
     def _by_direction(self, few: Array, degrees: Array) -> list[Array]:
         """For each zone, with the axes (hour, direction from the `_first` on, sheet, column)."""
         found = []
-        for zone, columns in enumerate(self.columns):
-            weights = few[:, zone][:, None][..., columns.combination]
+        for own, columns in zip(few, self.columns, strict=True):
+            weights = own[:, None] if own.shape[2] == len(columns.turn) else own[:, None][..., columns.combination]
             found.append(weights * _cubics(columns, degrees % 1)[:, :, None] if self.between else weights)
         return found
 
@@ -95,9 +95,9 @@ class Table(Part):
     def _sum(self, few: Array, degrees: Array, shares: Array) -> Array:
         """The hours of each direction are summed before the product, which is far cheaper."""
         found = jnp.zeros((len(self.heights), self.values[0].shape[1] // len(self.heights)))
-        for table, weights in zip(self.values, self._by_direction(few * shares[:, None, None, None], degrees), strict=True):
+        for table, weights in zip(self.values, self._by_direction(few, degrees), strict=True):
             directions = (self._first(degrees)[:, None] + jnp.arange(weights.shape[1])) % DIRECTIONS
-            sums = jnp.zeros((DIRECTIONS, *weights.shape[2:])).at[directions].add(weights)
+            sums = jnp.zeros((DIRECTIONS, *weights.shape[2:])).at[directions].add(weights * shares[:, None, None, None])
             pages = table.reshape(DIRECTIONS, *found.shape, -1)
             found += jnp.einsum("dzc,dzrc->dzr", sums, pages, precision="highest").sum(axis=0)
         return found.ravel()
@@ -109,7 +109,7 @@ class Table(Part):
 
         def of_tile(hours: Array) -> Array:
             found = 0.0
-            for table, weights in zip(self.values, self._by_direction(few[hours], degrees[hours]), strict=True):
+            for table, weights in zip(self.values, self._by_direction(row_of(few, hours), degrees[hours]), strict=True):
                 for step in range(weights.shape[1]):
                     page = table[(first[hours[0]] + step) % DIRECTIONS].reshape(len(self.heights), -1, table.shape[2])
                     found += jnp.einsum("zrc,hzc->zrh", page, weights[:, step], precision="highest")
@@ -162,7 +162,7 @@ def table_of(designs: Sequence[Design], network: Network, pairs: Pairs, emission
     # Cutting links keeps NumPy busy, and compiling and building keep JAX busy, so two zones go side by side.
     layouts, values = zip(*(map(built, designs) if is_traced(emission) else in_threads(built, designs[::-1], 2)), strict=True)
     designs = designs if is_traced(emission) else designs[::-1]
-    zones = _stacked([design.zone for design in designs])
+    zones = tuple(design.zone for design in designs)
     zones, columns, heights, slots, tolerance = _on_device((zones, tuple(design.columns for design in designs), heights, slots, designs[0].tolerance))
     side_by_side = 1 if accelerator_space() is None else 16
     return Table(zones, columns, layouts, values, heights, slots, tolerance, between=designs[0].between, side_by_side=side_by_side)
@@ -179,24 +179,3 @@ def _sheets(z: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:
     slots = np.zeros(len(z), np.int32)
     slots[np.argsort(level, kind="stable")] = (np.cumsum(sheets) - sheets)[owner] * size + place
     return np.repeat(heights, sheets), size, slots
-
-
-def _stacked(zones: list[Zone]) -> Zone:
-    """Those with fewer prototypes or probes repeat their first prototype, and further combinations are 0."""
-    probes, count = np.max([zone.probes.shape for zone in zones], axis=0)
-    combinations = max(len(zone.analysis) for zone in zones)
-
-    def padded(zone: Zone) -> Zone:
-        own_probes, own = zone.probes.shape
-        prototypes = np.pad(np.arange(own), (0, count - own))
-        releases = np.r_[prototypes, np.pad(own + np.arange(own_probes), (0, probes - own_probes))]
-        mixes = np.pad(np.vstack([zone.probes, np.eye(own)[[0] * (probes - own_probes)]]), [(0, 0), (0, count - own)])
-        more = 0, combinations - len(zone.analysis)
-        return zone._replace(
-            releases=row_of(zone.releases, releases),
-            probes=mixes,
-            analysis=np.pad(zone.analysis, [more, (0, count - own), (0, 0), (0, 0)]),
-            synthesis=np.pad(zone.synthesis[prototypes], [(0, 0)] * 3 + [more]),
-        )
-
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *map(padded, zones))

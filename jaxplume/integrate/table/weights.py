@@ -33,7 +33,7 @@ class Zone(NamedTuple):
     Attributes:
         releases, probes: As in `Prototypes`.
         analysis: From the weights on the basis to those on the few combinations of it that the table holds.
-        synthesis: From those back to the basis.
+        synthesis: From those to the plume as it is `probed`.
         narrowest: The least opening that the table holds at a whole degree, and then between two.
     """
 
@@ -50,7 +50,7 @@ class Zone(NamedTuple):
 
         def at_height(z: Array) -> tuple[Array, dict[str, Array]]:
             weights = basis_weights(self.basis, model, row_of(state, slice(self.probes.shape[1])), z)
-            few = jnp.tensordot(self.analysis, weights, 3, precision="highest")
+            few = jnp.matmul(self.analysis, jax.lax.collapse(weights, 0, 3), precision="highest")
             return few, self._errors(*jax.lax.stop_gradient((state, z, air.bearing, weights, few)))
 
         return jax.lax.map(at_height, heights)
@@ -63,7 +63,8 @@ class Zone(NamedTuple):
         values, scales = moments(ahead, z, samples)
         scales /= basis.importance[:, None]
         mixed = jnp.einsum("qp,mpsh->mqsh", self.probes, values[:, :count], precision="highest")
-        restored = jnp.matmul(self.synthesis, few, precision="highest")
+        plume, plume_scales = probed(basis, weights)
+        restored = jnp.matmul(self.synthesis, few, precision="highest").reshape(plume.shape)
         opening = (ahead.sigma_y / samples)[:count]
         degrees = jnp.degrees(bearing)
         least = jnp.where(jnp.abs(degrees - jnp.round(degrees)) < _WHOLE, *self.narrowest)
@@ -71,7 +72,7 @@ class Zone(NamedTuple):
             "rings": _along(basis.rings.misfit / samples, (samples * values)[:, :count]) / scales[:, :count],
             "prototypes": (mixed - values[:, count:]) / scales[:, count:],
             "openings": ((opening < least) | (opening > basis.openings[-2])) * basis.importance[:, None],
-            "combinations": probed(basis, restored - weights) / probe_scales(basis, weights),
+            "combinations": (restored - plume) / plume_scales,
             "meander's weight": _weight_errors(basis, row_of(ahead, slice(count)), aside[:count]),
         }
         return {name: jnp.abs(each).reshape(-1, len(bearing)).max(axis=0, initial=0) for name, each in found.items()}
@@ -103,23 +104,26 @@ def basis_weights(basis: Basis, model: PlumeModel, state: PlumeState, z: Array) 
     return jnp.concatenate([jax.lax.collapse(strength[:, :, None] * blend[:, None], 1, 3), meander], axis=1)
 
 
-def probed(basis: Basis, weights: Array) -> Array:
+def probe_matrix(basis: Basis) -> Array:
     """From weights to the plume at an angle for each of its shapes, and to meander at a distance for each of its own."""
     angles = 2 * basis.openings[:, None] * (np.arange(len(basis.openings)) > 0)[:, None]
-    plume = gaussian(angles, basis.openings)
-    blocks = [plume] * (basis.plume_count // len(plume)) + [jnp.eye(weights.shape[1] - basis.plume_count) / (2 * np.pi)]
-    found = _along(jax.scipy.linalg.block_diag(*blocks), jax.lax.collapse(weights, 2))
-    return found.reshape(weights.shape)
+    plume = [gaussian(angles, basis.openings)] * (basis.plume_count // len(basis.openings))
+    return jax.scipy.linalg.block_diag(*plume, jnp.eye(len(basis.along.nodes) if basis.along else 1) / (2 * np.pi))
 
 
-def probe_scales(basis: Basis, weights: Array) -> Array:
-    """Those on which to judge errors in what is `probed`. The plume's flanks count until meander hides them."""
-    values = jnp.abs(probed(basis, weights))
-    plume = jnp.tile(values[:, : len(basis.openings)], (basis.plume_count // len(basis.openings), 1, 1))
-    found = jnp.concatenate([plume + FAINT * plume[:, :1], values[:, basis.plume_count :]], axis=1) + values[:, -1:]
+def probed(basis: Basis, weights: Array) -> tuple[Array, Array]:
+    """The `probe_matrix` times the weights, and the scales on which to judge its errors.
+
+    The plume's flanks count until they are faint, or until meander hides them.
+    """
+    values = _along(probe_matrix(basis), jax.lax.collapse(weights, 2)).reshape(weights.shape)
+    sizes = jnp.abs(values)
+    shapes = np.arange(weights.shape[1])
+    in_plume = shapes < basis.plume_count
+    own = sizes if basis.along else sizes[:, np.where(in_plume, shapes % len(basis.openings), shapes)]
+    faint = FAINT * np.float32(in_plume)[:, None, None] * sizes[:, :1] + sizes[:, -1:]
     # A ring that the plume has hardly reached counts as little as `moments` says.
-    least = 1e-3 * found.max(axis=(0, 2), keepdims=True)
-    return (found + least + 1e-30) / basis.importance[::2, None]
+    return values, (own + faint + 1e-3 * (sizes[:, :1] + sizes[:, -1:]).max(axis=(0, 2), keepdims=True) + 1e-30) / basis.importance[::2, None]
 
 
 def _parted(basis: Basis, state: PlumeState) -> tuple[PlumeState, Array]:
