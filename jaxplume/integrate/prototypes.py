@@ -21,8 +21,8 @@ from jaxplume.runtime.pytree import Numbers, as_floats
 FAINT = 0.01
 """A value below this share of that on the plume's centre line is judged by its absolute error."""
 
-_WORST = 0.01
-_TYPICAL = 0.002
+_WORST = 0.012
+_TYPICAL = 0.0025
 """A mix may miss a release by so much in the worst case of the sample, and as a root mean square."""
 
 _MOST_PROBES = 2
@@ -62,16 +62,16 @@ def moments(state: PlumeState, z: Numbers, distance: Numbers) -> tuple[Array, Ar
 
 
 def choose_prototypes(
-    scope: Scope, releases: Release, heights: np.ndarray, inner: float, outer: float, slack: float = 1.0
+    scope: Scope, releases: Release, heights: np.ndarray, inner: float, outer: float, slack: float = 1.0, peak: float = 0.02
 ) -> Prototypes:
     """For distinct `releases`, receptors at these `heights` [m], and distances from `inner` to `outer` [m].
 
-    The mixes may miss by `slack` times the usual.
+    The mixes may miss by `slack` times the usual. Meander is tried down to this angle from its `peak` across the wind.
     """
     count = len(releases.height)
     if count <= 2:
         return Prototypes(releases, np.eye(count), np.zeros((0, count)))
-    values, scales = _trial_plumes(scope, releases, heights, inner, outer)
+    values, scales = _trial_plumes(scope, releases, heights, inner, outer, peak)
     chosen = list[int]()
     misses = values.copy()
     errors = np.abs(values).sum(axis=1) + 2 * slack
@@ -90,16 +90,16 @@ def choose_prototypes(
 
 
 def _trial_plumes(
-    scope: Scope, releases: Release, heights: np.ndarray, inner: float, outer: float
+    scope: Scope, releases: Release, heights: np.ndarray, inner: float, outer: float, peak: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Values and scales with the axes (release, case), as shares of each case's largest scale."""
     generator = np.random.default_rng(0)
     count = len(releases.height)
-    shape = 64 if count <= 4 * _RELEASES_AT_ONCE else 16, _HOURS_IN_TRIAL
-    trials = scope.trials(np.arange(shape[0]) % len(scope.variants), np.resize(scope.unlike_hours, shape))
+    shape = 64 if count <= 16 * _RELEASES_AT_ONCE else 24, _HOURS_IN_TRIAL
+    trials = scope.trials(np.arange(shape[0]) % len(scope.variants), np.resize(scope.unlike_hours[:160], shape))
     # The ends of the range are the hardest, so they are tried most.
     distance = inner * (outer / inner) ** np.clip(generator.uniform(-0.2, 1.1, shape), 0, 1)
-    along = distance ** generator.uniform(0.3, 1, shape)
+    along = np.maximum(distance * min(peak, 1) ** generator.uniform(0, 1, shape), 1)
     places = as_floats((np.stack([distance, along], axis=1), generator.choice(heights, shape)))
     blocks = np.resize(np.arange(count), (-(-count // _RELEASES_AT_ONCE), _RELEASES_AT_ONCE))
     found = jax.device_get([_plumes(trials, *places, as_floats(row_of(releases, block))) for block in blocks])

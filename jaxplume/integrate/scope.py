@@ -13,7 +13,9 @@ from jaxplume.physics.weather import Weather
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import as_floats
 
-_UNLIKE_HOURS = 512
+UNLIKE_HOURS = 256
+_TYPICAL_HOURS = 768
+"""In so many of each kind, a further variant is tried."""
 
 
 class Variant(NamedTuple):
@@ -65,7 +67,19 @@ class Scope:
         lid = np.minimum(np.abs(met.mixing_height), 5e3)
         sizes = met.roughness, met.friction_velocity, met.wind_speed, lid, np.nan_to_num(met.sigma_v, nan=0.5)
         traits = np.vstack([np.log(np.abs(sizes) + 1e-3), np.arcsinh(10 / met.obukhov_length)])
-        return most_unlike(traits.T, _UNLIKE_HOURS)
+        return most_unlike(traits.T, UNLIKE_HOURS)
+
+    def trial_hours(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """A variant and so many hours for each trial: first each variant's unlike hours, and then typical ones.
+
+        The first variant is tried in all hours.
+        """
+        count = len(self.variants[0].met)
+        typical = np.resize(np.random.default_rng(0).permutation(count), (-(-count // size), size))
+        hours = np.vstack([self.unlike_hours.reshape(-1, size), typical])
+        row, variant = np.indices((len(hours), len(self.variants))).reshape(2, -1)
+        kept = (variant == 0) | (row * size < UNLIKE_HOURS + _TYPICAL_HOURS)
+        return variant[kept], hours[row[kept]]
 
     def trials(self, variant: Sequence[int], hours: np.ndarray) -> Variant:
         """Each `variant` in its row of `hours`, stacked along a new first axis."""

@@ -121,7 +121,7 @@ def _road_ways(roads: Roads, receptors: Receptors, rows: np.ndarray, method: str
         )
         if steep.all():
             return [quadrature]
-        table = ByDirection(rows[~steep], designs_for(roads, receptors, rows[~steep], scope, hour_work))
+        table = ByDirection(rows[~steep], designs_for(Network(roads, receptors, rows[~steep]), scope, hour_work))
     if _is_quicker(scope.hours * hour_work, table.cost(roads), scope, receptors):
         return [quadrature]
     return [table, Quadrature(rows[steep])] if steep.any() else [table]

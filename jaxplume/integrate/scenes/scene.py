@@ -153,8 +153,9 @@ class Scene(Pytree):
         if weights is not None:
             values = self.attempted(model, met, weights * covered)[0]
         left = np.flatnonzero(~covered)
-        for hours in np.split(left, range(_EXACT_HOURS, len(left), _EXACT_HOURS)):
-            padded = np.resize(hours, _EXACT_HOURS)
+        size = _EXACT_HOURS if len(left) > 4 * _EXACT_HOURS else 1
+        for hours in np.split(left, range(size, len(left), size)):
+            padded = np.resize(hours, size)
             found = exact.attempted(model, _some_hours(met, padded), None)[0]
             values = _with_hours(values, found, padded, len(hours), weights)
         return values

@@ -4,92 +4,134 @@ Most of a basis is never needed apart: prototypes are alike, and a kink's place 
 plumes show which combinations occur, and a table of those is five to twenty times smaller.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxplume.integrate.part import scaled_release
-from jaxplume.integrate.scope import Variant
+from jaxplume.integrate.scope import Scope, Variant
 from jaxplume.integrate.table.basis import Basis
 from jaxplume.integrate.table.weights import basis_weights, probe_matrix, probed, states
 from jaxplume.physics.coupling import Release
+from jaxplume.runtime.devices import in_threads
 from jaxplume.runtime.pytree import on_device
 
-import os
-KNOB = dict(kv.split("=") for kv in os.environ.get("KNOB", "").split())
-def knob(name, default): return float(KNOB.get(name, default))
+_TRIALS_AT_ONCE = 8
+_HOURS_IN_TRIAL = 128
 
-_AT_ONCE = 48
-"""So many combinations are added in each round."""
+_MOST_WEIGHTS = 3e8
+"""Trials end after so many weights. The most unlike hours come first."""
+
+_AT_ONCE = 32
+"""So many combinations are added in one round."""
+
+
+class Combinations(NamedTuple):
+    """`analysis` and `synthesis` are those of a `Zone`.
+
+    Attributes:
+        combined: The weights of each, with the axes (prototype, shape, ring, combination).
+        turns: At how many turns of a degree each must be stored.
+    """
+
+    analysis: np.ndarray
+    synthesis: np.ndarray
+    combined: np.ndarray
+    turns: np.ndarray
 
 
 def combinations_for(
-    cases: Variant, basis: Basis, releases: Release, heights: np.ndarray, turns: np.ndarray, tolerance: float
-) -> tuple[np.ndarray, ...]:
-    """For plumes like those of the `cases`. Only shapes that need the same number of `turns` are combined.
+    scope: Scope, basis: Basis, releases: Release, heights: np.ndarray, turns: np.ndarray, tolerance: float
+) -> Combinations:
+    """They miss no trial plume by more than the `tolerance`. Only shapes with the same `turns` are combined."""
+    basis, releases = on_device((basis, releases))
+    variant, hours = scope.trial_hours(_HOURS_IN_TRIAL)
+    repeats = min(len(heights), 3)
+    z = np.resize(np.random.default_rng(0).permutation(heights), (len(variant) * repeats, 1))
+    if len(heights) > repeats:
+        z = np.random.default_rng(0).choice(heights, (len(z), _HOURS_IN_TRIAL))
+    batches = np.resize(np.arange(len(z)), (-(-len(z) // _TRIALS_AT_ONCE), _TRIALS_AT_ONCE))
+    batch_size = _TRIALS_AT_ONCE * _HOURS_IN_TRIAL * len(releases.height) * len(turns) * len(basis.rings.nodes)
 
-    The results are the analysis and the synthesis of a `Zone`, the weights of each combination with the axes
-    (prototype, shape, ring, combination), and its turns.
-    """
-    count = len(cases.met.wind_speed)
-    z = np.resize(np.random.default_rng(0).permutation(heights), (min(len(heights), 3), count))
-    found = jax.device_get([_trial_weights(cases, *on_device((own, basis, releases))) for own in z])
-    weights, scales = (np.concatenate(each) for each in list(zip(*found, strict=True))[:2])
-    probes = found[0][2]
-    # Each hour and each probe gets a scale of its own, so that all count alike.
-    size = np.exp(np.log(scales[:, :, ::4, ::4]).mean(axis=(1, 2, 3), keepdims=True))
-    weights = np.nan_to_num(weights / size, copy=False)
-    least = np.nanmin(scales[::16] / size[::16], axis=0)
-    strictness = np.nan_to_num(size * least / scales, copy=False).reshape(len(weights), -1) / np.float32(tolerance)
-    groups = []
-    for own in np.unique(turns):
-        chosen = (turns == own)[:, None]
-        values = ((probes * chosen.T) @ weights / least).reshape(strictness.shape)
-        directions = _directions(values, strictness)
-        analysis = (probes * chosen.T).T @ (directions.reshape(-1, *least.shape) / least)
-        few = (values @ directions.T).astype(float)
-        inverse = np.linalg.solve(few.T @ few, few.T).astype(np.float32)
-        combined = (inverse @ weights.reshape(values.shape)).reshape(analysis.shape) * chosen
-        groups.append((analysis, combined, np.full(len(directions), own)))
-    analysis, combined, turns = map(np.concatenate, zip(*groups, strict=True))
-    synthesis = (probes @ combined).reshape(len(turns), -1).T
-    return analysis.reshape(len(turns), -1), synthesis, np.moveaxis(combined, 0, -1), turns
+    def tried(batch: np.ndarray) -> tuple[np.ndarray, ...]:
+        trials = scope.trials(variant[batch // repeats], hours[batch // repeats])
+        return jax.device_get(_trial_weights(trials, on_device(z[batch]), basis, releases))
+
+    spans = list[_Span]()
+    for weights, scales, probes in in_threads(tried, batches[: int(_MOST_WEIGHTS / batch_size) + 2], 1):
+        # Each probe gets a unit of its own, so that all count alike.
+        spans = spans or [_Span(probes, turns == own, scales[::8].min(axis=0)) for own in np.unique(turns)]
+        strictness = (spans[0].unit / np.float32(tolerance) / scales).reshape(len(scales), -1)
+        for span in spans:
+            span.widen(weights, strictness)
+    analysis, combined = map(np.concatenate, zip(*(span.matrices() for span in spans), strict=True))
+    return Combinations(
+        analysis.reshape(len(analysis), -1),
+        (probes @ combined).reshape(len(combined), -1).T,
+        np.moveaxis(combined, 0, -1),
+        np.repeat(np.unique(turns), [len(span.directions) for span in spans]),
+    )
 
 
-def _directions(values: np.ndarray, strictness: np.ndarray) -> np.ndarray:
-    """Orthonormal rows whose span misses no row of `values` by more than 1 / `strictness` anywhere.
+class _Span:
+    """Orthonormal `directions` among the probed plumes of some `chosen` shapes, and the weights that give each."""
 
-    Each round takes random mixes of the rows that are still missed.
-    """
-    generator = np.random.default_rng(0)
-    found = np.zeros((0, values.shape[1]), np.float32)
-    misses = values
-    while len(found) < min(values.shape):
-        errors = np.abs(misses * strictness).max(axis=1)
-        if errors.max() < 1:
-            break
-        if np.mean(left := errors > 0.5) < 0.7:
-            misses, strictness, errors = misses[left], strictness[left], errors[left]
-        mix = generator.standard_normal((_AT_ONCE, len(misses)), np.float32)
-        new = (mix * errors / (np.einsum("nc,nc->n", misses, misses) + 1e-20) ** 0.5) @ misses
-        new = (new - new @ found.T @ found).astype(float)
-        sizes, rotation = np.linalg.eigh(new @ new.T)
-        kept = sizes > 1e-7 * sizes[-1]
-        new = (rotation[:, kept].T @ new / np.sqrt(sizes[kept, None])).astype(np.float32)
-        misses = misses - misses @ new.T @ new
-        found = np.vstack([found, new])
-    return found
+    def __init__(self, probes: np.ndarray, chosen: np.ndarray, unit: np.ndarray) -> None:
+        self.probes = probes * chosen
+        self.chosen = chosen[:, None]
+        self.unit = unit
+        self.directions = np.zeros((0, unit.size), np.float32)
+        self.weights = self.directions
+
+    def widen(self, weights: np.ndarray, strictness: np.ndarray) -> None:
+        """Until it misses no case's probes by more than 1 / `strictness`. Each round mixes at random what is missed."""
+        generator = np.random.default_rng(0)
+        values = (self.probes @ weights / self.unit).reshape(strictness.shape)
+        weights = weights.reshape(strictness.shape)
+        for _ in range(self.unit.size):
+            few = values @ self.directions.T
+            misses = values - few @ self.directions
+            errors = np.abs(misses * strictness).max(axis=1)
+            left = np.flatnonzero(errors > 1)
+            if not len(left):
+                return
+            values, weights, strictness, few, misses = (each[left] for each in (values, weights, strictness, few, misses))
+            mix = generator.standard_normal((min(_AT_ONCE, len(left)), len(left))) * errors[left]
+            mix = np.float32(mix / np.linalg.norm(misses, axis=1))
+            new = mix @ misses
+            again = new @ self.directions.T
+            new = (new - again @ self.directions).astype(float)
+            sizes, rotation = np.linalg.eigh(new @ new.T)
+            kept = sizes > 1e-3 * sizes[-1]
+            rotation = np.float32(rotation[:, kept] / np.sqrt(sizes[kept])).T
+            self.weights = np.vstack([self.weights, rotation @ (mix @ weights - (mix @ few + again) @ self.weights)])
+            self.directions = np.vstack([self.directions, rotation @ np.float32(new)])
+
+    def matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """The analysis and the weights, each with the axes (combination, prototype, shape, ring)."""
+        directions = self.directions.reshape(-1, *self.unit.shape)
+        return self.probes.T @ (directions / self.unit), self.weights.reshape(directions.shape) * self.chosen
 
 
 @jax.jit
-def _trial_weights(cases: Variant, heights: Array, basis: Basis, releases: Release) -> tuple[Array, Array, Array]:
-    """The weights and the probes' scales, with the axes (case, prototype, shape, ring), and the probes' matrix."""
+def _trial_weights(trials: Variant, heights: Array, basis: Basis, releases: Release) -> tuple[Array, Array, Array]:
+    """The weights and the probes' scales, with the axes (case, prototype, shape, ring), and the probes' matrix.
 
-    def of_case(case: Variant, z: Array) -> tuple[Array, Array]:
-        model, met, factors = case
+    Each case is divided by its own size. One that has not settled asks for nothing.
+    """
+
+    def of_trial(case: tuple[Variant, Array]) -> tuple[Array, Array]:
+        (model, met, factors), z = case
         state = states(basis, model, model.air(met), scaled_release(releases, factors))
         weights = basis_weights(basis, model, state, z * factors.get("z", 1.0))
-        return weights[..., 0], probed(basis, weights)[1][..., 0]
+        scales = probed(basis, weights)[1]
+        size = jnp.exp(jnp.log(scales[:, ::4, ::4]).mean(axis=(0, 1, 2)))
+        settled = jnp.isfinite(scales.sum(axis=(0, 1, 2)))
+        found = jnp.where(settled, weights / size, 0.0), jnp.where(settled, scales / size, 1e9)
+        return jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0).astype(jnp.float32), found)
 
-    return *jax.vmap(of_case)(cases, heights), probe_matrix(basis)
+    weights, scales = (jax.lax.collapse(each, 0, 2) for each in jax.lax.map(of_trial, (trials, heights)))
+    return weights, scales, probe_matrix(basis).astype(jnp.float32)

@@ -1,7 +1,8 @@
 """The zones of a table, each with a basis that is just fine enough for the plumes that it is to hold."""
 
 import math
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,30 +11,47 @@ import numpy as np
 from jaxplume.integrate.geometry import Network
 from jaxplume.integrate.maps.bands import ranges
 from jaxplume.integrate.part import Cost
-from jaxplume.integrate.prototypes import Prototypes, choose_prototypes
+from jaxplume.integrate.prototypes import choose_prototypes
 from jaxplume.integrate.scope import Scope
-from jaxplume.integrate.table.basis import DIRECTIONS, SIDE_NODES, Axis, Basis
-from jaxplume.integrate.table.combinations import combinations_for, knob
-from jaxplume.integrate.table.polar import bins_for, shape_spectra
+from jaxplume.integrate.table.basis import DIRECTIONS, Axis, Basis
+from jaxplume.integrate.table.combinations import combinations_for
+from jaxplume.integrate.table.polar import MODES_PER_OPENING, Grid
 from jaxplume.integrate.table.stretches import Links, direct_radius
-from jaxplume.integrate.table.survey import survey_of
+from jaxplume.integrate.table.survey import Survey, survey_of
 from jaxplume.integrate.table.weights import OPENING_STEP, Zone
 from jaxplume.physics.coupling import Release
-from jaxplume.physics.site import Receptors, Roads
 from jaxplume.runtime.loops import row_of
-from jaxplume.runtime.pytree import Numbers, on_device
+from jaxplume.runtime.pytree import Numbers
 
-TOLERANCE = 0.028
-"""The most by which an interpolation may miss the plume of a single point."""
+_TOLERANCE = 0.028
+"""The most by which an interpolation may miss the plume of a single point. Means allow three times as much."""
 
-_STEP_IN_OPENINGS = 0.4
-"""Cubics between directions hold a plume if they are at most this many of its openings apart."""
+_AIM = 0.7
+_COMBINATIONS_AIM = 0.25
+"""A design aims at this share of the tolerance in its trials, so that plumes which were not tried hold too."""
+
+_DEGREE = np.radians(1) / 0.4
+"""Cubics between whole degrees hold a plume of this opening."""
 
 _FIRST_EDGE = 150.0
+"""Of the first zone, at least [m]."""
+
 _ZONE_RATIO = 12.0
-_MARGIN = 1.1
-_COARSEST = 0.04
-_FINEST = 1e-3
+_BAND_RATIO = 2.5
+"""Of an outer radius to an inner one."""
+
+_COARSEST = MODES_PER_OPENING / 180
+_FINEST = 5e-4
+"""The openings that grids hold at least, and at most."""
+
+_MARGIN = 1.08
+"""On the range of openings."""
+
+_PEAK_WIDTH = 3.0
+"""Meander's weight hardly changes within this distance along the wind [m]."""
+
+_PEAK_WORK = 2e8
+"""What a zone may spend on holding meander's peak across the wind."""
 
 
 class Columns(NamedTuple):
@@ -44,71 +62,140 @@ class Columns(NamedTuple):
     turns: Numbers
 
 
-class Design(NamedTuple):
-    """The zone from an `inner` to an `outer` radius [m], for any of the job's receptors."""
+class Band(NamedTuple):
+    """A polar grid for the roads between two radii [m], which holds openings down to a `resolution`."""
 
     inner: float
     outer: float
+    resolution: float
+    grid: Grid
+
+
+class Design(NamedTuple):
+    """One zone, for any of a job's receptors.
+
+    Attributes:
+        combined: The weights of each combination, with the axes (prototype, shape, ring, combination).
+        step: A stretch may be this long, times its distance.
+        between: Whether the table interpolates between directions.
+    """
+
     zone: Zone
     columns: Columns
     combined: np.ndarray
-    spectra: np.ndarray
+    bands: list[Band]
     links: Links
     step: float
-    resolution: float
     tolerance: float
     between: bool
     cost: Cost
 
 
-def designs_for(
-    roads: Roads, receptors: Receptors, rows: np.ndarray, scope: Scope, exact_hour: float
-) -> tuple[Design, ...]:
-    """For the links in some `rows`. An hour that they do not cover would take the work `exact_hour`."""
-    network = Network(roads, receptors, rows)
+def designs_for(network: Network, scope: Scope, exact_hour: float) -> tuple[Design, ...]:
+    """From the outermost zone in. An hour that they do not cover takes the work `exact_hour`."""
     releases, links = _releases(network)
-    heights = np.unique(network.receptors.z)
     reach = _reach(network)
-    survey = survey_of(scope, releases, heights, reach)
-    width = links.width.max()
-    first = max(_FIRST_EDGE, direct_radius(width))
+    survey = survey_of(scope, releases, np.unique(network.receptors.z), reach)
+    designer = _Designer(network, scope, survey, releases, links, exact_hour)
+    first = max(_FIRST_EDGE, direct_radius(links.width.max()))
     count = round(math.log(reach / first, _ZONE_RATIO) + 0.1)
     edges = [0.0, *np.geomspace(first, reach, count + 1)] if count > 0 else [0.0, reach]
-    turning = scope.any_direction or bool(np.any(scope.variants[0].met.wind_direction % 1))
-    tolerance = TOLERANCE * (3 if scope.means_only else 1)
-    by_radius = scope.model.weighs_by_radius
-    designs = []
-    for inner, outer in pairwise(edges):
-        top = outer + 2 * width + 3
-        highest = survey.openings(max(inner / 1.5, 1), top)[1]
-        start = max(inner / math.hypot(1, 3 * highest.max()) - 2 * width, 1.0)
-        lowest, highest = survey.openings(start, top)
-        importance = lambda x, inner=inner: np.minimum(x / max(inner, 1), 1) ** 3
-        narrowest = max(lowest.min() / _MARGIN, _FINEST)
-        opening_count = math.ceil(math.log(highest.max() * _MARGIN / narrowest) / OPENING_STEP) + 3
-        prototypes = choose_prototypes(scope, releases, heights, max(inner / 1.5, 1), top)
-        rings = Axis.through(survey.nodes(start, top, tolerance * knob("ring", 0.7), importance))
-        along = None if by_radius else Axis.through(survey.along_nodes(top, tolerance * knob("along", 0.7)))
-        openings = narrowest * np.exp(OPENING_STEP * np.arange(-1, opening_count - 1))
-        basis = Basis(rings, importance(rings.samples), along, openings, width / 2)
-        resolution = min(narrowest, _COARSEST)
-        cusp = max(knob("cusp", 60) / top, resolution)
-        widths = np.r_[np.tile(np.maximum(openings, narrowest), 1 if along else len(SIDE_NODES)), 1.5 * np.maximum(along.nodes / top, cusp) if along else 1]
-        turns = 2 ** np.ceil(np.log2(np.maximum(turning * np.radians(1) / _STEP_IN_OPENINGS / widths, 1))).astype(int)
-        between = turning or scope.slopes
-        least = [narrowest, max(narrowest, np.radians(1) / _STEP_IN_OPENINGS / turns.max()) if between else np.inf]
+    return tuple(designer.zone(*ends) for ends in pairwise(edges))[::-1]
+
+
+@dataclass(frozen=True)
+class _Designer:
+    network: Network
+    scope: Scope
+    survey: Survey
+    releases: Release
+    links: Links
+    exact_hour: float
+
+    @property
+    def rows(self) -> int:
+        return len(self.network.receptors) * self.network.group_count
+
+    @property
+    def turning(self) -> bool:
+        """Whether directions between whole degrees will come."""
+        return self.scope.any_direction or bool(np.any(self.scope.variants[0].met.wind_direction % 1))
+
+    def zone(self, inner: float, outer: float) -> Design:
+        """For the roads between two radii [m]."""
+        tolerance = _TOLERANCE * (3 if self.scope.means_only else 1)
+        heights = np.unique(self.network.receptors.z)
+        # The work for meander's peak grows as the inverse of its angle, and far more so with turns.
+        peak = max(_PEAK_WIDTH / outer, self.rows * (2e3 + 1e4 * self.turning) / _PEAK_WORK, _FINEST / 3)
+        prototypes = choose_prototypes(self.scope, self.releases, heights, max(inner / 1.5, 1), outer + 1, peak=peak)
         count = prototypes.probes.shape[1]
+        narrowest = self._narrowest(inner, outer, count)
+        basis = self._basis(inner, outer, narrowest, _AIM * tolerance)
+        turns = self._turns(basis, narrowest, peak)
         tried = row_of(prototypes.releases, slice(count))
-        analysis, synthesis, combined, turns = combinations_for(survey.cases, basis, tried, heights, turns, knob("comb", 0.1) * tolerance)
-        zone = Zone(basis, prototypes.releases, prototypes.probes, analysis, synthesis, np.array(least))
+        aim = _COMBINATIONS_AIM * _TOLERANCE / (1 if len(self.scope.variants) == 1 and len(heights) <= 3 else 2)
+        analysis, synthesis, combined, turns = combinations_for(self.scope, basis, tried, heights, turns, aim * float(__import__("os").environ.get("AIM", 1)))
+        between = self.turning or self.scope.slopes
+        least = np.array([narrowest, max(narrowest, _DEGREE / turns.max()) if between else np.inf])
         combination, turn = ranges(turns)
-        columns = Columns(combination, turn, turns[combination])
-        numbers = DIRECTIONS * len(turn) * network.group_count
-        step = min(0.25, 2.5 * np.diff(np.log(rings.nodes)).min())
-        cost = Cost(numbers, 6 * numbers, numbers / DIRECTIONS / 50, 10 * analysis[0].size)
-        spectra = shape_spectra(basis, bins_for(resolution))
-        designs.append(Design(inner, outer, zone, columns, combined, spectra, links._replace(mixes=prototypes.mixes), step, resolution, tolerance, between, cost))
-    return tuple(designs)
+        numbers = DIRECTIONS * len(turn) * self.network.group_count
+        return Design(
+            Zone(basis, prototypes.releases, prototypes.probes, analysis, synthesis, least),
+            Columns(combination, turn, turns[combination]),
+            combined,
+            list(self._bands(basis, inner, outer, narrowest, peak)),
+            self.links._replace(mixes=prototypes.mixes),
+            min(0.25, 2.5 * np.diff(np.log(basis.rings.nodes)).min()),
+            tolerance,
+            between,
+            Cost(numbers, 12 * numbers, numbers / DIRECTIONS / 50, 12 * analysis.shape[1] * (0.5 + len(heights) / 2)),
+        )
+
+    def _narrowest(self, inner: float, outer: float, prototypes: int) -> float:
+        """The opening below which hours had better go to quadrature, since a table's work grows as its inverse."""
+        openings = np.sort(self.survey.openings(inner / 2, outer)[0]).clip(_FINEST * _MARGIN) / _MARGIN
+        wide = inner == 0 and self.links.width.any()
+        table = self.rows * (2e3 * prototypes + self.turning * (2e5 if wide else 2e4)) / openings
+        left = np.arange(len(openings)) / len(openings) * self.scope.hours
+        return openings[np.argmin(table + left * self.exact_hour)]
+
+    def _basis(self, inner: float, outer: float, narrowest: float, tolerance: float) -> Basis:
+        """A wide plume's x is below the radius, so the rings start within the `inner` one."""
+        width = self.links.width.max()
+        end = outer + 2 * width + 3
+        widest = self.survey.openings(inner / 1.5, end)[1].max()
+        start = max(inner / math.hypot(1, 3 * widest) - 2 * width, 1.0)
+        widest = _MARGIN * self.survey.openings(start, end)[1].max()
+
+        def importance(distance: np.ndarray) -> np.ndarray:
+            return np.minimum(distance / max(inner, 1), 1) ** 3
+
+        rings = Axis.through(self.survey.nodes(start, end, tolerance, importance))
+        along = None if self.scope.model.weighs_by_radius else Axis.through(self.survey.along_nodes(end, tolerance))
+        openings = narrowest * np.exp(OPENING_STEP * np.arange(-1, math.log(widest / narrowest) / OPENING_STEP + 2))
+        return Basis(rings, importance(rings.samples), along, openings, width / 2)
+
+    def _turns(self, basis: Basis, narrowest: float, peak: float) -> np.ndarray:
+        """For each shape. Few different numbers of turns leave few combinations."""
+        plume = np.resize(np.maximum(basis.openings, narrowest), basis.plume_count)
+        meander = 1.5 * np.maximum(basis.along.nodes / basis.rings.nodes[-1], peak) if basis.along else 1
+        return 2 ** np.ceil(np.log2(np.maximum(self.turning * _DEGREE / np.r_[plume, meander], 1))).astype(int)
+
+    def _bands(self, basis: Basis, inner: float, outer: float, narrowest: float, peak: float) -> Iterator[Band]:
+        """Farther out, plumes are narrower and need more bins. Thin roads can share a grid between both terms."""
+        width = self.links.width.max()
+        count = basis.plume_count + (len(basis.along.nodes) if basis.along else 1)
+        apart = inner == 0 or width > 0
+        while outer > inner:
+            plume = float(min(max(self.survey.openings(inner, outer)[0].min() / _MARGIN, narrowest), _COARSEST))
+            meander = min(max(_PEAK_WIDTH / outer, peak), _COARSEST) if basis.along else _COARSEST
+            finest = min(plume, meander)
+            start = outer / _BAND_RATIO if finest < _COARSEST / 2 and outer / _BAND_RATIO**1.5 > inner else inner
+            first, last = basis.rings.first[basis.rings.place(np.array([max(start - 2 * width, 1), outer + 2 * width]))]
+            terms = {range(basis.plume_count): plume, range(basis.plume_count, count): meander}
+            for shapes, resolution in terms.items() if apart else [(range(count), finest)]:
+                yield Band(start, outer, resolution, Grid.of(basis, range(first, last + 4), shapes, resolution))
+            outer = start
 
 
 def _reach(network: Network) -> float:

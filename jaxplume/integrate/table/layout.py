@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +10,21 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.geometry import Network, Pairs
-from jaxplume.integrate.table import polar
 from jaxplume.integrate.table.basis import DIRECTIONS, Basis
-from jaxplume.integrate.table.design import Design
+from jaxplume.integrate.table.design import Band, Design
 from jaxplume.integrate.table.direct import direct_integrals, half_turn, point_vectors
+from jaxplume.integrate.table.polar import Grid, by_direction, lowest_gains
 from jaxplume.integrate.table.stretches import Links, Stretches, cut, direct_radius, widened
-from jaxplume.runtime.loops import even_size, fold, row_of, usual_size, when
+from jaxplume.runtime.loops import fold, row_of, usual_size, when
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
 
 _POLAR_CHUNK = 2048
-_DIRECT_CHUNK = 32
+_DIRECT_CHUNK = 48
 """Stretches."""
 
-_GRID_CELLS = 2**23
-"""The rows that are built at once have at most so many cells in their polar grids."""
+_MOST_ROWS = 32
+_GRID_CELLS = 2**24
+"""So many rows are built at once, unless their polar grids would have more cells than this."""
 
 
 class Chunks(Pytree):
@@ -37,7 +37,7 @@ class Chunks(Pytree):
 
     @classmethod
     def of(cls, blocks: list[Stretches], size: int) -> "Chunks":
-        """Each with this `size`, and padded with zeros."""
+        """Each has this `size`, and is padded with zeros."""
         count = np.array([-(-len(block.link) // size) for block in blocks])
         first = np.cumsum(count) - count
         whole = Stretches(*(np.zeros((usual_size(count.sum() + 1), size), column.dtype) for column in blocks[0]))
@@ -56,58 +56,56 @@ class Chunks(Pytree):
 
 
 class Layout(Pytree):
-    """All that `Design` has for the build, and the stretches of each block of `rows`.
+    """What a `Design` has for the build, and the stretches of each block of `rows`.
 
     Attributes:
         receptor: Of each of the table's rows.
-        polar: The stretches that go onto a polar grid. Wide roads have some for the plume, and others for meander.
-        direct: The plume's other stretches, for which each row is a block.
+        polar: Each polar grid with its stretches.
+        direct: The plume's nearest stretches, for which each row is a block.
     """
 
     basis: Basis
-    synthesis: Numbers
-    spectra: Numbers
+    combined: Numbers
     turn: Numbers
     links: Links
     receptor: Numbers
-    polar: tuple[Chunks, ...]
+    polar: list[tuple[Grid, Chunks]]
     direct: Chunks | None
     rows: int = static()
-    bins: int = static()
-    most_turns: int = static()
+    turns: int = static()
 
     @jax.jit
     def columns(self, emission: Array) -> Array:
         """The integrals [g/s/m2] with the axes (direction, row, column)."""
-        prototypes, _, rings, columns = self.synthesis.shape
-        turn = self.turn if self.most_turns > 1 else None
-        gains = polar.gains_of(self.basis, self.synthesis, self.spectra, turn, len(self.polar) > 1)
+        lowest = lowest_gains(self.basis, self.combined)
+        gains = [grid.gains(self.combined, lowest, self.turn if self.turns > 1 else None) for grid, _ in self.polar]
         points = partial(self.links.points, emission=emission, receptor=self.receptor)
+        direct = self.direct and self._direct_columns(self.direct, *jax.vmap(points)(self.direct.stretches))
 
-        direct = self.direct and self._direct_rows(*jax.vmap(points)(self.direct.stretches))
+        def folded(grid: Grid, chunks: Chunks, gains: Array, block: Array) -> Array:
+            def gather(chunk: Array, cells: Array) -> Array:
+                return grid.gathered(cells, *points(row_of(chunks.stretches, chunk)), self.links, self.basis.rings)
 
-        def grid_of(chunks: Chunks, block: Array) -> Array:
-            def gather(chunk: Array, grid: Array) -> Array:
-                return polar.gathered(grid, *points(row_of(chunks.stretches, chunk)), self.links, self.basis.rings)
-
-            return chunks.fold(gather, jnp.zeros((self.rows, prototypes, rings, self.bins + 3)), block)
+            empty = jnp.zeros((self.rows, len(self.combined), len(grid.rings), grid.bins + 3))
+            return grid.folded(chunks.fold(gather, empty, block), gains)
 
         def add_block(table: Array, block: Array) -> Array:
-            found = polar.polar_columns([grid_of(chunks, block) for chunks in self.polar], gains)
+            modes = sum(folded(*polar, own, block) for polar, own in zip(self.polar, gains, strict=True))
+            found = by_direction(jnp.asarray(modes), self.turns > 1)
             if direct:
                 found += jax.lax.map(direct, block * self.rows + jnp.arange(self.rows)).swapaxes(0, 1)
             return jax.lax.dynamic_update_slice_in_dim(table, found, block * self.rows, axis=1)
 
-        table = jnp.zeros((DIRECTIONS, len(self.receptor), columns))
+        table = jnp.zeros((DIRECTIONS, len(self.receptor), len(self.turn)))
         return fold(add_block, table, jnp.arange(len(self.receptor) // self.rows))
 
-    def _direct_rows(self, points: Stretches, strengths: Array) -> Callable[[Array], Array]:
-        """From a row to its direct columns, with the axes (direction, column)."""
+    def _direct_columns(self, chunks: Chunks, points: Stretches, strengths: Array) -> Callable[[Array], Array]:
+        """From a row to its direct part, with the axes (direction, column)."""
         vectors = jax.vmap(point_vectors, (0, None))(points, self.links)
         strengths = strengths.swapaxes(1, 2)
-        synthesis = jax.lax.collapse(self.synthesis[:, : self.basis.plume_count], 0, 3)
+        combined = jax.lax.collapse(self.combined[:, : self.basis.plume_count], 0, 3)
         lookup = self.basis.rings.lookup()
-        turns = as_floats((np.arange(self.most_turns) / self.most_turns, half_turn(self.most_turns)))
+        turns = as_floats((np.arange(self.turns) / self.turns, half_turn(self.turns)))
 
         @jax.checkpoint
         def of_row(row: Array) -> Array:
@@ -115,13 +113,13 @@ class Layout(Pytree):
                 def add_chunk(chunk: Array, sums: Array) -> Array:
                     return sums + direct_integrals(vectors[chunk], strengths[chunk], turn[1], self.basis, lookup)
 
-                empty = jnp.zeros((DIRECTIONS // 2, 2 * len(synthesis) // lookup.shape[1], lookup.shape[1]))
-                sums = self.direct.fold(add_chunk, empty, row).reshape(DIRECTIONS, -1)
-                found = jnp.matmul(sums, synthesis, precision="highest").reshape(-1, 2, len(self.turn))
-                return jnp.where(self.turn == turn[0], jax.lax.collapse(found.swapaxes(0, 1), 0, 2), columns)
+                empty = jnp.zeros((DIRECTIONS // 2, 2 * len(combined) // lookup.shape[1], lookup.shape[1]))
+                sums = chunks.fold(add_chunk, empty, row).reshape(DIRECTIONS, -1)
+                halves = jnp.matmul(sums, combined, precision="highest").reshape(-1, 2, len(self.turn))
+                return jnp.where(self.turn == turn[0], jax.lax.collapse(halves.swapaxes(0, 1), 0, 2), columns)
 
             empty = jnp.zeros((DIRECTIONS, len(self.turn)))
-            return when(self.direct.count[row] > 0, lambda empty: fold(add_turn, empty, turns), empty)
+            return when(chunks.count[row] > 0, lambda empty: fold(add_turn, empty, turns), empty)
 
         return of_row
 
@@ -129,39 +127,41 @@ class Layout(Pytree):
 def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarray) -> Layout:
     """Each of the `pairs` has its row of the table in place of its receptor, and they come in that order."""
     nearest, farthest = network.distances(pairs)
-    inside = (nearest < design.outer) & (farthest > design.inner)
-    basis, links = design.zone.basis, design.links
-    inner, outer = (np.full(len(network.length), radius) for radius in (design.inner, design.outer))
-    edge = np.clip(direct_radius(links.width), inner, outer)
-    bins = polar.bins_for(design.resolution)
-    cells = links.mixes.shape[1] * len(basis.rings.nodes) * bins
-    rows = max(size for size in range(1, 33) if size == 1 or (len(receptor) % size == 0 and size * cells <= _GRID_CELLS))
+    links = design.links
+    edge = direct_radius(links.width)
+    cells = links.mixes.shape[1] * sum(len(band.grid.rings) * band.grid.bins for band in design.bands)
+    most_rows = np.clip(_GRID_CELLS // cells, 1, _MOST_ROWS)
+    rows = max(size for size in range(1, most_rows + 1) if len(receptor) % size == 0)
 
-    def blocks(chosen: np.ndarray, rows: int) -> list[Pairs]:
-        own = pairs.take(np.flatnonzero(chosen))
-        return [own.take(slice(*ends)) for ends in pairwise(np.searchsorted(own.receptor, np.arange(0, len(receptor) + 1, rows)))]
+    def blocks(inner: np.ndarray, outer: np.ndarray, rows: int, width: np.ndarray, resolution: float) -> list[Stretches]:
+        """Those between two radii of each link, for each block of so many `rows`."""
+        own = pairs.take(np.flatnonzero((nearest < outer[pairs.link]) & (farthest > inner[pairs.link])))
+        edges = np.searchsorted(own.receptor, np.arange(0, len(receptor) + 1, rows))
+        given = network.length, links._replace(width=width), inner, outer, design.step, resolution
+        return [cut(own.take(slice(*ends)), *given) for ends in pairwise(edges)]
 
-    def stretches(pairs: Pairs, inner: np.ndarray, outer: np.ndarray, width: np.ndarray) -> Stretches:
-        return cut(pairs, network.length, links._replace(width=width), inner, outer, design.step, design.resolution)
+    def polar(band: Band) -> tuple[Grid, Chunks]:
+        inner = np.full_like(edge, band.inner)
+        outer = np.full_like(edge, band.outer)
+        if band.grid.shapes.start > 0:  # Meander has no width, and no direct part.
+            return band.grid, Chunks.of(blocks(inner, outer, rows, 0 * edge, band.resolution), _POLAR_CHUNK)
+        found = blocks(np.maximum(inner, edge), outer, rows, links.width, band.resolution)
+        if links.width.any():
+            found = [widened(each, links.width, band.resolution) for each in found]
+        return band.grid, Chunks.of(found, _POLAR_CHUNK)
 
-    near = inside & (nearest < edge[pairs.link]) & (edge[pairs.link] > design.inner)
-    found = [[stretches(own, inner, outer, 0 * links.width) for own in blocks(inside, rows)]]
-    if links.width.any() or near.any():
-        lines = [stretches(own, edge, outer, links.width) for own in blocks(inside, rows)]
-        found.insert(0, [widened(each, links.width, design.resolution) for each in lines])
     direct = None
-    if near.any():
-        direct = Chunks.of([stretches(own, inner, edge, links.width) for own in blocks(near, 1)], _DIRECT_CHUNK)
+    if design.bands[0].inner == 0 and np.any(nearest < edge[pairs.link]):
+        direct = Chunks.of(blocks(0 * edge, edge, 1, links.width, design.zone.narrowest[0]), _DIRECT_CHUNK)
+    columns = design.columns
     return Layout(
-        basis,
-        design.combined[..., design.columns.combination],
-        design.spectra,
-        design.columns.turn / design.columns.turns,
+        design.zone.basis,
+        design.combined[..., columns.combination],
+        columns.turn / columns.turns,
         links,
         receptor,
-        tuple(Chunks.of(each, _POLAR_CHUNK) for each in found),
+        list(map(polar, design.bands)),
         direct,
         rows=rows,
-        bins=bins,
-        most_turns=int(design.columns.turns.max()),
+        turns=int(columns.turns.max()),
     )

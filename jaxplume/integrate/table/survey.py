@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxplume.integrate.part import scaled_release
 from jaxplume.integrate.prototypes import moments
-from jaxplume.integrate.scope import Scope, Variant, most_unlike
+from jaxplume.integrate.scope import UNLIKE_HOURS, Scope, Variant
 from jaxplume.integrate.table.basis import Axis
 from jaxplume.physics.coupling import Release, solve_state
 from jaxplume.runtime.loops import row_of
@@ -29,16 +29,14 @@ _LONGEST_STEP = 1.0
 
 _MEAN_TOLERANCE = 0.003
 _MOST_HEIGHTS = 12
-_HOURS_AT_ONCE = 256
 
 
 class Survey(NamedTuple):
     """The last axis of each array is that of the `distances` [m].
 
     Attributes:
-        narrowest, widest: The openings in each hour that was tried, at every eighth distance.
+        narrowest, widest: The logarithms of the openings in each hour that was tried, at every eighth distance.
         plume, weight: For each of `_STRIDES`, the worst error of a plume's moments, and of meander's weight.
-        cases: The most unlike plumes that were tried, each as a variant in one hour.
         mean: The same for the crosswind integral of a variant's mean.
     """
 
@@ -48,13 +46,12 @@ class Survey(NamedTuple):
     plume: np.ndarray
     weight: np.ndarray
     mean: np.ndarray
-    cases: Variant
 
     def openings(self, inner: float, outer: float) -> tuple[np.ndarray, np.ndarray]:
         """Each hour's least and greatest between two distances [m]."""
-        place = np.log([inner, outer]) / (8 * _SPACING)
-        span = slice(int(place[0]), math.ceil(place[1]) + 1)
-        return self.narrowest[:, span].min(axis=1), self.widest[:, span].max(axis=1)
+        place = np.linspace(*np.log(np.maximum([inner, outer], 1)), 12) / (8 * _SPACING)
+        shares = np.maximum(1 - np.abs(np.arange(self.widest.shape[1])[:, None] - place), 0).astype(np.float32)
+        return np.exp((self.narrowest @ shares).min(axis=1)), np.exp((self.widest @ shares).max(axis=1))
 
     def nodes(self, inner: float, outer: float, tolerance: float, importance: Callable) -> np.ndarray:
         """Rings between two distances [m]."""
@@ -83,21 +80,16 @@ class Survey(NamedTuple):
 def survey_of(scope: Scope, releases: Release, heights: np.ndarray, reach: float) -> Survey:
     """Out to a `reach` [m], in all hours of the first variant, and in unlike and typical hours of each other one."""
     distances = np.exp(_SPACING * np.arange(16 * math.ceil(math.log(max(1.5 * reach, 300)) / _SPACING / 16) + 1))
-    count = len(scope.variants[0].met)
-    every = np.resize(np.arange(count), (-(-count // _HOURS_AT_ONCE), _HOURS_AT_ONCE))
-    some = np.vstack([scope.unlike_hours[:_HOURS_AT_ONCE], np.resize(np.random.default_rng(0).permutation(count), (3, _HOURS_AT_ONCE))])
-    others = len(scope.variants) - 1
-    variant = np.r_[np.zeros(len(every), int), np.repeat(np.arange(others) + 1, len(some))]
-    typical = np.r_[np.ones(len(every), bool), np.tile(np.arange(len(some)) > 0, others)]
-    hours = np.vstack([every, *[some] * others])
+    variant, hours = scope.trial_hours(UNLIKE_HOURS)
     trials = scope.trials(variant, hours)
     depth = np.hypot(releases.height, releases.sigma_z0)
     extremes = np.unique([depth.argmin(), depth.argmax(), releases.sigma_z0.argmin()])
     z = heights[np.unique(np.linspace(0, len(heights) - 1, _MOST_HEIGHTS).round().astype(int))]
     misfits, sample, stride = _misfits(distances)
     places = as_floats((row_of(releases, extremes), z, distances, misfits))
-    narrowest, widest, depth, plume, weight, misses, sums = jax.device_get(_surveyed(trials, *places, sample))
-    of_variant = (variant == np.arange(others + 1)[:, None]) & typical
+    narrowest, widest, plume, weight, misses, sums = jax.device_get(_surveyed(trials, *places, sample))
+    # The first trial of each variant has its unlike hours, which would give a false mean.
+    of_variant = (variant == np.arange(len(scope.variants))[:, None]) & (np.arange(len(variant)) >= len(scope.variants))
     mean = np.abs(np.tensordot(of_variant, misses, 1) / np.tensordot(of_variant, sums, 1)[..., sample])
 
     def worst(errors: np.ndarray) -> np.ndarray:
@@ -109,12 +101,9 @@ def survey_of(scope: Scope, releases: Release, heights: np.ndarray, reach: float
             ).max(axis=1)
         return found
 
-    narrowest, widest, depth = (each.swapaxes(1, 2).reshape(hours.size, -1) for each in (narrowest, widest, depth))
-    settled = np.flatnonzero(np.isfinite(narrowest + widest).all(axis=1))
-    from jaxplume.integrate.table.combinations import knob
-    chosen = settled[most_unlike(np.log(np.hstack([widest, depth])[settled]), int(knob("cases", 1024)) * (2 if others else 1))]
-    cases = scope.trials(variant[chosen // _HOURS_AT_ONCE], hours.ravel()[chosen, None])
-    return Survey(distances, narrowest[settled], widest[settled], worst(plume), worst(weight), worst(mean), cases)
+    narrowest, widest = (each.swapaxes(1, 2).reshape(hours.size, -1) for each in (narrowest, widest))
+    settled = np.isfinite(narrowest + widest).all(axis=1)
+    return Survey(distances, narrowest[settled], widest[settled], worst(plume), worst(weight), worst(mean))
 
 
 def _misfits(distances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -143,11 +132,10 @@ def _surveyed(trials: Variant, releases: Release, z: Array, distances: Array, mi
         )
         misses = jnp.einsum("es,mzrsh->mzreh", misfits, values, precision="highest")
         weight = jnp.einsum("es,rsh->reh", misfits, state.meander_weight, precision="highest")
-        opening = (state.sigma_y / distance)[:, ::8]
+        opening = jnp.log(state.sigma_y / distance)[:, ::8]
         return (
             opening.min(axis=0),
             opening.max(axis=0),
-            (state.sigma_z * state.wind / state.wind[:, -1:])[0, ::8],
             jnp.nan_to_num(jnp.abs(misses / scales[..., sample, :])).max(axis=-1),
             jnp.nan_to_num(jnp.abs(weight / state.meander_weight[:, sample])).max(axis=-1),
             jnp.nansum(misses[2], axis=-1),

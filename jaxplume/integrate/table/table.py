@@ -160,8 +160,8 @@ def table_of(designs: Sequence[Design], network: Network, pairs: Pairs, emission
         return layout, layout.columns(emission)
 
     # Cutting links keeps NumPy busy, and compiling and building keep JAX busy, so two zones go side by side.
-    layouts, values = zip(*(map(built, designs) if is_traced(emission) else in_threads(built, designs[::-1], 2)), strict=True)
-    designs = designs if is_traced(emission) else designs[::-1]
+    found = map(built, designs) if is_traced(emission) else in_threads(built, designs, 2)
+    layouts, values = zip(*found, strict=True)
     zones = tuple(design.zone for design in designs)
     zones, columns, heights, slots, tolerance = _on_device((zones, tuple(design.columns for design in designs), heights, slots, designs[0].tolerance))
     side_by_side = 1 if accelerator_space() is None else 16
