@@ -13,6 +13,8 @@ from jaxplume.physics.weather import Weather
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import as_floats
 
+_POOL = 32
+
 UNLIKE_HOURS = 256
 _TYPICAL_HOURS = 768
 """In so many of each kind, a further variant is tried."""
@@ -51,6 +53,15 @@ class Scope:
     def model(self) -> Any:
         """That of the first variant."""
         return self.variants[0].model
+
+    @cached_property
+    def pooled(self) -> int:
+        """So many hours may be judged by their sum. It is 1 unless only means of very many hours are needed."""
+        if self.weights is None:
+            return 1
+        weights = np.abs(self.weights)
+        counts = weights.sum(axis=1) ** 2 / (np.square(weights).sum(axis=1) + 1e-30)
+        return _POOL if counts.min() >= _POOL**2 else 1
 
     def with_models(self, change: Callable[[Any], Any]) -> "Scope":
         """With this `change` to each variant's model."""

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxplume.execution.hours import MOST_SUMS
 from jaxplume.execution.workload import BLOCK_SECONDS, ReceptorBlock, Workload
-from jaxplume.integrate.scenes.ways import ByDirection, OneByOne
+from jaxplume.integrate.scenes.ways import OneByOne
 from jaxplume.integrate.scope import Variant
 from jaxplume.io.results.result import Average
 from jaxplume.members.batches import in_batches
@@ -30,9 +30,6 @@ MEMORY = 256.0
 
 _MOST_LANES, _MOST_SHARING = 64, 512
 """Members side by side on one device: with plumes of their own, and with the same ones."""
-
-_MEANS_ON_A_CPU = 8
-"""So many members' means read a table together. Other work side by side would only spoil a CPU's caches."""
 
 _VARIANTS = 32
 """The plan is made for so many of the most unlike members. Each member is checked again as it is computed."""
@@ -165,7 +162,7 @@ class MemberWorkload(Workload):
         most = min(self._lanes(16 * fields + devices.CPU_SPACE), _MOST_LANES)
         most = min(most, int(devices.work_rate() * BLOCK_SECONDS / max(self.row_work(part.stop - part.start), 1)))
         if devices.accelerator_space() is None:
-            most = min(most, _MEANS_ON_A_CPU if self._summed and self.plan.uses(ByDirection) else 1)
+            most = 1  # Members side by side would only spoil a CPU's caches.
         return _Prepared(plumes, devices.on_all_devices(plumes), part.receptors, max(most, 1))
 
     def _lanes(self, size: int) -> int:

@@ -77,6 +77,7 @@ class Plan:
                 receptor_count=len(receptors),
                 source_fields=tuple(sources.leaves()),
                 for_aermod=self.uses(PastObstacles) or any(isinstance(way, InCity) for way in self.ways),
+                means_only=self.uses(Convolution),
                 plan=str(self),
                 fallback=cache(lambda: silent.scene(receptors)) if has_shortcuts else None,
             )

@@ -43,6 +43,7 @@ class Scene(Pytree):
     receptor_count: int = static()
     source_fields: tuple[str, ...] = static()
     for_aermod: bool = static()
+    means_only: bool = static()
     plan: str = static()
     fallback: Callable[[], "Scene"] | None = static()
 
@@ -149,6 +150,9 @@ class Scene(Pytree):
         covered = np.asarray(covered)
         if covered.all():
             return values
+        if weights is not None and not self.means_only:  # The hours' own checks tell which of them are at fault.
+            hourly = self.completed(model, met, None)
+            return jnp.tensordot(weights, jnp.where(weights.any(axis=0)[:, None, None], hourly, 0), 1, precision="highest")
         exact = self.fallback()._emitting(self.emission).scaled(self.factors)
         if weights is not None:
             values = self.attempted(model, met, weights * covered)[0]
@@ -209,7 +213,7 @@ def _slopes(scene: Scene, emission: Array, *others: Any) -> Array:
 
 @jax.jit
 def _covered(scene: Scene, model: Model, met: Weather) -> Array:
-    return scene.attempted(model, met, jnp.ones((1, len(met))))[1]
+    return scene.attempted(model, met, jnp.ones((1, len(met))) if scene.means_only else None)[1]
 
 
 @jax.jit

@@ -4,6 +4,7 @@ Most of a basis is never needed apart: prototypes are alike, and a kink's place 
 plumes show which combinations occur, and a table of those is five to twenty times smaller.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -51,19 +52,19 @@ def combinations_for(
     variant, hours = scope.trial_hours(_HOURS_IN_TRIAL)
     repeats = min(len(heights), 3)
     z = np.resize(np.random.default_rng(0).permutation(heights), (len(variant) * repeats, 1))
-    if len(heights) > repeats:
+    if len(heights) > repeats and scope.pooled == 1:
         z = np.random.default_rng(0).choice(heights, (len(z), _HOURS_IN_TRIAL))
     batches = np.resize(np.arange(len(z)), (-(-len(z) // _TRIALS_AT_ONCE), _TRIALS_AT_ONCE))
     batch_size = _TRIALS_AT_ONCE * _HOURS_IN_TRIAL * len(releases.height) * len(turns) * len(basis.rings.nodes)
 
     def tried(batch: np.ndarray) -> tuple[np.ndarray, ...]:
         trials = scope.trials(variant[batch // repeats], hours[batch // repeats])
-        return jax.device_get(_trial_weights(trials, on_device(z[batch]), basis, releases))
+        return jax.device_get(_trial_weights(trials, on_device(z[batch]), basis, releases, scope.pooled))
 
     spans = list[_Span]()
     for weights, scales, probes in in_threads(tried, batches[: int(_MOST_WEIGHTS / batch_size) + 2], 1):
         # Each probe gets a unit of its own, so that all count alike.
-        spans = spans or [_Span(probes, turns == own, scales[::8].min(axis=0)) for own in np.unique(turns)]
+        spans = spans or [_Span(probes, turns == own, scales.min(axis=0)) for own in np.unique(turns)]
         strictness = (spans[0].unit / np.float32(tolerance) / scales).reshape(len(scales), -1)
         for span in spans:
             span.widen(weights, strictness)
@@ -116,8 +117,8 @@ class _Span:
         return self.probes.T @ (directions / self.unit), self.weights.reshape(directions.shape) * self.chosen
 
 
-@jax.jit
-def _trial_weights(trials: Variant, heights: Array, basis: Basis, releases: Release) -> tuple[Array, Array, Array]:
+@partial(jax.jit, static_argnames="pooled")
+def _trial_weights(trials: Variant, heights: Array, basis: Basis, releases: Release, pooled: int) -> tuple[Array, Array, Array]:
     """The weights and the probes' scales, with the axes (case, prototype, shape, ring), and the probes' matrix.
 
     Each case is divided by its own size. One that has not settled asks for nothing.
@@ -127,6 +128,7 @@ def _trial_weights(trials: Variant, heights: Array, basis: Basis, releases: Rele
         (model, met, factors), z = case
         state = states(basis, model, model.air(met), scaled_release(releases, factors))
         weights = basis_weights(basis, model, state, z * factors.get("z", 1.0))
+        weights = weights.reshape(*weights.shape[:3], -1, pooled).sum(axis=-1)
         scales = probed(basis, weights)[1]
         size = jnp.exp(jnp.log(scales[:, ::4, ::4]).mean(axis=(0, 1, 2)))
         settled = jnp.isfinite(scales.sum(axis=(0, 1, 2)))

@@ -23,12 +23,15 @@ from jaxplume.physics.coupling import Release
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import Numbers
 
-_TOLERANCE = 0.028
-"""The most by which an interpolation may miss the plume of a single point. Means allow three times as much."""
+TOLERANCE = 0.028
+"""The most by which an interpolation may miss the plume of a single point."""
 
 _AIM = 0.7
 _COMBINATIONS_AIM = 0.25
 """A design aims at this share of the tolerance in its trials, so that plumes which were not tried hold too."""
+
+_SLACK_OF_MEANS = 6
+"""In a mean of very many hours, the errors of single ones may be so many times as large."""
 
 _DEGREE = np.radians(1) / 0.4
 """Cubics between whole degrees hold a plume of this opening."""
@@ -86,7 +89,6 @@ class Design(NamedTuple):
     bands: list[Band]
     links: Links
     step: float
-    tolerance: float
     between: bool
     cost: Cost
 
@@ -98,7 +100,7 @@ def designs_for(network: Network, scope: Scope, exact_hour: float) -> tuple[Desi
     survey = survey_of(scope, releases, np.unique(network.receptors.z), reach)
     designer = _Designer(network, scope, survey, releases, links, exact_hour)
     first = max(_FIRST_EDGE, direct_radius(links.width.max()))
-    count = round(math.log(reach / first, _ZONE_RATIO) + 0.1)
+    count = 0 if scope.pooled > 1 else round(math.log(reach / first, _ZONE_RATIO) + 0.1)
     edges = [0.0, *np.geomspace(first, reach, count + 1)] if count > 0 else [0.0, reach]
     return tuple(designer.zone(*ends) for ends in pairwise(edges))[::-1]
 
@@ -123,18 +125,18 @@ class _Designer:
 
     def zone(self, inner: float, outer: float) -> Design:
         """For the roads between two radii [m]."""
-        tolerance = _TOLERANCE * (3 if self.scope.means_only else 1)
+        slack = _SLACK_OF_MEANS if self.scope.pooled > 1 else 1
         heights = np.unique(self.network.receptors.z)
         # The work for meander's peak grows as the inverse of its angle, and far more so with turns.
-        peak = max(_PEAK_WIDTH / outer, self.rows * (2e3 + 1e4 * self.turning) / _PEAK_WORK, _FINEST / 3)
-        prototypes = choose_prototypes(self.scope, self.releases, heights, max(inner / 1.5, 1), outer + 1, peak=peak)
+        peak = max(_PEAK_WIDTH / outer, self.rows * slack * (2e3 + 1e4 * self.turning) / _PEAK_WORK, _FINEST / 3)
+        prototypes = choose_prototypes(self.scope, self.releases, heights, max(inner / 1.5, 1), outer + 1, slack**0.5, peak)
         count = prototypes.probes.shape[1]
         narrowest = self._narrowest(inner, outer, count)
-        basis = self._basis(inner, outer, narrowest, _AIM * tolerance)
+        basis = self._basis(inner, outer, narrowest, _AIM * TOLERANCE * slack)
         turns = self._turns(basis, narrowest, peak)
         tried = row_of(prototypes.releases, slice(count))
-        aim = _COMBINATIONS_AIM * _TOLERANCE / (1 if len(self.scope.variants) == 1 and len(heights) <= 3 else 2)
-        analysis, synthesis, combined, turns = combinations_for(self.scope, basis, tried, heights, turns, aim * float(__import__("os").environ.get("AIM", 1)))
+        aim = _COMBINATIONS_AIM * TOLERANCE / (2 if slack > 1 else 1)
+        analysis, synthesis, combined, turns = combinations_for(self.scope, basis, tried, heights, turns, aim)
         between = self.turning or self.scope.slopes
         least = np.array([narrowest, max(narrowest, _DEGREE / turns.max()) if between else np.inf])
         combination, turn = ranges(turns)
@@ -146,7 +148,6 @@ class _Designer:
             list(self._bands(basis, inner, outer, narrowest, peak)),
             self.links._replace(mixes=prototypes.mixes),
             min(0.25, 2.5 * np.diff(np.log(basis.rings.nodes)).min()),
-            tolerance,
             between,
             Cost(numbers, 12 * numbers, numbers / DIRECTIONS / 50, 12 * analysis.shape[1] * (0.5 + len(heights) / 2)),
         )

@@ -138,8 +138,8 @@ def _surveyed(trials: Variant, releases: Release, z: Array, distances: Array, mi
             opening.max(axis=0),
             jnp.nan_to_num(jnp.abs(misses / scales[..., sample, :])).max(axis=-1),
             jnp.nan_to_num(jnp.abs(weight / state.meander_weight[:, sample])).max(axis=-1),
-            jnp.nansum(misses[2], axis=-1),
-            jnp.nansum(scales[2], axis=-1),
+            jnp.nansum(misses, axis=-1),
+            jnp.nansum(scales, axis=-1) * np.float32([2, 4, 1])[:, None, None, None],
         )
 
     return jax.lax.map(of_trial, trials)

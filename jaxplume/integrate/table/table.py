@@ -1,7 +1,7 @@
 """The table as a part of a scene, and its product with the hours."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, Self
 
 import jax
@@ -13,9 +13,9 @@ from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.maps.bands import ranges
 from jaxplume.integrate.part import Factors, Part, hours_in_block, scaled_release
 from jaxplume.integrate.table.basis import DIRECTIONS
-from jaxplume.integrate.table.design import Columns, Design
+from jaxplume.integrate.table.design import TOLERANCE, Columns, Design
 from jaxplume.integrate.table.layout import Layout, layout_of
-from jaxplume.integrate.table.weights import Zone
+from jaxplume.integrate.table.weights import Evidence, Zone
 from jaxplume.integrate.wind_table import lagrange_weights
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.surface_layer import SurfaceLayer
@@ -36,7 +36,6 @@ class Table(Part):
         columns: Those of each zone.
         heights: Of each sheet's receptors [m].
         slots: For each row of the result, its row in the table.
-        tolerance: That of each hour's errors.
         between: Whether it interpolates between directions.
         side_by_side: How many tiles of hours go into one product.
     """
@@ -47,7 +46,6 @@ class Table(Part):
     values: tuple[Array, ...]
     heights: Numbers
     slots: Numbers
-    tolerance: Numbers
     between: bool = static()
     side_by_side: int = static()
 
@@ -64,21 +62,36 @@ class Table(Part):
 
     @partial(jax.jit, donate_argnums=1)
     def add(self, total: Array, model: PlumeModel, air: SurfaceLayer, weights: Array | None) -> tuple[Array, Array]:
-        few, errors = self.hour_weights(model, air)
+        few, errors = self.hour_weights(model, air, None if weights is None else jnp.abs(weights).sum(axis=0))
         degrees = jnp.degrees(air.bearing)
-        values = self._hours(few, degrees) if weights is None else jax.lax.map(partial(self._sum, few, degrees), weights)
-        covered = jnp.stack(list(errors.values())).max(axis=0) <= self.tolerance
-        return total + values[:, self.slots], covered
+        if weights is None:
+            values = self._hours(few, degrees)
+        else:
+            values = jax.lax.map(partial(self._sum, few, degrees), weights)
+        return total + values[:, self.slots], reduce(jnp.maximum, jax.tree.leaves(errors)) <= TOLERANCE
 
-    def hour_weights(self, model: PlumeModel, air: SurfaceLayer) -> tuple[Array, dict[str, Array]]:
-        """With the axes (hour, zone, sheet, combination), and each interpolation's error in each hour."""
+    def hour_weights(self, model: PlumeModel, air: SurfaceLayer, shares: Array | None) -> tuple[list[Array], list[Any]]:
+        """For each zone: its weights with the axes (hour, sheet, combination), and each interpolation's error.
 
-        def of_block(air: SurfaceLayer) -> tuple[Array, dict[str, Array]]:
-            few, errors = zip(*(zone.weights(model, air, self.heights) for zone in self.zones), strict=True)
-            return [each.transpose(2, 0, 1) for each in few], jax.tree.map(lambda *each: jnp.concatenate(each).max(axis=0), *errors)
-
+        With `shares` of the hours, an error is that of their sum, which takes far less work than each hour's.
+        """
         hours = len(air.bearing)
-        return row_of(joined(of_block, in_blocks(air, hours_in_block(hours, 128 * self.side_by_side))), slice(hours))
+        size = hours_in_block(hours, 128 * self.side_by_side)
+        blocks = in_blocks(air, size), in_blocks(shares, size, "constant")
+
+        def of_zone(zone: Zone) -> tuple[Array, dict[str, Array]]:
+            def judged(evidence: Evidence) -> dict[str, Array]:
+                return {name: each.max(axis=0) for name, each in jax.lax.map(zone.errors, evidence).items()}
+
+            def of_block(block: tuple[SurfaceLayer, Array | None]) -> tuple[Array, Array, Any]:
+                few, evidence, outside = zone.weights(model, block[0], self.heights, block[1])
+                return few.transpose(2, 0, 1), outside, judged(evidence) if shares is None else row_of(evidence, None)
+
+            few, outside, found = joined(of_block, blocks)
+            errors = found if shares is None else judged(jax.tree.map(lambda each: each.sum(axis=0), found))
+            return row_of((few, errors | {"openings": outside}), slice(hours))
+
+        return tuple(zip(*map(of_zone, self.zones), strict=True))
 
     def _by_direction(self, few: Array, degrees: Array) -> list[Array]:
         """For each zone, with the axes (hour, direction from the `_first` on, sheet, column)."""
@@ -163,9 +176,9 @@ def table_of(designs: Sequence[Design], network: Network, pairs: Pairs, emission
     found = map(built, designs) if is_traced(emission) else in_threads(built, designs, 2)
     layouts, values = zip(*found, strict=True)
     zones = tuple(design.zone for design in designs)
-    zones, columns, heights, slots, tolerance = _on_device((zones, tuple(design.columns for design in designs), heights, slots, designs[0].tolerance))
+    zones, columns, heights, slots = _on_device((zones, tuple(design.columns for design in designs), heights, slots))
     side_by_side = 1 if accelerator_space() is None else 16
-    return Table(zones, columns, layouts, values, heights, slots, tolerance, between=designs[0].between, side_by_side=side_by_side)
+    return Table(zones, columns, layouts, values, heights, slots, between=designs[0].between, side_by_side=side_by_side)
 
 
 def _sheets(z: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:

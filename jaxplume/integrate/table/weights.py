@@ -1,7 +1,7 @@
 """Each hour's weights on the columns of one zone, and whether they hold its plume. Hours are the last axis."""
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,38 +44,57 @@ class Zone(NamedTuple):
     synthesis: Numbers
     narrowest: Numbers
 
-    def weights(self, model: PlumeModel, air: SurfaceLayer, heights: Array) -> tuple[Array, dict[str, Array]]:
-        """With the axes (height, combination, hour), and each interpolation's error with the axes (height, hour)."""
+    def weights(self, model: PlumeModel, air: SurfaceLayer, heights: Array, shares: Array | None) -> tuple[Array, Any]:
+        """With the axes (height, combination, hour), and the `Evidence` for each height.
+
+        That is each hour's, or with `shares` of the hours that of their sum.
+        """
         state = states(self.basis, model, air, self.releases)
+        count = self.probes.shape[1]
+        ahead, aside = _parted(self.basis, jax.lax.stop_gradient(state))
+        samples = self.basis.rings.samples[:, None]
+        opening = (ahead.sigma_y / samples)[:count]
+        degrees = jnp.degrees(air.bearing)
+        least = jnp.where(jnp.abs(degrees - jnp.round(degrees)) < _WHOLE, *self.narrowest)
+        outside = ((opening < least) | (opening > self.basis.openings[-2])) * self.basis.importance[:, None]
 
-        def at_height(z: Array) -> tuple[Array, dict[str, Array]]:
-            weights = basis_weights(self.basis, model, row_of(state, slice(self.probes.shape[1])), z)
+        def at_height(z: Array) -> tuple[Array, Evidence]:
+            weights = basis_weights(self.basis, model, row_of(state, slice(count)), z)
             few = jnp.matmul(self.analysis, jax.lax.collapse(weights, 0, 3), precision="highest")
-            return few, self._errors(*jax.lax.stop_gradient((state, z, air.bearing, weights, few)))
+            found = Evidence(weights, few, *moments(ahead, z, samples), *_weight_misses(self.basis, ahead, aside))
+            if shares is not None:
+                found = jax.tree.map(lambda each: jnp.matmul(each, shares[:, None], precision="highest"), found)
+            return few, jax.lax.stop_gradient(found)
 
-        return jax.lax.map(at_height, heights)
+        return *jax.lax.map(at_height, heights), outside.max(axis=(0, 1))
 
-    def _errors(self, state: PlumeState, z: Array, bearing: Array, weights: Array, few: Array) -> dict[str, Array]:
-        """As shares of the plume of a single point."""
+    def errors(self, evidence: "Evidence") -> dict[str, Array]:
+        """Of each interpolation, as a share of the plume of a single point."""
         basis, count = self.basis, self.probes.shape[1]
         samples = basis.rings.samples[:, None]
-        ahead, aside = _parted(basis, state)
-        values, scales = moments(ahead, z, samples)
-        scales /= basis.importance[:, None]
+        values = evidence.moments
+        scales = evidence.scales / basis.importance[:, None] + 1e-30
         mixed = jnp.einsum("qp,mpsh->mqsh", self.probes, values[:, :count], precision="highest")
-        plume, plume_scales = probed(basis, weights)
-        restored = jnp.matmul(self.synthesis, few, precision="highest").reshape(plume.shape)
-        opening = (ahead.sigma_y / samples)[:count]
-        degrees = jnp.degrees(bearing)
-        least = jnp.where(jnp.abs(degrees - jnp.round(degrees)) < _WHOLE, *self.narrowest)
+        plume, plume_scales = probed(basis, evidence.weights)
+        restored = jnp.matmul(self.synthesis, evidence.few, precision="highest").reshape(plume.shape)
         found = {
-            "rings": _along(basis.rings.misfit / samples, (samples * values)[:, :count]) / scales[:, :count],
+            "rings": _along(basis.rings.misfit * samples.T / samples, values[:, :count]) / scales[:, :count],
             "prototypes": (mixed - values[:, count:]) / scales[:, count:],
-            "openings": ((opening < least) | (opening > basis.openings[-2])) * basis.importance[:, None],
             "combinations": (restored - plume) / plume_scales,
-            "meander's weight": _weight_errors(basis, row_of(ahead, slice(count)), aside[:count]),
+            "meander's weight": evidence.weight_misses / (evidence.weight_scales + 1e-30),
         }
-        return {name: jnp.abs(each).reshape(-1, len(bearing)).max(axis=0, initial=0) for name, each in found.items()}
+        return {name: jnp.abs(each).reshape(-1, each.shape[-1]).max(0, initial=0) for name, each in found.items()}
+
+
+class Evidence(NamedTuple):
+    """What the errors are found from. All of it is linear in the plume, so that of a sum of hours is the sum."""
+
+    weights: Array
+    few: Array
+    moments: Array
+    scales: Array
+    weight_misses: Array
+    weight_scales: Array
 
 
 def states(basis: Basis, model: PlumeModel, air: SurfaceLayer, releases: Release) -> PlumeState:
@@ -152,14 +171,15 @@ def _side_powers(ahead: PlumeState, aside: Array) -> Array:
     return jnp.einsum("os,psih->poih", matrix.astype(aside.dtype), changes, precision="highest")
 
 
-def _weight_errors(basis: Basis, ahead: PlumeState, aside: Array) -> Array:
+def _weight_misses(basis: Basis, ahead: PlumeState, aside: Array) -> tuple[Array, Array]:
+    """The errors in meander's weight, and the scales on which to judge them."""
     if basis.along:
-        return _along(basis.along.misfit, aside) / (aside + 1e-30)
+        return _along(basis.along.misfit, aside), aside
     radius = _side_radii(basis)[-1, :, None]
     weight = ahead.meander_weight[:, ::2]
     sigma_y = jnp.hypot(ahead.sigma_y[:, ::2], basis.half_width)
     flank = gaussian(jnp.sqrt(radius**2 - basis.rings.nodes[:, None] ** 2), sigma_y)
-    return _side_powers(ahead, aside)[:, -1] * flank / ((1 - weight) * flank + weight / (2 * np.pi * radius))
+    return _side_powers(ahead, aside)[:, -1] * flank, (1 - weight) * flank + weight / (2 * np.pi * radius)
 
 
 def _splines(position: Numbers, count: int) -> Numbers:
