@@ -4,26 +4,26 @@ import argparse
 from unittest import mock
 
 import numpy as np
+from jaxplume.integrate.matrices.grid import MAX_MODES
 
 import jaxplume as jp
 from benchmarks import peers
 from benchmarks.city import City, freeway
 from jaxplume.integrate.geometry import Network
-from jaxplume.integrate.matrices.grid import MAX_MODES
 from jaxplume.integrate.scenes import zoning
 from jaxplume.physics.weather import usable
 from tests.support.aermet import CITIES, beside_a_road, plain_weather
 from tests.support.scenes import (
     by_scipy,
-    errors_across_the_wind,
-    zones_of,
-    tables_preferred,
-    table_scene,
     by_the_table,
+    errors_across_the_wind,
     random_network,
     relative_errors,
+    table_scene,
+    tables_preferred,
     usable_hours,
     wide_network,
+    zones_of,
 )
 
 YEARS = ["atlanta/atlanta17.SFC", "met/DEN_2016.SFC", "met/HOUSTON_ADJU.SFC", "met/LOVETT.SFC"]

@@ -12,10 +12,10 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxplume.integrate.matrices import field
 
 import jaxplume as jp
 from jaxplume.execution.platforms import on_platform
-from jaxplume.integrate.matrices import field
 from jaxplume.runtime import cache, devices
 from tests.support.devices import as_on_gpus, counting
 from tests.support.scenes import random_weather, relative_errors

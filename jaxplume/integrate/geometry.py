@@ -3,6 +3,7 @@
 Known positions are handled by NumPy in float64, whatever JAX's precision. Traced ones go through JAX.
 """
 
+from copy import copy
 from types import ModuleType
 from typing import NamedTuple
 
@@ -115,6 +116,12 @@ class Network:
         in_space = squared + rise**2
         self.stretch = xp.where(in_space > 0, xp.sqrt(xp.where(in_space > 0, in_space, 1.0)), 0.0) / self.length
         self.sloping = np.full(len(roads), roads.height2 is not None) if xp is jnp else rise != 0
+
+    def at(self, rows: slice) -> "Network":
+        """With only these receptors."""
+        other = copy(self)
+        other.receptors = self.receptors[rows]
+        return other
 
     def pairs(self) -> Pairs:
         """Every receptor with every link, in order of receptors."""

@@ -62,7 +62,13 @@ def moments(state: PlumeState, z: Numbers, distance: Numbers) -> tuple[Array, Ar
 
 
 def choose_prototypes(
-    scope: Scope, releases: Release, heights: np.ndarray, inner: float, outer: float, slack: float = 1.0, peak: float = 0.02
+    scope: Scope,
+    releases: Release,
+    heights: np.ndarray,
+    inner: float,
+    outer: float,
+    slack: float = 1.0,
+    peak: float = 0.02,
 ) -> Prototypes:
     """For distinct `releases`, receptors at these `heights` [m], and distances from `inner` to `outer` [m].
 

@@ -16,8 +16,6 @@ from jaxplume.runtime.pytree import as_floats
 _POOL = 32
 
 UNLIKE_HOURS = 256
-_TYPICAL_HOURS = 768
-"""In so many of each kind, a further variant is tried."""
 
 
 class Variant(NamedTuple):
@@ -89,7 +87,7 @@ class Scope:
         typical = np.resize(np.random.default_rng(0).permutation(count), (-(-count // size), size))
         hours = np.vstack([self.unlike_hours.reshape(-1, size), typical])
         row, variant = np.indices((len(hours), len(self.variants))).reshape(2, -1)
-        kept = (variant == 0) | (row * size < UNLIKE_HOURS + _TYPICAL_HOURS)
+        kept = (variant == 0) | (row * size < UNLIKE_HOURS + (_POOL**2 if self.pooled > 1 else UNLIKE_HOURS))
         return variant[kept], hours[row[kept]]
 
     def trials(self, variant: Sequence[int], hours: np.ndarray) -> Variant:

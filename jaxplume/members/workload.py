@@ -23,7 +23,7 @@ from jaxplume.members.variation import TURN, Table, quantities, site_factors, va
 from jaxplume.physics.aermod.model import Aermod
 from jaxplume.reporting.report import Report
 from jaxplume.runtime import devices
-from jaxplume.runtime.loops import even_size, row_of
+from jaxplume.runtime.loops import even_size
 from jaxplume.runtime.pytree import as_floats
 
 MEMORY = 256.0

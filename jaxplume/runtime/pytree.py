@@ -95,4 +95,6 @@ def as_floats(tree: Any) -> Any:
 
 def on_device(tree: Any) -> Any:
     """`as_floats` for known values, whose whole numbers stay whole."""
-    return jax.tree.map(lambda leaf: as_floats(leaf) if np.asarray(leaf).dtype.kind == "f" else jnp.asarray(np.int32(leaf)), tree)
+    return jax.tree.map(
+        lambda leaf: as_floats(leaf) if np.asarray(leaf).dtype.kind == "f" else jnp.asarray(np.int32(leaf)), tree
+    )

@@ -7,7 +7,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxplume as jp
-from tests.support.scenes import zones_of, table_scene, random_weather
+from tests.support.scenes import random_weather, table_scene, zones_of
 
 MODEL = jp.NearSurface()
 ROADS = jp.Roads(

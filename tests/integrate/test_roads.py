@@ -9,15 +9,15 @@ import jaxplume as jp
 from jaxplume.integrate.scenes import zoning
 from tests.support.scenes import (
     by_scipy,
-    errors_across_the_wind,
-    zones_of,
-    table_scene,
     by_the_table,
+    errors_across_the_wind,
     random_network,
     random_weather,
     relative_errors,
     ring_road,
+    table_scene,
     wide_network,
+    zones_of,
 )
 
 MODEL = jp.NearSurface()

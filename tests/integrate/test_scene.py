@@ -10,7 +10,7 @@ import pytest
 import jaxplume as jp
 from jaxplume.runtime import loops
 from tests.conftest import ROOT
-from tests.support.scenes import zones_of, table_scene
+from tests.support.scenes import table_scene, zones_of
 from tests.support.sites import POINTS, WIDE_ROADS, write_site
 
 MODEL = jp.NearSurface()

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import jaxplume as jp
 from jaxplume.io.rline.output import fortran_exponential
-from tests.support.scenes import errors_against_rline, by_the_table, relative_errors, rline_rows, usable_hours
+from tests.support.scenes import by_the_table, errors_against_rline, relative_errors, rline_rows, usable_hours
 
 TOLERANCES = {
     "angles": 0.01,

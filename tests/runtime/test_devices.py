@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
+from jaxplume.integrate.scenes.stand_ins import StandIns
 
 import jaxplume as jp
 from jaxplume.execution.workload import ReceptorBlock
 from jaxplume.integrate import batches, obstacles
-from jaxplume.integrate.scenes.stand_ins import StandIns
 from jaxplume.io.models.catalogue import families
 from jaxplume.job.job import checked_job
 from jaxplume.members.stages import some_fields, some_reports
@@ -27,7 +27,7 @@ from jaxplume.reporting.report import Report
 from jaxplume.runtime import devices
 from tests.conftest import ROOT
 from tests.support.devices import as_on_gpus
-from tests.support.scenes import tables_preferred, table_scene
+from tests.support.scenes import table_scene, tables_preferred
 from tests.support.sites import INPUTS, POINTS, ROADS, WIDE_ROADS, write_site
 
 SEVERAL = """

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from jaxplume.integrate.scenes.stand_ins import stand_ins_for
 from scipy import stats
 
 import jaxplume as jp
-from jaxplume.integrate.scenes.stand_ins import stand_ins_for
 from jaxplume.members import workload
 from tests.conftest import ROOT
 from tests.support.devices import counting

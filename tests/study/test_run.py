@@ -13,7 +13,7 @@ import jaxplume as jp
 from jaxplume.execution import workload
 from jaxplume.job.job import checked_job
 from tests.support import oracle
-from tests.support.scenes import zones_of, hour_of, random_network, random_weather, relative_errors
+from tests.support.scenes import hour_of, random_network, random_weather, relative_errors
 
 INPUTS = ["--sources", "points.csv", "--receptors", "homes.csv", "--met", "met.csv"]
 

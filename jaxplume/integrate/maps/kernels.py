@@ -9,7 +9,6 @@ before any geometry. A link's width enters afterwards, through its sigma_y0 in e
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax

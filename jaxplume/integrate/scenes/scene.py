@@ -152,7 +152,9 @@ class Scene(Pytree):
             return values
         if weights is not None and not self.means_only:  # The hours' own checks tell which of them are at fault.
             hourly = self.completed(model, met, None)
-            return jnp.tensordot(weights, jnp.where(weights.any(axis=0)[:, None, None], hourly, 0), 1, precision="highest")
+            return jnp.tensordot(
+                weights, jnp.where(weights.any(axis=0)[:, None, None], hourly, 0), 1, precision="highest"
+            )
         exact = self.fallback()._emitting(self.emission).scaled(self.factors)
         if weights is not None:
             values = self.attempted(model, met, weights * covered)[0]

@@ -23,7 +23,7 @@ from jaxplume.runtime.pytree import on_device
 _TRIALS_AT_ONCE = 8
 _HOURS_IN_TRIAL = 128
 
-_MOST_WEIGHTS = 3e8
+_MOST_WEIGHTS = 2e8
 """Trials end after so many weights. The most unlike hours come first."""
 
 _AT_ONCE = 32
@@ -38,7 +38,7 @@ class Combinations(NamedTuple):
         turns: At how many turns of a degree each must be stored.
     """
 
-    analysis: np.ndarray
+    analysis: tuple[np.ndarray, ...]
     synthesis: np.ndarray
     combined: np.ndarray
     turns: np.ndarray
@@ -70,8 +70,8 @@ def combinations_for(
             span.widen(weights, strictness)
     analysis, combined = map(np.concatenate, zip(*(span.matrices() for span in spans), strict=True))
     return Combinations(
-        analysis.reshape(len(analysis), -1),
-        (probes @ combined).reshape(len(combined), -1).T,
+        tuple(term.swapaxes(1, 2).reshape(len(term), -1) for term in np.split(analysis, [basis.plume_count], axis=2)),
+        (probes @ combined.sum(axis=1)).reshape(len(combined), -1).T,
         np.moveaxis(combined, 0, -1),
         np.repeat(np.unique(turns), [len(span.directions) for span in spans]),
     )
@@ -99,7 +99,9 @@ class _Span:
             left = np.flatnonzero(errors > 1)
             if not len(left):
                 return
-            values, weights, strictness, few, misses = (each[left] for each in (values, weights, strictness, few, misses))
+            values, weights, strictness, few, misses = (
+                each[left] for each in (values, weights, strictness, few, misses)
+            )
             mix = generator.standard_normal((min(_AT_ONCE, len(left)), len(left))) * errors[left]
             mix = np.float32(mix / np.linalg.norm(misses, axis=1))
             new = mix @ misses
@@ -118,7 +120,9 @@ class _Span:
 
 
 @partial(jax.jit, static_argnames="pooled")
-def _trial_weights(trials: Variant, heights: Array, basis: Basis, releases: Release, pooled: int) -> tuple[Array, Array, Array]:
+def _trial_weights(
+    trials: Variant, heights: Array, basis: Basis, releases: Release, pooled: int
+) -> tuple[Array, Array, Array]:
     """The weights and the probes' scales, with the axes (case, prototype, shape, ring), and the probes' matrix.
 
     Each case is divided by its own size. One that has not settled asks for nothing.
@@ -127,13 +131,13 @@ def _trial_weights(trials: Variant, heights: Array, basis: Basis, releases: Rele
     def of_trial(case: tuple[Variant, Array]) -> tuple[Array, Array]:
         (model, met, factors), z = case
         state = states(basis, model, model.air(met), scaled_release(releases, factors))
-        weights = basis_weights(basis, model, state, z * factors.get("z", 1.0))
+        weights = jnp.concatenate(basis_weights(basis, model, state, z * factors.get("z", 1.0)))
         weights = weights.reshape(*weights.shape[:3], -1, pooled).sum(axis=-1)
         scales = probed(basis, weights)[1]
-        size = jnp.exp(jnp.log(scales[:, ::4, ::4]).mean(axis=(0, 1, 2)))
+        size = jnp.exp(jnp.log(scales[::4, :, ::4]).mean(axis=(0, 1, 2)))
         settled = jnp.isfinite(scales.sum(axis=(0, 1, 2)))
         found = jnp.where(settled, weights / size, 0.0), jnp.where(settled, scales / size, 1e9)
-        return jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0).astype(jnp.float32), found)
+        return jax.tree.map(lambda each: each.transpose(3, 1, 0, 2).astype(jnp.float32), found)
 
     weights, scales = (jax.lax.collapse(each, 0, 2) for each in jax.lax.map(of_trial, (trials, heights)))
     return weights, scales, probe_matrix(basis).astype(jnp.float32)

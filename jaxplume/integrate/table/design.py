@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,11 +16,13 @@ from jaxplume.integrate.prototypes import choose_prototypes
 from jaxplume.integrate.scope import Scope
 from jaxplume.integrate.table.basis import DIRECTIONS, Axis, Basis
 from jaxplume.integrate.table.combinations import combinations_for
+from jaxplume.integrate.table.peak import SECTORS, Bearings
 from jaxplume.integrate.table.polar import MODES_PER_OPENING, Grid
 from jaxplume.integrate.table.stretches import Links, direct_radius
 from jaxplume.integrate.table.survey import Survey, survey_of
 from jaxplume.integrate.table.weights import OPENING_STEP, Zone
 from jaxplume.physics.coupling import Release
+from jaxplume.physics.plume import has_meander
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import Numbers
 
@@ -27,7 +30,7 @@ TOLERANCE = 0.028
 """The most by which an interpolation may miss the plume of a single point."""
 
 _AIM = 0.7
-_COMBINATIONS_AIM = 0.25
+_COMBINATIONS_AIM = 0.35
 """A design aims at this share of the tolerance in its trials, so that plumes which were not tried hold too."""
 
 _SLACK_OF_MEANS = 6
@@ -53,7 +56,10 @@ _MARGIN = 1.08
 _PEAK_WIDTH = 3.0
 """Meander's weight hardly changes within this distance along the wind [m]."""
 
-_PEAK_WORK = 2e8
+_MOST_PAIRS = 2**22
+"""Of a larger job, an even sample of the receptors says how sharp meander's peak is."""
+
+_PEAK_WORK = 3e9
 """What a zone may spend on holding meander's peak across the wind."""
 
 
@@ -98,7 +104,13 @@ def designs_for(network: Network, scope: Scope, exact_hour: float) -> tuple[Desi
     releases, links = _releases(network)
     reach = _reach(network)
     survey = survey_of(scope, releases, np.unique(network.receptors.z), reach)
-    designer = _Designer(network, scope, survey, releases, links, exact_hour)
+    has_peak = has_meander(scope.model) and not scope.model.weighs_by_radius and scope.pooled == 1
+    bearings = (
+        Bearings(network.at(slice(None, None, 1 + len(network.receptors) * len(network.roads) // _MOST_PAIRS)))
+        if has_peak
+        else None
+    )
+    designer = _Designer(network, scope, survey, releases, links, bearings, exact_hour)
     first = max(_FIRST_EDGE, direct_radius(links.width.max()))
     count = 0 if scope.pooled > 1 else round(math.log(reach / first, _ZONE_RATIO) + 0.1)
     edges = [0.0, *np.geomspace(first, reach, count + 1)] if count > 0 else [0.0, reach]
@@ -112,6 +124,7 @@ class _Designer:
     survey: Survey
     releases: Release
     links: Links
+    bearings: Bearings | None
     exact_hour: float
 
     @property
@@ -127,30 +140,51 @@ class _Designer:
         """For the roads between two radii [m]."""
         slack = _SLACK_OF_MEANS if self.scope.pooled > 1 else 1
         heights = np.unique(self.network.receptors.z)
-        # The work for meander's peak grows as the inverse of its angle, and far more so with turns.
-        peak = max(_PEAK_WIDTH / outer, self.rows * slack * (2e3 + 1e4 * self.turning) / _PEAK_WORK, _FINEST / 3)
-        prototypes = choose_prototypes(self.scope, self.releases, heights, max(inner / 1.5, 1), outer + 1, slack**0.5, peak)
+        peak, blind = self._peak(inner, outer)
+        prototypes = choose_prototypes(
+            self.scope, self.releases, heights, max(inner / 1.5, 1), outer + 1, slack**0.5, peak
+        )
         count = prototypes.probes.shape[1]
         narrowest = self._narrowest(inner, outer, count)
-        basis = self._basis(inner, outer, narrowest, _AIM * TOLERANCE * slack)
+        # Seen from well beyond their own span, the roads are as a point, along which no error cancels.
+        roads = self.network.roads
+        compact = math.hypot(np.ptp([roads.x1, roads.x2]), np.ptp([roads.y1, roads.y2])) < outer / 2
+        aim = TOLERANCE * (0.35 if compact else 1)
+        basis = self._basis(inner, outer, narrowest, _AIM * aim * slack)
         turns = self._turns(basis, narrowest, peak)
         tried = row_of(prototypes.releases, slice(count))
-        aim = _COMBINATIONS_AIM * TOLERANCE / (2 if slack > 1 else 1)
+        aim *= _COMBINATIONS_AIM / (3 if slack > 1 else 1)
         analysis, synthesis, combined, turns = combinations_for(self.scope, basis, tried, heights, turns, aim)
         between = self.turning or self.scope.slopes
         least = np.array([narrowest, max(narrowest, _DEGREE / turns.max()) if between else np.inf])
         combination, turn = ranges(turns)
         numbers = DIRECTIONS * len(turn) * self.network.group_count
         return Design(
-            Zone(basis, prototypes.releases, prototypes.probes, analysis, synthesis, least),
+            Zone(basis, prototypes.releases, prototypes.probes, analysis, synthesis, least, blind),
             Columns(combination, turn, turns[combination]),
             combined,
             list(self._bands(basis, inner, outer, narrowest, peak)),
             self.links._replace(mixes=prototypes.mixes),
             min(0.25, 2.5 * np.diff(np.log(basis.rings.nodes)).min()),
             between,
-            Cost(numbers, 12 * numbers, numbers / DIRECTIONS / 50, 12 * analysis.shape[1] * (0.5 + len(heights) / 2)),
+            Cost(
+                numbers, 12 * numbers, numbers / DIRECTIONS / 50, 8 * combined[..., 0].size * (0.5 + len(heights) / 2)
+            ),
         )
+
+    def _peak(self, inner: float, outer: float) -> tuple[float, np.ndarray]:
+        """The resolution for meander's peak across the wind, and the sectors of wind in which even that will not do."""
+        resolution = _COARSEST
+        errors = np.zeros(SECTORS)
+        # The work grows as the inverse of the resolution, and far more so with turns.
+        finest = max(self.rows * (2e3 + 1e4 * self.turning) / _PEAK_WORK, _FINEST / 2)
+        while self.bearings:
+            excess = partial(np.interp, xp=self.survey.distances, fp=self.survey.peak)
+            errors = self.bearings.errors(inner, outer, resolution, excess)
+            if errors.max() < _AIM * TOLERANCE or resolution / 2 < finest:
+                break
+            resolution /= 2
+        return resolution, errors > TOLERANCE
 
     def _narrowest(self, inner: float, outer: float, prototypes: int) -> float:
         """The opening below which hours had better go to quadrature, since a table's work grows as its inverse."""

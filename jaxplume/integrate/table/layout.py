@@ -133,7 +133,9 @@ def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarr
     most_rows = np.clip(_GRID_CELLS // cells, 1, _MOST_ROWS)
     rows = max(size for size in range(1, most_rows + 1) if len(receptor) % size == 0)
 
-    def blocks(inner: np.ndarray, outer: np.ndarray, rows: int, width: np.ndarray, resolution: float) -> list[Stretches]:
+    def blocks(
+        inner: np.ndarray, outer: np.ndarray, rows: int, width: np.ndarray, resolution: float
+    ) -> list[Stretches]:
         """Those between two radii of each link, for each block of so many `rows`."""
         own = pairs.take(np.flatnonzero((nearest < outer[pairs.link]) & (farthest > inner[pairs.link])))
         edges = np.searchsorted(own.receptor, np.arange(0, len(receptor) + 1, rows))

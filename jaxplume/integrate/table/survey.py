@@ -38,6 +38,7 @@ class Survey(NamedTuple):
         narrowest, widest: The logarithms of the openings in each hour that was tried, at every eighth distance.
         plume, weight: For each of `_STRIDES`, the worst error of a plume's moments, and of meander's weight.
         mean: The same for the crosswind integral of a variant's mean.
+        peak: The most by which meander's weight at 1 m is above that at each distance, as a share of that at 100 m.
     """
 
     distances: np.ndarray
@@ -46,6 +47,7 @@ class Survey(NamedTuple):
     plume: np.ndarray
     weight: np.ndarray
     mean: np.ndarray
+    peak: np.ndarray
 
     def openings(self, inner: float, outer: float) -> tuple[np.ndarray, np.ndarray]:
         """Each hour's least and greatest between two distances [m]."""
@@ -87,7 +89,7 @@ def survey_of(scope: Scope, releases: Release, heights: np.ndarray, reach: float
     z = heights[np.unique(np.linspace(0, len(heights) - 1, _MOST_HEIGHTS).round().astype(int))]
     misfits, sample, stride = _misfits(distances)
     places = as_floats((row_of(releases, extremes), z, distances, misfits))
-    narrowest, widest, plume, weight, misses, sums = jax.device_get(_surveyed(trials, *places, sample))
+    narrowest, widest, plume, weight, misses, sums, peak = jax.device_get(_surveyed(trials, *places, sample))
     # The first trial of each variant has its unlike hours, which would give a false mean.
     of_variant = (variant == np.arange(len(scope.variants))[:, None]) & (np.arange(len(variant)) >= len(scope.variants))
     mean = np.abs(np.tensordot(of_variant, misses, 1) / np.tensordot(of_variant, sums, 1)[..., sample])
@@ -103,7 +105,9 @@ def survey_of(scope: Scope, releases: Release, heights: np.ndarray, reach: float
 
     narrowest, widest = (each.swapaxes(1, 2).reshape(hours.size, -1) for each in (narrowest, widest))
     settled = np.isfinite(narrowest + widest).all(axis=1)
-    return Survey(distances, narrowest[settled], widest[settled], worst(plume), worst(weight), worst(mean))
+    return Survey(
+        distances, narrowest[settled], widest[settled], worst(plume), worst(weight), worst(mean), peak.max(axis=0)
+    )
 
 
 def _misfits(distances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -132,6 +136,7 @@ def _surveyed(trials: Variant, releases: Release, z: Array, distances: Array, mi
         )
         misses = jnp.einsum("es,mzrsh->mzreh", misfits, values, precision="highest")
         weight = jnp.einsum("es,rsh->reh", misfits, state.meander_weight, precision="highest")
+        shares = state.meander_weight
         opening = jnp.log(state.sigma_y / distance)[:, ::8]
         return (
             opening.min(axis=0),
@@ -140,6 +145,9 @@ def _surveyed(trials: Variant, releases: Release, z: Array, distances: Array, mi
             jnp.nan_to_num(jnp.abs(weight / state.meander_weight[:, sample])).max(axis=-1),
             jnp.nansum(misses, axis=-1),
             jnp.nansum(scales, axis=-1) * np.float32([2, 4, 1])[:, None, None, None],
+            jnp.nan_to_num((shares[:, :1] - shares) / shares[:, round(math.log(100) / _SPACING), None]).max(
+                axis=(0, 2)
+            ),
         )
 
     return jax.lax.map(of_trial, trials)

@@ -21,19 +21,20 @@ from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.devices import accelerator_space, in_threads
 from jaxplume.runtime.loops import in_blocks, joined, row_of, usual_size, when
-from jaxplume.runtime.pytree import Numbers, on_device as _on_device, static
+from jaxplume.runtime.pytree import Numbers, on_device, static
 from jaxplume.runtime.tracing import is_traced
 
 _SHEET_ROWS = 1000
 """The weights for one height of receptors take as much work as so many rows of the table."""
+
+_TILES_ON_A_GPU = 16
 
 
 class Table(Part):
     """Each zone has `values` with the axes (direction, row, column). Rows come in sheets of equal size.
 
     Attributes:
-        zones: All, stacked along a first axis.
-        columns: Those of each zone.
+        layouts: What builds the values for other emissions, if it is kept.
         heights: Of each sheet's receptors [m].
         slots: For each row of the result, its row in the table.
         between: Whether it interpolates between directions.
@@ -93,7 +94,7 @@ class Table(Part):
 
         return tuple(zip(*map(of_zone, self.zones), strict=True))
 
-    def _by_direction(self, few: Array, degrees: Array) -> list[Array]:
+    def _by_direction(self, few: list[Array], degrees: Array) -> list[Array]:
         """For each zone, with the axes (hour, direction from the `_first` on, sheet, column)."""
         found = []
         for own, columns in zip(few, self.columns, strict=True):
@@ -105,7 +106,7 @@ class Table(Part):
         """The first of the table's directions that each hour takes."""
         return (jnp.floor(degrees) - 1 if self.between else jnp.round(degrees)).astype(jnp.int32) % DIRECTIONS
 
-    def _sum(self, few: Array, degrees: Array, shares: Array) -> Array:
+    def _sum(self, few: list[Array], degrees: Array, shares: Array) -> Array:
         """The hours of each direction are summed before the product, which is far cheaper."""
         found = jnp.zeros((len(self.heights), self.values[0].shape[1] // len(self.heights)))
         for table, weights in zip(self.values, self._by_direction(few, degrees), strict=True):
@@ -115,7 +116,7 @@ class Table(Part):
             found += jnp.einsum("dzc,dzrc->dzr", sums, pages, precision="highest").sum(axis=0)
         return found.ravel()
 
-    def _hours(self, few: Array, degrees: Array) -> Array:
+    def _hours(self, few: list[Array], degrees: Array) -> Array:
         """The hours are sorted into tiles of one direction, so that each tile is one product."""
         first = self._first(degrees)
         tiles, places, count = _tiles(first)
@@ -168,17 +169,16 @@ def table_of(designs: Sequence[Design], network: Network, pairs: Pairs, emission
     pairs = pairs._replace(receptor=slots[network.rows(pairs)])
     pairs = pairs.take(np.argsort(pairs.receptor, kind="stable"))
 
-    def built(design: Design) -> tuple[Layout, Array]:
-        layout = _on_device(layout_of(design, network, pairs, owners))
-        return layout, layout.columns(emission)
+    def built(design: Design) -> tuple[Zone, Columns, Layout, Array]:
+        zone, columns, layout = on_device((design.zone, design.columns, layout_of(design, network, pairs, owners)))
+        return zone, columns, layout, layout.columns(emission)
 
-    # Cutting links keeps NumPy busy, and compiling and building keep JAX busy, so two zones go side by side.
+    # Cutting links keeps NumPy busy, and building keeps JAX busy, so two zones go side by side.
     found = map(built, designs) if is_traced(emission) else in_threads(built, designs, 2)
-    layouts, values = zip(*found, strict=True)
-    zones = tuple(design.zone for design in designs)
-    zones, columns, heights, slots = _on_device((zones, tuple(design.columns for design in designs), heights, slots))
-    side_by_side = 1 if accelerator_space() is None else 16
-    return Table(zones, columns, layouts, values, heights, slots, between=designs[0].between, side_by_side=side_by_side)
+    side_by_side = 1 if accelerator_space() is None else _TILES_ON_A_GPU
+    return Table(
+        *zip(*found, strict=True), *on_device((heights, slots)), between=designs[0].between, side_by_side=side_by_side
+    )
 
 
 def _sheets(z: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:

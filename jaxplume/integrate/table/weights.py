@@ -32,9 +32,10 @@ class Zone(NamedTuple):
 
     Attributes:
         releases, probes: As in `Prototypes`.
-        analysis: From the weights on the basis to those on the few combinations of it that the table holds.
-        synthesis: From those to the plume as it is `probed`.
+        analysis: From the weights of each term to those on the few combinations of it that the table holds.
+        synthesis: From those to the sum of the prototypes, as it is `probed`.
         narrowest: The least opening that the table holds at a whole degree, and then between two.
+        blind: For sectors of half a turn, whether it blurs meander's peak too much in a wind from there.
     """
 
     basis: Basis
@@ -43,6 +44,7 @@ class Zone(NamedTuple):
     analysis: Numbers
     synthesis: Numbers
     narrowest: Numbers
+    blind: Numbers
 
     def weights(self, model: PlumeModel, air: SurfaceLayer, heights: Array, shares: Array | None) -> tuple[Array, Any]:
         """With the axes (height, combination, hour), and the `Evidence` for each height.
@@ -59,14 +61,20 @@ class Zone(NamedTuple):
         outside = ((opening < least) | (opening > self.basis.openings[-2])) * self.basis.importance[:, None]
 
         def at_height(z: Array) -> tuple[Array, Evidence]:
-            weights = basis_weights(self.basis, model, row_of(state, slice(count)), z)
-            few = jnp.matmul(self.analysis, jax.lax.collapse(weights, 0, 3), precision="highest")
+            terms = basis_weights(self.basis, model, row_of(state, slice(count)), z)
+            plume, meander = (
+                jnp.matmul(analysis, jax.lax.collapse(term, 0, 3), precision="highest")
+                for analysis, term in zip(self.analysis, terms, strict=True)
+            )
+            few = plume + meander
+            weights = jnp.concatenate([sum(term.swapaxes(0, 1)) for term in terms])[:, None]
             found = Evidence(weights, few, *moments(ahead, z, samples), *_weight_misses(self.basis, ahead, aside))
             if shares is not None:
                 found = jax.tree.map(lambda each: jnp.matmul(each, shares[:, None], precision="highest"), found)
             return few, jax.lax.stop_gradient(found)
 
-        return *jax.lax.map(at_height, heights), outside.max(axis=(0, 1))
+        blind = self.blind[(degrees / 180 * len(self.blind)).astype(np.int32) % len(self.blind)]
+        return *jax.lax.map(at_height, heights), outside.max(axis=(0, 1)) + blind
 
     def errors(self, evidence: "Evidence") -> dict[str, Array]:
         """Of each interpolation, as a share of the plume of a single point."""
@@ -104,23 +112,23 @@ def states(basis: Basis, model: PlumeModel, air: SurfaceLayer, releases: Release
     return solve_state(model, air, row_of(releases, np.s_[:, None, None]), distances[:, None])
 
 
-def basis_weights(basis: Basis, model: PlumeModel, state: PlumeState, z: Array) -> Array:
-    """For a receptor at the height `z` [m], with the axes (prototype, shape, ring, hour)."""
+def basis_weights(basis: Basis, model: PlumeModel, state: PlumeState, z: Array) -> tuple[Array, Array]:
+    """The plume's and meander's at the height `z` [m], with the axes (shape, prototype, ring, hour)."""
     samples, fit = basis.rings.samples[:, None], basis.rings.fit
     ahead, aside = _parted(basis, state)
     whole = has_plume(model) * samples * ahead.plume_integral(z)
     around = has_meander(model) * samples * ahead.crosswind_integral(z)
-    strength = _along(fit, (1 - ahead.meander_weight) * whole)[:, None]
+    strength = _along(fit, (1 - ahead.meander_weight) * whole)[None]
     if basis.along:
-        meander = _along(fit, around)[:, None] * _along(basis.along.fit, aside)[:, :, None]
+        meander = _along(fit, around) * _along(basis.along.fit, aside).swapaxes(0, 1)[:, :, None]
     else:
-        meander = _along(fit, ahead.meander_weight * around)[:, None]
-        strength = jnp.concatenate([strength, _side_powers(ahead, aside)[:, :-1] * whole[:, None, ::2]], axis=1)
+        meander = _along(fit, ahead.meander_weight * around)[None]
+        strength = jnp.concatenate([strength, _side_powers(ahead, aside)[:-1] * whole[:, ::2]])
     count = len(basis.openings)
     position = _along(fit, jnp.log(ahead.sigma_y / (samples * basis.openings[0]))) / OPENING_STEP
     splines = _splines(jnp.clip(position, 0, count - 1), count)
-    blend = jnp.tensordot(_blends(count).astype(splines.dtype), splines, 1, precision="highest").swapaxes(0, 1)
-    return jnp.concatenate([jax.lax.collapse(strength[:, :, None] * blend[:, None], 1, 3), meander], axis=1)
+    blend = jnp.tensordot(_blends(count).astype(splines.dtype), splines, 1, precision="highest")
+    return jax.lax.collapse(strength[:, None] * blend, 0, 2), meander
 
 
 def probe_matrix(basis: Basis) -> Array:
@@ -135,14 +143,13 @@ def probed(basis: Basis, weights: Array) -> tuple[Array, Array]:
 
     The plume's flanks count until they are faint, or until meander hides them.
     """
-    values = _along(probe_matrix(basis), jax.lax.collapse(weights, 2)).reshape(weights.shape)
+    values = jnp.tensordot(probe_matrix(basis), weights, 1, precision="highest")
     sizes = jnp.abs(values)
-    shapes = np.arange(weights.shape[1])
-    in_plume = shapes < basis.plume_count
-    own = sizes if basis.along else sizes[:, np.where(in_plume, shapes % len(basis.openings), shapes)]
-    faint = FAINT * np.float32(in_plume)[:, None, None] * sizes[:, :1] + sizes[:, -1:]
-    # A ring that the plume has hardly reached counts as little as `moments` says.
-    return values, (own + faint + 1e-3 * (sizes[:, :1] + sizes[:, -1:]).max(axis=(0, 2), keepdims=True) + 1e-30) / basis.importance[::2, None]
+    plume = sizes[: len(basis.openings)] + FAINT * sizes[0]
+    own = jnp.concatenate([*[plume] * (basis.plume_count // len(plume)), sizes[basis.plume_count :]])
+    # A ring that the plume has hardly reached counts little, as in `moments`.
+    least = FAINT**1.5 * (sizes[0] + sizes[-1]).max(axis=(0, 1)) + 1e-30
+    return values, (own + sizes[-1] + least) / basis.importance[::2, None]
 
 
 def _parted(basis: Basis, state: PlumeState) -> tuple[PlumeState, Array]:
@@ -168,7 +175,7 @@ def _side_powers(ahead: PlumeState, aside: Array) -> Array:
     matrix = -np.eye(len(SIDE_NODES))
     matrix[:-1, :-1] = np.linalg.inv(np.vander(SIDE_NODES, increasing=True))[1:, 1:]
     matrix[-1, :-1] = _SIDE_PROBE ** np.arange(1, len(SIDE_NODES)) @ matrix[:-1, :-1]
-    return jnp.einsum("os,psih->poih", matrix.astype(aside.dtype), changes, precision="highest")
+    return jnp.einsum("os,psih->opih", matrix.astype(aside.dtype), changes, precision="highest")
 
 
 def _weight_misses(basis: Basis, ahead: PlumeState, aside: Array) -> tuple[Array, Array]:
@@ -179,7 +186,7 @@ def _weight_misses(basis: Basis, ahead: PlumeState, aside: Array) -> tuple[Array
     weight = ahead.meander_weight[:, ::2]
     sigma_y = jnp.hypot(ahead.sigma_y[:, ::2], basis.half_width)
     flank = gaussian(jnp.sqrt(radius**2 - basis.rings.nodes[:, None] ** 2), sigma_y)
-    return _side_powers(ahead, aside)[:, -1] * flank, (1 - weight) * flank + weight / (2 * np.pi * radius)
+    return _side_powers(ahead, aside)[-1] * flank, (1 - weight) * flank + weight / (2 * np.pi * radius)
 
 
 def _splines(position: Numbers, count: int) -> Numbers:

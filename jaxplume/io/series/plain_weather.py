@@ -7,6 +7,7 @@ from jaxplume.io.errors import InputError, counted, note, spelled, warn
 from jaxplume.physics.fluxes.energy import sun_elevation
 from jaxplume.physics.fluxes.estimate import DEFAULTS, ESTIMATED_W_STAR, estimate_fluxes
 from jaxplume.physics.weather import Weather
+from jaxplume.runtime.devices import cpu_device
 
 _STATED = {"bowen_ratio": "a Bowen ratio of {:g}", "albedo": "an albedo of {:g}", "pressure": "a pressure of {:g} Pa"}
 
@@ -26,7 +27,7 @@ def with_fluxes(
     measured |= {"friction_velocity": met.friction_velocity, "obukhov_length": met.obukhov_length}
     # These change slowly, so a gap need not cost its hour.
     met = met.replace(**{name: np.where(np.isnan(own), np.nanmedian(own), own) for name, own in columns.items()})
-    with jax.enable_x64():
+    with jax.enable_x64(), jax.default_device(cpu_device()):
         _check_daylight(met, where)
         found = estimate_fluxes(met, **measured)
         found = found.replace(**{name: np.asarray(values) for name, values in found.leaves().items()})

@@ -1,0 +1,56 @@
+"""How finely a table must hold meander's peak across the wind.
+
+Meander's weight is that at the distance along the wind, so it peaks for sources square to the wind, within a few
+metres however far away they are. A grid blurs that peak. This does no harm where roads spread evenly in bearing, but
+it does for a distant road that points at the receptor.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxplume.integrate.geometry import Network
+from jaxplume.runtime.tracing import is_traced
+
+SECTORS = 720
+"""Of half a turn, in which the wind directions are marked that a table cannot serve."""
+
+
+class Bearings:
+    """Where each receptor's meander comes from, as shares of all of it."""
+
+    def __init__(self, network: Network) -> None:
+        pairs = network.pairs()
+        link = pairs.link
+        along = np.float32(network.length[link] / 2 - pairs.foot)
+        across = np.float32(pairs.across)
+        length = np.float32(network.length)[link]
+        self._radius = np.hypot(along, across) + 1
+        self._bearing = (np.float32(np.arctan2(network.east, network.north))[link] - np.arctan2(across, along)) / np.pi
+        self._breadth = length * np.abs(across) / self._radius**2
+        self._row = network.rows(pairs)
+        emission = 1.0 if is_traced(network.roads.emission) else np.abs(network.roads.emission)
+        # A scene may get other emissions, so even a silent link counts a little.
+        emission = np.broadcast_to(emission / (np.mean(emission) or 1) + 0.1, len(network.length))
+        weight = np.float32(emission)[link] * length / self._radius**1.5
+        self._share = weight / np.bincount(self._row, weight)[self._row]
+
+    def errors(self, inner: float, outer: float, resolution: float, excess: Callable) -> np.ndarray:
+        """For each sector of wind, the worst error that the roads between two radii [m] leave at this `resolution`.
+
+        `excess` gives the share by which the peak stands above meander's weight at a distance along the wind.
+        """
+        chosen = np.flatnonzero((self._radius > inner) & (self._radius <= outer))
+        sharp = resolution / np.maximum(self._breadth[chosen], resolution)
+        errors = self._share[chosen] * sharp**2 * excess(resolution * self._radius[chosen] / 2)
+        bins = round(np.pi / resolution)
+        place = (self._bearing[chosen] % 1 * bins).astype(int) % bins
+        sums = np.bincount(self._row[chosen] * np.int64(bins) + place, errors, bins + 1)
+        worst = np.flatnonzero(sums > 0.005)
+        spikes = sums[worst] - (sums[worst - 1] + sums[(worst + 1) % len(sums)]) / 2
+        found = np.zeros(SECTORS)
+        reach = int(resolution / np.pi * SECTORS) + 1
+        sector = ((worst % bins + 0.5) / bins + 0.5) * SECTORS
+        places = (sector.astype(int)[:, None] + np.arange(-reach, reach + 1)) % SECTORS
+        np.maximum.at(found, places, spikes[:, None])
+        return found

@@ -1,0 +1,76 @@
+"""Seeded scenes and weather that sweep the whole range of each input, and the measure by which `fast` is judged."""
+
+import numpy as np
+
+import jaxplume as jp
+from tests.support.scenes import random_weather
+
+WEATHERS = ("usual", "narrow", "low lids", "rough", "all")
+SITES = ("near", "far", "bridge", "bare")
+
+
+def hard_weather(kind, seed, hours, whole_degrees=False):
+    """With sigma_v from 0.02 m/s, lids from 3 m, or a roughness of up to 2 m. A third of the winds are square to a road."""
+    generator = np.random.default_rng(seed)
+    met = random_weather(seed, hours)
+
+    def between(low, high):
+        return np.exp(generator.uniform(np.log(low), np.log(high), hours))
+
+    def now_and_then(name, hard, usual):
+        return np.where((kind == name) | ((kind == "all") & (generator.random(hours) < 0.4)), hard, usual)
+
+    direction = np.where(generator.random(hours) < 1 / 3, 90 * generator.integers(4, size=hours), met.wind_direction)
+    direction = np.round(direction) if whole_degrees else (direction + generator.normal(0, 0.3, hours)) % 360
+    return met.replace(
+        wind_direction=direction,
+        roughness=now_and_then("rough", between(0.3, 2), np.minimum(met.roughness, 0.15)),
+        wind_height=20.0,
+        mixing_height=now_and_then("low lids", between(3, 100), met.mixing_height),
+        sigma_v=now_and_then("narrow", between(0.02, 0.3), np.nan),
+    )
+
+
+def hard_site(kind, seed, bearings=24):
+    """Roads that end, and receptors on rings around them. The rings are the first axis of the receptors.
+
+    "far" reaches 25 km. "bridge" has a ramp up to a viaduct, and floors up to 60 m. "bare" has thin links with no
+    initial spread.
+    """
+    generator = np.random.default_rng(seed)
+    ends = 1j * np.linspace(-100, 100, 6)
+    start, end = ends[:-1], ends[1:]
+    height = height2 = np.ones(5)
+    if kind == "bridge":
+        start, end = np.r_[start, 1j * start + 9j], np.r_[end, 1j * end + 9j]
+        deck = np.array([1.0, 6, 12, 12, 12, 12])
+        height, height2 = np.r_[height, deck[:-1]], np.r_[height2, deck[1:]]
+    width = 0.0 if kind == "bare" else generator.uniform(3, 25)
+    emission = generator.uniform(5e-4, 2e-3, len(start))
+    roads = jp.Roads(
+        start.real, start.imag, end.real, end.imag, height, 1.5 * (kind != "bare"), emission, width, height2
+    )
+    radii = [2e3, 4e3, 10e3, 25e3] if kind == "far" else [16.0, 50, 106, 130, 250, 600]
+    places = np.outer(radii, np.exp(2j * np.pi * np.arange(bearings) / bearings)).ravel()
+    z = generator.choice([1.5, 6, 12, 30, 60], len(places)) if kind == "bridge" else 1.5
+    return roads, jp.Receptors(places.real, places.imag, z), len(radii)
+
+
+def largest_by_ring(model, roads, receptors, rings, met):
+    """The largest value at each hour and distance, with the axes (hour, ring). No receptor need stand in the plume."""
+    radii = np.hypot(receptors.x, receptors.y).reshape(rings, -1)[:, :1]
+    # The roads are turned against the wind instead, so that one row of receptors serves each hour.
+    places = (radii * np.exp(1j * np.radians(np.arange(-3, 4) * 0.1))).ravel()
+    found = np.zeros((len(met), rings))
+    for hour in range(len(met)):
+        turned = -places * 1j * np.exp(-1j * np.radians(met.wind_direction[hour]))
+        downwind = jp.Receptors(turned.real, turned.imag, float(np.min(receptors.z)))
+        found[hour] = np.reshape(jp.concentration(model, roads, downwind, met[hour], "exact"), (rings, -1)).max(axis=1)
+    return found
+
+
+def ring_errors(values, exact, largest):
+    """Among the values above 1 % of the `largest` at that hour and distance."""
+    values, exact = (np.asarray(each, float).reshape(*largest.shape, -1) for each in (values, exact))
+    counted = exact > 0.01 * np.maximum(largest, exact.max(axis=2))[..., None]
+    return np.where(counted, np.abs(values / np.where(counted, exact, 1) - 1), np.nan)
