@@ -37,6 +37,7 @@ class Scope:
         slopes: Whether a derivative by the direction may be taken.
         weights: For means, the variants' weights with the axes (sum, hour), if they are not all 1.
         followed: The one sum that each group needs, if it does not need all.
+        others_optional: Whether the variants after the first only might come, so that no map is given up for them.
     """
 
     variants: Sequence[Variant]
@@ -46,6 +47,7 @@ class Scope:
     slopes: bool = False
     weights: np.ndarray | None = None
     followed: np.ndarray | None = None
+    others_optional: bool = False
 
     @property
     def model(self) -> Any:

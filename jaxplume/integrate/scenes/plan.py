@@ -114,7 +114,7 @@ def _road_ways(roads: Roads, receptors: Receptors, rows: np.ndarray, method: str
     if _is_quicker(scope.hours * hour_work, Cost(), scope, receptors):
         return [quadrature]
     with computing_now():
-        if atlas := atlas_for(roads, receptors, scope):
+        if atlas := atlas_for(roads, receptors, scope, scope.hours * hour_work):
             return [Convolution(rows, atlas)]
         steep = (
             Network(roads, receptors, rows).slope ** 2 * abs(scope.largest_factor("height") ** 2 - 1) > 2 * _LENGTHENING

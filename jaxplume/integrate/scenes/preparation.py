@@ -108,7 +108,7 @@ def _plan(
         with computing_now():
             weather = usable_weather(model.for_roads() if isinstance(model, Aermod) else model, weather)
         variants = [Variant(each, weather, {}) for each in _halved_and_doubled(model)]
-        scope = Scope(variants, hours, means_only and met is not None, any_direction, slopes=True)
+        scope = Scope(variants, hours, means_only and met is not None, any_direction, slopes=True, others_optional=True)
         plan = plan_for(sources, receptors, model, method, scope if np.size(weather.wind_speed) else None)
         if plan.cost.numbers * len(receptors) <= _SMALL_SCENE:
             break
