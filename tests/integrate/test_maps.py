@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import jaxplume as jp
 from jaxplume.integrate.maps import atlas
 from jaxplume.integrate.maps.bands import Bands, Pieces
+from jaxplume.integrate.scenes import plan
 from tests.support.scenes import random_weather
 
 pytestmark = [pytest.mark.xdist_group("maps"), pytest.mark.computes]
@@ -33,7 +34,8 @@ def homes(z=1.5):
 def mapped(monkeypatch):
     """Makes a small job go by convolution, and fails the test unless it did."""
     built, parts = [], atlas.Atlas.parts
-    monkeypatch.setattr(atlas, "_RECEPTOR", 1e3)
+    monkeypatch.setattr(plan, "_TABLE_START", 0.0)
+    monkeypatch.setattr(atlas, "_pays", lambda *_: True)
     monkeypatch.setattr(atlas.Atlas, "parts", lambda *given: built.append(True) or parts(*given))
     yield built
     assert built

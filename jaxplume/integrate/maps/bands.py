@@ -40,10 +40,6 @@ class Bands:
         self.order = np.argsort(keys).astype(np.int32)
         self._keys, self.x, self.y = keys[self.order], x[self.order] - x.min(), y[self.order] - y.min()
 
-    def first_in(self, band: np.ndarray) -> np.ndarray:
-        """Where each band begins."""
-        return np.searchsorted(self._keys, band * self._span - 0.5)
-
     def near(self, pieces: Pieces, radius: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Runs that hold all receptors within a `radius` [m] of the `pieces`: the piece, start and count of each."""
         ends = np.array([pieces.start, pieces.end]) - self.corner

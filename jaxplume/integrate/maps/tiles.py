@@ -1,12 +1,13 @@
-"""The rest of a map's kernel, as convolutions on grids. Each level is four times as coarse and as wide as the last.
+"""The rest of a map's kernel, as convolutions on grids. Each grid is coarser than the last, and takes a wider ring.
 
 Cubic B-splines take emissions to the nodes and concentrations back, and their blur is divided out. The grids are cut
-into tiles, and a strip of tiles is all that is held at once.
+into tiles, and a batch of tiles is all that is held at once.
 """
 
 import math
 from collections.abc import Iterator
 from functools import partial
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import jax
@@ -14,27 +15,90 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxplume.integrate.batches import chunks_of
 from jaxplume.integrate.maps.bands import Bands, Pieces, ranges
-from jaxplume.integrate.maps.kernels import STEP, Polar, fading, flattening, kernel, stencils
-from jaxplume.runtime.loops import fold, joined, row_of, when
+from jaxplume.integrate.maps.kernels import Polar, fading, rings_between
+from jaxplume.runtime.loops import even_size, fold, row_of, when
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
 
-_REACH, TILE = 126, 512
-"""In cells: how far a level's kernel reaches, and the side of a tile."""
+_SIZE = 768
+"""The side of a Fourier transform in cells. It holds a tile, and the kernel's reach on either side."""
 
-CELLS_IN_RADIUS = _REACH / 8
-"""Of the finest grid, in the radius within which the kernel is close."""
+_OVERHANG = 3
+"""By so many cells a cubic B-spline reaches past its first node."""
 
-BAND = 4
-"""The height of a band of receptors, in cells of the finest grid."""
+_HEADINGS = 12
+"""In half a turn. The harmonics of a link's heading are found from so many."""
 
-_SIZE, _DIRECTIONS, _HEADINGS = 768, 288, 12
-_PIECES, _POINTS, _RECEPTORS = 2**14, 2048, 2**16
-"""In a chunk."""
+_LONGEST = 1.5
+"""In cells, the longest part of a link that two Gauss points stand for."""
+
+_POINTLIKE = 0.2
+"""In cells, the longest part that its middle stands for."""
+
+_TRANSFORM_IN_POINTS = 2**16
+"""A tile's Fourier transforms take as much work as spreading so many points."""
+
+_TILES_IN_BATCH = 32
+"""Each takes 1 MB, and each batch visits all receptors once."""
+
+_PIECES_AT_ONCE = 2**14
+_POINTS_AT_ONCE = 2048
+_RECEPTORS_AT_ONCE = 2**16
+"""These fit in a CPU's caches."""
+
+_CUBIC_LOSS = 0.04
+"""Cubics between directions that are h apart lose this times (m h)^4 of a Fourier mode m."""
+
+
+class Resolution(NamedTuple):
+    """How finely a map follows its kernel in bearing.
+
+    Attributes:
+        directions: Of the wind, in a whole turn.
+        reach: How far each grid's kernel reaches, in its own cells.
+        ratios: Of each grid's outer radius to that of the grid before. The last ratio repeats.
+    """
+
+    directions: int
+    reach: int
+    ratios: tuple[float, ...]
+
+    @property
+    def tile(self) -> int:
+        """The side of a tile in cells."""
+        return _SIZE - 2 * self.reach - _OVERHANG - 1
+
+    def edges(self, inner: float, farthest: float) -> list[float]:
+        """The radii [m] at which one grid has faded into the next, from the `inner` one until none is needed."""
+        edges = [inner, inner * self.ratios[0]]
+        while edges[-1] / 2 < farthest:
+            edges.append(edges[-1] * self.ratios[min(len(edges), len(self.ratios)) - 1])
+        return edges
+
+    def loss(self, mode: np.ndarray, radius: np.ndarray, inner: float) -> np.ndarray:
+        r"""The error in each Fourier `mode` of a kernel in bearing at each `radius` [m], as a share of that mode.
+
+        At $\nu$ waves in a cell, cubic B-splines alias $(\nu / (1 - \nu))^4$ of a wave, on the way in and out.
+        """
+        found = np.zeros(np.broadcast_shapes(mode.shape, radius.shape))
+        between_directions = _CUBIC_LOSS * (2 * np.pi * mode / self.directions) ** 4
+        for near, far in pairwise(self.edges(inner, radius.max())):
+            waves = np.minimum(mode * (far / self.reach) / (2 * np.pi * radius), 0.5)
+            lost = np.minimum(between_directions + 2 * (waves / (1 - waves)) ** 4, 1)
+            found += (fading(radius, far) - fading(radius, near)) * lost
+        return found
+
+
+RESOLUTIONS = (Resolution(360, 126, (8, 4)), Resolution(720, 252, (8, 4, 2)))
+"""From the quickest to the finest. Winds in whole degrees lie on the directions of both."""
 
 
 class _Points(NamedTuple):
-    """With the axes (chunk, point): the piece, the length [m] that each stands for, and its place in a tile."""
+    """With the axes (load, point): the piece, the length [m] that each stands for, and its place in a tile [cells].
+
+    A load is as many points as are transformed together. A crowded tile has several.
+    """
 
     piece: Numbers
     length: Numbers
@@ -42,215 +106,258 @@ class _Points(NamedTuple):
     y: Numbers
 
 
-class _Strips(NamedTuple):
-    """Each strip of each level and group. Its `tiles` are the column, first chunk and count of chunks of each."""
+class _Batches(NamedTuple):
+    """Loads of one grid and one `group`, with the axes (grid, batch) and (grid, batch, place).
 
-    level: Numbers
+    Attributes:
+        load: Its number, or -1 in the padding.
+        tile: The number of its tile, which counts along the rows.
+        slot: The first place in the batch that has the same tile.
+    """
+
     group: Numbers
-    row: Numbers
-    start: Numbers
-    stop: Numbers
-    tiles: Numbers
+    load: Numbers
+    tile: Numbers
+    slot: Numbers
 
 
 class Tiles(Pytree):
-    """`weights` are each piece's on the shapes and the prototypes, and `cell` [m] is that of the finest grid.
+    """The grids, and what is spread on them.
 
     Attributes:
-        most: The greatest counts of chunks in a tile, of chunks of receptors in a strip, of columns and of levels.
+        edges: With the axes (grid, inner or outer), the radii [m] between which each takes the kernel.
+        link, by_shape, by_prototype: Each piece's link, and its weights on the kernels.
+        extent: The counts of rows and columns of the finest grid's tiles.
     """
 
     polar: Polar
-    stencil: tuple[Numbers, ...]
+    edges: Numbers
     link: Numbers
-    weights: tuple[Numbers, Numbers]
+    by_shape: Numbers
+    by_prototype: Numbers
     points: _Points
-    strips: _Strips
-    cell: Numbers
-    most: tuple[int, ...] = static()
+    batches: _Batches
+    resolution: Resolution = static()
+    extent: tuple[int, int] = static()
 
     @classmethod
     def of(
-        cls, bands: Bands, pieces: Pieces, group: np.ndarray, width: np.ndarray, weights: np.ndarray, cell: float
+        cls,
+        bands: Bands,
+        pieces: Pieces,
+        group: np.ndarray,
+        width: np.ndarray,
+        mixes: np.ndarray,
+        edges: list[float],
+        resolution: Resolution,
     ) -> "Tiles":
-        """As for `Close`."""
-        ends = np.r_[pieces.start, pieces.end] - bands.corner
-        reach = math.hypot(np.ptp(np.r_[ends.real, 0, bands.x.max()]), np.ptp(np.r_[ends.imag, 0, bands.y.max()]))
-        levels = 1 + max(math.ceil(math.log(max(reach, 1) / (_REACH / 2 * cell), 4)), 0)
-        radii = _REACH / 16 * cell * np.exp(STEP * np.arange(-1, 6 * levels + 8))
-        polar, by_shape = _shapes(radii, width, np.angle(1j * np.conj(pieces.end - pieces.start)))
-        points, strips, chunks = list[_Points](), list[tuple](), 0
-        for level in range(levels):
-            own, found = _level(bands, pieces, group, level, cell, chunks)
-            points, strips, chunks = [*points, own], strips + found, chunks + len(own.piece)
-        tiles = np.zeros((len(strips), max(len(strip[-1]) for strip in strips), 3), np.int32)
-        for index, strip in enumerate(strips):
-            tiles[index, : len(strip[-1])] = strip[-1]
-        every = _Strips(*np.array([strip[:-1] for strip in strips], np.int32).T, tiles)  # type: ignore[call-arg]
-        most = tiles[..., 2].max(), -(-(every.stop - every.start).max() // _RECEPTORS), tiles[..., 0].max() + 1, levels
-        offsets = cell * np.arange(-_REACH, _REACH + 1)
-        east, north = -offsets, -offsets[:, None]
-        radius = np.hypot(east, north)
-        turns, rings, shares = stencils(radius, np.arctan2(east, north), radii[:15], _DIRECTIONS)
-        # The finest level begins at the close radius, and each other one where the last has ended.
-        windows = [fading(radius, _REACH * cell) - fading(radius, _REACH * cell / part) for part in (8, 4)]
-        stencil = turns, rings, *as_floats((shares, radius, np.array(windows)))
-        joint = _Points(*map(np.concatenate, zip(*points, strict=True)))
-        sizes = tuple(map(int, most))
+        """As for `Close`, with the `edges` [m] of a `resolution`."""
+        cells = np.array(edges[1:]) / resolution.reach
+        side = cells[0] * resolution.tile
+        extent = int(bands.y.max() / side) + 2, int(bands.x.max() / side) + 2
+        found = []
+        for grid, cell in enumerate(cells):
+            for tile, points in _in_tiles(bands, pieces, cell, resolution, extent):
+                kind = np.ravel_multi_index((grid, group[points.piece]), (len(cells), group.max() + 1))
+                found.append((kind * math.prod(extent) + tile, *points))
+        key, *columns = map(np.concatenate, zip(*found, strict=True))
+        order, real = chunks_of(key, 2 * _TRANSFORM_IN_POINTS, _TRANSFORM_IN_POINTS)
+        points = row_of(_Points(*columns), order)
+        points = points._replace(length=points.length * real)
+        kind, tile = np.divmod(key[order[:, 0]], math.prod(extent))
+        grid, own_group = np.divmod(kind, group.max() + 1)
+        used, grid = np.unique(grid, return_inverse=True)
+        radii = rings_between(edges[0] / 2, edges[-1])
+        polar, by_shape = _shapes(radii, resolution.directions, width, pieces)
         return cls(
-            polar, stencil, pieces.link, as_floats((by_shape, weights)), joint, every, as_floats(cell), most=sizes
+            polar,
+            as_floats(np.column_stack([edges[:-1], edges[1:]])[used]),
+            pieces.link,
+            as_floats(by_shape),
+            as_floats(mixes),
+            points,
+            _in_batches(grid, own_group, tile),
+            resolution=resolution,
+            extent=extent,
         )
 
-    def add(self, total: Array, sums: Array, which: Numbers, wanted: Numbers, emission: Array, places: Array) -> Array:
+    def add(self, total: Array, kernels: Array, wanted: Array, emission: Array, places: Array) -> Array:
         """As `Close.add`."""
-        chunks, parts, columns, levels = (np.arange(count, dtype=np.int32) for count in self.most)
-        kernels = joined(partial(kernel, self.polar, sums, which), np.arange(sums.shape[1], dtype=np.int32), axis=3)
-        spectra, points = joined(partial(_spectrum, kernels, self.stencil), levels, axis=0), (self.points)
-        size = min(_RECEPTORS, places.shape[1])
+        weights = self.by_shape[:, :, None] * (emission[self.link][:, None] * self.by_prototype)[:, None]
+        weights = weights.reshape(len(weights), -1)
 
-        def add_strip(strip: _Strips, total: Array) -> Array:
-            def convolved(tile: Numbers, field: Array) -> Array:
-                def spread(index: Numbers, grid: Array) -> Array:
-                    return _spread(grid, row_of(points, tile[1] + index), self.link, self.weights, emission)
+        def add_grid(total: Array, grid: tuple[Array, _Batches]) -> Array:
+            edges, batches = grid
+            spectra = self._spectra(kernels, *edges)
+            cell = edges[1] / self.resolution.reach
 
-                grid = _while_below(tile[2], chunks, spread((_SIZE + 6, _SIZE + 6, spectra.shape[2])))
-                return _with_tile(field, grid, spectra, strip.level, tile[0])
+            def values_of(batch: _Batches, _: Array) -> Array:
+                return self._at_receptors(self._fields(spectra, weights, batch), batch, places, cell)
 
-            def add_part(index: Numbers, total: Array) -> Array:
-                return _add_receptors(total, field, places, strip[:5], index, self.cell, size)
+            def add_batch(total: Array, batch: _Batches) -> Array:
+                needed = wanted[batch.group] & (batch.load[0] >= 0)
+                return total.at[batch.group].add(when(needed, partial(values_of, batch), jnp.zeros(total.shape[1])))
 
-            field = jnp.zeros((TILE + 3, len(columns) * TILE + 3))
-            field = fold(lambda own, tile: when(tile[2] > 0, partial(convolved, tile), own), field, strip.tiles)
-            return _while_below(-((strip.start - strip.stop) // size), parts, add_part, total)
+            return fold(add_batch, total, batches)
 
-        return fold(lambda own, strip: when((wanted)[strip.group], partial(add_strip, strip), own), total, self.strips)
+        return fold(add_grid, total, (self.edges, self.batches))
+
+    def _spectra(self, kernels: Array, inner: Array, outer: Array) -> Array:
+        """One grid's kernels without the splines' blur, with the axes (shape and prototype, row, column)."""
+        reach = self.resolution.reach
+        east = -outer / reach * jnp.arange(-reach, reach + 1)
+        north = east[:, None]
+        radius = jnp.hypot(east, north)
+        stencil = self.polar.stencil(radius, jnp.arctan2(east, north))
+        values = jax.lax.map(lambda row: row.values(kernels), stencil)
+        values *= (fading(radius, outer) - fading(radius, inner))[..., None]
+        blur = jnp.asarray(np.sinc(np.fft.fftfreq(_SIZE)) ** 8, values.dtype)
+        return jnp.fft.rfft2(jnp.moveaxis(values, 2, 0), (_SIZE, _SIZE)) * (1 / jnp.outer(blur, blur[: _SIZE // 2 + 1]))
+
+    def _fields(self, spectra: Array, weights: Array, batch: _Batches) -> Array:
+        """Concentrations [g/m3] with the axes (slot, row, column). The first node lies one cell before its tile."""
+        side = self.resolution.tile + _OVERHANG
+        valid = slice(2 * self.resolution.reach, 2 * self.resolution.reach + side)
+        size = min(self.points.piece.shape[1], _POINTS_AT_ONCE)
+
+        def convolved(load: Array, _: Array) -> Array:
+            points = jax.tree.map(lambda column: column[load].reshape(-1, size), self.points)
+            empty = jnp.zeros((_SIZE + 2 * _OVERHANG, _SIZE + 2 * _OVERHANG, len(spectra)))
+            nodes = fold(partial(_spread, weights), empty, points)[_OVERHANG:-_OVERHANG, _OVERHANG:-_OVERHANG]
+            emissions = jnp.fft.rfft2(jnp.moveaxis(nodes, 2, 0))
+            return jnp.fft.irfft2(jnp.sum(emissions * spectra, axis=0), (_SIZE, _SIZE))[valid, valid]
+
+        def add_load(fields: Array, place: tuple[Array, Array]) -> Array:
+            load, slot = place
+            return fields.at[slot].add(when(load >= 0, partial(convolved, load), jnp.zeros((side, side))))
+
+        return fold(add_load, jnp.zeros((len(batch.load), side, side)), (batch.load, batch.slot))
+
+    def _at_receptors(self, fields: Array, batch: _Batches, places: Array, cell: Array) -> Array:
+        """The `fields` at all `places`. It is 0 at those whose tile is not in the `batch`."""
+        side = fields.shape[1]
+        flat = fields.ravel()
+        tiles = math.prod(self.extent)
+        slots = jnp.full(tiles, -1, jnp.int32).at[jnp.where(batch.load >= 0, batch.tile, tiles)]
+        slot_of_tile = slots.set(batch.slot, mode="drop")
+
+        def at_block(block: Array) -> Array:
+            column, across = _splines(block[0] / cell)
+            row, down = _splines(block[1] / cell)
+            tile_column, column = jnp.divmod(column, self.resolution.tile)
+            tile_row, row = jnp.divmod(row, self.resolution.tile)
+            slot = slot_of_tile[tile_row * self.extent[1] + tile_column]
+            corner = (jnp.maximum(slot, 0) * side + row) * side + column
+            values = jnp.zeros(len(corner))
+            for below, right in product(range(4), repeat=2):
+                node = flat.at[corner + below * side + right]
+                values += down[below] * across[right] * node.get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return jnp.where(slot >= 0, values, 0.0)
+
+        blocks = places.reshape(2, -1, even_size(places.shape[1], _RECEPTORS_AT_ONCE))
+        return jax.lax.map(jax.checkpoint(lambda index: at_block(blocks[:, index])), jnp.arange(blocks.shape[1])).ravel()
 
 
-def _while_below(count: Numbers, indices: np.ndarray, body: Numbers, carry: Array) -> Array:
-    return fold(lambda own, index: when(index < count, partial(body, index), own), carry, indices)
+def padded_count(receptors: int) -> int:
+    """So many `receptors` and a few more fill equal blocks."""
+    size = even_size(receptors, _RECEPTORS_AT_ONCE)
+    return -(-receptors // size) * size
 
 
-def _shapes(radii: np.ndarray, width: np.ndarray, heading: np.ndarray) -> tuple[Polar, np.ndarray]:
+def _shapes(radii: np.ndarray, directions: int, width: np.ndarray, pieces: Pieces) -> tuple[Polar, np.ndarray]:
     """A width changes this part little. So a thin link, and two harmonics of the heading at two widths, will do."""
-    widths = np.unique(np.r_[0, width]) if len(np.unique(width[width > 0])) < 3 else width.max() * np.array([0, 0.6, 1])
+    widths = np.unique(np.r_[0, width])
+    if len(widths) > 3:
+        widths = width.max() * np.array([0, 0.6, 1])
     by_width = np.vander(width**2, len(widths)) @ np.linalg.inv(np.vander(widths**2))
-    headings, mix, weights = np.pi * np.arange(_HEADINGS) / _HEADINGS, [], []
-    for index, own in enumerate(np.eye(len(widths))):
-        for order, phase in ((0, 0), (2, 0), (2, np.pi / 2))[: 3 if index else 1]:
-            mix.append(np.outer(np.cos(order * headings - phase), own) * (2 if order else 1) / _HEADINGS)
+    heading = np.angle(1j * np.conj(pieces.end - pieces.start))
+    headings = np.pi * np.arange(_HEADINGS) / _HEADINGS
+    shapes = []
+    weights = []
+    for index, one_width in enumerate(np.eye(len(widths))):
+        harmonics = [(0, 0.0), (2, 0.0), (2, np.pi / 2)] if index else [(0, 0.0)]
+        for order, phase in harmonics:
+            shapes.append(np.outer(np.cos(order * headings - phase), one_width) * (2 if order else 1) / _HEADINGS)
             weights.append(np.cos(order * heading - phase) * by_width[:, index])
-    return Polar.of(radii, _DIRECTIONS, widths, headings, np.array(mix)), np.transpose(weights)
-
-
-def _level(
-    bands: Bands, pieces: Pieces, group: np.ndarray, level: int, finest: float, before: int
-) -> tuple[_Points, list[tuple]]:
-    """Its points, in chunks that count on from those `before`, and its strips. A tile with no receptor is left out."""
-    cell, bands_in_strip = finest * 4**level, TILE * 4**level // BAND
-    rows, columns = (int(each.max() // (TILE * cell)) + 1 for each in (bands.y, bands.x))
-    edges, needed = bands.first_in(bands_in_strip * np.arange(rows + 1)), np.zeros((rows + 2, columns + 2), bool)
-    for row in range(rows):
-        needed[row + 1, 1 + (bands.x[edges[row] : edges[row + 1]] / (TILE * cell)).astype(np.int32)] = True
-    found = list[tuple[np.ndarray, ...]]()
-    for some in np.array_split(np.arange(len(pieces.link), dtype=np.int32), 1 + len(pieces.link) // _PIECES):
-        found += _in_tiles(row_of(pieces, some), some, group, bands.corner, cell, needed)
-    key, piece, length, local = map(np.concatenate, zip(*found, strict=True))
-    del found
-    order, (keys, counts) = np.argsort(key, kind="stable"), np.unique(key, return_counts=True)
-    sizes = -(-counts // _POINTS)
-    (tile, within), first = ranges(counts), np.cumsum(sizes) - sizes
-
-    def padded(values: np.ndarray) -> np.ndarray:
-        whole = np.zeros(sizes.sum() * _POINTS, values.dtype)
-        whole[first[tile] * _POINTS + within] = values[order]
-        return whole.reshape(-1, _POINTS)
-
-    strips, tiles = [], np.column_stack([keys % columns, before + first, sizes])
-    for strip in np.unique(keys // columns):
-        row = strip % rows
-        strips.append((level, strip // rows, row, edges[row], edges[row + 1], tiles[keys // columns == strip]))
-    return _Points(*map(padded, (piece, length, local.real, local.imag))), strips
+    return Polar.of(radii, directions, widths, headings, np.array(shapes)), np.transpose(weights)
 
 
 def _in_tiles(
-    pieces: Pieces, numbers: np.ndarray, group: np.ndarray, corner: complex, cell: float, needed: np.ndarray
-) -> Iterator[tuple[np.ndarray, ...]]:
-    """Points along the `pieces`, once for each tile that they reach: its key, their piece, length and place."""
-    (parts, owner), (rows, columns) = (
-        pieces.cut(np.ceil(np.abs(pieces.end - pieces.start) / cell)),
-        np.subtract(needed.shape, 2),
-    )
-    place, length, piece = (
-        ((parts.start + parts.end) / 2 - corner) / cell,
-        np.abs(parts.end - parts.start),
-        numbers[owner],
-    )
-    last_row, last_column = (np.floor((each + _REACH + 3) / TILE).astype(int) for each in (place.imag, place.real))
-    for row, column in ((last_row - down, last_column - left) for down in (0, 1) for left in (0, 1)):
-        local = place - TILE * (column + 1j * row) + (_REACH + 3) * (1 + 1j)
-        own = np.maximum(local.real, local.imag) < _SIZE + 3
-        own &= needed[np.clip(row, -1, rows) + 1, np.clip(column, -1, columns) + 1]
-        key = (group[piece[own]].astype(int) * rows + row[own]) * columns + column[own]
-        yield key, piece[own], length[own].astype(np.float32), local[own].astype(np.complex64)
+    bands: Bands, pieces: Pieces, cell: float, resolution: Resolution, extent: tuple[int, int]
+) -> Iterator[tuple[np.ndarray, _Points]]:
+    """Points along the `pieces`, once for each tile with receptors that they reach, and the numbers of those tiles."""
+    side = resolution.tile
+    needed = _tiles_with_receptors(bands, cell, side, extent)
+    margin = (resolution.reach + _OVERHANG) * (1 + 1j)
+    for first in range(0, len(pieces.link), _PIECES_AT_ONCE):
+        piece, length, place = _gauss_points(row_of(pieces, slice(first, first + _PIECES_AT_ONCE)), cell)
+        place = (place - bands.corner) / cell + margin
+        last_row = np.floor(place.imag / side).astype(int)
+        last_column = np.floor(place.real / side).astype(int)
+        for down, left in product(range(math.ceil((_SIZE + _OVERHANG) / side)), repeat=2):
+            row = last_row - down
+            column = last_column - left
+            local = place - side * (column + 1j * row)
+            kept = np.maximum(local.real, local.imag) < _SIZE + _OVERHANG
+            kept &= (row >= 0) & (row < extent[0]) & (column >= 0) & (column < extent[1])
+            kept[kept] = needed[row[kept], column[kept]]
+            sizes = (np.float32(each[kept]) for each in (length, local.real, local.imag))
+            yield row[kept] * extent[1] + column[kept], _Points(first + piece[kept], *sizes)
+
+
+def _tiles_with_receptors(bands: Bands, cell: float, side: int, extent: tuple[int, int]) -> np.ndarray:
+    """Whether each tile has any. Rounding may move a receptor across an edge, so there both tiles count."""
+    needed = np.zeros(extent, bool)
+    for first in range(0, len(bands.x), _RECEPTORS_AT_ONCE):
+        x = bands.x[first : first + _RECEPTORS_AT_ONCE] / (cell * side)
+        y = bands.y[first : first + _RECEPTORS_AT_ONCE] / (cell * side)
+        rows = [(y * rounding).astype(np.int32) for rounding in (1 - 1e-6, 1 + 1e-6)]
+        columns = [(x * rounding).astype(np.int32) for rounding in (1 - 1e-6, 1 + 1e-6)]
+        for row, column in product(rows, columns):
+            needed[row, column] = True
+    return needed
+
+
+def _gauss_points(pieces: Pieces, cell: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The piece of each point, the length [m] that it stands for, and its place."""
+    parts, piece = pieces.cut(np.ceil(np.abs(pieces.end - pieces.start) / (_LONGEST * cell)))
+    run = parts.end - parts.start
+    count = np.where(np.abs(run) > _POINTLIKE * cell, 2, 1)
+    part, index = ranges(count)
+    offset = (2 * index + 1 - count[part]) / math.sqrt(12)
+    return piece[part], np.abs(run[part]) / count[part], parts.start[part] + (0.5 + offset) * run[part]
+
+
+def _in_batches(grid: np.ndarray, group: np.ndarray, tile: np.ndarray) -> _Batches:
+    """From those of each load, which are sorted in that order."""
+    counts = np.unique(grid * (group.max() + 1) + group, return_counts=True)[1]
+    size = even_size(counts.max(), _TILES_IN_BATCH)
+    place = ranges(counts)[1] % size
+    begins = place == 0
+    batch = ranges(np.bincount(grid[begins]))[1][np.cumsum(begins) - 1]
+    new_tile = begins | (tile != np.roll(tile, 1))
+    shape = grid.max() + 1, batch.max() + 1, size
+    found = _Batches(np.zeros(shape[:2], np.int32), np.full(shape, -1, np.int32), *np.zeros((2, *shape), np.int32))
+    found.group[grid, batch] = group
+    found.load[grid, batch, place] = np.arange(len(tile))
+    found.tile[grid, batch, place] = tile
+    found.slot[grid, batch, place] = place[new_tile][np.cumsum(new_tile) - 1]
+    return found
 
 
 def _splines(place: Array) -> tuple[Array, list[Array]]:
     """The second of the four nodes around each `place`, and their weights."""
     node = jnp.floor(place)
-    b = place - node
-    shares = [(1 - b) ** 3, 4 - 3 * b**2 * (2 - b), 4 - 3 * (1 - b) ** 2 * (1 + b), b**3]
+    past = place - node
+    shares = [(1 - past) ** 3, 4 - 3 * past**2 * (2 - past), 4 - 3 * (1 - past) ** 2 * (1 + past), past**3]
     return node.astype(jnp.int32), [share / 6 for share in shares]
 
 
-def _spectrum(kernels: Array, stencil: tuple[Array, ...], level: Array) -> Array:
-    """With the axes (1, real or imaginary, shape and prototype, row, column)."""
-    turns, rings, weights, radius, windows = stencil
-    own = jnp.moveaxis(kernels, 0, 2).reshape(*kernels.shape[1:3], -1)
-    near = own[turns, rings + 6 * level].reshape(*radius.shape, 16, -1)
-    window = windows[jnp.minimum(level, 1)] * flattening(radius) / flattening(4**level * radius)
-    weights = weights.reshape(*radius.shape, 16) * window[..., None]
-    square = jnp.einsum("yxnc,yxn->cyx", near, weights, precision="highest")
-    spline = np.sinc(np.fft.fftfreq(_SIZE)) ** 8
-    found = jnp.fft.rfft2(square, (_SIZE, _SIZE)) / jnp.asarray(np.outer(spline, spline[: _SIZE // 2 + 1]), own.dtype)
-    return jnp.stack([found.real, found.imag])[None]
-
-
-def _spread(grid: Array, points: _Points, link: Array, weights: tuple[Array, Array], emission: Array) -> Array:
-    shape, prototype = (each[points.piece] for each in weights)
-    own = (shape[:, :, None] * prototype[:, None]).reshape(len(shape), -1) * (
-        emission[link[points.piece]] * points.length
-    )[:, None]
-    (column, across), (row, down) = (_splines(each.astype(grid.dtype)) for each in (points.x, points.y))
-    updates = (jnp.stack(down, 1)[:, :, None] * jnp.stack(across, 1)[:, None])[..., None] * own[:, None, None]
+def _spread(weights: Array, nodes: Array, points: _Points) -> Array:
+    """The `nodes` plus the emissions [g/s] of the `points`, for each shape and prototype."""
+    column, across = _splines(points.x.astype(nodes.dtype))
+    row, down = _splines(points.y.astype(nodes.dtype))
+    shares = jnp.stack(down, 1)[:, :, None] * jnp.stack(across, 1)[:, None]
+    updates = shares[..., None] * (weights[points.piece] * points.length[:, None])[:, None, None]
     axes = jax.lax.ScatterDimensionNumbers((1, 2, 3), (), (0, 1))
-    return jax.lax.scatter_add(grid, jnp.stack([row, column], 1), updates, axes, mode="clip")
-
-
-def _with_tile(field: Array, grid: Array, spectra: Array, level: Array, column: Array) -> Array:
-    """The field's first node lies one cell before the strip."""
-    emissions = jnp.fft.rfft2(jnp.moveaxis(grid[3:-3, 3:-3], 2, 0))
-    found = jnp.fft.irfft2((emissions * jax.lax.complex(*spectra[level])).sum(axis=0), (_SIZE, _SIZE))
-    valid = slice(2 * _REACH, 2 * _REACH + TILE + 3)
-    return jax.lax.dynamic_update_slice_in_dim(field, found[valid, valid], column * TILE, axis=1)
-
-
-def _add_receptors(
-    total: Array, field: Array, places: Array, strip: tuple[Array, ...], index: Array, cell: Array, size: int
-) -> Array:
-    level, group, row, start, stop = strip
-    first = jnp.minimum(start + index * size, places.shape[1] - size)
-    x, y = jax.lax.dynamic_slice_in_dim(places, first, size, axis=1) / (cell * 4**level)
-    (column, across), (line, down) = _splines(x), _splines(jnp.clip(y - row * TILE, 0, TILE - 1e-4))
-    corner, flat = line * field.shape[1] + jnp.minimum(column, field.shape[1] - 4), field.ravel()
-    values = sum(
-        down[i]
-        * across[j]
-        * flat.at[corner + i * field.shape[1] + j].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for i in range(4)
-        for j in range(4)
-    )
-    number = first + jnp.arange(size)
-    values = jnp.where((number >= start + index * size) & (number < stop) & (column < field.shape[1] - 2), values, 0.0)
-    return jax.lax.dynamic_update_slice(
-        total, jax.lax.dynamic_slice(total, (group, first), (1, size)) + values, (group, first)
-    )
+    return jax.lax.scatter_add(nodes, jnp.stack([row, column], 1), updates, axes, mode="clip")

@@ -1,0 +1,76 @@
+r"""A few heights whose maps, mixed, stand for those at all heights of the receptors.
+
+In any weather, a plume depends on the receptor's height z only through $G(z - h; \sigma_z) + G(z + h; \sigma_z)$. So a
+mix that holds that for all depths $\sigma_z$ holds any mean. The height that fits worst is added until all fit.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxplume.integrate.prototypes import FAINT
+from jaxplume.integrate.scope import Scope
+from jaxplume.physics.coupling import Release
+
+_TOLERANCE = 2e-3
+"""The share by which a mix may miss a plume of any depth."""
+
+_MOST_HEIGHTS = 2048
+"""More distinct heights are replaced by a scale of so many, between which the mixes are linear."""
+
+_SHALLOWEST = 0.3
+"""The least depth [m] that is tried. A plume with no initial spread has it within a few metres."""
+
+_DEPTHS = np.geomspace(1, 300, 24)
+"""The depths that are tried, as multiples of a plume's first."""
+
+_MOST_RELEASES = 32
+"""So many are tried, from the lowest to the highest."""
+
+
+class Levels(NamedTuple):
+    """Maps at the `levels` [m] serve all `heights` [m]. The `mixes` have the axes (height, level)."""
+
+    levels: np.ndarray
+    heights: np.ndarray
+    mixes: np.ndarray
+
+    def shares(self, z: np.ndarray) -> np.ndarray:
+        """The weights of receptors at the heights `z` [m], with the axes (level, receptor)."""
+        return np.array([np.interp(z, self.heights, mix) for mix in self.mixes.T])
+
+
+def choose_levels(heights: np.ndarray, releases: Release, scope: Scope) -> Levels:
+    """For distinct, sorted `heights` [m] of receptors, and plumes from these `releases`."""
+    if len(heights) > _MOST_HEIGHTS:
+        heights = 10 * np.sinh(np.linspace(*np.arcsinh(heights[[0, -1]] / 10), _MOST_HEIGHTS))
+    values, scales = _profiles(heights, releases, scope)
+    chosen = [0]
+    misses = values.copy()
+    while True:
+        unit = misses[chosen[-1]] / (np.linalg.norm(misses[chosen[-1]]) or 1)
+        misses -= np.outer(misses @ unit, unit)
+        errors = np.abs(misses / scales).max(axis=1)
+        if errors.max() <= _TOLERANCE:
+            break
+        chosen.append(int(errors.argmax()))
+    mixes = values @ np.linalg.pinv(values[chosen])
+    mixes[chosen] = np.eye(len(chosen))
+    return Levels(heights[chosen], heights, mixes)
+
+
+def _profiles(heights: np.ndarray, releases: Release, scope: Scope) -> tuple[np.ndarray, np.ndarray]:
+    """Plumes that are about 1 on their centre line, and the scales of their errors, with the axes (height, plume)."""
+    order = np.argsort(releases.height)
+    chosen = order[np.linspace(0, len(order) - 1, _MOST_RELEASES).astype(int)]
+    variants = [scope.variants[index % len(scope.variants)] for index in range(_MOST_RELEASES)]
+
+    def factors(name: str) -> np.ndarray:
+        return np.array([float(variant.factors.get(name, 1.0)) for variant in variants])
+
+    centre = releases.height[chosen] * factors("height")
+    depth = np.maximum(releases.sigma_z0[chosen] * factors("sigma_z0"), _SHALLOWEST) * _DEPTHS[:, None]
+    z = heights[:, None, None] * factors("z")
+    values = np.exp(-(((z - centre) / depth) ** 2) / 2) + np.exp(-(((z + centre) / depth) ** 2) / 2)
+    values = values.reshape(len(heights), -1)
+    return values, np.maximum(values, FAINT)
