@@ -30,7 +30,7 @@ from jaxplume.runtime.tracing import is_traced
 _RADIUS = 120.0
 """The kernel is close within this radius [m]."""
 
-_WIDTHS = 4.0
+_WIDTHS = 5.0
 """Or within so many widths of the widest link, if that is more."""
 
 _BANDS_IN_RADIUS = 4
@@ -163,14 +163,14 @@ def atlas_for(roads: Roads, receptors: Receptors, scope: Scope, exact_work: floa
     slacks = list(_SLACKS)
     zones = _zones(scope, releases, heights, radius, farthest, slacks[0])
     while True:
-        check = Check.of(views, radius, resolutions[0], zones, floors)
-        in_bearing, between_nodes = _first_failure(check, scope, emission, weights, wanted)
-        if in_bearing + between_nodes <= _MARGIN * TOLERANCE:
+        check = Check.of(views, radius, network.roads.width.max(), resolutions[0], zones, floors)
+        of_kernel, of_mixes = _first_failure(check, scope, emission, weights, wanted)
+        if of_kernel + of_mixes <= _MARGIN * TOLERANCE:
             break
         # Whichever error is the larger is made smaller, for as long as that is possible.
-        if len(resolutions) > 1 and (in_bearing > between_nodes or len(slacks) == 1):
+        if len(resolutions) > 1 and (of_kernel > of_mixes or len(slacks) == 1):
             del resolutions[0]
-        elif len(slacks) > 1 and in_bearing < _MARGIN * TOLERANCE:
+        elif len(slacks) > 1 and of_kernel < _MARGIN * TOLERANCE:
             del slacks[0]
             zones = _zones(scope, releases, heights, radius, farthest, slacks[0])
         else:

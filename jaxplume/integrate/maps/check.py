@@ -5,7 +5,8 @@ binned by distance and bearing as some sample receptors see them, and the kernel
 
 - In bearing, the tables and grids lose a known share of each Fourier mode of the kernel. Each view is tried at every
   turn of the wind rose, so that it stands for all receptors at such a distance.
-- In distance, release and height, the interpolations are compared with the mean plume between their nodes.
+- In distance, the kernel's fourth differences give the error of the cubics between its rings, in each direction.
+- In release and height, the mixes are compared with the mean plumes that they stand for.
 """
 
 import math
@@ -18,7 +19,7 @@ from jax import Array
 
 from jaxplume.integrate.maps.bands import Pieces
 from jaxplume.integrate.maps.close import close_loss
-from jaxplume.integrate.maps.kernels import STEP, Bins, cubics, fading, flattening, sampled_angles
+from jaxplume.integrate.maps.kernels import STEP, Bins, Bundles, cubics, fading, flattening, sampled_angles
 from jaxplume.integrate.maps.levels import Levels
 from jaxplume.integrate.maps.tiles import Resolution
 from jaxplume.integrate.part import Factors, scaled_release
@@ -37,10 +38,13 @@ TOLERANCE = 0.005
 _BEARINGS = 1440
 """In a whole turn. That is finer than any map, so the comb of narrow plumes from whole degrees shows."""
 
-_RING_STEP = 2 * STEP
-"""Between the rings of a view, in the logarithm."""
+_RING_LOSS = 0.06
+"""Cubics between rings miss by about this share of the fourth difference. A lid puts a kink into each hour's plume."""
 
-_VIEWS = 16
+_RING_ORDER = 1.5
+"""That error falls with this power of the step: a kink's own error is in proportion to it, and fewer are near."""
+
+_VIEWS = 24
 """So many receptors are sampled, from the nearest to a road to the farthest."""
 
 _CANDIDATES = 2**17
@@ -53,10 +57,10 @@ _NEAREST = 10.0
 """Links are cut as if they were at least so far away [m]."""
 
 _HOURS = 256
-"""The mean plume between the nodes is taken from a sample of so many hours."""
+"""The mixes are tried in a sample of so many hours."""
 
 _HEIGHTS = 6
-"""The most heights of receptors at which it is compared."""
+"""The most heights of receptors at which they are tried."""
 
 _RELEASES = 8
 """Releases are padded to a multiple of this, so that one program serves several choices of prototypes."""
@@ -82,7 +86,7 @@ class Views(Pytree):
         generator = np.random.default_rng(0)
         rows = generator.choice(len(receptors), min(len(receptors), _CANDIDATES), replace=False)
         candidates = receptors.x[rows] + 1j * receptors.y[rows]
-        shape = groups, _VIEWS, max(math.ceil(math.log(farthest) / _RING_STEP) + 1, 4), _BEARINGS
+        shape = groups, _VIEWS, max(math.ceil(math.log(farthest) / STEP) + 3, 5), _BEARINGS
         middle = (pieces.start + pieces.end) / 2
         length = np.abs(pieces.end - pieces.start)
         found = []
@@ -92,7 +96,7 @@ class Views(Pytree):
             parts, piece = pieces.cut(np.ceil(length / (_APPARENT_LENGTH * nearest)))
             offset = (parts.start + parts.end) / 2 - place
             distance = np.maximum(np.abs(offset), MIN_DISTANCE)
-            ring = np.rint(np.log(distance) / _RING_STEP).astype(int)
+            ring = np.rint(np.log(distance) / STEP).astype(int)
             bearing = np.rint(np.arctan2(offset.real, offset.imag) * _BEARINGS / (2 * np.pi)).astype(int) % _BEARINGS
             cell = np.ravel_multi_index((group[piece], view, ring, bearing), shape, mode="clip")
             found.append((cell.astype(np.int32), parts.link, np.abs(parts.end - parts.start) / distance))
@@ -102,7 +106,7 @@ class Views(Pytree):
     @property
     def radii(self) -> np.ndarray:
         """Of the rings [m]."""
-        return np.exp(_RING_STEP * np.arange(self.shape[2]))
+        return np.exp(STEP * np.arange(self.shape[2]))
 
     def modes(self, emission: Array) -> Array:
         """Fourier modes in bearing of emission over distance [g/m/s], with the axes (group, receptor, ring, mode)."""
@@ -130,28 +134,35 @@ class Check(Pytree):
 
     Attributes:
         loss: With the axes (ring, mode), the share of the kernel that the map gets wrong.
+        ring_loss: The share of the kernel's fourth difference that it gets wrong on each ring.
         close_share: The share of the kernel on each ring that is close.
         extremes: Releases and heights of receptors [m], whose kernels stand for all in how ragged they are.
     """
 
     views: Views
     loss: Numbers
+    ring_loss: Numbers
     close_share: Numbers
     extremes: tuple[Release, Numbers]
     trials: _Trials
 
     @classmethod
     def of(
-        cls, views: Views, radius: float, resolution: Resolution, zones: list[Prototypes], floors: list[Levels]
+        cls, views: Views, radius: float, width: float, resolution: Resolution, zones: list[Prototypes], floors: list[Levels]
     ) -> "Check":
-        """For the prototypes of two `zones`, within the close `radius` [m] and beyond it."""
+        """For the prototypes of two `zones`, within the close `radius` [m] and beyond it.
+
+        No link exceeds the `width` [m].
+        """
         mode = np.arange(_BEARINGS // 2 + 1)
-        radii = views.radii[:, None, None] * np.exp(_RING_STEP * np.linspace(-0.5, 0.5, 5))[:, None]
-        loss = fading(radii, radius) * close_loss(mode) + resolution.loss(mode, radii, radius)
+        radii = views.radii[:, None, None] * np.exp(STEP * np.linspace(-0.5, 0.5, 3))[:, None]
+        loss = fading(radii, radius) * close_loss(mode) + resolution.loss(mode, radii, radius, width)
         releases, release_mixes = _release_trials(zones)
         heights, height_mixes = _height_trials(floors)
         trials = _Trials(releases, heights, release_mixes, height_mixes)
-        numbers = loss.max(axis=1), fading(views.radii, radius), _extremes(releases, heights), trials
+        close_share = fading(views.radii, radius)
+        ring_loss = _RING_LOSS * (close_share + (1 - close_share) * (resolution.step / STEP) ** _RING_ORDER)
+        numbers = loss.max(axis=1), ring_loss, close_share, _extremes(releases, heights), trials
         return cls(views, *as_floats(numbers))
 
     def scaled(self, factors: Factors) -> Self:
@@ -165,7 +176,7 @@ class Check(Pytree):
 
     @jax.jit
     def errors(self, emission: Array, model: PlumeModel, air: SurfaceLayer, weights: Array, wanted: Array) -> Array:
-        """The largest errors in bearing and between nodes, as shares of a group's mean.
+        """The largest errors of the kernel and of the mixes, as shares of a group's mean.
 
         The `weights` have the axes (sum, hour), and `wanted` says with the axes (sum, group) which means count.
         """
@@ -173,50 +184,41 @@ class Check(Pytree):
 
         def of_sum(row: tuple[Array, Array]) -> Array:
             weights, wanted = row
-            in_bearing = jax.lax.map(lambda pair: self._in_bearing(modes, model, air, weights, *pair), self.extremes)
-            between = self._between_nodes(modes[..., 0].real, model, air, weights)
-            return jnp.max(jnp.stack([in_bearing.max(axis=0), between]) * wanted, axis=1)
+            bundles = Bundles.of(air, weights, _BEARINGS)
+            of_kernels = jax.lax.map(lambda pair: self._of_kernel(modes, model, bundles, *pair), self.extremes)
+            of_mixes = self._of_mixes(modes[..., 0].real, model, air, weights)
+            return jnp.max(jnp.stack([of_kernels.max(axis=0), of_mixes]) * wanted, axis=1)
 
         return jax.lax.map(of_sum, (jnp.abs(weights), wanted)).max(axis=0)
 
-    def _in_bearing(
-        self, modes: Array, model: PlumeModel, air: SurfaceLayer, weights: Array, release: Release, z: Array
+    def _of_kernel(
+        self, modes: Array, model: PlumeModel, bundles: Bundles, release: Release, z: Array
     ) -> Array:
         """Each group's error. It takes each hour's plume as a Gaussian in bearing."""
         bins = as_floats(Bins.of(self.views.radii, _BEARINGS))
-        plume, meander = (jnp.fft.rfft(sums, axis=0) for sums in bins.sums(model, air, weights, release, z))
+        plume, meander = (jnp.fft.rfft(sums, axis=0) for sums in bins.sums(model, bundles, release, z))
         mode = jnp.arange(len(plume))[:, None, None]
         kernel = jnp.sum(plume * jnp.exp(-((mode * bins.openings) ** 2) / 2), axis=2)
         kernel += jnp.sum(meander * _meander_modes(self.views.radii), axis=1)
-        products = jnp.conj(modes) * kernel.T
-        values = jnp.fft.irfft(products.sum(axis=2))
-        errors = jnp.fft.irfft(jnp.sum(products * self.loss, axis=2))
+        stored = as_floats(flattening(self.views.radii) / self.views.radii)
+        # Two rings at either end have no fourth difference. The outer two lie beyond all receptors.
+        fourth = jnp.pad(jnp.diff(kernel * stored, 4), [(0, 0), (2, 2)]) / stored
+        kernels = jnp.stack([kernel.T, kernel.T * self.loss, (fourth * self.ring_loss).T])
+        values, *errors = jnp.fft.irfft(jnp.sum(jnp.conj(modes) * kernels[:, None, None], axis=3))
         faint = FAINT * values.sum(axis=0).max(axis=1, keepdims=True)
-        return jnp.max(jnp.abs(errors) / (jnp.maximum(values, faint) + 1e-30), axis=(1, 2))
+        return jnp.max(jnp.hypot(*errors) / (jnp.maximum(values, faint) + 1e-30), axis=(1, 2))
 
-    def _between_nodes(self, seen: Array, model: PlumeModel, air: SurfaceLayer, weights: Array) -> Array:
+    def _of_mixes(self, seen: Array, model: PlumeModel, air: SurfaceLayer, weights: Array) -> Array:
         """Each group's error, from what is `seen` with the axes (group, receptor, ring)."""
         trials = self.trials
-        nodes = 2 * len(self.close_share) + 1
-        distances = np.exp(STEP / 2 * np.arange(2 * nodes - 1))
-        at_heights, at_centre = _mean_plumes(model, air, weights, trials, as_floats(distances))
-        plumes = jnp.einsum("kstr,khz,zrd->ksthd", *trials[2:], at_heights, precision="highest")
-        centre = jnp.einsum("str,rd->std", trials.release_mixes[0], at_centre, precision="highest")[:, :, None]
-        # The kernel is V / R, and cubics take it times `flattening` to the middles between its rings.
-        stored = flattening(distances) / distances
-        halfway = cubics(np.arange(nodes - 1) + 0.5, nodes) * stored[::2] / stored[1::2, None]
-        mixed = jnp.matmul(plumes[1, ..., ::2], as_floats(halfway.T), precision="highest")
-        true = plumes[0, ..., 1::2]
+        at_heights, at_centre = _mean_plumes(model, air, weights, trials, as_floats(self.views.radii))
+        mixes = trials.release_mixes, trials.height_mixes
+        true, mixed = jnp.einsum("kstr,khz,zrn->ksthn", *mixes, at_heights, precision="highest")
+        centre = jnp.einsum("str,rn->stn", trials.release_mixes[0], at_centre, precision="highest")
+        profiles = jnp.stack(jnp.broadcast_arrays(jnp.abs(mixed - true), true, centre[:, :, None]))
         shares = jnp.stack([self.close_share, 1 - self.close_share])
-
-        def as_seen(profile: Array) -> Array:
-            """With the axes (group, receptor, release, height). A ring of a view lies between two of the middles."""
-            on_rings = jnp.concatenate([profile[..., :1], profile[..., :-1]], axis=-1)
-            on_rings = on_rings.reshape(*profile.shape[:-1], -1, 2).mean(axis=-1)
-            return jnp.einsum("gvn,sn,sthn->gvth", seen, shares, on_rings, precision="highest")
-
-        faint = FAINT * as_seen(centre[..., 1::2]).sum(axis=0)
-        return jnp.max(as_seen(jnp.abs(mixed - true)) / (jnp.maximum(as_seen(true), faint) + 1e-30), axis=(1, 2, 3))
+        error, value, centre = jnp.einsum("gvn,sn,ksthn->kgvth", seen, shares, profiles, precision="highest")
+        return jnp.max(error / (jnp.maximum(value, FAINT * centre.sum(axis=0)) + 1e-30), axis=(1, 2, 3))
 
 
 def _mean_plumes(
@@ -243,7 +245,7 @@ def _mean_plumes(
 def _meander_modes(radii: np.ndarray) -> Array:
     """The Fourier modes in bearing of each node of f(|R cos(bearing)|), with the axes (mode, node, ring)."""
     along = np.abs(radii[:, None, None] * np.cos(sampled_angles(_BEARINGS // 4 + 1, _BEARINGS)))
-    quarter = cubics(np.log(np.maximum(along, MIN_DISTANCE)) / _RING_STEP, len(radii)).mean(axis=2)
+    quarter = cubics(np.log(np.maximum(along, MIN_DISTANCE)) / STEP, len(radii)).mean(axis=2)
     half = np.concatenate([quarter, quarter[:, -2:0:-1]], axis=1)
     return as_floats(np.fft.rfft(np.tile(half, (1, 2, 1)), axis=1).real.transpose(1, 2, 0) / _BEARINGS)
 

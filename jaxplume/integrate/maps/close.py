@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.maps.bands import Bands, Pieces, ranges
-from jaxplume.integrate.maps.kernels import Polar, cubics, fading, rings_between
+from jaxplume.integrate.maps.kernels import STEP, Polar, cubics, fading
 from jaxplume.integrate.wind_table import cubic_weights
 from jaxplume.runtime.loops import fold, when
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
@@ -40,7 +40,7 @@ _INNERMOST = 0.06
 _WIDTH_STEP = 0.45
 """Between the widths that have tables, in asinh(width / 1 m)."""
 
-_LOST_MODE = 22.0
+_LOST_MODE = 30.0
 """The tables' nodes and headings lose a kernel's Fourier modes in bearing from about this order on."""
 
 _PIECES = 64
@@ -116,7 +116,7 @@ class Close(Pytree):
 
         shapes = np.eye(_HEADINGS * len(widths)).reshape(-1, _HEADINGS, len(widths))
         headings = np.pi * np.arange(_HEADINGS) / _HEADINGS
-        polar = Polar.of(rings_between(_INNERMOST, radius), _DIRECTIONS, widths, headings, shapes)
+        polar = Polar.of((_INNERMOST, radius), STEP, _DIRECTIONS, widths, headings, shapes)
         fine = _FINEST * np.sinh(np.linspace(-1, 1, 2**14) * math.asinh(radius / _FINEST))
         nodes = np.interp(np.arange(_NODES) - 1, _position(fine, radius), fine)
         return cls(polar, as_floats(nodes), lines, chunks, as_floats(radius), lanes=lanes)

@@ -21,16 +21,23 @@ from jaxplume.physics.coupling import Release, solve_state
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import MIN_DISTANCE, has_meander, has_plume
 from jaxplume.physics.surface_layer import SurfaceLayer
-from jaxplume.runtime.loops import fold, in_blocks
+from jaxplume.runtime.loops import fold, row_of
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
 
 STEP = math.log(4) / 6
-"""Between rings, and between the distances at which the state is solved, in the logarithm."""
+"""The usual step between rings, and between the distances at which the state is solved, in the logarithm."""
 
-_OPENING_STEP = 0.35
+_SIDEWAYS = 30.0
+"""Rings beyond this radius [m] are far. On them, no plume counts where the distance along the wind is
+so many times less."""
+
+_OPENING_STEP = 0.24
 """Between openings, in the logarithm."""
 
-_WIDEST_OPENING = 17.0
+_OPENING_NODES = 6
+"""So many are interpolated. Cubics would miss a plume's flanks, which change quickly with its opening."""
+
+_WIDEST_OPENING = 12.0
 """The largest sigma_y / x. Such a plume is as good as even across the wind."""
 
 _NARROWEST_OPENING = 0.183
@@ -40,17 +47,23 @@ _WITHIN_A_DIRECTION = (np.arange(4) - 1.5) / 4
 """A kernel is the mean of these samples around each direction, in steps between directions."""
 
 _SPREAD_STEP = 0.45
-"""Between the values of sigma_y0 that have a kernel, in its asinh."""
+"""Between the values of sigma_y0 that have a kernel, in asinh(sigma_y0 / `_THINNEST`)."""
 
-_HOURS_AT_ONCE = 128
+_THINNEST = 0.3
+"""About the sigma_y [m] with which a plume starts."""
+
+_HOURS_AT_ONCE = 256
 """The weights of so many hours fit in a CPU's caches."""
 
+_LARGEST_BUNDLE = 16
+"""Hours from one direction are summed in bundles of at most so many."""
 
-def cubics(position: Numbers, count: int, arrays: Numbers = np) -> Numbers:
-    """Weights on `count` even nodes, along a new last axis, of the polynomial through the four nearest, or all."""
+
+def cubics(position: Numbers, count: int, arrays: Numbers = np, size: int = 4) -> Numbers:
+    """Weights on `count` even nodes, along a new last axis, of the polynomial through the nearest `size`, or all."""
     position = arrays.clip(position, 0, count - 1)[..., None]
-    size = min(count, 4)
-    first = arrays.clip(arrays.floor(position) - 1, 0, count - size)
+    size = min(count, size)
+    first = arrays.clip(arrays.floor(position) + 1 - size // 2, 0, count - size)
     shares = lagrange_weights(position - first, size)
     return sum(arrays.where(np.arange(count) - first == node, share, 0.0) for node, share in enumerate(shares))
 
@@ -66,14 +79,41 @@ def flattening(radius: Numbers) -> Numbers:
     return (1 + radius) ** 1.5
 
 
-def rings_between(inner: float, outer: float) -> np.ndarray:
-    """Radii [m] for cubics from `inner` to `outer`. From 1 m on, they are distances at which the state is solved."""
-    return np.exp(STEP * np.arange(math.floor(math.log(inner) / STEP) - 1, math.ceil(math.log(outer) / STEP) + 2))
-
-
 def sampled_angles(count: int, directions: int) -> np.ndarray:
     """The angles [radians] around the first `count` of so many `directions`, with the axes (direction, sample)."""
     return (np.arange(count)[:, None] + _WITHIN_A_DIRECTION) * 2 * np.pi / directions
+
+
+class Bundles(NamedTuple):
+    """Hours that lie between the same two directions. The first axes are (block, bundle).
+
+    Attributes:
+        air: With a last axis of the hours.
+        directions: The four among which cubics share them.
+        shares: With the last axes (hour, direction). They hold the hours' weights, and are 0 in the padding.
+    """
+
+    air: SurfaceLayer
+    directions: Array
+    shares: Array
+
+    @classmethod
+    def of(cls, air: SurfaceLayer, weights: Array, directions: int) -> "Bundles":
+        """For so many `directions` in a whole turn. There is room for the hours of any weather."""
+        hours = len(weights)
+        size = min(2 ** math.ceil(math.log2(max(hours / directions, 1))), _LARGEST_BUNDLE)
+        in_block = _HOURS_AT_ONCE // size
+        blocks = -(-min(hours // size + directions, hours) // in_block)
+        position = air.bearing * (directions / (2 * np.pi))
+        before = jnp.floor(position).astype(jnp.int32) % directions
+        order = jnp.argsort(before)
+        counts = jnp.bincount(before, length=directions)
+        padding = -counts % size
+        place = jnp.arange(hours) + (jnp.cumsum(padding) - padding)[before[order]]
+        hour = jnp.full(blocks * _HOURS_AT_ONCE, -1).at[place].set(order).reshape(blocks, in_block, size)
+        shares = jnp.stack(lagrange_weights(position % 1 + 1, 4), axis=1) * weights[:, None]
+        around = (before[hour[..., :1]] + jnp.arange(-1, 3, dtype=jnp.int32)) % directions
+        return cls(row_of(air, hour), around, jnp.where(hour[..., None] >= 0, shares[hour], 0.0))
 
 
 class Bins(Pytree):
@@ -96,93 +136,108 @@ class Bins(Pytree):
         count = math.ceil(math.log(_WIDEST_OPENING / narrowest) / _OPENING_STEP) + 1
         return cls(distances, narrowest * np.exp(_OPENING_STEP * np.arange(count)), directions=directions)
 
-    def sums(self, model: PlumeModel, air: SurfaceLayer, weights: Array, release: Release, z: Array) -> list[Array]:
-        """The hours times their `weights`, at the height `z` [m]. Cubics share each hour among four directions.
+    def sums(self, model: PlumeModel, bundles: Bundles, release: Release, z: Array) -> tuple[Array, Array]:
+        """The weighted hours at the height `z` [m].
 
         The plume's A [s/m2] has the axes (direction, distance, opening), and meander's f V [s/m2] has the axes
         (direction, distance along the wind, radius).
         """
 
-        def add_block(sums: Array, block: tuple[SurfaceLayer, Array]) -> Array:
-            air, weights = block
-            position = air.bearing * (self.directions / (2 * np.pi))
-            first = jnp.floor(position) - 1
-            shares = jnp.stack(lagrange_weights(position - first, 4), axis=1) * weights[:, None]
-            direction = (first.astype(jnp.int32)[:, None] + jnp.arange(4, dtype=jnp.int32)) % self.directions
-            terms = self._terms(model, air, release, z)
-            return sums.at[direction].add(shares[..., None, None] * terms[:, None], mode="promise_in_bounds")
+        def add_block(sums: Array, block: Bundles) -> Array:
+            air = jax.tree.map(jnp.ravel, block.air)
+            state = solve_state(model, air, release, self.distances[:, None])
+            fields = state.crosswind_integral(z), state.meander_weight, state.sigma_y
+            vertical, share, sigma_y = (field.T.reshape(*block.shares.shape[:2], -1) for field in fields)
+            position = jnp.log(sigma_y / self.distances / self.openings[0]) / _OPENING_STEP
+            by_opening = cubics(position, len(self.openings), jnp, _OPENING_NODES)
+            plume = has_plume(model) * ((1 - share) * vertical)[..., None] * by_opening
+            plume = jnp.einsum("bhd,bhik->bdik", block.shares, plume, precision="highest")
+            along = has_meander(model) * block.shares[..., None] * share[:, :, None]
+            meander = jnp.einsum("bhdi,bhr->bdir", along, vertical, precision="highest")
+            return sums.at[block.directions].add(jnp.concatenate([plume, meander], axis=3), mode="promise_in_bounds")
 
         count = len(self.distances)
-        blocks = in_blocks(air, _HOURS_AT_ONCE), in_blocks(weights, _HOURS_AT_ONCE, "constant")
-        sums = fold(add_block, jnp.zeros((self.directions, count, len(self.openings) + count)), blocks)
+        sums = fold(add_block, jnp.zeros((self.directions, count, len(self.openings) + count)), bundles)
         # The mean over the samples within a direction will blur the kernel, and this undoes that beforehand.
         curvature = jnp.roll(sums, 1, axis=0) - 2 * sums + jnp.roll(sums, -1, axis=0)
-        return jnp.split(sums - float(_WITHIN_A_DIRECTION.var()) / 2 * curvature, [len(self.openings)], axis=2)
-
-    def _terms(self, model: PlumeModel, air: SurfaceLayer, release: Release, z: Array) -> Array:
-        """Each hour's part of both sums, with the axes (hour, distance, opening or radius)."""
-        state = solve_state(model, air, release, self.distances[:, None])
-        vertical = state.crosswind_integral(z).T
-        share = state.meander_weight.T
-        position = jnp.log(state.sigma_y.T / self.distances / self.openings[0]) / _OPENING_STEP
-        plume = has_plume(model) * ((1 - share) * vertical)[..., None] * cubics(position, len(self.openings), jnp)
-        meander = has_meander(model) * share[..., None] * vertical[:, None]
-        return jnp.concatenate([plume, meander], axis=2)
+        sums -= float(_WITHIN_A_DIRECTION.var()) / 2 * curvature
+        return sums[..., : len(self.openings)], sums[..., len(self.openings) :]
 
 
 class Polar(Pytree):
     """From sums of hours to kernels on some rings. It knows no weather.
 
     Attributes:
-        radii: Of the rings [m].
+        radii: Of the rings [m]. From 1 m on, they are distances of the `bins`.
+        own, window: For each ring, the number of its own distance, and those of the distances that its plume takes.
         plume, meander: From the sums of one direction to the kernel at each angle from it, up to a right angle. Their
-            axes are (sum, angle, sigma_y0, ring) and (sum, angle, ring).
+            axes are (ring, distance in the window and opening, angle, sigma_y0) and (ring, distance, angle).
         widening: With the axes (shape of link, direction, sigma_y0), the weight of each.
     """
 
     bins: Bins
     radii: Numbers
+    own: Numbers
+    window: Numbers
     plume: Numbers
     meander: Numbers
     widening: Numbers
 
     @classmethod
     def of(
-        cls, radii: np.ndarray, directions: int, widths: np.ndarray, headings: np.ndarray, shapes: np.ndarray
+        cls,
+        span: tuple[float, float],
+        step: float,
+        directions: int,
+        widths: np.ndarray,
+        headings: np.ndarray,
+        shapes: np.ndarray,
     ) -> "Polar":
-        """The `shapes`, with the axes (shape, heading, width), mix links with these `widths` [m] and `headings`."""
-        count = round(math.log(radii[-1]) / STEP) + 1
-        bins = Bins.of(np.exp(STEP * np.arange(count)), directions)
-        spreads, widening = _widening(radii[0], directions, widths, headings)
+        """For radii in some `span` [m], with rings that are a `step` apart in the logarithm.
+
+        The `shapes`, with the axes (shape, heading, width), mix links with these `widths` [m] and `headings`.
+        """
+        ring = np.arange(math.floor(math.log(span[0]) / step) - 1, math.ceil(math.log(span[1]) / step) + 2)
+        radii = np.exp(step * ring)
+        count = ring[-1] + 1
+        bins = Bins.of(np.exp(step * np.arange(count)), directions)
+        far = span[0] > _SIDEWAYS
+        size = math.ceil(math.log(_SIDEWAYS) / step) + 2 if far else count
+        window = np.clip(ring + 2 - size, 0, count - size)[:, None] + np.arange(size)
+        spreads, widening = _widening(far, directions, widths, headings)
+
         angles = sampled_angles(directions // 4 + 1, directions)
         x = np.float32(radii[:, None, None] * np.cos(angles))
         y = np.float32(radii[:, None, None] * np.sin(angles))
         held = np.maximum(np.abs(x), MIN_DISTANCE)
-        along = np.float32(cubics(np.log(held) / STEP, count))
+        position = np.log(held) / np.float32(step)
         variance = (held[..., None, None] * np.float32(bins.openings)) ** 2 + np.float32(spreads[:, None]) ** 2
-        lateral = np.exp(-(y[..., None, None] ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
+        # The cap keeps the far flanks from being subnormal numbers, with which a CPU is slow.
+        exponent = np.minimum(y[..., None, None] ** 2 / (2 * variance), 40)
+        lateral = np.exp(-exponent) / np.sqrt(2 * np.pi * variance)
         lateral *= ((x > 0) * flattening(radii)[:, None, None] / angles.shape[1])[..., None, None]
-        plume = np.einsum("rasi,rastk->ikatr", along, lateral, optimize=True)
-        radius = np.maximum(radii, MIN_DISTANCE)
-        around = cubics(np.log(radius) / STEP, count) * (flattening(radii) / (2 * np.pi * radius))[:, None]
-        meander = np.einsum("rai,rn->inar", along.mean(axis=2), np.float32(around))
-        plume = plume.reshape(-1, *plume.shape[2:])
-        meander = meander.reshape(-1, *meander.shape[2:])
-        return as_floats(cls(bins, radii, plume, meander, np.tensordot(shapes, widening, 2)))
+        along = np.float32(cubics(position - window[:, :1, None], size))
+        plume = np.einsum("rasi,rastk->rikat", along, lateral, optimize=True)
+        around = flattening(radii) / (2 * np.pi * np.maximum(radii, MIN_DISTANCE))
+        meander = cubics(position, count).mean(axis=2).swapaxes(1, 2) * around[:, None, None]
+        numbers = plume.reshape(len(radii), -1, *plume.shape[3:]), meander, np.tensordot(shapes, widening, 2)
+        return cls(*as_floats((bins, radii)), np.int32(np.maximum(ring, 0)), np.int32(window), *as_floats(numbers))
 
     def kernels(self, model: PlumeModel, air: SurfaceLayer, weights: Array, releases: Release, z: Array) -> Array:
         """C/Q [s/m3] times `flattening`, with the axes (bearing of the source, ring, shape, release)."""
+        bundles = Bundles.of(air, weights, self.bins.directions)
 
         def of_release(release: Release) -> Array:
-            return self._kernel(*self.bins.sums(model, air, weights, release, z))
+            return self._kernel(*self.bins.sums(model, bundles, release, z))
 
         return jnp.moveaxis(jax.lax.map(jax.checkpoint(of_release), releases), 0, -1)
 
     def _kernel(self, plume: Array, meander: Array) -> Array:
         directions = self.bins.directions
         half = directions // 2
-        plume = jnp.tensordot(plume.reshape(directions, -1), self.plume, 1, precision="highest")
-        meander = jnp.tensordot(meander.reshape(directions, -1), self.meander, 1, precision="highest")
+        plume = jax.lax.collapse(plume[:, self.window], 2, 4)
+        plume = jnp.einsum("drs,rsat->datr", plume, self.plume, precision="highest")
+        meander = jnp.einsum("dir,ria->dar", meander[:, :, self.own], self.meander, precision="highest")
         wind = jnp.arange(directions, dtype=jnp.int32)
         apart = jnp.abs((wind[:, None] - wind + half) % directions - half)
         around = meander[wind, jnp.minimum(apart, half - apart)].sum(axis=1)
@@ -196,7 +251,7 @@ class Polar(Pytree):
         """For the places at this `radius` [m] and `bearing` [radians]."""
         radius = jnp.clip(radius, self.radii[0], self.radii[-1])
         turn = bearing * (self.bins.directions / (2 * np.pi))
-        ring = jnp.log(radius / self.radii[0]) / STEP
+        ring = jnp.log(radius / self.radii[0]) / jnp.log(self.radii[-1] / self.radii[0]) * (len(self.radii) - 1)
         first_turn = jnp.floor(turn) - 1
         first_ring = jnp.clip(jnp.floor(ring) - 1, 0, len(self.radii) - 4)
         around = jnp.stack(lagrange_weights(turn - first_turn, 4), axis=-1)
@@ -225,13 +280,19 @@ class Stencil(NamedTuple):
         return jnp.einsum("...nc,...n->...c", near, self.weights.reshape(near.shape[:-1]), precision="highest")
 
 
-def _widening(
-    innermost: float, directions: int, widths: np.ndarray, headings: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A few values of sigma_y0 [m], and weights on them with the axes (heading, width, direction, sigma_y0)."""
-    scale = 0.3 + 0.05 * innermost  # No plume on these rings is much narrower [m].
-    widest = math.asinh(widths.max() / 2 / scale)
-    count = math.ceil(widest / _SPREAD_STEP) + 2 if widest else 1
+def _widening(far: bool, directions: int, widths: np.ndarray, headings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A few values of sigma_y0 [m], and weights on them with the axes (heading, width, direction, sigma_y0).
+
+    On `far` rings, a parabola in its square will do.
+    """
     turned = np.abs(np.cos(2 * np.pi * np.arange(directions) / directions - headings[:, None]))
-    position = np.arcsinh(widths[:, None] / 2 * turned[:, None] / scale) / (widest or 1) * (count - 1)
-    return scale * np.sinh(np.linspace(0, widest, count)), cubics(position, count)
+    sigma_y0 = widths[:, None] / 2 * turned[:, None]
+    largest = widths.max() / 2
+    if not largest:
+        return np.zeros(1), np.ones((*sigma_y0.shape, 1))
+    if far:
+        return largest * np.sqrt([0, 0.5, 1]), cubics(2 * (sigma_y0 / largest) ** 2, 3)
+    widest = math.asinh(largest / _THINNEST)
+    count = math.ceil(widest / _SPREAD_STEP) + 2
+    position = np.arcsinh(sigma_y0 / _THINNEST) / widest * (count - 1)
+    return _THINNEST * np.sinh(np.linspace(0, widest, count)), cubics(position, count)

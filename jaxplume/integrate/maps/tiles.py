@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxplume.integrate.batches import chunks_of
 from jaxplume.integrate.maps.bands import Bands, Pieces, ranges
-from jaxplume.integrate.maps.kernels import Polar, fading, rings_between
+from jaxplume.integrate.maps.kernels import STEP, Polar, fading
 from jaxplume.runtime.loops import even_size, fold, row_of, when
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
 
@@ -52,15 +52,17 @@ _CUBIC_LOSS = 0.04
 
 
 class Resolution(NamedTuple):
-    """How finely a map follows its kernel in bearing.
+    """How finely a map follows its kernel.
 
     Attributes:
         directions: Of the wind, in a whole turn.
+        step: Between rings, in the logarithm.
         reach: How far each grid's kernel reaches, in its own cells.
         ratios: Of each grid's outer radius to that of the grid before. The last ratio repeats.
     """
 
     directions: int
+    step: float
     reach: int
     ratios: tuple[float, ...]
 
@@ -76,21 +78,24 @@ class Resolution(NamedTuple):
             edges.append(edges[-1] * self.ratios[min(len(edges), len(self.ratios)) - 1])
         return edges
 
-    def loss(self, mode: np.ndarray, radius: np.ndarray, inner: float) -> np.ndarray:
+    def loss(self, mode: np.ndarray, radius: np.ndarray, inner: float, width: float) -> np.ndarray:
         r"""The error in each Fourier `mode` of a kernel in bearing at each `radius` [m], as a share of that mode.
 
         At $\nu$ waves in a cell, cubic B-splines alias $(\nu / (1 - \nu))^4$ of a wave, on the way in and out.
+        A link of this `width` w [m] damps the mode m by up to $e^{-b}$, with $b = (m w / 2 R)^2 / 2$, and the shapes
+        hold that to the first order in b.
         """
         found = np.zeros(np.broadcast_shapes(mode.shape, radius.shape))
         between_directions = _CUBIC_LOSS * (2 * np.pi * mode / self.directions) ** 4
+        between_shapes = ((mode * width / (2 * radius)) ** 2 / 2) ** 2 / 8
         for near, far in pairwise(self.edges(inner, radius.max())):
             waves = np.minimum(mode * (far / self.reach) / (2 * np.pi * radius), 0.5)
-            lost = np.minimum(between_directions + 2 * (waves / (1 - waves)) ** 4, 1)
+            lost = np.minimum(between_directions + between_shapes + 2 * (waves / (1 - waves)) ** 4, 1)
             found += (fading(radius, far) - fading(radius, near)) * lost
         return found
 
 
-RESOLUTIONS = (Resolution(360, 126, (8, 4)), Resolution(720, 252, (8, 4, 2)))
+RESOLUTIONS = (Resolution(360, STEP, 126, (8, 4)), Resolution(720, STEP / 2, 252, (8, 4, 2)))
 """From the quickest to the finest. Winds in whole degrees lie on the directions of both."""
 
 
@@ -167,8 +172,7 @@ class Tiles(Pytree):
         kind, tile = np.divmod(key[order[:, 0]], math.prod(extent))
         grid, own_group = np.divmod(kind, group.max() + 1)
         used, grid = np.unique(grid, return_inverse=True)
-        radii = rings_between(edges[0] / 2, edges[-1])
-        polar, by_shape = _shapes(radii, resolution.directions, width, pieces)
+        polar, by_shape = _shapes((edges[0] / 2, edges[-1]), resolution, width, pieces)
         return cls(
             polar,
             as_floats(np.column_stack([edges[:-1], edges[1:]])[used]),
@@ -224,8 +228,8 @@ class Tiles(Pytree):
             points = jax.tree.map(lambda column: column[load].reshape(-1, size), self.points)
             empty = jnp.zeros((_SIZE + 2 * _OVERHANG, _SIZE + 2 * _OVERHANG, len(spectra)))
             nodes = fold(partial(_spread, weights), empty, points)[_OVERHANG:-_OVERHANG, _OVERHANG:-_OVERHANG]
-            emissions = jnp.fft.rfft2(jnp.moveaxis(nodes, 2, 0))
-            return jnp.fft.irfft2(jnp.sum(emissions * spectra, axis=0), (_SIZE, _SIZE))[valid, valid]
+            spectrum = fold(_add_product, jnp.zeros_like(spectra[0]), (jnp.moveaxis(nodes, 2, 0), spectra))
+            return jnp.fft.irfft2(spectrum, (_SIZE, _SIZE))[valid, valid]
 
         def add_load(fields: Array, place: tuple[Array, Array]) -> Array:
             load, slot = place
@@ -264,22 +268,26 @@ def padded_count(receptors: int) -> int:
     return -(-receptors // size) * size
 
 
-def _shapes(radii: np.ndarray, directions: int, width: np.ndarray, pieces: Pieces) -> tuple[Polar, np.ndarray]:
-    """A width changes this part little. So a thin link, and two harmonics of the heading at two widths, will do."""
-    widths = np.unique(np.r_[0, width])
-    if len(widths) > 3:
-        widths = width.max() * np.array([0, 0.6, 1])
-    by_width = np.vander(width**2, len(widths)) @ np.linalg.inv(np.vander(widths**2))
-    heading = np.angle(1j * np.conj(pieces.end - pieces.start))
+def _shapes(span: tuple[float, float], resolution: Resolution, width: np.ndarray, pieces: Pieces) -> tuple[Polar, np.ndarray]:
+    """The kernels' shapes, and each piece's weights on them.
+
+    A width changes this part little, in proportion to the square of sigma_y0. So a thin link will do, with the mean
+    and the second harmonics in the heading of the widest link.
+    """
+    if not width.any():
+        polar = Polar.of(span, resolution.step, resolution.directions, np.zeros(1), np.zeros(1), np.ones((1, 1, 1)))
+        return polar, np.ones((len(width), 1))
+
+    def harmonics(heading: np.ndarray) -> np.ndarray:
+        return np.array([np.ones(len(heading)), np.cos(2 * heading), np.sin(2 * heading)])
+
     headings = np.pi * np.arange(_HEADINGS) / _HEADINGS
-    shapes = []
-    weights = []
-    for index, one_width in enumerate(np.eye(len(widths))):
-        harmonics = [(0, 0.0), (2, 0.0), (2, np.pi / 2)] if index else [(0, 0.0)]
-        for order, phase in harmonics:
-            shapes.append(np.outer(np.cos(order * headings - phase), one_width) * (2 if order else 1) / _HEADINGS)
-            weights.append(np.cos(order * heading - phase) * by_width[:, index])
-    return Polar.of(radii, directions, widths, headings, np.array(shapes)), np.transpose(weights)
+    shapes = np.zeros((4, _HEADINGS, 2))
+    shapes[0, :, 0] = 1 / _HEADINGS
+    shapes[1:, :, 1] = np.linalg.pinv(harmonics(headings)).T
+    polar = Polar.of(span, resolution.step, resolution.directions, np.array([0, width.max()]), headings, shapes)
+    wide = (width / width.max()) ** 2
+    return polar, np.column_stack([1 - wide, *(wide * harmonics(np.angle(1j * np.conj(pieces.end - pieces.start))))])
 
 
 def _in_tiles(
@@ -351,6 +359,12 @@ def _splines(place: Array) -> tuple[Array, list[Array]]:
     past = place - node
     shares = [(1 - past) ** 3, 4 - 3 * past**2 * (2 - past), 4 - 3 * (1 - past) ** 2 * (1 + past), past**3]
     return node.astype(jnp.int32), [share / 6 for share in shares]
+
+
+def _add_product(spectrum: Array, pair: tuple[Array, Array]) -> Array:
+    """The `spectrum` plus that of some emissions times that of their kernel. One pair at a time stays in a cache."""
+    emissions, kernel = pair
+    return spectrum + jnp.fft.rfft2(emissions) * kernel
 
 
 def _spread(weights: Array, nodes: Array, points: _Points) -> Array:
