@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxplume.execution.hours import MOST_SUMS
 from jaxplume.execution.workload import BLOCK_SECONDS, ReceptorBlock, Workload
-from jaxplume.integrate.scenes.ways import ByDirection, OneByOne
+from jaxplume.integrate.scenes.ways import ByDirection, Convolution, OneByOne
 from jaxplume.integrate.scope import Variant
 from jaxplume.io.results.result import Average
 from jaxplume.members.batches import in_batches
@@ -128,6 +128,8 @@ class MemberWorkload(Workload):
         """Members that share their plumes come last, and one kind after another."""
         if order is None:
             spans = math.ceil(self.row_work(even_size(len(self.job.receptors), limit)) / (rate * BLOCK_SECONDS))
+            if self.plan.uses(Convolution):
+                spans = 1  # A map of some hours takes as long as that of all, and is more ragged.
             spans = -(-len(self._rows) // max(len(self._rows) // max(spans, 1), 1))
             order = np.argsort(self._shared(self.order), kind="stable")
             order = order if spans == 1 else -1 - np.arange(len(self._first) * spans)
