@@ -114,7 +114,7 @@ class Atlas(NamedTuple):
         bands = Bands(receptors.x[rows], receptors.y[rows], radius / _BANDS_IN_RADIUS)
         given = bands, self.pieces, network.group[self.pieces.link], network.roads.width[self.pieces.link]
         builders: list[Callable[[], Close | Tiles | None]] = [
-            lambda: Close.of(*given, self.zones[0].mixes, radius),
+            lambda: Close.of(*given, self.zones[0].mixes, radius, network.roads.sigma_z0.min()),
             lambda: Tiles.of(*given, self.zones[1].mixes, self.edges, self.resolution),
         ]
         zones = []
@@ -268,7 +268,10 @@ def _candidates(releases: Release) -> tuple[Release, Callable[[np.ndarray], np.n
 
     def mixed(mixes: np.ndarray) -> np.ndarray:
         mixes = mixes.reshape(len(heights), len(spreads), -1)
-        return sum(by_spread[:, [index]] * (by_height @ mixes[:, index]) for index in range(len(spreads)))[kind]
+        found = np.zeros((len(kinds), mixes.shape[2]))
+        for index in range(len(spreads)):
+            found += by_spread[:, [index]] * (by_height @ mixes[:, index])
+        return found[kind]
 
     height, spread = np.meshgrid(depth * heights, _SHALLOWEST * np.sinh(spreads), indexing="ij")
     return Release(height.ravel(), spread.ravel()), mixed
@@ -299,7 +302,9 @@ def _first_failure(
     return errors
 
 
-def _errors(check: Check, variant: Variant, emission: np.ndarray, weights: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def _errors(
+    check: Check, variant: Variant, emission: np.ndarray, weights: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
     model, met, emission, weights = as_floats((variant.model, variant.met, emission, weights))
     check = check.scaled(variant.factors) if variant.factors else check
     return np.asarray(check.errors(emission, model, _air_of(model, met)[0], weights, wanted))

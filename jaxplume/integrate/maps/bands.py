@@ -35,10 +35,14 @@ class Bands:
     """
 
     def __init__(self, x: np.ndarray, y: np.ndarray, height: float) -> None:
-        self.corner, self._height, self._span = complex(x.min(), y.min()), height, np.ptp(x) + 2
+        self.corner = complex(x.min(), y.min())
+        self._height = height
+        self._span = np.ptp(x) + 2
         keys = np.floor((y - y.min()) / height) * self._span + (x - x.min())
         self.order = np.argsort(keys).astype(np.int32)
-        self._keys, self.x, self.y = keys[self.order], x[self.order] - x.min(), y[self.order] - y.min()
+        self._keys = keys[self.order]
+        self.x = x[self.order] - x.min()
+        self.y = y[self.order] - y.min()
 
     def near(self, pieces: Pieces, radius: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Runs that hold all receptors within a `radius` [m] of the `pieces`: the piece, start and count of each."""

@@ -47,8 +47,11 @@ _RING_ORDER = 1.5
 _VIEWS = 24
 """So many receptors are sampled, from the nearest to a road to the farthest."""
 
+_IN_LINE = 3.0
+"""For a receptor that is to be in line with a road, a metre to the side counts as so many along it."""
+
 _CANDIDATES = 2**17
-"""They are chosen among so many."""
+"""The sample receptors are chosen among so many."""
 
 _APPARENT_LENGTH = 0.015
 """A part of a link that looks no longer than this [radians] is binned as a point."""
@@ -91,7 +94,11 @@ class Views(Pytree):
         length = np.abs(pieces.end - pieces.start)
         found = []
         for view, wanted in enumerate(np.geomspace(_NEAREST / 2, farthest, _VIEWS)):
-            place = candidates[np.abs(np.abs(candidates - generator.choice(middle)) - wanted).argmin()]
+            seen = generator.integers(len(middle))
+            away = (candidates - middle[seen]) * length[seen] / (pieces.end - pieces.start)[seen]
+            # Every other receptor is in line with a road, which looks narrowest from there.
+            misfit = np.abs(np.abs(away) - wanted) + (_IN_LINE * np.abs(away.imag) if view % 2 else 0)
+            place = candidates[misfit.argmin()]
             nearest = np.maximum(np.abs(middle - place) - length / 2, _NEAREST)
             parts, piece = pieces.cut(np.ceil(length / (_APPARENT_LENGTH * nearest)))
             offset = (parts.start + parts.end) / 2 - place
@@ -148,7 +155,13 @@ class Check(Pytree):
 
     @classmethod
     def of(
-        cls, views: Views, radius: float, width: float, resolution: Resolution, zones: list[Prototypes], floors: list[Levels]
+        cls,
+        views: Views,
+        radius: float,
+        width: float,
+        resolution: Resolution,
+        zones: list[Prototypes],
+        floors: list[Levels],
     ) -> "Check":
         """For the prototypes of two `zones`, within the close `radius` [m] and beyond it.
 
@@ -179,22 +192,28 @@ class Check(Pytree):
         """The largest errors of the kernel and of the mixes, as shares of a group's mean.
 
         The `weights` have the axes (sum, hour), and `wanted` says with the axes (sum, group) which means count.
+        A mean that is faint beside the largest at its distance is judged by its absolute error.
         """
         modes = self.views.modes(emission)
 
         def of_sum(row: tuple[Array, Array]) -> Array:
             weights, wanted = row
             bundles = Bundles.of(air, weights, _BEARINGS)
-            of_kernels = jax.lax.map(lambda pair: self._of_kernel(modes, model, bundles, *pair), self.extremes)
+            values, errors = jax.lax.map(lambda pair: self._of_kernel(modes, model, bundles, *pair), self.extremes)
+            faint = FAINT * values.sum(axis=1).max(axis=(0, 2))[:, None]
+            of_kernels = jnp.max(errors / (jnp.maximum(values, faint) + 1e-30), axis=(0, 2, 3))
             of_mixes = self._of_mixes(modes[..., 0].real, model, air, weights)
-            return jnp.max(jnp.stack([of_kernels.max(axis=0), of_mixes]) * wanted, axis=1)
+            return jnp.max(jnp.stack([of_kernels, of_mixes]) * wanted, axis=1)
 
         return jax.lax.map(of_sum, (jnp.abs(weights), wanted)).max(axis=0)
 
     def _of_kernel(
         self, modes: Array, model: PlumeModel, bundles: Bundles, release: Release, z: Array
-    ) -> Array:
-        """Each group's error. It takes each hour's plume as a Gaussian in bearing."""
+    ) -> tuple[Array, Array]:
+        """Means and their errors, in one arbitrary unit, with the axes (group, receptor, turn of the wind rose).
+
+        It takes each hour's plume as a Gaussian in bearing.
+        """
         bins = as_floats(Bins.of(self.views.radii, _BEARINGS))
         plume, meander = (jnp.fft.rfft(sums, axis=0) for sums in bins.sums(model, bundles, release, z))
         mode = jnp.arange(len(plume))[:, None, None]
@@ -205,8 +224,7 @@ class Check(Pytree):
         fourth = jnp.pad(jnp.diff(kernel * stored, 4), [(0, 0), (2, 2)]) / stored
         kernels = jnp.stack([kernel.T, kernel.T * self.loss, (fourth * self.ring_loss).T])
         values, *errors = jnp.fft.irfft(jnp.sum(jnp.conj(modes) * kernels[:, None, None], axis=3))
-        faint = FAINT * values.sum(axis=0).max(axis=1, keepdims=True)
-        return jnp.max(jnp.hypot(*errors) / (jnp.maximum(values, faint) + 1e-30), axis=(1, 2))
+        return values, jnp.hypot(*errors)
 
     def _of_mixes(self, seen: Array, model: PlumeModel, air: SurfaceLayer, weights: Array) -> Array:
         """Each group's error, from what is `seen` with the axes (group, receptor, ring)."""

@@ -31,6 +31,12 @@ _HEADINGS = 36
 _NODES = 84
 """Of a table, along the road and across it."""
 
+_NODES_IF_SHALLOW = 124
+"""A plume that starts shallow reaches a receptor's height abruptly, and needs so many."""
+
+_SHALLOW = 1.0
+"""An initial spread below this [m] counts as shallow."""
+
 _FINEST = 0.25
 """Within this distance [m] of the receptor, the nodes crowd no further."""
 
@@ -91,9 +97,19 @@ class Close(Pytree):
 
     @classmethod
     def of(
-        cls, bands: Bands, pieces: Pieces, group: np.ndarray, width: np.ndarray, mixes: np.ndarray, radius: float
+        cls,
+        bands: Bands,
+        pieces: Pieces,
+        group: np.ndarray,
+        width: np.ndarray,
+        mixes: np.ndarray,
+        radius: float,
+        least_spread: float,
     ) -> "Close | None":
-        """Each piece has a `group`, a `width` [m] and `mixes` of the prototypes. It is None if no pair is close."""
+        """Each piece has a `group`, a `width` [m] and `mixes` of the prototypes. It is None if no pair is close.
+
+        No initial spread is below the `least_spread` [m].
+        """
         piece, start, count = bands.near(pieces, radius)
         if not len(piece):
             return None
@@ -118,7 +134,8 @@ class Close(Pytree):
         headings = np.pi * np.arange(_HEADINGS) / _HEADINGS
         polar = Polar.of((_INNERMOST, radius), STEP, _DIRECTIONS, widths, headings, shapes)
         fine = _FINEST * np.sinh(np.linspace(-1, 1, 2**14) * math.asinh(radius / _FINEST))
-        nodes = np.interp(np.arange(_NODES) - 1, _position(fine, radius), fine)
+        size = _NODES_IF_SHALLOW if least_spread < _SHALLOW else _NODES
+        nodes = np.interp(np.arange(size) - 1, _position(fine, radius, size), fine)
         return cls(polar, as_floats(nodes), lines, chunks, as_floats(radius), lanes=lanes)
 
     def add(self, total: Array, kernels: Array, wanted: Array, emission: Array, places: Array) -> Array:
@@ -151,7 +168,7 @@ class Close(Pytree):
         def table(heading: Array) -> Array:
             values = stencil.values(by_heading[:, :, heading % _HEADINGS], heading * (_DIRECTIONS // 2 // _HEADINGS))
             parts = jnp.sum(weight[..., None] * values, axis=2)
-            found = jnp.einsum("asc,ts->cat", parts, jnp.tri(_NODES, dtype=parts.dtype), precision="highest")
+            found = jnp.einsum("asc,ts->cat", parts, jnp.tri(len(self.nodes), dtype=parts.dtype), precision="highest")
             return found.reshape(len(found), -1)
 
         return jax.lax.map(jax.checkpoint(table), jnp.arange(-1, _HEADINGS + 2, dtype=jnp.int32))
@@ -160,7 +177,7 @@ class Close(Pytree):
         """The concentration [g/m3] from each piece's road, with the axes (piece, node across and along)."""
         link, _, heading, width, prototype = (column[chunk.pieces] for column in self.lines)
         weights = jnp.einsum("n,nh,nw,np->nhwp", emission[link], heading, width, prototype, precision="highest")
-        near = jax.lax.dynamic_slice_in_dim(tables, chunk.heading, 4).reshape(-1, _NODES**2)
+        near = jax.lax.dynamic_slice_in_dim(tables, chunk.heading, 4).reshape(-1, tables.shape[2])
         return jnp.matmul(weights.reshape(len(link), -1), near, precision="highest")
 
     def _looked_up(self, tables: Array, chunk: _Chunks, places: Array) -> Array:
@@ -173,13 +190,14 @@ class Close(Pytree):
         x, y = jax.vmap(of_run, out_axes=1)(chunk.start)
         foot = (x - x1) * east + (y - y1) * north
         across = (x - x1) * north - (y - y1) * east
-        position = _position(jnp.stack([across, length - foot, -foot]), self.radius, jnp)
-        node, shares = cubic_weights(position, _NODES - 3)
-        corner = (chunk.piece[:, None] * _NODES + node[0]) * _NODES + node[1:]
+        size = len(self.nodes)
+        position = _position(jnp.stack([across, length - foot, -foot]), self.radius, size, jnp)
+        node, shares = cubic_weights(position, size - 3)
+        corner = (chunk.piece[:, None] * size + node[0]) * size + node[1:]
         flat = tables.ravel()
 
         def along_row(row: int) -> Numbers:
-            near = (flat.at[corner + row * _NODES + column] for column in range(4))
+            near = (flat.at[corner + row * size + column] for column in range(4))
             found = (each.get(mode="promise_in_bounds", wrap_negative_indices=False) for each in near)
             return sum(share[1:] * value for share, value in zip(shares, found, strict=True))
 
@@ -192,14 +210,14 @@ def close_loss(mode: np.ndarray) -> np.ndarray:
     return np.minimum((mode / _LOST_MODE) ** 4, 1)
 
 
-def _position(distance: Numbers, radius: Numbers, arrays: Numbers = np) -> Numbers:
-    """The place among a table's nodes, which crowd near the receptor and are even where the kernel fades."""
+def _position(distance: Numbers, radius: Numbers, nodes: int, arrays: Numbers = np) -> Numbers:
+    """The place among a table's `nodes`, which crowd near the receptor and are even where the kernel fades."""
 
     def stretched(size: Numbers) -> Numbers:
         return arrays.log(size / _FINEST + arrays.sqrt((size / _FINEST) ** 2 + 1)) + 6 * size / radius
 
     outward = stretched(arrays.minimum(arrays.abs(distance), radius)) / stretched(radius)
-    return (_NODES - 3) / 2 * (1 + arrays.sign(distance) * outward)
+    return (nodes - 3) / 2 * (1 + arrays.sign(distance) * outward)
 
 
 def _width_nodes(width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

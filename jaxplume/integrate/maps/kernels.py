@@ -207,11 +207,12 @@ class Polar(Pytree):
         spreads, widening = _widening(far, directions, widths, headings)
 
         angles = sampled_angles(directions // 4 + 1, directions)
-        x = np.float32(radii[:, None, None] * np.cos(angles))
-        y = np.float32(radii[:, None, None] * np.sin(angles))
+        x = (radii[:, None, None] * np.cos(angles)).astype(np.float32)
+        y = (radii[:, None, None] * np.sin(angles)).astype(np.float32)
         held = np.maximum(np.abs(x), MIN_DISTANCE)
         position = np.log(held) / np.float32(step)
-        variance = (held[..., None, None] * np.float32(bins.openings)) ** 2 + np.float32(spreads[:, None]) ** 2
+        variance = (held[..., None, None] * bins.openings.astype(np.float32)) ** 2
+        variance = variance + spreads[:, None].astype(np.float32) ** 2
         # The cap keeps the far flanks from being subnormal numbers, with which a CPU is slow.
         exponent = np.minimum(y[..., None, None] ** 2 / (2 * variance), 40)
         lateral = np.exp(-exponent) / np.sqrt(2 * np.pi * variance)
@@ -220,8 +221,15 @@ class Polar(Pytree):
         plume = np.einsum("rasi,rastk->rikat", along, lateral, optimize=True)
         around = flattening(radii) / (2 * np.pi * np.maximum(radii, MIN_DISTANCE))
         meander = cubics(position, count).mean(axis=2).swapaxes(1, 2) * around[:, None, None]
-        numbers = plume.reshape(len(radii), -1, *plume.shape[3:]), meander, np.tensordot(shapes, widening, 2)
-        return cls(*as_floats((bins, radii)), np.int32(np.maximum(ring, 0)), np.int32(window), *as_floats(numbers))
+        return cls(
+            bins=as_floats(bins),
+            radii=as_floats(radii),
+            own=np.maximum(ring, 0).astype(np.int32),
+            window=window.astype(np.int32),
+            plume=as_floats(plume.reshape(len(radii), -1, *plume.shape[3:])),
+            meander=as_floats(meander),
+            widening=as_floats(np.tensordot(shapes, widening, 2)),
+        )
 
     def kernels(self, model: PlumeModel, air: SurfaceLayer, weights: Array, releases: Release, z: Array) -> Array:
         """C/Q [s/m3] times `flattening`, with the axes (bearing of the source, ring, shape, release)."""

@@ -16,13 +16,16 @@ _TOLERANCE = 2e-3
 """The share by which a mix may miss a plume of any depth."""
 
 _MOST_HEIGHTS = 2048
-"""More distinct heights are replaced by a scale of so many, between which the mixes are linear."""
+"""More distinct heights are replaced by a scale of so many, between which the mixes are linear.
+
+It is even up to about 10 m, and logarithmic above.
+"""
 
 _SHALLOWEST = 0.3
 """The least depth [m] that is tried. A plume with no initial spread has it within a few metres."""
 
-_DEPTHS = np.geomspace(1, 300, 24)
-"""The depths that are tried, as multiples of a plume's first."""
+_DEPTHS = np.exp(np.linspace(0, 2.6, 64) ** 2)
+"""The depths that are tried, as multiples of a plume's first. The shallow ones are the hardest to hold."""
 
 _MOST_RELEASES = 32
 """So many are tried, from the lowest to the highest."""
@@ -43,7 +46,7 @@ class Levels(NamedTuple):
 def choose_levels(heights: np.ndarray, releases: Release, scope: Scope) -> Levels:
     """For distinct, sorted `heights` [m] of receptors, and plumes from these `releases`."""
     if len(heights) > _MOST_HEIGHTS:
-        heights = 10 * np.sinh(np.linspace(*np.arcsinh(heights[[0, -1]] / 10), _MOST_HEIGHTS))
+        heights = 10 * np.sinh(np.linspace(np.arcsinh(heights[0] / 10), np.arcsinh(heights[-1] / 10), _MOST_HEIGHTS))
     values, scales = _profiles(heights, releases, scope)
     chosen = [0]
     misses = values.copy()
@@ -68,9 +71,11 @@ def _profiles(heights: np.ndarray, releases: Release, scope: Scope) -> tuple[np.
     def factors(name: str) -> np.ndarray:
         return np.array([float(variant.factors.get(name, 1.0)) for variant in variants])
 
-    centre = releases.height[chosen] * factors("height")
-    depth = np.maximum(releases.sigma_z0[chosen] * factors("sigma_z0"), _SHALLOWEST) * _DEPTHS[:, None]
-    z = heights[:, None, None] * factors("z")
+    first_depth = np.maximum(releases.sigma_z0[chosen] * factors("sigma_z0"), _SHALLOWEST)
+    kinds = np.array([releases.height[chosen] * factors("height"), first_depth]) / factors("z")
+    centre, first_depth = np.unique(kinds, axis=1)
+    depth = first_depth * _DEPTHS[:, None]
+    z = heights[:, None, None]
     values = np.exp(-(((z - centre) / depth) ** 2) / 2) + np.exp(-(((z + centre) / depth) ** 2) / 2)
     values = values.reshape(len(heights), -1)
     return values, np.maximum(values, FAINT)

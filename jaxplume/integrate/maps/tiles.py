@@ -43,9 +43,13 @@ _TILES_IN_BATCH = 32
 """Each takes 1 MB, and each batch visits all receptors once."""
 
 _PIECES_AT_ONCE = 2**14
+"""So many are cut into points together, which keeps the work space small."""
+
 _POINTS_AT_ONCE = 2048
+"""The splines of so many fit in a CPU's caches."""
+
 _RECEPTORS_AT_ONCE = 2**16
-"""These fit in a CPU's caches."""
+"""The look-ups of so many fit in a CPU's caches."""
 
 _CUBIC_LOSS = 0.04
 """Cubics between directions that are h apart lose this times (m h)^4 of a Fourier mode m."""
@@ -156,14 +160,14 @@ class Tiles(Pytree):
         edges: list[float],
         resolution: Resolution,
     ) -> "Tiles":
-        """As for `Close`, with the `edges` [m] of a `resolution`."""
+        """The pieces are as for `Close`, and the `edges` [m] are those of the `resolution`."""
         cells = np.array(edges[1:]) / resolution.reach
         side = cells[0] * resolution.tile
         extent = int(bands.y.max() / side) + 2, int(bands.x.max() / side) + 2
         found = []
-        for grid, cell in enumerate(cells):
+        for number, cell in enumerate(cells):
             for tile, points in _in_tiles(bands, pieces, cell, resolution, extent):
-                kind = np.ravel_multi_index((grid, group[points.piece]), (len(cells), group.max() + 1))
+                kind = np.ravel_multi_index((number, group[points.piece]), (len(cells), group.max() + 1))
                 found.append((kind * math.prod(extent) + tile, *points))
         key, *columns = map(np.concatenate, zip(*found, strict=True))
         order, real = chunks_of(key, 2 * _TRANSFORM_IN_POINTS, _TRANSFORM_IN_POINTS)
@@ -259,7 +263,9 @@ class Tiles(Pytree):
             return jnp.where(slot >= 0, values, 0.0)
 
         blocks = places.reshape(2, -1, even_size(places.shape[1], _RECEPTORS_AT_ONCE))
-        return jax.lax.map(jax.checkpoint(lambda index: at_block(blocks[:, index])), jnp.arange(blocks.shape[1])).ravel()
+        return jax.lax.map(
+            jax.checkpoint(lambda index: at_block(blocks[:, index])), jnp.arange(blocks.shape[1])
+        ).ravel()
 
 
 def padded_count(receptors: int) -> int:
@@ -268,7 +274,9 @@ def padded_count(receptors: int) -> int:
     return -(-receptors // size) * size
 
 
-def _shapes(span: tuple[float, float], resolution: Resolution, width: np.ndarray, pieces: Pieces) -> tuple[Polar, np.ndarray]:
+def _shapes(
+    span: tuple[float, float], resolution: Resolution, width: np.ndarray, pieces: Pieces
+) -> tuple[Polar, np.ndarray]:
     """The kernels' shapes, and each piece's weights on them.
 
     A width changes this part little, in proportion to the square of sigma_y0. So a thin link will do, with the mean
