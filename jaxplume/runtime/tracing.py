@@ -4,7 +4,9 @@
 """
 
 import warnings
+from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import wraps
 from typing import Any
 
 import jax
@@ -42,3 +44,15 @@ def forget_devices() -> None:
 
 QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 """Options for code that runs for less time than it compiles. XLA's older emitters take a third less."""
+
+
+def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """`jax.jit` with `QUICK_TO_COMPILE`. Only a whole program may have such options, so a traced call goes without."""
+    whole = jax.jit(function, compiler_options=QUICK_TO_COMPILE, **options)
+    inner = jax.jit(function, **options)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return (inner if is_traced(arguments) else whole)(*arguments)
+
+    return call
