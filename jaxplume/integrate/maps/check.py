@@ -31,6 +31,7 @@ from jaxplume.physics.site import Receptors
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
+from jaxplume.runtime.tracing import quick_jit
 
 TOLERANCE = 0.005
 """The share by which a mean may be off."""
@@ -187,7 +188,7 @@ class Check(Pytree):
         )
         return self.replace(extremes=(scaled_release(releases, factors), z * factors.get("z", 1.0)), trials=trials)
 
-    @jax.jit
+    @quick_jit
     def errors(self, emission: Array, model: PlumeModel, air: SurfaceLayer, weights: Array, wanted: Array) -> Array:
         """The largest errors of the kernel and of the mixes, as shares of a group's mean.
 

@@ -17,6 +17,7 @@ from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.loops import fold
 from jaxplume.runtime.pytree import Numbers
+from jaxplume.runtime.tracing import quick_jit
 
 
 class Floor(NamedTuple):
@@ -107,7 +108,7 @@ def _emission_and_wanted(emission: Array, stretch: Array, followed: Array, sums:
     return emission[0] * stretch, wanted_means(followed, sums)
 
 
-@partial(jax.jit, donate_argnames="total")
+@partial(quick_jit, donate_argnames="total")
 def _add_floors(
     total: Array,
     floors: tuple[Floor, ...],
