@@ -112,10 +112,17 @@ class Stacks(Batch):
         if is_traced(self, total, model, air, weights) or not isinstance(model, Aermod):
             return super().add(total, model, air, weights)
         elements, targets = jax.device_get((self.elements, self.targets))
-        total, weights = total.T, None if weights is None else weights.T
-        for index, values in enumerate(stack_chunks(model, air, elements, targets.weight != 0, self.method == "fast")):
-            total = row_of(targets, index).add(total, self.emission, values, weights)
-        return total.T, True
+        chunks = stack_chunks(model, air, elements, targets.weight != 0, self.method == "fast")
+        by_row = total.T
+        for index, values in enumerate(chunks):
+            by_row = self._add_chunk(by_row, row_of(targets, index), self.emission, values, weights)
+        return by_row.T, True
+
+    @staticmethod
+    @partial(jax.jit, donate_argnums=0)
+    def _add_chunk(total: Array, targets: Targets, emission: Array, values: Array, weights: Array | None) -> Array:
+        """In place, where `total` has the axes (row, hour or sum)."""
+        return targets.add(total, emission, values, None if weights is None else weights.T)
 
     def _pair_hours(self, model: Any) -> int:
         """AERMOD's image sums need smaller chunks."""
