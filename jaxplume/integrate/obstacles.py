@@ -48,20 +48,30 @@ from jaxplume.runtime.loops import even_size, fold, row_of, when
 from jaxplume.runtime.pytree import Numbers, as_floats, static
 from jaxplume.runtime.tracing import is_traced
 
-_PIECE_WORK = 6e3
+_PIECE_WORK = 2e4
 """For a link and a receptor in one hour."""
 
-_TABLE_WORK = 2e4
+_TABLE_WORK = 4.5e4
 """For one table of a link in one hour. A link with barriers has five, one for each of `Shelter.plumes`."""
 
-_COMPILE_RULE = 2.0
-"""Seconds, on any device."""
+_COMPILE_RULE = 7.0
+"""Each rule, for long links or for short ones, takes so many seconds to compile on any device."""
 
-_SHORT, _CHEAPER = 0.3, 8
-"""A link looks short if its length is at most this share of its distance. It then takes so many times less work."""
+_SHORT = 0.3
+"""A link looks short if its length is at most this share of its distance."""
 
-_FEW_PLUME, _FEW_MEANDER = 8, 3
+_CHEAPER = 8
+"""It then takes so many times less work."""
+
+_FEW_PLUME = 8
+"""Its nodes in each stretch of the plume."""
+
+_FEW_MEANDER = 3
+"""Its nodes in each panel of meander."""
+
 _PIECE_HOURS = 2048
+"""So many pairs times hours fit in a CPU's caches."""
+
 _PLUME, _WAKE, _BEHIND, _BEFORE, _BEYOND = range(5)
 """The order of `Shelter.plumes`."""
 
