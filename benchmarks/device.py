@@ -1,26 +1,33 @@
-"""A made-up city's year and its ensemble on any device, beside a bare matrix product. It needs no files.
+"""The freeway on any device: a member's time for the mean, the percentile and the gradient, and what a year launches.
 
-With a GPU: `pip install -e '.[test,cuda]'`, and then `python -m benchmarks.device --device gpu`.
+With a GPU: `pip install -e '.[test,cuda]'`, and then `python -m benchmarks.device --device gpu`. Without the real
+cases, a made-up ring road in made-up weather stands in for the freeway.
 """
 
 import argparse
+import os
+import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxplume.integrate.matrices import field
 
 import jaxplume as jp
+from benchmarks.city import City, freeway
 from jaxplume.execution.platforms import on_platform
-from jaxplume.runtime import cache, devices
+from jaxplume.runtime import devices
 from tests.support.devices import as_on_gpus, counting
-from tests.support.scenes import random_weather, relative_errors
+from tests.support.scenes import random_weather, ring_road
 
 SIX_CONSTANTS = {name: f"{value / 1.5}:{value * 1.5}" for name, value in jp.NearSurface().leaves().items()}
+PERCENTILE: dict[str, Any] = {"no2": jp.Arm2(), "background": 14, "percentiles": [99.8]}
 
 
 def made_up_city(links: int, receptors: int, side: float) -> tuple[jp.Roads, jp.Receptors]:
@@ -31,33 +38,13 @@ def made_up_city(links: int, receptors: int, side: float) -> tuple[jp.Roads, jp.
     return roads, jp.Receptors(*rng.uniform(0, side, (2, receptors)), 1.5)
 
 
-def product_shapes(*scene: object) -> tuple[list[tuple[int, int]], int]:
-    """A run's largest matrix product, and how many of them hold as many operations as all of its products."""
-    seen, original = [], field._add_tile
-
-    def noted(*arguments: jax.Array) -> jax.Array:
-        seen.append((arguments[1].shape[2], *arguments[-1].shape))
-        return original(*arguments)
-
-    with mock.patch.object(field, "_add_tile", noted):
-        jp.run(*scene, progress=False)
-    rows, inner, hours = max(seen)
-    return [(rows, inner), (inner, hours)], round(np.prod(seen, axis=1).sum() / (rows * inner * hours))
-
-
-class CountingCache:
-    """Adds up XLA's own count of operations and bytes over all compiled steps of a run."""
-
-    def __init__(self) -> None:
-        self.costs: list[dict[str, float]] = []
-
-    def compiled(self, function: Callable, _: str, arguments: object, donated: bool) -> Callable:
-        found = jax.jit(function).lower(*jax.tree.leaves(arguments))
-        costs, compiled = found.cost_analysis() or {}, found.compile()
-        memory = compiled.memory_analysis()
-        moved = memory.argument_size_in_bytes + memory.output_size_in_bytes + 2 * memory.temp_size_in_bytes
-        cost = {"calls": 1, "operations": costs.get("flops", 0) + costs.get("transcendentals", 0), "bytes": moved}
-        return lambda *leaves: self.costs.append(cost) or compiled(*leaves)
+def site() -> tuple[jp.Roads, jp.Receptors, jp.Weather]:
+    if "JAXPLUME_REAL_DATA" not in os.environ:
+        print("JAXPLUME_REAL_DATA is not set, so this is a made-up ring road.")
+        met = random_weather(0, 8744)
+        return *ring_road(566), met.replace(wind_direction=met.wind_direction.round(), roughness=0.07)
+    roads, homes = freeway()
+    return jp.read_sources(roads), jp.read_receptors(homes), jp.read_met(City.real().met)
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -66,55 +53,106 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def year(roads: jp.Roads, receptors: jp.Receptors, met: jp.Weather) -> None:
-    """One run of all hours."""
-    for label in ("First", "Second"):
-        print(f"{label} run: {seconds(lambda: jp.run(roads, receptors, met)):.1f} s")
-    with mock.patch.object(cache, "active", counted := CountingCache()):
-        fast = jp.run(roads, receptors, met).concentration[:32, :8]
-    total = sum(map(Counter, counted.costs), Counter())
-    operations, moved = total["operations"] / 1e9, total["bytes"] / 1e9
-    print(f"{total['calls']:,} steps, {operations:,.0f} GFLOP, at most {moved:,.0f} GB moved")
-    square, multiply = jnp.ones((4096, 4096)), jax.jit(lambda a: jnp.matmul(a, a, precision="highest"))
-    rate = 2 * 4096**3 / 1e9 / min(seconds(lambda: multiply(square)) for _ in range(3))
-    print(f"A bare product: {rate:,.0f} GFLOP/s, so {operations / rate:.2f} s for that many")
-    with on_platform("cpu"):
-        exact = jp.run(roads, receptors[:8], met[:32], method="exact").concentration
-    print(f"Worst error against exact on the CPU: {relative_errors(fast, exact).max():.2%}")
+@contextmanager
+def device_counts() -> Iterator[Counter]:
+    """The programs that are compiled, their launches by JAX's profiler, and the host's waits for a result."""
+    counts = Counter[str]()
+    array = type(jnp.zeros(()))
+    get, value = jax.device_get, array._value.fget
+    copying = []
+
+    def compiled(event: str, *_: object, **__: object) -> None:
+        counts["programs"] += event.endswith("backend_compile_duration")
+
+    def waited(function: Callable) -> Callable:
+        def call(tree: Any) -> Any:
+            counts["waits"] += not copying and any(isinstance(leaf, array) for leaf in jax.tree.leaves(tree))
+            copying.append(True)
+            try:
+                return function(tree)
+            finally:
+                copying.pop()
+
+        return call
+
+    options = jax.profiler.ProfileOptions()
+    options.python_tracer_level = 0
+    options.host_tracer_level = 1
+    jax.monitoring.register_event_duration_secs_listener(compiled)
+    with tempfile.TemporaryDirectory() as folder:
+        with (
+            jax.profiler.trace(folder, profiler_options=options),
+            mock.patch.object(jax, "device_get", waited(get)),
+            mock.patch.object(array, "_value", property(waited(value))),
+        ):
+            yield counts
+        jax.monitoring.unregister_event_duration_listener(compiled)
+        profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
+    events = (event for plane in profile.planes for line in plane.lines for event in line.events)
+    counts["launches"] = sum(event.name.endswith("Executable::Execute") for event in events)
 
 
-def ensemble(site: tuple, members: int) -> None:
-    """The host's time is that in which no batch is under way. Before the first, it holds geometry and compiling."""
+def year(records: tuple) -> None:
+    """One run of all hours. On another device, it is checked against the CPU."""
+    with device_counts() as counts:
+        found = jp.run(*records, progress=False).concentration.to_numpy()
+    print("The year: {programs} programs, {launches} launches, {waits} waits".format_map(counts))
+    print(f"Once compiled, it takes {seconds(lambda: jp.run(*records, progress=False)):.1f} s")
+    if devices.accelerator_space() is not None:
+        with on_platform("cpu"):
+            expected = jp.run(*records, progress=False).concentration.to_numpy()
+        counted = expected > 0.01 * expected.max(axis=1, keepdims=True)
+        print(f"Worst difference from the CPU: {np.abs(found[counted] / expected[counted] - 1).max():.3%}")
+
+
+def members(label: str, records: tuple, count: int, **options: Any) -> None:
+    """A member's time is taken from the end of the first batch, which compiles."""
     with counting() as counts:
-        started = time.perf_counter()
-        whole = seconds(lambda: jp.ensemble(*site, vary=SIX_CONSTANTS, members=members))
-    starts, ends = np.array(sorted(counts.busy)).T
-    busy = np.sum(np.maximum(ends - np.maximum(starts, np.r_[0, np.maximum.accumulate(ends)[:-1]]), 0))
-    before = (starts[0] - started) / whole
+        whole = seconds(lambda: jp.ensemble(*records, vary=SIX_CONSTANTS, members=count, progress=False, **options))
+    ends = np.sort(np.array(counts.busy)[:, 1])
+    first = 2 * min(2, counts.batches - 1)  # Each batch is two launches, and a CPU compiles two at once.
+    each = (ends[-1] - ends[first - 1]) / (counts.computed * (1 - first / len(ends)))
     print(
-        f"{members:,} members on {len(devices.local_devices())} devices: {whole:.1f} s, of which {before:.1%} came "
-        f"before the first batch, and the host took {1 - busy / whole - before:.1%} after it.\n"
-        f"{counts.batches:,} batches, {counts.launches:,} launches, {members / counts.computed:.1%} real "
-        f"members, {counts.copies:,} copies to the host of {counts.bytes / 1e6:.1f} MB in all"
+        f"{label}: {1e3 * each:,.1f} ms a member once compiled, and {whole:.1f} s for {count:,} on "
+        f"{len(devices.local_devices())} devices. {counts.batches:,} batches, {counts.launches:,} launches, "
+        f"{counts.copies:,} waits, {count / counts.computed:.1%} real members",
+        flush=True,
     )
+
+
+def gradient(records: tuple) -> None:
+    """Of the year's mean by the six constants, through a scene."""
+    *places, met = records
+    given = jp.NearSurface(), jp.prepare(*places, met=met), met
+
+    def mean(model: jp.NearSurface, scene: jp.Scene, met: jp.Weather) -> jax.Array:
+        return scene.mean(model, met).mean()
+
+    for label, function in (("A scene's mean", jax.jit(mean)), ("Its gradient", jax.jit(jax.grad(mean)))):
+        first, *later = (seconds(lambda function=function: function(*given)) for _ in range(4))
+        print(f"{label}: {1e3 * min(later):,.0f} ms, or {first:.1f} s with compiling", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", choices=["cpu", "gpu", "tpu"])
-    parser.add_argument("--members", type=int, default=300)
-    parser.add_argument("--simulate", type=int, nargs="+", default=[], help="Only ensembles, as on so many GPUs")
-    given, site = parser.parse_args(), (*made_up_city(1416, 1000, 15e3), random_weather(0, 8744))
+    parser.add_argument("--members", type=int, help="by default 20 on a CPU, and else 10,000")
+    parser.add_argument("--simulate", type=int, help="Only the percentile, in batches as for so many GPUs")
+    given = parser.parse_args()
     if given.simulate:
-        jax.config.update("jax_num_cpu_devices", max(given.simulate))
+        jax.config.update("jax_num_cpu_devices", given.simulate)
     with on_platform(given.device):
         print("On", jnp.ones(1).device.device_kind)
-        for count in given.simulate:
-            with as_on_gpus(count):
-                ensemble(site, given.members)
-        if not given.simulate:
-            ensemble(site, given.members)
-            year(*site)
+        count = given.members or (20 if devices.accelerator_space() is None else 10_000)
+        records = site()
+        if given.simulate:
+            with as_on_gpus(given.simulate):
+                members("The percentile", records, count, **PERCENTILE)
+            return
+        year(records)
+        members("The mean", records, count)
+        members("The percentile", records, count, **PERCENTILE)
+        gradient(records)
 
 
 if __name__ == "__main__":

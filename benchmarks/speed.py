@@ -12,15 +12,7 @@ import xarray
 import jaxplume as jp
 from benchmarks import peers
 from benchmarks.city import City, Sample, freeway, freeway_deck, percents
-from benchmarks.device import product_shapes
 from tests.support.scenes import relative_errors, rline_rows
-
-PRODUCT = """
-import jax, jax.numpy as jnp
-product, (left, right) = jax.jit(jnp.matmul), (jnp.ones(shape) for shape in {shapes})
-for _ in range({count}):
-    product(left, right).block_until_ready()
-"""
 
 
 class Runs(NamedTuple):
@@ -29,7 +21,7 @@ class Runs(NamedTuple):
     later: list[peers.Cost]
 
 
-def runs(folder: Path, *words: object, later: int = 9) -> Runs:
+def runs(folder: Path, *words: object, later: int = 3) -> Runs:
     cache = tempfile.mkdtemp(dir=folder)
     first, *others = (peers.jaxplume(*words, cache=cache) for _ in range(1 + later))
     return Runs(first, sorted(others)[later // 2], others)
@@ -63,13 +55,10 @@ def freeway_year(rline: Path, folder: Path) -> None:
 def city_year(rline: Path, folder: Path) -> None:
     city = City.real()
     costs, sample = runs(folder, "run", *city.options, "--out", folder / "c.nc"), Sample(city, rline, folder)
-    peer, seconds = sample.seconds, costs.median.seconds
+    peer = sample.seconds
     row("The city-year", peer, costs, "10,000", percents(sample.errors(hourly(folder))))
     control = peers.write_deck(folder, city.sources.with_name("Line_Source_Inputs.txt"), _lines(city), 1e-3)
     row("The same, to R-LINE's hourly CSV", peer, runs(folder, "run", control, later=3), "")
-    shapes, count = product_shapes(*city.records())
-    floor = peers.timed([sys.executable, "-c", PRODUCT.format(shapes=shapes, count=count)]).seconds
-    print(f"Starting JAX and {count} products of {shapes}: {floor:.1f} s, {seconds / floor:.1f} times less than a run")
 
 
 def mixed(rline: Path, folder: Path) -> None:
@@ -82,7 +71,7 @@ def mixed(rline: Path, folder: Path) -> None:
     city = city.with_rows("receptors", [[x, y, rng.choice([1.5, 4])] for x, y, _ in homes], folder / "homes.txt")
     costs, sample = runs(folder, "run", *city.options, "--out", folder / "c.nc", later=3), Sample(city, rline, folder)
     errors = sample.errors_against_exact(hourly(folder), *city.records())
-    row("With mixed heights", sample.seconds, costs, "6,000", percents(errors))
+    row("With mixed heights", sample.seconds, costs, "4,000", percents(errors))
 
 
 def a22(rline: Path, folder: Path) -> None:

@@ -34,14 +34,16 @@ def ensemble(rline: Path, folder: Path) -> None:
 
 
 def percentiles(rline: Path, folder: Path) -> None:
-    """Members of the city-year's 99.8th percentile. Each needs all its hours, so they are few."""
-    _members(City.real(), rline, folder, 30, percentile=99.8)
+    """100 members of the freeway's NO2 and its 99.8th percentile, for which each needs all its hours."""
+    _members(freeway_deck(folder), rline, folder, 100, wide=True, percentile=99.8)
 
 
 def _members(city: City, rline: Path, folder: Path, count: int, wide: bool = False, percentile: float = 0) -> None:
     """Each constant goes from 2/3 to 3/2 of its value. Nothing is compiled beforehand."""
     files = dict(zip(("sources", "receptors", "met"), (*(freeway() if wide else city[:2]), city.met), strict=True))
-    words = [f"--{name}={path}" for name, path in files.items()] + [f"--percentiles={percentile}"] * bool(percentile)
+    words = [f"--{name}={path}" for name, path in files.items()]
+    if percentile:
+        words += [f"--percentiles={percentile}", "--no2=arm2", "--background=14"]
     words += [f"--vary={name}={spread}" for name, spread in SIX_CONSTANTS.items()]
     peer = Sample(city, rline, folder, wide).seconds
     with peers.changes_of(folder / ".e.nc.resume/.checkpoint.npz") as times:
@@ -54,14 +56,16 @@ def _members(city: City, rline: Path, folder: Path, count: int, wide: bool = Fal
     )
     result, errors = xarray.load_dataset(folder / "e.nc"), []
     records = jp.read_sources(files["sources"]), jp.read_receptors(files["receptors"]), jp.read_met(city.met)
-    for member in (0, count // 2, count - 1):
+    roads, homes, met = records
+    places = np.arange(0, len(homes), len(homes) // 3)[:3] if not percentile else [len(homes) // 2]
+    options = {"no2": jp.Arm2(), "background": 14, "percentiles": [percentile]} if percentile else {}
+    for member in (0, count - 1):
         model = jp.NearSurface(**result["sample"][member].to_series())
-        hours = jp.run(*records, model=model).concentration.sum("group", skipna=False).dropna("time")
-        expected = np.percentile(hours, percentile, axis=0, method="inverted_cdf") if percentile else hours.mean("time")
-        errors.append(
-            np.abs(result["total_percentile" if percentile else "concentration"][member] / expected - 1).max()
-        )
-    print(f"Worst error against the hours of separate runs, in 3 members at all receptors: {max(errors):.3%}")
+        own = jp.run(roads, homes[places], met, model=model, method="exact", average="period", **options)
+        expected = own["no2_percentile"] if percentile else own.concentration.sum("group")
+        found = result[expected.name][member].isel(receptor=places)
+        errors.append(np.abs(found.to_numpy().ravel() / expected.to_numpy().ravel() - 1).max())
+    print(f"Worst error against exact, in two members at {len(places)} receptors: {max(errors):.3%}")
 
 
 def gradient(*_: Path) -> None:

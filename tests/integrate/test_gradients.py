@@ -7,7 +7,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxplume as jp
-from tests.support.scenes import random_weather, table_scene, zones_of
+from tests.support.scenes import random_weather, table_scene
 
 MODEL = jp.NearSurface()
 ROADS = jp.Roads(
@@ -76,15 +76,13 @@ def assert_finite_at_awkward_places(value_and_grad, roads):
 
 @pytest.fixture
 def near_and_far(float64):
-    """As few zones as hold both bases, since each adds to what is compiled."""
+    """One zone, since each adds to what is compiled. It has both direct and polar stretches."""
     roads = jp.Roads(np.array([0.0, -9]), np.array([-8.0, 8]), 0.0, 8.0, 1.0, 2.0, np.array([1e-3, 2e-3]), 1.5)
-    scene = table_scene(roads, jp.Receptors(np.array([11.0, -50]), np.array([2.0, 30]), 1.5))
-    assert set(zones_of(scene)) == {"near", "far"}
-    return scene
+    return table_scene(roads, jp.Receptors(np.array([11.0, -50]), np.array([2.0, 30]), 1.5), met=weather())
 
 
-def test_the_matrix_path_is_differentiable_in_constants_emissions_and_weather(near_and_far):
-    """The differences come from the driver for known values, along one random direction in each input."""
+def test_the_table_is_differentiable_in_constants_emissions_and_weather(near_and_far):
+    """The differences are taken along one random direction in each input."""
 
     def total(scene, model, met):
         return jnp.sum(jnp.log(scene.concentration(model, met)))
@@ -108,7 +106,7 @@ def test_the_matrix_path_is_differentiable_in_constants_emissions_and_weather(ne
     assert step @ by_emission == pytest.approx(float(up - down) / 2, rel=1e-5)
 
 
-def test_the_mean_through_matrices_has_a_gradient_and_a_hessian(near_and_far):
+def test_the_mean_through_the_table_has_a_gradient_and_a_hessian(near_and_far):
     """The Hessian is taken column by column, which compiles less than all at once."""
     at, steps = np.array([0.57, 1.6, 1.0]), 1e-7 * np.eye(3)
 

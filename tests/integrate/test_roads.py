@@ -6,11 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxplume as jp
-from jaxplume.integrate.scenes import zoning
 from tests.support.scenes import (
     by_scipy,
     by_the_table,
     errors_across_the_wind,
+    hand_made_scene,
     random_network,
     random_weather,
     relative_errors,
@@ -43,7 +43,6 @@ def wide():
     """Two sites, each with a scene that was told nothing about model or weather."""
     sites = [wide_network(0, 12, 96), ring_road(12)]
     scenes = [table_scene(*site) for site in sites]
-    assert all(set(zones_of(scene)) == {"near", "far"} for scene in scenes)
     return list(zip(sites, scenes, strict=True))
 
 
@@ -75,7 +74,7 @@ def test_wide_roads_with_no_meander(model):
     assert_within(relative_errors(by_the_table(model, *site, ANY), exact), 1e-2, 3e-2)
 
 
-def test_a_run_keeps_the_modes_that_its_own_narrowest_plumes_need(tables):
+def test_a_run_holds_its_own_narrowest_plumes(tables):
     """A lid of a few metres stops the plume at a few metres' width."""
     roads, receptors = wide_network(0, 12, 96)
     site, met = (roads.replace(width=roads.width / 4), receptors), ANY.replace(mixing_height=np.geomspace(3, 60, 16))
@@ -83,24 +82,25 @@ def test_a_run_keeps_the_modes_that_its_own_narrowest_plumes_need(tables):
     assert_within(relative_errors(jp.run(*site, met).concentration, exact), 1e-2, 3e-2)
 
 
-def test_quadrature_takes_the_hours_that_the_near_basis_cannot_hold():
+def test_quadrature_takes_the_hours_that_the_table_does_not_cover():
     """In every other hour the plume is a hundredth of a radian wide. Receptors stand by the road's end, and on it."""
     roads, met = jp.Roads(0.0, -60.0, 0.0, 0.0, 1.0, 2.0, 1e-3, 12.0), random_weather(2, 40)
     met = met.replace(sigma_v=np.where(np.arange(40) % 2, 0.01 * met.wind_speed, np.nan))
     receptors = jp.Receptors(np.array([0.5, 7, 7, 30, -40, 25]), np.array([-30.0, -30, 2, 0, 10, 40]), 1.5)
     scene = table_scene(roads, receptors)
-    assert "near" in zones_of(scene)
+    assert not scene.covers(MODEL, met).all()
     for model in (MODEL, jp.BriggsUrban()):
         exact = jp.concentration(model, roads, receptors, met, "exact")
         assert_within(relative_errors(scene.concentration(model, met), exact), 1e-2, 3e-2)
         np.testing.assert_allclose(scene.mean(model, met), exact.mean(axis=0), rtol=5e-3)
 
 
-def test_a_wide_link_sets_the_near_field_of_no_other_and_the_kerb_needs_no_quadrature():
-    roads = jp.Roads(np.array([0.0, 3000]), -900.0, np.array([0.0, 3000]), 900.0, 1.0, 2.0, 1e-3, np.array([30.0, 3]))
-    scene = table_scene(roads, jp.Receptors(np.array([15.0, 3001.5, 3100]), 0.0, 1.5))
-    assert len(scene.parts) == len(zones_of(scene)) == 2
-    assert not any(2 in matrix.rows for matrix in zones_of(scene)["near"].matrices)
+def test_only_a_receptor_on_a_links_axis_needs_quadrature():
+    roads = jp.Roads(np.array([0.0, 300]), -90.0, np.array([0.0, 300]), 90.0, 1.0, 2.0, 1e-3, np.array([30.0, 3]))
+    site = MODEL, roads, jp.Receptors(np.array([15.0, 301.5, 300]), 0.0, 1.5), ANY[:8]
+    _, quadrature = hand_made_scene(*site).parts
+    assert set(np.ravel(quadrature.targets.receptor).tolist()) == {2}
+    assert_within(relative_errors(by_the_table(*site), jp.concentration(*site, "exact")), 1e-2, 3e-2)
 
 
 def test_fast_takes_links_and_receptors_that_all_differ():
@@ -113,15 +113,13 @@ def test_fast_takes_links_and_receptors_that_all_differ():
 
 
 @pytest.mark.parametrize("alike", [True, False])
-def test_each_height_of_receptors_may_have_matrices_of_its_own(alike, monkeypatch):
+def test_each_height_of_receptors_has_a_sheet_of_its_own(alike):
     (roads, receptors), met, rng = random_network(7, 24, 24, "plain"), random_weather(7, 8), np.random.default_rng(7)
     if not alike:
         roads = roads.replace(height=rng.uniform(1.3, 3.4, 24), sigma_z0=rng.uniform(1.2, 3.2, 24), height2=None)
     roads, receptors = roads.replace(group=("a", "b") * 12), receptors.replace(z=np.tile([4.0, 1.5, 10.0], 8))
-    monkeypatch.setattr(zoning, "_SPREAD_PAIR", 1.0)  # As in a large job, few prototypes for each pair is what counts.
-    scene = table_scene(roads, receptors)
-    layers = zones_of(scene)["far"].layers
-    assert {tuple(np.unique(layers.z[layers.matrix == each])) for each in layers.matrix} == {(1.5,), (4.0,), (10.0,)}
+    scene = hand_made_scene(MODEL, roads, receptors, met)
+    assert zones_of(scene)[0].heights.tolist() == [1.5, 4, 10]
     exact = jp.concentration(MODEL, roads, receptors, met, "exact")
     assert_within(relative_errors(scene.concentration(MODEL, met), exact), 1e-2, 3e-2)
 

@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 import jaxplume as jp
-from jaxplume.runtime import loops
 from tests.conftest import ROOT
-from tests.support.scenes import table_scene, zones_of
+from tests.support.scenes import hand_made_scene, table_scene
 from tests.support.sites import POINTS, WIDE_ROADS, write_site
 
 MODEL = jp.NearSurface()
@@ -22,7 +21,6 @@ def roads(tmp_path_factory):
     """The records, and their scene."""
     site = write_site(WIDE_ROADS, folder=tmp_path_factory.mktemp("roads"))
     scene = table_scene(*site[:2])
-    assert set(zones_of(scene)) == {"near", "far"}
     return *site, scene
 
 
@@ -65,10 +63,9 @@ def test_two_weeks_of_weather_trace_once(roads):
     assert traces == [24]
 
 
-def test_both_drivers_agree_over_blocks_of_hours_and_members(roads, monkeypatch):
+def test_hours_and_means_are_the_same_for_members_under_jit(roads):
     _, _, met, scene = roads
     whole, factors = scene.concentration(MODEL.replace(a=0.7), met)[:43], np.linspace(0, 2, 86).reshape(2, 43)
-    monkeypatch.setattr(loops, "HOURS_AT_ONCE", 16)
 
     def both(a):
         return scene.concentration(MODEL.replace(a=a), met[:43]), scene.mean(MODEL.replace(a=a), met[:43], factors)
@@ -81,11 +78,63 @@ def test_both_drivers_agree_over_blocks_of_hours_and_members(roads, monkeypatch)
 
 def test_emissions_can_be_replaced_even_from_zero(roads):
     sources, receptors, met, scene = roads
-    silent = table_scene(sources.replace(emission=0.0), receptors)
+    silent = hand_made_scene(MODEL, sources.replace(emission=0.0), receptors, met)
     assert not silent.mean(MODEL, met).any()
     np.testing.assert_allclose(
         silent.with_emissions(sources.emission).mean(MODEL, met), scene.mean(MODEL, met), rtol=1e-3
     )
+
+
+@pytest.mark.parametrize("method", ["fast", "exact"])
+def test_a_scene_is_linear_in_its_emissions_and_factors(method, roads):
+    sources, receptors, met, scene = roads
+    scene = scene if method == "fast" else jp.prepare(sources, receptors, method="exact")
+    old, new = sources.emission, sources.emission * np.array([0, 0.5, 1.2])
+    before, after = (scene.with_emissions(emission).concentration(MODEL, met) for emission in (old, new))
+    change = scene.with_emissions(new - old).concentration(MODEL, met)
+    assert np.nanmin(change) < -1
+    np.testing.assert_allclose(change, after - before, atol=1e-5 * np.nanmax(before))
+    np.testing.assert_allclose(scene.mean(MODEL, met, -np.ones(len(met))), -scene.mean(MODEL, met), rtol=1e-5)
+
+
+def test_the_matrix_and_its_twins_by_autodiff_match_each_source_alone_row_by_row(roads):
+    sources, receptors, met, scene = roads
+    alone = [jp.concentration(MODEL, sources[row].replace(emission=1.0), receptors, met, "exact") for row in range(3)]
+    expected = np.nanmean(np.concatenate(alone, axis=2), axis=0)
+
+    def means(emission, scene):
+        return scene.with_emissions(emission).mean(MODEL, met).sum(axis=1)
+
+    footprints = jax.jit(jax.vmap(jp.Scene.footprint, (None, None, None, 0)))(scene, MODEL, met, jnp.eye(3))
+    np.testing.assert_allclose(scene.matrix(MODEL, met), expected, rtol=5e-3)
+    np.testing.assert_allclose(jax.jit(jax.jacrev(means))(scene.emission, scene), expected, rtol=5e-3)
+    np.testing.assert_allclose(footprints, expected * sources.emission, rtol=5e-3)
+
+
+def test_hours_that_are_not_covered_go_to_exact_or_are_nan_under_jit(roads):
+    sources, receptors, met, scene = roads
+    narrow = np.arange(len(met)) % 16 == 5
+    met = met.replace(sigma_v=np.where(narrow, 1e-3, np.nan))
+    exact = jp.concentration(MODEL, sources, receptors, met, "exact")
+    np.testing.assert_array_equal(scene.covers(MODEL, met), ~narrow)
+    np.testing.assert_allclose(scene.concentration(MODEL, met)[narrow], exact[narrow], rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(scene.mean(MODEL, met), np.nanmean(exact, axis=0), rtol=5e-3)
+    traced = jax.jit(jp.Scene.concentration)(scene, MODEL, met)
+    np.testing.assert_array_equal(np.isnan(traced).all(axis=(1, 2)), narrow | (met.wind_speed == 0))
+
+    def total(model, scene):
+        return scene.mean(model, met).sum()
+
+    value, slopes = jax.jit(jax.value_and_grad(total))(MODEL, scene)
+    assert np.isnan([value, slopes.a]).all()
+    expected = jax.grad(total)(MODEL, jp.prepare(sources, receptors, method="exact"))
+    assert jax.grad(total)(MODEL, scene).a == pytest.approx(float(expected.a), rel=1e-2)
+
+
+def test_a_scene_and_a_result_say_how_they_were_computed(roads):
+    sources, receptors, met, scene = roads
+    assert str(scene) == "jaxplume computes 3 links by the table of wind directions."
+    assert jp.run(sources, receptors, met).plan == "jaxplume computes 3 links by quadrature."
 
 
 def test_weather_with_no_usable_hour_has_no_mean(roads):
@@ -101,12 +150,11 @@ def test_traced_geometry_warns_that_fast_is_exact(roads):
         jax.eval_shape(lambda q: jp.concentration(MODEL, sources.replace(emission=q), receptors, met), sources.emission)
 
 
-def test_a_scene_for_smooth_ground_warns_of_rough_ground(roads):
+def test_a_scene_warns_of_weather_that_it_was_given_and_does_not_cover(roads):
     sources, receptors, met, _ = roads
-    smooth = met.replace(roughness=np.full(48, 0.05))
-    scene = table_scene(sources.replace(height=np.array([1.0, 2, 3]), width=0.0), receptors, met=smooth)
-    with pytest.warns(UserWarning, match="rougher ground"):
-        jax.eval_shape(lambda model: scene.mean(model, met), MODEL)
+    met = met[4:12].replace(sigma_v=np.r_[1e-4, np.full(7, np.nan)])
+    with pytest.warns(UserWarning, match="does not cover 1 of these 8 periods"):
+        table_scene(sources[:1], receptors[:1], met=met, hours=8)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from jaxplume.integrate.scenes.stand_ins import StandIns
 
 import jaxplume as jp
 from jaxplume.execution.workload import ReceptorBlock
@@ -50,7 +49,7 @@ for count in (1, 4, 8):
     assert 0.9 * counts.computed <= 300 <= counts.computed, counts
     assert counts.copies == counts.batches == -(-300 // (64 * count)), counts
     assert counts.bytes == 4 * counts.computed * 3 * 2, counts
-for device in jax.devices()[:2] * 2:  # Stored steps serve each device.
+for device in jax.devices()[:2] * 2:  # Cached code serves each device.
     with jax.default_device(device):
         jax.clear_caches()
         assert jp.concentration(jp.NearSurface(), *site).devices() == {device}
@@ -74,7 +73,7 @@ def test_batches_for_gpus_hold_real_members_and_are_copied_once(command):
     vary = ["--vary", "a=0.4:0.7", "--vary", "emission_factor=1:2", "--members", 300]
     assert command("ensemble", *INPUTS, *vary, "--percentiles", 90, "--out", "one.nc").status == 0
     on_devices(8, ENSEMBLE)
-    assert list(Path("cache").glob("*/step-*"))
+    assert list(Path("cache").glob("*/jit_*"))
 
 
 def test_a_full_device_halves_the_batch_and_then_says_so(command, monkeypatch):
@@ -100,7 +99,7 @@ def test_a_full_device_halves_the_batch_and_then_says_so(command, monkeypatch):
 
 def test_quadrature_takes_larger_chunks_on_a_gpu(tmp_path, monkeypatch):
     roads, receptors, met = write_site(ROADS, folder=tmp_path)
-    receptors, sizes = jp.Receptors(np.arange(1.0, 1367), 0.0, 1.5), []
+    receptors, sizes = jp.Receptors(np.arange(1.0, 1367), 0.0, 1.5), []  # No other test has these shapes.
     monkeypatch.setattr(
         batches, "_unit_concentration", lambda _, air, own, *__: sizes.append(own.z.size) or 0 * own.z[:, None]
     )
@@ -109,20 +108,6 @@ def test_quadrature_takes_larger_chunks_on_a_gpu(tmp_path, monkeypatch):
     with as_on_gpus():
         jp.concentration(jp.NearSurface(), roads, receptors, met, "exact")
     assert max(sizes) >= 4 * usual
-
-
-@pytest.mark.parametrize(("words", "chosen"), [(["--device", "cpu"], "cpu"), (["--scheduler", "x"], "cpu"), ([], None)])
-def test_the_platform_is_chosen_before_jax_starts(words, chosen, command):
-    write_site()
-    spy = "import os, sys; from jaxplume.cli import main\nclass Spy:\n def find_spec(name, *_):\n  if name == 'jax':"
-    spy += " print(os.environ.get('JAX_PLATFORMS'), os.environ['XLA_PYTHON_CLIENT_PREALLOCATE']); sys.exit()\n"
-    spy += "sys.meta_path.insert(0, Spy); main(sys.argv[1:])"
-    environment = {name: value for name, value in os.environ.items() if name != "JAX_PLATFORMS"}
-    for job in (["run", *INPUTS, "--out", "c.nc"], *[["calibrate"]] * ("x" not in words)):
-        done = subprocess.run(
-            [sys.executable, "-c", spy, *job, *words], env=environment, capture_output=True, text=True
-        )
-        assert done.stdout.split() == [str(chosen), "false"], done.stderr
 
 
 def test_a_platform_that_fails_gives_its_cause(command, monkeypatch):
@@ -138,10 +123,10 @@ def assert_lowers(function, *arguments):
     assert all("HIGHEST" in line for line in module.splitlines() if "dot_general " in line and "contracting" in line)
 
 
-@pytest.mark.parametrize("study", ["stand-ins", "sensitivity", "invert"])
+@pytest.mark.parametrize("study", ["ensemble", "sensitivity", "invert"])
 def test_the_studies_lower_for_cuda(study, tmp_path):
     """Members side by side, with their derivatives."""
-    sources, receptors, met = write_site(ROADS if study == "stand-ins" else POINTS, folder=tmp_path)
+    sources, receptors, met = write_site(ROADS if study == "ensemble" else POINTS, folder=tmp_path)
     site = {"temperature": 290.0, "cloud_cover": 0.5, "latitude": 48.0, "longitude": 11.0, "clock": Clock("UTC", 0.0)}
     met = jp.estimate_fluxes(met.replace(**site)) if study == "sensitivity" else met
     job, members = (
@@ -150,26 +135,22 @@ def test_the_studies_lower_for_cuda(study, tmp_path):
     )
     chemistry = {"nox": 30, "no2": 20, "ozone": 60}, jp.Photostationary(0.1), ExtremeOptions([90], [1], [40], [25], 1)
     report = Report(job, *chemistry) if study == "sensitivity" else Report(job, None, None)
-    work = MemberWorkload(report, members, members, average=None if study == "invert" else "period")
-    with tables_preferred():
-        plumes = work.prepared(part := ReceptorBlock(0, 1, 1), work.plan(part)).plumes
-    if study == "stand-ins":
-        plumes = plumes.replace(stand_ins=StandIns(jnp.arange(8), jnp.ones((1, 8, 2, 128, 8)), jnp.arange(0), None))
+    with tables_preferred(), as_on_gpus():
+        work = MemberWorkload(report, members, members, average=None if study == "invert" else "period")
+        plumes = work.prepared(ReceptorBlock(0, 1, 1)).plumes
 
     def both(plumes, reporter, values):
         return some_reports(reporter, (some_fields(plumes, (values, jnp.zeros(2, int))), values))
 
-    assert_lowers(both, plumes, work.reporter, jnp.ones((2, 1 + (study != "stand-ins"), 3)))
+    assert_lowers(both, plumes, work.reporter, jnp.ones((2, 1 + (study != "ensemble"), 3)))
 
 
 # Every model, and every method with both a coupled family and one whose wind is given.
 CASES = [(name, "points") for name in families()]
 CASES += [
-    (name, way)
-    for name in ("near-surface", "briggs-rural")
-    for way in ("matrices", "exact", "briant", "horst-venkatram")
+    (name, way) for name in ("near-surface", "briggs-rural") for way in ("table", "exact", "briant", "horst-venkatram")
 ]
-CASES += [("aermod", way) for way in ("matrices", "obstacles")]
+CASES += [("aermod", way) for way in ("table", "obstacles")]
 
 
 @pytest.mark.parametrize(("name", "way"), CASES)
@@ -183,18 +164,16 @@ def test_values_and_gradients_lower_for_cuda(name, way, tmp_path):
         own = {"barrier_height": np.array([4.0, 0, 0]), "barrier_offset": 9.0, "elevation": np.array([0, 5.0, 0])}
         with mock.patch.object(obstacles, "_COMPILE_RULE", 0.0):
             scene = jp.prepare(sources.replace(**own), receptors.replace(elevation=0.0), model=model)
-    elif name == "aermod" and way == "matrices":
+    elif name == "aermod" and way == "table":
         with tables_preferred():
-            scene = jp.prepare(sources, receptors[:1], model=model)
-    elif way == "matrices":
-        scene = table_scene(sources, receptors[:1])
+            scene = jp.prepare(sources, receptors[:1], model=model, met=met)
+    elif way == "table":
+        scene = table_scene(sources, receptors[:1], model=model, met=met)
     else:
         scene = jp.prepare(sources, receptors, method="fast" if way == "points" else way)
 
     def total(model, scene, met):
-        more = (
-            scene.footprint(model, met, 1.0).sum() if name == "near-surface" and way in ("points", "matrices") else 0.0
-        )
+        more = scene.footprint(model, met, 1.0).sum() if name == "near-surface" and way in ("points", "table") else 0.0
         return jnp.nansum(scene.concentration(model, met)) + more
 
     assert_lowers(jax.value_and_grad(total), model, scene, met)

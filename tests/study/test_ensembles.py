@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from jaxplume.integrate.scenes.stand_ins import stand_ins_for
 from scipy import stats
 
 import jaxplume as jp
@@ -161,30 +160,30 @@ def test_the_site_estimates_the_fluxes_again_and_keeps_what_was_measured(site):
 
 
 @pytest.mark.computes
-def test_members_through_stand_in_hours_equal_separate_runs(tmp_path, monkeypatch):
+def test_members_through_a_table_for_means_equal_separate_runs(tmp_path):
     roads, receptors, met = write_site(WIDE_ROADS, hours=2048, folder=tmp_path)
     vary = {"a": "0.4:0.8", "c": "0.6:2.4", "wind_speed_factor": "0.8:1.3", "wind_direction_offset": "-90:90"}
-    factors, used = np.random.default_rng(0).random((2048, 2)), []
+    factors = np.random.default_rng(0).random((2048, 2))
     receptors = receptors.replace(x=np.array([4.0, -20, 700]))
-    monkeypatch.setattr(workload, "stand_ins_for", lambda *given: used.append(stand_ins_for(*given)) or used[-1])
     with tables_preferred():
         found = jp.ensemble(roads, receptors, met, vary=vary, members=60, time_factors=factors)
-        for row in (0, 59):
-            member = found["sample"][row].to_series()
-            turned = (met.wind_direction + member.wind_direction_offset) % 360
-            own = met.replace(wind_speed=met.wind_speed * member.wind_speed_factor, wind_direction=turned)
-            model = jp.NearSurface(a=member.a, c=member.c)
-            expected = period_mean(roads, receptors, own, model=model, time_factors=factors)
-            np.testing.assert_allclose(found.concentration[row], expected, rtol=2e-3)
-    assert len(used[0].hours) <= 512
-    assert 0 < len(used[0].odd) < 512
+    assert "by the table" in found.plan
+    for row in (0, 59):
+        member = found["sample"][row].to_series()
+        turned = (met.wind_direction + member.wind_direction_offset) % 360
+        own = met.replace(wind_speed=met.wind_speed * member.wind_speed_factor, wind_direction=turned)
+        model = jp.NearSurface(a=member.a, c=member.c)
+        expected = period_mean(roads, receptors, own, model=model, time_factors=factors, method="exact")
+        np.testing.assert_allclose(found.concentration[row], expected, rtol=2e-3)
 
 
-def test_no_stand_ins_are_taken_if_they_fail_in_other_members():
-    def plumes(member, _):
-        return np.random.default_rng(member).random((8, 6, 1024)), np.ones(1024, bool)
-
-    assert stand_ins_for(plumes, 100, np.arange(1024) % 360, np.ones((1, 1024))) is None
+def test_a_member_that_the_table_does_not_cover_equals_its_own_run(tmp_path, tables, monkeypatch):
+    """The plan is made for the most typical member alone, and the last is far narrower."""
+    site = write_site(WIDE_ROADS, folder=tmp_path)
+    monkeypatch.setattr(workload, "_VARIANTS", 1)
+    found = jp.ensemble(*site, samples={"c": [1.6, 1.5, 1.7, 0.2]}, average="hour").concentration[3]
+    expected = jp.run(*site, model=jp.NearSurface(c=0.2), method="exact").concentration.sum("group", skipna=False)
+    np.testing.assert_allclose(found, expected, rtol=1e-2, atol=1e-4 * float(expected.max()))
 
 
 @pytest.mark.parametrize("options", [{}, {"percentiles": [90]}], ids=["means", "hours"])

@@ -8,7 +8,8 @@ from unittest import mock
 import jax
 import numpy as np
 
-from jaxplume.integrate.scenes import aermod, plan
+from jaxplume.integrate import batches
+from jaxplume.integrate.table import table
 from jaxplume.members import stages, workload
 from jaxplume.runtime import devices
 
@@ -22,8 +23,8 @@ def as_on_gpus(count=None):
     chosen = devices.local_devices()[:count]
     with (
         mock.patch.multiple(devices, accelerator_space=lambda: CARD // 8, local_devices=lambda: chosen),
-        mock.patch.object(plan, "accelerator_space", return_value=CARD // 8),
-        mock.patch.object(aermod, "accelerator_space", return_value=CARD // 8),
+        mock.patch.object(batches, "accelerator_space", return_value=CARD // 8),
+        mock.patch.object(table, "accelerator_space", return_value=CARD // 8),
     ):
         yield
 

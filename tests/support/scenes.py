@@ -2,10 +2,15 @@
 
 from unittest import mock
 
+import jax
 import numpy as np
 
 import jaxplume as jp
+from jaxplume.integrate.geometry import Network
 from jaxplume.integrate.scenes import plan
+from jaxplume.integrate.scenes.ways import ByDirection
+from jaxplume.integrate.scope import Scope, Variant, usable_weather
+from jaxplume.integrate.table.design import designs_for
 from jaxplume.integrate.table.table import Table
 from jaxplume.physics.weather import usable
 from tests.support import oracle
@@ -123,13 +128,17 @@ def relative_errors(values, reference):
     return np.abs(values[counted] / reference[counted] - 1)
 
 
+def hand_made_scene(model, roads, receptors, met):
+    """A table for just these plumes, from a plan that no cost has chosen."""
+    rows = np.arange(len(roads))
+    scope = Scope([Variant(model, usable_weather(model, met), {})], len(met))
+    designs = designs_for(Network(roads, receptors), scope, exact_hour=1e12)
+    return plan.Plan(roads, (ByDirection(rows, designs),)).scene(receptors)
+
+
 def by_the_table(model, roads, receptors, met):
-    """It must cover every hour itself."""
-    with tables_preferred():
-        scene = jp.prepare(roads, receptors, model=model, met=met)
-    assert zones_of(scene)
-    assert scene.covers(model, met).all()
-    return scene.concentration(model, met)
+    """Under `jit`, so that an hour which the table does not cover is NaN."""
+    return jax.jit(jp.Scene.concentration)(hand_made_scene(model, roads, receptors, met).fixed(), model, met)
 
 
 def table_scene(roads, receptors, **options):

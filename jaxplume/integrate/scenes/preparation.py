@@ -1,12 +1,13 @@
 """From sources and receptors to a scene."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.scenes.plan import Plan, plan_for
+from jaxplume.integrate.scenes.plan import plan_for
 from jaxplume.integrate.scenes.scene import Scene, require_suited
 from jaxplume.integrate.scope import Scope, Variant, made_up_weather, usable_weather
 from jaxplume.physics.aermod.model import Aermod
@@ -22,8 +23,8 @@ _USUAL_ROUGHNESS = 0.04, 0.17
 _ANY_ROUGHNESS = 0.001, 2.0
 """The ground [m] for which a scene is prepared if its weather is not known."""
 
-_SMALL_SCENE = 2**27
-"""A scene that holds no more numbers than this can afford to serve any ground and any direction."""
+_SMALL_SCENE = 256
+"""A scene with no more receptors times groups can afford to serve any ground and any direction."""
 
 _OTHER_CONSTANTS = 14
 """How many variants stand for all constants from half to twice their values."""
@@ -57,7 +58,9 @@ def prepare(
     if average not in ("hour", "period"):
         raise ValueError(f"average is {average!r}; choose from hour and period.")
     known = None if met is None or is_traced(met) else met
-    scene = _plan(sources, receptors, method, model, known, hours, average == "period").scene(receptors)
+    scope = _scope(model, known, len(receptors) * len(sources.groups) <= _SMALL_SCENE, hours)
+    scope = scope and replace(scope, means_only=average == "period" and known is not None)
+    scene = _scene(sources, receptors, model, method, scope)
     if known is not None and scene.fallback and not is_traced(scene, model):
         with computing_now():
             left = np.count_nonzero(~np.asarray(scene.covers(model, known)))
@@ -87,40 +90,34 @@ def concentration(model: Model, sources: Sources, receptors: Receptors, met: Wea
             anything about roads or receptors but the emission is traced. "horst-venkatram" and "briant" are
             closed-form approximations for roads.
     """
-    known = None if is_traced(met) else met
-    return _plan(sources, receptors, method, model, known, len(met), False).scene(receptors).concentration(model, met)
+    scope = _scope(model, None if is_traced(met) else met, False, len(met))
+    if scope and not is_traced(model, met):  # No other plumes will come.
+        scope = Scope(scope.variants[:1], len(met))
+    return _scene(sources, receptors, model, method, scope).concentration(model, met)
 
 
-def _plan(
-    sources: Sources, receptors: Receptors, method: str, model: Any, met: Weather | None, hours: int, means_only: bool
-) -> Plan:
-    """The widest scope that the scene can afford."""
+def _scene(sources: Sources, receptors: Receptors, model: Model, method: str, scope: Scope | None) -> Scene:
     require_suited(model, roads=not isinstance(sources, Points), for_aermod=isinstance(model, Aermod))
     if sources.timing is not None:
         raise ValueError(
             "These sources have a deck's factors in time, which only run() and the studies apply. For steady rates, "
             "give sources.replace(timing=None)."
         )
-    if not isinstance(model, PlumeModel | Aermod) or isinstance(sources, Points):
-        return plan_for(sources, receptors, model, method, None)
+    return plan_for(sources, receptors, model, method, scope).scene(receptors)
+
+
+def _scope(model: Any, met: Weather | None, small: bool, hours: int) -> Scope | None:
+    """What a scene for this `model` should cover, or None if no table could serve it."""
+    if not isinstance(model, PlumeModel | Aermod):
+        return None
     model = type(model)(**model.options()) if is_traced(model) else model
-    for weather, any_direction in _ever_narrower(met):
-        with computing_now():
-            weather = usable_weather(model.for_roads() if isinstance(model, Aermod) else model, weather)
-        variants = [Variant(each, weather, {}) for each in _halved_and_doubled(model)]
-        scope = Scope(variants, hours, means_only and met is not None, any_direction, slopes=True)
-        plan = plan_for(sources, receptors, model, method, scope if np.size(weather.wind_speed) else None)
-        if plan.cost.numbers * len(receptors) <= _SMALL_SCENE:
-            break
-    return plan
-
-
-def _ever_narrower(met: Weather | None) -> list[tuple[Weather, bool]]:
-    """Weather, and whether to serve any direction even if it has whole degrees alone."""
-    if met is not None:
-        return [(met, True), (met, False)]
-    usual = made_up_weather(*_USUAL_ROUGHNESS)
-    return [(made_up_weather(*_ANY_ROUGHNESS), True), (usual, True), (usual, False)]
+    weather = made_up_weather(*(_ANY_ROUGHNESS if small else _USUAL_ROUGHNESS)) if met is None else met
+    with computing_now():
+        weather = usable_weather(model.for_roads() if isinstance(model, Aermod) else model, weather)
+    if not np.size(weather.wind_speed):
+        return None
+    variants = [Variant(each, weather, {}) for each in _halved_and_doubled(model)]
+    return Scope(variants, hours, any_direction=small or met is None, slopes=True, others_optional=True)
 
 
 def _halved_and_doubled(model: Any) -> list[Any]:
