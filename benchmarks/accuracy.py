@@ -1,30 +1,26 @@
 """Both road methods in float32, against SciPy on random networks under real weather, and on real roads."""
 
 import argparse
-from unittest import mock
+from itertools import product
 
 import numpy as np
-from jaxplume.integrate.matrices.grid import MAX_MODES
 
 import jaxplume as jp
 from benchmarks import peers
 from benchmarks.city import City, freeway
 from jaxplume.integrate.geometry import Network
-from jaxplume.integrate.scenes import zoning
 from jaxplume.physics.weather import usable
 from tests.support.aermet import CITIES, beside_a_road, plain_weather
 from tests.support.scenes import (
     by_scipy,
     by_the_table,
-    errors_across_the_wind,
     random_network,
     relative_errors,
     table_scene,
-    tables_preferred,
     usable_hours,
     wide_network,
-    zones_of,
 )
+from tests.support.sweeps import SITES, WEATHERS, swept
 
 YEARS = ["atlanta/atlanta17.SFC", "met/DEN_2016.SFC", "met/HOUSTON_ADJU.SFC", "met/LOVETT.SFC"]
 KINDS = ["plain", "bare", "wide", "sloping", "mixed"]
@@ -56,7 +52,6 @@ def wide_roads() -> None:
         errors = []
         for seed, site in enumerate(own):
             scene = table_scene(*site)
-            assert "near" in zones_of(scene)
             for met in (usable_hours(cases / year, 32, seed) for year in YEARS):
                 errors.append(
                     relative_errors(scene.concentration(model, met), jp.concentration(model, *site, met, "exact"))
@@ -73,7 +68,7 @@ def motorway() -> None:
 
 
 def years() -> None:
-    """The sample's receptors, and eight up to 30 km away. `exact` judges a draw of hours and the worst suspects."""
+    """The sample's receptors, and eight up to 30 km away. `exact` judges a draw of hours and the lowest lids."""
     cases, far = peers.real_data() / "cases", np.geomspace(9e3, 35e3, 8) * np.exp(2.4j * np.arange(8))
     roads = jp.read_sources(cases / "los-angeles/sample/Source_Example.txt")
     homes = jp.read_receptors(cases / "los-angeles/sample/Receptor_Example.txt")
@@ -89,8 +84,7 @@ def years() -> None:
         met = met[np.flatnonzero(usable(met))]
         fast = values(met)
         print(f"{year}: {np.isfinite(fast).all(axis=1).sum():,} of {len(met):,} usable hours are finite")
-        with mock.patch.object(zoning, "MODE_BLOCK", MAX_MODES):
-            suspects = np.argsort(-np.nanmax(_errors(fast, values(met)), axis=1))[:16]
+        suspects = np.argsort(met.mixing_height)[:16]
         hours = np.r_[np.random.default_rng(0).choice(len(met), 48, replace=False), suspects]
         errors = _errors(fast[hours], values(met[hours], "exact"))
         for label, columns in (("within 2 km", near), ("beyond", ~near)):
@@ -116,28 +110,11 @@ def _errors(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
     return np.abs(values / np.where(reference > 1e-3 * reference.max(axis=1, keepdims=True), reference, np.nan) - 1)
 
 
-def crosswind() -> None:
-    for length, distance in ((200, 4e3), (200, 12e3), (30, 4e3), (30, 25e3)):
-        for others in (False, True):
-            label = f"{length} m of road {distance:.0f} m away, {'in a wide network' if others else 'alone'}"
-            report(label, errors_across_the_wind(length, distance, others))
-
-
-def lone_road() -> None:
-    """200 m of road along the wind, with silent links of other heights on top of it. Each distance is judged alone."""
-    height, sigma_z0 = (grid.ravel() for grid in np.meshgrid(np.linspace(1.3, 3.4, 7), np.linspace(1.2, 3.2, 7)))
-    among = jp.Roads(0.0, -100.0, 0.0, 100.0, height, sigma_z0, 1e-3 * (np.arange(49) == 24))
-    alone = among.replace(height=height[24], sigma_z0=sigma_z0[24], emission=1e-3)
-    radii = np.array([0.1, 1, 2, 4, 8, 16])
-    places = np.outer(1e3 * radii, np.exp(1j * np.radians([0, 1, 3, 10, 45, 80, 88, 90]))).ravel()
-    homes = jp.Receptors(places.real, places.imag, 1.5)
-    for year in YEARS:
-        met = usable_hours(peers.real_data() / "cases" / year, 496, 0).replace(wind_direction=np.zeros(496))
-        exact = jp.run(alone, homes, met, method="exact", progress=False).concentration.to_numpy().reshape(-1, 8)
-        with tables_preferred():
-            fast = jp.run(among, homes, met, progress=False).concentration.to_numpy().reshape(-1, 8)
-        worst = np.nanmax(_errors(fast, exact).reshape(-1, len(radii), 8), axis=(0, 2))
-        print(f"{year}: at worst {(100 * worst).round(1)} % at {radii} km", flush=True)
+def sweeps() -> None:
+    """Each hard site in each hard weather, with constants from half to twice. Only the table's own hours are judged."""
+    for seed, (site, kind) in enumerate(product(SITES, WEATHERS)):
+        errors, mean_error, covered = swept(site, kind, seed)
+        report(f"{site}, {kind}: {covered:.0%} covered, means within {mean_error:.2%}", errors)
 
 
 def fluxes() -> None:
@@ -151,9 +128,7 @@ def fluxes() -> None:
 
 
 def main() -> None:
-    parts = {
-        part.__name__: part for part in (networks, wide_roads, motorway, years, heights, crosswind, lone_road, fluxes)
-    }
+    parts = {part.__name__: part for part in (networks, wide_roads, motorway, years, heights, sweeps, fluxes)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, help=f"of {', '.join(parts)}")
     for name in parser.parse_args().parts:

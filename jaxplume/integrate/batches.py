@@ -22,6 +22,7 @@ from jaxplume.physics.site import Points, Receptors, Sources
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.devices import CPU_SPACE, accelerator_space
 from jaxplume.runtime.loops import fold, row_of
+from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import Numbers, as_floats, static
 from jaxplume.runtime.tracing import is_traced
 
@@ -77,7 +78,7 @@ class Batch(Part):
             releases=self.releases and scaled_release(self.releases, factors),
         )
 
-    @partial(jax.jit, donate_argnums=1)
+    @program
     def add(self, total: Array, model: Any, air: Any, weights: Array | None) -> tuple[Array, Numbers]:
         return add_by_blocks(total, partial(self._add_block, model), air, weights), True
 

@@ -16,6 +16,7 @@ from jaxplume.integrate.part import scaled_release
 from jaxplume.integrate.scope import Scope, Variant
 from jaxplume.physics.coupling import PlumeState, Release, solve_state
 from jaxplume.runtime.loops import row_of
+from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import Numbers, as_floats
 
 FAINT = 0.01
@@ -56,9 +57,13 @@ def moments(state: PlumeState, z: Numbers, distance: Numbers) -> tuple[Array, Ar
     plume = state.plume_integral(z)
     around = state.crosswind_integral(z)
     faint = FAINT * state.crosswind_integral(state.height) + 1e-30
-    found = [share * plume / opening, share * plume * opening**4, around]
     judged = judged_share * (plume + faint)
-    return jnp.stack(found), jnp.stack([judged / opening, judged * opening**4, around + faint])
+    # XLA vectorises a choice, but not a stack.
+    moment = np.arange(3).reshape(3, *[1] * plume.ndim)
+    factor = jnp.where(moment == 0, 1 / opening, opening**4)
+    return jnp.where(moment == 2, around, share * plume * factor), jnp.where(
+        moment == 2, around + faint, judged * factor
+    )
 
 
 def choose_prototypes(
@@ -115,7 +120,7 @@ def _trial_plumes(
     return values[:, settled] / largest, scales[:, settled] / largest + 1e-12
 
 
-@jax.jit
+@program
 def _plumes(trials: Variant, distances: Array, heights: Array, releases: Release) -> Array:
     def of_trial(case: tuple[Variant, Array, Array]) -> Array:
         (model, met, factors), distance, z = case

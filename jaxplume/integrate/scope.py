@@ -11,11 +11,11 @@ import numpy as np
 from jaxplume.integrate.part import Factors
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.loops import row_of
-from jaxplume.runtime.pytree import as_floats
+from jaxplume.runtime.pytree import on_device
 
 _POOL = 32
 
-UNLIKE_HOURS = 256
+TRIAL_HOURS = 128
 
 
 class Variant(NamedTuple):
@@ -76,28 +76,41 @@ class Scope:
         """Hours that differ as much as they can in what shapes a plume. The most extreme come first."""
         met = self.variants[0].met
         lid = np.minimum(np.abs(met.mixing_height), 5e3)
-        sizes = met.roughness, met.friction_velocity, met.wind_speed, lid, np.nan_to_num(met.sigma_v, nan=0.5)
-        traits = np.vstack([np.log(np.abs(sizes) + 1e-3), np.arcsinh(10 / met.obukhov_length)])
-        return most_unlike(traits.T, UNLIKE_HOURS)
+        sizes = met.roughness, met.friction_velocity, met.wind_speed, np.nan_to_num(met.sigma_v, nan=0.5)
+        # The lid counts most, since it sets the place of a kink.
+        traits = *np.log(np.abs(sizes) + 1e-3), np.arcsinh(30 / met.obukhov_length), 3 * np.log(lid + 1e-3)
+        return most_unlike(np.transpose(traits), 4 * TRIAL_HOURS)
 
-    def trial_hours(self, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """A variant and so many hours for each trial: first each variant's unlike hours, and then typical ones.
+    def trial_hours(self) -> tuple[np.ndarray, np.ndarray]:
+        """A variant and `TRIAL_HOURS` hours for each trial: first each variant's most unlike hours, and then others.
 
         The first variant is tried in all hours.
         """
         count = len(self.variants[0].met)
-        typical = np.resize(np.random.default_rng(0).permutation(count), (-(-count // size), size))
-        hours = np.vstack([self.unlike_hours.reshape(-1, size), typical])
-        row, variant = np.indices((len(hours), len(self.variants))).reshape(2, -1)
-        kept = (variant == 0) | (row * size < UNLIKE_HOURS + (_POOL**2 if self.pooled > 1 else UNLIKE_HOURS))
-        return variant[kept], hours[row[kept]]
+        variants = np.arange(len(self.variants))
+        shuffled = np.random.default_rng(0).permutation(count)
+        every = np.zeros(-(-count // TRIAL_HOURS), int)
+        unlike = self.unlike_hours.reshape(-1, TRIAL_HOURS)
+        if self.pooled > 1:
+            others = np.tile(variants[1:], _POOL**2 // TRIAL_HOURS)
+            further = np.resize(shuffled, (len(others), TRIAL_HOURS))
+        else:
+            others = variants[1:]
+            further = unlike[1 + others % (len(unlike) - 1)]
+        hours = unlike[0 * variants], np.resize(shuffled, (len(every), TRIAL_HOURS)), further
+        return np.r_[variants, every, others], np.vstack(hours)
 
     def trials(self, variant: Sequence[int], hours: np.ndarray) -> Variant:
         """Each `variant` in its row of `hours`, stacked along a new first axis."""
-        models, mets, factors = jax.tree.map(lambda *leaves: np.stack(leaves), *map(tuple, self.variants))
+        models, mets, factors = self._stacked
         variant = np.asarray(variant)
         found = Variant(row_of(models, variant), row_of(mets, (variant[:, None], hours)), row_of(factors, variant))
-        return as_floats(found)
+        found = jax.tree.map(np.float64, found)
+        return on_device(found)
+
+    @cached_property
+    def _stacked(self) -> Variant:
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *self.variants)
 
 
 def most_unlike(traits: np.ndarray, count: int) -> np.ndarray:

@@ -18,6 +18,7 @@ from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.site import Receptors, Roads, RoadsAndStacks, Sources
 from jaxplume.physics.surface_layer import WIND_FLOOR
 from jaxplume.physics.weather import Weather
+from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import as_floats
 
 UNSETTLED = "root of the coupled solve"
@@ -151,7 +152,7 @@ def unsettled_hours(model: Model, sources: Sources, met: Weather) -> np.ndarray:
     )
 
 
-@jax.jit
+@program
 def _unsettled(model: PlumeModel, met: Weather, release: Release) -> Array:
     return jnp.isnan(wind_table(model, model.air(met), release).wind).any(axis=0)
 

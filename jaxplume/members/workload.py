@@ -31,8 +31,11 @@ MEMORY = 256.0
 _MOST_LANES, _MOST_SHARING = 64, 512
 """Members side by side on one device: with plumes of their own, and with the same ones."""
 
-_VARIANTS = 32
-"""The plan is made for so many of the most unlike members. Each member is checked again as it is computed."""
+_VARIANTS = 128
+"""The plan is made for so many of the most unlike members, or for means a quarter as many.
+
+Each member is checked again as it is computed.
+"""
 
 _DERIVATIVE = 2.5
 """Its cost with the value's, in forward runs."""
@@ -97,7 +100,7 @@ class MemberWorkload(Workload):
         kinds = self._physics[self._first, 0]
         met = weather_for(job, self._names)
         found = []
-        for values in kinds[most_unlike(kinds, _VARIANTS)]:
+        for values in kinds[most_unlike(kinds, _VARIANTS // 4 if self._summed else _VARIANTS)]:
             member = dict(zip(self._names, values, strict=False))
             weather = jax.device_get(varied_weather(met, member))[self._rows]
             found.append(Variant(varied_model(job.model, member), weather, site_factors(member)))

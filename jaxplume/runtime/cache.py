@@ -54,6 +54,12 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> No
         _prune(own)
 
 
+def cache_folder() -> Path | None:
+    """The one that `enable_compilation_cache` chose, if any."""
+    folder = Path(jax.config.values["jax_compilation_cache_dir"] or "")
+    return folder if folder.name.startswith("jaxplume-") else None
+
+
 def _is_safe(folder: Path, holds_code: bool) -> bool:
     """Whether only this user and the administrator can change the code, by way of its folder or of one above it."""
     if os.name == "nt":  # Windows keeps such rights elsewhere.

@@ -94,7 +94,10 @@ def as_floats(tree: Any) -> Any:
 
 
 def on_device(tree: Any) -> Any:
-    """`as_floats` for known values, whose whole numbers stay whole."""
-    return jax.tree.map(
-        lambda leaf: as_floats(leaf) if np.asarray(leaf).dtype.kind == "f" else jnp.asarray(np.int32(leaf)), tree
-    )
+    """`as_floats` for known values, whose whole numbers stay whole. It has nothing to compile."""
+
+    def cast(leaf: Numbers) -> np.ndarray:
+        kinds = {"f": jax.dtypes.canonicalize_dtype(float), "b": bool}
+        return np.asarray(leaf, kinds.get(np.asarray(leaf).dtype.kind, np.int32))
+
+    return jax.device_put(jax.tree.map(cast, tree))

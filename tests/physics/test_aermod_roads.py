@@ -40,7 +40,7 @@ def test_the_reference_cases(case, command):
 
 @pytest.mark.computes
 @pytest.mark.parametrize("case", ["flat", "urban"])
-def test_matrices_keep_their_bounds(case, tables):
+def test_the_table_keeps_its_bounds(case, tables):
     errors = errors_in(case, "converged", result_of(deck_of(case)))[0]
     assert np.all(np.percentile(errors, [99, 100]) < [0.01, 0.03])
 

@@ -128,11 +128,11 @@ def relative_errors(values, reference):
     return np.abs(values[counted] / reference[counted] - 1)
 
 
-def hand_made_scene(model, roads, receptors, met):
+def hand_made_scene(model, roads, receptors, met, exact_hour=1e10):
     """A table for just these plumes, from a plan that no cost has chosen."""
     rows = np.arange(len(roads))
     scope = Scope([Variant(model, usable_weather(model, met), {})], len(met))
-    designs = designs_for(Network(roads, receptors), scope, exact_hour=1e12)
+    designs = designs_for(Network(roads, receptors), scope, exact_hour)
     return plan.Plan(roads, (ByDirection(rows, designs),)).scene(receptors)
 
 

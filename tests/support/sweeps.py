@@ -1,9 +1,11 @@
 """Seeded scenes and weather that sweep the whole range of each input, and the measure by which `fast` is judged."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxplume as jp
-from tests.support.scenes import random_weather
+from tests.support.scenes import hand_made_scene, random_weather
 
 WEATHERS = ("usual", "narrow", "low lids", "rough", "all")
 SITES = ("near", "far", "bridge", "bare")
@@ -56,21 +58,36 @@ def hard_site(kind, seed, bearings=24):
     return roads, jp.Receptors(places.real, places.imag, z), len(radii)
 
 
-def largest_by_ring(model, roads, receptors, rings, met):
-    """The largest value at each hour and distance, with the axes (hour, ring). No receptor need stand in the plume."""
-    radii = np.hypot(receptors.x, receptors.y).reshape(rings, -1)[:, :1]
-    # The roads are turned against the wind instead, so that one row of receptors serves each hour.
-    places = (radii * np.exp(1j * np.radians(np.arange(-3, 4) * 0.1))).ravel()
-    found = np.zeros((len(met), rings))
-    for hour in range(len(met)):
-        turned = -places * 1j * np.exp(-1j * np.radians(met.wind_direction[hour]))
-        downwind = jp.Receptors(turned.real, turned.imag, float(np.min(receptors.z)))
-        found[hour] = np.reshape(jp.concentration(model, roads, downwind, met[hour], "exact"), (rings, -1)).max(axis=1)
-    return found
-
-
-def ring_errors(values, exact, largest):
-    """Among the values above 1 % of the `largest` at that hour and distance."""
-    values, exact = (np.asarray(each, float).reshape(*largest.shape, -1) for each in (values, exact))
-    counted = exact > 0.01 * np.maximum(largest, exact.max(axis=2))[..., None]
+def ring_errors(values, exact, downwind):
+    """Among the values above 1 % of the largest at that hour and distance, which may lie straight `downwind`."""
+    values, exact = (np.asarray(each, float).reshape(*downwind.shape, -1) for each in (values, exact))
+    counted = exact > 0.01 * np.maximum(downwind, exact.max(axis=2))[..., None]
     return np.where(counted, np.abs(values / np.where(counted, exact, 1) - 1), np.nan)
+
+
+def straight_downwind(model, roads, receptors, rings, met):
+    """At each distance from the roads' middle, with the axes (hour, ring). No receptor need stand in a narrow plume."""
+    radii = np.hypot(receptors.x, receptors.y).reshape(rings, -1)[:, 0]
+
+    def of_hour(hour):
+        bearing = jnp.radians(hour.wind_direction)
+        places = jp.Receptors(-radii * jnp.sin(bearing), -radii * jnp.cos(bearing), np.min(receptors.z))
+        return jp.concentration(model, roads, places, hour, "exact")[0, :, 0]
+
+    return np.asarray(jax.lax.map(of_hour, jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, len(met)), met)))
+
+
+def swept(site, weather, seed, hours=128):
+    """The table's errors in the hours that it covers, the worst in their mean, and their share of all hours."""
+    generator = np.random.default_rng(seed)
+    model = jax.tree.map(lambda constant: constant * 2 ** generator.uniform(-1, 1), jp.NearSurface())
+    roads, receptors, rings = hard_site(site, seed)
+    met = hard_weather(weather, seed, hours, whole_degrees=seed % 2)
+    scene = hand_made_scene(model, roads, receptors, met, exact_hour=1e8).fixed()
+    values = np.asarray(jax.jit(jp.Scene.concentration)(scene, model, met))
+    covered = np.isfinite(values).all(axis=(1, 2))
+    exact = np.asarray(jp.concentration(model, roads, receptors, met, "exact"))
+    downwind = straight_downwind(model, roads, receptors, rings, met)
+    errors = ring_errors(values[covered], exact[covered], downwind[covered])
+    means = ring_errors(values[covered].mean(axis=0), exact[covered].mean(axis=0), np.zeros((1, rings)))
+    return errors[~np.isnan(errors)], np.nanmax(means), covered.mean()

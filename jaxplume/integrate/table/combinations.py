@@ -4,7 +4,6 @@ Most of a basis is never needed apart: prototypes are alike, and a kink's place 
 plumes show which combinations occur, and a table of those is five to twenty times smaller.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,15 +12,15 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.part import scaled_release
-from jaxplume.integrate.scope import Scope, Variant
+from jaxplume.integrate.scope import TRIAL_HOURS, Scope, Variant
 from jaxplume.integrate.table.basis import Basis
 from jaxplume.integrate.table.weights import basis_weights, probe_matrix, probed, states
 from jaxplume.physics.coupling import Release
 from jaxplume.runtime.devices import in_threads
+from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import on_device
 
 _TRIALS_AT_ONCE = 8
-_HOURS_IN_TRIAL = 128
 
 _MOST_WEIGHTS = 2e8
 """Trials end after so many weights. The most unlike hours come first."""
@@ -49,17 +48,19 @@ def combinations_for(
 ) -> Combinations:
     """They miss no trial plume by more than the `tolerance`. Only shapes with the same `turns` are combined."""
     basis, releases = on_device((basis, releases))
-    variant, hours = scope.trial_hours(_HOURS_IN_TRIAL)
+    variant, hours = scope.trial_hours()
     repeats = min(len(heights), 3)
     z = np.resize(np.random.default_rng(0).permutation(heights), (len(variant) * repeats, 1))
     if len(heights) > repeats and scope.pooled == 1:
-        z = np.random.default_rng(0).choice(heights, (len(z), _HOURS_IN_TRIAL))
+        z = np.random.default_rng(0).choice(heights, (len(z), TRIAL_HOURS))
     batches = np.resize(np.arange(len(z)), (-(-len(z) // _TRIALS_AT_ONCE), _TRIALS_AT_ONCE))
-    batch_size = _TRIALS_AT_ONCE * _HOURS_IN_TRIAL * len(releases.height) * len(turns) * len(basis.rings.nodes)
+    batch_size = _TRIALS_AT_ONCE * TRIAL_HOURS * len(releases.height) * len(turns) * len(basis.rings.nodes)
+
+    pools = np.zeros(scope.pooled, bool)  # Only its length counts.
 
     def tried(batch: np.ndarray) -> tuple[np.ndarray, ...]:
         trials = scope.trials(variant[batch // repeats], hours[batch // repeats])
-        return jax.device_get(_trial_weights(trials, on_device(z[batch]), basis, releases, scope.pooled))
+        return jax.device_get(_trial_weights(trials, on_device(z[batch]), basis, releases, pools))
 
     spans = list[_Span]()
     for weights, scales, probes in in_threads(tried, batches[: int(_MOST_WEIGHTS / batch_size) + 2], 1):
@@ -119,9 +120,9 @@ class _Span:
         return self.probes.T @ (directions / self.unit), self.weights.reshape(directions.shape) * self.chosen
 
 
-@partial(jax.jit, static_argnames="pooled")
+@program
 def _trial_weights(
-    trials: Variant, heights: Array, basis: Basis, releases: Release, pooled: int
+    trials: Variant, heights: Array, basis: Basis, releases: Release, pools: Array
 ) -> tuple[Array, Array, Array]:
     """The weights and the probes' scales, with the axes (case, prototype, shape, ring), and the probes' matrix.
 
@@ -132,7 +133,7 @@ def _trial_weights(
         (model, met, factors), z = case
         state = states(basis, model, model.air(met), scaled_release(releases, factors))
         weights = jnp.concatenate(basis_weights(basis, model, state, z * factors.get("z", 1.0)))
-        weights = weights.reshape(*weights.shape[:3], -1, pooled).sum(axis=-1)
+        weights = weights.reshape(*weights.shape[:3], -1, len(pools)).sum(axis=-1)
         scales = probed(basis, weights)[1]
         size = jnp.exp(jnp.log(scales[::4, :, ::4]).mean(axis=(0, 1, 2)))
         settled = jnp.isfinite(scales.sum(axis=(0, 1, 2)))

@@ -16,14 +16,15 @@ from jaxplume.integrate.table.direct import direct_integrals, half_turn, point_v
 from jaxplume.integrate.table.polar import Grid, by_direction, lowest_gains
 from jaxplume.integrate.table.stretches import Links, Stretches, cut, direct_radius, widened
 from jaxplume.runtime.loops import fold, row_of, usual_size, when
+from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
 
 _POLAR_CHUNK = 2048
 _DIRECT_CHUNK = 48
 """Stretches."""
 
-_MOST_ROWS = 32
-_GRID_CELLS = 2**24
+_MOST_ROWS = 128
+_GRID_CELLS = 2**25
 """So many rows are built at once, unless their polar grids would have more cells than this."""
 
 
@@ -74,7 +75,7 @@ class Layout(Pytree):
     rows: int = static()
     turns: int = static()
 
-    @jax.jit
+    @program
     def columns(self, emission: Array) -> Array:
         """The integrals [g/s/m2] with the axes (direction, row, column)."""
         lowest = lowest_gains(self.basis, self.combined)
@@ -124,9 +125,9 @@ class Layout(Pytree):
         return of_row
 
 
-def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarray) -> Layout:
+def layout_of(design: Design, network: Network, pairs: Pairs, distances: np.ndarray, receptor: np.ndarray) -> Layout:
     """Each of the `pairs` has its row of the table in place of its receptor, and they come in that order."""
-    nearest, farthest = network.distances(pairs)
+    nearest, farthest = distances
     links = design.links
     edge = direct_radius(links.width)
     cells = links.mixes.shape[1] * sum(len(band.grid.rings) * band.grid.bins for band in design.bands)

@@ -86,7 +86,7 @@ class Grid(Pytree):
     def gains(self, combined: Array, lowest: Array, turn: Array | None) -> Array:
         """From its modes to those of the columns, which are `combined` from the basis and stored with their `turn`.
 
-        The axes are (folded mode, alias and prototype and ring, column). With turns, cosines and sines follow each other.
+        The axes are (folded mode, column, alias and prototype and ring). With turns, cosines and sines follow each other.
         """
         rings = slice(self.rings.start, self.rings.stop)
         own = combined[:, self.shapes.start : self.shapes.stop, rings]
@@ -96,17 +96,17 @@ class Grid(Pytree):
         if turn is not None:
             angles = jnp.radians(as_floats(_modes(gains.shape[2])[..., None, None, None]) * turn)
             gains = jnp.concatenate([gains * jnp.cos(angles), gains * jnp.sin(angles)], axis=-1)
-        return gains.reshape(_FOLDED.size, -1, gains.shape[-1])
+        return gains.reshape(_FOLDED.size, -1, gains.shape[-1]).swapaxes(1, 2)
 
     def folded(self, cells: Array, gains: Array) -> Array:
-        """The columns' modes, with the axes (folded mode, real or imaginary part and row, column)."""
+        """The columns' modes, with the axes (folded mode, column, real or imaginary part and row)."""
         modes = _modes(self.spectra.shape[2])
         wrapped = cells[..., :-3] + jnp.pad(cells[..., -3:], [(0, 0)] * 3 + [(0, self.bins - 3)])
-        spectrum = jnp.fft.rfft(jax.lax.collapse(wrapped, 1, 3)).transpose(2, 0, 1)[np.abs(modes)]
+        spectrum = jnp.fft.rfft(jax.lax.collapse(wrapped, 1, 3)).T[np.abs(modes)]
         sharpening = as_floats(np.sinc(modes / self.bins)[..., None, None] ** -4)
         conjugate = as_floats(np.sign(modes)[..., None, None])
-        parts = jnp.stack([sharpening * spectrum.real, sharpening * conjugate * spectrum.imag], axis=2)
-        return jnp.matmul(parts.swapaxes(3, 4).reshape(len(gains), 2 * len(cells), -1), gains, precision="highest")
+        parts = jnp.stack([sharpening * spectrum.real, sharpening * conjugate * spectrum.imag], axis=4)
+        return jnp.matmul(gains, parts.reshape(len(gains), -1, 2 * len(cells)), precision="highest")
 
 
 def _modes(aliases: int) -> np.ndarray:
@@ -134,7 +134,7 @@ def lowest_gains(basis: Basis, combined: Array) -> Array:
 
 def by_direction(folded: Array, turned: bool) -> Array:
     """From `Grid.folded` to the axes (direction, row, column)."""
-    folded = folded.reshape(*_FOLDED.shape, 2, -1, folded.shape[2])
+    folded = folded.swapaxes(1, 2).reshape(*_FOLDED.shape, 2, -1, folded.shape[1])
     if turned:
         by_cosine, by_sine = jnp.split(folded, 2, axis=-1)
         folded = by_cosine + np.float32([-1, 1])[:, None, None] * by_sine[:, :, ::-1]

@@ -11,10 +11,11 @@ from jax import Array
 
 from jaxplume.integrate.part import scaled_release
 from jaxplume.integrate.prototypes import moments
-from jaxplume.integrate.scope import UNLIKE_HOURS, Scope, Variant
+from jaxplume.integrate.scope import TRIAL_HOURS, Scope, Variant
 from jaxplume.integrate.table.basis import Axis
 from jaxplume.physics.coupling import Release, solve_state
 from jaxplume.runtime.loops import row_of
+from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import as_floats
 
 _SPACING = 0.05
@@ -82,7 +83,7 @@ class Survey(NamedTuple):
 def survey_of(scope: Scope, releases: Release, heights: np.ndarray, reach: float) -> Survey:
     """Out to a `reach` [m], in all hours of the first variant, and in unlike and typical hours of each other one."""
     distances = np.exp(_SPACING * np.arange(16 * math.ceil(math.log(max(1.5 * reach, 300)) / _SPACING / 16) + 1))
-    variant, hours = scope.trial_hours(UNLIKE_HOURS)
+    variant, hours = scope.trial_hours()
     trials = scope.trials(variant, hours)
     depth = np.hypot(releases.height, releases.sigma_z0)
     extremes = np.unique([depth.argmin(), depth.argmax(), releases.sigma_z0.argmin()])
@@ -105,6 +106,8 @@ def survey_of(scope: Scope, releases: Release, heights: np.ndarray, reach: float
 
     narrowest, widest = (each.swapaxes(1, 2).reshape(hours.size, -1) for each in (narrowest, widest))
     settled = np.isfinite(narrowest + widest).all(axis=1)
+    # One trial of a variant is too few for its mean.
+    mean = mean[(of_variant.sum(axis=1) > 1) | (len(scope.variants[0].met) <= 2 * TRIAL_HOURS)]
     return Survey(
         distances, narrowest[settled], widest[settled], worst(plume), worst(weight), worst(mean), peak.max(axis=0)
     )
@@ -123,7 +126,7 @@ def _misfits(distances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return np.vstack(rows), np.concatenate(samples).astype(np.int32), np.concatenate(strides)
 
 
-@jax.jit
+@program
 def _surveyed(trials: Variant, releases: Release, z: Array, distances: Array, misfits: Array, sample: Array) -> tuple:
     def of_trial(trial: Variant) -> tuple[Array, ...]:
         model, met, factors = trial

@@ -21,6 +21,7 @@ from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.devices import accelerator_space, in_threads
 from jaxplume.runtime.loops import in_blocks, joined, row_of, usual_size, when
+from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import Numbers, on_device, static
 from jaxplume.runtime.tracing import is_traced
 
@@ -61,7 +62,7 @@ class Table(Part):
     def fixed(self) -> Self:
         return self.replace(layouts=None)
 
-    @partial(jax.jit, donate_argnums=1)
+    @program
     def add(self, total: Array, model: PlumeModel, air: SurfaceLayer, weights: Array | None) -> tuple[Array, Array]:
         few, errors = self.hour_weights(model, air, None if weights is None else jnp.abs(weights).sum(axis=0))
         degrees = jnp.degrees(air.bearing)
@@ -168,9 +169,12 @@ def table_of(designs: Sequence[Design], network: Network, pairs: Pairs, emission
     owners[slots] = receptor
     pairs = pairs._replace(receptor=slots[network.rows(pairs)])
     pairs = pairs.take(np.argsort(pairs.receptor, kind="stable"))
+    distances = np.float32(network.distances(pairs))
 
     def built(design: Design) -> tuple[Zone, Columns, Layout, Array]:
-        zone, columns, layout = on_device((design.zone, design.columns, layout_of(design, network, pairs, owners)))
+        zone, columns, layout = on_device(
+            (design.zone, design.columns, layout_of(design, network, pairs, distances, owners))
+        )
         return zone, columns, layout, layout.columns(emission)
 
     # Cutting links keeps NumPy busy, and building keeps JAX busy, so two zones go side by side.

@@ -67,7 +67,7 @@ class Zone(NamedTuple):
                 for analysis, term in zip(self.analysis, terms, strict=True)
             )
             few = plume + meander
-            weights = jnp.concatenate([sum(term.swapaxes(0, 1)) for term in terms])[:, None]
+            weights = jnp.concatenate([term.sum(axis=1) for term in terms])[:, None]
             found = Evidence(weights, few, *moments(ahead, z, samples), *_weight_misses(self.basis, ahead, aside))
             if shares is not None:
                 found = jax.tree.map(lambda each: jnp.matmul(each, shares[:, None], precision="highest"), found)

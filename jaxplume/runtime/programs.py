@@ -1,0 +1,70 @@
+"""Programs that a later process need not trace again.
+
+JAX's cache spares the compiler, but finds an entry only by tracing and lowering, which take seconds for a table. So the
+lowered program is kept too, through `jax.export`.
+"""
+
+import hashlib
+import secrets
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, wraps
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxplume.runtime.cache import cache_folder
+from jaxplume.runtime.devices import local_devices
+from jaxplume.runtime.tracing import is_traced
+
+
+def program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit(function)`. It takes positional arguments, reads nothing else, and gives arrays in Python's containers."""
+    jitted = jax.jit(function)
+    loaded = dict[Any, Callable[..., Any]]()
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arguments)
+        folder = cache_folder()
+        if folder is None or is_traced(leaves) or not _is_ours(tree) or jax.config.values["jax_disable_jit"]:
+            return jitted(*arguments)
+        key = folder, tree, *map(jax.typeof, leaves), jax.dtypes.canonicalize_dtype(float), local_devices()[0].platform
+        if key not in loaded:
+            name = hashlib.sha256(f"{_source_hash()} {function.__qualname__} {key[1:]}".encode()).hexdigest()
+            flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)))
+            loaded[key] = jax.jit(_exported(flat, leaves, folder / f"jit_export-{name}-cache", key[-1]).call)
+        return loaded[key](*leaves)
+
+    return call
+
+
+def _exported(flat: Any, leaves: list[Any], path: Path, platform: str) -> Any:
+    """A file starts with the SHA-256 of its content, so a damaged one is made again."""
+    with suppress(OSError):
+        content = path.read_bytes()
+        if content[:32] == hashlib.sha256(content[32:]).digest():
+            return jax.export.deserialize(bytearray(content[32:]))
+    exported = jax.export.export(flat, platforms=["cuda" if platform == "gpu" else platform])(*leaves)
+    content = exported.serialize()
+    with suppress(OSError):
+        draft = path.with_name(f"jit_{secrets.token_hex(8)}-cache")
+        draft.write_bytes(hashlib.sha256(content).digest() + content)
+        draft.replace(path)
+    return exported
+
+
+def _is_ours(tree: Any) -> bool:
+    """Whether no class in a pytree is a user's own, whose code may change under its name."""
+    node = tree.node_data()
+    return not node or (
+        node[0].__module__.startswith(("jaxplume.", "builtins")) and all(map(_is_ours, tree.children()))
+    )
+
+
+@cache
+def _source_hash() -> str:
+    """Of the whole package and of JAX's version, so that no change of code can meet a stale program."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.parent.rglob("*.py")))
+    return hashlib.sha256(sources + jax.__version__.encode()).hexdigest()
