@@ -59,6 +59,9 @@ _PEAK_WIDTH = 3.0
 _MOST_PAIRS = 2**22
 """Of a larger job, an even sample of the receptors says how sharp meander's peak is."""
 
+_LINK_WORK = 300.0
+"""For cutting a link as one receptor sees it, and gathering it."""
+
 _PEAK_WORK = 3e9
 """What a zone may spend on holding meander's peak across the wind."""
 
@@ -158,18 +161,20 @@ class _Designer:
         between = self.turning or self.scope.slopes
         least = np.array([narrowest, max(narrowest, _DEGREE / turns.max()) if between else np.inf])
         combination, turn = ranges(turns)
+        bands = list(self._bands(basis, inner, outer, narrowest, peak))
         numbers = DIRECTIONS * len(turn) * self.network.group_count
+        cells = count * sum(band.grid.cells for band in bands) * self.network.group_count
+        setup = 8 * numbers + cells * (5 + len(turn) * (1 + self.turning) / 100) + _LINK_WORK * len(self.network.roads)
+        shared = combined[..., 0].size * len(heights) * (4 + len(turns) / 100)
         return Design(
             Zone(basis, prototypes.releases, prototypes.probes, analysis, synthesis, least, blind),
             Columns(combination, turn, turns[combination]),
             combined,
-            list(self._bands(basis, inner, outer, narrowest, peak)),
+            bands,
             self.links._replace(mixes=prototypes.mixes),
             min(0.25, 2.5 * np.diff(np.log(basis.rings.nodes)).min()),
             between,
-            Cost(
-                numbers, 12 * numbers, numbers / DIRECTIONS / 50, 8 * combined[..., 0].size * (0.5 + len(heights) / 2)
-            ),
+            Cost(numbers, setup, numbers / DIRECTIONS / (10 if between else 40), shared),
         )
 
     def _peak(self, inner: float, outer: float) -> tuple[float, np.ndarray]:
@@ -177,7 +182,7 @@ class _Designer:
         resolution = _COARSEST
         errors = np.zeros(SECTORS)
         # The work grows as the inverse of the resolution, and far more so with turns.
-        finest = max(self.rows * (2e3 + 1e4 * self.turning) / _PEAK_WORK, _FINEST / 2)
+        finest = max(self.rows * 2e3 / _PEAK_WORK, _FINEST * (2 if self.turning else 0.5))
         while self.bearings:
             excess = partial(np.interp, xp=self.survey.distances, fp=self.survey.peak)
             errors = self.bearings.errors(inner, outer, resolution, excess)
@@ -211,9 +216,9 @@ class _Designer:
         return Basis(rings, importance(rings.samples), along, openings, width / 2)
 
     def _turns(self, basis: Basis, narrowest: float, peak: float) -> np.ndarray:
-        """For each shape. Few different numbers of turns leave few combinations."""
+        """For each shape. Meander's are sharp one by one and smooth only together, so they all get the same."""
         plume = np.resize(np.maximum(basis.openings, narrowest), basis.plume_count)
-        meander = 1.5 * np.maximum(basis.along.nodes / basis.rings.nodes[-1], peak) if basis.along else 1
+        meander = np.full(len(basis.along.nodes), 2 * peak) if basis.along else 1
         return 2 ** np.ceil(np.log2(np.maximum(self.turning * _DEGREE / np.r_[plume, meander], 1))).astype(int)
 
     def _bands(self, basis: Basis, inner: float, outer: float, narrowest: float, peak: float) -> Iterator[Band]:
@@ -225,7 +230,11 @@ class _Designer:
             plume = float(min(max(self.survey.openings(inner, outer)[0].min() / _MARGIN, narrowest), _COARSEST))
             meander = min(max(_PEAK_WIDTH / outer, peak), _COARSEST) if basis.along else _COARSEST
             finest = min(plume, meander)
-            start = outer / _BAND_RATIO if finest < _COARSEST / 2 and outer / _BAND_RATIO**1.5 > inner else inner
+            start = (
+                outer / _BAND_RATIO
+                if finest < _COARSEST / 2 and outer > _BAND_RATIO**1.5 * max(inner, _FIRST_EDGE)
+                else inner
+            )
             first, last = basis.rings.first[basis.rings.place(np.array([max(start - 2 * width, 1), outer + 2 * width]))]
             terms = {range(basis.plume_count): plume, range(basis.plume_count, count): meander}
             for shapes, resolution in terms.items() if apart else [(range(count), finest)]:

@@ -15,13 +15,16 @@ from jaxplume.integrate.table.design import Band, Design
 from jaxplume.integrate.table.direct import direct_integrals, half_turn, point_vectors
 from jaxplume.integrate.table.polar import Grid, by_direction, lowest_gains
 from jaxplume.integrate.table.stretches import Links, Stretches, cut, direct_radius, widened
-from jaxplume.runtime.loops import fold, row_of, usual_size, when
+from jaxplume.runtime.loops import even_size, fold, in_blocks, joined, row_of, usual_size, when
 from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
 
 _POLAR_CHUNK = 2048
 _DIRECT_CHUNK = 48
 """Stretches."""
+
+_MOST_GAINS = 2**27
+"""Columns whose gains would be more numbers than this are built in parts."""
 
 _MOST_ROWS = 128
 _GRID_CELLS = 2**25
@@ -78,6 +81,18 @@ class Layout(Pytree):
     @program
     def columns(self, emission: Array) -> Array:
         """The integrals [g/s/m2] with the axes (direction, row, column)."""
+        count = len(self.turn)
+        gains = len(self.combined) * sum(grid.cells for grid, _ in self.polar) * min(self.turns, 2) // 3
+        size = even_size(count, max(_MOST_GAINS // gains, 1))
+        if size == count:
+            return self._columns(emission)
+
+        def of_some(columns: Array) -> Array:
+            return self.replace(combined=self.combined[..., columns], turn=self.turn[columns])._columns(emission).T
+
+        return joined(of_some, in_blocks(jnp.arange(count), size))[:count].T
+
+    def _columns(self, emission: Array) -> Array:
         lowest = lowest_gains(self.basis, self.combined)
         gains = [grid.gains(self.combined, lowest, self.turn if self.turns > 1 else None) for grid, _ in self.polar]
         points = partial(self.links.points, emission=emission, receptor=self.receptor)
@@ -130,7 +145,7 @@ def layout_of(design: Design, network: Network, pairs: Pairs, distances: np.ndar
     nearest, farthest = distances
     links = design.links
     edge = direct_radius(links.width)
-    cells = links.mixes.shape[1] * sum(len(band.grid.rings) * band.grid.bins for band in design.bands)
+    cells = links.mixes.shape[1] * sum(band.grid.cells for band in design.bands)
     most_rows = np.clip(_GRID_CELLS // cells, 1, _MOST_ROWS)
     rows = max(size for size in range(1, most_rows + 1) if len(receptor) % size == 0)
 

@@ -67,6 +67,11 @@ class Grid(Pytree):
         """In a whole turn."""
         return _BINS_PER_MODE * _HALF_TURN * self.spectra.shape[2]
 
+    @property
+    def cells(self) -> int:
+        """For one row and prototype."""
+        return len(self.rings) * self.bins
+
     def gathered(self, cells: Array, points: Stretches, strengths: Array, links: Links, rings: Axis) -> Array:
         """The `cells` with the axes (row, prototype, ring, bin), plus some points. The last three bins wrap around."""
         radius = jnp.maximum(jnp.sqrt(points.middle**2 + points.across**2), MIN_DISTANCE)

@@ -24,9 +24,9 @@ _SPACING = 0.05
 _STRIDES = (1, 2, 4)
 """Interpolations are tried whose samples are so many of those distances apart."""
 
-_SHORTEST_STEP = 0.025
-_LONGEST_STEP = 1.0
-"""Between nodes, in the logarithm."""
+_RING_STEPS = 0.03, 0.45
+_ALONG_STEPS = 0.11, 1.0
+"""The least and the most between two nodes, in the logarithm."""
 
 _MEAN_TOLERANCE = 0.003
 _MOST_HEIGHTS = 12
@@ -59,19 +59,19 @@ class Survey(NamedTuple):
     def nodes(self, inner: float, outer: float, tolerance: float, importance: Callable) -> np.ndarray:
         """Rings between two distances [m]."""
         excess = np.maximum(self.plume / tolerance, self.mean / _MEAN_TOLERANCE) * importance(self.distances)
-        return self._nodes(inner, outer, excess, 0.45)
+        return self._nodes(inner, outer, excess, _RING_STEPS)
 
     def along_nodes(self, outer: float, tolerance: float) -> np.ndarray:
         """Those of meander's weight, up to a distance [m]."""
-        return self._nodes(1.0, outer, self.weight / tolerance, _LONGEST_STEP)
+        return self._nodes(1.0, outer, self.weight / tolerance, _ALONG_STEPS)
 
-    def _nodes(self, inner: float, outer: float, excess: np.ndarray, longest: float) -> np.ndarray:
+    def _nodes(self, inner: float, outer: float, excess: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
         """At a kink, the error is in proportion to the step. So it is taken to be beyond the steps that were tried."""
         steps = 2 * _SPACING * np.array(_STRIDES)
         excess = np.maximum.accumulate(np.maximum(excess, 1e-9))
         tried = np.log([steps[0] / 1e3, *steps, steps[-1] * 1e3])
         known = np.log(np.vstack([excess[0] / 1e3, excess, excess[-1] * 1e6]))
-        allowed = np.clip(np.exp([np.interp(0, column, tried) for column in known.T]), _SHORTEST_STEP, longest)
+        allowed = np.clip(np.exp([np.interp(0, column, tried) for column in known.T]), *limits)
         # Steps change gradually, since a cubic spans three.
         logs = np.log(self.distances)
         allowed = np.min(allowed + 0.35 * np.maximum(np.abs(logs - logs[:, None]) - allowed, 0), axis=1)

@@ -1,0 +1,52 @@
+"""The table at the ends of each input's range, against `exact`."""
+
+import numpy as np
+import pytest
+
+import jaxplume as jp
+from tests.support.scenes import by_the_table
+from tests.support.sweeps import swept
+
+pytestmark = pytest.mark.computes
+
+ALONG = np.linspace(-100, 100, 21)
+ROAD = jp.Roads(0.0, ALONG[:-1], 0.0, ALONG[1:], 1.0, 1.5, 1e-3, 10.0)
+
+
+@pytest.mark.parametrize(
+    ("site", "weather", "seed"), [("near", "all", 0), ("bridge", "low lids", 1), ("far", "narrow", 3)]
+)
+def test_a_sweep_keeps_the_bounds(site, weather, seed):
+    errors, mean_error, covered = swept(site, weather, seed, hours=48)
+    assert covered > 0.5
+    assert np.percentile(errors, 99) < 0.01
+    assert errors.max() < 0.03
+    assert mean_error < 0.005
+
+
+def test_a_narrow_plume_along_a_wide_road_a_low_lid_and_meanders_peak():
+    """Each hour has a receptor of its own. The values are those of `exact`."""
+    met = jp.Weather(
+        wind_speed=np.array([3, 2, 0.5]),
+        wind_direction=np.array([360.0, 146, 90]),
+        wind_height=10.0,
+        friction_velocity=np.array([0.2, 0.16, 0.105]),
+        obukhov_length=np.array([50, 150, -6.8]),
+        roughness=np.array([0.1, 0.1, 0.5]),
+        mixing_height=np.array([300.0, 10, 82]),
+        convective_velocity=np.array([0, 0, 0.325]),
+        sigma_v=np.array([0.03, np.nan, np.nan]),
+    )
+    places = np.array([250, 20e3, 4e3]) * np.exp(1j * np.radians([180, 330, 180]))
+    site = jp.NearSurface(), ROAD, jp.Receptors(places.imag, places.real, 1.5), met
+    exact = np.diag(jp.concentration(*site, "exact")[..., 0])
+    np.testing.assert_allclose(exact[:2], [692.8, 0.00484], rtol=2e-3)
+    np.testing.assert_allclose(np.diag(by_the_table(*site)[..., 0]), exact, rtol=0.01)
+
+
+def test_a_narrow_member_equals_its_own_run(tables):
+    met = jp.Weather(2.36, np.array([210.0, 180, 95, 13]), 10.0, 0.1, np.array([9.5, 9.1, 100, -42]), 0.089, 89.0)
+    home = jp.Receptors(250 * np.sin(np.radians(45)), 250 * np.cos(np.radians(45)), 1.5)
+    samples = {"c": [1.6, 0.8], "a": [0.57, 0.3], "wind_direction_offset": [-3, 0]}
+    found = jp.ensemble(ROAD, home, met, samples=samples, average="hour").concentration
+    assert found[1, 0, 0] == pytest.approx(11.36, rel=0.01)
