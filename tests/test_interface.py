@@ -29,7 +29,7 @@ METHODS = {
     "Fit": ["save"],
     "Photostationary": ["no2"],
     "PlumeModel": ["vertical_spread", "lateral_spread"],
-    "Scene": ["concentration", "mean", "footprint", "with_emissions"],
+    "Scene": ["concentration", "mean", "footprint", "matrix", "covers", "with_emissions"],
 }
 
 

@@ -79,7 +79,7 @@ class Pairs(NamedTuple):
     foot: Numbers
     across: Numbers
 
-    def take(self, index: np.ndarray) -> "Pairs":
+    def take(self, index: np.ndarray | slice) -> "Pairs":
         """The pairs that `index` picks."""
         return Pairs(*(column[index] for column in self))
 

@@ -100,7 +100,7 @@ class Scope:
         hours = unlike[0 * variants], np.resize(shuffled, (len(every), TRIAL_HOURS)), further
         return np.r_[variants, every, others], np.vstack(hours)
 
-    def trials(self, variant: Sequence[int], hours: np.ndarray) -> Variant:
+    def trials(self, variant: Sequence[int] | np.ndarray, hours: np.ndarray) -> Variant:
         """Each `variant` in its row of `hours`, stacked along a new first axis."""
         models, mets, factors = self._stacked
         variant = np.asarray(variant)

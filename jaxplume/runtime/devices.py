@@ -1,7 +1,7 @@
 """The devices that work goes to, and JAX's settings in other threads."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any
@@ -27,6 +27,12 @@ def local_devices() -> tuple[Any, ...]:
     """All of this machine's devices on the platform of JAX's default one."""
     default = thread_settings()[1]
     return tuple(jax.local_devices(backend=getattr(default, "platform", default)))
+
+
+def default_device() -> Any:
+    """Where JAX puts a new array."""
+    chosen = thread_settings()[1]
+    return chosen if hasattr(chosen, "platform") else local_devices()[0]
 
 
 def cpu_device() -> Any:
@@ -96,7 +102,7 @@ def with_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def on_each_device(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+def on_each_device(function: Callable[[Any], Any], items: Collection[Any]) -> list[Any]:
     """`map(function, items)` side by side, with one item for each of the first devices."""
 
     def call(item: Any, device: Any) -> Any:
@@ -104,7 +110,7 @@ def on_each_device(function: Callable[[Any], Any], items: Sequence[Any]) -> list
             return function(item)
 
     if len(items) == 1:
-        return [function(items[0])]
+        return [function(*items)]
     with ThreadPoolExecutor(len(items)) as pool:
         return list(pool.map(with_settings(call), items, local_devices()))
 

@@ -15,12 +15,12 @@ from typing import Any
 import jax
 
 from jaxplume.runtime.cache import cache_folder
-from jaxplume.runtime.devices import local_devices
+from jaxplume.runtime.devices import is_double, local_devices
 from jaxplume.runtime.tracing import is_traced
 
 
 def program(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit(function)`. It takes positional arguments, reads nothing else, and gives arrays in Python's containers."""
+    """`jax.jit(function)`. It reads only its positional arguments, and gives arrays in Python's containers."""
     jitted = jax.jit(function)
     loaded = dict[Any, Callable[..., Any]]()
 
@@ -30,11 +30,12 @@ def program(function: Callable[..., Any]) -> Callable[..., Any]:
         folder = cache_folder()
         if folder is None or is_traced(leaves) or not _is_ours(tree) or jax.config.values["jax_disable_jit"]:
             return jitted(*arguments)
-        key = folder, tree, *map(jax.typeof, leaves), jax.dtypes.canonicalize_dtype(float), local_devices()[0].platform
+        platform = local_devices()[0].platform
+        key = folder, tree, *map(jax.typeof, leaves), is_double(), platform
         if key not in loaded:
             name = hashlib.sha256(f"{_source_hash()} {function.__qualname__} {key[1:]}".encode()).hexdigest()
             flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)))
-            loaded[key] = jax.jit(_exported(flat, leaves, folder / f"jit_export-{name}-cache", key[-1]).call)
+            loaded[key] = jax.jit(_exported(flat, leaves, folder / f"jit_export-{name}-cache", platform).call)
         return loaded[key](*leaves)
 
     return call
@@ -47,7 +48,7 @@ def _exported(flat: Any, leaves: list[Any], path: Path, platform: str) -> Any:
         if content[:32] == hashlib.sha256(content[32:]).digest():
             return jax.export.deserialize(bytearray(content[32:]))
     exported = jax.export.export(flat, platforms=["cuda" if platform == "gpu" else platform])(*leaves)
-    content = exported.serialize()
+    content = bytes(exported.serialize())
     with suppress(OSError):
         draft = path.with_name(f"jit_{secrets.token_hex(8)}-cache")
         draft.write_bytes(hashlib.sha256(content).digest() + content)

@@ -93,11 +93,16 @@ def as_floats(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf.astype(dtype) if hasattr(leaf, "astype") else leaf, dtype), tree)
 
 
+def as_single(values: Any) -> np.ndarray:
+    """Known values in float32, for work in NumPy that needs no more."""
+    return np.asarray(values, np.float32)
+
+
 def on_device(tree: Any) -> Any:
     """`as_floats` for known values, whose whole numbers stay whole. It has nothing to compile."""
 
     def cast(leaf: Numbers) -> np.ndarray:
-        kinds = {"f": jax.dtypes.canonicalize_dtype(float), "b": bool}
+        kinds: dict[str, Any] = {"f": jax.dtypes.canonicalize_dtype(float), "b": bool}
         return np.asarray(leaf, kinds.get(np.asarray(leaf).dtype.kind, np.int32))
 
     return jax.device_put(jax.tree.map(cast, tree))

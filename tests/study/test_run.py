@@ -13,7 +13,7 @@ import jaxplume as jp
 from jaxplume.execution import workload
 from jaxplume.job.job import checked_job
 from tests.support import oracle
-from tests.support.scenes import hour_of, random_network, random_weather, relative_errors
+from tests.support.scenes import hour_of, random_network, random_weather, relative_errors, zones_of
 
 INPUTS = ["--sources", "points.csv", "--receptors", "homes.csv", "--met", "met.csv"]
 
@@ -56,11 +56,11 @@ def test_means_leave_out_calm_and_missing_hours(scene):
 
 
 @pytest.mark.computes
-def test_blocks_change_nothing(monkeypatch):
+def test_blocks_change_nothing(monkeypatch, tables):
     (roads, receptors), met = random_network(4, 60, 40, "plain"), random_weather(4, 1100)
     roads = roads.replace(group=("a", "b") * 30)
     met = met.replace(wind_speed=np.where(np.arange(1100) % 50, met.wind_speed, 0))
-    assert fields_of(checked_job(None, roads, receptors, met, "fast").plan(slice(20), False).build())
+    assert zones_of(checked_job(None, roads, receptors, met, "fast").plan(slice(20), False).build())
     whole = jp.run(roads, receptors, met).concentration
     monkeypatch.setattr(workload, "_PAIRS", 20 * 60)
     pieces = jp.run(roads, receptors, met).concentration

@@ -12,7 +12,7 @@ SITES = ("near", "far", "bridge", "bare")
 
 
 def hard_weather(kind, seed, hours, whole_degrees=False):
-    """With sigma_v from 0.02 m/s, lids from 3 m, or a roughness of up to 2 m. A third of the winds are square to a road."""
+    """With sigma_v from 0.02 m/s, lids from 3 m or roughness up to 2 m. A third of the winds are square to a road."""
     generator = np.random.default_rng(seed)
     met = random_weather(seed, hours)
 

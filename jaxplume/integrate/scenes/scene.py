@@ -147,7 +147,7 @@ class Scene(Pytree):
             # A product puts the NaN into derivatives too, where a choice would give them as 0.
             known = covered if weights is None else jnp.all(covered | (weights == 0), axis=1)
             return values * jnp.where(known, 1.0, jnp.nan)[:, None, None]
-        covered = np.asarray(covered)
+        covered = jax.device_get(covered)
         if covered.all():
             return values
         if weights is not None and not self.means_only:  # The hours' own checks tell which of them are at fault.

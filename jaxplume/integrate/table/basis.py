@@ -52,7 +52,7 @@ class Axis(NamedTuple):
         misses = same - between @ same[::2]
         fit = same[::2] + (np.eye(count, k=1) + np.eye(count, k=-1))[::2] @ misses / 2
         return cls(
-            np.exp(samples), fit, between @ fit - same, *_cubics(logs, np.linspace(*logs[[0, -1]], _LOOKUP_SIZE))
+            np.exp(samples), fit, between @ fit - same, *_cubics(logs, np.linspace(logs[0], logs[-1], _LOOKUP_SIZE))
         )
 
     @property

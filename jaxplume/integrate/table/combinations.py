@@ -18,7 +18,7 @@ from jaxplume.integrate.table.weights import basis_weights, probe_matrix, probed
 from jaxplume.physics.coupling import Release
 from jaxplume.runtime.devices import in_threads
 from jaxplume.runtime.programs import program
-from jaxplume.runtime.pytree import on_device
+from jaxplume.runtime.pytree import as_single, on_device
 
 _TRIALS_AT_ONCE = 8
 
@@ -66,7 +66,7 @@ def combinations_for(
     for weights, scales, probes in in_threads(tried, batches[: int(_MOST_WEIGHTS / batch_size) + 2], 1):
         # Each probe gets a unit of its own, so that all count alike.
         spans = spans or [_Span(probes, turns == own, scales.min(axis=0)) for own in np.unique(turns)]
-        strictness = (spans[0].unit / np.float32(tolerance) / scales).reshape(len(scales), -1)
+        strictness = (spans[0].unit / as_single(tolerance) / scales).reshape(len(scales), -1)
         for span in spans:
             span.widen(weights, strictness)
     analysis, combined = map(np.concatenate, zip(*(span.matrices() for span in spans), strict=True))
@@ -104,15 +104,15 @@ class _Span:
                 each[left] for each in (values, weights, strictness, few, misses)
             )
             mix = generator.standard_normal((min(_AT_ONCE, len(left)), len(left))) * errors[left]
-            mix = np.float32(mix / np.linalg.norm(misses, axis=1))
+            mix = as_single(mix / np.linalg.norm(misses, axis=1))
             new = mix @ misses
             again = new @ self.directions.T
             new = (new - again @ self.directions).astype(float)
             sizes, rotation = np.linalg.eigh(new @ new.T)
             kept = sizes > 1e-3 * sizes[-1]
-            rotation = np.float32(rotation[:, kept] / np.sqrt(sizes[kept])).T
+            rotation = as_single(rotation[:, kept] / np.sqrt(sizes[kept])).T
             self.weights = np.vstack([self.weights, rotation @ (mix @ weights - (mix @ few + again) @ self.weights)])
-            self.directions = np.vstack([self.directions, rotation @ np.float32(new)])
+            self.directions = np.vstack([self.directions, rotation @ as_single(new)])
 
     def matrices(self) -> tuple[np.ndarray, np.ndarray]:
         """The analysis and the weights, each with the axes (combination, prototype, shape, ring)."""

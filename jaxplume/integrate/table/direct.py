@@ -8,10 +8,11 @@ from jax import Array
 from jaxplume.integrate.table.basis import DIRECTIONS, Basis
 from jaxplume.integrate.table.stretches import Links, Stretches
 from jaxplume.physics.plume import held_distance
+from jaxplume.runtime.pytree import as_single
 
 
 def point_vectors(points: Stretches, links: Links) -> Array:
-    """Vectors whose parts along the wind are x, y, sigma_y0 and the extent in x, with the axes (east or north, part)."""
+    """Vectors with the axes (east or north, part). Along the wind they give x, y, sigma_y0 and the extent in x."""
     heading = links.heading[points.link]
     ahead = jnp.stack([jnp.sin(heading), jnp.cos(heading)])
     left = jnp.stack([-ahead[1], ahead[0]])
@@ -36,7 +37,7 @@ def direct_integrals(vectors: Array, strengths: Array, winds: Array, basis: Basi
     x, y, sigma_y0, extent = jnp.tensordot(winds, vectors, 1, precision="highest").swapaxes(0, 1)
     # The plume starts abruptly, so a point counts by the share of its length that is upwind.
     upwind = jnp.clip(x / (jnp.abs(extent) + 1e-6), -0.5, 0.5)
-    halves = 0.5 + np.float32([1, -1])[:, None] * upwind[:, None]
+    halves = 0.5 + as_single([1, -1])[:, None] * upwind[:, None]
     weighted = (halves[:, :, None] * strengths)[:, :, :, None] * basis.plume_shapes(x, y, sigma_y0)[:, None, None]
     rings = lookup[basis.rings.place(held_distance(x))]
     return jnp.matmul(jax.lax.collapse(weighted, 1, 4), rings, precision="highest")

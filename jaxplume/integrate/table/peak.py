@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxplume.integrate.geometry import Network
+from jaxplume.runtime.pytree import as_single
 from jaxplume.runtime.tracing import is_traced
 
 SECTORS = 720
@@ -22,17 +23,17 @@ class Bearings:
     def __init__(self, network: Network) -> None:
         pairs = network.pairs()
         link = pairs.link
-        along = np.float32(network.length[link] / 2 - pairs.foot)
-        across = np.float32(pairs.across)
-        length = np.float32(network.length)[link]
+        along = as_single(network.length[link] / 2 - pairs.foot)
+        across = as_single(pairs.across)
+        length = as_single(network.length)[link]
         self._radius = np.hypot(along, across) + 1
-        self._bearing = (np.float32(np.arctan2(network.east, network.north))[link] - np.arctan2(across, along)) / np.pi
+        self._bearing = (as_single(np.arctan2(network.east, network.north))[link] - np.arctan2(across, along)) / np.pi
         self._breadth = length * np.abs(across) / self._radius**2
         self._row = network.rows(pairs)
         emission = 1.0 if is_traced(network.roads.emission) else np.abs(network.roads.emission)
         # A scene may get other emissions, so even a silent link counts a little.
         emission = np.broadcast_to(emission / (np.mean(emission) or 1) + 0.1, len(network.length))
-        weight = np.float32(emission)[link] * length / self._radius**1.5
+        weight = as_single(emission)[link] * length / self._radius**1.5
         self._share = weight / np.bincount(self._row, weight)[self._row]
 
     def errors(self, inner: float, outer: float, resolution: float, excess: Callable) -> np.ndarray:

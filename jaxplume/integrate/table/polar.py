@@ -18,7 +18,7 @@ from jax import Array
 from jaxplume.integrate.table.basis import DIRECTIONS, Axis, Basis
 from jaxplume.integrate.table.stretches import Links, Stretches
 from jaxplume.physics.plume import MIN_DISTANCE
-from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
+from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, as_single, static
 
 MODES_PER_OPENING = 4.2
 """Beyond this over its opening, a plume's modes are below 1e-4 of its first."""
@@ -57,9 +57,9 @@ class Grid(Pytree):
         profiles = np.ones((2 * last, len(rings), 1))
         if basis.along:
             x = np.outer(np.cos(np.pi * np.arange(2 * last) / (2 * last)), basis.rings.nodes[rings])
-            profiles = np.float32(basis.along.lookup())[basis.along.place(np.abs(x) + 1e-9)]
+            profiles = as_single(basis.along.lookup())[basis.along.place(np.abs(x) + 1e-9)]
         fading = np.sin(np.pi / 2 * np.clip(2 - 2 * modes / last, 0, 1)) ** 2 * (modes % 2 == 0) / len(profiles)
-        meander = np.fft.rfft(profiles, axis=0).real.swapaxes(1, 2)[modes // 2] * np.float32(fading)[..., None, None]
+        meander = np.fft.rfft(profiles, axis=0).real.swapaxes(1, 2)[modes // 2] * as_single(fading)[..., None, None]
         return cls(np.concatenate([plume, meander], axis=3)[:, :, :, shapes] / (2 * np.pi), rings=rings, shapes=shapes)
 
     @property
@@ -91,7 +91,7 @@ class Grid(Pytree):
     def gains(self, combined: Array, lowest: Array, turn: Array | None) -> Array:
         """From its modes to those of the columns, which are `combined` from the basis and stored with their `turn`.
 
-        The axes are (folded mode, column, alias and prototype and ring). With turns, cosines and sines follow each other.
+        The axes are (folded mode, column, alias and prototype and ring). With turns, sines follow the cosines.
         """
         rings = slice(self.rings.start, self.rings.stop)
         own = combined[:, self.shapes.start : self.shapes.stop, rings]
@@ -142,9 +142,9 @@ def by_direction(folded: Array, turned: bool) -> Array:
     folded = folded.swapaxes(1, 2).reshape(*_FOLDED.shape, 2, -1, folded.shape[1])
     if turned:
         by_cosine, by_sine = jnp.split(folded, 2, axis=-1)
-        folded = by_cosine + np.float32([-1, 1])[:, None, None] * by_sine[:, :, ::-1]
+        folded = by_cosine + as_single([-1, 1])[:, None, None] * by_sine[:, :, ::-1]
     angles = np.radians(np.arange(_HALF_TURN))[:, None] * _FOLDED[:, None]
     weights = np.select([_FOLDED > _HALF_TURN, _FOLDED % _HALF_TURN == 0], [0, 1], 2)[:, None, :, None]
     synthesis = as_floats((weights * np.stack([np.cos(angles), -np.sin(angles)], axis=-1)).reshape(2, _HALF_TURN, -1))
     even, odd = jnp.matmul(synthesis, folded.reshape(2, synthesis.shape[2], -1), precision="highest")
-    return (even + np.float32([1, -1])[:, None, None] * odd).reshape(DIRECTIONS, *folded.shape[3:])
+    return (even + as_single([1, -1])[:, None, None] * odd).reshape(DIRECTIONS, *folded.shape[3:])

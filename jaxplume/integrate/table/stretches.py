@@ -11,7 +11,7 @@ from jax import Array
 from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.maps.bands import ranges
 from jaxplume.integrate.part import emitted
-from jaxplume.runtime.pytree import Numbers
+from jaxplume.runtime.pytree import Numbers, as_single
 
 _WIDTHS_AWAY = 14
 """From so many widths away, a road is as good as parallel lines that spread as its sigma_y0 does."""
@@ -66,7 +66,7 @@ class Links(NamedTuple):
 
     def points(self, stretches: Stretches, emission: Array, receptor: Array) -> tuple[Stretches, Array]:
         """The Gauss points as stretches of half the length, and their emissions [g/s] for each prototype."""
-        side = np.repeat(np.float32([-1, 1]) / math.sqrt(12), len(stretches.link))
+        side = np.repeat(as_single([-1, 1]) / math.sqrt(12), len(stretches.link))
         points = Stretches(*(jnp.concatenate([column, column]) for column in stretches))
         link = points.link
         shift = side * points.length
@@ -100,9 +100,9 @@ def cut(
     from it. That is `resolution` [radians], or more for a wide link that points at the receptor.
     """
     link = pairs.link
-    foot, across = np.float32(pairs.foot), np.float32(pairs.across)
-    first, last = (np.sqrt(np.maximum(np.float32(radius)[link] ** 2 - across**2, 0)) for radius in (inner, outer))
-    beyond = np.float32(length)[link] - foot
+    foot, across = as_single(pairs.foot), as_single(pairs.across)
+    first, last = (np.sqrt(np.maximum(as_single(radius)[link] ** 2 - across**2, 0)) for radius in (inner, outer))
+    beyond = as_single(length)[link] - foot
     start = np.maximum([-foot, -beyond], first)
     end = np.minimum([beyond, foot], last)
     backwards, pair = np.nonzero(end > start)
@@ -118,25 +118,25 @@ def cut(
 
     link = link[pair]
     square = start**2 + across**2
-    plume = np.maximum(resolution * np.maximum(square, np.sqrt(square)), np.float32(links.width)[link] / 2 * start)
-    parts = span * np.maximum(np.abs(across) / (2 * plume), np.float32(links.rise)[link] / 2)
+    plume = np.maximum(resolution * np.maximum(square, np.sqrt(square)), as_single(links.width)[link] / 2 * start)
+    parts = span * np.maximum(np.abs(across) / (2 * plume), as_single(links.rise)[link] / 2)
     piece, start, span = _divided(start, span, np.floor(parts) + 1)
     pair, link = pair[piece], link[piece]
     middle = np.where(backwards[piece], -start - span / 2, start + span / 2)
     release = links.release[link] + links.rise[link] * (foot[pair] + middle)
-    return Stretches(pairs.receptor[pair], link, middle, span, across[piece], np.ones_like(span), np.float32(release))
+    return Stretches(pairs.receptor[pair], link, middle, span, across[piece], np.ones_like(span), as_single(release))
 
 
 def _divided(start: np.ndarray, span: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, ...]:
     """Intervals in so many equal parts: the interval, start and span of each part."""
     owner, place = ranges(counts.astype(np.int32))
     span = span[owner] / counts[owner]
-    return owner, start[owner] + np.float32(place) * span, span
+    return owner, start[owner] + as_single(place) * span, span
 
 
 def widened(stretches: Stretches, width: np.ndarray, resolution: float) -> Stretches:
     """Each as parallel lines, between which no plume of this opening [radians] can slip."""
-    half = np.float32(width)[stretches.link] / 2
+    half = as_single(width)[stretches.link] / 2
     radius = np.hypot(stretches.middle, stretches.across)
     ratio = half / radius * (np.abs(stretches.middle) / radius / resolution + 2.5)
     limits, counts = np.transpose(_LINES)

@@ -16,7 +16,7 @@ from jaxplume.integrate.table.basis import Axis
 from jaxplume.physics.coupling import Release, solve_state
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.programs import program
-from jaxplume.runtime.pytree import as_floats
+from jaxplume.runtime.pytree import as_floats, as_single
 
 _SPACING = 0.05
 """Of the distances at which plumes are solved, in the logarithm."""
@@ -52,7 +52,7 @@ class Survey(NamedTuple):
 
     def openings(self, inner: float, outer: float) -> tuple[np.ndarray, np.ndarray]:
         """Each hour's least and greatest between two distances [m]."""
-        place = np.linspace(*np.log(np.maximum([inner, outer], 1)), 12) / (8 * _SPACING)
+        place = np.linspace(np.log(max(inner, 1)), np.log(max(outer, 1)), 12) / (8 * _SPACING)
         shares = np.maximum(1 - np.abs(np.arange(self.widest.shape[1])[:, None] - place), 0).astype(np.float32)
         return np.exp((self.narrowest @ shares).min(axis=1)), np.exp((self.widest @ shares).max(axis=1))
 
@@ -147,7 +147,7 @@ def _surveyed(trials: Variant, releases: Release, z: Array, distances: Array, mi
             jnp.nan_to_num(jnp.abs(misses / scales[..., sample, :])).max(axis=-1),
             jnp.nan_to_num(jnp.abs(weight / state.meander_weight[:, sample])).max(axis=-1),
             jnp.nansum(misses, axis=-1),
-            jnp.nansum(scales, axis=-1) * np.float32([2, 4, 1])[:, None, None, None],
+            jnp.nansum(scales, axis=-1) * as_single([2, 4, 1])[:, None, None, None],
             jnp.nan_to_num((shares[:, :1] - shares) / shares[:, round(math.log(100) / _SPACING), None]).max(
                 axis=(0, 2)
             ),

@@ -22,7 +22,7 @@ from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.devices import accelerator_space, in_threads
 from jaxplume.runtime.loops import in_blocks, joined, row_of, usual_size, when
 from jaxplume.runtime.programs import program
-from jaxplume.runtime.pytree import Numbers, on_device, static
+from jaxplume.runtime.pytree import Numbers, as_single, on_device, static
 from jaxplume.runtime.tracing import is_traced
 
 _SHEET_ROWS = 1000
@@ -81,7 +81,7 @@ class Table(Part):
         size = hours_in_block(hours, 128 * self.side_by_side)
         blocks = in_blocks(air, size), in_blocks(shares, size, "constant")
 
-        def of_zone(zone: Zone) -> tuple[Array, dict[str, Array]]:
+        def of_zone(zone: Zone) -> tuple[Array, Any]:
             def judged(evidence: Evidence) -> dict[str, Array]:
                 return {name: each.max(axis=0) for name, each in jax.lax.map(zone.errors, evidence).items()}
 
@@ -91,9 +91,10 @@ class Table(Part):
 
             few, outside, found = joined(of_block, blocks)
             errors = found if shares is None else judged(jax.tree.map(lambda each: each.sum(axis=0), found))
-            return row_of((few, errors | {"openings": outside}), slice(hours))
+            return few[:hours], row_of(errors | {"openings": outside}, slice(hours))
 
-        return tuple(zip(*map(of_zone, self.zones), strict=True))
+        zones = [of_zone(zone) for zone in self.zones]
+        return [few for few, _ in zones], [errors for _, errors in zones]
 
     def _by_direction(self, few: list[Array], degrees: Array) -> list[Array]:
         """For each zone, with the axes (hour, direction from the `_first` on, sheet, column)."""
@@ -123,7 +124,7 @@ class Table(Part):
         tiles, places, count = _tiles(first)
 
         def of_tile(hours: Array) -> Array:
-            found = 0.0
+            found = jnp.zeros(())
             for table, weights in zip(self.values, self._by_direction(row_of(few, hours), degrees[hours]), strict=True):
                 for step in range(weights.shape[1]):
                     page = table[(first[hours[0]] + step) % DIRECTIONS].reshape(len(self.heights), -1, table.shape[2])
@@ -169,7 +170,7 @@ def table_of(designs: Sequence[Design], network: Network, pairs: Pairs, emission
     owners[slots] = receptor
     pairs = pairs._replace(receptor=slots[network.rows(pairs)])
     pairs = pairs.take(np.argsort(pairs.receptor, kind="stable"))
-    distances = np.float32(network.distances(pairs))
+    distances = as_single(network.distances(pairs))
 
     def built(design: Design) -> tuple[Zone, Columns, Layout, Array]:
         zone, columns, layout = on_device(
@@ -180,9 +181,9 @@ def table_of(designs: Sequence[Design], network: Network, pairs: Pairs, emission
     # Cutting links keeps NumPy busy, and building keeps JAX busy, so two zones go side by side.
     found = map(built, designs) if is_traced(emission) else in_threads(built, designs, 2)
     side_by_side = 1 if accelerator_space() is None else _TILES_ON_A_GPU
-    return Table(
-        *zip(*found, strict=True), *on_device((heights, slots)), between=designs[0].between, side_by_side=side_by_side
-    )
+    zones, columns, layouts, values = zip(*found, strict=True)
+    heights, slots = on_device((heights, slots))
+    return Table(zones, columns, layouts, values, heights, slots, between=designs[0].between, side_by_side=side_by_side)
 
 
 def _sheets(z: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:

@@ -15,7 +15,7 @@ from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import has_meander, has_plume
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.loops import row_of
-from jaxplume.runtime.pytree import Numbers
+from jaxplume.runtime.pytree import Numbers, as_single
 
 OPENING_STEP = 0.3
 """Between openings, in the logarithm. A mix then misses a Gaussian by under 1 %, even at 1 % of its peak."""
@@ -132,7 +132,7 @@ def basis_weights(basis: Basis, model: PlumeModel, state: PlumeState, z: Array) 
 
 
 def probe_matrix(basis: Basis) -> Array:
-    """From weights to the plume at an angle for each of its shapes, and to meander at a distance for each of its own."""
+    """From weights to the plume at one angle for each of its shapes, and likewise to meander at distances."""
     angles = 2 * basis.openings[:, None] * (np.arange(len(basis.openings)) > 0)[:, None]
     plume = [gaussian(angles, basis.openings)] * (basis.plume_count // len(basis.openings))
     return jax.scipy.linalg.block_diag(*plume, jnp.eye(len(basis.along.nodes) if basis.along else 1) / (2 * np.pi))
@@ -165,7 +165,7 @@ def _along(matrix: Array, values: Array) -> Array:
 
 def _side_radii(basis: Basis) -> Array:
     """With the axes (further side node or probe, ring) [m]."""
-    sides = np.float32([*SIDE_NODES[1:], _SIDE_PROBE])[:, None]
+    sides = as_single([*SIDE_NODES[1:], _SIDE_PROBE])[:, None]
     return (basis.rings.nodes + YOUNG) * jnp.exp(sides * basis.sideways(basis.rings.nodes)) - YOUNG
 
 
