@@ -51,6 +51,7 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> No
         # XLA's further files for a GPU are outside JAX's handling of errors, and outside the limit of size.
         jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
         reset_cache()
+        _quiet_loader()
         _prune(own)
 
 
@@ -58,6 +59,17 @@ def cache_folder() -> Path | None:
     """The one that `enable_compilation_cache` chose, if any."""
     folder = Path(jax.config.values["jax_compilation_cache_dir"] or "")
     return folder if folder.name.startswith("jaxplume-") else None
+
+
+def _quiet_loader() -> None:
+    """XLA logs two false errors for each program that it loads, in which it takes its own tuning for a CPU's features.
+
+    Real errors are raised as exceptions. A user who has chosen a level of logging keeps it.
+    """
+    level = jax.config.values["jax_logging_level"]
+    if level in (None, "NOTSET") and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1":
+        jax.config.update("jax_logging_level", "CRITICAL")
+        jax.config.update("jax_logging_level", level)  # This restores Python's loggers, and leaves XLA's.
 
 
 def _is_safe(folder: Path, holds_code: bool) -> bool:

@@ -154,7 +154,7 @@ def test_a_scene_warns_of_weather_that_it_was_given_and_does_not_cover(roads):
     sources, receptors, met, _ = roads
     met = met[4:12].replace(sigma_v=np.r_[1e-4, np.full(7, np.nan)])
     with pytest.warns(UserWarning, match="does not cover 1 of these 8 periods"):
-        table_scene(sources[:1], receptors[:1], met=met, hours=8)
+        table_scene(sources[:1], receptors[:1], met=met, hours=10**6)
 
 
 @pytest.mark.parametrize(

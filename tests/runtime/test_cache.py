@@ -214,3 +214,11 @@ def test_new_folders_are_private_under_any_umask(no_cache_yet):
     finally:
         os.umask(before)
     assert {stat.S_IMODE(path.stat().st_mode) for path in Path().glob("new/**")} == {0o700}
+
+
+def test_loading_code_prints_nothing(tmp_path):
+    code = "import jax, jaxplume; jaxplume.enable_compilation_cache(); jax.numpy.sin(jax.numpy.ones(99))"
+    environment = {**os.environ, "JAXPLUME_CACHE": str(tmp_path), "JAX_PLATFORMS": "cpu"}
+    environment.pop("TF_CPP_MIN_LOG_LEVEL")
+    for _ in range(2):
+        assert not subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, check=True).stderr

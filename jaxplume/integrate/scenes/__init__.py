@@ -1,1 +1,1 @@
-"""Preparing a scene: choosing between quadrature and matrices, and adding up their parts."""
+"""Preparing a scene: choosing among quadrature, the table and convolution, and adding up their parts."""

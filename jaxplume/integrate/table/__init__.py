@@ -8,6 +8,7 @@ $$C(r, h) = \sum_c B(\theta_h, r, c)\, W(h, c).$$
 
 - `basis` holds the functions, which are the columns c, and `weights` gives and checks each hour's W.
 - `stretches` cuts the links up. `direct` and `polar` integrate the nearest and the other stretches, which gives B.
-- `zone` multiplies the two, for the roads within one range of distance.
-- `design` chooses the zones, and a basis for each that is just fine enough.
+- `layout` holds the stretches of one zone, which is a range of distance, and `table` multiplies B by W.
+- `design` chooses the zones, and a basis for each that is just fine enough. It draws on `survey`, `peak` and
+  `combinations`.
 """

@@ -33,6 +33,9 @@ _AIM = 0.7
 _COMBINATIONS_AIM = 0.35
 """A design aims at this share of the tolerance in its trials, so that plumes which were not tried hold too."""
 
+_FEW_ROWS = 256
+"""With no more rows than this, further combinations cost next to nothing."""
+
 _SLACK_OF_MEANS = 6
 """In a mean of very many hours, the errors of single ones may be so many times as large."""
 
@@ -157,6 +160,8 @@ class _Designer:
         turns = self._turns(basis, narrowest, peak)
         tried = row_of(prototypes.releases, slice(count))
         aim *= _COMBINATIONS_AIM / (3 if slack > 1 else 1)
+        if self.rows <= _FEW_ROWS and not compact:
+            aim /= 2
         analysis, synthesis, combined, turns = combinations_for(self.scope, basis, tried, heights, turns, aim)
         between = self.turning or self.scope.slopes
         least = np.array([narrowest, max(narrowest, _DEGREE / turns.max()) if between else np.inf])

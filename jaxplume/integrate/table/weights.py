@@ -46,10 +46,10 @@ class Zone(NamedTuple):
     narrowest: Numbers
     blind: Numbers
 
-    def weights(self, model: PlumeModel, air: SurfaceLayer, heights: Array, shares: Array | None) -> tuple[Array, Any]:
-        """With the axes (height, combination, hour), and the `Evidence` for each height.
+    def weights(self, model: PlumeModel, air: SurfaceLayer, heights: Array, shares: Array | None) -> tuple[Any, ...]:
+        """With the axes (height, combination, hour), the `Evidence` for each height, and the openings' error.
 
-        That is each hour's, or with `shares` of the hours that of their sum.
+        The evidence is each hour's, or with `shares` of the hours that of their sum.
         """
         state = states(self.basis, model, air, self.releases)
         count = self.probes.shape[1]
