@@ -73,8 +73,8 @@ def state_in_wind(model: PlumeModel, air: SurfaceLayer, release: Release, distan
     growth = jnp.minimum(model.vertical_spread(distance, wind, air), max_growth(air, release))
     state = PlumeState(
         wind=wind,
-        sigma_z=jnp.sqrt(growth**2 + release.sigma_z0**2),
-        sigma_y=model.lateral_spread(distance, wind, growth, air),
+        sigma_z=jnp.broadcast_to(jnp.sqrt(growth**2 + release.sigma_z0**2), wind.shape),
+        sigma_y=jnp.broadcast_to(model.lateral_spread(distance, wind, growth, air), wind.shape),
         meander_weight=_meander_weight(model, air, wind),
         height=jnp.broadcast_to(release.height, wind.shape),
     )

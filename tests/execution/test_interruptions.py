@@ -23,6 +23,7 @@ from jaxplume.execution import cluster, storage
 from jaxplume.execution.hours import HourWorkload
 from jaxplume.job.job import checked_job
 from jaxplume.members import workload
+from jaxplume.runtime.devices import work_rate
 from tests.support.decks import REFERENCE
 from tests.support.scenes import random_weather
 from tests.support.sites import INPUTS, write_site
@@ -31,9 +32,8 @@ from tests.support.sites import INPUTS, write_site
 PAUSING = """
 import itertools, pathlib, sys, time
 from jaxplume.cli import main
-from jaxplume.runtime import loops
-from jaxplume.execution import storage
-loops.HOURS_AT_ONCE, storage.FolderStorage._patience = 16, 0.0
+from jaxplume.execution import hours, storage
+hours.HOURS_AT_ONCE, storage.FolderStorage._patience = 16, 0.0
 count = itertools.count(1)
 
 def checkpoint(self, state, last=False):
@@ -109,7 +109,7 @@ def test_a_study_resumes_after_any_block_and_computes_none_twice(words, command,
     hourly = jp.run(*write_site(), model=jp.NearSurface(a=0.5), background=5).total
     hourly.to_dataframe("concentration").reset_index()[["time", "name", "concentration"]].to_csv("m.csv", index=False)
     words = [*words, *INPUTS, "--out"]
-    monkeypatch.setattr(workload, "BLOCK_SECONDS", 3e-5 if words[0] == "ensemble" else 2.5 * 3e-5)
+    monkeypatch.setattr(workload, "BLOCK_SECONDS", 1e-5 if words[0] == "ensemble" else 2.5e-5)
     monkeypatch.setattr(storage.FolderStorage, "_patience", 0.0)
     checkpoint, blocks = storage.FolderStorage.checkpoint, []
     monkeypatch.setattr(
@@ -131,8 +131,8 @@ def test_a_study_resumes_after_any_block_and_computes_none_twice(words, command,
 def test_blocks_of_a_costly_run_are_short():
     roads = jp.Roads(np.arange(20_000.0), 0.0, np.arange(20_000.0), 50.0, 1.0, 2.0, 1e-3)
     job = checked_job(None, roads, jp.Receptors(np.arange(9.0), 99.0, 1.5), random_weather(0, 999), "exact")
-    (work := HourWorkload(job, False)).begin(None, 9, 1.0)
-    part, _ = next(work.parts(0, 9, 1.0))
+    (work := HourWorkload(job, False)).begin(None, 9, work_rate())
+    part = next(work.parts(0, 9, work_rate()))
     assert work.step * len(roads) * part.stop <= 2e6
 
 
@@ -142,9 +142,9 @@ def test_many_barriers_shorten_the_blocks_so_that_receptors_share_their_tables()
     job = checked_job(
         jp.Aermod(), roads, jp.Receptors(homes, 999.0, 1.5), jp.read_met(REFERENCE / "aermod-averages/met.sfc"), "fast"
     )
-    (work := HourWorkload(job, False)).begin(None, 500, 1.0)
+    (work := HourWorkload(job, False)).begin(None, 500, work_rate())
     assert len(job.met) > 100
-    assert [part.stop for part, _ in work.parts(0, 500, 1.0)] == [500]
+    assert [part.stop for part in work.parts(0, 500, work_rate())] == [500]
     assert work.step <= 32
 
 

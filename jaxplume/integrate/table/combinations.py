@@ -91,28 +91,33 @@ class _Span:
     def widen(self, weights: np.ndarray, strictness: np.ndarray) -> None:
         """Until it misses no case's probes by more than 1 / `strictness`. Each round mixes at random what is missed."""
         generator = np.random.default_rng(0)
-        values = (self.probes @ weights / self.unit).reshape(strictness.shape)
+        misses = (self.probes @ weights / self.unit).reshape(strictness.shape)
         weights = weights.reshape(strictness.shape)
+        added, added_weights = self.directions, self.weights
         for _ in range(self.unit.size):
-            few = values @ self.directions.T
-            misses = values - few @ self.directions
+            few = misses @ added.T
+            misses -= few @ added
             errors = np.abs(misses * strictness).max(axis=1)
             left = np.flatnonzero(errors > 1)
             if not len(left):
                 return
-            values, weights, strictness, few, misses = (
-                each[left] for each in (values, weights, strictness, few, misses)
-            )
+            misses, strictness = misses[left], strictness[left]
+            weights = weights[left] - few[left] @ added_weights
             mix = generator.standard_normal((min(_AT_ONCE, len(left)), len(left))) * errors[left]
             mix = as_single(mix / np.linalg.norm(misses, axis=1))
-            new = mix @ misses
-            again = new @ self.directions.T
-            new = (new - again @ self.directions).astype(float)
-            sizes, rotation = np.linalg.eigh(new @ new.T)
-            kept = sizes > 1e-3 * sizes[-1]
-            rotation = as_single(rotation[:, kept] / np.sqrt(sizes[kept])).T
-            self.weights = np.vstack([self.weights, rotation @ (mix @ weights - (mix @ few + again) @ self.weights)])
-            self.directions = np.vstack([self.directions, rotation @ as_single(new)])
+            added, added_weights = self._add(mix @ misses, mix @ weights)
+
+    def _add(self, new: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Make some `new` directions orthonormal, and give them with their weights. Rounding left some overlap."""
+        overlap = new @ self.directions.T
+        new = (new - overlap @ self.directions).astype(float)
+        sizes, rotation = np.linalg.eigh(new @ new.T)
+        kept = sizes > 1e-3 * sizes[-1]
+        rotation = as_single(rotation[:, kept] / np.sqrt(sizes[kept])).T
+        added, added_weights = rotation @ as_single(new), rotation @ (weights - overlap @ self.weights)
+        self.directions = np.vstack([self.directions, added])
+        self.weights = np.vstack([self.weights, added_weights])
+        return added, added_weights
 
     def matrices(self) -> tuple[np.ndarray, np.ndarray]:
         """The analysis and the weights, each with the axes (combination, prototype, shape, ring)."""
