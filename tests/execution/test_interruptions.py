@@ -131,8 +131,8 @@ def test_a_study_resumes_after_any_block_and_computes_none_twice(words, command,
 def test_blocks_of_a_costly_run_are_short():
     roads = jp.Roads(np.arange(20_000.0), 0.0, np.arange(20_000.0), 50.0, 1.0, 2.0, 1e-3)
     job = checked_job(None, roads, jp.Receptors(np.arange(9.0), 99.0, 1.5), random_weather(0, 999), "exact")
-    (work := HourWorkload(job, False)).begin(None, 9, work_rate())
-    part = next(work.parts(0, 9, work_rate()))
+    (work := HourWorkload(job, False)).begin(None, 9, slow := 3e8)
+    part = next(work.parts(0, 9, slow))
     assert work.step * len(roads) * part.stop <= 2e6
 
 
@@ -144,7 +144,8 @@ def test_many_barriers_shorten_the_blocks_so_that_receptors_share_their_tables()
     )
     (work := HourWorkload(job, False)).begin(None, 500, work_rate())
     assert len(job.met) > 100
-    assert [part.stop for part in work.parts(0, 500, work_rate())] == [500]
+    part, cost = next(work.parts(0, 500, work_rate())), work.plan.cost
+    assert cost.shared < 0.2 * cost.of_hours(1, part.stop)
     assert work.step <= 32
 
 

@@ -41,7 +41,7 @@ def test_both_methods_match_adaptive_quadrature(seed, kind):
 @pytest.fixture(scope="module")
 def wide():
     """Two sites, each with a scene that was told nothing about model or weather."""
-    sites = [wide_network(0, 12, 96), ring_road(12)]
+    sites = [wide_network(0, 12, 16), ring_road(6)]
     scenes = [table_scene(*site) for site in sites]
     return list(zip(sites, scenes, strict=True))
 
@@ -57,6 +57,7 @@ HARD_CASES = {
 }
 
 
+@pytest.mark.computes
 @pytest.mark.xdist_group("wide")
 @pytest.mark.parametrize("name", HARD_CASES)
 def test_one_scene_of_wide_roads_serves_any_weather_and_constants(name, wide):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import jaxplume as jp
 from jaxplume.io.rline.output import fortran_exponential
-from tests.support.scenes import by_the_table, errors_against_rline, relative_errors, rline_rows, usable_hours
+from tests.support.scenes import errors_against_rline, hand_made_scene, relative_errors, rline_rows, usable_hours
 
 TOLERANCES = {
     "angles": 0.01,
@@ -132,6 +132,8 @@ def test_fast_keeps_its_bounds_on_the_wide_roads_of_a22(real_data):
     roads = jp.read_sources(real_data / "cases/a22/source_6.txt", lane_width=3.75)
     receptors = jp.read_receptors(real_data / "cases/a22/receptor_6.txt")[::150]
     scene = jp.NearSurface(), roads, receptors, usable_hours(real_data / "cases/atlanta/atlanta17.SFC", 100, 0)
-    errors = relative_errors(by_the_table(*scene), jp.concentration(*scene, "exact"))
+    table, given = hand_made_scene(*scene), (scene[0], scene[3])
+    assert table.covers(*given).mean() > 0.95
+    errors = relative_errors(table.concentration(*given), jp.concentration(*scene, "exact"))
     assert np.percentile(errors, 99) < 0.01
     assert errors.max() < 0.03

@@ -104,6 +104,8 @@ class ByDirection(Way):
         network = Network(sources, receptors, self.rows)
         pairs = network.pairs()
         apart = on_the_axis(network, pairs)
+        if nearest := self.designs[0].nearest:
+            apart |= network.distances(pairs)[0] < nearest
         others = pairs.take(np.flatnonzero(~apart))
         table = table_of(self.designs, network, others, emission)
         return [table, *road_batches(network, pairs.take(np.flatnonzero(apart)), "exact", emission)]

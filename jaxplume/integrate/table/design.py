@@ -45,6 +45,9 @@ _DEGREE = np.radians(1) / 0.4
 _FIRST_EDGE = 150.0
 """Of the first zone, at least [m]."""
 
+_NEAREST_WITHOUT_MEANDER = 20.0
+"""So close to a link, a plume's edge is too sharp for the table, unless meander hides it [m]."""
+
 _ZONE_RATIO = 12.0
 _BAND_RATIO = 2.5
 """Of an outer radius to an inner one."""
@@ -93,6 +96,7 @@ class Design(NamedTuple):
         combined: The weights of each combination, with the axes (prototype, shape, ring, combination).
         step: A stretch may be this long, times its distance.
         between: Whether the table interpolates between directions.
+        nearest: A link that comes nearer than this to a receptor is left to quadrature [m].
     """
 
     zone: Zone
@@ -102,6 +106,7 @@ class Design(NamedTuple):
     links: Links
     step: float
     between: bool
+    nearest: float
     cost: Cost
 
 
@@ -179,6 +184,7 @@ class _Designer:
             self.links._replace(mixes=prototypes.mixes),
             min(0.25, 2.5 * np.diff(np.log(basis.rings.nodes)).min()),
             between,
+            0.0 if has_meander(self.scope.model) else _NEAREST_WITHOUT_MEANDER,
             Cost(numbers, setup, numbers / DIRECTIONS / (10 if between else 40), shared),
         )
 

@@ -18,7 +18,7 @@ from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import Numbers, as_single
 
 OPENING_STEP = 0.3
-"""Between openings, in the logarithm. A mix then misses a Gaussian by under 1 %, even at 1 % of its peak."""
+"""Between openings, in the logarithm. A mix then misses a Gaussian by 2.3 % at most, even at 1 % of its peak."""
 
 _SIDE_PROBE = 0.62
 """The polynomial through `SIDE_NODES` is checked here."""
@@ -202,6 +202,7 @@ def _blends(count: int) -> np.ndarray:
     angle = np.exp(OPENING_STEP * np.arange(-6, count + 6, 0.125))[:, None]
     openings = np.exp(OPENING_STEP * np.r_[:count, position])
     given, wanted = np.hsplit(np.exp(-((angle / openings) ** 2) / 2) / openings, [count])
-    scales = np.maximum(wanted, FAINT / 2 * wanted[0])
+    # Far from its axis, even a trace of a narrow plume would outweigh the meander.
+    scales = np.maximum(wanted, FAINT / 2 * wanted[0] * np.minimum(4 * openings[count:] / angle, 1) ** 3)
     mixes = [np.linalg.lstsq(given / scales[:, [case]], (wanted / scales)[:, case])[0] for case in range(4 * count)]
     return np.linalg.lstsq(_splines(position, count).T, np.array(mixes))[0].T
