@@ -34,7 +34,7 @@ _COMBINATIONS_AIM = 0.35
 """A design aims at this share of the tolerance in its trials, so that plumes which were not tried hold too."""
 
 _FEW_ROWS = 256
-"""With no more rows than this, further combinations cost next to nothing."""
+"""With no more rows than this, a finer table costs little."""
 
 _SLACK_OF_MEANS = 6
 """In a mean of very many hours, the errors of single ones may be so many times as large."""
@@ -160,13 +160,11 @@ class _Designer:
         # Seen from well beyond their own span, the roads are as a point, along which no error cancels.
         roads = self.network.roads
         compact = math.hypot(np.ptp([roads.x1, roads.x2]), np.ptp([roads.y1, roads.y2])) < outer / 2
-        aim = TOLERANCE * (0.35 if compact else 1)
+        aim = TOLERANCE * (0.35 if compact else 0.5 if self.rows <= _FEW_ROWS else 1)
         basis = self._basis(inner, outer, narrowest, _AIM * aim * slack)
         turns = self._turns(basis, narrowest, peak)
         tried = row_of(prototypes.releases, slice(count))
         aim *= _COMBINATIONS_AIM / (3 if slack > 1 else 1)
-        if self.rows <= _FEW_ROWS and not compact:
-            aim /= 2
         analysis, synthesis, combined, turns = combinations_for(self.scope, basis, tried, heights, turns, aim)
         between = self.turning or self.scope.slopes
         least = np.array([narrowest, max(narrowest, _DEGREE / turns.max()) if between else np.inf])

@@ -17,8 +17,8 @@ from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import Numbers, as_single
 
-OPENING_STEP = 0.3
-"""Between openings, in the logarithm. A mix then misses a Gaussian by 2.3 % at most, even at 1 % of its peak."""
+OPENING_STEP = 0.26
+"""Between openings, in the logarithm. A mix then misses a Gaussian by about 1 % at most, even at 1 % of its peak."""
 
 _SIDE_PROBE = 0.62
 """The polynomial through `SIDE_NODES` is checked here."""
