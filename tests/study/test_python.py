@@ -14,7 +14,6 @@ import calibrate
 import jaxplume as jp
 from calibrate.campaigns.reading import data_folder
 from jaxplume.execution.storage import FolderStorage
-from jaxplume.runtime import loops
 from tests.support.sites import INPUTS, ROADS, write_site
 
 
@@ -112,7 +111,7 @@ def test_an_interrupted_call_resumes(name, site, monkeypatch):
         if len(saved) == 2:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(loops, "HOURS_AT_ONCE", 16)
+    monkeypatch.setattr("jaxplume.execution.hours.HOURS_AT_ONCE", 16)
     monkeypatch.setattr(FolderStorage, "checkpoint", checkpoint)
     with pytest.raises(KeyboardInterrupt):
         jp.run(*site, out=name)

@@ -205,4 +205,5 @@ def _blends(count: int) -> np.ndarray:
     # Far from its axis, even a trace of a narrow plume would outweigh the meander.
     scales = np.maximum(wanted, FAINT / 2 * wanted[0] * np.minimum(4 * openings[count:] / angle, 1) ** 3)
     mixes = [np.linalg.lstsq(given / scales[:, [case]], (wanted / scales)[:, case])[0] for case in range(4 * count)]
-    return np.linalg.lstsq(_splines(position, count).T, np.array(mixes))[0].T
+    blends = np.linalg.lstsq(_splines(position, count).T, np.array(mixes))[0].T
+    return blends / blends.sum(axis=0)  # A mix keeps the plume's crosswind integral, so means have no bias.
