@@ -26,7 +26,7 @@ _MOST_WEIGHTS = 2e8
 """Trials end after so many weights. The most unlike hours come first."""
 
 _AT_ONCE = 32
-"""So many combinations are added in one round."""
+"""So many combinations are added in one round, or more once there are very many."""
 
 
 class Combinations(NamedTuple):
@@ -103,7 +103,8 @@ class _Span:
                 return
             misses, strictness = misses[left], strictness[left]
             weights = weights[left] - few[left] @ added_weights
-            mix = generator.standard_normal((min(_AT_ONCE, len(left)), len(left))) * errors[left]
+            count = max(min(_AT_ONCE, len(left)), min(len(self.directions), len(left)) // 4)
+            mix = generator.standard_normal((count, len(left))) * errors[left]
             mix = as_single(mix / np.linalg.norm(misses, axis=1))
             added, added_weights = self._add(mix @ misses, mix @ weights)
 

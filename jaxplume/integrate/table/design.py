@@ -46,7 +46,7 @@ _FIRST_EDGE = 150.0
 """Of the first zone, at least [m]."""
 
 _NEAREST_WITHOUT_MEANDER = 20.0
-"""So close to a link, a plume's edge is too sharp for the table, unless meander hides it [m]."""
+"""Within this and two widths of a link, a plume's edge is too sharp for the table, unless meander hides it [m]."""
 
 _ZONE_RATIO = 12.0
 _BAND_RATIO = 2.5
@@ -182,7 +182,7 @@ class _Designer:
             self.links._replace(mixes=prototypes.mixes),
             min(0.25, 2.5 * np.diff(np.log(basis.rings.nodes)).min()),
             between,
-            0.0 if has_meander(self.scope.model) else _NEAREST_WITHOUT_MEANDER,
+            0.0 if has_meander(self.scope.model) else _NEAREST_WITHOUT_MEANDER + 2 * self.links.width.max(),
             Cost(numbers, setup, numbers / DIRECTIONS / (10 if between else 40), shared),
         )
 

@@ -18,6 +18,7 @@ from jaxplume.integrate.table.layout import Layout, layout_of
 from jaxplume.integrate.table.weights import Evidence, Zone
 from jaxplume.integrate.wind_table import lagrange_weights
 from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.plume import has_meander
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.devices import accelerator_space, in_threads
 from jaxplume.runtime.loops import in_blocks, joined, row_of, usual_size, when
@@ -39,6 +40,7 @@ class Table(Part):
         heights: Of each sheet's receptors [m].
         slots: For each row of the result, its row in the table.
         between: Whether it interpolates between directions.
+        needs_meander: Whether it holds links so close that it serves only models with meander.
         side_by_side: How many tiles of hours go into one product.
     """
 
@@ -49,6 +51,7 @@ class Table(Part):
     heights: Numbers
     slots: Numbers
     between: bool = static()
+    needs_meander: bool = static()
     side_by_side: int = static()
 
     def with_emissions(self, emission: Array) -> Self:
@@ -70,7 +73,8 @@ class Table(Part):
             values = self._hours(few, degrees)
         else:
             values = jax.lax.map(partial(self._sum, few, degrees), weights)
-        return total + values[:, self.slots], reduce(jnp.maximum, jax.tree.leaves(errors)) <= TOLERANCE
+        covered = reduce(jnp.maximum, jax.tree.leaves(errors)) <= TOLERANCE
+        return total + values[:, self.slots], covered & (has_meander(model) or not self.needs_meander)
 
     def hour_weights(self, model: PlumeModel, air: SurfaceLayer, shares: Array | None) -> tuple[list[Array], list[Any]]:
         """For each zone: its weights with the axes (hour, sheet, combination), and each interpolation's error.
@@ -183,7 +187,17 @@ def table_of(designs: Sequence[Design], network: Network, pairs: Pairs, emission
     side_by_side = 1 if accelerator_space() is None else _TILES_ON_A_GPU
     zones, columns, layouts, values = zip(*found, strict=True)
     heights, slots = on_device((heights, slots))
-    return Table(zones, columns, layouts, values, heights, slots, between=designs[0].between, side_by_side=side_by_side)
+    return Table(
+        zones,
+        columns,
+        layouts,
+        values,
+        heights,
+        slots,
+        between=designs[0].between,
+        needs_meander=not designs[0].nearest,
+        side_by_side=side_by_side,
+    )
 
 
 def _sheets(z: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:
