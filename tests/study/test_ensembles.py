@@ -190,7 +190,7 @@ def test_a_member_that_the_table_does_not_cover_equals_its_own_run(tmp_path, tab
 def test_members_in_spans_of_hours_give_the_same(options, site, monkeypatch):
     samples = {"a": [0.4, 0.6, 0.4], "emission_factor": [1, 2, 3]}
     whole = jp.ensemble(*site, samples=samples, **options)
-    monkeypatch.setattr(workload, "BLOCK_SECONDS", 3e-5)
+    monkeypatch.setattr(workload, "BLOCK_SECONDS", 1e-5)
     with counting() as counts:
         xr.testing.assert_allclose(jp.ensemble(*site, samples=samples, **options), whole, rtol=1e-5)
     assert counts.computed == 2 * 4

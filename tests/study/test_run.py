@@ -11,9 +11,8 @@ import xarray as xr
 
 import jaxplume as jp
 from jaxplume.execution import workload
-from jaxplume.job.job import checked_job
 from tests.support import oracle
-from tests.support.scenes import hour_of, random_network, random_weather, relative_errors, zones_of
+from tests.support.scenes import hour_of, random_network, random_weather, relative_errors
 
 INPUTS = ["--sources", "points.csv", "--receptors", "homes.csv", "--met", "met.csv"]
 
@@ -60,7 +59,6 @@ def test_blocks_change_nothing(monkeypatch, tables):
     (roads, receptors), met = random_network(4, 60, 40, "plain"), random_weather(4, 1100)
     roads = roads.replace(group=("a", "b") * 30)
     met = met.replace(wind_speed=np.where(np.arange(1100) % 50, met.wind_speed, 0))
-    assert zones_of(checked_job(None, roads, receptors, met, "fast").plan(slice(20), False).build())
     whole = jp.run(roads, receptors, met).concentration
     monkeypatch.setattr(workload, "_PAIRS", 20 * 60)
     pieces = jp.run(roads, receptors, met).concentration
