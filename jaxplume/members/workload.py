@@ -37,6 +37,9 @@ _VARIANTS = 128
 Each member is checked again as it is computed.
 """
 
+_NEIGHBOUR = 0.2
+"""A table holds a derivative only if it holds the neighbouring plumes, at this step along its direction."""
+
 _DERIVATIVE = 2.5
 """Its cost with the value's, in forward runs."""
 
@@ -99,8 +102,12 @@ class MemberWorkload(Workload):
         job = self.job
         kinds = self._physics[self._first, 0]
         met = weather_for(job, self._names)
+        kinds = kinds[most_unlike(kinds, _VARIANTS // 4 if self._summed else _VARIANTS)]
+        if self._orders > 1:
+            points, steps = self._physics[self._first, 0], _NEIGHBOUR * self._physics[self._first, 1]
+            kinds = np.vstack([kinds[:1], points + steps, points - steps])
         found = []
-        for values in kinds[most_unlike(kinds, _VARIANTS // 4 if self._summed else _VARIANTS)]:
+        for values in kinds:
             member = dict(zip(self._names, values, strict=False))
             weather = jax.device_get(varied_weather(met, member))[self._rows]
             found.append(Variant(varied_model(job.model, member), weather, site_factors(member)))

@@ -22,7 +22,7 @@ def changed(name, step, model, roads, receptors, met):
             each.replace(**{name: getattr(each, name) * factor}) if hasattr(each, name) else each
             for each in (model, roads, met)
         )
-    return period_mean(roads, receptors, met, model=model)
+    return period_mean(roads, receptors, met, model=model, method="exact")
 
 
 def test_elasticities_and_shares_match_separate_runs(command, tables):
@@ -38,7 +38,10 @@ def test_elasticities_and_shares_match_separate_runs(command, tables):
         np.testing.assert_allclose(
             result.elasticity.sel(parameter=name), np.log(up / down) / 0.004, atol=2e-3, err_msg=name
         )
-    parts = [period_mean(roads.replace(emission=roads.emission * one), receptors, met)[1] for one in np.eye(3)]
+    parts = [
+        period_mean(roads.replace(emission=roads.emission * one), receptors, met, method="exact")[1]
+        for one in np.eye(3)
+    ]
     np.testing.assert_allclose(result.share, parts / np.sum(parts), rtol=1e-3)
 
 

@@ -221,7 +221,7 @@ class _Designer:
 
         rings = Axis.through(self.survey.nodes(start, end, tolerance, importance))
         along = None if self.scope.model.weighs_by_radius else Axis.through(self.survey.along_nodes(end, tolerance))
-        openings = narrowest * np.exp(OPENING_STEP * np.arange(-1, math.log(widest / narrowest) / OPENING_STEP + 2))
+        openings = narrowest * np.exp(OPENING_STEP * np.arange(-1, math.log(widest / narrowest) / OPENING_STEP + 3))
         return Basis(rings, importance(rings.samples), along, openings, width / 2)
 
     def _turns(self, basis: Basis, narrowest: float, peak: float) -> np.ndarray:

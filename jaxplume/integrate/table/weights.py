@@ -58,7 +58,7 @@ class Zone(NamedTuple):
         opening = (ahead.sigma_y / samples)[:count]
         degrees = jnp.degrees(air.bearing)
         least = jnp.where(jnp.abs(degrees - jnp.round(degrees)) < _WHOLE, *self.narrowest)
-        outside = ((opening < least) | (opening > self.basis.openings[-2])) * self.basis.importance[:, None]
+        outside = ((opening < least) | (opening > self.basis.openings[-3])) * self.basis.importance[:, None]
 
         def at_height(z: Array) -> tuple[Array, Evidence]:
             terms = basis_weights(self.basis, model, row_of(state, slice(count)), z)
