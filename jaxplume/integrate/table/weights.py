@@ -203,7 +203,7 @@ def _blends(count: int) -> np.ndarray:
     openings = np.exp(OPENING_STEP * np.r_[:count, position])
     given, wanted = np.hsplit(np.exp(-((angle / openings) ** 2) / 2) / openings, [count])
     # Far from its axis, even a trace of a narrow plume would outweigh the meander.
-    scales = np.maximum(wanted, FAINT / 2 * wanted[0] * np.minimum(4 * openings[count:] / angle, 1) ** 3)
+    scales = np.maximum(wanted, FAINT / 10 * wanted[0] * np.minimum(4 * openings[count:] / angle, 1) ** 2)
     mixes = [np.linalg.lstsq(given / scales[:, [case]], (wanted / scales)[:, case])[0] for case in range(4 * count)]
     blends = np.linalg.lstsq(_splines(position, count).T, np.array(mixes))[0].T
     return blends / blends.sum(axis=0)  # A mix keeps the plume's crosswind integral, so means have no bias.
