@@ -150,14 +150,17 @@ class Scene(Pytree):
         covered = jax.device_get(covered)
         if covered.all():
             return values
-        if weights is not None and not self.means_only:  # The hours' own checks tell which of them are at fault.
+        is_sound = True
+        if weights is not None:
+            values, again = self.attempted(model, met, weights * covered)
+            counted = covered & jnp.any(weights != 0, axis=0)
+            is_sound = self.means_only or bool(counted.any() & (again | ~counted).all())
+        if weights is not None and not is_sound:  # The sum itself fails, so the hours' own checks must find the cause.
             hourly = self.completed(model, met, None)
             return jnp.tensordot(
                 weights, jnp.where(weights.any(axis=0)[:, None, None], hourly, 0), 1, precision="highest"
             )
         exact = self.fallback()._emitting(self.emission).scaled(self.factors)
-        if weights is not None:
-            values = self.attempted(model, met, weights * covered)[0]
         left = np.flatnonzero(~covered)
         size = _EXACT_HOURS if len(left) > 4 * _EXACT_HOURS else 1
         for hours in np.split(left, range(size, len(left), size)):
