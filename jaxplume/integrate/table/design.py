@@ -164,7 +164,7 @@ class _Designer:
         basis = self._basis(inner, outer, narrowest, _AIM * aim * slack)
         turns = self._turns(basis, narrowest, peak)
         tried = row_of(prototypes.releases, slice(count))
-        aim *= _COMBINATIONS_AIM / (6 if slack > 1 else 1)
+        aim *= _COMBINATIONS_AIM / (3 if slack > 1 else 1)
         analysis, synthesis, combined, turns = combinations_for(self.scope, basis, tried, heights, turns, aim)
         between = self.turning or self.scope.slopes
         least = np.array([narrowest, max(narrowest, _DEGREE / turns.max()) if between else np.inf])
