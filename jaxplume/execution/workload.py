@@ -9,7 +9,6 @@ import numpy as np
 from jaxplume.integrate.scenes.plan import Plan
 from jaxplume.integrate.scenes.ways import Convolution
 from jaxplume.job.job import Job
-from jaxplume.runtime.devices import is_double
 from jaxplume.runtime.loops import even_size
 
 BLOCK_SECONDS = 8.0
@@ -18,9 +17,6 @@ BLOCK_SECONDS = 8.0
 _PAIRS = 2**23
 _ROWS = 2**15
 _MAPPED = 2**25
-
-_SCENE_NUMBERS = 5 * 2**27
-"""The most that the scene of one block of receptors may hold. In float32 that is 2.7 GB."""
 
 
 class ReceptorBlock(NamedTuple):
@@ -69,8 +65,7 @@ class Workload(ABC):
         if self.plan.uses(Convolution):
             return max(_MAPPED // (numbers * len(sources.groups)), 1)
         rows = min(2**24 // numbers, _ROWS) // len(sources.groups)
-        scene = _SCENE_NUMBERS // (1 + is_double()) / self.plan.cost.numbers
-        return max(min(_PAIRS // len(sources), rows, int(scene)), 1)
+        return max(min(_PAIRS // len(sources), rows, self.plan.most_receptors), 1)
 
     def begin(self, order: np.ndarray | None, limit: int, rate: float) -> None:
         """Take the `order` of a checkpoint, if there is one. `limit` and `rate` are as for `parts`."""

@@ -9,11 +9,13 @@ import jax
 import numpy as np
 
 from jaxplume.integrate.part import Factors
+from jaxplume.physics.surface_layer import crosswind_turbulence
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import on_device
 
-_POOL = 32
+_POOLS = 4, 8, 16
+_LEAST_DIRECTIONS = 25
 
 TRIAL_HOURS = 128
 
@@ -56,12 +58,18 @@ class Scope:
 
     @cached_property
     def pooled(self) -> int:
-        """So many hours may be judged by their sum. It is 1 unless only means of very many hours are needed."""
+        """So many hours may be judged by their sum: about as many as a mean has for each degree of direction.
+
+        It is 1 unless only means are needed, of very many hours from many directions.
+        """
         if self.weights is None:
             return 1
-        weights = np.abs(self.weights)
-        counts = weights.sum(axis=1) ** 2 / (np.square(weights).sum(axis=1) + 1e-30)
-        return _POOL if counts.min() >= _POOL**2 else 1
+        weights = np.abs(self.weights[self.weights.any(axis=1)])
+        degrees = np.round(self.variants[0].met.wind_direction).astype(int) % 360
+        if min((_effective_count(np.bincount(degrees, each)) for each in weights), default=0) < _LEAST_DIRECTIONS:
+            return 1
+        hours = min(map(_effective_count, weights))
+        return max((pool for pool in _POOLS if 360 * pool <= hours), default=1)
 
     def with_models(self, change: Callable[[Any], Any]) -> "Scope":
         """With this `change` to each variant's model."""
@@ -76,28 +84,32 @@ class Scope:
         """Hours that differ as much as they can in what shapes a plume. The most extreme come first."""
         met = self.variants[0].met
         lid = np.minimum(np.abs(met.mixing_height), 5e3)
-        sizes = met.roughness, met.friction_velocity, met.wind_speed, np.nan_to_num(met.sigma_v, nan=0.5)
-        # The lid counts most, since it sets the place of a kink.
-        traits = *np.log(np.abs(sizes) + 1e-3), np.arcsinh(30 / met.obukhov_length), 3 * np.log(lid + 1e-3)
+        # The lid sets the place of a kink, and the turbulence over the wind sets the plume's opening.
+        traits = [
+            2 * np.log(lid + 1e-3),
+            2 * np.log(np.asarray(crosswind_turbulence(met)) / met.wind_speed),
+            2 * np.log(met.friction_velocity / met.wind_speed),
+            np.log(met.roughness),
+            np.arcsinh(30 / met.obukhov_length),
+        ]
         return most_unlike(np.transpose(traits), 4 * TRIAL_HOURS)
 
     def trial_hours(self) -> tuple[np.ndarray, np.ndarray]:
         """A variant and `TRIAL_HOURS` hours for each trial: first each variant's most unlike hours, and then others.
 
-        The first variant is tried in all hours.
+        The first variant is tried in all hours. They come by direction, so that a pool of them is as in the table.
         """
-        count = len(self.variants[0].met)
+        directions = self.variants[0].met.wind_direction
         variants = np.arange(len(self.variants))
-        shuffled = np.random.default_rng(0).permutation(count)
-        every = np.zeros(-(-count // TRIAL_HOURS), int)
+        every = np.zeros(-(-len(directions) // TRIAL_HOURS), int)
         unlike = self.unlike_hours.reshape(-1, TRIAL_HOURS)
         if self.pooled > 1:
-            others = np.tile(variants[1:], _POOL**2 // TRIAL_HOURS)
-            further = np.resize(shuffled, (len(others), TRIAL_HOURS))
+            others = np.tile(variants[1:], 4)
+            further = np.resize(np.random.default_rng(0).permutation(len(directions)), (len(others), TRIAL_HOURS))
         else:
             others = variants[1:]
             further = unlike[1 + others % (len(unlike) - 1)]
-        hours = unlike[0 * variants], np.resize(shuffled, (len(every), TRIAL_HOURS)), further
+        hours = unlike[0 * variants], np.resize(np.argsort(directions), (len(every), TRIAL_HOURS)), further
         return np.r_[variants, every, others], np.vstack(hours)
 
     def trials(self, variant: Sequence[int] | np.ndarray, hours: np.ndarray) -> Variant:
@@ -111,6 +123,11 @@ class Scope:
     @cached_property
     def _stacked(self) -> Variant:
         return jax.tree.map(lambda *leaves: np.stack(leaves), *self.variants)
+
+
+def _effective_count(weights: np.ndarray) -> float:
+    """Kish's: how many equal weights would average as well as these."""
+    return weights.sum() ** 2 / np.square(weights).sum()
 
 
 def most_unlike(traits: np.ndarray, count: int) -> np.ndarray:
@@ -128,19 +145,26 @@ def most_unlike(traits: np.ndarray, count: int) -> np.ndarray:
 
 def usable_weather(model: Any, met: Weather) -> Weather:
     """The usable hours, as a `Variant` holds them."""
-    met = jax.tree.map(lambda leaf: np.broadcast_to(np.asarray(leaf, float), len(met)), met.replace(stamps=None))
+    met = hours_of(met, slice(None))
     return met[np.flatnonzero(model.usable(met))]
 
 
-def made_up_weather(smoothest: float, roughest: float) -> Weather:
-    """For weather that is not known yet: from free convection to still nights, over ground of this roughness [m]."""
+def hours_of(met: Weather, hours: np.ndarray | slice) -> Weather:
+    """Some hours, as a `Variant` holds them."""
+    return jax.tree.map(
+        lambda leaf: np.broadcast_to(np.asarray(leaf, float), len(met))[hours], met.replace(stamps=None)
+    )
+
+
+def made_up_weather() -> Weather:
+    """For weather that is not known yet: from free convection to still nights, over the ground of an airport."""
     generator = np.random.default_rng(0)
 
     def between(low: float, high: float) -> np.ndarray:
         return np.exp(generator.uniform(np.log(low), np.log(high), 2048))
 
     speed = between(0.5, 18)
-    roughness = between(smoothest, roughest)
+    roughness = between(0.04, 0.17)
     length = generator.choice([-1, 1], len(speed)) * (0.5 + speed**2) * between(1, 50)
     friction = 0.4 * speed / (np.log(10 / roughness) + np.clip(50 / length, -1, 10))
     lid = np.maximum(2400 * friction**1.5 * between(0.5, 1.5), np.where(length > 0, 6, between(10, 4000)))

@@ -97,12 +97,14 @@ def drawn(
     return dict(zip(doubt.free, constants.T, strict=True)) | columns
 
 
-def most_unlike(members: np.ndarray, count: int) -> list[int]:
-    """Up to `count` rows of a table of different `members`, each as far as can be from those before it."""
+def outermost(members: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` rows of a table of different `members`: the most central, and then those nearest to the corners."""
     logs = np.where((members > 0).all(axis=0), np.log(np.maximum(members, 1e-300)), members)
     places = (logs - logs.mean(axis=0)) / (logs.std(axis=0) + 1e-30)
-    chosen, gaps = [int(np.square(places).sum(axis=1).argmin())], np.full(len(places), np.inf)
-    while len(chosen) < min(count, len(places)):
-        gaps = np.minimum(gaps, np.square(places - places[chosen[-1]]).sum(axis=1))
-        chosen.append(int(gaps.argmax()))
-    return chosen
+    signs = np.random.default_rng(0).choice([-1, 1], (4 * count, places.shape[1]))
+    corners = np.unique(signs * places.any(axis=0), axis=0)
+    # A member counts by its best rank at any corner, and then by how far out it lies.
+    ranks = np.argsort(np.argsort(-places @ corners.T, axis=0), axis=0).min(axis=1)
+    distances = np.square(places).sum(axis=1)
+    ranks[distances.argmin()] = -1
+    return np.lexsort([-distances, ranks])[:count]

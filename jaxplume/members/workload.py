@@ -17,7 +17,7 @@ from jaxplume.integrate.scenes.ways import Convolution, OneByOne
 from jaxplume.integrate.scope import Variant
 from jaxplume.io.results.result import Average
 from jaxplume.members.batches import in_batches
-from jaxplume.members.sampling import most_unlike
+from jaxplume.members.sampling import outermost
 from jaxplume.members.stages import Plumes, Reporter, one_field, shared_reports, some_fields, some_reports
 from jaxplume.members.variation import TURN, Table, quantities, site_factors, varied_model, varied_weather, weather_for
 from jaxplume.physics.aermod.model import Aermod
@@ -32,7 +32,7 @@ _MOST_LANES, _MOST_SHARING = 64, 512
 """Members side by side on one device: with plumes of their own, and with the same ones."""
 
 _VARIANTS = 128
-"""The plan is made for so many of the most unlike members, or for means a quarter as many.
+"""The plan is made for so many of the outermost members, or for means half as many.
 
 Each member is checked again as it is computed.
 """
@@ -102,7 +102,7 @@ class MemberWorkload(Workload):
         job = self.job
         kinds = self._physics[self._first, 0]
         met = weather_for(job, self._names)
-        kinds = kinds[most_unlike(kinds, _VARIANTS // 4 if self._summed else _VARIANTS)]
+        kinds = kinds[outermost(kinds, _VARIANTS // 2 if self._summed else _VARIANTS)]
         if self._orders > 1:
             points, steps = self._physics[self._first, 0], _NEIGHBOUR * self._physics[self._first, 1]
             kinds = np.vstack([kinds[:1], points + steps, points - steps])

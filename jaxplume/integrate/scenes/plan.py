@@ -3,8 +3,8 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass
-from functools import cache, cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property
 from operator import methodcaller
 from typing import Any
 
@@ -17,13 +17,14 @@ from jaxplume.integrate.geometry import Network, has_traced_geometry
 from jaxplume.integrate.maps.atlas import atlas_for
 from jaxplume.integrate.obstacles import features_of
 from jaxplume.integrate.part import Cost, total_cost
+from jaxplume.integrate.scenes.fallback import Fallback
 from jaxplume.integrate.scenes.scene import Scene
 from jaxplume.integrate.scenes.ways import ByDirection, Convolution, InCity, OneByOne, PastObstacles, Quadrature, Way
 from jaxplume.integrate.scope import Scope
 from jaxplume.integrate.table.design import designs_for
 from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.site import Points, Receptors, Roads, RoadsAndStacks, Sources
-from jaxplume.runtime.devices import work_rate
+from jaxplume.runtime.devices import is_double, work_rate
 from jaxplume.runtime.pytree import as_floats
 from jaxplume.runtime.tracing import computing_now, is_traced
 
@@ -32,16 +33,23 @@ METHODS = ("fast", "exact", *FORMULAS)
 _TABLE_START = 3.0
 """A table takes about so many seconds longer to design and to compile than quadrature does, on any device."""
 
+_SCENE_NUMBERS = 5 * 2**27
+"""The most that one scene of a job may hold. In float32 that is 2.7 GB."""
+
 _LENGTHENING = 1e-3
 """A link whose length in space grows by more than this share, when a member scales its heights, has no table."""
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The `ways` share out the `sources`. A plan is made once for a job, before any large array is built."""
+    """The `ways` share out the `sources`. A plan is made once for a job, before any large array is built.
+
+    If it `is_last_resort`, the hours that its scenes do not cover go to quadrature, however many they are.
+    """
 
     sources: Sources
     ways: tuple[Way, ...]
+    is_last_resort: bool = False
 
     def __str__(self) -> str:
         found = [way.describe(self.sources) for way in self.ways]
@@ -52,6 +60,11 @@ class Plan:
         """Of all ways."""
         return total_cost([way.cost(self.sources) for way in self.ways])
 
+    @property
+    def most_receptors(self) -> int:
+        """So many fit in one scene."""
+        return max(int(_SCENE_NUMBERS / (1 + is_double()) / self.cost.numbers), 1)
+
     def uses(self, kind: type[Way]) -> bool:
         """Whether any way is of this `kind`."""
         return any(isinstance(getattr(way, "way", way), kind) for way in self.ways)
@@ -59,6 +72,11 @@ class Plan:
     def exact(self) -> "Plan":
         """With quadrature in place of every table and convolution."""
         return Plan(self.sources, tuple(map(_without_shortcuts, self.ways)))
+
+    def made_again(self, receptors: Receptors, scope: Scope) -> "Plan | None":
+        """For another `scope`, as a last resort. It is None if no table would pay."""
+        plan = plan_for(self.sources, receptors, scope.model, "fast", scope)
+        return replace(plan, is_last_resort=True) if plan.uses(ByDirection) else None
 
     def scene(self, receptors: Receptors) -> Scene:
         """For all or some of the receptors for which it was made. Under `jit`, a known scene is still built at once."""
@@ -68,7 +86,7 @@ class Plan:
             arrays = jnp if is_traced(sources.emission) else np
             emission = arrays.broadcast_to(sources.emission, len(sources))
             parts = [part for way in self.ways for part in way.parts(sources, receptors, as_floats(emission[None]))]
-            silent = Plan(sources.replace(emission=0.0), self.ways).exact()
+            silent = replace(self, sources=sources.replace(emission=0.0))
             scene = Scene(
                 as_floats(emission),
                 tuple(parts),
@@ -79,7 +97,7 @@ class Plan:
                 for_aermod=self.uses(PastObstacles) or any(isinstance(way, InCity) for way in self.ways),
                 means_only=self.uses(Convolution),
                 plan=str(self),
-                fallback=cache(lambda: silent.scene(receptors)) if has_shortcuts else None,
+                fallback=Fallback(silent, receptors) if has_shortcuts else None,
             )
             return jax.tree.map(jnp.asarray, scene)
 

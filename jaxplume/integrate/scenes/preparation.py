@@ -19,12 +19,8 @@ from jaxplume.runtime.tracing import computing_now, is_traced
 
 _YEAR = 8760
 
-_USUAL_ROUGHNESS = 0.04, 0.17
-_ANY_ROUGHNESS = 0.001, 2.0
-"""The ground [m] for which a scene is prepared if its weather is not known."""
-
-_SMALL_SCENE = 256
-"""A scene with no more receptors times groups can afford to serve any ground and any direction."""
+_FEW_ROWS = 256
+"""A scene with no more receptors times groups can afford to serve any direction, whatever its weather has."""
 
 _OTHER_CONSTANTS = 14
 """How many variants stand for all constants from half to twice their values."""
@@ -49,7 +45,7 @@ def prepare(
         model: The family of spreads and its options, or `Aermod()`, if it is not `NearSurface()`.
             The scene covers its constants from half to twice their values.
         met: The site's weather, if it is known. The scene then covers it, or warns. Otherwise it covers the weather
-            of an airport, and if it is small, that over any ground.
+            of an airport.
         hours: About how many periods the scene will compute, over all calls. A table pays only for many.
         average: "period" promises that the scene need give only means. With `met`, those at very many receptors are
             then found by convolution.
@@ -58,7 +54,7 @@ def prepare(
     if average not in ("hour", "period"):
         raise ValueError(f"average is {average!r}; choose from hour and period.")
     known = None if met is None or is_traced(met) else met
-    scope = _scope(model, known, len(receptors) * len(sources.groups) <= _SMALL_SCENE, hours)
+    scope = _scope(model, known, len(receptors) * len(sources.groups) <= _FEW_ROWS, hours)
     scope = scope and replace(scope, means_only=average == "period" and known is not None)
     scene = _scene(sources, receptors, model, method, scope)
     if known is not None and scene.fallback and not is_traced(scene, model):
@@ -66,8 +62,8 @@ def prepare(
             left = np.count_nonzero(~np.asarray(scene.covers(model, known)))
         if left:
             warnings.warn(
-                f"The scene's table does not cover {left:,} of these {len(known):,} periods. With known values they go "
-                'to the method "exact", and under jit they are NaN. scene.covers() says which they are.',
+                f"The scene's table does not cover {left:,} of these {len(known):,} periods. With known values they "
+                "take far longer, and under jit they are NaN. scene.covers() says which they are.",
                 stacklevel=2,
             )
     return scene
@@ -111,7 +107,7 @@ def _scope(model: Any, met: Weather | None, small: bool, hours: int) -> Scope | 
     if not isinstance(model, PlumeModel | Aermod):
         return None
     model = type(model)(**model.options()) if is_traced(model) else model
-    weather = made_up_weather(*(_ANY_ROUGHNESS if small else _USUAL_ROUGHNESS)) if met is None else met
+    weather = made_up_weather() if met is None else met
     with computing_now():
         weather = usable_weather(model.for_roads() if isinstance(model, Aermod) else model, weather)
     if not np.size(weather.wind_speed):

@@ -1,9 +1,8 @@
 """Sources and receptors made ready for any weather and any constants."""
 
-from collections.abc import Callable
 from functools import partial, reduce
 from operator import and_
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +14,13 @@ from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.model import Model, PlumeModel, air_of
 from jaxplume.physics.site import EXITS
 from jaxplume.physics.weather import Weather
-from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
 from jaxplume.runtime.tracing import is_traced
 
-_MICROGRAMS = 1e6
+if TYPE_CHECKING:
+    from jaxplume.integrate.scenes.fallback import Fallback
 
-_EXACT_HOURS = 16
-"""So many of the hours that a scene does not cover go to its fallback at once."""
+_MICROGRAMS = 1e6
 
 
 class Scene(Pytree):
@@ -45,7 +43,7 @@ class Scene(Pytree):
     for_aermod: bool = static()
     means_only: bool = static()
     plan: str = static()
-    fallback: Callable[[], "Scene"] | None = static()
+    fallback: "Fallback | None" = static()
 
     def __str__(self) -> str:
         return self.plan
@@ -75,8 +73,9 @@ class Scene(Pytree):
     def covers(self, model: Model, met: Weather) -> Array:
         """Whether the scene's table holds each period's plume within its tolerance. Calms and gaps count as covered.
 
-        With known values, the other periods are computed by the method "exact", which takes far longer. Under `jit`
-        or `vmap` they are NaN, and so is a mean of them. To cover them, give `prepare` such a model and such weather.
+        With known values, the other periods go to the method "exact" or to a table of their own, which takes far
+        longer. Under `jit` or `vmap` they are NaN, and so is a mean of them. To cover them, give `prepare` such a model
+        and such weather.
         """
         return _covered(self, *self._checked(model, met))
 
@@ -116,7 +115,7 @@ class Scene(Pytree):
             raise ValueError(
                 f"emission has the shape {emission.shape}. Give one for each of the {len(self.emission)} sources."
             )
-        return self._emitting(jnp.broadcast_to(emission, self.emission.shape))
+        return self.emitting(jnp.broadcast_to(emission, self.emission.shape))
 
     def scaled(self, factors: Factors) -> Self:
         """With other heights or exits."""
@@ -150,26 +149,21 @@ class Scene(Pytree):
         covered = jax.device_get(covered)
         if covered.all():
             return values
-        is_sound = True
         if weights is not None:
-            values, again = self.attempted(model, met, weights * covered)
-            counted = covered & jnp.any(weights != 0, axis=0)
-            is_sound = self.means_only or bool(counted.any() & (again | ~counted).all())
-        if weights is not None and not is_sound:  # The sum itself fails, so the hours' own checks must find the cause.
-            hourly = self.completed(model, met, None)
-            return jnp.tensordot(
-                weights, jnp.where(weights.any(axis=0)[:, None, None], hourly, 0), 1, precision="highest"
-            )
-        exact = self.fallback()._emitting(self.emission).scaled(self.factors)
-        left = np.flatnonzero(~covered)
-        size = _EXACT_HOURS if len(left) > 4 * _EXACT_HOURS else 1
-        for hours in np.split(left, range(size, len(left), size)):
-            padded = np.resize(hours, size)
-            found = exact.attempted(model, _some_hours(met, padded), None)[0]
-            values = _with_hours(values, found, padded, len(hours), weights)
-        return values
+            values, covered = self._covered_sums(model, met, weights, covered)
+        return self.fallback.added(values, self, model, met, weights, np.flatnonzero(~covered))
 
-    def _emitting(self, emission: Array) -> Self:
+    def _covered_sums(self, model: Model, met: Weather, weights: Array, covered: np.ndarray) -> tuple[Array, Numbers]:
+        """Of the `covered` hours alone, and which hours they hold. If those sums fail their check, they hold none."""
+        idle = ~np.asarray(jnp.any(weights != 0, axis=0))
+        if (covered & ~idle).any():
+            values, again = self.attempted(model, met, weights * covered)
+            if np.all(jax.device_get(again) | ~covered | idle):
+                return values, covered | idle
+        return jnp.zeros((len(weights), self.receptor_count, len(self.groups))), idle
+
+    def emitting(self, emission: Array) -> Self:
+        """`with_emissions` with no check. The `emission` may have the axes (receptor, source)."""
         parts = tuple(part.with_emissions(jnp.atleast_2d(emission)) for part in self.parts)
         return self.replace(emission=emission, parts=parts)
 
@@ -182,7 +176,7 @@ class Scene(Pytree):
         return jax.grad(self._weighted_sum)(emission, *others)  # Outside jit, the fallback can take some hours.
 
     def _weighted_sum(self, emission: Array, model: Model, met: Weather, weights: Numbers, factors: Numbers) -> Array:
-        return jnp.sum(weights * self._emitting(emission).mean(model, met, factors))
+        return jnp.sum(weights * self.emitting(emission).mean(model, met, factors))
 
     def _checked(self, model: Model, met: Weather) -> tuple[Model, Weather]:
         require_suited(model, "x1" in self.source_fields, self.for_aermod)
@@ -219,20 +213,6 @@ def _slopes(scene: Scene, emission: Array, *others: Any) -> Array:
 @jax.jit
 def _covered(scene: Scene, model: Model, met: Weather) -> Array:
     return scene.attempted(model, met, jnp.ones((1, len(met))) if scene.means_only else None)[1]
-
-
-@jax.jit
-def _some_hours(met: Weather, hours: Array) -> Weather:
-    return row_of(jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, len(met)), met), hours)
-
-
-@jax.jit
-def _with_hours(values: Array, found: Array, hours: Array, count: int, weights: Array | None) -> Array:
-    """Only the first `count` of the `hours` are real."""
-    real = jnp.arange(len(hours)) < count
-    if weights is None:
-        return values.at[jnp.where(real, hours, len(values))].set(found, mode="drop")
-    return values + jnp.tensordot(weights[:, hours] * real, found, 1, precision="highest")
 
 
 def require_suited(model: Model, roads: bool, for_aermod: bool) -> None:

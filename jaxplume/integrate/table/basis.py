@@ -79,6 +79,11 @@ def _cubics(nodes: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return first, np.stack(weights, axis=1)
 
 
+def importance(distance: Numbers, inner: Numbers) -> Numbers:
+    """Within the `inner` radius [m] of a zone, only the flanks of a wide plume meet its roads."""
+    return (distance / inner).clip(max=1) ** 3
+
+
 class Basis(NamedTuple):
     r"""There is a function for each prototype, shape and ring. The plume's shapes come first, and then meander's.
 
@@ -87,7 +92,7 @@ class Basis(NamedTuple):
     $$\ell_i(x)\, G(y; \sqrt{(s_k x)^2 + \sigma_{y0}^2}) / x, \qquad \ell_i(R)\, \ell_k(|x|) / 2 \pi R^2.$$
 
     Attributes:
-        importance: For each of the rings' samples, from 0 to 1, how much an error there counts.
+        inner: The radius [m] at which the zone's roads begin.
         along: None if meander's weight is that at the radius. Meander then has one shape, and the plume has each of
             its own in each power of `sideways`.
         openings: The s_k, which are even in their logarithm.
@@ -95,7 +100,7 @@ class Basis(NamedTuple):
     """
 
     rings: Axis
-    importance: Numbers
+    inner: Numbers
     along: Axis | None
     openings: Numbers
     half_width: Numbers
@@ -104,6 +109,10 @@ class Basis(NamedTuple):
     def plume_count(self) -> int:
         """How many of the shapes are the plume's."""
         return len(self.openings) * (1 if self.along else len(SIDE_NODES))
+
+    def importance(self, distance: Numbers) -> Numbers:
+        """From 0 to 1, how much an error at this `distance` [m] counts."""
+        return importance(distance, self.inner)
 
     def plume_shapes(self, x: Array, y: Array, sigma_y0: Numbers) -> Array:
         """Without the rings' cubics [1/m2], along a new axis before the last. Upwind they are as downwind."""

@@ -14,7 +14,7 @@ from jaxplume.integrate.maps.bands import ranges
 from jaxplume.integrate.part import Cost
 from jaxplume.integrate.prototypes import choose_prototypes
 from jaxplume.integrate.scope import Scope
-from jaxplume.integrate.table.basis import DIRECTIONS, Axis, Basis
+from jaxplume.integrate.table.basis import DIRECTIONS, Axis, Basis, importance
 from jaxplume.integrate.table.combinations import combinations_for
 from jaxplume.integrate.table.peak import SECTORS, Bearings
 from jaxplume.integrate.table.polar import MODES_PER_OPENING, Grid
@@ -36,8 +36,8 @@ _COMBINATIONS_AIM = 0.35
 _FEW_ROWS = 256
 """With no more rows than this, a finer table costs little."""
 
-_SLACK_OF_MEANS = 6
-"""In a mean of very many hours, the errors of single ones may be so many times as large."""
+_SLACK_OF_MEANS = 1.5
+"""In a mean, the errors of single hours may be this times the root of a pool's hours as large."""
 
 _DEGREE = np.radians(1) / 0.4
 """Cubics between whole degrees hold a plume of this opening."""
@@ -149,7 +149,7 @@ class _Designer:
 
     def zone(self, inner: float, outer: float) -> Design:
         """For the roads between two radii [m]."""
-        slack = _SLACK_OF_MEANS if self.scope.pooled > 1 else 1
+        slack = _SLACK_OF_MEANS * self.scope.pooled**0.5 if self.scope.pooled > 1 else 1
         heights = np.unique(self.network.receptors.z)
         peak, blind = self._peak(inner, outer)
         prototypes = choose_prototypes(
@@ -164,7 +164,7 @@ class _Designer:
         basis = self._basis(inner, outer, narrowest, _AIM * aim * slack)
         turns = self._turns(basis, narrowest, peak)
         tried = row_of(prototypes.releases, slice(count))
-        aim *= _COMBINATIONS_AIM / (3 if slack > 1 else 1)
+        aim *= _COMBINATIONS_AIM
         analysis, synthesis, combined, turns = combinations_for(self.scope, basis, tried, heights, turns, aim)
         between = self.turning or self.scope.slopes
         least = np.array([narrowest, max(narrowest, _DEGREE / turns.max()) if between else np.inf])
@@ -215,14 +215,11 @@ class _Designer:
         widest = self.survey.openings(inner / 1.5, end)[1].max()
         start = max(inner / math.hypot(1, 3 * widest) - 2 * width, 1.0)
         widest = _MARGIN * self.survey.openings(start, end)[1].max()
-
-        def importance(distance: np.ndarray) -> np.ndarray:
-            return np.minimum(distance / max(inner, 1), 1) ** 3
-
-        rings = Axis.through(self.survey.nodes(start, end, tolerance, importance))
+        inner = max(inner, 1.0)
+        rings = Axis.through(self.survey.nodes(start, end, tolerance, importance(self.survey.distances, inner)))
         along = None if self.scope.model.weighs_by_radius else Axis.through(self.survey.along_nodes(end, tolerance))
         openings = narrowest * np.exp(OPENING_STEP * np.arange(-1, math.log(widest / narrowest) / OPENING_STEP + 3))
-        return Basis(rings, importance(rings.samples), along, openings, width / 2)
+        return Basis(rings, inner, along, openings, width / 2)
 
     def _turns(self, basis: Basis, narrowest: float, peak: float) -> np.ndarray:
         """For each shape. Meander's are sharp one by one and smooth only together, so they all get the same."""

@@ -1,7 +1,6 @@
 """How the plumes that a table is to hold change with distance: how narrow they get, and where they have kinks."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -56,9 +55,9 @@ class Survey(NamedTuple):
         shares = np.maximum(1 - np.abs(np.arange(self.widest.shape[1])[:, None] - place), 0).astype(np.float32)
         return np.exp((self.narrowest @ shares).min(axis=1)), np.exp((self.widest @ shares).max(axis=1))
 
-    def nodes(self, inner: float, outer: float, tolerance: float, importance: Callable) -> np.ndarray:
-        """Rings between two distances [m]."""
-        excess = np.maximum(self.plume / tolerance, self.mean / _MEAN_TOLERANCE) * importance(self.distances)
+    def nodes(self, inner: float, outer: float, tolerance: float, importance: np.ndarray) -> np.ndarray:
+        """Rings between two distances [m]. An error at each of the `distances` has this `importance`."""
+        excess = np.maximum(self.plume / tolerance, self.mean / _MEAN_TOLERANCE) * importance
         return self._nodes(inner, outer, excess, _RING_STEPS)
 
     def along_nodes(self, outer: float, tolerance: float) -> np.ndarray:

@@ -30,6 +30,7 @@ _SHEET_ROWS = 1000
 """The weights for one height of receptors take as much work as so many rows of the table."""
 
 _TILES_ON_A_GPU = 16
+_SECTORS = 16
 
 
 class Table(Part):
@@ -67,7 +68,7 @@ class Table(Part):
 
     @program
     def add(self, total: Array, model: PlumeModel, air: SurfaceLayer, weights: Array | None) -> tuple[Array, Array]:
-        few, errors = self.hour_weights(model, air, None if weights is None else jnp.abs(weights).sum(axis=0))
+        few, errors = self.hour_weights(model, air, None if weights is None else _sector_shares(air, weights))
         degrees = jnp.degrees(air.bearing)
         if weights is None:
             values = self._hours(few, degrees)
@@ -79,7 +80,7 @@ class Table(Part):
     def hour_weights(self, model: PlumeModel, air: SurfaceLayer, shares: Array | None) -> tuple[list[Array], list[Any]]:
         """For each zone: its weights with the axes (hour, sheet, combination), and each interpolation's error.
 
-        With `shares` of the hours, an error is that of their sum, which takes far less work than each hour's.
+        With `shares` of the axes (hour, sum), an error is the worst of those sums. That takes far less work.
         """
         hours = len(air.bearing)
         size = hours_in_block(hours, 128 * self.side_by_side)
@@ -94,8 +95,10 @@ class Table(Part):
                 return few.transpose(2, 0, 1), outside, judged(evidence) if shares is None else row_of(evidence, None)
 
             few, outside, found = joined(of_block, blocks)
-            errors = found if shares is None else judged(jax.tree.map(lambda each: each.sum(axis=0), found))
-            return few[:hours], row_of(errors | {"openings": outside}, slice(hours))
+            if shares is not None:
+                found = jax.tree.map(jnp.max, judged(jax.tree.map(lambda each: each.sum(axis=0), found)))
+            errors = {name: jnp.broadcast_to(each, len(few)) for name, each in found.items()} | {"openings": outside}
+            return row_of((few, errors), slice(hours))
 
         zones = [of_zone(zone) for zone in self.zones]
         return [few for few, _ in zones], [errors for _, errors in zones]
@@ -142,6 +145,12 @@ class Table(Part):
 
         found = joined(of_tiles, in_blocks((tiles, jnp.arange(len(tiles))), min(self.side_by_side, len(tiles))))
         return jax.lax.collapse(found, 0, 2)[places]
+
+
+def _sector_shares(air: SurfaceLayer, weights: Array) -> Array:
+    """The sums by which means are checked. A receptor has its plumes from one sector of wind, and meander from all."""
+    sector = jnp.floor(air.bearing * (_SECTORS / (2 * np.pi))) % _SECTORS
+    return jnp.abs(weights).sum(axis=0)[:, None] * ((sector[:, None] == np.arange(_SECTORS)) + 0.5 / _SECTORS)
 
 
 def _cubics(columns: Columns, fraction: Array) -> Array:

@@ -49,7 +49,7 @@ class Zone(NamedTuple):
     def weights(self, model: PlumeModel, air: SurfaceLayer, heights: Array, shares: Array | None) -> tuple[Any, ...]:
         """With the axes (height, combination, hour), the `Evidence` for each height, and the openings' error.
 
-        The evidence is each hour's, or with `shares` of the hours that of their sum.
+        The evidence is each hour's, or with `shares` of the axes (hour, sum) that of those sums.
         """
         state = states(self.basis, model, air, self.releases)
         count = self.probes.shape[1]
@@ -58,7 +58,7 @@ class Zone(NamedTuple):
         opening = (ahead.sigma_y / samples)[:count]
         degrees = jnp.degrees(air.bearing)
         least = jnp.where(jnp.abs(degrees - jnp.round(degrees)) < _WHOLE, *self.narrowest)
-        outside = ((opening < least) | (opening > self.basis.openings[-3])) * self.basis.importance[:, None]
+        outside = ((opening < least) | (opening > self.basis.openings[-3])) * self.basis.importance(samples)
 
         def at_height(z: Array) -> tuple[Array, Evidence]:
             terms = basis_weights(self.basis, model, row_of(state, slice(count)), z)
@@ -70,7 +70,7 @@ class Zone(NamedTuple):
             weights = jnp.concatenate([term.sum(axis=1) for term in terms])[:, None]
             found = Evidence(weights, few, *moments(ahead, z, samples), *_weight_misses(self.basis, ahead, aside))
             if shares is not None:
-                found = jax.tree.map(lambda each: jnp.matmul(each, shares[:, None], precision="highest"), found)
+                found = jax.tree.map(lambda each: jnp.matmul(each, shares, precision="highest"), found)
             return few, jax.lax.stop_gradient(found)
 
         blind = self.blind[(degrees / 180 * len(self.blind)).astype(np.int32) % len(self.blind)]
@@ -81,7 +81,7 @@ class Zone(NamedTuple):
         basis, count = self.basis, self.probes.shape[1]
         samples = basis.rings.samples[:, None]
         values = evidence.moments
-        scales = evidence.scales / basis.importance[:, None] + 1e-30
+        scales = evidence.scales / basis.importance(samples) + 1e-30
         mixed = jnp.einsum("qp,mpsh->mqsh", self.probes, values[:, :count], precision="highest")
         plume, plume_scales = probed(basis, evidence.weights)
         restored = jnp.matmul(self.synthesis, evidence.few, precision="highest").reshape(plume.shape)
@@ -133,23 +133,36 @@ def basis_weights(basis: Basis, model: PlumeModel, state: PlumeState, z: Array) 
 
 def probe_matrix(basis: Basis) -> Array:
     """From weights to the plume at one angle for each of its shapes, and likewise to meander at distances."""
-    angles = 2 * basis.openings[:, None] * (np.arange(len(basis.openings)) > 0)[:, None]
-    plume = [gaussian(angles, basis.openings)] * (basis.plume_count // len(basis.openings))
+    plume = [gaussian(_probe_angles(basis), basis.openings)] * (basis.plume_count // len(basis.openings))
     return jax.scipy.linalg.block_diag(*plume, jnp.eye(len(basis.along.nodes) if basis.along else 1) / (2 * np.pi))
+
+
+def _probe_angles(basis: Basis) -> Array:
+    """A column of y / x: the plume's axis, and then the flank of each further shape."""
+    return 2 * basis.openings[:, None] * (np.arange(len(basis.openings)) > 0)[:, None]
 
 
 def probed(basis: Basis, weights: Array) -> tuple[Array, Array]:
     """The `probe_matrix` times the weights, and the scales on which to judge its errors.
 
-    The plume's flanks count until they are faint, or until meander hides them.
+    The plume's flanks count until they are faint, or until meander hides them. What is faint falls off with the
+    angle, since a road can fill far more of the view than the plume does.
     """
     values = jnp.tensordot(probe_matrix(basis), weights, 1, precision="highest")
     sizes = jnp.abs(values)
-    plume = sizes[: len(basis.openings)] + FAINT * sizes[0]
-    own = jnp.concatenate([*[plume] * (basis.plume_count // len(plume)), sizes[basis.plume_count :]])
+    count = len(basis.openings)
+    axis = sizes[0]
+    angles = _probe_angles(basis)[:, :, None, None]
+    breadth = jnp.abs(weights[:count].sum(axis=0)) / (axis + 1e-30) + 1e-6
+    faint = FAINT * axis / (1 + (angles / breadth) ** 2)
     # A ring that the plume has hardly reached counts little, as in `moments`.
-    least = FAINT**1.5 * (sizes[0] + sizes[-1]).max(axis=(0, 1)) + 1e-30
-    return values, (own + sizes[-1] + least) / basis.importance[::2, None]
+    meander = sizes[-1] + FAINT**1.5 * (axis + sizes[-1]).max(axis=(0, 1)) + 1e-20
+    # A probe on the flank lies farther from the source than its ring does.
+    farther = jnp.sqrt(1 + angles**2)
+    rings = basis.rings.nodes[:, None]
+    plume = (sizes[:count] + faint + meander / farther**2) / basis.importance(farther * rings)
+    around = (sizes[basis.plume_count :] + meander) / basis.importance(rings)
+    return values, jnp.concatenate([*[plume] * (basis.plume_count // count), around])
 
 
 def _parted(basis: Basis, state: PlumeState) -> tuple[PlumeState, Array]:
