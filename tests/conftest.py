@@ -37,6 +37,13 @@ def pytest_runtest_setup(item):
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(quick))
 
 
+def pytest_runtest_teardown():
+    """Linux allows a process 65,530 mappings of memory, and each compiled program keeps dozens."""
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _shared_cache(tmp_path_factory, worker_id):
     """One cache of compiled code for all workers and the processes that they start, and not the user's."""

@@ -1,10 +1,13 @@
 """The table at the ends of each input's range, against `exact`."""
 
+import jax
 import numpy as np
 import pytest
 
 import jaxplume as jp
-from tests.support.scenes import by_the_table
+from jaxplume.integrate.scenes import fallback
+from jaxplume.integrate.scenes.plan import Plan
+from tests.support.scenes import by_the_table, hand_made_scene, random_weather, relative_errors
 from tests.support.sweeps import swept
 
 pytestmark = pytest.mark.computes
@@ -50,3 +53,31 @@ def test_a_narrow_member_equals_its_own_run(tables):
     samples = {"c": [1.6, 0.8], "a": [0.57, 0.3], "wind_direction_offset": [-3, 0]}
     found = jp.ensemble(ROAD, home, met, samples=samples, average="hour").concentration
     assert found[1, 0, 0] == pytest.approx(11.36, rel=0.01)
+
+
+def test_the_mean_of_very_many_hours_holds_in_every_direction(tables):
+    """Each receptor has its plumes from a few hours of its own, so a table that holds only their sum would not do."""
+    met = random_weather(4, 1600).replace(roughness=0.1)
+    places = 500 * np.exp(2j * np.pi * np.arange(8) / 8)
+    site = jp.Roads(0.0, -50.0, 0.0, 50.0, 1.0, 1.5, 1e-3), jp.Receptors(places.real, places.imag, 1.5), met
+    fast, exact = (jp.run(*site, average="period", method=method).concentration for method in ("fast", "exact"))
+    np.testing.assert_allclose(fast, exact, rtol=5e-3)
+
+
+def test_many_hours_that_are_not_covered_get_a_table_of_their_own(monkeypatch, tables):
+    model, met = jp.NearSurface(), random_weather(3, 8).replace(roughness=0.1)
+    site = jp.Roads(0.0, -20.0, 0.0, 20.0, 1.0, 1.5, 1e-3), jp.Receptors(np.array([30.0, -60]), 10.0, 1.5)
+    scene = hand_made_scene(model, *site, met[:2]).with_emissions(2e-3)
+    exact = jp.prepare(*site, method="exact").with_emissions(2e-3)
+    assert not scene.covers(model, met)[2:].any()
+
+    plans, made_again = [], Plan.made_again
+    monkeypatch.setattr(Plan, "made_again", lambda *given: plans.append(made_again(*given)) or plans[-1])
+    monkeypatch.setattr(fallback, "_PATIENCE", 0.0)
+    assert relative_errors(scene.concentration(model, met), exact.concentration(model, met)).max() < 0.01
+    found, expected = (
+        jax.value_and_grad(lambda emission, own=own: own.with_emissions(emission).mean(model, met).sum())(2e-3)
+        for own in (scene, exact)
+    )
+    np.testing.assert_allclose(found, expected, rtol=5e-3)
+    assert [str(plan) for plan in plans] == ["jaxplume computes 1 link by the table of wind directions."] * 2

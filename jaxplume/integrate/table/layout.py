@@ -26,9 +26,9 @@ _DIRECT_CHUNK = 48
 _MOST_GAINS = 2**27
 """Columns whose gains would be more numbers than this are built in parts."""
 
-_MOST_ROWS = 128
+_MOST_ROWS = 64
 _GRID_CELLS = 2**25
-"""So many rows are built at once, unless their polar grids would have more cells than this."""
+"""So many rows are built at once, unless their polar grid would have more cells than this."""
 
 
 class Chunks(Pytree):
@@ -60,7 +60,7 @@ class Chunks(Pytree):
 
 
 class Layout(Pytree):
-    """What a `Design` has for the build, and the stretches of each block of `rows`.
+    """What a `Design` has for the build, and the stretches of each block of rows.
 
     Attributes:
         receptor: Of each of the table's rows.
@@ -75,14 +75,13 @@ class Layout(Pytree):
     receptor: Numbers
     polar: list[tuple[Grid, Chunks]]
     direct: Chunks | None
-    rows: int = static()
     turns: int = static()
 
     @program
     def columns(self, emission: Array) -> Array:
         """The integrals [g/s/m2] with the axes (direction, row, column)."""
         count = len(self.turn)
-        gains = len(self.combined) * sum(grid.cells for grid, _ in self.polar) * min(self.turns, 2) // 3
+        gains = len(self.combined) * max(grid.cells for grid, _ in self.polar) * min(self.turns, 2) // 3
         size = even_size(count, max(_MOST_GAINS // gains, 1))
         if size == count:
             return self._columns(emission)
@@ -93,37 +92,43 @@ class Layout(Pytree):
         return joined(of_some, in_blocks(jnp.arange(count), size))[:count].T
 
     def _columns(self, emission: Array) -> Array:
-        lowest = lowest_gains(self.basis, self.combined)
-        gains = [grid.gains(self.combined, lowest, self.turn if self.turns > 1 else None) for grid, _ in self.polar]
         points = partial(self.links.points, emission=emission, receptor=self.receptor)
-        direct = self.direct and self._direct_columns(self.direct, *jax.vmap(points)(self.direct.stretches))
+        lowest = lowest_gains(self.basis, self.combined)
 
-        def folded(grid: Grid, chunks: Chunks, gains: Array, block: Array) -> Array:
-            def gather(chunk: Array, cells: Array) -> Array:
-                return grid.gathered(cells, *points(row_of(chunks.stretches, chunk)), self.links, self.basis.rings)
-
-            empty = jnp.zeros((self.rows, len(self.combined), len(grid.rings), grid.bins + 3))
-            return grid.folded(chunks.fold(gather, empty, block), gains)
-
-        def add_block(table: Array, block: Array) -> Array:
-            modes = sum(folded(*polar, own, block) for polar, own in zip(self.polar, gains, strict=True))
-            found = by_direction(jnp.asarray(modes), self.turns > 1)
-            if direct:
-                found += jax.lax.map(direct, block * self.rows + jnp.arange(self.rows)).swapaxes(0, 1)
-            return jax.lax.dynamic_update_slice_in_dim(table, found, block * self.rows, axis=1)
+        def with_grid(grid: Grid, chunks: Chunks, table: Array) -> Array:
+            return _added(table, self._polar_columns(grid, chunks, points, lowest), len(chunks.count))
 
         table = jnp.zeros((DIRECTIONS, len(self.receptor), len(self.turn)))
-        return fold(add_block, table, jnp.arange(len(self.receptor) // self.rows))
+        for grid, chunks in self.polar:
+            # The condition also keeps XLA from holding the gains of all grids at once.
+            table = when(chunks.count.any(), partial(with_grid, grid, chunks), table)
+        if self.direct:
+            table = _added(table, self._direct_columns(self.direct, points), len(self.receptor))
+        return table
 
-    def _direct_columns(self, chunks: Chunks, points: Stretches, strengths: Array) -> Callable[[Array], Array]:
-        """From a row to its direct part, with the axes (direction, column)."""
+    def _polar_columns(self, grid: Grid, chunks: Chunks, points: Callable, lowest: Array) -> Callable[[Array], Array]:
+        """From a block's number to its part from one `grid`."""
+        gains = grid.gains(self.combined, lowest, self.turn if self.turns > 1 else None)
+        rows = len(self.receptor) // len(chunks.count)
+
+        def gather(chunk: Array, cells: Array) -> Array:
+            return grid.gathered(cells, *points(row_of(chunks.stretches, chunk)), self.links, self.basis.rings)
+
+        def of_block(block: Array) -> Array:
+            empty = jnp.zeros((rows, len(self.combined), len(grid.rings), grid.bins + 3))
+            return by_direction(grid.folded(chunks.fold(gather, empty, block), gains), self.turns > 1)
+
+        return of_block
+
+    def _direct_columns(self, chunks: Chunks, points_of: Callable) -> Callable[[Array], Array]:
+        """From a row's number to its direct part."""
+        points, strengths = jax.vmap(points_of)(chunks.stretches)
         vectors = jax.vmap(point_vectors, (0, None))(points, self.links)
         strengths = strengths.swapaxes(1, 2)
         combined = jax.lax.collapse(self.combined[:, : self.basis.plume_count], 0, 3)
         lookup = self.basis.rings.lookup()
         turns = as_floats((np.arange(self.turns) / self.turns, half_turn(self.turns)))
 
-        @jax.checkpoint
         def of_row(row: Array) -> Array:
             def add_turn(columns: Array, turn: tuple[Array, Array]) -> Array:
                 def add_chunk(chunk: Array, sums: Array) -> Array:
@@ -135,9 +140,20 @@ class Layout(Pytree):
                 return jnp.where(self.turn == turn[0], jax.lax.collapse(halves.swapaxes(0, 1), 0, 2), columns)
 
             empty = jnp.zeros((DIRECTIONS, len(self.turn)))
-            return when(chunks.count[row] > 0, lambda empty: fold(add_turn, empty, turns), empty)
+            return when(chunks.count[row] > 0, lambda empty: fold(add_turn, empty, turns), empty)[:, None]
 
         return of_row
+
+
+def _added(table: Array, part_of: Callable[[Array], Array], blocks: int) -> Array:
+    """The `table` plus a part for each of so many `blocks` of its rows, in place."""
+    rows = table.shape[1] // blocks
+
+    def add(table: Array, block: Array) -> Array:
+        found = jax.lax.dynamic_slice_in_dim(table, block * rows, rows, axis=1) + part_of(block)
+        return jax.lax.dynamic_update_slice_in_dim(table, found, block * rows, axis=1)
+
+    return fold(add, table, jnp.arange(blocks))
 
 
 def layout_of(design: Design, network: Network, pairs: Pairs, distances: np.ndarray, receptor: np.ndarray) -> Layout:
@@ -145,9 +161,6 @@ def layout_of(design: Design, network: Network, pairs: Pairs, distances: np.ndar
     nearest, farthest = distances
     links = design.links
     edge = direct_radius(links.width)
-    cells = links.mixes.shape[1] * sum(band.grid.cells for band in design.bands)
-    most_rows = np.clip(_GRID_CELLS // cells, 1, _MOST_ROWS)
-    rows = max(size for size in range(1, most_rows + 1) if len(receptor) % size == 0)
 
     def blocks(
         inner: np.ndarray, outer: np.ndarray, rows: int, width: np.ndarray, resolution: float
@@ -159,6 +172,8 @@ def layout_of(design: Design, network: Network, pairs: Pairs, distances: np.ndar
         return [cut(own.take(slice(*ends)), *given) for ends in pairwise(edges)]
 
     def polar(band: Band) -> tuple[Grid, Chunks]:
+        most_rows = np.clip(_GRID_CELLS // (links.mixes.shape[1] * band.grid.cells), 1, _MOST_ROWS)
+        rows = max(size for size in range(1, most_rows + 1) if len(receptor) % size == 0)
         inner = np.full_like(edge, band.inner)
         outer = np.full_like(edge, band.outer)
         if band.grid.shapes.start > 0:  # Meander has no width, and no direct part.
@@ -180,6 +195,5 @@ def layout_of(design: Design, network: Network, pairs: Pairs, distances: np.ndar
         receptor,
         list(map(polar, design.bands)),
         direct,
-        rows=rows,
         turns=int(columns.turns.max()),
     )
