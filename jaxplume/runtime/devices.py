@@ -1,5 +1,7 @@
 """The devices that work goes to, and JAX's settings in other threads."""
 
+import math
+import os
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -49,6 +51,13 @@ def accelerator_space() -> int | None:
     if devices[0].platform == "cpu":
         return None
     return min((device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY) for device in devices) // 8
+
+
+def device_memory() -> float:
+    """Of one GPU or TPU, or else of this machine [bytes]. It is infinite where the system does not say."""
+    if space := accelerator_space():
+        return 8 * space
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
 
 
 def work_rate(platform: str | None = None) -> float:

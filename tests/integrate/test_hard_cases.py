@@ -55,13 +55,14 @@ def test_a_narrow_member_equals_its_own_run(tables):
     assert found[1, 0, 0] == pytest.approx(11.36, rel=0.01)
 
 
-def test_the_mean_of_very_many_hours_holds_in_every_direction(tables):
+def test_the_mean_of_very_many_hours_holds_in_every_direction():
     """Each receptor has its plumes from a few hours of its own, so a table that holds only their sum would not do."""
     met = random_weather(4, 1600).replace(roughness=0.1)
     places = 500 * np.exp(2j * np.pi * np.arange(8) / 8)
     site = jp.Roads(0.0, -50.0, 0.0, 50.0, 1.0, 1.5, 1e-3), jp.Receptors(places.real, places.imag, 1.5), met
-    fast, exact = (jp.run(*site, average="period", method=method).concentration for method in ("fast", "exact"))
-    np.testing.assert_allclose(fast, exact, rtol=5e-3)
+    scene = hand_made_scene(jp.NearSurface(), *site, weights=np.ones((1, 1600)))
+    fast = jax.jit(jp.Scene.mean)(scene, jp.NearSurface(), met)
+    np.testing.assert_allclose(fast, jp.concentration(jp.NearSurface(), *site, "exact").mean(axis=0), rtol=5e-3)
 
 
 def test_many_hours_that_are_not_covered_get_a_table_of_their_own(monkeypatch, tables):
@@ -71,8 +72,8 @@ def test_many_hours_that_are_not_covered_get_a_table_of_their_own(monkeypatch, t
     exact = jp.prepare(*site, method="exact").with_emissions(2e-3)
     assert not scene.covers(model, met)[2:].any()
 
-    plans, made_again = [], Plan.made_again
-    monkeypatch.setattr(Plan, "made_again", lambda *given: plans.append(made_again(*given)) or plans[-1])
+    plans, build = [], Plan.scene
+    monkeypatch.setattr(Plan, "scene", lambda plan, places: plans.append(plan) or build(plan, places))
     monkeypatch.setattr(fallback, "_PATIENCE", 0.0)
     assert relative_errors(scene.concentration(model, met), exact.concentration(model, met)).max() < 0.01
     found, expected = (

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxplume as jp
+from jaxplume.integrate.levels import choose_levels
 from jaxplume.integrate.maps import atlas
 from jaxplume.integrate.maps.bands import Bands, Pieces
-from jaxplume.integrate.maps.levels import choose_levels
 from jaxplume.integrate.scenes import plan
 from jaxplume.integrate.scope import Scope, Variant, usable_weather
 from jaxplume.physics.coupling import Release

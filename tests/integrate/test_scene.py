@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxplume as jp
+from jaxplume.integrate.scenes import preparation
 from tests.conftest import ROOT
 from tests.support.scenes import hand_made_scene, table_scene
 from tests.support.sites import POINTS, WIDE_ROADS, write_site
@@ -20,7 +21,7 @@ pytestmark = pytest.mark.xdist_group("scene")
 def roads(tmp_path_factory):
     """The records, and their scene."""
     site = write_site(WIDE_ROADS, folder=tmp_path_factory.mktemp("roads"))
-    scene = table_scene(*site[:2])
+    scene = table_scene(*site[:2], met=site[2])
     return *site, scene
 
 
@@ -139,6 +140,12 @@ def test_a_scene_and_a_result_say_how_they_were_computed(roads):
 
 def test_weather_with_no_usable_hour_has_no_mean(roads):
     assert np.isnan(roads[3].mean(MODEL, roads[2].replace(wind_speed=np.zeros(48)))).all()
+
+
+def test_a_scene_that_cannot_fit_in_memory_is_refused(roads, monkeypatch):
+    monkeypatch.setattr(preparation, "device_memory", lambda: 100)
+    with pytest.raises(MemoryError, match="Prepare fewer receptors at a time"):
+        jp.prepare(*roads[:2])
 
 
 def test_traced_geometry_warns_that_fast_is_exact(roads):

@@ -10,7 +10,7 @@ from jaxplume.integrate.geometry import Network
 from jaxplume.integrate.scenes import plan
 from jaxplume.integrate.scenes.ways import ByDirection
 from jaxplume.integrate.scope import Scope, Variant, usable_weather
-from jaxplume.integrate.table.design import designs_for
+from jaxplume.integrate.table.design import drafts_for
 from jaxplume.integrate.table.table import Table
 from jaxplume.physics.weather import usable
 from tests.support import oracle
@@ -128,11 +128,11 @@ def relative_errors(values, reference):
     return np.abs(values[counted] / reference[counted] - 1)
 
 
-def hand_made_scene(model, roads, receptors, met, exact_hour=1e10):
-    """A table for just these plumes, from a plan that no cost has chosen."""
+def hand_made_scene(model, roads, receptors, met, exact_hour=1e10, **options):
+    """A table for just these plumes, from a plan that no cost has chosen. `options` are the scope's."""
     rows = np.arange(len(roads))
-    scope = Scope([Variant(model, usable_weather(model, met), {})], len(met))
-    designs = designs_for(Network(roads, receptors), scope, exact_hour)
+    scope = Scope([Variant(model, usable_weather(model, met), {})], len(met), **options)
+    designs = tuple(draft.design() for draft in drafts_for(Network(roads, receptors), scope, exact_hour))
     return plan.Plan(roads, (ByDirection(rows, designs),)).scene(receptors)
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.geometry import Network
+from jaxplume.integrate.levels import Levels, choose_levels
 from jaxplume.integrate.maps.bands import Bands, Pieces
 from jaxplume.integrate.maps.check import TOLERANCE, Check, Views
 from jaxplume.integrate.maps.close import MOST_LANES, Close
 from jaxplume.integrate.maps.convolution import Floor, Map, wanted_means
 from jaxplume.integrate.maps.kernels import cubics
-from jaxplume.integrate.maps.levels import Levels, choose_levels
 from jaxplume.integrate.maps.tiles import RESOLUTIONS, Resolution, Tiles, padded_count
 from jaxplume.integrate.part import Cost, Part
 from jaxplume.integrate.prototypes import Prototypes, choose_prototypes

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxplume.integrate.levels import Levels
 from jaxplume.integrate.maps.bands import Pieces
 from jaxplume.integrate.maps.close import close_loss
 from jaxplume.integrate.maps.kernels import STEP, Bins, Bundles, cubics, fading, flattening, sampled_angles
-from jaxplume.integrate.maps.levels import Levels
 from jaxplume.integrate.maps.tiles import Resolution
 from jaxplume.integrate.part import Factors, scaled_release
 from jaxplume.integrate.prototypes import FAINT, Prototypes

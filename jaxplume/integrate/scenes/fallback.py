@@ -1,8 +1,7 @@
 """The hours that a scene does not cover."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +11,10 @@ from jax import Array
 from jaxplume.integrate.scenes.scene import Scene
 from jaxplume.integrate.scope import Scope, Variant, hours_of
 from jaxplume.physics.model import Model
-from jaxplume.physics.site import Receptors
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.devices import work_rate
-from jaxplume.runtime.loops import even_size, row_of
+from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.tracing import is_traced
-
-if TYPE_CHECKING:
-    from jaxplume.integrate.scenes.plan import Plan
 
 _PATIENCE = 30.0
 """Hours that would keep quadrature busy for more seconds than this get a table of their own."""
@@ -30,16 +25,31 @@ _EXACT_HOURS = 16
 
 @dataclass(frozen=True, eq=False)
 class Fallback:
-    """For a scene that was built by this `plan`, at these `receptors`."""
+    """What computes them.
 
-    plan: "Plan"
-    receptors: Receptors
+    Attributes:
+        exact: It gives the same scene by quadrature, with no emissions.
+        hour_work: That of one hour in that scene.
+        tables_for: From a scope and emissions to new scenes for blocks of the receptors. It may give none.
+    """
 
-    def added(self, values: Array, scene: Scene, model: Model, met: Weather, weights: Any, left: np.ndarray) -> Array:
+    exact: Callable[[], Scene]
+    hour_work: float
+    tables_for: Callable[[Scope, Array], Iterator[Scene]] | None
+
+    def __call__(
+        self, values: Array, scene: Scene, model: Model, met: Weather, weights: Array | None, left: np.ndarray
+    ) -> Array:
         """The `values` of `Scene.attempted`, with the hours that are `left` put in or added."""
-        if plan := self._own_plan(scene, model, met, left):
-            return self._by_plan(plan, values, scene, model, met, weights, left)
-        exact = self._exact.emitting(scene.emission).scaled(scene.factors)
+        blocks = []
+        for table in self._own_tables(scene, model, met, left):
+            shares = None if weights is None else weights[:, left]
+            blocks.append(table.scaled(scene.factors).completed(model, _some_hours(met, left), shares))
+            del table  # The next one needs its memory.
+        if blocks:
+            found = jnp.concatenate(blocks, axis=1)
+            return values.at[left].set(found) if weights is None else values + found
+        exact = self.exact().emitting(scene.emission).scaled(scene.factors)
         size = _EXACT_HOURS if len(left) > 4 * _EXACT_HOURS else 1
         for hours in np.split(left, range(size, len(left), size)):
             padded = np.resize(hours, size)
@@ -47,33 +57,17 @@ class Fallback:
             values = _with_hours(values, found, padded, len(hours), weights)
         return values
 
-    @cached_property
-    def _exact(self) -> Scene:
-        return self.plan.exact().scene(self.receptors)
-
-    def _own_plan(self, scene: Scene, model: Model, met: Weather, left: np.ndarray) -> "Plan | None":
-        """One that is designed for just those hours, if it pays."""
-        work = self.plan.exact().cost.of_hours(len(left), len(self.receptors))
-        if self.plan.is_last_resort or work < _PATIENCE * work_rate() or scene.emission.ndim > 1:
-            return None
+    def _own_tables(self, scene: Scene, model: Model, met: Weather, left: np.ndarray) -> Iterable[Scene]:
+        """They are designed for just the hours that are `left`."""
+        is_brief = len(left) * self.hour_work < _PATIENCE * work_rate()
+        if is_brief or self.tables_for is None or scene.emission.ndim > 1:
+            return ()
         # Under a derivative outside jit, this gives the values alone.
         known = jax.lax.stop_gradient(Variant(model, met, scene.factors))
         if is_traced(known):
-            return None
+            return ()
         variant = known._replace(met=hours_of(known.met, left))
-        return self.plan.made_again(self.receptors, Scope([variant], len(left), slopes=is_traced(met)))
-
-    def _by_plan(
-        self, plan: "Plan", values: Array, scene: Scene, model: Model, met: Weather, weights: Any, left: np.ndarray
-    ) -> Array:
-        plan = replace(plan, sources=plan.sources.replace(emission=scene.emission))
-        given = model, _some_hours(met, left), None if weights is None else weights[:, left]
-        count = len(self.receptors)
-        size = even_size(count, max(plan.most_receptors // 2, 1))  # The first table stays in memory.
-        blocks = (self.receptors[start : start + size] for start in range(0, count, size))
-        found = [plan.scene(block).scaled(scene.factors).completed(*given) for block in blocks]
-        whole = jnp.concatenate(found, axis=1)
-        return values.at[left].set(whole) if weights is None else values + whole
+        return self.tables_for(Scope([variant], len(left), slopes=is_traced(met)), scene.emission)
 
 
 @jax.jit

@@ -3,14 +3,15 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
 from operator import methodcaller
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxplume.integrate.closed_form import FORMULAS
 from jaxplume.integrate.geometry import Network, has_traced_geometry
@@ -21,17 +22,18 @@ from jaxplume.integrate.scenes.fallback import Fallback
 from jaxplume.integrate.scenes.scene import Scene
 from jaxplume.integrate.scenes.ways import ByDirection, Convolution, InCity, OneByOne, PastObstacles, Quadrature, Way
 from jaxplume.integrate.scope import Scope
-from jaxplume.integrate.table.design import designs_for
+from jaxplume.integrate.table.design import drafts_for
 from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.site import Points, Receptors, Roads, RoadsAndStacks, Sources
 from jaxplume.runtime.devices import is_double, work_rate
+from jaxplume.runtime.loops import even_size
 from jaxplume.runtime.pytree import as_floats
 from jaxplume.runtime.tracing import computing_now, is_traced
 
 METHODS = ("fast", "exact", *FORMULAS)
 
-_TABLE_START = 3.0
-"""A table takes about so many seconds longer to design and to compile than quadrature does, on any device."""
+_TABLE_START = 5.0
+"""A table takes about so many seconds longer to draft and to compile than quadrature does, on any device."""
 
 _SCENE_NUMBERS = 5 * 2**27
 """The most that one scene of a job may hold. In float32 that is 2.7 GB."""
@@ -69,15 +71,6 @@ class Plan:
         """Whether any way is of this `kind`."""
         return any(isinstance(getattr(way, "way", way), kind) for way in self.ways)
 
-    def exact(self) -> "Plan":
-        """With quadrature in place of every table and convolution."""
-        return Plan(self.sources, tuple(map(_without_shortcuts, self.ways)))
-
-    def made_again(self, receptors: Receptors, scope: Scope) -> "Plan | None":
-        """For another `scope`, as a last resort. It is None if no table would pay."""
-        plan = plan_for(self.sources, receptors, scope.model, "fast", scope)
-        return replace(plan, is_last_resort=True) if plan.uses(ByDirection) else None
-
     def scene(self, receptors: Receptors) -> Scene:
         """For all or some of the receptors for which it was made. Under `jit`, a known scene is still built at once."""
         sources = self.sources
@@ -86,7 +79,6 @@ class Plan:
             arrays = jnp if is_traced(sources.emission) else np
             emission = arrays.broadcast_to(sources.emission, len(sources))
             parts = [part for way in self.ways for part in way.parts(sources, receptors, as_floats(emission[None]))]
-            silent = replace(self, sources=sources.replace(emission=0.0))
             scene = Scene(
                 as_floats(emission),
                 tuple(parts),
@@ -97,9 +89,25 @@ class Plan:
                 for_aermod=self.uses(PastObstacles) or any(isinstance(way, InCity) for way in self.ways),
                 means_only=self.uses(Convolution),
                 plan=str(self),
-                fallback=Fallback(silent, receptors) if has_shortcuts else None,
+                fallback=self._fallback(receptors) if has_shortcuts else None,
             )
             return jax.tree.map(jnp.asarray, scene)
+
+    def _fallback(self, receptors: Receptors) -> Fallback:
+        silent = self.sources.replace(emission=0.0)
+        exact = Plan(silent, tuple(map(_without_shortcuts, self.ways)))
+        tables_for = None if self.is_last_resort else partial(_last_resort, silent, receptors)
+        return Fallback(cache(partial(exact.scene, receptors)), exact.cost.of_hours(1, len(receptors)), tables_for)
+
+
+def _last_resort(sources: Sources, receptors: Receptors, scope: Scope, emission: Array) -> Iterator[Scene]:
+    """Scenes for blocks of the `receptors`, or none if no table pays."""
+    ways = plan_for(sources, receptors, scope.model, "fast", scope).ways
+    plan = Plan(sources.replace(emission=emission), ways, is_last_resort=True)
+    if plan.uses(ByDirection):
+        size = even_size(len(receptors), max(plan.most_receptors // 2, 1))  # The first table stays in memory.
+        for start in range(0, len(receptors), size):
+            yield plan.scene(receptors[start : start + size])
 
 
 def plan_for(sources: Sources, receptors: Receptors, model: Any, method: str, scope: Scope | None) -> Plan:
@@ -135,14 +143,15 @@ def _road_ways(roads: Roads, receptors: Receptors, rows: np.ndarray, method: str
     with computing_now():
         if atlas := atlas_for(roads, receptors, scope, scope.hours * hour_work):
             return [Convolution(rows, atlas)]
-        steep = (
-            Network(roads, receptors, rows).slope ** 2 * abs(scope.largest_factor("height") ** 2 - 1) > 2 * _LENGTHENING
-        )
+        growth = abs(scope.largest_factor("height") ** 2 - 1)
+        steep = Network(roads, receptors, rows).slope ** 2 * growth > 2 * _LENGTHENING
         if steep.all():
             return [quadrature]
-        table = ByDirection(rows[~steep], designs_for(Network(roads, receptors, rows[~steep]), scope, hour_work))
-    if _is_quicker(scope.hours * hour_work, table.cost(roads), scope, receptors):
-        return [quadrature]
+        drafts = drafts_for(Network(roads, receptors, rows[~steep]), scope, hour_work)
+        expected = total_cost([draft.expected_cost() for draft in drafts])
+        if _is_quicker(scope.hours * hour_work, expected, scope, receptors):
+            return [quadrature]
+        table = ByDirection(rows[~steep], tuple(draft.design() for draft in drafts))
     return [table, Quadrature(rows[steep])] if steep.any() else [table]
 
 

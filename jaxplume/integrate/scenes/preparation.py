@@ -15,15 +15,21 @@ from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.site import Points, Receptors, Sources
 from jaxplume.physics.spreads.near_surface import NearSurface
 from jaxplume.physics.weather import Weather
+from jaxplume.runtime.devices import device_memory, is_double
 from jaxplume.runtime.tracing import computing_now, is_traced
 
 _YEAR = 8760
 
-_FEW_ROWS = 256
+_FEW_ROWS = 32
 """A scene with no more receptors times groups can afford to serve any direction, whatever its weather has."""
 
-_OTHER_CONSTANTS = 14
-"""How many variants stand for all constants from half to twice their values."""
+_CORNERS = 32
+_OTHER_CONSTANTS = 64
+"""So many variants stand for a range of constants. The first are at its corners."""
+
+_RANGE_WITH_WEATHER = 2.0
+_RANGE_WITHOUT_WEATHER = 1.5
+"""A scene is designed for constants within this factor of their values."""
 
 
 def prepare(
@@ -43,9 +49,9 @@ def prepare(
         receptors: The places at which to compute.
         method: How to integrate, as for `concentration`.
         model: The family of spreads and its options, or `Aermod()`, if it is not `NearSurface()`.
-            The scene covers its constants from half to twice their values.
-        met: The site's weather, if it is known. The scene then covers it, or warns. Otherwise it covers the weather
-            of an airport.
+        met: The site's weather, if it is known. The scene then covers it or warns, and is designed for constants from
+            half to twice their values. Otherwise it is designed for the weather of an airport in whole degrees, and
+            for constants from 2/3 to 3/2 of their values.
         hours: About how many periods the scene will compute, over all calls. A table pays only for many.
         average: "period" promises that the scene need give only means. With `met`, those at very many receptors are
             then found by convolution.
@@ -99,7 +105,14 @@ def _scene(sources: Sources, receptors: Receptors, model: Model, method: str, sc
             "These sources have a deck's factors in time, which only run() and the studies apply. For steady rates, "
             "give sources.replace(timing=None)."
         )
-    return plan_for(sources, receptors, model, method, scope).scene(receptors)
+    plan = plan_for(sources, receptors, model, method, scope)
+    size = plan.cost.numbers * len(receptors) * (8 if is_double() else 4)
+    if size > device_memory():
+        raise MemoryError(
+            f"This scene would take {size / 1e9:,.0f} GB, and the device has {device_memory() / 1e9:,.0f} GB. Prepare "
+            "fewer receptors at a time, or use run(), which takes them in blocks."
+        )
+    return plan.scene(receptors)
 
 
 def _scope(model: Any, met: Weather | None, small: bool, hours: int) -> Scope | None:
@@ -112,14 +125,17 @@ def _scope(model: Any, met: Weather | None, small: bool, hours: int) -> Scope | 
         weather = usable_weather(model.for_roads() if isinstance(model, Aermod) else model, weather)
     if not np.size(weather.wind_speed):
         return None
-    variants = [Variant(each, weather, {}) for each in _halved_and_doubled(model)]
-    return Scope(variants, hours, any_direction=small or met is None, slopes=True, others_optional=True)
+    factor = _RANGE_WITHOUT_WEATHER if met is None else _RANGE_WITH_WEATHER
+    variants = [Variant(each, weather, {}) for each in _models_around(model, factor)]
+    return Scope(variants, hours, any_direction=small, slopes=True, others_optional=True)
 
 
-def _halved_and_doubled(model: Any) -> list[Any]:
-    """The `model`, and then others with each constant at half or twice its value."""
+def _models_around(model: Any, factor: float) -> list[Any]:
+    """The `model`, and then others with each constant within a `factor` of its value."""
     constants = model.leaves()
-    factors = np.random.default_rng(0).choice([0.5, 2.0], (_OTHER_CONSTANTS // 2, len(constants)))
-    factors[0] = 0.5
-    rows = np.vstack([np.ones(len(constants)), factors, 1 / factors]) * [*map(float, constants.values())]
+    exponents = np.random.default_rng(0).uniform(-1, 1, (_OTHER_CONSTANTS // 2, len(constants)))
+    exponents[: _CORNERS // 2] = np.sign(exponents[: _CORNERS // 2])
+    exponents[0] = 1
+    exponents = np.vstack([np.zeros(len(constants)), *zip(exponents, -exponents, strict=True)])
+    rows = factor**exponents * [*map(float, constants.values())]
     return [model.replace(**dict(zip(constants, row, strict=True))) for row in rows]

@@ -1,8 +1,9 @@
 """Sources and receptors made ready for any weather and any constants."""
 
+from collections.abc import Callable
 from functools import partial, reduce
 from operator import and_
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +17,6 @@ from jaxplume.physics.site import EXITS
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
 from jaxplume.runtime.tracing import is_traced
-
-if TYPE_CHECKING:
-    from jaxplume.integrate.scenes.fallback import Fallback
 
 _MICROGRAMS = 1e6
 
@@ -43,7 +41,7 @@ class Scene(Pytree):
     for_aermod: bool = static()
     means_only: bool = static()
     plan: str = static()
-    fallback: "Fallback | None" = static()
+    fallback: Callable[..., Array] | None = static()
 
     def __str__(self) -> str:
         return self.plan
@@ -151,7 +149,7 @@ class Scene(Pytree):
             return values
         if weights is not None:
             values, covered = self._covered_sums(model, met, weights, covered)
-        return self.fallback.added(values, self, model, met, weights, np.flatnonzero(~covered))
+        return self.fallback(values, self, model, met, weights, np.flatnonzero(~covered))
 
     def _covered_sums(self, model: Model, met: Weather, weights: Array, covered: np.ndarray) -> tuple[Array, Numbers]:
         """Of the `covered` hours alone, and which hours they hold. If those sums fail their check, they hold none."""

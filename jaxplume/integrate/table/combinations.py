@@ -22,7 +22,7 @@ from jaxplume.runtime.pytree import as_single, on_device
 
 _TRIALS_AT_ONCE = 8
 
-_MOST_WEIGHTS = 2e8
+MOST_WEIGHTS = 2e8
 """Trials end after so many weights. The most unlike hours come first."""
 
 _AT_ONCE = 32
@@ -63,7 +63,7 @@ def combinations_for(
         return jax.device_get(_trial_weights(trials, on_device(z[batch]), basis, releases, pools))
 
     spans = list[_Span]()
-    for weights, scales, probes in in_threads(tried, batches[: int(_MOST_WEIGHTS / batch_size) + 2], 1):
+    for weights, scales, probes in in_threads(tried, batches[: int(MOST_WEIGHTS / batch_size) + 2], 1):
         # Each probe gets a unit of its own, so that all count alike.
         spans = spans or [_Span(probes, turns == own, scales.min(axis=0)) for own in np.unique(turns)]
         strictness = (spans[0].unit / as_single(tolerance) / scales).reshape(len(scales), -1)

@@ -1,21 +1,21 @@
 """The zones of a table, each with a basis that is just fine enough for the plumes that it is to hold."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxplume.integrate.geometry import Network
+from jaxplume.integrate.levels import Levels, choose_levels
 from jaxplume.integrate.maps.bands import ranges
 from jaxplume.integrate.part import Cost
-from jaxplume.integrate.prototypes import choose_prototypes
+from jaxplume.integrate.prototypes import Prototypes, choose_prototypes
 from jaxplume.integrate.scope import Scope
 from jaxplume.integrate.table.basis import DIRECTIONS, Axis, Basis, importance
-from jaxplume.integrate.table.combinations import combinations_for
+from jaxplume.integrate.table.combinations import MOST_WEIGHTS, combinations_for
 from jaxplume.integrate.table.peak import SECTORS, Bearings
 from jaxplume.integrate.table.polar import MODES_PER_OPENING, Grid
 from jaxplume.integrate.table.stretches import Links, direct_radius
@@ -32,6 +32,12 @@ TOLERANCE = 0.028
 _AIM = 0.7
 _COMBINATIONS_AIM = 0.35
 """A design aims at this share of the tolerance in its trials, so that plumes which were not tried hold too."""
+
+_LEVELS_AIM = 0.005
+"""The share by which a mix of levels may miss a plume."""
+
+_USUAL_COMBINATIONS = 0.2
+"""As a share of one prototype's functions, for one model and one height of receptors."""
 
 _FEW_ROWS = 256
 """With no more rows than this, a finer table costs little."""
@@ -68,6 +74,9 @@ _MOST_PAIRS = 2**22
 _LINK_WORK = 300.0
 """For cutting a link as one receptor sees it, and gathering it."""
 
+_LOST_HOUR = 1e9
+"""An hour that a prepared scene leaves out is NaN under `jit`, so it counts as at least so much work."""
+
 _PEAK_WORK = 3e9
 """What a zone may spend on holding meander's peak across the wind."""
 
@@ -100,6 +109,7 @@ class Design(NamedTuple):
     """
 
     zone: Zone
+    levels: Levels
     columns: Columns
     combined: np.ndarray
     bands: list[Band]
@@ -110,142 +120,207 @@ class Design(NamedTuple):
     cost: Cost
 
 
-def designs_for(network: Network, scope: Scope, exact_hour: float) -> tuple[Design, ...]:
-    """From the outermost zone in. An hour that they do not cover takes the work `exact_hour`."""
+def drafts_for(network: Network, scope: Scope, exact_hour: float) -> tuple["Draft", ...]:
+    """One for each zone, from the outermost in. An hour that they do not cover takes the work `exact_hour`."""
     releases, links = _releases(network)
     reach = _reach(network)
-    survey = survey_of(scope, releases, np.unique(network.receptors.z), reach)
-    has_peak = has_meander(scope.model) and not scope.model.weighs_by_radius and scope.pooled == 1
-    bearings = (
-        Bearings(network.at(slice(None, None, 1 + len(network.receptors) * len(network.roads) // _MOST_PAIRS)))
-        if has_peak
-        else None
-    )
-    designer = _Designer(network, scope, survey, releases, links, bearings, exact_hour)
+    levels = choose_levels(np.unique(network.receptors.z), releases, scope, _LEVELS_AIM)
+    survey = survey_of(scope, releases, np.sort(levels.levels), reach)
+    bearings = None
+    if has_meander(scope.model) and not scope.model.weighs_by_radius and scope.pooled == 1:
+        stride = 1 + len(network.receptors) * len(network.roads) // _MOST_PAIRS
+        bearings = Bearings(network.at(slice(None, None, stride)))
     first = max(_FIRST_EDGE, direct_radius(links.width.max()))
     count = 0 if scope.pooled > 1 else round(math.log(reach / first, _ZONE_RATIO) + 0.1)
     edges = [0.0, *np.geomspace(first, reach, count + 1)] if count > 0 else [0.0, reach]
-    return tuple(designer.zone(*ends) for ends in pairwise(edges))[::-1]
+    shared = network, scope, survey, releases, levels, links, bearings, exact_hour
+    return tuple(Draft(inner, outer, *shared) for inner, outer in pairwise(edges))[::-1]
 
 
 @dataclass(frozen=True)
-class _Designer:
+class Draft:
+    """The zone between an `inner` and an `outer` radius [m], before the costly search for its combinations."""
+
+    inner: float
+    outer: float
     network: Network
     scope: Scope
     survey: Survey
     releases: Release
+    levels: Levels
     links: Links
     bearings: Bearings | None
     exact_hour: float
 
+    def design(self) -> Design:
+        """With the combinations."""
+        prototypes = self._prototypes
+        tried = row_of(prototypes.releases, slice(self._prototype_count))
+        analysis, synthesis, combined, turns = combinations_for(
+            self.scope, self._basis, tried, self.levels.levels, self._turns, _COMBINATIONS_AIM * self._aim
+        )
+        narrowest_between = max(self._narrowest, _DEGREE / turns.max()) if self._between else np.inf
+        narrowest = np.array([self._narrowest, narrowest_between])
+        combination, turn = ranges(turns)
+        return Design(
+            zone=Zone(self._basis, prototypes.releases, prototypes.probes, analysis, synthesis, narrowest, self._blind),
+            levels=self.levels,
+            columns=Columns(combination, turn, turns[combination]),
+            combined=combined,
+            bands=self._bands,
+            links=self.links._replace(mixes=prototypes.mixes),
+            step=min(0.25, 2.5 * np.diff(np.log(self._basis.rings.nodes)).min()),
+            between=self._between,
+            nearest=0.0 if has_meander(self.scope.model) else _NEAREST_WITHOUT_MEANDER + 2 * self.links.width.max(),
+            cost=self._cost(len(turns), len(turn)),
+        )
+
+    def expected_cost(self) -> Cost:
+        """With the usual count of combinations, and with the search for them spread over all hours."""
+        cases = self.scope.trial_hours()[1].size * min(len(self.levels.levels), 3)
+        variety = math.sqrt(len(self.levels.levels) * min(len(self.scope.variants), 3))
+        shapes = self._size / self._prototype_count
+        combinations = min(min(_USUAL_COMBINATIONS * variety, 1) * shapes, cases / self.scope.pooled)
+        cost = self._cost(combinations, combinations * self._turns.mean())
+        search = min(cases * self._size, MOST_WEIGHTS) * (15 + combinations / 15)
+        return cost._replace(shared=cost.shared + search / self.scope.hours)
+
+    def _cost(self, combinations: float, columns: float) -> Cost:
+        groups = self.network.group_count
+        levels = len(self.levels.levels)
+        numbers = DIRECTIONS * columns * groups
+        cells = self._prototype_count * sum(band.grid.cells for band in self._bands) * groups
+        convolution = cells * (5 + columns * (1 + self._turning) / 100)
+        return Cost(
+            numbers=numbers,
+            setup=8 * numbers + convolution + _LINK_WORK * len(self.network.roads),
+            hour=levels * groups * columns / (10 if self._between else 40),
+            shared=levels * self._size * (4 + combinations / 100),
+        )
+
     @property
-    def rows(self) -> int:
+    def _rows(self) -> int:
         return len(self.network.receptors) * self.network.group_count
 
     @property
-    def turning(self) -> bool:
+    def _turning(self) -> bool:
         """Whether directions between whole degrees will come."""
         return self.scope.any_direction or bool(np.any(self.scope.variants[0].met.wind_direction % 1))
 
-    def zone(self, inner: float, outer: float) -> Design:
-        """For the roads between two radii [m]."""
-        slack = _SLACK_OF_MEANS * self.scope.pooled**0.5 if self.scope.pooled > 1 else 1
-        heights = np.unique(self.network.receptors.z)
-        peak, blind = self._peak(inner, outer)
-        prototypes = choose_prototypes(
-            self.scope, self.releases, heights, max(inner / 1.5, 1), outer + 1, slack**0.5, peak
-        )
-        count = prototypes.probes.shape[1]
-        narrowest = self._narrowest(inner, outer, count)
-        # Seen from well beyond their own span, the roads are as a point, along which no error cancels.
+    @property
+    def _between(self) -> bool:
+        """Whether the table interpolates between directions."""
+        return self._turning or self.scope.slopes
+
+    @property
+    def _slack(self) -> float:
+        """The factor on the errors that single hours may have."""
+        return _SLACK_OF_MEANS * self.scope.pooled**0.5 if self.scope.pooled > 1 else 1
+
+    @property
+    def _aim(self) -> float:
+        """Seen from well beyond their own span, the roads are as a point, along which no error cancels."""
         roads = self.network.roads
-        compact = math.hypot(np.ptp([roads.x1, roads.x2]), np.ptp([roads.y1, roads.y2])) < outer / 2
-        aim = TOLERANCE * (0.35 if compact else 0.5 if self.rows <= _FEW_ROWS else 1)
-        basis = self._basis(inner, outer, narrowest, _AIM * aim * slack)
-        turns = self._turns(basis, narrowest, peak)
-        tried = row_of(prototypes.releases, slice(count))
-        aim *= _COMBINATIONS_AIM
-        analysis, synthesis, combined, turns = combinations_for(self.scope, basis, tried, heights, turns, aim)
-        between = self.turning or self.scope.slopes
-        least = np.array([narrowest, max(narrowest, _DEGREE / turns.max()) if between else np.inf])
-        combination, turn = ranges(turns)
-        bands = list(self._bands(basis, inner, outer, narrowest, peak))
-        numbers = DIRECTIONS * len(turn) * self.network.group_count
-        cells = count * sum(band.grid.cells for band in bands) * self.network.group_count
-        setup = 8 * numbers + cells * (5 + len(turn) * (1 + self.turning) / 100) + _LINK_WORK * len(self.network.roads)
-        shared = combined[..., 0].size * len(heights) * (4 + len(turns) / 100)
-        return Design(
-            Zone(basis, prototypes.releases, prototypes.probes, analysis, synthesis, least, blind),
-            Columns(combination, turn, turns[combination]),
-            combined,
-            bands,
-            self.links._replace(mixes=prototypes.mixes),
-            min(0.25, 2.5 * np.diff(np.log(basis.rings.nodes)).min()),
-            between,
-            0.0 if has_meander(self.scope.model) else _NEAREST_WITHOUT_MEANDER + 2 * self.links.width.max(),
-            Cost(numbers, setup, numbers / DIRECTIONS / (10 if between else 40), shared),
-        )
+        span = math.hypot(np.ptp([roads.x1, roads.x2]), np.ptp([roads.y1, roads.y2]))
+        if span < self.outer / 2:
+            return 0.35 * TOLERANCE
+        return 0.5 * TOLERANCE if self._rows <= _FEW_ROWS else TOLERANCE
 
-    def _peak(self, inner: float, outer: float) -> tuple[float, np.ndarray]:
-        """The resolution for meander's peak across the wind, and the sectors of wind in which even that will not do."""
-        resolution = _COARSEST
-        errors = np.zeros(SECTORS)
+    @cached_property
+    def _prototypes(self) -> Prototypes:
+        distances = max(self.inner / 1.5, 1), self.outer + 1
+        slack = self._slack**0.5
+        return choose_prototypes(self.scope, self.releases, self.levels.levels, *distances, slack, self._peak)
+
+    @property
+    def _prototype_count(self) -> int:
+        return self._prototypes.probes.shape[1]
+
+    @property
+    def _size(self) -> int:
+        """How many functions the basis has."""
+        return self._prototype_count * len(self._turns) * len(self._basis.rings.nodes)
+
+    @cached_property
+    def _peak(self) -> float:
+        """The resolution for meander's peak across the wind [radians]."""
         # The work grows as the inverse of the resolution, and far more so with turns.
-        finest = max(self.rows * 2e3 / _PEAK_WORK, _FINEST * (2 if self.turning else 0.5))
-        while self.bearings:
-            excess = partial(np.interp, xp=self.survey.distances, fp=self.survey.peak)
-            errors = self.bearings.errors(inner, outer, resolution, excess)
-            if errors.max() < _AIM * TOLERANCE or resolution / 2 < finest:
-                break
+        finest = max(self._rows * 2e3 / _PEAK_WORK, _FINEST * (2 if self._turning else 0.5))
+        resolution = _COARSEST
+        while resolution / 2 >= finest and self._peak_errors(resolution).max() >= _AIM * TOLERANCE:
             resolution /= 2
-        return resolution, errors > TOLERANCE
+        return resolution
 
-    def _narrowest(self, inner: float, outer: float, prototypes: int) -> float:
+    @property
+    def _blind(self) -> np.ndarray:
+        """The sectors of wind in which even that resolution will not do."""
+        return self._peak_errors(self._peak) > TOLERANCE
+
+    def _peak_errors(self, resolution: float) -> np.ndarray:
+        if self.bearings is None:
+            return np.zeros(SECTORS)
+        excess = partial(np.interp, xp=self.survey.distances, fp=self.survey.peak)
+        return self.bearings.errors(self.inner, self.outer, resolution, excess)
+
+    @cached_property
+    def _narrowest(self) -> float:
         """The opening below which hours had better go to quadrature, since a table's work grows as its inverse."""
-        openings = np.sort(self.survey.openings(inner / 2, outer)[0]).clip(_FINEST * _MARGIN) / _MARGIN
-        wide = inner == 0 and self.links.width.any()
-        table = self.rows * (2e3 * prototypes + self.turning * (2e5 if wide else 2e4)) / openings
-        left = np.arange(len(openings)) / len(openings) * self.scope.hours
-        return openings[np.argmin(table + left * self.exact_hour)]
+        openings = np.sort(self.survey.openings(self.inner / 2, self.outer)[0]).clip(_FINEST * _MARGIN) / _MARGIN
+        is_wide = self.inner == 0 and self.links.width.any()
+        turning_work = self._turning * (2e5 if is_wide else 2e4)
+        table_work = self._rows * (2e3 * self._prototype_count + turning_work) / openings
+        hours_left = np.arange(len(openings)) / len(openings) * self.scope.hours
+        exact_hour = max(self.exact_hour, _LOST_HOUR) if self.scope.others_optional else self.exact_hour
+        return openings[np.argmin(table_work + hours_left * exact_hour)]
 
-    def _basis(self, inner: float, outer: float, narrowest: float, tolerance: float) -> Basis:
-        """A wide plume's x is below the radius, so the rings start within the `inner` one."""
+    @cached_property
+    def _basis(self) -> Basis:
+        """A wide plume's x is below the radius, so the rings start within the inner one."""
+        survey = self.survey
+        tolerance = _AIM * self._aim * self._slack
         width = self.links.width.max()
-        end = outer + 2 * width + 3
-        widest = self.survey.openings(inner / 1.5, end)[1].max()
-        start = max(inner / math.hypot(1, 3 * widest) - 2 * width, 1.0)
-        widest = _MARGIN * self.survey.openings(start, end)[1].max()
-        inner = max(inner, 1.0)
-        rings = Axis.through(self.survey.nodes(start, end, tolerance, importance(self.survey.distances, inner)))
-        along = None if self.scope.model.weighs_by_radius else Axis.through(self.survey.along_nodes(end, tolerance))
-        openings = narrowest * np.exp(OPENING_STEP * np.arange(-1, math.log(widest / narrowest) / OPENING_STEP + 3))
-        return Basis(rings, inner, along, openings, width / 2)
+        end = self.outer + 2 * width + 3
+        widest = survey.openings(self.inner / 1.5, end)[1].max()
+        start = max(self.inner / math.hypot(1, 3 * widest) - 2 * width, 1.0)
+        widest = _MARGIN * survey.openings(start, end)[1].max()
+        inner = max(self.inner, 1.0)
+        rings = Axis.through(survey.nodes(start, end, tolerance, importance(survey.distances, inner)))
+        along = None if self.scope.model.weighs_by_radius else Axis.through(survey.along_nodes(end, tolerance))
+        steps = np.arange(-1, math.log(widest / self._narrowest) / OPENING_STEP + 3)
+        return Basis(rings, inner, along, self._narrowest * np.exp(OPENING_STEP * steps), width / 2)
 
-    def _turns(self, basis: Basis, narrowest: float, peak: float) -> np.ndarray:
+    @cached_property
+    def _turns(self) -> np.ndarray:
         """For each shape. Meander's are sharp one by one and smooth only together, so they all get the same."""
-        plume = np.resize(np.maximum(basis.openings, narrowest), basis.plume_count)
-        meander = np.full(len(basis.along.nodes), 2 * peak) if basis.along else 1
-        return 2 ** np.ceil(np.log2(np.maximum(self.turning * _DEGREE / np.r_[plume, meander], 1))).astype(int)
+        basis = self._basis
+        plume = np.resize(np.maximum(basis.openings, self._narrowest), basis.plume_count)
+        meander = np.full(len(basis.along.nodes), 2 * self._peak) if basis.along else 1
+        needed = np.maximum(self._turning * _DEGREE / np.r_[plume, meander], 1)
+        return 2 ** np.ceil(np.log2(needed)).astype(int)
 
-    def _bands(self, basis: Basis, inner: float, outer: float, narrowest: float, peak: float) -> Iterator[Band]:
+    @cached_property
+    def _bands(self) -> list[Band]:
         """Farther out, plumes are narrower and need more bins. Thin roads can share a grid between both terms."""
+        basis = self._basis
         width = self.links.width.max()
-        count = basis.plume_count + (len(basis.along.nodes) if basis.along else 1)
-        apart = inner == 0 or width > 0
-        while outer > inner:
-            plume = float(min(max(self.survey.openings(inner, outer)[0].min() / _MARGIN, narrowest), _COARSEST))
-            meander = min(max(_PEAK_WIDTH / outer, peak), _COARSEST) if basis.along else _COARSEST
+        shapes = range(len(self._turns))
+        bands = []
+        outer = self.outer
+        while outer > self.inner:
+            narrowest = self.survey.openings(self.inner, outer)[0].min() / _MARGIN
+            plume = float(min(max(narrowest, self._narrowest), _COARSEST))
+            meander = min(max(_PEAK_WIDTH / outer, self._peak), _COARSEST) if basis.along else _COARSEST
             finest = min(plume, meander)
-            start = (
-                outer / _BAND_RATIO
-                if finest < _COARSEST / 2 and outer > _BAND_RATIO**1.5 * max(inner, _FIRST_EDGE)
-                else inner
-            )
-            first, last = basis.rings.first[basis.rings.place(np.array([max(start - 2 * width, 1), outer + 2 * width]))]
-            terms = {range(basis.plume_count): plume, range(basis.plume_count, count): meander}
-            for shapes, resolution in terms.items() if apart else [(range(count), finest)]:
-                yield Band(start, outer, resolution, Grid.of(basis, range(first, last + 4), shapes, resolution))
-            outer = start
+            is_split = finest < _COARSEST / 2 and outer > _BAND_RATIO**1.5 * max(self.inner, _FIRST_EDGE)
+            inner = outer / _BAND_RATIO if is_split else self.inner
+            first, last = basis.rings.first[basis.rings.place(np.array([max(inner - 2 * width, 1), outer + 2 * width]))]
+            terms = {shapes: finest}
+            if self.inner == 0 or width > 0:
+                terms = {shapes[: basis.plume_count]: plume, shapes[basis.plume_count :]: meander}
+            for term, resolution in terms.items():
+                bands.append(Band(inner, outer, resolution, Grid.of(basis, range(first, last + 4), term, resolution)))
+            outer = inner
+        return bands
 
 
 def _reach(network: Network) -> float:

@@ -112,7 +112,8 @@ class Layout(Pytree):
         rows = len(self.receptor) // len(chunks.count)
 
         def gather(chunk: Array, cells: Array) -> Array:
-            return grid.gathered(cells, *points(row_of(chunks.stretches, chunk)), self.links, self.basis.rings)
+            places, strengths = points(row_of(chunks.stretches, chunk))
+            return grid.gathered(cells, places, strengths, self.links, self.basis.rings)
 
         def of_block(block: Array) -> Array:
             empty = jnp.zeros((rows, len(self.combined), len(grid.rings), grid.bins + 3))

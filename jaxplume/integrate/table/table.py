@@ -10,12 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.geometry import Network, Pairs
-from jaxplume.integrate.maps.bands import ranges
 from jaxplume.integrate.part import Factors, Part, hours_in_block, scaled_release
 from jaxplume.integrate.table.basis import DIRECTIONS
 from jaxplume.integrate.table.design import TOLERANCE, Columns, Design
 from jaxplume.integrate.table.layout import Layout, layout_of
-from jaxplume.integrate.table.weights import Evidence, Zone
+from jaxplume.integrate.table.weights import Heights, Zone
 from jaxplume.integrate.wind_table import lagrange_weights
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import has_meander
@@ -26,20 +25,17 @@ from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import Numbers, as_single, on_device, static
 from jaxplume.runtime.tracing import is_traced
 
-_SHEET_ROWS = 1000
-"""The weights for one height of receptors take as much work as so many rows of the table."""
-
 _TILES_ON_A_GPU = 16
 _SECTORS = 16
+_ROWS_AT_ONCE = 32
 
 
 class Table(Part):
-    """Each zone has `values` with the axes (direction, row, column). Rows come in sheets of equal size.
+    """Each zone has `values` with the axes (direction, row, column). The last rows are padding.
 
     Attributes:
         layouts: What builds the values for other emissions, if it is kept.
-        heights: Of each sheet's receptors [m].
-        slots: For each row of the result, its row in the table.
+        level_shares: How each row's height is mixed, with the axes (level, row).
         between: Whether it interpolates between directions.
         needs_meander: Whether it holds links so close that it serves only models with meander.
         side_by_side: How many tiles of hours go into one product.
@@ -49,8 +45,8 @@ class Table(Part):
     columns: tuple[Columns, ...]
     layouts: tuple[Layout, ...] | None
     values: tuple[Array, ...]
-    heights: Numbers
-    slots: Numbers
+    heights: Heights
+    level_shares: Numbers
     between: bool = static()
     needs_meander: bool = static()
     side_by_side: int = static()
@@ -61,7 +57,9 @@ class Table(Part):
 
     def scaled(self, factors: Factors) -> Self:
         zones = tuple(zone._replace(releases=scaled_release(zone.releases, factors)) for zone in self.zones)
-        return self.replace(zones=zones, heights=self.heights * factors.get("z", 1.0))
+        levels, probes, mixes = self.heights
+        factor = factors.get("z", 1.0)
+        return self.replace(zones=zones, heights=Heights(factor * levels, factor * probes, mixes))
 
     def fixed(self) -> Self:
         return self.replace(layouts=None)
@@ -75,10 +73,10 @@ class Table(Part):
         else:
             values = jax.lax.map(partial(self._sum, few, degrees), weights)
         covered = reduce(jnp.maximum, jax.tree.leaves(errors)) <= TOLERANCE
-        return total + values[:, self.slots], covered & (has_meander(model) or not self.needs_meander)
+        return total + values[:, : total.shape[1]], covered & (has_meander(model) or not self.needs_meander)
 
     def hour_weights(self, model: PlumeModel, air: SurfaceLayer, shares: Array | None) -> tuple[list[Array], list[Any]]:
-        """For each zone: its weights with the axes (hour, sheet, combination), and each interpolation's error.
+        """For each zone: its weights with the axes (hour, level, combination), and each interpolation's error.
 
         With `shares` of the axes (hour, sum), an error is the worst of those sums. That takes far less work.
         """
@@ -87,16 +85,15 @@ class Table(Part):
         blocks = in_blocks(air, size), in_blocks(shares, size, "constant")
 
         def of_zone(zone: Zone) -> tuple[Array, Any]:
-            def judged(evidence: Evidence) -> dict[str, Array]:
-                return {name: each.max(axis=0) for name, each in jax.lax.map(zone.errors, evidence).items()}
-
             def of_block(block: tuple[SurfaceLayer, Array | None]) -> tuple[Array, Array, Any]:
                 few, evidence, outside = zone.weights(model, block[0], self.heights, block[1])
-                return few.transpose(2, 0, 1), outside, judged(evidence) if shares is None else row_of(evidence, None)
+                found = zone.errors(evidence, self.heights) if shares is None else row_of(evidence, None)
+                return few.transpose(2, 0, 1), outside, found
 
             few, outside, found = joined(of_block, blocks)
             if shares is not None:
-                found = jax.tree.map(jnp.max, judged(jax.tree.map(lambda each: each.sum(axis=0), found)))
+                evidence = jax.tree.map(lambda each: each.sum(axis=0), found)
+                found = jax.tree.map(jnp.max, zone.errors(evidence, self.heights))
             errors = {name: jnp.broadcast_to(each, len(few)) for name, each in found.items()} | {"openings": outside}
             return row_of((few, errors), slice(hours))
 
@@ -104,7 +101,7 @@ class Table(Part):
         return [few for few, _ in zones], [errors for _, errors in zones]
 
     def _by_direction(self, few: list[Array], degrees: Array) -> list[Array]:
-        """For each zone, with the axes (hour, direction from the `_first` on, sheet, column)."""
+        """For each zone, with the axes (hour, direction from the `_first` on, level, column)."""
         found = []
         for own, columns in zip(few, self.columns, strict=True):
             weights = own[:, None] if own.shape[2] == len(columns.turn) else own[:, None][..., columns.combination]
@@ -117,13 +114,12 @@ class Table(Part):
 
     def _sum(self, few: list[Array], degrees: Array, shares: Array) -> Array:
         """The hours of each direction are summed before the product, which is far cheaper."""
-        found = jnp.zeros((len(self.heights), self.values[0].shape[1] // len(self.heights)))
+        found = jnp.zeros(())
         for table, weights in zip(self.values, self._by_direction(few, degrees), strict=True):
             directions = (self._first(degrees)[:, None] + jnp.arange(weights.shape[1])) % DIRECTIONS
             sums = jnp.zeros((DIRECTIONS, *weights.shape[2:])).at[directions].add(weights * shares[:, None, None, None])
-            pages = table.reshape(DIRECTIONS, *found.shape, -1)
-            found += jnp.einsum("dzc,dzrc->dzr", sums, pages, precision="highest").sum(axis=0)
-        return found.ravel()
+            found += jnp.einsum("dzc,drc->dzr", sums, table, precision="highest").sum(axis=0)
+        return jnp.sum(self.level_shares * found, axis=0)
 
     def _hours(self, few: list[Array], degrees: Array) -> Array:
         """The hours are sorted into tiles of one direction, so that each tile is one product."""
@@ -134,9 +130,9 @@ class Table(Part):
             found = jnp.zeros(())
             for table, weights in zip(self.values, self._by_direction(row_of(few, hours), degrees[hours]), strict=True):
                 for step in range(weights.shape[1]):
-                    page = table[(first[hours[0]] + step) % DIRECTIONS].reshape(len(self.heights), -1, table.shape[2])
-                    found += jnp.einsum("zrc,hzc->zrh", page, weights[:, step], precision="highest")
-            return jax.lax.collapse(found, 0, 2).T
+                    page = table[(first[hours[0]] + step) % DIRECTIONS]
+                    found += jnp.einsum("rc,hzc->hzr", page, weights[:, step], precision="highest")
+            return jnp.sum(self.level_shares * found, axis=1)
 
         def of_tiles(some: tuple[Array, Array]) -> Array:
             hours, number = some
@@ -178,10 +174,10 @@ def _tiles(directions: Array) -> tuple[Array, Array, Array]:
 def table_of(designs: Sequence[Design], network: Network, pairs: Pairs, emission: Array) -> Table:
     """For these `pairs`."""
     receptor = np.repeat(np.arange(len(network.receptors)), network.group_count)
-    heights, size, slots = _sheets(network.receptors.z[receptor])
-    owners = np.zeros(len(heights) * size, np.int32)
-    owners[slots] = receptor
-    pairs = pairs._replace(receptor=slots[network.rows(pairs)])
+    count = len(receptor)
+    padding = 0, (-count % _ROWS_AT_ONCE if count > 4 * _ROWS_AT_ONCE else usual_size(count) - count)
+    owners = np.pad(receptor, padding).astype(np.int32)
+    pairs = pairs._replace(receptor=network.rows(pairs))
     pairs = pairs.take(np.argsort(pairs.receptor, kind="stable"))
     distances = as_single(network.distances(pairs))
 
@@ -195,28 +191,16 @@ def table_of(designs: Sequence[Design], network: Network, pairs: Pairs, emission
     found = map(built, designs) if is_traced(emission) else in_threads(built, designs, 2)
     side_by_side = 1 if accelerator_space() is None else _TILES_ON_A_GPU
     zones, columns, layouts, values = zip(*found, strict=True)
-    heights, slots = on_device((heights, slots))
+    levels = designs[0].levels
+    heights = Heights(levels.levels, levels.heights[levels.probes], levels.mixes[levels.probes])
     return Table(
         zones,
         columns,
         layouts,
         values,
-        heights,
-        slots,
+        on_device(heights),
+        on_device(levels.shares(network.receptors.z[owners])),
         between=designs[0].between,
         needs_meander=not designs[0].nearest,
         side_by_side=side_by_side,
     )
-
-
-def _sheets(z: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:
-    """For rows at these heights: the height of each sheet, the rows of one, and each row's place among all."""
-    heights, level, counts = np.unique(z, return_inverse=True, return_counts=True)
-    sizes = np.unique(-(-np.unique(counts)[:, None] // np.arange(1, 9)))
-    size = min(sizes, key=lambda size: np.ceil(counts / size).sum() * (size + _SHEET_ROWS))
-    size = -(-size // 32) * 32 if size > 128 else usual_size(size)
-    sheets = -(-counts // size)
-    owner, place = ranges(counts)
-    slots = np.zeros(len(z), np.int32)
-    slots[np.argsort(level, kind="stable")] = (np.cumsum(sheets) - sheets)[owner] * size + place
-    return np.repeat(heights, sheets), size, slots

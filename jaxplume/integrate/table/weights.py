@@ -1,7 +1,7 @@
 """Each hour's weights on the columns of one zone, and whether they hold its plume. Hours are the last axis."""
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,35 @@ _WHOLE = 2e-4
 """A direction within this of a whole degree counts as one [degrees]."""
 
 
+class Heights(NamedTuple):
+    """Those of the receptors are mixed from a few `levels` [m]. The `probes` [m] check that, by their `mixes`."""
+
+    levels: Numbers
+    probes: Numbers
+    mixes: Numbers
+
+
+class Evidence(NamedTuple):
+    """What the errors are found from. All of it is linear in the plume, so that of a sum of hours is the sum.
+
+    Attributes:
+        weights: On the basis, summed over the prototypes. This and the next three have a first axis of the levels.
+        combined: The weights on the combinations.
+        moments, scales: Those of each release at the rings' samples.
+        probe_moments, probe_scales: The same at the heights' probes.
+        meander_misses, meander_scales: Of meander's weight.
+    """
+
+    weights: Array
+    combined: Array
+    moments: Array
+    scales: Array
+    probe_moments: Array
+    probe_scales: Array
+    meander_misses: Array
+    meander_scales: Array
+
+
 class Zone(NamedTuple):
     """What the hours need of the roads within one range of distance from each receptor.
 
@@ -46,63 +75,77 @@ class Zone(NamedTuple):
     narrowest: Numbers
     blind: Numbers
 
-    def weights(self, model: PlumeModel, air: SurfaceLayer, heights: Array, shares: Array | None) -> tuple[Any, ...]:
-        """With the axes (height, combination, hour), the `Evidence` for each height, and the openings' error.
+    def weights(
+        self, model: PlumeModel, air: SurfaceLayer, heights: Heights, shares: Array | None
+    ) -> tuple[Array, Evidence, Array]:
+        """The weights with the axes (level, combination, hour), their `Evidence`, and the error of each hour's angles.
 
         The evidence is each hour's, or with `shares` of the axes (hour, sum) that of those sums.
         """
         state = states(self.basis, model, air, self.releases)
-        count = self.probes.shape[1]
+        prototypes = row_of(state, slice(self.probes.shape[1]))
         ahead, aside = _parted(self.basis, jax.lax.stop_gradient(state))
         samples = self.basis.rings.samples[:, None]
-        opening = (ahead.sigma_y / samples)[:count]
-        degrees = jnp.degrees(air.bearing)
-        least = jnp.where(jnp.abs(degrees - jnp.round(degrees)) < _WHOLE, *self.narrowest)
-        outside = ((opening < least) | (opening > self.basis.openings[-3])) * self.basis.importance(samples)
 
-        def at_height(z: Array) -> tuple[Array, Evidence]:
-            terms = basis_weights(self.basis, model, row_of(state, slice(count)), z)
+        def summed(*arrays: Array) -> tuple[Array, ...]:
+            arrays = jax.lax.stop_gradient(arrays)
+            return arrays if shares is None else tuple(jnp.matmul(each, shares, precision="highest") for each in arrays)
+
+        def at_level(z: Array) -> tuple[Array, tuple[Array, ...]]:
+            terms = basis_weights(self.basis, model, prototypes, z)
             plume, meander = (
                 jnp.matmul(analysis, jax.lax.collapse(term, 0, 3), precision="highest")
                 for analysis, term in zip(self.analysis, terms, strict=True)
             )
-            few = plume + meander
+            combined = plume + meander
             weights = jnp.concatenate([term.sum(axis=1) for term in terms])[:, None]
-            found = Evidence(weights, few, *moments(ahead, z, samples), *_weight_misses(self.basis, ahead, aside))
-            if shares is not None:
-                found = jax.tree.map(lambda each: jnp.matmul(each, shares, precision="highest"), found)
-            return few, jax.lax.stop_gradient(found)
+            return combined, summed(weights, combined, *moments(ahead, z, samples))
 
-        blind = self.blind[(degrees / 180 * len(self.blind)).astype(np.int32) % len(self.blind)]
-        return *jax.lax.map(at_height, heights), outside.max(axis=(0, 1)) + blind
+        combined, at_levels = jax.lax.map(at_level, heights.levels)
+        at_probes = jax.vmap(lambda z: summed(*moments(ahead, z, samples)))(heights.probes)
+        evidence = Evidence(*at_levels, *at_probes, *summed(*_weight_misses(self.basis, ahead, aside)))
+        return combined, evidence, self._angle_errors(air, ahead)
 
-    def errors(self, evidence: "Evidence") -> dict[str, Array]:
-        """Of each interpolation, as a share of the plume of a single point."""
-        basis, count = self.basis, self.probes.shape[1]
+    def _angle_errors(self, air: SurfaceLayer, ahead: PlumeState) -> Array:
+        """Up to 1 in an hour whose plume is too narrow or too wide, or whose wind is from a blind sector."""
+        samples = self.basis.rings.samples[:, None]
+        opening = (ahead.sigma_y / samples)[: self.probes.shape[1]]
+        degrees = jnp.degrees(air.bearing)
+        least = jnp.where(jnp.abs(degrees - jnp.round(degrees)) < _WHOLE, *self.narrowest)
+        outside = ((opening < least) | (opening > self.basis.openings[-3])) * self.basis.importance(samples)
+        sector = (degrees / 180 * len(self.blind)).astype(np.int32) % len(self.blind)
+        return outside.max(axis=(0, 1)) + self.blind[sector]
+
+    def errors(self, evidence: Evidence, heights: Heights) -> dict[str, Array]:
+        """The worst of each interpolation in each hour or sum, as a share of the plume of a single point."""
+        basis = self.basis
+        count = self.probes.shape[1]
         samples = basis.rings.samples[:, None]
-        values = evidence.moments
-        scales = evidence.scales / basis.importance(samples) + 1e-30
-        mixed = jnp.einsum("qp,mpsh->mqsh", self.probes, values[:, :count], precision="highest")
-        plume, plume_scales = probed(basis, evidence.weights)
-        restored = jnp.matmul(self.synthesis, evidence.few, precision="highest").reshape(plume.shape)
-        found = {
-            "rings": _along(basis.rings.misfit * samples.T / samples, values[:, :count]) / scales[:, :count],
-            "prototypes": (mixed - values[:, count:]) / scales[:, count:],
-            "combinations": (restored - plume) / plume_scales,
-            "meander's weight": evidence.weight_misses / (evidence.weight_scales + 1e-30),
+        importance = basis.importance(samples)
+
+        def at_level(given: tuple[Array, ...]) -> dict[str, Array]:
+            weights, combined, values, scales = given
+            scales = scales / importance + 1e-30
+            mixed = jnp.einsum("qp,mpsh->mqsh", self.probes, values[:, :count], precision="highest")
+            plume, plume_scales = probed(basis, weights)
+            restored = jnp.matmul(self.synthesis, combined, precision="highest").reshape(plume.shape)
+            misfits = _along(basis.rings.misfit * samples.T / samples, values[:, :count])
+            return {
+                "rings": _worst(misfits / scales[:, :count]),
+                "prototypes": _worst((mixed - values[:, count:]) / scales[:, count:]),
+                "combinations": _worst((restored - plume) / plume_scales),
+            }
+
+        at_probes = jnp.tensordot(heights.mixes, evidence.moments, 1, precision="highest")
+        return jax.tree.map(_worst, jax.lax.map(at_level, evidence[:4])) | {
+            "levels": _worst((at_probes - evidence.probe_moments) * importance / (evidence.probe_scales + 1e-30)),
+            "meander's weight": _worst(evidence.meander_misses / (evidence.meander_scales + 1e-30)),
         }
-        return {name: jnp.abs(each).reshape(-1, each.shape[-1]).max(0, initial=0) for name, each in found.items()}
 
 
-class Evidence(NamedTuple):
-    """What the errors are found from. All of it is linear in the plume, so that of a sum of hours is the sum."""
-
-    weights: Array
-    few: Array
-    moments: Array
-    scales: Array
-    weight_misses: Array
-    weight_scales: Array
+def _worst(errors: Array) -> Array:
+    """In each place along the last axis."""
+    return jnp.abs(errors).reshape(-1, errors.shape[-1]).max(axis=0, initial=0)
 
 
 def states(basis: Basis, model: PlumeModel, air: SurfaceLayer, releases: Release) -> PlumeState:

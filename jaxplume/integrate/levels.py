@@ -1,7 +1,7 @@
-r"""A few heights whose maps, mixed, stand for those at all heights of the receptors.
+r"""A few heights whose plumes, mixed, stand for those at all heights of the receptors.
 
 In any weather, a plume depends on the receptor's height z only through $G(z - h; \sigma_z) + G(z + h; \sigma_z)$. So a
-mix that holds that for all depths $\sigma_z$ holds any mean. The height that fits worst is added until all fit.
+mix that holds that for all depths $\sigma_z$ holds any plume. The height that fits worst is added until all fit.
 """
 
 from typing import NamedTuple
@@ -11,9 +11,6 @@ import numpy as np
 from jaxplume.integrate.prototypes import FAINT
 from jaxplume.integrate.scope import Scope
 from jaxplume.physics.coupling import Release
-
-_TOLERANCE = 2e-3
-"""The share by which a mix may miss a plume of any depth."""
 
 _MOST_HEIGHTS = 2048
 """More distinct heights are replaced by a scale of so many, between which the mixes are linear.
@@ -27,24 +24,35 @@ _SHALLOWEST = 0.3
 _DEPTHS = np.exp(np.linspace(0, 2.6, 64) ** 2)
 """The depths that are tried, as multiples of a plume's first. The shallow ones are the hardest to hold."""
 
+_PROBES = 2
+
 _MOST_RELEASES = 32
 """So many are tried, from the lowest to the highest."""
 
 
 class Levels(NamedTuple):
-    """Maps at the `levels` [m] serve all `heights` [m]. The `mixes` have the axes (height, level)."""
+    """Values at the `levels` [m] serve all `heights` [m].
+
+    Attributes:
+        mixes: With the axes (height, level).
+        probes: The rows of the heights that fit worst, unless all heights are levels.
+    """
 
     levels: np.ndarray
     heights: np.ndarray
     mixes: np.ndarray
+    probes: np.ndarray
 
     def shares(self, z: np.ndarray) -> np.ndarray:
         """The weights of receptors at the heights `z` [m], with the axes (level, receptor)."""
         return np.array([np.interp(z, self.heights, mix) for mix in self.mixes.T])
 
 
-def choose_levels(heights: np.ndarray, releases: Release, scope: Scope) -> Levels:
-    """For distinct, sorted `heights` [m] of receptors, and plumes from these `releases`."""
+def choose_levels(heights: np.ndarray, releases: Release, scope: Scope, tolerance: float = 2e-3) -> Levels:
+    """For distinct, sorted `heights` [m] of receptors, and plumes from these `releases`.
+
+    A mix may miss a plume of any depth by a share of this `tolerance`.
+    """
     if len(heights) > _MOST_HEIGHTS:
         heights = 10 * np.sinh(np.linspace(np.arcsinh(heights[0] / 10), np.arcsinh(heights[-1] / 10), _MOST_HEIGHTS))
     values, scales = _profiles(heights, releases, scope)
@@ -54,12 +62,13 @@ def choose_levels(heights: np.ndarray, releases: Release, scope: Scope) -> Level
         unit = misses[chosen[-1]] / (np.linalg.norm(misses[chosen[-1]]) or 1)
         misses -= np.outer(misses @ unit, unit)
         errors = np.abs(misses / scales).max(axis=1)
-        if errors.max() <= _TOLERANCE:
+        if errors.max() <= tolerance:
             break
         chosen.append(int(errors.argmax()))
     mixes = values @ np.linalg.pinv(values[chosen])
     mixes[chosen] = np.eye(len(chosen))
-    return Levels(heights[chosen], heights, mixes)
+    errors[chosen] = -1
+    return Levels(heights[chosen], heights, mixes, np.argsort(-errors)[: min(_PROBES, len(heights) - len(chosen))])
 
 
 def _profiles(heights: np.ndarray, releases: Release, scope: Scope) -> tuple[np.ndarray, np.ndarray]:
