@@ -23,9 +23,9 @@ _YEAR = 8760
 _FEW_ROWS = 32
 """A scene with no more receptors times groups can afford to serve any direction, whatever its weather has."""
 
-_CORNERS = 32
-_OTHER_CONSTANTS = 64
-"""So many variants stand for a range of constants. The first are at its corners."""
+_CORNERS = 64
+_INNER_VARIANTS = 16
+"""At most so many variants at its corners, and so many within, stand for a range of constants."""
 
 _RANGE_WITH_WEATHER = 2.0
 _RANGE_WITHOUT_WEATHER = 1.5
@@ -133,9 +133,9 @@ def _scope(model: Any, met: Weather | None, small: bool, hours: int) -> Scope | 
 def _models_around(model: Any, factor: float) -> list[Any]:
     """The `model`, and then others with each constant within a `factor` of its value."""
     constants = model.leaves()
-    exponents = np.random.default_rng(0).uniform(-1, 1, (_OTHER_CONSTANTS // 2, len(constants)))
-    exponents[: _CORNERS // 2] = np.sign(exponents[: _CORNERS // 2])
-    exponents[0] = 1
-    exponents = np.vstack([np.zeros(len(constants)), *zip(exponents, -exponents, strict=True)])
+    generator = np.random.default_rng(0)
+    corners = np.unique(generator.choice([-1, 1], (16 * _CORNERS, len(constants))), axis=0)
+    inner = generator.uniform(-1, 1, (_INNER_VARIANTS, len(constants)))
+    exponents = np.vstack([np.zeros(len(constants)), generator.permutation(corners)[:_CORNERS], inner])
     rows = factor**exponents * [*map(float, constants.values())]
     return [model.replace(**dict(zip(constants, row, strict=True))) for row in rows]

@@ -39,6 +39,9 @@ _LEVELS_AIM = 0.005
 _USUAL_COMBINATIONS = 0.2
 """As a share of one prototype's functions, for one model and one height of receptors."""
 
+_SECTION_RINGS = 8
+"""The most rings in a section. Shorter ones hold more plumes that were not tried, in a larger table."""
+
 _FEW_ROWS = 256
 """With no more rows than this, a finer table costs little."""
 
@@ -156,14 +159,22 @@ class Draft:
         """With the combinations."""
         prototypes = self._prototypes
         tried = row_of(prototypes.releases, slice(self._prototype_count))
-        analysis, synthesis, combined, turns = combinations_for(
-            self.scope, self._basis, tried, self.levels.levels, self._turns, _COMBINATIONS_AIM * self._aim
+        analysis, synthesis, kept, combined, turns = combinations_for(
+            self.scope,
+            self._basis,
+            tried,
+            self.levels.levels,
+            self._turns,
+            self._sections,
+            _COMBINATIONS_AIM * self._aim,
         )
         narrowest_between = max(self._narrowest, _DEGREE / turns.max()) if self._between else np.inf
         narrowest = np.array([self._narrowest, narrowest_between])
         combination, turn = ranges(turns)
         return Design(
-            zone=Zone(self._basis, prototypes.releases, prototypes.probes, analysis, synthesis, narrowest, self._blind),
+            zone=Zone(
+                self._basis, prototypes.releases, prototypes.probes, analysis, synthesis, kept, narrowest, self._blind
+            ),
             levels=self.levels,
             columns=Columns(combination, turn, turns[combination]),
             combined=combined,
@@ -178,11 +189,11 @@ class Draft:
     def expected_cost(self) -> Cost:
         """With the usual count of combinations, and with the search for them spread over all hours."""
         cases = self.scope.trial_hours()[1].size * min(len(self.levels.levels), 3)
-        variety = math.sqrt(len(self.levels.levels) * min(len(self.scope.variants), 3))
+        variety = math.sqrt(len(self.levels.levels) * min(len(self.scope.variants), 10))
         shapes = self._size / self._prototype_count
-        combinations = min(min(_USUAL_COMBINATIONS * variety, 1) * shapes, cases / self.scope.pooled)
+        combinations = min(min(_USUAL_COMBINATIONS * variety, 1) * shapes, self._sections * cases / self.scope.pooled)
         cost = self._cost(combinations, combinations * self._turns.mean())
-        search = min(cases * self._size, MOST_WEIGHTS) * (15 + combinations / 15)
+        search = min(cases * self._size, MOST_WEIGHTS) * (30 + combinations / self._sections / 15)
         return cost._replace(shared=cost.shared + search / self.scope.hours)
 
     def _cost(self, combinations: float, columns: float) -> Cost:
@@ -195,7 +206,7 @@ class Draft:
             numbers=numbers,
             setup=8 * numbers + convolution + _LINK_WORK * len(self.network.roads),
             hour=levels * groups * columns / (10 if self._between else 40),
-            shared=levels * self._size * (4 + combinations / 100),
+            shared=levels * self._size * (4 + combinations / self._sections / 100),
         )
 
     @property
@@ -241,6 +252,17 @@ class Draft:
         """How many functions the basis has."""
         return self._prototype_count * len(self._turns) * len(self._basis.rings.nodes)
 
+    @property
+    def _section_rings(self) -> float:
+        """One section serves if every plume that will come is among the trials."""
+        if len(self.scope.variants) == 1:
+            return math.inf
+        return _SECTION_RINGS / 2 if self._rows <= _FEW_ROWS else _SECTION_RINGS
+
+    @property
+    def _sections(self) -> int:
+        return max(math.ceil(len(self._basis.rings.nodes) / self._section_rings), 1)
+
     @cached_property
     def _peak(self) -> float:
         """The resolution for meander's peak across the wind [radians]."""
@@ -284,7 +306,9 @@ class Draft:
         start = max(self.inner / math.hypot(1, 3 * widest) - 2 * width, 1.0)
         widest = _MARGIN * survey.openings(start, end)[1].max()
         inner = max(self.inner, 1.0)
-        rings = Axis.through(survey.nodes(start, end, tolerance, importance(survey.distances, inner)))
+        rings = Axis.through(
+            survey.nodes(start, end, tolerance, importance(survey.distances, inner), self._section_rings)
+        )
         along = None if self.scope.model.weighs_by_radius else Axis.through(survey.along_nodes(end, tolerance))
         steps = np.arange(-1, math.log(widest / self._narrowest) / OPENING_STEP + 3)
         return Basis(rings, inner, along, self._narrowest * np.exp(OPENING_STEP * steps), width / 2)

@@ -55,16 +55,21 @@ class Survey(NamedTuple):
         shares = np.maximum(1 - np.abs(np.arange(self.widest.shape[1])[:, None] - place), 0).astype(np.float32)
         return np.exp((self.narrowest @ shares).min(axis=1)), np.exp((self.widest @ shares).max(axis=1))
 
-    def nodes(self, inner: float, outer: float, tolerance: float, importance: np.ndarray) -> np.ndarray:
-        """Rings between two distances [m]. An error at each of the `distances` has this `importance`."""
+    def nodes(self, inner: float, outer: float, tolerance: float, importance: np.ndarray, section: float) -> np.ndarray:
+        """Rings between two distances [m], in equal sections of at most `section` rings.
+
+        An error at each of the `distances` has this `importance`.
+        """
         excess = np.maximum(self.plume / tolerance, self.mean / _MEAN_TOLERANCE) * importance
-        return self._nodes(inner, outer, excess, _RING_STEPS)
+        return self._nodes(inner, outer, excess, _RING_STEPS, section)
 
     def along_nodes(self, outer: float, tolerance: float) -> np.ndarray:
         """Those of meander's weight, up to a distance [m]."""
         return self._nodes(1.0, outer, self.weight / tolerance, _ALONG_STEPS)
 
-    def _nodes(self, inner: float, outer: float, excess: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
+    def _nodes(
+        self, inner: float, outer: float, excess: np.ndarray, limits: tuple[float, float], section: float = math.inf
+    ) -> np.ndarray:
         """At a kink, the error is in proportion to the step. So it is taken to be beyond the steps that were tried."""
         steps = 2 * _SPACING * np.array(_STRIDES)
         excess = np.maximum.accumulate(np.maximum(excess, 1e-9))
@@ -76,7 +81,9 @@ class Survey(NamedTuple):
         allowed = np.min(allowed + 0.35 * np.maximum(np.abs(logs - logs[:, None]) - allowed, 0), axis=1)
         passed = np.cumsum(_SPACING / allowed) - _SPACING / allowed / 2
         first, last = np.interp(np.log([inner, outer]), logs, passed)
-        return np.exp(np.interp(np.linspace(first, last, max(math.ceil(last - first) + 1, 4)), passed, logs))
+        count = max(math.ceil(last - first) + 1, 4)
+        count += -count % math.ceil(count / min(section, count))
+        return np.exp(np.interp(np.linspace(first, last, count), passed, logs))
 
 
 def survey_of(scope: Scope, releases: Release, heights: np.ndarray, reach: float) -> Survey:

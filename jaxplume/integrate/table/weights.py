@@ -62,7 +62,9 @@ class Zone(NamedTuple):
     Attributes:
         releases, probes: As in `Prototypes`.
         analysis: From the weights of each term to those on the few combinations of it that the table holds.
-        synthesis: From those to the sum of the prototypes, as it is `probed`.
+            The axes are (section, combination, shape and prototype and ring), and combinations are padded with zeros.
+        synthesis: From those to the sum of the prototypes, as it is `probed`. Its last axis is the combination.
+        kept: Which of all sections' combinations are no padding.
         narrowest: The least opening that the table holds at a whole degree, and then between two.
         blind: For sectors of half a turn, whether it blurs meander's peak too much in a wind from there.
     """
@@ -72,6 +74,7 @@ class Zone(NamedTuple):
     probes: Numbers
     analysis: Numbers
     synthesis: Numbers
+    kept: Numbers
     narrowest: Numbers
     blind: Numbers
 
@@ -94,12 +97,12 @@ class Zone(NamedTuple):
         def at_level(z: Array) -> tuple[Array, tuple[Array, ...]]:
             terms = basis_weights(self.basis, model, prototypes, z)
             plume, meander = (
-                jnp.matmul(analysis, jax.lax.collapse(term, 0, 3), precision="highest")
+                jnp.matmul(analysis, jax.lax.collapse(in_sections(term, len(analysis)), 1, 4), precision="highest")
                 for analysis, term in zip(self.analysis, terms, strict=True)
             )
             combined = plume + meander
             weights = jnp.concatenate([term.sum(axis=1) for term in terms])[:, None]
-            return combined, summed(weights, combined, *moments(ahead, z, samples))
+            return jax.lax.collapse(combined, 0, 2)[self.kept], summed(weights, combined, *moments(ahead, z, samples))
 
         combined, at_levels = jax.lax.map(at_level, heights.levels)
         at_probes = jax.vmap(lambda z: summed(*moments(ahead, z, samples)))(heights.probes)
@@ -126,8 +129,9 @@ class Zone(NamedTuple):
         def at_level(given: tuple[Array, ...]) -> dict[str, Array]:
             weights, combined, values, scales = given
             scales = scales / importance + 1e-30
-            mixed = jnp.einsum("qp,mpsh->mqsh", self.probes, values[:, :count], precision="highest")
+            mixed = sum(self.probes[:, index, None, None] * values[:, index, None] for index in range(count))
             plume, plume_scales = probed(basis, weights)
+            plume, plume_scales = (in_sections(each, len(combined)) for each in (plume, plume_scales))
             restored = jnp.matmul(self.synthesis, combined, precision="highest").reshape(plume.shape)
             misfits = _along(basis.rings.misfit * samples.T / samples, values[:, :count])
             return {
@@ -141,6 +145,12 @@ class Zone(NamedTuple):
             "levels": _worst((at_probes - evidence.probe_moments) * importance / (evidence.probe_scales + 1e-30)),
             "meander's weight": _worst(evidence.meander_misses / (evidence.meander_scales + 1e-30)),
         }
+
+
+def in_sections(weights: Array, sections: int) -> Array:
+    """From the axes (shape, prototype, ring, hour) to the same after a first one of so many `sections` of rings."""
+    shapes, prototypes, _, hours = weights.shape
+    return jnp.moveaxis(weights.reshape(shapes, prototypes, sections, -1, hours), 2, 0)
 
 
 def _worst(errors: Array) -> Array:
