@@ -107,7 +107,10 @@ def _trial_plumes(
     generator = np.random.default_rng(0)
     count = len(releases.height)
     shape = 64 if count <= 16 * _RELEASES_AT_ONCE else 24, _HOURS_IN_TRIAL
-    trials = scope.trials(np.arange(shape[0]) % len(scope.variants), np.resize(scope.unlike_hours[:160], shape))
+    # Releases differ most under the lowest lids.
+    lowest = np.resize(np.argsort(scope.variants[0].met.mixing_height)[:16], 80)
+    hours = np.resize(np.r_[scope.unlike_hours[:160], lowest], shape)
+    trials = scope.trials(np.arange(shape[0]) % len(scope.variants), hours)
     # The ends of the range are the hardest, so they are tried most.
     distance = inner * (outer / inner) ** np.clip(generator.uniform(-0.2, 1.1, shape), 0, 1)
     along = np.maximum(distance * min(peak, 1) ** generator.uniform(0, 1, shape), 1)

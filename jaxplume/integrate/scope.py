@@ -19,6 +19,10 @@ _LEAST_DIRECTIONS = 25
 
 TRIAL_HOURS = 128
 
+_UNLIKE_TRIALS = 16
+_FURTHER_TRIALS = 200
+"""So many are shared among the variants, after each has had its first."""
+
 
 class Variant(NamedTuple):
     """A model in some usable weather, which has a NumPy value for each hour in every field."""
@@ -92,7 +96,7 @@ class Scope:
             np.log(met.roughness),
             np.arcsinh(30 / met.obukhov_length),
         ]
-        return most_unlike(np.transpose(traits), 4 * TRIAL_HOURS)
+        return most_unlike(np.transpose(traits), _UNLIKE_TRIALS * TRIAL_HOURS)
 
     def trial_hours(self) -> tuple[np.ndarray, np.ndarray]:
         """A variant and `TRIAL_HOURS` hours for each trial: first each variant's most unlike hours, and then others.
@@ -103,12 +107,12 @@ class Scope:
         variants = np.arange(len(self.variants))
         every = np.zeros(-(-len(directions) // TRIAL_HOURS), int)
         unlike = self.unlike_hours.reshape(-1, TRIAL_HOURS)
+        rounds = min(max(_FURTHER_TRIALS // len(variants), 4 if self.pooled > 1 else 1), len(every), len(unlike) - 1)
+        others = np.tile(variants[1:], rounds)
         if self.pooled > 1:
-            others = np.tile(variants[1:], 4)
             further = np.resize(np.random.default_rng(0).permutation(len(directions)), (len(others), TRIAL_HOURS))
         else:
-            others = variants[1:]
-            further = unlike[1 + others % (len(unlike) - 1)]
+            further = unlike[1 + np.repeat(np.arange(rounds), len(variants) - 1)]
         hours = unlike[0 * variants], np.resize(np.argsort(directions), (len(every), TRIAL_HOURS)), further
         return np.r_[variants, every, others], np.vstack(hours)
 

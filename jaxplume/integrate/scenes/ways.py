@@ -24,9 +24,9 @@ _PAIR_NUMBERS = 16
 """How many a scene holds for a source and a receptor that it takes one by one."""
 
 _POINT_WORK = 100.0
-_FORMULA_WORK = 300.0
+_FORMULA_WORK = 600.0
 _STACK_WORK = 1500.0
-_LEVEL_LINK_WORK = 1200.0
+_LEVEL_LINK_WORK = 2500.0
 _SLOPING_LINK_WORK = 6000.0
 """For a source and a receptor in one hour."""
 

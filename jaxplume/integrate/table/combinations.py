@@ -27,7 +27,10 @@ from jaxplume.runtime.pytree import as_single, on_device
 
 _TRIALS_AT_ONCE = 8
 
-MOST_WEIGHTS = 2e8
+MOST_REPEATS = 3
+"""Each trial is repeated at so many heights of receptors."""
+
+MOST_WEIGHTS = 4e8
 """Trials end after so many weights. The most unlike hours come first."""
 
 _MOST_AT_ONCE = 32
@@ -73,10 +76,10 @@ def combinations_for(
 def _trials(
     scope: Scope, basis: Basis, releases: Release, heights: np.ndarray, shapes: int, sections: int
 ) -> Iterator[tuple[np.ndarray, ...]]:
-    """`_trial_weights` for one batch of trials after another. Each is repeated at up to three of the `heights` [m]."""
+    """`_trial_weights` for one batch of trials after another. They take turns among the `heights` [m]."""
     basis, releases = on_device((basis, releases))
     variant, hours = scope.trial_hours()
-    repeats = min(len(heights), 3)
+    repeats = min(len(heights), MOST_REPEATS)
     z = np.resize(np.random.default_rng(0).permutation(heights), (len(variant) * repeats, 1))
     if len(heights) > repeats and scope.pooled == 1:
         z = np.random.default_rng(0).choice(heights, (len(z), TRIAL_HOURS))

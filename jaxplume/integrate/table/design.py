@@ -15,7 +15,7 @@ from jaxplume.integrate.part import Cost
 from jaxplume.integrate.prototypes import Prototypes, choose_prototypes
 from jaxplume.integrate.scope import Scope
 from jaxplume.integrate.table.basis import DIRECTIONS, Axis, Basis, importance
-from jaxplume.integrate.table.combinations import MOST_WEIGHTS, combinations_for
+from jaxplume.integrate.table.combinations import MOST_REPEATS, MOST_WEIGHTS, combinations_for
 from jaxplume.integrate.table.peak import SECTORS, Bearings
 from jaxplume.integrate.table.polar import MODES_PER_OPENING, Grid
 from jaxplume.integrate.table.stretches import Links, direct_radius
@@ -77,11 +77,15 @@ _MOST_PAIRS = 2**22
 _LINK_WORK = 300.0
 """For cutting a link as one receptor sees it, and gathering it."""
 
+_GAIN_WORK = 8.0
+"""For preparing the convolution of one cell to one column."""
+
 _LOST_HOUR = 1e9
 """An hour that a prepared scene leaves out is NaN under `jit`, so it counts as at least so much work."""
 
 _PEAK_WORK = 3e9
-"""What a zone may spend on holding meander's peak across the wind."""
+_PEAK_SHARE = 0.02
+"""What a zone may spend on meander's peak across the wind, or as a share of quadrature's work if that is more."""
 
 
 class Columns(NamedTuple):
@@ -187,21 +191,22 @@ class Draft:
         )
 
     def expected_cost(self) -> Cost:
-        """With the usual count of combinations, and with the search for them spread over all hours."""
-        cases = self.scope.trial_hours()[1].size * min(len(self.levels.levels), 3)
-        variety = math.sqrt(len(self.levels.levels) * min(len(self.scope.variants), 10))
+        """With the usual count of combinations, and with the work that no receptor adds to spread over all hours."""
+        cases = self.scope.trial_hours()[1].size * min(len(self.levels.levels), MOST_REPEATS)
+        variety = math.sqrt(len(self.levels.levels) * min(len(self.scope.variants), 10) * TOLERANCE / self._aim)
         shapes = self._size / self._prototype_count
         combinations = min(min(_USUAL_COMBINATIONS * variety, 1) * shapes, self._sections * cases / self.scope.pooled)
-        cost = self._cost(combinations, combinations * self._turns.mean())
+        columns = combinations * self._turns.mean()
         search = min(cases * self._size, MOST_WEIGHTS) * (30 + combinations / self._sections / 15)
-        return cost._replace(shared=cost.shared + search / self.scope.hours)
+        gains = _GAIN_WORK * self._cells * columns * (1 + self._turning)
+        cost = self._cost(combinations, columns)
+        return cost._replace(shared=cost.shared + (search + gains) / self.scope.hours)
 
     def _cost(self, combinations: float, columns: float) -> Cost:
         groups = self.network.group_count
         levels = len(self.levels.levels)
         numbers = DIRECTIONS * columns * groups
-        cells = self._prototype_count * sum(band.grid.cells for band in self._bands) * groups
-        convolution = cells * (5 + columns * (1 + self._turning) / 100)
+        convolution = groups * self._cells * (5 + columns * (1 + self._turning) / 100)
         return Cost(
             numbers=numbers,
             setup=8 * numbers + convolution + _LINK_WORK * len(self.network.roads),
@@ -255,19 +260,29 @@ class Draft:
     @property
     def _section_rings(self) -> float:
         """One section serves if every plume that will come is among the trials."""
-        if len(self.scope.variants) == 1:
+        if len(self.scope.variants) == 1 and len(self.levels.levels) <= MOST_REPEATS:
             return math.inf
-        return _SECTION_RINGS / 2 if self._rows <= _FEW_ROWS else _SECTION_RINGS
+        return _SECTION_RINGS / 2 if self._rows <= _FEW_ROWS / 4 else _SECTION_RINGS
 
     @property
     def _sections(self) -> int:
         return max(math.ceil(len(self._basis.rings.nodes) / self._section_rings), 1)
 
+    @property
+    def _fineness_work(self) -> float:
+        """Over the finest angle that the zone holds [radians], this is about the work of building one prototype."""
+        return self._rows * (2e5 if self._turning else 2e3)
+
+    @property
+    def _cells(self) -> int:
+        """Of the polar grids of one row."""
+        return self._prototype_count * sum(band.grid.cells for band in self._bands)
+
     @cached_property
     def _peak(self) -> float:
         """The resolution for meander's peak across the wind [radians]."""
-        # The work grows as the inverse of the resolution, and far more so with turns.
-        finest = max(self._rows * 2e3 / _PEAK_WORK, _FINEST * (2 if self._turning else 0.5))
+        allowed = max(_PEAK_WORK, _PEAK_SHARE * self.scope.hours * self.exact_hour)
+        finest = max(self._fineness_work / allowed, _FINEST * (2 if self._turning else 0.5))
         resolution = _COARSEST
         while resolution / 2 >= finest and self._peak_errors(resolution).max() >= _AIM * TOLERANCE:
             resolution /= 2
@@ -288,9 +303,7 @@ class Draft:
     def _narrowest(self) -> float:
         """The opening below which hours had better go to quadrature, since a table's work grows as its inverse."""
         openings = np.sort(self.survey.openings(self.inner / 2, self.outer)[0]).clip(_FINEST * _MARGIN) / _MARGIN
-        is_wide = self.inner == 0 and self.links.width.any()
-        turning_work = self._turning * (2e5 if is_wide else 2e4)
-        table_work = self._rows * (2e3 * self._prototype_count + turning_work) / openings
+        table_work = self._prototype_count * self._fineness_work / openings
         hours_left = np.arange(len(openings)) / len(openings) * self.scope.hours
         exact_hour = max(self.exact_hour, _LOST_HOUR) if self.scope.others_optional else self.exact_hour
         return openings[np.argmin(table_work + hours_left * exact_hour)]

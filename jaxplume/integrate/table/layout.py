@@ -23,12 +23,12 @@ _POLAR_CHUNK = 2048
 _DIRECT_CHUNK = 48
 """Stretches."""
 
-_MOST_GAINS = 2**27
+_MOST_GAINS = 160 * 2**20
 """Columns whose gains would be more numbers than this are built in parts."""
 
 _MOST_ROWS = 64
 _GRID_CELLS = 2**25
-"""So many rows are built at once, unless their polar grid would have more cells than this."""
+"""So many rows are built at once, unless their polar grids would have more cells than this."""
 
 
 class Chunks(Pytree):
@@ -64,7 +64,7 @@ class Layout(Pytree):
 
     Attributes:
         receptor: Of each of the table's rows.
-        polar: Each polar grid with its stretches.
+        polar: Each polar grid with its stretches, in passes whose gains fit in memory together.
         direct: The plume's nearest stretches, for which each row is a block.
     """
 
@@ -73,7 +73,7 @@ class Layout(Pytree):
     turn: Numbers
     links: Links
     receptor: Numbers
-    polar: list[tuple[Grid, Chunks]]
+    polar: list[list[tuple[Grid, Chunks]]]
     direct: Chunks | None
     turns: int = static()
 
@@ -81,7 +81,7 @@ class Layout(Pytree):
     def columns(self, emission: Array) -> Array:
         """The integrals [g/s/m2] with the axes (direction, row, column)."""
         count = len(self.turn)
-        gains = len(self.combined) * max(grid.cells for grid, _ in self.polar) * min(self.turns, 2) // 3
+        gains = max(_gains([grid for grid, _ in grids], len(self.combined), self.turns) for grids in self.polar)
         size = even_size(count, max(_MOST_GAINS // gains, 1))
         if size == count:
             return self._columns(emission)
@@ -95,19 +95,25 @@ class Layout(Pytree):
         points = partial(self.links.points, emission=emission, receptor=self.receptor)
         lowest = lowest_gains(self.basis, self.combined)
 
-        def with_grid(grid: Grid, chunks: Chunks, table: Array) -> Array:
-            return _added(table, self._polar_columns(grid, chunks, points, lowest), len(chunks.count))
+        def with_pass(grids: list[tuple[Grid, Chunks]], table: Array) -> Array:
+            parts = [self._modes(grid, chunks, points, lowest) for grid, chunks in grids]
+
+            def of_block(block: Array) -> Array:
+                return by_direction(jnp.asarray(sum(part(block) for part in parts)), self.turns > 1)
+
+            return _added(table, of_block, len(grids[0][1].count))
 
         table = jnp.zeros((DIRECTIONS, len(self.receptor), len(self.turn)))
-        for grid, chunks in self.polar:
-            # The condition also keeps XLA from holding the gains of all grids at once.
-            table = when(chunks.count.any(), partial(with_grid, grid, chunks), table)
+        for grids in self.polar:
+            # The condition also keeps XLA from holding the gains of all passes at once.
+            has_roads = jnp.any(sum(chunks.count for _, chunks in grids))
+            table = when(has_roads, partial(with_pass, grids), table)
         if self.direct:
             table = _added(table, self._direct_columns(self.direct, points), len(self.receptor))
         return table
 
-    def _polar_columns(self, grid: Grid, chunks: Chunks, points: Callable, lowest: Array) -> Callable[[Array], Array]:
-        """From a block's number to its part from one `grid`."""
+    def _modes(self, grid: Grid, chunks: Chunks, points: Callable, lowest: Array) -> Callable[[Array], Array]:
+        """From a block's number to the modes of its part from one `grid`."""
         gains = grid.gains(self.combined, lowest, self.turn if self.turns > 1 else None)
         rows = len(self.receptor) // len(chunks.count)
 
@@ -117,7 +123,7 @@ class Layout(Pytree):
 
         def of_block(block: Array) -> Array:
             empty = jnp.zeros((rows, len(self.combined), len(grid.rings), grid.bins + 3))
-            return by_direction(grid.folded(chunks.fold(gather, empty, block), gains), self.turns > 1)
+            return grid.folded(chunks.fold(gather, empty, block), gains)
 
         return of_block
 
@@ -157,6 +163,22 @@ def _added(table: Array, part_of: Callable[[Array], Array], blocks: int) -> Arra
     return fold(add, table, jnp.arange(blocks))
 
 
+def _gains(grids: list[Grid], prototypes: int, turns: int) -> int:
+    """How many numbers their gains have for each column."""
+    return prototypes * sum(grid.cells for grid in grids) * min(turns, 2) // 3
+
+
+def _passes(design: Design) -> list[list[Band]]:
+    """Each pass ends with a transform of all columns, so there are as few as memory allows."""
+    passes = [design.bands[:1]]
+    for band in design.bands[1:]:
+        grids = [each.grid for each in (*passes[-1], band)]
+        if _gains(grids, len(design.combined), design.columns.turns.max()) * len(design.columns.turn) > _MOST_GAINS:
+            passes.append([])
+        passes[-1].append(band)
+    return passes
+
+
 def layout_of(design: Design, network: Network, pairs: Pairs, distances: np.ndarray, receptor: np.ndarray) -> Layout:
     """Each of the `pairs` has its row of the table in place of its receptor, and they come in that order."""
     nearest, farthest = distances
@@ -172,9 +194,13 @@ def layout_of(design: Design, network: Network, pairs: Pairs, distances: np.ndar
         given = network.length, links._replace(width=width), inner, outer, design.step, resolution
         return [cut(own.take(slice(*ends)), *given) for ends in pairwise(edges)]
 
-    def polar(band: Band) -> tuple[Grid, Chunks]:
-        most_rows = np.clip(_GRID_CELLS // (links.mixes.shape[1] * band.grid.cells), 1, _MOST_ROWS)
+    def polar_pass(bands: list[Band]) -> list[tuple[Grid, Chunks]]:
+        cells = links.mixes.shape[1] * sum(band.grid.cells for band in bands)
+        most_rows = np.clip(_GRID_CELLS // cells, 1, _MOST_ROWS)
         rows = max(size for size in range(1, most_rows + 1) if len(receptor) % size == 0)
+        return [polar(band, rows) for band in bands]
+
+    def polar(band: Band, rows: int) -> tuple[Grid, Chunks]:
         inner = np.full_like(edge, band.inner)
         outer = np.full_like(edge, band.outer)
         if band.grid.shapes.start > 0:  # Meander has no width, and no direct part.
@@ -194,7 +220,7 @@ def layout_of(design: Design, network: Network, pairs: Pairs, distances: np.ndar
         columns.turn / columns.turns,
         links,
         receptor,
-        list(map(polar, design.bands)),
+        list(map(polar_pass, _passes(design))),
         direct,
         turns=int(columns.turns.max()),
     )

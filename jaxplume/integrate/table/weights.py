@@ -129,7 +129,7 @@ class Zone(NamedTuple):
         def at_level(given: tuple[Array, ...]) -> dict[str, Array]:
             weights, combined, values, scales = given
             scales = scales / importance + 1e-30
-            mixed = sum(self.probes[:, index, None, None] * values[:, index, None] for index in range(count))
+            mixed = _along(self.probes, jax.lax.collapse(values[:, :count], 2)).reshape(values[:, count:].shape)
             plume, plume_scales = probed(basis, weights)
             plume, plume_scales = (in_sections(each, len(combined)) for each in (plume, plume_scales))
             restored = jnp.matmul(self.synthesis, combined, precision="highest").reshape(plume.shape)
