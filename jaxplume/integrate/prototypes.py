@@ -22,8 +22,8 @@ from jaxplume.runtime.pytree import Numbers, as_floats
 FAINT = 0.01
 """A value below this share of that on the plume's centre line is judged by its absolute error."""
 
-_WORST = 0.012
-_TYPICAL = 0.0025
+_WORST = 0.02
+_TYPICAL = 0.0035
 """A mix may miss a release by so much in the worst case of the sample, and as a root mean square."""
 
 _MOST_PROBES = 2

@@ -244,7 +244,7 @@ class Draft:
 
     @cached_property
     def _prototypes(self) -> Prototypes:
-        distances = max(self.inner / 1.5, 1), self.outer + 1
+        distances = max(self.inner / 1.1, 1), self.outer + 1
         slack = self._slack**0.5
         return choose_prototypes(self.scope, self.releases, self.levels.levels, *distances, slack, self._peak)
 

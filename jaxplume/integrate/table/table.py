@@ -28,6 +28,7 @@ from jaxplume.runtime.tracing import is_traced
 _TILES_ON_A_GPU = 16
 _SECTORS = 16
 _ROWS_AT_ONCE = 32
+_SMALL_DESIGN = 2**22
 
 
 class Table(Part):
@@ -187,8 +188,9 @@ def table_of(designs: Sequence[Design], network: Network, pairs: Pairs, emission
         )
         return zone, columns, layout, layout.columns(emission)
 
-    # Cutting links keeps NumPy busy, and building keeps JAX busy, so two zones go side by side.
-    found = map(built, designs) if is_traced(emission) else in_threads(built, designs, 2)
+    # Cutting links keeps NumPy busy, and building keeps JAX busy, so two zones go side by side if memory allows.
+    at_once = 2 if sum(design.combined.size for design in designs) < _SMALL_DESIGN else 1
+    found = map(built, designs) if is_traced(emission) else in_threads(built, designs, at_once)
     side_by_side = 1 if accelerator_space() is None else _TILES_ON_A_GPU
     zones, columns, layouts, values = zip(*found, strict=True)
     levels = designs[0].levels
