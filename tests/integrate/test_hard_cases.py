@@ -65,6 +65,18 @@ def test_the_mean_of_very_many_hours_holds_in_every_direction():
     np.testing.assert_allclose(fast, jp.concentration(jp.NearSurface(), *site, "exact").mean(axis=0), rtol=5e-3)
 
 
+def test_each_of_several_means_is_checked_for_itself():
+    """The second mean is of one hour that the table was not made for, whose weight is nothing beside the first's."""
+    model, met = jp.NearSurface(), random_weather(3, 8).replace(roughness=0.1)
+    site = jp.Roads(0.0, -20.0, 0.0, 20.0, 1.0, 1.5, 1e-3), jp.Receptors(np.array([30.0, -60]), 10.0, 1.5)
+    scene = hand_made_scene(model, *site, met[:7])
+    met = jax.tree.map(lambda leaf: np.broadcast_to(leaf, 8)[np.r_[:7, 0]], met)
+    met = met.replace(mixing_height=np.r_[met.mixing_height[:7], 8.0])
+    factors = np.array([np.r_[np.full(7, 1e6), 0], np.r_[np.zeros(7), 1]])
+    expected = jp.prepare(*site, method="exact").mean(model, met, factors)
+    np.testing.assert_allclose(scene.mean(model, met, factors), expected, rtol=5e-3)
+
+
 def test_many_hours_that_are_not_covered_get_a_table_of_their_own(monkeypatch, tables):
     model, met = jp.NearSurface(), random_weather(3, 8).replace(roughness=0.1)
     site = jp.Roads(0.0, -20.0, 0.0, 20.0, 1.0, 1.5, 1e-3), jp.Receptors(np.array([30.0, -60]), 10.0, 1.5)

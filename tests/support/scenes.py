@@ -10,7 +10,7 @@ from jaxplume.integrate.geometry import Network
 from jaxplume.integrate.scenes import plan
 from jaxplume.integrate.scenes.ways import ByDirection
 from jaxplume.integrate.scope import Scope, Variant, usable_weather
-from jaxplume.integrate.table.design import drafts_for
+from jaxplume.integrate.table.draft import drafts_for
 from jaxplume.integrate.table.table import Table
 from jaxplume.physics.weather import usable
 from tests.support import oracle

@@ -22,7 +22,7 @@ from jaxplume.integrate.scenes.fallback import Fallback
 from jaxplume.integrate.scenes.scene import Scene
 from jaxplume.integrate.scenes.ways import ByDirection, Convolution, InCity, OneByOne, PastObstacles, Quadrature, Way
 from jaxplume.integrate.scope import Scope
-from jaxplume.integrate.table.design import drafts_for
+from jaxplume.integrate.table.draft import drafts_for
 from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.site import Points, Receptors, Roads, RoadsAndStacks, Sources
 from jaxplume.runtime.devices import is_double, work_rate

@@ -6,9 +6,11 @@ functions along the roads depend on the wind's direction alone. Each hour is the
 
 $$C(r, h) = \sum_c B(\theta_h, r, c)\, W(h, c).$$
 
-- `basis` holds the functions, which are the columns c, and `weights` gives and checks each hour's W.
+- `basis` holds the functions, and `weights` gives each hour's weights on them.
+- `combinations` finds the few mixes of those functions that plumes need, which are the columns c.
+- `zone` gives and checks each hour's W in one zone, which is a range of distance.
 - `stretches` cuts the links up. `direct` and `polar` integrate the nearest and the other stretches, which gives B.
-- `layout` holds the stretches of one zone, which is a range of distance, and `table` multiplies B by W.
-- `design` chooses the zones, and a basis for each that is just fine enough. It draws on `survey`, `peak` and
-  `combinations`.
+- `layout` holds the stretches of one zone, and `table` multiplies B by W.
+- `draft` chooses the zones and their bases by `survey` and `peak`, and prices them.
+- `design` holds what is settled once a draft pays.
 """

@@ -23,7 +23,7 @@ _POLAR_CHUNK = 2048
 _DIRECT_CHUNK = 48
 """Stretches."""
 
-_MOST_GAINS = 160 * 2**20
+_MOST_GAINS = 3 * 2**26
 """Columns whose gains would be more numbers than this are built in parts."""
 
 _MOST_ROWS = 64

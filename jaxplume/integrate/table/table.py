@@ -14,7 +14,7 @@ from jaxplume.integrate.part import Factors, Part, hours_in_block, scaled_releas
 from jaxplume.integrate.table.basis import DIRECTIONS
 from jaxplume.integrate.table.design import TOLERANCE, Columns, Design
 from jaxplume.integrate.table.layout import Layout, layout_of
-from jaxplume.integrate.table.weights import Heights, Zone
+from jaxplume.integrate.table.zone import Heights, Zone
 from jaxplume.integrate.wind_table import lagrange_weights
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import has_meander
@@ -26,9 +26,15 @@ from jaxplume.runtime.pytree import Numbers, as_single, on_device, static
 from jaxplume.runtime.tracing import is_traced
 
 _TILES_ON_A_GPU = 16
+
 _SECTORS = 16
+"""Of wind, in each of which a mean is checked."""
+
 _ROWS_AT_ONCE = 32
+"""A large table's rows are padded to a multiple of this, so that they can be built in equal blocks."""
+
 _SMALL_DESIGN = 2**22
+"""With fewer weights in their combinations than this, two zones can be built at once."""
 
 
 class Table(Part):
@@ -67,12 +73,12 @@ class Table(Part):
 
     @program
     def add(self, total: Array, model: PlumeModel, air: SurfaceLayer, weights: Array | None) -> tuple[Array, Array]:
-        few, errors = self.hour_weights(model, air, None if weights is None else _sector_shares(air, weights))
+        combined, errors = self.hour_weights(model, air, None if weights is None else _checked_sums(air, weights))
         degrees = jnp.degrees(air.bearing)
         if weights is None:
-            values = self._hours(few, degrees)
+            values = self._hours(combined, degrees)
         else:
-            values = jax.lax.map(partial(self._sum, few, degrees), weights)
+            values = jax.lax.map(partial(self._sum, combined, degrees), weights)
         covered = reduce(jnp.maximum, jax.tree.leaves(errors)) <= TOLERANCE
         return total + values[:, : total.shape[1]], covered & (has_meander(model) or not self.needs_meander)
 
@@ -87,25 +93,28 @@ class Table(Part):
 
         def of_zone(zone: Zone) -> tuple[Array, Any]:
             def of_block(block: tuple[SurfaceLayer, Array | None]) -> tuple[Array, Array, Any]:
-                few, evidence, outside = zone.weights(model, block[0], self.heights, block[1])
+                combined, evidence, outside = zone.weights(model, block[0], self.heights, block[1])
                 found = zone.errors(evidence, self.heights) if shares is None else row_of(evidence, None)
-                return few.transpose(2, 0, 1), outside, found
+                return combined.transpose(2, 0, 1), outside, found
 
-            few, outside, found = joined(of_block, blocks)
+            combined, outside, found = joined(of_block, blocks)
             if shares is not None:
                 evidence = jax.tree.map(lambda each: each.sum(axis=0), found)
                 found = jax.tree.map(jnp.max, zone.errors(evidence, self.heights))
-            errors = {name: jnp.broadcast_to(each, len(few)) for name, each in found.items()} | {"openings": outside}
-            return row_of((few, errors), slice(hours))
+            errors = {name: jnp.broadcast_to(each, len(combined)) for name, each in found.items()}
+            errors["openings"] = outside
+            return row_of((combined, errors), slice(hours))
 
         zones = [of_zone(zone) for zone in self.zones]
-        return [few for few, _ in zones], [errors for _, errors in zones]
+        return [combined for combined, _ in zones], [errors for _, errors in zones]
 
-    def _by_direction(self, few: list[Array], degrees: Array) -> list[Array]:
+    def _by_direction(self, combined: list[Array], degrees: Array) -> list[Array]:
         """For each zone, with the axes (hour, direction from the `_first` on, level, column)."""
         found = []
-        for own, columns in zip(few, self.columns, strict=True):
-            weights = own[:, None] if own.shape[2] == len(columns.turn) else own[:, None][..., columns.combination]
+        for hourly, columns in zip(combined, self.columns, strict=True):
+            weights = hourly[:, None]
+            if hourly.shape[2] < len(columns.turn):
+                weights = weights[..., columns.combination]
             found.append(weights * _cubics(columns, degrees % 1)[:, :, None] if self.between else weights)
         return found
 
@@ -113,23 +122,24 @@ class Table(Part):
         """The first of the table's directions that each hour takes."""
         return (jnp.floor(degrees) - 1 if self.between else jnp.round(degrees)).astype(jnp.int32) % DIRECTIONS
 
-    def _sum(self, few: list[Array], degrees: Array, shares: Array) -> Array:
+    def _sum(self, combined: list[Array], degrees: Array, shares: Array) -> Array:
         """The hours of each direction are summed before the product, which is far cheaper."""
         found = jnp.zeros(())
-        for table, weights in zip(self.values, self._by_direction(few, degrees), strict=True):
+        for table, weights in zip(self.values, self._by_direction(combined, degrees), strict=True):
             directions = (self._first(degrees)[:, None] + jnp.arange(weights.shape[1])) % DIRECTIONS
             sums = jnp.zeros((DIRECTIONS, *weights.shape[2:])).at[directions].add(weights * shares[:, None, None, None])
             found += jnp.einsum("dzc,drc->dzr", sums, table, precision="highest").sum(axis=0)
         return jnp.sum(self.level_shares * found, axis=0)
 
-    def _hours(self, few: list[Array], degrees: Array) -> Array:
+    def _hours(self, combined: list[Array], degrees: Array) -> Array:
         """The hours are sorted into tiles of one direction, so that each tile is one product."""
         first = self._first(degrees)
         tiles, places, count = _tiles(first)
 
         def of_tile(hours: Array) -> Array:
             found = jnp.zeros(())
-            for table, weights in zip(self.values, self._by_direction(row_of(few, hours), degrees[hours]), strict=True):
+            by_zone = self._by_direction(row_of(combined, hours), degrees[hours])
+            for table, weights in zip(self.values, by_zone, strict=True):
                 for step in range(weights.shape[1]):
                     page = table[(first[hours[0]] + step) % DIRECTIONS]
                     found += jnp.einsum("rc,hzc->hzr", page, weights[:, step], precision="highest")
@@ -144,10 +154,15 @@ class Table(Part):
         return jax.lax.collapse(found, 0, 2)[places]
 
 
-def _sector_shares(air: SurfaceLayer, weights: Array) -> Array:
-    """The sums by which means are checked. A receptor has its plumes from one sector of wind, and meander from all."""
+def _checked_sums(air: SurfaceLayer, weights: Array) -> Array:
+    """The hours' shares in the sums that check means: one for each sector of wind, and one for each of many means.
+
+    A receptor has its plumes from one sector, and its meander from all.
+    """
+    sizes = jnp.abs(weights).T
     sector = jnp.floor(air.bearing * (_SECTORS / (2 * np.pi))) % _SECTORS
-    return jnp.abs(weights).sum(axis=0)[:, None] * ((sector[:, None] == np.arange(_SECTORS)) + 0.5 / _SECTORS)
+    by_sector = sizes.sum(axis=1, keepdims=True) * ((sector[:, None] == np.arange(_SECTORS)) + 0.5 / _SECTORS)
+    return by_sector if len(weights) == 1 else jnp.hstack([by_sector, sizes])
 
 
 def _cubics(columns: Columns, fraction: Array) -> Array:

@@ -1,0 +1,153 @@
+"""One zone in some hours: their weights on its columns, and whether those hold the plumes. Hours are the last axis."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxplume.integrate.prototypes import moments
+from jaxplume.integrate.table.basis import Basis
+from jaxplume.integrate.table.weights import (
+    along_axis,
+    basis_weights,
+    in_sections,
+    meander_misses,
+    parted,
+    probed,
+    states,
+)
+from jaxplume.physics.coupling import PlumeState, Release
+from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.surface_layer import SurfaceLayer
+from jaxplume.runtime.loops import row_of
+from jaxplume.runtime.pytree import Numbers
+
+_WHOLE = 2e-4
+"""A direction within this of a whole degree counts as one [degrees]."""
+
+
+class Heights(NamedTuple):
+    """Those of the receptors are mixed from a few `levels` [m]. The `probes` [m] check that, by their `mixes`."""
+
+    levels: Numbers
+    probes: Numbers
+    mixes: Numbers
+
+
+class Evidence(NamedTuple):
+    """What the errors are found from. All of it is linear in the plume, so that of a sum of hours is the sum.
+
+    Attributes:
+        weights: On the basis, summed over the prototypes. This and the next three have a first axis of the levels.
+        combined: The weights on the combinations.
+        moments, scales: Those of each release at the rings' samples.
+        probe_moments, probe_scales: The same at the heights' probes.
+        meander_misses, meander_scales: Of meander's weight.
+    """
+
+    weights: Array
+    combined: Array
+    moments: Array
+    scales: Array
+    probe_moments: Array
+    probe_scales: Array
+    meander_misses: Array
+    meander_scales: Array
+
+
+class Zone(NamedTuple):
+    """What the hours need of the roads within one range of distance from each receptor.
+
+    Attributes:
+        releases, probes: As in `Prototypes`.
+        analysis: From the weights of each term to those on the few combinations of it that the table holds.
+            The axes are (section, combination, shape and prototype and ring), and combinations are padded with zeros.
+        synthesis: From those to the sum of the prototypes, as it is `probed`. Its last axis is the combination.
+        kept: Which of all sections' combinations are no padding.
+        narrowest: The least opening that the table holds at a whole degree, and then between two.
+        blind: For sectors of half a turn, whether it blurs meander's peak too much in a wind from there.
+    """
+
+    basis: Basis
+    releases: Release
+    probes: Numbers
+    analysis: Numbers
+    synthesis: Numbers
+    kept: Numbers
+    narrowest: Numbers
+    blind: Numbers
+
+    def weights(
+        self, model: PlumeModel, air: SurfaceLayer, heights: Heights, shares: Array | None
+    ) -> tuple[Array, Evidence, Array]:
+        """The weights with the axes (level, combination, hour), their `Evidence`, and the error of each hour's angles.
+
+        The evidence is each hour's, or with `shares` of the axes (hour, sum) that of those sums.
+        """
+        state = states(self.basis, model, air, self.releases)
+        prototypes = row_of(state, slice(self.probes.shape[1]))
+        ahead, aside = parted(self.basis, jax.lax.stop_gradient(state))
+        samples = self.basis.rings.samples[:, None]
+
+        def summed(*arrays: Array) -> tuple[Array, ...]:
+            arrays = jax.lax.stop_gradient(arrays)
+            return arrays if shares is None else tuple(jnp.matmul(each, shares, precision="highest") for each in arrays)
+
+        def at_level(z: Array) -> tuple[Array, tuple[Array, ...]]:
+            terms = basis_weights(self.basis, model, prototypes, z)
+            plume, meander = (
+                jnp.matmul(analysis, jax.lax.collapse(in_sections(term, len(analysis)), 1, 4), precision="highest")
+                for analysis, term in zip(self.analysis, terms, strict=True)
+            )
+            combined = plume + meander
+            weights = jnp.concatenate([term.sum(axis=1) for term in terms])[:, None]
+            return jax.lax.collapse(combined, 0, 2)[self.kept], summed(weights, combined, *moments(ahead, z, samples))
+
+        combined, at_levels = jax.lax.map(at_level, heights.levels)
+        at_probes = jax.vmap(lambda z: summed(*moments(ahead, z, samples)))(heights.probes)
+        evidence = Evidence(*at_levels, *at_probes, *summed(*meander_misses(self.basis, ahead, aside)))
+        return combined, evidence, self._angle_errors(air, ahead)
+
+    def _angle_errors(self, air: SurfaceLayer, ahead: PlumeState) -> Array:
+        """Up to 1 in an hour whose plume is too narrow or too wide, or whose wind is from a blind sector."""
+        samples = self.basis.rings.samples[:, None]
+        opening = (ahead.sigma_y / samples)[: self.probes.shape[1]]
+        degrees = jnp.degrees(air.bearing)
+        least = jnp.where(jnp.abs(degrees - jnp.round(degrees)) < _WHOLE, *self.narrowest)
+        outside = ((opening < least) | (opening > self.basis.openings[-3])) * self.basis.importance(samples)
+        sector = (degrees / 180 * len(self.blind)).astype(np.int32) % len(self.blind)
+        return outside.max(axis=(0, 1)) + self.blind[sector]
+
+    def errors(self, evidence: Evidence, heights: Heights) -> dict[str, Array]:
+        """The worst of each interpolation in each hour or sum, as a share of the plume of a single point."""
+        basis = self.basis
+        count = self.probes.shape[1]
+        samples = basis.rings.samples[:, None]
+        importance = basis.importance(samples)
+
+        def at_level(given: tuple[Array, ...]) -> dict[str, Array]:
+            weights, combined, values, scales = given
+            scales = scales / importance + 1e-30
+            mixed = along_axis(self.probes, jax.lax.collapse(values[:, :count], 2)).reshape(values[:, count:].shape)
+            plume, plume_scales = probed(basis, weights)
+            plume, plume_scales = (in_sections(each, len(combined)) for each in (plume, plume_scales))
+            restored = jnp.matmul(self.synthesis, combined, precision="highest").reshape(plume.shape)
+            misfits = along_axis(basis.rings.misfit * samples.T / samples, values[:, :count])
+            return {
+                "rings": _worst(misfits / scales[:, :count]),
+                "prototypes": _worst((mixed - values[:, count:]) / scales[:, count:]),
+                "combinations": _worst((restored - plume) / plume_scales),
+            }
+
+        at_probes = jnp.tensordot(heights.mixes, evidence.moments, 1, precision="highest")
+        return jax.tree.map(_worst, jax.lax.map(at_level, evidence[:4])) | {
+            "levels": _worst((at_probes - evidence.probe_moments) * importance / (evidence.probe_scales + 1e-30)),
+            "meander's weight": _worst(evidence.meander_misses / (evidence.meander_scales + 1e-30)),
+        }
+
+
+def _worst(errors: Array) -> Array:
+    """In each place along the last axis."""
+    return jnp.abs(errors).reshape(-1, errors.shape[-1]).max(axis=0, initial=0)
