@@ -19,10 +19,10 @@ pytestmark = pytest.mark.xdist_group("scene")
 
 @pytest.fixture(scope="module")
 def roads(tmp_path_factory):
-    """The records, and their scene."""
-    site = write_site(WIDE_ROADS, folder=tmp_path_factory.mktemp("roads"))
-    scene = table_scene(*site[:2], met=site[2])
-    return *site, scene
+    """The records, and their scene. One ground keeps the table small."""
+    sources, receptors, met = write_site(WIDE_ROADS, folder=tmp_path_factory.mktemp("roads"))
+    met = met.replace(roughness=np.full(len(met), 0.1))
+    return sources, receptors, met, table_scene(sources, receptors, met=met)
 
 
 @pytest.fixture(params=["roads", "points", "stacks"])

@@ -220,7 +220,7 @@ class Draft:
         """One section serves if every plume that will come is among the trials."""
         if len(self.scope.variants) == 1 and len(self.levels.levels) <= MOST_REPEATS:
             return math.inf
-        return _SECTION_RINGS / 2 if self._rows <= _FEW_ROWS / 4 else _SECTION_RINGS
+        return _SECTION_RINGS
 
     @property
     def _sections(self) -> int:
