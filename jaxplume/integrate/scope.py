@@ -107,7 +107,8 @@ class Scope:
         variants = np.arange(len(self.variants))
         every = np.zeros(-(-len(directions) // TRIAL_HOURS), int)
         unlike = self.unlike_hours.reshape(-1, TRIAL_HOURS)
-        rounds = min(max(_FURTHER_TRIALS // len(variants), 4 if self.pooled > 1 else 1), len(every), len(unlike) - 1)
+        wanted = max(_FURTHER_TRIALS // len(variants), 4 if self.pooled > 1 else 1)
+        rounds = min(wanted, len(every) - 1, len(unlike) - 1)
         others = np.tile(variants[1:], rounds)
         if self.pooled > 1:
             further = np.resize(np.random.default_rng(0).permutation(len(directions)), (len(others), TRIAL_HOURS))

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxplume.integrate.scenes.plan import plan_for
 from jaxplume.integrate.scenes.scene import Scene, require_suited
-from jaxplume.integrate.scope import Scope, Variant, made_up_weather, usable_weather
+from jaxplume.integrate.scope import TRIAL_HOURS, Scope, Variant, made_up_weather, usable_weather
 from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.site import Points, Receptors, Sources
@@ -26,6 +26,9 @@ _FEW_ROWS = 32
 _CORNERS = 64
 _INNER_VARIANTS = 16
 """At most so many variants at its corners, and so many within, stand for a range of constants."""
+
+_INNER_CASES = 2**14
+"""Where the weather has few hours, there are more within, to make up so many hours of all of them."""
 
 _RANGE_WITH_WEATHER = 2.0
 _RANGE_WITHOUT_WEATHER = 1.5
@@ -126,16 +129,17 @@ def _scope(model: Any, met: Weather | None, small: bool, hours: int) -> Scope | 
     if not np.size(weather.wind_speed):
         return None
     factor = _RANGE_WITHOUT_WEATHER if met is None else _RANGE_WITH_WEATHER
-    variants = [Variant(each, weather, {}) for each in _models_around(model, factor)]
+    within = max(_INNER_CASES // max(len(weather), TRIAL_HOURS), _INNER_VARIANTS)
+    variants = [Variant(each, weather, {}) for each in _models_around(model, factor, within)]
     return Scope(variants, hours, any_direction=small, slopes=True, others_optional=True)
 
 
-def _models_around(model: Any, factor: float) -> list[Any]:
-    """The `model`, and then others with each constant within a `factor` of its value."""
+def _models_around(model: Any, factor: float, within: int) -> list[Any]:
+    """The `model`, and then others at the corners of a range of constants and `within` it. A `factor` spans that."""
     constants = model.leaves()
     generator = np.random.default_rng(0)
     corners = np.unique(generator.choice([-1, 1], (16 * _CORNERS, len(constants))), axis=0)
-    inner = generator.uniform(-1, 1, (_INNER_VARIANTS, len(constants)))
+    inner = generator.uniform(-1, 1, (within, len(constants)))
     exponents = np.vstack([np.zeros(len(constants)), generator.permutation(corners)[:_CORNERS], inner])
     rows = factor**exponents * [*map(float, constants.values())]
     return [model.replace(**dict(zip(constants, row, strict=True))) for row in rows]

@@ -62,6 +62,9 @@ _COARSEST = MODES_PER_OPENING / 180
 _FINEST = 5e-4
 """The openings that grids hold at least, and at most."""
 
+_NARROW = 0.015
+"""A plume with less of an opening has too little meander to hide its edges."""
+
 _MARGIN = 1.08
 """On the range of openings."""
 
@@ -142,7 +145,7 @@ class Draft:
             combined=combined,
             bands=self._bands,
             links=self.links._replace(mixes=prototypes.mixes),
-            step=min(0.25, 2.5 * np.diff(np.log(self._basis.rings.nodes)).min()),
+            step=self._step,
             between=self._between,
             nearest=0.0 if has_meander(self.scope.model) else _NEAREST_WITHOUT_MEANDER + 2 * self.links.width.max(),
             cost=self._cost(len(turns), len(turn)),
@@ -235,6 +238,12 @@ class Draft:
     def _cells(self) -> int:
         """Of the polar grids of one row."""
         return self._prototype_count * sum(band.grid.cells for band in self._bands)
+
+    @property
+    def _step(self) -> float:
+        """A stretch's length over its distance. Beside a road, a narrow plume's abrupt start needs short ones."""
+        is_abrupt = self.inner == 0 and self.scope.pooled == 1 and self._narrowest < _NARROW
+        return min(0.125 if is_abrupt else 0.25, 2.5 * np.diff(np.log(self._basis.rings.nodes)).min())
 
     @cached_property
     def _peak(self) -> float:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxplume.integrate.part import scaled_release
 from jaxplume.integrate.prototypes import moments
-from jaxplume.integrate.scope import TRIAL_HOURS, Scope, Variant
+from jaxplume.integrate.scope import Scope, Variant
 from jaxplume.integrate.table.basis import Axis
 from jaxplume.physics.coupling import Release, solve_state
 from jaxplume.runtime.loops import row_of
@@ -97,8 +97,10 @@ def survey_of(scope: Scope, releases: Release, heights: np.ndarray, reach: float
     misfits, sample, stride = _misfits(distances)
     places = as_floats((row_of(releases, extremes), z, distances, misfits))
     narrowest, widest, plume, weight, misses, sums, peak = jax.device_get(_surveyed(trials, *places, sample))
-    # The first trial of each variant has its unlike hours, which would give a false mean.
-    of_variant = (variant == np.arange(len(scope.variants))[:, None]) & (np.arange(len(variant)) >= len(scope.variants))
+    # The first trial of each variant has its unlike hours, which would give a false mean. One other is too few.
+    is_typical = np.arange(len(variant)) >= len(scope.variants)
+    of_variant = (variant == np.arange(len(scope.variants))[:, None]) & is_typical
+    of_variant = of_variant[of_variant.sum(axis=1) >= min(2, of_variant[0].sum())]
     mean = np.abs(np.tensordot(of_variant, misses, 1) / np.tensordot(of_variant, sums, 1)[..., sample])
 
     def worst(errors: np.ndarray) -> np.ndarray:
@@ -112,8 +114,6 @@ def survey_of(scope: Scope, releases: Release, heights: np.ndarray, reach: float
 
     narrowest, widest = (each.swapaxes(1, 2).reshape(hours.size, -1) for each in (narrowest, widest))
     settled = np.isfinite(narrowest + widest).all(axis=1)
-    # One trial of a variant is too few for its mean.
-    mean = mean[(of_variant.sum(axis=1) > 1) | (len(scope.variants[0].met) <= 2 * TRIAL_HOURS)]
     return Survey(
         distances, narrowest[settled], widest[settled], worst(plume), worst(weight), worst(mean), peak.max(axis=0)
     )
