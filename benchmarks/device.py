@@ -89,7 +89,7 @@ def device_counts() -> Iterator[Counter]:
         jax.monitoring.unregister_event_duration_listener(compiled)
         profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
     events = (event for plane in profile.planes for line in plane.lines for event in line.events)
-    counts["launches"] = sum(event.name.endswith("Executable::Execute") for event in events)
+    counts["launches"] = sum(event.name.endswith("Executable::ExecutePrepare") for event in events)
 
 
 def year(records: tuple) -> None:
@@ -123,7 +123,9 @@ def members(label: str, records: tuple, count: int, **options: Any) -> None:
 def gradient(records: tuple) -> None:
     """Of the year's mean by the six constants, through a scene."""
     *places, met = records
-    given = jp.NearSurface(), jp.prepare(*places, met=met), met
+    started = time.perf_counter()
+    given = jax.block_until_ready((jp.NearSurface(), jp.prepare(*places, met=met), met))
+    print(f"Preparing a scene takes {time.perf_counter() - started:.1f} s", flush=True)
 
     def mean(model: jp.NearSurface, scene: jp.Scene, met: jp.Weather) -> jax.Array:
         return scene.mean(model, met).mean()

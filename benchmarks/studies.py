@@ -54,18 +54,13 @@ def _members(city: City, rline: Path, folder: Path, count: int, wide: bool = Fal
         f"{files['sources'].parent.name}, {count} members: {cost.seconds:.1f} s, {cost.gigabytes:.2f} GB, "
         f"{count * peer / cost.seconds:,.0f} times R-LINE's {peer:,.0f} s each"
     )
-    result, errors = xarray.load_dataset(folder / "e.nc"), []
+    result = xarray.load_dataset(folder / "e.nc").isel(member=-1)
     records = jp.read_sources(files["sources"]), jp.read_receptors(files["receptors"]), jp.read_met(city.met)
-    roads, homes, met = records
-    places = np.arange(0, len(homes), len(homes) // 3)[:3] if not percentile else [len(homes) // 2]
     options = {"no2": jp.Arm2(), "background": 14, "percentiles": [percentile]} if percentile else {}
-    for member in (0, count - 1):
-        model = jp.NearSurface(**result["sample"][member].to_series())
-        own = jp.run(roads, homes[places], met, model=model, method="exact", average="period", **options)
-        expected = own["no2_percentile"] if percentile else own.concentration.sum("group")
-        found = result[expected.name][member].isel(receptor=places)
-        errors.append(np.abs(found.to_numpy().ravel() / expected.to_numpy().ravel() - 1).max())
-    print(f"Worst error against exact, in two members at {len(places)} receptors: {max(errors):.3%}")
+    hours = jp.run(*records, model=jp.NearSurface(**result["sample"].to_series()), progress=False, **options)
+    expected = hours["no2_percentile"] if percentile else hours.concentration.sum("group", skipna=False).mean("time")
+    errors = result[expected.name].to_numpy().ravel() / expected.to_numpy().ravel() - 1
+    print(f"Worst difference of the last member from the hours of its own run: {np.abs(errors).max():.3%}", flush=True)
 
 
 def gradient(*_: Path) -> None:
