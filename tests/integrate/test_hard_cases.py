@@ -56,11 +56,16 @@ def test_a_narrow_member_equals_its_own_run(tables):
 
 
 def test_the_mean_of_very_many_hours_holds_in_every_direction():
-    """Each receptor has its plumes from a few hours of its own, so a table that holds only their sum would not do."""
-    met = random_weather(4, 1600).replace(roughness=0.1)
-    places = 500 * np.exp(2j * np.pi * np.arange(8) / 8)
-    site = jp.Roads(0.0, -50.0, 0.0, 50.0, 1.0, 1.5, 1e-3), jp.Receptors(places.real, places.imag, 1.5), met
+    """Each receptor has its plumes from a few hours of its own, so a table that holds only their sum would not do.
+
+    One zone reaches from the kerb to where plumes are so narrow that it needs several polar grids.
+    """
+    met = random_weather(4, 1600).replace(roughness=0.1, mixing_height=np.geomspace(15, 1500, 1600))
+    met = met.replace(wind_direction=met.wind_direction.round())
+    places = np.resize([12, 500, 60, 4000], 8) * np.exp(2j * np.pi * np.arange(8) / 8)
+    site = jp.Roads(0.0, -50.0, 0.0, 50.0, 1.0, 1.5, 1e-3, 10.0), jp.Receptors(places.real, places.imag, 1.5), met
     scene = hand_made_scene(jp.NearSurface(), *site, weights=np.ones((1, 1600)))
+    assert len(scene.parts[0].layouts[0].polar[0]) > 2
     fast = jax.jit(jp.Scene.mean)(scene, jp.NearSurface(), met)
     np.testing.assert_allclose(fast, jp.concentration(jp.NearSurface(), *site, "exact").mean(axis=0), rtol=5e-3)
 

@@ -38,6 +38,7 @@ class Design(NamedTuple):
     Attributes:
         combined: The weights of each combination, with the axes (prototype, shape, ring, combination).
         step: A stretch may be this long, times its distance.
+        resolution: The opening for which the nearest stretches are cut. In a mean, the errors of narrower ones cancel.
         between: Whether the table interpolates between directions.
         nearest: A link that comes nearer than this to a receptor is left to quadrature [m].
     """
@@ -49,6 +50,7 @@ class Design(NamedTuple):
     bands: list[Band]
     links: Links
     step: float
+    resolution: float
     between: bool
     nearest: float
     cost: Cost

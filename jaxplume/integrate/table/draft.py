@@ -146,6 +146,7 @@ class Draft:
             bands=self._bands,
             links=self.links._replace(mixes=prototypes.mixes),
             step=self._step,
+            resolution=self._narrowest if self.scope.pooled == 1 else max(self._narrowest, _DEGREE),
             between=self._between,
             nearest=0.0 if has_meander(self.scope.model) else _NEAREST_WITHOUT_MEANDER + 2 * self.links.width.max(),
             cost=self._cost(len(turns), len(turn)),
@@ -220,10 +221,9 @@ class Draft:
 
     @property
     def _section_rings(self) -> float:
-        """One section serves if every plume that will come is among the trials."""
-        if len(self.scope.variants) == 1 and len(self.levels.levels) <= MOST_REPEATS:
-            return math.inf
-        return _SECTION_RINGS
+        """One section serves if every plume that will come is among the trials, and for means, which vary little."""
+        all_are_tried = len(self.scope.variants) == 1 and len(self.levels.levels) <= MOST_REPEATS
+        return math.inf if all_are_tried or self.scope.pooled > 1 else _SECTION_RINGS
 
     @property
     def _sections(self) -> int:

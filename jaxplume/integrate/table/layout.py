@@ -211,8 +211,8 @@ def layout_of(design: Design, network: Network, pairs: Pairs, distances: np.ndar
         return band.grid, Chunks.of(found, _POLAR_CHUNK)
 
     direct = None
-    if design.bands[0].inner == 0 and np.any(nearest < edge[pairs.link]):
-        direct = Chunks.of(blocks(0 * edge, edge, 1, links.width, design.zone.narrowest[0]), _DIRECT_CHUNK)
+    if design.bands[-1].inner == 0 and np.any(nearest < edge[pairs.link]):
+        direct = Chunks.of(blocks(0 * edge, edge, 1, links.width, design.resolution), _DIRECT_CHUNK)
     columns = design.columns
     return Layout(
         design.zone.basis,
