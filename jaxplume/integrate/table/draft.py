@@ -221,9 +221,9 @@ class Draft:
 
     @property
     def _section_rings(self) -> float:
-        """One section serves if every plume that will come is among the trials, and for means, which vary little."""
+        """One section serves if every plume that will come is among the trials."""
         all_are_tried = len(self.scope.variants) == 1 and len(self.levels.levels) <= MOST_REPEATS
-        return math.inf if all_are_tried or self.scope.pooled > 1 else _SECTION_RINGS
+        return math.inf if all_are_tried else _SECTION_RINGS
 
     @property
     def _sections(self) -> int:
