@@ -83,7 +83,7 @@ def swept(site, weather, seed, hours=128):
     model = jax.tree.map(lambda constant: constant * 2 ** generator.uniform(-1, 1), jp.NearSurface())
     roads, receptors, rings = hard_site(site, seed)
     met = hard_weather(weather, seed, hours, whole_degrees=seed % 2)
-    scene = hand_made_scene(model, roads, receptors, met, exact_hour=1e9).fixed()
+    scene = hand_made_scene(model, roads, receptors, met, exact_hour=1e8 if seed % 2 else 1e9).fixed()
     values = np.asarray(jax.jit(jp.Scene.concentration)(scene, model, met))
     covered = np.isfinite(values).all(axis=(1, 2))
     exact = np.asarray(jp.concentration(model, roads, receptors, met, "exact"))

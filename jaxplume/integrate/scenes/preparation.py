@@ -20,9 +20,6 @@ from jaxplume.runtime.tracing import computing_now, is_traced
 
 _YEAR = 8760
 
-_FEW_ROWS = 32
-"""A scene with no more receptors times groups can afford to serve any direction, whatever its weather has."""
-
 _CORNERS = 64
 _INNER_VARIANTS = 16
 """At most so many variants at its corners, and so many within, stand for a range of constants."""
@@ -63,7 +60,7 @@ def prepare(
     if average not in ("hour", "period"):
         raise ValueError(f"average is {average!r}; choose from hour and period.")
     known = None if met is None or is_traced(met) else met
-    scope = _scope(model, known, len(receptors) * len(sources.groups) <= _FEW_ROWS, hours)
+    scope = _scope(model, known, hours)
     scope = scope and replace(scope, means_only=average == "period" and known is not None)
     scene = _scene(sources, receptors, model, method, scope)
     if known is not None and scene.fallback and not is_traced(scene, model):
@@ -95,7 +92,7 @@ def concentration(model: Model, sources: Sources, receptors: Receptors, met: Wea
             anything about roads or receptors but the emission is traced. "horst-venkatram" and "briant" are
             closed-form approximations for roads.
     """
-    scope = _scope(model, None if is_traced(met) else met, False, len(met))
+    scope = _scope(model, None if is_traced(met) else met, len(met))
     if scope and not is_traced(model, met):  # No other plumes will come.
         scope = Scope(scope.variants[:1], len(met))
     return _scene(sources, receptors, model, method, scope).concentration(model, met)
@@ -118,7 +115,7 @@ def _scene(sources: Sources, receptors: Receptors, model: Model, method: str, sc
     return plan.scene(receptors)
 
 
-def _scope(model: Any, met: Weather | None, small: bool, hours: int) -> Scope | None:
+def _scope(model: Any, met: Weather | None, hours: int) -> Scope | None:
     """What a scene for this `model` should cover, or None if no table could serve it."""
     if not isinstance(model, PlumeModel | Aermod):
         return None
@@ -131,7 +128,7 @@ def _scope(model: Any, met: Weather | None, small: bool, hours: int) -> Scope | 
     factor = _RANGE_WITHOUT_WEATHER if met is None else _RANGE_WITH_WEATHER
     within = max(_INNER_CASES // max(len(weather), TRIAL_HOURS), _INNER_VARIANTS)
     variants = [Variant(each, weather, {}) for each in _models_around(model, factor, within)]
-    return Scope(variants, hours, any_direction=small, slopes=True, others_optional=True)
+    return Scope(variants, hours, slopes=True, others_optional=True)
 
 
 def _models_around(model: Any, factor: float, within: int) -> list[Any]:

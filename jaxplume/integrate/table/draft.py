@@ -12,7 +12,7 @@ from jaxplume.integrate.levels import Levels, choose_levels
 from jaxplume.integrate.maps.bands import ranges
 from jaxplume.integrate.part import Cost
 from jaxplume.integrate.prototypes import Prototypes, choose_prototypes
-from jaxplume.integrate.scope import Scope
+from jaxplume.integrate.scope import TRIAL_HOURS, Scope
 from jaxplume.integrate.table.basis import DIRECTIONS, Axis, Basis, importance
 from jaxplume.integrate.table.combinations import MOST_REPEATS, MOST_WEIGHTS, combinations_for
 from jaxplume.integrate.table.design import TOLERANCE, Band, Columns, Design
@@ -222,8 +222,8 @@ class Draft:
     @property
     def _section_rings(self) -> float:
         """One section serves if every plume that will come is among the trials."""
-        all_are_tried = len(self.scope.variants) == 1 and len(self.levels.levels) <= MOST_REPEATS
-        return math.inf if all_are_tried else _SECTION_RINGS
+        all_levels = len(self.levels.levels) <= MOST_REPEATS or self.scope.hours <= TRIAL_HOURS
+        return math.inf if all_levels and len(self.scope.variants) == 1 else _SECTION_RINGS
 
     @property
     def _sections(self) -> int:
