@@ -98,4 +98,4 @@ def test_many_hours_that_are_not_covered_get_a_table_of_their_own(monkeypatch, t
         for own in (scene, exact)
     )
     np.testing.assert_allclose(found, expected, rtol=5e-3)
-    assert [str(plan) for plan in plans] == ["jaxplume computes 1 link by the table of wind directions."] * 2
+    assert sum(plan.is_last_resort for plan in plans) == 2
