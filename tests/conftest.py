@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, settings
 from jaxplume.cli import main
 from jaxplume.integrate.scenes.plan import Plan
 from jaxplume.runtime.cache import enable_compilation_cache
-from tests.support.scenes import tables_preferred, zones_of
+from tests.support.scenes import tables_of, tables_preferred
 
 ROOT = Path(__file__).parent.parent
 
@@ -64,7 +64,7 @@ def tables(monkeypatch):
     built, build = [], Plan.scene
 
     def noted(*arguments):
-        built.extend(zones_of(scene := build(*arguments)))
+        built.extend(tables_of(scene := build(*arguments)))
         return scene
 
     monkeypatch.setattr(Plan, "scene", noted)

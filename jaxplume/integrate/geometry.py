@@ -117,6 +117,11 @@ class Network:
         self.stretch = xp.where(in_space > 0, xp.sqrt(xp.where(in_space > 0, in_space, 1.0)), 0.0) / self.length
         self.sloping = np.full(len(roads), roads.height2 is not None) if xp is jnp else rise != 0
 
+    @property
+    def row_count(self) -> int:
+        """A result has a row for each receptor and group."""
+        return len(self.receptors) * self.group_count
+
     def at(self, rows: slice) -> "Network":
         """With only these receptors."""
         other = copy(self)

@@ -26,6 +26,13 @@ _WORST = 0.02
 _TYPICAL = 0.0035
 """A mix may miss a release by so much in the worst case of the sample, and as a root mean square."""
 
+_WITHIN_REACH = 3.0
+"""Mixes that miss by less than this times what they may are fitted again, before a prototype is added."""
+
+_LEVELLING_ROUNDS = 4
+_LONG_RANGE = 400.0
+"""Distances that differ by more than this factor get twice as many trials."""
+
 _MOST_PROBES = 2
 _HOURS_IN_TRIAL = 32
 _RELEASES_AT_ONCE = 128
@@ -84,20 +91,43 @@ def choose_prototypes(
         return Prototypes(releases, np.eye(count), np.zeros((0, count)))
     values, scales = _trial_plumes(scope, releases, heights, inner, outer, peak)
     chosen = list[int]()
-    misses = values.copy()
+    units = values[:0]
+    residuals = values.copy()
     errors = np.abs(values).sum(axis=1) + 2 * slack
     while errors.max() > slack and len(chosen) < count:
         chosen.append(int(errors.argmax()))
-        unit = misses[chosen[-1]] / (np.linalg.norm(misses[chosen[-1]]) or 1)
-        misses -= np.outer(misses @ unit, unit)
-        relative = np.abs(misses / scales)
-        typical = np.linalg.norm(relative, axis=1) / relative.shape[1] ** 0.5
-        errors = np.maximum(relative.max(axis=1) / _WORST, typical / _TYPICAL)
+        units = np.vstack([units, residuals[chosen[-1]] / (np.linalg.norm(residuals[chosen[-1]]) or 1)])
+        residuals -= np.outer(residuals @ units[-1], units[-1])
+        misses = residuals.copy()
+        errors = _errors(misses / scales)
+        if errors.max() < _WITHIN_REACH * slack:
+            failing = np.flatnonzero(errors > slack)
+            misses[failing] = _levelled(misses[failing], scales[failing], units)
+            errors[failing] = _errors(misses[failing] / scales[failing])
         errors[chosen] = 0
-    mixes = values @ np.linalg.pinv(values[chosen].astype(float))
+    mixes = (values - misses) @ np.linalg.pinv(values[chosen].astype(float))
     mixes[chosen] = np.eye(len(chosen))
     probes = np.argsort(-errors)[: min(_MOST_PROBES if slack == 1 else 1, count - len(chosen))]
     return Prototypes(row_of(releases, np.r_[chosen, probes].astype(int)), mixes, mixes[probes])
+
+
+def _errors(shares: np.ndarray) -> np.ndarray:
+    """Of each release, as a multiple of what it may have. It misses each case by one of the `shares`."""
+    typical = np.linalg.norm(shares, axis=1) / shares.shape[1] ** 0.5
+    return np.maximum(np.abs(shares).max(axis=1) / _WORST, typical / _TYPICAL)
+
+
+def _levelled(misses: np.ndarray, scales: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The `misses` of each release after a fit of the `units` that stresses its worst cases, as Lawson's does."""
+    products = (units[:, None] * units).reshape(-1, units.shape[1]).T
+    stress = np.ones_like(scales)
+    for _ in range(_LEVELLING_ROUNDS):
+        stress *= np.clip(np.abs(misses / scales) / (_WORST / 2), 1, 3) ** 2
+        weights = stress / scales**2
+        normal = (weights @ products).reshape(-1, len(units), len(units))
+        shifts = np.linalg.pinv(normal, hermitian=True) @ ((weights * misses) @ units.T)[..., None]
+        misses = misses - shifts[..., 0] @ units
+    return misses
 
 
 def _trial_plumes(
@@ -106,7 +136,8 @@ def _trial_plumes(
     """Values and scales with the axes (release, case), as shares of each case's largest scale."""
     generator = np.random.default_rng(0)
     count = len(releases.height)
-    shape = 64 if count <= 16 * _RELEASES_AT_ONCE else 24, _HOURS_IN_TRIAL
+    trial_count = 64 if count <= 16 * _RELEASES_AT_ONCE else 24
+    shape = trial_count * (2 if outer > _LONG_RANGE * inner else 1), _HOURS_IN_TRIAL
     # Releases differ most under the lowest lids.
     lowest = np.resize(np.argsort(scope.variants[0].met.mixing_height)[:16], 80)
     hours = np.resize(np.r_[scope.unlike_hours[:160], lowest], shape)

@@ -75,6 +75,16 @@ class Scope:
         hours = min(map(_effective_count, weights))
         return max((pool for pool in _POOLS if 360 * pool <= hours), default=1)
 
+    @cached_property
+    def turning(self) -> bool:
+        """Whether directions between whole degrees will come."""
+        return self.any_direction or bool(np.any(self.variants[0].met.wind_direction % 1))
+
+    @property
+    def between_degrees(self) -> bool:
+        """Whether a table must interpolate between directions."""
+        return self.turning or self.slopes
+
     def with_models(self, change: Callable[[Any], Any]) -> "Scope":
         """With this `change` to each variant's model."""
         return replace(self, variants=[each._replace(model=change(each.model)) for each in self.variants])
@@ -98,10 +108,12 @@ class Scope:
         ]
         return most_unlike(np.transpose(traits), _UNLIKE_TRIALS * TRIAL_HOURS)
 
+    @cached_property
     def trial_hours(self) -> tuple[np.ndarray, np.ndarray]:
         """A variant and `TRIAL_HOURS` hours for each trial: first each variant's most unlike hours, and then others.
 
-        The first variant is tried in all hours. They come by direction, so that a pool of them is as in the table.
+        The first variant is tried in all hours. For means they come by direction, so that a pool of them is as in the
+        table. Otherwise the unlike ones come first, since a search may end early.
         """
         directions = self.variants[0].met.wind_direction
         variants = np.arange(len(self.variants))
@@ -111,10 +123,12 @@ class Scope:
         rounds = min(wanted, len(every) - 1, len(unlike) - 1)
         others = np.tile(variants[1:], rounds)
         if self.pooled > 1:
+            order = np.argsort(directions)
             further = np.resize(np.random.default_rng(0).permutation(len(directions)), (len(others), TRIAL_HOURS))
         else:
+            order = np.r_[self.unlike_hours[: len(directions)], np.setdiff1d(range(len(directions)), unlike)]
             further = unlike[1 + np.repeat(np.arange(rounds), len(variants) - 1)]
-        hours = unlike[0 * variants], np.resize(np.argsort(directions), (len(every), TRIAL_HOURS)), further
+        hours = unlike[0 * variants], np.resize(order, (len(every), TRIAL_HOURS)), further
         return np.r_[variants, every, others], np.vstack(hours)
 
     def trials(self, variant: Sequence[int] | np.ndarray, hours: np.ndarray) -> Variant:

@@ -7,7 +7,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxplume as jp
-from tests.support.scenes import random_weather, table_scene
+from tests.support.scenes import own_constants_only, random_weather, table_scene
 
 MODEL = jp.NearSurface()
 ROADS = jp.Roads(
@@ -76,9 +76,10 @@ def assert_finite_at_awkward_places(value_and_grad, roads):
 
 @pytest.fixture
 def near_and_far(float64):
-    """One zone, since each adds to what is compiled. It has both direct and polar stretches."""
+    """It has both direct and polar stretches."""
     roads = jp.Roads(np.array([0.0, -9]), np.array([-8.0, 8]), 0.0, 8.0, 1.0, 2.0, np.array([1e-3, 2e-3]), 1.5)
-    return table_scene(roads, jp.Receptors(np.array([11.0, -50]), np.array([2.0, 30]), 1.5), met=weather())
+    with own_constants_only():
+        return table_scene(roads, jp.Receptors(np.array([11.0, -50]), np.array([2.0, 30]), 1.5), met=weather())
 
 
 def test_the_table_is_differentiable_in_constants_emissions_and_weather(near_and_far):

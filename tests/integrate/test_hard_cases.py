@@ -7,6 +7,7 @@ import pytest
 import jaxplume as jp
 from jaxplume.integrate.scenes import fallback
 from jaxplume.integrate.scenes.plan import Plan
+from jaxplume.integrate.table import layout
 from tests.support.scenes import by_the_table, hand_made_scene, random_weather, relative_errors
 from tests.support.sweeps import swept
 
@@ -20,7 +21,7 @@ ROAD = jp.Roads(0.0, ALONG[:-1], 0.0, ALONG[1:], 1.0, 1.5, 1e-3, 10.0)
     ("site", "weather", "seed"), [("near", "all", 0), ("bridge", "low lids", 1), ("far", "narrow", 3)]
 )
 def test_a_sweep_keeps_the_bounds(site, weather, seed):
-    errors, mean_error, covered = swept(site, weather, seed, hours=48)
+    errors, mean_error, covered = swept(site, weather, seed, hours=48, bearings=12)
     assert covered > 0.5
     assert np.percentile(errors, 99) < 0.01
     assert errors.max() < 0.03
@@ -56,18 +57,34 @@ def test_a_narrow_member_equals_its_own_run(tables):
 
 
 def test_the_mean_of_very_many_hours_holds_in_every_direction():
-    """Each receptor has its plumes from a few hours of its own, so a table that holds only their sum would not do.
-
-    One zone reaches from the kerb to where plumes are so narrow that it needs several polar grids.
-    """
+    """Each receptor has its plumes from a few hours of its own, so a table that holds only their sum would not do."""
     met = random_weather(4, 1600).replace(roughness=0.1, mixing_height=np.geomspace(15, 1500, 1600))
     met = met.replace(wind_direction=met.wind_direction.round())
     places = np.resize([12, 500, 60, 4000], 8) * np.exp(2j * np.pi * np.arange(8) / 8)
     site = jp.Roads(0.0, -50.0, 0.0, 50.0, 1.0, 1.5, 1e-3, 10.0), jp.Receptors(places.real, places.imag, 1.5), met
     scene = hand_made_scene(jp.NearSurface(), *site, weights=np.ones((1, 1600)))
-    assert len(scene.parts[0].layouts[0].polar[0]) > 2
     fast = jax.jit(jp.Scene.mean)(scene, jp.NearSurface(), met)
     np.testing.assert_allclose(fast, jp.concentration(jp.NearSurface(), *site, "exact").mean(axis=0), rtol=5e-3)
+
+
+def test_meander_beside_a_road_holds_in_a_table_that_reaches_far():
+    """In convective hours it is a fiftieth of the plume. The narrow plumes of the far road must not set its scale."""
+    met = random_weather(5, 256).replace(roughness=0.1)
+    met = met.replace(wind_direction=met.wind_direction.round(), mixing_height=np.geomspace(60, 400, 256))
+    roads = jp.Roads(np.array([0.0, 2e4]), -150.0, np.array([0.0, 2e4]), 150.0, 1.0, 2.0, 1e-3)
+    site = jp.NearSurface(), roads, jp.Receptors(np.array([-65.0, 65, -200, 200]), 0.0, 1.5), met
+    found = hand_made_scene(*site).concentration(jp.NearSurface(), met)
+    assert relative_errors(found, jp.concentration(*site, "exact")).max() < 0.03
+
+
+def test_passes_over_some_prototypes_and_modes_add_up_to_the_whole_table(monkeypatch):
+    roads = jp.Roads(np.array([0.0, 40, 90]), -50.0, np.array([0.0, 40, 90]), 50.0, np.array([1.0, 4, 9]), 1.5, 1e-3)
+    site = jp.BriggsUrban(), roads, jp.Receptors(np.array([-30.0, 120]), 10.0, 1.5), random_weather(3, 8)
+    monkeypatch.setattr(layout, "_MOST_GAINS", 2**14)
+    scene = hand_made_scene(*site)
+    assert all(len(np.unique(taken, axis=0)) > 1 for taken in scene.parts[0].layout.passes)
+    assert scene.covers(site[0], site[3]).all()
+    assert relative_errors(scene.concentration(site[0], site[3]), jp.concentration(*site, "exact")).max() < 0.03
 
 
 def test_each_of_several_means_is_checked_for_itself():

@@ -16,8 +16,8 @@ from tests.support.scenes import (
     relative_errors,
     ring_road,
     table_scene,
+    tables_of,
     wide_network,
-    zones_of,
 )
 
 MODEL = jp.NearSurface()
@@ -120,7 +120,7 @@ def test_each_floor_of_receptors_is_a_level(alike):
         roads = roads.replace(height=rng.uniform(1.3, 3.4, 24), sigma_z0=rng.uniform(1.2, 3.2, 24), height2=None)
     roads, receptors = roads.replace(group=("a", "b") * 12), receptors.replace(z=np.tile([4.0, 1.5, 10.0], 8))
     scene = hand_made_scene(MODEL, roads, receptors, met)
-    assert sorted(zones_of(scene)[0].heights.levels.tolist()) == [1.5, 4, 10]
+    assert sorted(tables_of(scene)[0].projection.heights.levels.tolist()) == [1.5, 4, 10]
     exact = jp.concentration(MODEL, roads, receptors, met, "exact")
     assert_within(relative_errors(scene.concentration(MODEL, met), exact), 1e-2, 3e-2)
 
@@ -129,7 +129,7 @@ def test_receptors_of_any_heights_are_mixed_from_a_few_levels_that_each_hour_che
     roads, met = jp.Roads(0.0, -50.0, 0.0, 50.0, 1.0, 2.0, 1e-3), random_weather(7, 8)
     receptors = jp.Receptors(np.resize([-15.0, 8, 60], 48), 10.0, np.geomspace(1.5, 20, 48))
     scene = hand_made_scene(MODEL, roads, receptors, met)
-    assert len(zones_of(scene)[0].heights.levels) < 12
+    assert len(tables_of(scene)[0].projection.heights.levels) < 12
     assert scene.covers(MODEL, met).all()
     exact = jp.concentration(MODEL, roads, receptors, met, "exact")
     assert_within(relative_errors(scene.concentration(MODEL, met), exact), 1e-2, 3e-2)

@@ -10,7 +10,7 @@ import pytest
 import jaxplume as jp
 from jaxplume.integrate.scenes import preparation
 from tests.conftest import ROOT
-from tests.support.scenes import hand_made_scene, table_scene
+from tests.support.scenes import hand_made_scene, own_constants_only, table_scene
 from tests.support.sites import POINTS, WIDE_ROADS, write_site
 
 MODEL = jp.NearSurface()
@@ -160,7 +160,7 @@ def test_traced_geometry_warns_that_fast_is_exact(roads):
 def test_a_scene_warns_of_weather_that_it_was_given_and_does_not_cover(roads):
     sources, receptors, met, _ = roads
     met = met[4:12].replace(sigma_v=np.r_[1e-4, np.full(7, np.nan)])
-    with pytest.warns(UserWarning, match="does not cover 1 of these 8 periods"):
+    with own_constants_only(), pytest.warns(UserWarning, match="does not cover 1 of these 8 periods"):
         table_scene(sources[:1], receptors[:1], met=met, hours=10**6)
 
 

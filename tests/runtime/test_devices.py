@@ -26,7 +26,7 @@ from jaxplume.reporting.report import Report
 from jaxplume.runtime import devices
 from tests.conftest import ROOT
 from tests.support.devices import as_on_gpus
-from tests.support.scenes import table_scene, tables_preferred
+from tests.support.scenes import own_constants_only, table_scene, tables_preferred
 from tests.support.sites import INPUTS, POINTS, ROADS, WIDE_ROADS, write_site
 
 SEVERAL = """
@@ -164,11 +164,9 @@ def test_values_and_gradients_lower_for_cuda(name, way, tmp_path):
         own = {"barrier_height": np.array([4.0, 0, 0]), "barrier_offset": 9.0, "elevation": np.array([0, 5.0, 0])}
         with mock.patch.object(obstacles, "_COMPILE_RULE", 0.0):
             scene = jp.prepare(sources.replace(**own), receptors.replace(elevation=0.0), model=model)
-    elif name == "aermod" and way == "table":
-        with tables_preferred():
-            scene = jp.prepare(sources, receptors[:1], model=model, met=met)
     elif way == "table":
-        scene = table_scene(sources, receptors[:1], model=model, met=met)
+        with own_constants_only():
+            scene = table_scene(sources, receptors[:1], model=model, met=met[:8])
     else:
         scene = jp.prepare(sources, receptors, method="fast" if way == "points" else way)
 

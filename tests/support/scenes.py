@@ -7,10 +7,10 @@ import numpy as np
 
 import jaxplume as jp
 from jaxplume.integrate.geometry import Network
-from jaxplume.integrate.scenes import plan
+from jaxplume.integrate.scenes import plan, preparation
 from jaxplume.integrate.scenes.ways import ByDirection
 from jaxplume.integrate.scope import Scope, Variant, usable_weather
-from jaxplume.integrate.table.draft import drafts_for
+from jaxplume.integrate.table.draft import Draft
 from jaxplume.integrate.table.table import Table
 from jaxplume.physics.weather import usable
 from tests.support import oracle
@@ -132,8 +132,8 @@ def hand_made_scene(model, roads, receptors, met, exact_hour=1e10, **options):
     """A table for just these plumes, from a plan that no cost has chosen. `options` are the scope's."""
     rows = np.arange(len(roads))
     scope = Scope([Variant(model, usable_weather(model, met), {})], len(met), **options)
-    designs = tuple(draft.design() for draft in drafts_for(Network(roads, receptors), scope, exact_hour))
-    return plan.Plan(roads, (ByDirection(rows, designs),)).scene(receptors)
+    design = Draft(Network(roads, receptors), scope, exact_hour).design()
+    return plan.Plan(roads, (ByDirection(rows, design),)).scene(receptors)
 
 
 def by_the_table(model, roads, receptors, met):
@@ -145,8 +145,13 @@ def table_scene(roads, receptors, **options):
     """`fast` as it treats a job so large that the table takes all that it can."""
     with tables_preferred():
         scene = jp.prepare(roads, receptors, **options)
-    assert zones_of(scene)
+    assert tables_of(scene)
     return scene
+
+
+def own_constants_only():
+    """`prepare` designs a far smaller table, for tests that vary no constant."""
+    return mock.patch.object(preparation, "_models_around", lambda model, *_: [model])
 
 
 def tables_preferred():
@@ -154,7 +159,7 @@ def tables_preferred():
     return mock.patch.object(plan, "_is_quicker", return_value=False)
 
 
-def zones_of(scene):
+def tables_of(scene):
     return [each for each in (getattr(part, "part", part) for part in scene.parts) if isinstance(each, Table)]
 
 

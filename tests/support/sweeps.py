@@ -77,11 +77,11 @@ def straight_downwind(model, roads, receptors, rings, met):
     return np.asarray(jax.lax.map(of_hour, jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, len(met)), met)))
 
 
-def swept(site, weather, seed, hours=128):
+def swept(site, weather, seed, hours=128, bearings=24):
     """The table's errors in the hours that it covers, the worst in their mean, and their share of all hours."""
     generator = np.random.default_rng(seed)
     model = jax.tree.map(lambda constant: constant * 2 ** generator.uniform(-1, 1), jp.NearSurface())
-    roads, receptors, rings = hard_site(site, seed)
+    roads, receptors, rings = hard_site(site, seed, bearings)
     met = hard_weather(weather, seed, hours, whole_degrees=seed % 2)
     scene = hand_made_scene(model, roads, receptors, met, exact_hour=1e8 if seed % 2 else 1e9).fixed()
     values = np.asarray(jax.jit(jp.Scene.concentration)(scene, model, met))

@@ -42,8 +42,8 @@ class Fallback:
     ) -> Array:
         """The `values` of `Scene.attempted`, with the hours that are `left` put in or added."""
         blocks = []
+        shares = None if weights is None else weights[:, left]
         for table in self._own_tables(scene, model, met, left):
-            shares = None if weights is None else weights[:, left]
             blocks.append(table.scaled(scene.factors).completed(model, _some_hours(met, left), shares))
             del table  # The next one needs its memory.
         if blocks:

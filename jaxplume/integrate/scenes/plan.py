@@ -22,7 +22,7 @@ from jaxplume.integrate.scenes.fallback import Fallback
 from jaxplume.integrate.scenes.scene import Scene
 from jaxplume.integrate.scenes.ways import ByDirection, Convolution, InCity, OneByOne, PastObstacles, Quadrature, Way
 from jaxplume.integrate.scope import Scope
-from jaxplume.integrate.table.draft import drafts_for
+from jaxplume.integrate.table.draft import Draft
 from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.site import Points, Receptors, Roads, RoadsAndStacks, Sources
 from jaxplume.runtime.devices import is_double, work_rate
@@ -35,8 +35,8 @@ METHODS = ("fast", "exact", *FORMULAS)
 _TABLE_START = 5.0
 """A table takes about so many seconds longer to draft and to compile than quadrature does, on any device."""
 
-_SCENE_NUMBERS = 5 * 2**27
-"""The most that one scene of a job may hold. In float32 that is 2.7 GB."""
+_SCENE_BYTES = 5 * 2**29
+"""The most that one scene of a job may hold, which is 2.7 GB."""
 
 _LENGTHENING = 1e-3
 """A link whose length in space grows by more than this share, when a member scales its heights, has no table."""
@@ -63,9 +63,14 @@ class Plan:
         return total_cost([way.cost(self.sources) for way in self.ways])
 
     @property
+    def receptor_bytes(self) -> float:
+        """What a scene holds for each receptor."""
+        return self.cost.numbers * (8 if is_double() else 4)
+
+    @property
     def most_receptors(self) -> int:
         """So many fit in one scene."""
-        return max(int(_SCENE_NUMBERS / (1 + is_double()) / self.cost.numbers), 1)
+        return max(int(_SCENE_BYTES / self.receptor_bytes), 1)
 
     def uses(self, kind: type[Way]) -> bool:
         """Whether any way is of this `kind`."""
@@ -147,11 +152,10 @@ def _road_ways(roads: Roads, receptors: Receptors, rows: np.ndarray, method: str
         steep = Network(roads, receptors, rows).slope ** 2 * growth > 2 * _LENGTHENING
         if steep.all():
             return [quadrature]
-        drafts = drafts_for(Network(roads, receptors, rows[~steep]), scope, hour_work)
-        expected = total_cost([draft.expected_cost() for draft in drafts])
-        if _is_quicker(scope.hours * hour_work, expected, scope, receptors):
+        draft = Draft(Network(roads, receptors, rows[~steep]), scope, hour_work)
+        if _is_quicker(scope.hours * hour_work, draft.expected_cost(), scope, receptors):
             return [quadrature]
-        table = ByDirection(rows[~steep], tuple(draft.design() for draft in drafts))
+        table = ByDirection(rows[~steep], draft.design())
     return [table, Quadrature(rows[steep])] if steep.any() else [table]
 
 

@@ -15,14 +15,14 @@ from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.site import Points, Receptors, Sources
 from jaxplume.physics.spreads.near_surface import NearSurface
 from jaxplume.physics.weather import Weather
-from jaxplume.runtime.devices import device_memory, is_double
+from jaxplume.runtime.devices import device_memory
 from jaxplume.runtime.tracing import computing_now, is_traced
 
 _YEAR = 8760
 
 _CORNERS = 64
 _INNER_VARIANTS = 16
-"""At most so many variants at its corners, and so many within, stand for a range of constants."""
+"""At most so many variants at its corners, and at least so many within, stand for a range of constants."""
 
 _INNER_CASES = 2**14
 """Where the weather has few hours, there are more within, to make up so many hours of all of them."""
@@ -61,7 +61,9 @@ def prepare(
         raise ValueError(f"average is {average!r}; choose from hour and period.")
     known = None if met is None or is_traced(met) else met
     scope = _scope(model, known, hours)
-    scope = scope and replace(scope, means_only=average == "period" and known is not None)
+    if scope:
+        scope = _widened(scope, _RANGE_WITHOUT_WEATHER if known is None else _RANGE_WITH_WEATHER)
+        scope = replace(scope, means_only=average == "period" and known is not None)
     scene = _scene(sources, receptors, model, method, scope)
     if known is not None and scene.fallback and not is_traced(scene, model):
         with computing_now():
@@ -93,8 +95,8 @@ def concentration(model: Model, sources: Sources, receptors: Receptors, met: Wea
             closed-form approximations for roads.
     """
     scope = _scope(model, None if is_traced(met) else met, len(met))
-    if scope and not is_traced(model, met):  # No other plumes will come.
-        scope = Scope(scope.variants[:1], len(met))
+    if scope and is_traced(model, met):  # The plumes that will come are not known.
+        scope = _widened(scope, _RANGE_WITHOUT_WEATHER if is_traced(met) else _RANGE_WITH_WEATHER)
     return _scene(sources, receptors, model, method, scope).concentration(model, met)
 
 
@@ -106,7 +108,7 @@ def _scene(sources: Sources, receptors: Receptors, model: Model, method: str, sc
             "give sources.replace(timing=None)."
         )
     plan = plan_for(sources, receptors, model, method, scope)
-    size = plan.cost.numbers * len(receptors) * (8 if is_double() else 4)
+    size = plan.receptor_bytes * len(receptors)
     if size > device_memory():
         raise MemoryError(
             f"This scene would take {size / 1e9:,.0f} GB, and the device has {device_memory() / 1e9:,.0f} GB. Prepare "
@@ -116,19 +118,22 @@ def _scene(sources: Sources, receptors: Receptors, model: Model, method: str, sc
 
 
 def _scope(model: Any, met: Weather | None, hours: int) -> Scope | None:
-    """What a scene for this `model` should cover, or None if no table could serve it."""
+    """This `model` in its usable weather, or None if no table could serve it."""
     if not isinstance(model, PlumeModel | Aermod):
         return None
     model = type(model)(**model.options()) if is_traced(model) else model
     weather = made_up_weather() if met is None else met
     with computing_now():
         weather = usable_weather(model.for_roads() if isinstance(model, Aermod) else model, weather)
-    if not np.size(weather.wind_speed):
-        return None
-    factor = _RANGE_WITHOUT_WEATHER if met is None else _RANGE_WITH_WEATHER
+    return Scope([Variant(model, weather, {})], hours) if np.size(weather.wind_speed) else None
+
+
+def _widened(scope: Scope, factor: float) -> Scope:
+    """For constants within this `factor` of their values too, and for derivatives."""
+    model, weather, _ = scope.variants[0]
     within = max(_INNER_CASES // max(len(weather), TRIAL_HOURS), _INNER_VARIANTS)
     variants = [Variant(each, weather, {}) for each in _models_around(model, factor, within)]
-    return Scope(variants, hours, slopes=True, others_optional=True)
+    return replace(scope, variants=variants, slopes=True, others_optional=True)
 
 
 def _models_around(model: Any, factor: float, within: int) -> list[Any]:

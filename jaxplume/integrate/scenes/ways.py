@@ -12,7 +12,7 @@ from jaxplume.integrate.closed_form import FORMULAS
 from jaxplume.integrate.geometry import Network
 from jaxplume.integrate.maps.atlas import Atlas
 from jaxplume.integrate.obstacles import Obstacles, obstacle_cost
-from jaxplume.integrate.part import Cost, Factors, Part, total_cost
+from jaxplume.integrate.part import Cost, Factors, Part
 from jaxplume.integrate.table.design import Design
 from jaxplume.integrate.table.stretches import on_the_axis
 from jaxplume.integrate.table.table import table_of
@@ -91,23 +91,23 @@ class Quadrature(Way):
 
 @dataclass(frozen=True)
 class ByDirection(Way):
-    """The table, with one design for each zone of distance. Quadrature takes a receptor that stands on a link."""
+    """The table. Quadrature takes a receptor that stands on a link."""
 
-    designs: tuple[Design, ...]
+    design: Design
 
     words = "by the table of wind directions"
 
     def cost(self, sources: Any) -> Cost:
-        return total_cost([design.cost for design in self.designs])
+        return self.design.cost
 
     def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
         network = Network(sources, receptors, self.rows)
         pairs = network.pairs()
         apart = on_the_axis(network, pairs)
-        if nearest := self.designs[0].nearest:
+        if nearest := self.design.nearest:
             apart |= network.distances(pairs)[0] < nearest
         others = pairs.take(np.flatnonzero(~apart))
-        table = table_of(self.designs, network, others, emission)
+        table = table_of(self.design, network, others, emission)
         return [table, *road_batches(network, pairs.take(np.flatnonzero(apart)), "exact", emission)]
 
 

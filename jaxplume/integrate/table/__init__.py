@@ -7,10 +7,10 @@ functions along the roads depend on the wind's direction alone. Each hour is the
 $$C(r, h) = \sum_c B(\theta_h, r, c)\, W(h, c).$$
 
 - `basis` holds the functions, and `weights` gives each hour's weights on them.
-- `combinations` finds the few mixes of those functions that plumes need, which are the columns c.
-- `zone` gives and checks each hour's W in one zone, which is a range of distance.
-- `stretches` cuts the links up. `direct` and `polar` integrate the nearest and the other stretches, which gives B.
-- `layout` holds the stretches of one zone, and `table` multiplies B by W.
-- `draft` chooses the zones and their bases by `survey` and `peak`, and prices them.
+- `combinations` finds the few mixes of those functions that plumes need, and `columns` arranges them as the c.
+- `projection` gives and checks each hour's W.
+- `stretches` cuts the links up. `direct` and `polar` integrate the nearest and the other stretches.
+- `layout` builds B from those, and `table` multiplies B by W.
+- `draft` chooses the basis by `survey`, `peak` and `angles`, and prices the table.
 - `design` holds what is settled once a draft pays.
 """

@@ -1,4 +1,4 @@
-"""The functions of which every plume in a zone is a weighted sum."""
+"""The functions of which every plume in a table is a weighted sum."""
 
 import math
 from typing import NamedTuple
@@ -79,11 +79,6 @@ def _cubics(nodes: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return first, np.stack(weights, axis=1)
 
 
-def importance(distance: Numbers, inner: Numbers) -> Numbers:
-    """Within the `inner` radius [m] of a zone, only the flanks of a wide plume meet its roads."""
-    return (distance / inner).clip(max=1) ** 3
-
-
 class Basis(NamedTuple):
     r"""There is a function for each prototype, shape and ring. The plume's shapes come first, and then meander's.
 
@@ -92,17 +87,17 @@ class Basis(NamedTuple):
     $$\ell_i(x)\, G(y; \sqrt{(s_k x)^2 + \sigma_{y0}^2}) / x, \qquad \ell_i(R)\, \ell_k(|x|) / 2 \pi R^2.$$
 
     Attributes:
-        inner: The radius [m] at which the zone's roads begin.
         along: None if meander's weight is that at the radius. Meander then has one shape, and the plume has each of
             its own in each power of `sideways`.
         openings: The s_k, which are even in their logarithm.
+        widest: The greatest opening that the table holds at each sample of the rings.
         half_width: That of the widest link [m].
     """
 
     rings: Axis
-    inner: Numbers
     along: Axis | None
     openings: Numbers
+    widest: Numbers
     half_width: Numbers
 
     @property
@@ -110,9 +105,16 @@ class Basis(NamedTuple):
         """How many of the shapes are the plume's."""
         return len(self.openings) * (1 if self.along else len(SIDE_NODES))
 
-    def importance(self, distance: Numbers) -> Numbers:
-        """From 0 to 1, how much an error at this `distance` [m] counts."""
-        return importance(distance, self.inner)
+    @property
+    def shape_count(self) -> int:
+        """With meander's."""
+        return self.plume_count + (len(self.along.nodes) if self.along else 1)
+
+    def rings_between(self, inner: float, outer: float) -> range:
+        """Those on which the roads between two radii [m] are gathered, with their widths."""
+        margin = 4 * self.half_width
+        first, last = self.rings.first[self.rings.place(np.array([max(inner - margin, 1), outer + margin]))]
+        return range(first, last + 4)
 
     def plume_shapes(self, x: Array, y: Array, sigma_y0: Numbers) -> Array:
         """Without the rings' cubics [1/m2], along a new axis before the last. Upwind they are as downwind."""

@@ -1,5 +1,6 @@
-"""The roads of one zone as some receptors see them, from which its columns are built for any emissions."""
+"""The roads as some receptors see them, from which the table's columns are built for any emissions."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
@@ -11,52 +12,25 @@ from jax import Array
 
 from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.table.basis import DIRECTIONS, Basis
+from jaxplume.integrate.table.columns import Sections
 from jaxplume.integrate.table.design import Band, Design
-from jaxplume.integrate.table.direct import direct_integrals, half_turn, point_vectors
-from jaxplume.integrate.table.polar import Grid, by_direction, lowest_gains
-from jaxplume.integrate.table.stretches import Links, Stretches, cut, direct_radius, widened
-from jaxplume.runtime.loops import even_size, fold, in_blocks, joined, row_of, usual_size, when
+from jaxplume.integrate.table.direct import Near, near_of
+from jaxplume.integrate.table.polar import FOLDED, Grid, by_direction, synthesis_of
+from jaxplume.integrate.table.stretches import Annulus, Chunks, Links, Stretches, cut, direct_radius, widened
+from jaxplume.runtime.loops import even_size, fold, row_of
 from jaxplume.runtime.programs import program
-from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
+from jaxplume.runtime.pytree import Numbers, Pytree, as_single, static
 
 _POLAR_CHUNK = 2048
 _DIRECT_CHUNK = 48
 """Stretches."""
 
-_MOST_GAINS = 3 * 2**26
-"""Columns whose gains would be more numbers than this are built in parts."""
+_MOST_GAINS = 2**27
+"""The polar grids are convolved in passes, whose gains are so many numbers, or twice as many for a small table."""
 
 _MOST_ROWS = 64
 _GRID_CELLS = 2**25
-"""So many rows are built at once, unless their polar grids would have more cells than this."""
-
-
-class Chunks(Pytree):
-    """`stretches` with the axes (chunk, stretch). Each block of rows has a `count` of chunks, from its `first` on."""
-
-    stretches: Stretches
-    first: Numbers
-    count: Numbers
-    most: int = static()
-
-    @classmethod
-    def of(cls, blocks: list[Stretches], size: int) -> "Chunks":
-        """Each has this `size`, and is padded with zeros."""
-        count = np.array([-(-len(block.link) // size) for block in blocks])
-        first = np.cumsum(count) - count
-        whole = Stretches(*(np.zeros((usual_size(count.sum() + 1), size), column.dtype) for column in blocks[0]))
-        for start, block in zip(first * size, blocks, strict=True):
-            for target, column in zip(whole, block, strict=True):
-                target.ravel()[start : start + len(column)] = column
-        return cls(whole, first, count, most=usual_size(count.max() + 1))
-
-    def fold(self, body: Callable[[Array, Array], Array], carry: Array, block: Array) -> Array:
-        """`carry = body(chunk, carry)` for the number of each chunk of one `block`."""
-
-        def step(carry: Array, place: Array) -> Array:
-            return when(place < self.count[block], partial(body, self.first[block] + place), carry)
-
-        return fold(step, carry, jnp.arange(self.most))
+"""So many rows are built at once, unless a polar grid or their columns would be more numbers than this."""
 
 
 class Layout(Pytree):
@@ -64,92 +38,60 @@ class Layout(Pytree):
 
     Attributes:
         receptor: Of each of the table's rows.
-        polar: Each polar grid with its stretches, in passes whose gains fit in memory together.
+        polar: Each polar grid with its stretches.
+        passes: The prototypes and the folded modes that each pass over those grids takes.
         direct: The plume's nearest stretches, for which each row is a block.
+        turned: Whether any column is for other than whole degrees.
     """
 
     basis: Basis
-    combined: Numbers
-    turn: Numbers
+    sections: Sections
     links: Links
     receptor: Numbers
-    polar: list[list[tuple[Grid, Chunks]]]
-    direct: Chunks | None
-    turns: int = static()
+    polar: list[tuple[Grid, Chunks]]
+    passes: tuple[Numbers, Numbers]
+    direct: tuple[Near, Chunks] | None
+    turned: bool = static()
 
     @program
     def columns(self, emission: Array) -> Array:
         """The integrals [g/s/m2] with the axes (direction, row, column)."""
-        count = len(self.turn)
-        gains = max(_gains([grid for grid, _ in grids], len(self.combined), self.turns) for grids in self.polar)
-        size = even_size(count, max(_MOST_GAINS // gains, 1))
-        if size == count:
-            return self._columns(emission)
-
-        def of_some(columns: Array) -> Array:
-            return self.replace(combined=self.combined[..., columns], turn=self.turn[columns])._columns(emission).T
-
-        return joined(of_some, in_blocks(jnp.arange(count), size))[:count].T
-
-    def _columns(self, emission: Array) -> Array:
-        points = partial(self.links.points, emission=emission, receptor=self.receptor)
-        lowest = lowest_gains(self.basis, self.combined)
-
-        def with_pass(grids: list[tuple[Grid, Chunks]], table: Array) -> Array:
-            parts = [self._modes(grid, chunks, points, lowest) for grid, chunks in grids]
-
-            def of_block(block: Array) -> Array:
-                return by_direction(jnp.asarray(sum(part(block) for part in parts)), self.turns > 1)
-
-            return _added(table, of_block, len(grids[0][1].count))
-
-        table = jnp.zeros((DIRECTIONS, len(self.receptor), len(self.turn)))
-        for grids in self.polar:
-            # The condition also keeps XLA from holding the gains of all passes at once.
-            has_roads = jnp.any(sum(chunks.count for _, chunks in grids))
-            table = when(has_roads, partial(with_pass, grids), table)
+        table = jnp.zeros((DIRECTIONS, len(self.receptor), sum(self.sections.counts)))
+        section_rings = self.sections.weights.shape[3]
+        polar = [(grid.with_flanks(self.basis, section_rings), chunks) for grid, chunks in self.polar]
+        table = fold(partial(self.replace(polar=polar)._with_pass, emission), table, self.passes)
         if self.direct:
-            table = _added(table, self._direct_columns(self.direct, points), len(self.receptor))
+            near, chunks = self.direct
+            of_row = near.columns(chunks, self.links, emission, self.receptor)
+            table = _added(table, of_row, len(self.receptor))
         return table
 
-    def _modes(self, grid: Grid, chunks: Chunks, points: Callable, lowest: Array) -> Callable[[Array], Array]:
+    def _with_pass(self, emission: Array, table: Array, taken: tuple[Array, Array]) -> Array:
+        prototypes, modes = taken
+        links = self.links._replace(mixes=self.links.mixes.at[:, prototypes].get(mode="fill", fill_value=0))
+        own = self.replace(links=links, sections=self.sections.replace(weights=self.sections.weights[:, prototypes]))
+        parts = [own._modes(grid.in_modes(modes), chunks, emission) for grid, chunks in self.polar]
+        synthesis = synthesis_of(modes)
+
+        def of_block(block: Array) -> Array:
+            return by_direction(jnp.asarray(sum(part(block) for part in parts)), synthesis)
+
+        return _added(table, of_block, len(self.polar[0][1].count))
+
+    def _modes(self, grid: Grid, chunks: Chunks, emission: Array) -> Callable[[Array], Array]:
         """From a block's number to the modes of its part from one `grid`."""
-        gains = grid.gains(self.combined, lowest, self.turn if self.turns > 1 else None)
+        convolved = grid.convolution(self.sections, self.turned)
         rows = len(self.receptor) // len(chunks.count)
 
         def gather(chunk: Array, cells: Array) -> Array:
-            places, strengths = points(row_of(chunks.stretches, chunk))
-            return grid.gathered(cells, places, strengths, self.links, self.basis.rings)
+            points, strengths = self.links.points(row_of(chunks.stretches, chunk), emission, self.receptor)
+            return grid.gathered(cells, points, strengths, self.links, self.basis.rings)
 
         def of_block(block: Array) -> Array:
-            empty = jnp.zeros((rows, len(self.combined), len(grid.rings), grid.bins + 3))
-            return grid.folded(chunks.fold(gather, empty, block), gains)
+            empty = jnp.zeros((rows, self.links.mixes.shape[1], len(grid.rings), grid.bins + 3))
+            return convolved(chunks.fold(gather, empty, block))
 
         return of_block
-
-    def _direct_columns(self, chunks: Chunks, points_of: Callable) -> Callable[[Array], Array]:
-        """From a row's number to its direct part."""
-        points, strengths = jax.vmap(points_of)(chunks.stretches)
-        vectors = jax.vmap(point_vectors, (0, None))(points, self.links)
-        strengths = strengths.swapaxes(1, 2)
-        combined = jax.lax.collapse(self.combined[:, : self.basis.plume_count], 0, 3)
-        lookup = self.basis.rings.lookup()
-        turns = as_floats((np.arange(self.turns) / self.turns, half_turn(self.turns)))
-
-        def of_row(row: Array) -> Array:
-            def add_turn(columns: Array, turn: tuple[Array, Array]) -> Array:
-                def add_chunk(chunk: Array, sums: Array) -> Array:
-                    return sums + direct_integrals(vectors[chunk], strengths[chunk], turn[1], self.basis, lookup)
-
-                empty = jnp.zeros((DIRECTIONS // 2, 2 * len(combined) // lookup.shape[1], lookup.shape[1]))
-                sums = chunks.fold(add_chunk, empty, row).reshape(DIRECTIONS, -1)
-                halves = jnp.matmul(sums, combined, precision="highest").reshape(-1, 2, len(self.turn))
-                return jnp.where(self.turn == turn[0], jax.lax.collapse(halves.swapaxes(0, 1), 0, 2), columns)
-
-            empty = jnp.zeros((DIRECTIONS, len(self.turn)))
-            return when(chunks.count[row] > 0, lambda empty: fold(add_turn, empty, turns), empty)[:, None]
-
-        return of_row
 
 
 def _added(table: Array, part_of: Callable[[Array], Array], blocks: int) -> Array:
@@ -163,64 +105,56 @@ def _added(table: Array, part_of: Callable[[Array], Array], blocks: int) -> Arra
     return fold(add, table, jnp.arange(blocks))
 
 
-def _gains(grids: list[Grid], prototypes: int, turns: int) -> int:
-    """How many numbers their gains have for each column."""
-    return prototypes * sum(grid.cells for grid in grids) * min(turns, 2) // 3
+def _passes(design: Design, rows: int, turned: bool) -> tuple[np.ndarray, np.ndarray]:
+    """As few as memory allows. Each pass over some of the modes gathers the roads again, so that is the last resort."""
+    feeds = [feed for grid, _ in design.bands for feed in grid.feeds]
+    gains = sum(feed.inputs * design.sections.some(feed.sections).turn.shape[1] for feed in feeds)
+    gains *= len(FOLDED) * (1 + turned)
+    most = _MOST_GAINS * (2 if DIRECTIONS * rows * len(design.columns.turn) < _MOST_GAINS else 1)
+    count = design.links.mixes.shape[1]
+    size = even_size(count, max(most // gains, 1))
+    prototypes = np.arange(math.ceil(count / size) * size).reshape(-1, size)
+    shares = math.ceil(gains / most)
+    pairs = np.minimum(np.arange(2 * shares * math.ceil(len(FOLDED) / 2 / shares)), FOLDED[-1]).reshape(shares, -1, 2)
+    modes = pairs.swapaxes(1, 2).reshape(shares, -1)
+    return np.repeat(prototypes, shares, axis=0), np.tile(modes, (len(prototypes), 1))
 
 
-def _passes(design: Design) -> list[list[Band]]:
-    """Each pass ends with a transform of all columns, so there are as few as memory allows."""
-    passes = [design.bands[:1]]
-    for band in design.bands[1:]:
-        grids = [each.grid for each in (*passes[-1], band)]
-        if _gains(grids, len(design.combined), design.columns.turns.max()) * len(design.columns.turn) > _MOST_GAINS:
-            passes.append([])
-        passes[-1].append(band)
-    return passes
-
-
-def layout_of(design: Design, network: Network, pairs: Pairs, distances: np.ndarray, receptor: np.ndarray) -> Layout:
+def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarray) -> Layout:
     """Each of the `pairs` has its row of the table in place of its receptor, and they come in that order."""
-    nearest, farthest = distances
+    nearest, farthest = as_single(network.distances(pairs))
     links = design.links
     edge = direct_radius(links.width)
+    turned = bool(design.columns.turn.any())
+    passes = _passes(design, len(receptor), turned)
+    cells = passes[0].shape[1] * max(grid.cells for grid, _ in design.bands)
+    most_rows = np.clip(_GRID_CELLS // max(cells, DIRECTIONS * len(design.columns.turn)), 1, _MOST_ROWS)
+    polar_rows = max(size for size in range(1, most_rows + 1) if len(receptor) % size == 0)
 
-    def blocks(
-        inner: np.ndarray, outer: np.ndarray, rows: int, width: np.ndarray, resolution: float
-    ) -> list[Stretches]:
-        """Those between two radii of each link, for each block of so many `rows`."""
-        own = pairs.take(np.flatnonzero((nearest < outer[pairs.link]) & (farthest > inner[pairs.link])))
+    def blocks(annulus: Annulus, rows: int, width: np.ndarray) -> list[Stretches]:
+        """Those of an `annulus` that has its radii for each link, in blocks of so many `rows`."""
+        inside = (nearest < annulus.outer[pairs.link]) & (farthest > annulus.inner[pairs.link])
+        own = pairs.take(np.flatnonzero(inside))
         edges = np.searchsorted(own.receptor, np.arange(0, len(receptor) + 1, rows))
-        given = network.length, links._replace(width=width), inner, outer, design.step, resolution
+        given = network.length, links._replace(width=width), annulus
         return [cut(own.take(slice(*ends)), *given) for ends in pairwise(edges)]
 
-    def polar_pass(bands: list[Band]) -> list[tuple[Grid, Chunks]]:
-        cells = links.mixes.shape[1] * sum(band.grid.cells for band in bands)
-        most_rows = np.clip(_GRID_CELLS // cells, 1, _MOST_ROWS)
-        rows = max(size for size in range(1, most_rows + 1) if len(receptor) % size == 0)
-        return [polar(band, rows) for band in bands]
+    def lines(annulus: Annulus, is_plume: bool) -> list[Stretches]:
+        """Meander has no width, and no direct part."""
+        width = links.width * is_plume
+        radii = {"inner": np.maximum(annulus.inner, edge * is_plume), "outer": np.full_like(edge, annulus.outer)}
+        found = blocks(annulus._replace(**radii), polar_rows, width)
+        return [widened(each, width, annulus.resolution) for each in found] if width.any() else found
 
-    def polar(band: Band, rows: int) -> tuple[Grid, Chunks]:
-        inner = np.full_like(edge, band.inner)
-        outer = np.full_like(edge, band.outer)
-        if band.grid.shapes.start > 0:  # Meander has no width, and no direct part.
-            return band.grid, Chunks.of(blocks(inner, outer, rows, 0 * edge, band.resolution), _POLAR_CHUNK)
-        found = blocks(np.maximum(inner, edge), outer, rows, links.width, band.resolution)
-        if links.width.any():
-            found = [widened(each, links.width, band.resolution) for each in found]
-        return band.grid, Chunks.of(found, _POLAR_CHUNK)
+    def polar(band: Band) -> tuple[Grid, Chunks]:
+        by_annulus = [lines(annulus, band.grid.shapes.start == 0) for annulus in band.annuli]
+        return band.grid, Chunks.of(jax.tree.map(lambda *each: np.concatenate(each), *by_annulus), _POLAR_CHUNK)
 
+    basis = design.projection.basis
     direct = None
-    if design.bands[-1].inner == 0 and np.any(nearest < edge[pairs.link]):
-        direct = Chunks.of(blocks(0 * edge, edge, 1, links.width, design.resolution), _DIRECT_CHUNK)
-    columns = design.columns
+    if np.any(nearest < edge[pairs.link]):
+        stretches = blocks(design.near._replace(inner=0 * edge, outer=edge), 1, links.width)
+        direct = near_of(basis, design.sections, edge.max()), Chunks.of(stretches, _DIRECT_CHUNK)
     return Layout(
-        design.zone.basis,
-        design.combined[..., columns.combination],
-        columns.turn / columns.turns,
-        links,
-        receptor,
-        list(map(polar_pass, _passes(design))),
-        direct,
-        turns=int(columns.turns.max()),
+        basis, design.sections, links, receptor, list(map(polar, design.bands)), passes, direct, turned=turned
     )

@@ -6,15 +6,60 @@ it does for a distant road that points at the receptor.
 """
 
 from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxplume.integrate.geometry import Network
+from jaxplume.integrate.scope import Scope
+from jaxplume.integrate.table.angles import FINEST, fineness_work
+from jaxplume.integrate.table.polar import COARSEST
+from jaxplume.integrate.table.projection import TOLERANCE
+from jaxplume.integrate.table.survey import Survey
+from jaxplume.physics.plume import has_meander
 from jaxplume.runtime.pytree import as_single
 from jaxplume.runtime.tracing import is_traced
 
 SECTORS = 720
 """Of half a turn, in which the wind directions are marked that a table cannot serve."""
+
+_AIM = 0.7 * TOLERANCE
+
+_MOST_PAIRS = 2**22
+"""Of a larger job, an even sample of the receptors says how sharp the peak is."""
+
+_WORK = 3e9
+_SHARE_OF_EXACT = 0.02
+"""What an annulus may spend on the peak, or as a share of quadrature's work if that is more."""
+
+
+class Peaks(NamedTuple):
+    """The `resolution` of each annulus [radians], and the sectors of wind in which a table is `blind` all the same."""
+
+    resolution: np.ndarray
+    blind: np.ndarray
+
+
+def peaks_of(network: Network, scope: Scope, survey: Survey, edges: np.ndarray, exact_hour: float) -> Peaks:
+    """For the annuli between some `edges` [m]. An hour that the table leaves out takes the work `exact_hour`."""
+    resolution = np.full(len(edges) - 1, COARSEST)
+    blind = np.zeros(SECTORS, bool)
+    if not has_meander(scope.model) or scope.model.weighs_by_radius or scope.pooled > 1:
+        return Peaks(resolution, blind)
+    stride = 1 + len(network.receptors) * len(network.roads) // _MOST_PAIRS
+    bearings = Bearings(network.at(slice(None, None, stride)))
+    excess = partial(np.interp, xp=survey.distances, fp=survey.peak)
+    allowed = max(_WORK, _SHARE_OF_EXACT * scope.hours * exact_hour)
+    finest = max(fineness_work(network.row_count, scope) / allowed, FINEST * (2 if scope.turning else 0.5))
+    for annulus, radii in enumerate(pairwise(edges)):
+        errors = bearings.errors(*radii, COARSEST, excess)
+        while errors.max() >= _AIM and resolution[annulus] / 2 >= finest:
+            resolution[annulus] /= 2
+            errors = bearings.errors(*radii, resolution[annulus], excess)
+        blind |= errors > TOLERANCE
+    return Peaks(resolution, blind)
 
 
 class Bearings:

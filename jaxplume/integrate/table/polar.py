@@ -9,6 +9,7 @@ over half a turn, which halves the work.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -16,61 +17,136 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.table.basis import DIRECTIONS, Axis, Basis
+from jaxplume.integrate.table.columns import Sections
 from jaxplume.integrate.table.stretches import Links, Stretches
 from jaxplume.physics.plume import MIN_DISTANCE
+from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, as_single, static
-
-MODES_PER_OPENING = 4.2
-"""Beyond this over its opening, a plume's modes are below 1e-4 of its first."""
 
 _HALF_TURN = DIRECTIONS // 2
 _BINS_PER_MODE = 3
 
-_FOLDED = np.arange(_HALF_TURN + 2).reshape(-1, 2).T
-"""The modes that whole degrees tell apart, with the axes (even or odd, mode). The very last is padding."""
+_MODES_PER_OPENING = 4.2
+"""Beyond this over its opening, a plume's modes are below 1e-4 of its first."""
+
+COARSEST = _MODES_PER_OPENING / _HALF_TURN
+"""Any grid holds this opening."""
+
+FOLDED = np.arange(_HALF_TURN + 2)
+"""The modes that whole degrees tell apart. The last is padding."""
+
+_FLANK = 4.0
+"""A plume reaches so many times its sigma_y to the side."""
+
+_FLANK_ANGLES = 320
+
+
+def bins_for(resolution: float) -> int:
+    """So many in a whole turn hold an opening of this `resolution` [radians]."""
+    aliases = 1 + 2 * math.ceil((_MODES_PER_OPENING / resolution - _HALF_TURN) / DIRECTIONS)
+    return _BINS_PER_MODE * _HALF_TURN * aliases
+
+
+class Feed(Pytree):
+    """Some `aliases` of a grid's modes feed the columns of some `sections`.
+
+    Attributes:
+        rings: Those of the grid that feed each section. They are padded with the count of its rings.
+    """
+
+    rings: Numbers
+    sections: range = static()
+    aliases: range = static()
+
+    @classmethod
+    def between(cls, starts: np.ndarray, stops: np.ndarray, rings: range, aliases: range) -> "Feed":
+        """Each section of the basis takes the grid's `rings` from its start to its stop."""
+        starts, stops = np.maximum(starts, rings.start), np.minimum(stops, rings.stop)
+        fed = np.flatnonzero(stops > starts)
+        found = starts[fed, None] + np.arange(np.max(stops - starts))
+        places = np.where(found < stops[fed, None], found, rings.stop) - rings.start
+        return cls(places, sections=range(fed[0], fed[-1] + 1), aliases=aliases)
+
+    @property
+    def inputs(self) -> int:
+        """How many of one prototype's modes go into each folded mode, over all sections."""
+        return self.rings.size * len(self.aliases)
 
 
 class Grid(Pytree):
-    """Some `rings` of a zone, with enough bins for the plumes at that distance.
+    """Some `rings` of a basis, with enough `bins` for the plumes at that distance.
 
     Attributes:
-        spectra: Those of the shapes that it serves, with the axes (even or odd, mode, alias, shape, ring).
-        shapes: Their numbers.
+        modes: Those that fold onto each other, with the axes (folded mode, alias). The first alias has the lowest.
+        spectra: Those of the `shapes` that it serves, with the axes (folded mode, alias, shape, ring).
+        own: A ring feeds its own section, through the `spectra`.
+        flanks: A wide plume's x is well below the radius, so its lowest modes feed sections farther in too.
+        flank_spectra: Those come from `with_flanks`, since they are too large to keep.
     """
 
+    modes: Numbers
     spectra: Numbers
+    own: Feed | None
+    flanks: Feed | None
+    flank_spectra: Numbers
+    bins: int = static()
     rings: range = static()
     shapes: range = static()
 
     @classmethod
-    def of(cls, basis: Basis, rings: range, shapes: range, resolution: float) -> "Grid":
-        """It holds an opening of this `resolution` [radians].
-
-        The plume's spectra are those of narrow shapes, and serve only beyond the lowest alias. Meander's peak across
-        the wind can be sharper than any grid, so its highest modes fade out.
-        """
-        aliases = 1 + 2 * math.ceil((MODES_PER_OPENING / resolution - _HALF_TURN) / DIRECTIONS)
-        modes = np.abs(_modes(aliases))
-        last = _HALF_TURN * aliases
-        plume = np.zeros((*modes.shape, basis.plume_count, len(rings)), np.float32)
-        plume[:, :, 1:, : len(basis.openings)] = np.exp(-((modes[:, :, 1:, None] * basis.openings) ** 2) / 2)[..., None]
-        profiles = np.ones((2 * last, len(rings), 1))
-        if basis.along:
-            x = np.outer(np.cos(np.pi * np.arange(2 * last) / (2 * last)), basis.rings.nodes[rings])
-            profiles = as_single(basis.along.lookup())[basis.along.place(np.abs(x) + 1e-9)]
-        fading = np.sin(np.pi / 2 * np.clip(2 - 2 * modes / last, 0, 1)) ** 2 * (modes % 2 == 0) / len(profiles)
-        meander = np.fft.rfft(profiles, axis=0).real.swapaxes(1, 2)[modes // 2] * as_single(fading)[..., None, None]
-        return cls(np.concatenate([plume, meander], axis=3)[:, :, :, shapes] / (2 * np.pi), rings=rings, shapes=shapes)
-
-    @property
-    def bins(self) -> int:
-        """In a whole turn."""
-        return _BINS_PER_MODE * _HALF_TURN * self.spectra.shape[2]
+    def of(cls, basis: Basis, rings: range, shapes: range, bins: int, section_rings: int) -> "Grid":
+        """For sections of so many rings."""
+        aliases = range(bins // (_BINS_PER_MODE * _HALF_TURN))
+        modes = FOLDED[:, None] + DIRECTIONS * np.r_[: len(aliases) // 2 + 1, -(len(aliases) // 2) : 0]
+        nodes = basis.rings.nodes
+        first = np.arange(0, len(nodes), section_rings)
+        own = flanks = None
+        if own_aliases := aliases if shapes.stop > basis.plume_count else aliases[1:]:
+            own = Feed.between(first, first + section_rings, rings, own_aliases)
+        if shapes.start == 0:
+            # A cubic reaches two rings to either side.
+            reach = np.maximum.accumulate(basis.rings.samples * np.hypot(1, _FLANK * basis.widest))[::2]
+            farthest = reach[np.minimum(first + section_rings + 1, len(nodes) - 1)]
+            flanks = Feed.between(first - 2, np.searchsorted(nodes, farthest) + 2, rings, aliases[:1])
+        spectra = _spectra(basis, np.abs(modes), rings)[:, :, shapes]
+        return cls(modes, spectra, own, flanks, None, bins=bins, rings=rings, shapes=shapes)
 
     @property
     def cells(self) -> int:
         """For one row and prototype."""
         return len(self.rings) * self.bins
+
+    @property
+    def feeds(self) -> list[Feed]:
+        """Those that it has."""
+        return [feed for feed in (self.own, self.flanks) if feed]
+
+    def with_flanks(self, basis: Basis, section_rings: int) -> "Grid":
+        """The plume's functions are transformed along each ring, at angles that crowd at its axis.
+
+        That gives `flank_spectra` with the axes (folded mode, section, ring of the grid, shape, ring of the section).
+        """
+        if not (feed := self.flanks):
+            return self
+        even = (np.arange(_FLANK_ANGLES) + 0.5) / _FLANK_ANGLES
+        scale = np.pi / 2 / np.sinh(2)
+        angle = as_single(scale * np.sinh(2 * even**2))
+        step = as_single(scale * np.cosh(2 * even**2) * 4 * even / _FLANK_ANGLES)
+        transform = jnp.cos(self.modes[:, :1] * angle) * step / np.pi
+        radius = basis.rings.nodes[self.rings.start + feed.rings]
+        x, y = radius[..., None] * np.cos(angle), radius[..., None] * np.sin(angle)
+        areas = jnp.where(feed.rings < len(self.rings), radius**2, 0.0)
+        shapes = basis.plume_shapes(x, y, 0.0) * areas[..., None, None]
+        lookup = basis.rings.lookup()
+        by_section = lookup.reshape(len(lookup), -1, section_rings)
+        cubics = by_section[basis.rings.place(x), np.array(feed.sections)[:, None, None]]
+        profiles = shapes.transpose(3, 0, 1, 2)[..., None] * cubics.transpose(2, 0, 1, 3)[..., None, :]
+        return self.replace(flank_spectra=jnp.tensordot(transform, profiles, 1, precision="highest"))
+
+    def in_modes(self, folded: Array) -> "Grid":
+        """For these `folded` modes alone."""
+        modes, spectra, flank_spectra = row_of((self.modes, self.spectra, self.flank_spectra), folded)
+        return self.replace(modes=modes, spectra=spectra, flank_spectra=flank_spectra)
 
     def gathered(self, cells: Array, points: Stretches, strengths: Array, links: Links, rings: Axis) -> Array:
         """The `cells` with the axes (row, prototype, ring, bin), plus some points. The last three bins wrap around."""
@@ -88,63 +164,91 @@ class Grid(Pytree):
         axes = jax.lax.ScatterDimensionNumbers((1, 2, 3), (0,), (0, 2, 3))
         return jax.lax.scatter_add(cells, corners, updates, axes, mode="clip")
 
-    def gains(self, combined: Array, lowest: Array, turn: Array | None) -> Array:
-        """From its modes to those of the columns, which are `combined` from the basis and stored with their `turn`.
+    def convolution(self, sections: Sections, turned: bool) -> Callable[[Array], Array]:
+        """From cells to the columns' modes, with the axes (folded mode, column, real or imaginary part, row).
 
-        The axes are (folded mode, column, alias and prototype and ring). With turns, sines follow the cosines.
+        `turned` says whether any column is for other than whole degrees.
         """
-        rings = slice(self.rings.start, self.rings.stop)
-        own = combined[:, self.shapes.start : self.shapes.stop, rings]
-        gains = jnp.einsum("emasi,psic->emapic", self.spectra, own, precision="highest")
-        if self.shapes.start == 0:
-            gains = gains.at[:, :, 0].add(lowest[:, :, :, rings])
-        if turn is not None:
-            angles = jnp.radians(as_floats(_modes(gains.shape[2])[..., None, None, None]) * turn)
+        products = []
+        for feed in self.feeds:
+            fed = sections.some(feed.sections)
+            weights = fed.weights[:, :, self.shapes.start : self.shapes.stop]
+            gains = self._own_gains(feed, weights) if feed is self.own else self._flank_gains(weights)
+            products.append(self._product(feed, fed, gains, turned))
+
+        def convolved(cells: Array) -> Array:
+            wrapped = cells[..., :-3] + jnp.pad(cells[..., -3:], [(0, 0)] * 3 + [(0, self.bins - 3)])
+            spectrum = jnp.fft.rfft(wrapped).T
+            return jnp.asarray(sum(product(spectrum) for product in products))
+
+        return convolved
+
+    def _own_gains(self, feed: Feed, weights: Array) -> Array:
+        """From the inputs to the columns, with the axes (section, folded mode, ring, alias, prototype, place)."""
+        in_section = (self.rings.start + feed.rings) % weights.shape[3]
+        own = weights[np.arange(len(weights))[:, None], :, :, in_section]
+        spectra = self.spectra[:, feed.aliases.start :].at[..., feed.rings].get(mode="fill", fill_value=0)
+        return jnp.einsum("masti,tipsc->tmiapc", spectra, own, precision="highest")
+
+    def _flank_gains(self, weights: Array) -> Array:
+        """As `_own_gains`, with the one alias."""
+        plume = weights[:, :, : self.flank_spectra.shape[3]]
+        return jnp.einsum("mtisj,tpsjc->tmipc", self.flank_spectra, plume, precision="highest")[:, :, :, None]
+
+    def _product(self, feed: Feed, fed: Sections, gains: Array, turned: bool) -> Callable[[Array], Array]:
+        """From the spectrum of some cells, with the axes (mode, ring, prototype, row), to a part of `convolution`."""
+        modes = self.modes[:, None, feed.aliases.start : feed.aliases.stop]
+        if turned:
+            angles = jnp.radians(modes[..., None, None] * fed.turn[:, None, None, None, None])
             gains = jnp.concatenate([gains * jnp.cos(angles), gains * jnp.sin(angles)], axis=-1)
-        return gains.reshape(_FOLDED.size, -1, gains.shape[-1]).swapaxes(1, 2)
+        # XLA copies the right factor of a product in every call, so the large one must be on the left.
+        gains = jax.lax.collapse(gains, 2, 5).swapaxes(2, 3)
+        sharpening = jnp.sinc(modes / self.bins)[..., None, None] ** -4
+        conjugating = sharpening * jnp.sign(modes)[..., None, None]
 
-    def folded(self, cells: Array, gains: Array) -> Array:
-        """The columns' modes, with the axes (folded mode, column, real or imaginary part and row)."""
-        modes = _modes(self.spectra.shape[2])
-        wrapped = cells[..., :-3] + jnp.pad(cells[..., -3:], [(0, 0)] * 3 + [(0, self.bins - 3)])
-        spectrum = jnp.fft.rfft(jax.lax.collapse(wrapped, 1, 3)).T[np.abs(modes)]
-        sharpening = as_floats(np.sinc(modes / self.bins)[..., None, None] ** -4)
-        conjugate = as_floats(np.sign(modes)[..., None, None])
-        parts = jnp.stack([sharpening * spectrum.real, sharpening * conjugate * spectrum.imag], axis=4)
-        return jnp.matmul(gains, parts.reshape(len(gains), -1, 2 * len(cells)), precision="highest")
+        def product(spectrum: Array) -> Array:
+            taken = spectrum[jnp.abs(modes), feed.rings[:, None, :, None]]
+            inputs = jnp.stack([sharpening * taken.real, conjugating * taken.imag], axis=5)
+            found = jnp.einsum("tmck,tmkzr->tmczr", gains, jax.lax.collapse(inputs, 2, 5), precision="highest")
+            if turned:
+                by_cosine, by_sine = jnp.split(found, 2, axis=2)
+                found = by_cosine + as_single([-1, 1])[:, None] * by_sine[..., ::-1, :]
+            return fed.joined(found)
+
+        return product
 
 
-def _modes(aliases: int) -> np.ndarray:
-    """Those that fold onto each other, with the axes (even or odd, mode, alias). The first alias has the lowest."""
-    return _FOLDED[..., None] + DIRECTIONS * np.r_[: aliases // 2 + 1, -(aliases // 2) : 0]
+def _spectra(basis: Basis, modes: np.ndarray, rings: range) -> np.ndarray:
+    """With the axes of the `modes`, and then (shape, ring).
 
-
-def lowest_gains(basis: Basis, combined: Array) -> Array:
-    """The plume's gains on the lowest modes, with the axes (even or odd, mode, prototype, ring, column).
-
-    A wide plume's x is well below the radius, so a ring on which emissions are gathered feeds several of the basis.
+    The plume's are those of narrow shapes, and serve only beyond the lowest alias. Meander's peak across the wind can
+    be sharper than any grid, so its highest modes fade out.
     """
-    even = (np.arange(320) + 0.5) / 320
-    scale = np.pi / 2 / np.sinh(2)
-    angle = scale * np.sinh(2 * even**2)  # They crowd at the plume's axis.
-    step = scale * np.cosh(2 * even**2) * 4 * even / len(even)
-    transform = as_floats(np.cos(_FOLDED[..., None] * angle) * step / np.pi)
-    radius = basis.rings.nodes[:, None]
-    x, y = radius * as_floats(np.array([np.cos(angle), np.sin(angle)]))[:, None]
-    shapes = basis.plume_shapes(x, y, 0.0) * radius[:, None] ** 2
-    profiles = shapes.transpose(2, 0, 1)[..., None] * basis.rings.lookup()[basis.rings.place(x.T)][:, :, None]
-    spectra = jnp.tensordot(transform, profiles, 1, precision="highest")
-    return jnp.einsum("emisj,psjc->empic", spectra, combined[:, : basis.plume_count], precision="highest")
+    last = _HALF_TURN * modes.shape[1]
+    plume = np.zeros((*modes.shape, basis.plume_count, len(rings)), np.float32)
+    plume[:, 1:, : len(basis.openings)] = np.exp(-((modes[:, 1:, None] * basis.openings) ** 2) / 2)[..., None]
+    profiles = np.ones((2 * last, len(rings), 1))
+    if basis.along:
+        x = np.outer(np.cos(np.pi * np.arange(2 * last) / (2 * last)), basis.rings.nodes[rings])
+        profiles = as_single(basis.along.lookup())[basis.along.place(np.abs(x) + 1e-9)]
+    fading = np.sin(np.pi / 2 * np.clip(2 - 2 * modes / last, 0, 1)) ** 2 * (modes % 2 == 0) / len(profiles)
+    meander = np.fft.rfft(profiles, axis=0).real.swapaxes(1, 2)[modes // 2] * as_single(fading)[..., None, None]
+    return np.concatenate([plume, meander], axis=2) / (2 * np.pi)
 
 
-def by_direction(folded: Array, turned: bool) -> Array:
-    """From `Grid.folded` to the axes (direction, row, column)."""
-    folded = folded.swapaxes(1, 2).reshape(*_FOLDED.shape, 2, -1, folded.shape[1])
-    if turned:
-        by_cosine, by_sine = jnp.split(folded, 2, axis=-1)
-        folded = by_cosine + as_single([-1, 1])[:, None, None] * by_sine[:, :, ::-1]
-    angles = np.radians(np.arange(_HALF_TURN))[:, None] * _FOLDED[:, None]
-    weights = np.select([_FOLDED > _HALF_TURN, _FOLDED % _HALF_TURN == 0], [0, 1], 2)[:, None, :, None]
-    synthesis = as_floats((weights * np.stack([np.cos(angles), -np.sin(angles)], axis=-1)).reshape(2, _HALF_TURN, -1))
+def synthesis_of(folded: Array) -> Array:
+    """From the `folded` modes to half a turn, with the axes (even or odd, direction, mode and real or imaginary part).
+
+    The first half of those modes must be even, and the second half odd or padding.
+    """
+    angles = np.radians(np.arange(_HALF_TURN))[:, None] * FOLDED
+    weights = np.select([FOLDED > _HALF_TURN, FOLDED % _HALF_TURN == 0], [0, 1], 2)[:, None]
+    whole = jnp.asarray(as_floats(weights * np.stack([np.cos(angles), -np.sin(angles)], axis=-1)))
+    return whole[:, folded].reshape(_HALF_TURN, 2, -1).swapaxes(0, 1)
+
+
+def by_direction(folded: Array, synthesis: Array) -> Array:
+    """From the modes of `Grid.convolution` to the axes (direction, row, column)."""
+    folded = jnp.moveaxis(folded, 1, -1)
     even, odd = jnp.matmul(synthesis, folded.reshape(2, synthesis.shape[2], -1), precision="highest")
-    return (even + as_single([1, -1])[:, None, None] * odd).reshape(DIRECTIONS, *folded.shape[3:])
+    return (even + as_single([1, -1])[:, None, None] * odd).reshape(DIRECTIONS, *folded.shape[2:])

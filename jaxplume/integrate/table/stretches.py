@@ -1,7 +1,8 @@
 """Links cut into stretches so short that two Gauss points integrate each. NumPy does this once, with no weather."""
 
 import math
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,8 @@ from jax import Array
 from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.maps.bands import ranges
 from jaxplume.integrate.part import emitted
-from jaxplume.runtime.pytree import Numbers, as_single
+from jaxplume.runtime.loops import fold, usual_size, when
+from jaxplume.runtime.pytree import Numbers, Pytree, as_single, static
 
 _WIDTHS_AWAY = 14
 """From so many widths away, a road is as good as parallel lines that spread as its sigma_y0 does."""
@@ -44,6 +46,48 @@ class Stretches(NamedTuple):
     across: Numbers
     share: Numbers
     release: Numbers
+
+
+class Annulus(NamedTuple):
+    """The roads between two radii [m] around each receptor.
+
+    Attributes:
+        step: A stretch is at most this long, times its distance.
+        resolution: It looks at most twice as broad as a plume of this opening [radians].
+    """
+
+    inner: Numbers
+    outer: Numbers
+    step: float
+    resolution: float
+
+
+class Chunks(Pytree):
+    """`stretches` with the axes (chunk, stretch). Each block of rows has a `count` of chunks, from its `first` on."""
+
+    stretches: Stretches
+    first: Numbers
+    count: Numbers
+    most: int = static()
+
+    @classmethod
+    def of(cls, blocks: list[Stretches], size: int) -> "Chunks":
+        """Each has this `size`, and is padded with zeros."""
+        count = np.array([-(-len(block.link) // size) for block in blocks])
+        first = np.cumsum(count) - count
+        whole = Stretches(*(np.zeros((usual_size(count.sum() + 1), size), column.dtype) for column in blocks[0]))
+        for start, block in zip(first * size, blocks, strict=True):
+            for target, column in zip(whole, block, strict=True):
+                target.ravel()[start : start + len(column)] = column
+        return cls(whole, first, count, most=usual_size(count.max() + 1))
+
+    def fold(self, body: Callable[[Array, Array], Array], carry: Array, block: Array) -> Array:
+        """`carry = body(chunk, carry)` for the number of each chunk of one `block`."""
+
+        def step(carry: Array, place: Array) -> Array:
+            return when(place < self.count[block], partial(body, self.first[block] + place), carry)
+
+        return fold(step, carry, jnp.arange(self.most))
 
 
 class Links(NamedTuple):
@@ -91,14 +135,12 @@ def on_the_axis(network: Network, pairs: Pairs) -> np.ndarray:
     return found
 
 
-def cut(
-    pairs: Pairs, length: np.ndarray, links: Links, inner: Numbers, outer: Numbers, step: float, resolution: float
-) -> Stretches:
-    """The parts of links between an `inner` and an `outer` radius [m] of each link. Their `slot` is the receptor.
+def cut(pairs: Pairs, length: np.ndarray, links: Links, annulus: Annulus) -> Stretches:
+    """The parts of links within an `annulus`, which has its radii for each link. Their `slot` is the receptor.
 
-    A stretch is at most `step` times its distance long, and looks at most twice as broad as the plume that can come
-    from it. That is `resolution` [radians], or more for a wide link that points at the receptor.
+    A wide link that points at the receptor gives a broad plume, so its stretches may look broader.
     """
+    inner, outer, step, resolution = annulus
     link = pairs.link
     foot, across = as_single(pairs.foot), as_single(pairs.across)
     first, last = (np.sqrt(np.maximum(as_single(radius)[link] ** 2 - across**2, 0)) for radius in (inner, outer))

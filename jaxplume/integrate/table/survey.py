@@ -27,6 +27,9 @@ _RING_STEPS = 0.03, 0.45
 _ALONG_STEPS = 0.11, 1.0
 """The least and the most between two nodes, in the logarithm."""
 
+MARGIN = 1.08
+"""On the range of openings that was found."""
+
 _MEAN_TOLERANCE = 0.003
 _MOST_HEIGHTS = 12
 
@@ -55,20 +58,21 @@ class Survey(NamedTuple):
         shares = np.maximum(1 - np.abs(np.arange(self.widest.shape[1])[:, None] - place), 0).astype(np.float32)
         return np.exp((self.narrowest @ shares).min(axis=1)), np.exp((self.widest @ shares).max(axis=1))
 
-    def nodes(self, inner: float, outer: float, tolerance: float, importance: np.ndarray, section: float) -> np.ndarray:
-        """Rings between two distances [m], in equal sections of at most `section` rings.
+    def widest_at(self, distances: np.ndarray) -> np.ndarray:
+        """The greatest opening of any hour at each of these `distances` [m]."""
+        return np.exp(np.interp(np.log(distances), np.log(self.distances[::8]), self.widest.max(axis=0)))
 
-        An error at each of the `distances` has this `importance`.
-        """
-        excess = np.maximum(self.plume / tolerance, self.mean / _MEAN_TOLERANCE) * importance
-        return self._nodes(inner, outer, excess, _RING_STEPS, section)
+    def nodes(self, outer: float, tolerance: float, section: float = math.inf) -> np.ndarray:
+        """Rings up to a distance [m], in equal sections of at most `section` rings."""
+        excess = np.maximum(self.plume / tolerance, self.mean / _MEAN_TOLERANCE)
+        return self._nodes(outer, excess, _RING_STEPS, section)
 
     def along_nodes(self, outer: float, tolerance: float) -> np.ndarray:
         """Those of meander's weight, up to a distance [m]."""
-        return self._nodes(1.0, outer, self.weight / tolerance, _ALONG_STEPS)
+        return self._nodes(outer, self.weight / tolerance, _ALONG_STEPS)
 
     def _nodes(
-        self, inner: float, outer: float, excess: np.ndarray, limits: tuple[float, float], section: float = math.inf
+        self, outer: float, excess: np.ndarray, limits: tuple[float, float], section: float = math.inf
     ) -> np.ndarray:
         """At a kink, the error is in proportion to the step. So it is taken to be beyond the steps that were tried."""
         steps = 2 * _SPACING * np.array(_STRIDES)
@@ -80,7 +84,7 @@ class Survey(NamedTuple):
         logs = np.log(self.distances)
         allowed = np.min(allowed + 0.35 * np.maximum(np.abs(logs - logs[:, None]) - allowed, 0), axis=1)
         passed = np.cumsum(_SPACING / allowed) - _SPACING / allowed / 2
-        first, last = np.interp(np.log([inner, outer]), logs, passed)
+        first, last = np.interp(np.log([1, outer]), logs, passed)
         count = max(math.ceil(last - first) + 1, 4)
         count += -count % math.ceil(count / min(section, count))
         return np.exp(np.interp(np.linspace(first, last, count), passed, logs))
@@ -89,7 +93,7 @@ class Survey(NamedTuple):
 def survey_of(scope: Scope, releases: Release, heights: np.ndarray, reach: float) -> Survey:
     """Out to a `reach` [m], in all hours of the first variant, and in unlike and typical hours of each other one."""
     distances = np.exp(_SPACING * np.arange(16 * math.ceil(math.log(max(1.5 * reach, 300)) / _SPACING / 16) + 1))
-    variant, hours = scope.trial_hours()
+    variant, hours = scope.trial_hours
     trials = scope.trials(variant, hours)
     depth = np.hypot(releases.height, releases.sigma_z0)
     extremes = np.unique([depth.argmin(), depth.argmax(), releases.sigma_z0.argmin()])

@@ -19,6 +19,16 @@ from jaxplume.runtime.pytree import Numbers, as_single
 OPENING_STEP = 0.26
 """Between openings, in the logarithm. A mix then misses a Gaussian by about 1 % at most, even at 1 % of its peak."""
 
+_BLEND_BELOW = 3
+_BLEND_ABOVE = 10
+"""A mix takes shapes within so many steps of its own opening. Narrow ones are costly, and gain little."""
+
+_LEAST_PLUME = 0.2
+"""Where meander leaves the plume less than this share, the plume hardly counts."""
+
+_FAINT_MEANDER = 3e-4
+"""As a share of the plume's crosswind integral, this is a fifth of the meander in a strong wind."""
+
 _SIDE_PROBE = 0.62
 """The polynomial through `SIDE_NODES` is checked here."""
 
@@ -39,6 +49,7 @@ def basis_weights(basis: Basis, model: PlumeModel, state: PlumeState, z: Array) 
     strength = along_axis(fit, (1 - ahead.meander_weight) * whole)[None]
     if basis.along:
         meander = along_axis(fit, around) * along_axis(basis.along.fit, aside).swapaxes(0, 1)[:, :, None]
+        meander *= _meander_shapes(basis) <= _last_meander_shape(basis)
     else:
         meander = along_axis(fit, ahead.meander_weight * around)[None]
         strength = jnp.concatenate([strength, _side_powers(ahead, aside)[:-1] * whole[:, ::2]])
@@ -47,6 +58,19 @@ def basis_weights(basis: Basis, model: PlumeModel, state: PlumeState, z: Array) 
     splines = _splines(jnp.clip(position, 0, count - 1), count)
     blend = jnp.tensordot(_blends(count).astype(splines.dtype), splines, 1, precision="highest")
     return jax.lax.collapse(strength[:, None] * blend, 0, 2), meander
+
+
+def _meander_shapes(basis: Basis) -> np.ndarray:
+    return np.arange(basis.shape_count - basis.plume_count)[:, None, None, None]
+
+
+def _last_meander_shape(basis: Basis) -> Numbers:
+    """For each ring. No later one is ever needed, since the distance along the wind is at most the radius."""
+    if not basis.along:
+        return 0
+    nodes = basis.rings.nodes
+    farthest = nodes[np.minimum(np.arange(len(nodes)) + 2, len(nodes) - 1)]
+    return basis.along.first[basis.along.place(farthest)][:, None] + 3
 
 
 def in_sections(weights: Array, sections: int) -> Array:
@@ -66,26 +90,31 @@ def _probe_angles(basis: Basis) -> Array:
     return 2 * basis.openings[:, None] * (np.arange(len(basis.openings)) > 0)[:, None]
 
 
-def probed(basis: Basis, weights: Array) -> tuple[Array, Array]:
+def centre_line(basis: Basis, state: PlumeState) -> Array:
+    """The crosswind integral at the release's own height, as a weight with the axes (prototype, ring, hour)."""
+    at_rings = row_of(parted(basis, state)[0], np.s_[:, ::2])
+    return basis.rings.nodes[:, None] * at_rings.crosswind_integral(at_rings.height)
+
+
+def probed(basis: Basis, weights: Array, centre: Array) -> tuple[Array, Array]:
     """The `probe_matrix` times the weights, and the scales on which to judge its errors.
 
     The plume's flanks count until they are faint, or until meander hides them. What is faint falls off with the
-    angle, since a road can fill far more of the view than the plume does.
+    angle, since a road can fill far more of the view than the plume does. Far above or below the plume, what is faint
+    goes by its `centre_line`.
     """
     values = jnp.tensordot(probe_matrix(basis), weights, 1, precision="highest")
     sizes = jnp.abs(values)
     count = len(basis.openings)
-    axis = sizes[0]
     angles = _probe_angles(basis)[:, :, None, None]
-    breadth = jnp.abs(weights[:count].sum(axis=0)) / (axis + 1e-30) + 1e-6
+    breadth = jnp.clip(jnp.abs(weights[:count].sum(axis=0)) / (sizes[0] + 1e-30), basis.openings[0], None)
+    axis = jnp.maximum(sizes[0], _LEAST_PLUME * centre / breadth)
     faint = FAINT * axis / (1 + (angles / breadth) ** 2)
-    # A ring that the plume has hardly reached counts little, as in `moments`.
-    meander = sizes[-1] + FAINT**1.5 * (axis + sizes[-1]).max(axis=(0, 1)) + 1e-20
+    at_the_radius = _meander_shapes(basis) == _last_meander_shape(basis)
+    meander = jnp.sum(sizes[basis.plume_count :] * at_the_radius, axis=0) + _FAINT_MEANDER * centre + 1e-20
     # A probe on the flank lies farther from the source than its ring does.
-    farther = jnp.sqrt(1 + angles**2)
-    rings = basis.rings.nodes[:, None]
-    plume = (sizes[:count] + faint + meander / farther**2) / basis.importance(farther * rings)
-    around = (sizes[basis.plume_count :] + meander) / basis.importance(rings)
+    plume = sizes[:count] + faint + meander / (1 + angles**2)
+    around = sizes[basis.plume_count :] + meander
     return values, jnp.concatenate([*[plume] * (basis.plume_count // count), around])
 
 
@@ -141,6 +170,13 @@ def _blends(count: int) -> np.ndarray:
     given, wanted = np.hsplit(np.exp(-((angle / openings) ** 2) / 2) / openings, [count])
     # Far from its axis, even a trace of a narrow plume would outweigh the meander.
     scales = np.maximum(wanted, FAINT / 10 * wanted[0] * np.minimum(4 * openings[count:] / angle, 1) ** 2)
-    mixes = [np.linalg.lstsq(given / scales[:, [case]], (wanted / scales)[:, case])[0] for case in range(4 * count)]
-    blends = np.linalg.lstsq(_splines(position, count).T, np.array(mixes))[0].T
+    splines = _splines(position, count)
+    gap = np.arange(count)[:, None] - np.arange(-1, 2 * count) / 2
+    shape, spline = np.nonzero((gap >= -_BLEND_BELOW) & (gap <= _BLEND_ABOVE))
+    # The normal equations of one least-squares fit at all positions.
+    products = np.einsum("ap,ak,al->pkl", scales**-2, given, given, optimize=True)
+    left = np.einsum("ip,jp,pkl->kilj", splines, splines, products, optimize=True)[shape, spline][:, shape, spline]
+    right = (given.T @ (wanted / scales**2) @ splines.T)[shape, spline]
+    blends = np.zeros(gap.shape)
+    blends[shape, spline] = np.linalg.solve(left, right)
     return blends / blends.sum(axis=0)  # A mix keeps the plume's crosswind integral, so means have no bias.

@@ -1,4 +1,4 @@
-"""One zone in some hours: their weights on its columns, and whether those hold the plumes. Hours are the last axis."""
+"""Each hour's weights on the table's combinations, and whether those hold its plumes. Hours are the last axis."""
 
 from typing import NamedTuple
 
@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxplume.integrate.part import Factors, scaled_release
 from jaxplume.integrate.prototypes import moments
 from jaxplume.integrate.table.basis import Basis
 from jaxplume.integrate.table.weights import (
     along_axis,
     basis_weights,
+    centre_line,
     in_sections,
     meander_misses,
     parted,
@@ -23,6 +25,9 @@ from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import Numbers
+
+TOLERANCE = 0.028
+"""The most by which an interpolation may miss the plume of a single point."""
 
 _WHOLE = 2e-4
 """A direction within this of a whole degree counts as one [degrees]."""
@@ -45,6 +50,7 @@ class Evidence(NamedTuple):
         moments, scales: Those of each release at the rings' samples.
         probe_moments, probe_scales: The same at the heights' probes.
         meander_misses, meander_scales: Of meander's weight.
+        centre: The `centre_line`, summed over the prototypes.
     """
 
     weights: Array
@@ -55,10 +61,11 @@ class Evidence(NamedTuple):
     probe_scales: Array
     meander_misses: Array
     meander_scales: Array
+    centre: Array
 
 
-class Zone(NamedTuple):
-    """What the hours need of the roads within one range of distance from each receptor.
+class Projection(NamedTuple):
+    """All that the hours need to know of a table.
 
     Attributes:
         releases, probes: As in `Prototypes`.
@@ -66,22 +73,29 @@ class Zone(NamedTuple):
             The axes are (section, combination, shape and prototype and ring), and combinations are padded with zeros.
         synthesis: From those to the sum of the prototypes, as it is `probed`. Its last axis is the combination.
         kept: Which of all sections' combinations are no padding.
-        narrowest: The least opening that the table holds at a whole degree, and then between two.
+        narrowest: The least opening that the table holds at each sample of the rings. The first row is for whole
+            degrees, and the second for other directions.
         blind: For sectors of half a turn, whether it blurs meander's peak too much in a wind from there.
     """
 
     basis: Basis
     releases: Release
     probes: Numbers
+    heights: Heights
     analysis: Numbers
     synthesis: Numbers
     kept: Numbers
     narrowest: Numbers
     blind: Numbers
 
-    def weights(
-        self, model: PlumeModel, air: SurfaceLayer, heights: Heights, shares: Array | None
-    ) -> tuple[Array, Evidence, Array]:
+    def scaled(self, factors: Factors) -> "Projection":
+        """With other heights."""
+        levels, probes, mixes = self.heights
+        factor = factors.get("z", 1.0)
+        heights = Heights(factor * levels, factor * probes, mixes)
+        return self._replace(releases=scaled_release(self.releases, factors), heights=heights)
+
+    def weights(self, model: PlumeModel, air: SurfaceLayer, shares: Array | None) -> tuple[Array, Evidence, Array]:
         """The weights with the axes (level, combination, hour), their `Evidence`, and the error of each hour's angles.
 
         The evidence is each hour's, or with `shares` of the axes (hour, sum) that of those sums.
@@ -105,33 +119,33 @@ class Zone(NamedTuple):
             weights = jnp.concatenate([term.sum(axis=1) for term in terms])[:, None]
             return jax.lax.collapse(combined, 0, 2)[self.kept], summed(weights, combined, *moments(ahead, z, samples))
 
-        combined, at_levels = jax.lax.map(at_level, heights.levels)
-        at_probes = jax.vmap(lambda z: summed(*moments(ahead, z, samples)))(heights.probes)
-        evidence = Evidence(*at_levels, *at_probes, *summed(*meander_misses(self.basis, ahead, aside)))
+        combined, at_levels = jax.lax.map(at_level, self.heights.levels)
+        at_probes = jax.vmap(lambda z: summed(*moments(ahead, z, samples)))(self.heights.probes)
+        centre = centre_line(self.basis, prototypes).sum(axis=0)
+        evidence = Evidence(*at_levels, *at_probes, *summed(*meander_misses(self.basis, ahead, aside), centre))
         return combined, evidence, self._angle_errors(air, ahead)
 
     def _angle_errors(self, air: SurfaceLayer, ahead: PlumeState) -> Array:
-        """Up to 1 in an hour whose plume is too narrow or too wide, or whose wind is from a blind sector."""
+        """It is 1 in an hour whose plume is too narrow or too wide, or whose wind is from a blind sector."""
         samples = self.basis.rings.samples[:, None]
         opening = (ahead.sigma_y / samples)[: self.probes.shape[1]]
         degrees = jnp.degrees(air.bearing)
-        least = jnp.where(jnp.abs(degrees - jnp.round(degrees)) < _WHOLE, *self.narrowest)
-        outside = ((opening < least) | (opening > self.basis.openings[-3])) * self.basis.importance(samples)
+        least = jnp.where(jnp.abs(degrees - jnp.round(degrees)) < _WHOLE, *self.narrowest[:, :, None])
+        outside = (opening < least) | (opening > self.basis.widest[:, None])
         sector = (degrees / 180 * len(self.blind)).astype(np.int32) % len(self.blind)
-        return outside.max(axis=(0, 1)) + self.blind[sector]
+        return 1.0 * (outside.any(axis=(0, 1)) | self.blind[sector])
 
-    def errors(self, evidence: Evidence, heights: Heights) -> dict[str, Array]:
+    def errors(self, evidence: Evidence) -> dict[str, Array]:
         """The worst of each interpolation in each hour or sum, as a share of the plume of a single point."""
         basis = self.basis
         count = self.probes.shape[1]
         samples = basis.rings.samples[:, None]
-        importance = basis.importance(samples)
 
         def at_level(given: tuple[Array, ...]) -> dict[str, Array]:
             weights, combined, values, scales = given
-            scales = scales / importance + 1e-30
+            scales = scales + 1e-30
             mixed = along_axis(self.probes, jax.lax.collapse(values[:, :count], 2)).reshape(values[:, count:].shape)
-            plume, plume_scales = probed(basis, weights)
+            plume, plume_scales = probed(basis, weights, evidence.centre)
             plume, plume_scales = (in_sections(each, len(combined)) for each in (plume, plume_scales))
             restored = jnp.matmul(self.synthesis, combined, precision="highest").reshape(plume.shape)
             misfits = along_axis(basis.rings.misfit * samples.T / samples, values[:, :count])
@@ -141,9 +155,9 @@ class Zone(NamedTuple):
                 "combinations": _worst((restored - plume) / plume_scales),
             }
 
-        at_probes = jnp.tensordot(heights.mixes, evidence.moments, 1, precision="highest")
+        at_probes = jnp.tensordot(self.heights.mixes, evidence.moments, 1, precision="highest")
         return jax.tree.map(_worst, jax.lax.map(at_level, evidence[:4])) | {
-            "levels": _worst((at_probes - evidence.probe_moments) * importance / (evidence.probe_scales + 1e-30)),
+            "levels": _worst((at_probes - evidence.probe_moments) / (evidence.probe_scales + 1e-30)),
             "meander's weight": _worst(evidence.meander_misses / (evidence.meander_scales + 1e-30)),
         }
 

@@ -1,0 +1,150 @@
+"""How finely a table resolves directions at each distance. Farther out, plumes and meander's peak are narrower."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from jaxplume.integrate.scope import Scope
+from jaxplume.integrate.table.basis import Basis
+from jaxplume.integrate.table.design import Band
+from jaxplume.integrate.table.polar import COARSEST, Grid, bins_for
+from jaxplume.integrate.table.stretches import Annulus, direct_radius
+from jaxplume.integrate.table.survey import MARGIN, Survey
+
+_DEGREE = np.radians(1) / 0.4
+"""Cubics between whole degrees hold a plume of this opening."""
+
+_FIRST_EDGE = 150.0
+"""Of the first annulus, at least [m]."""
+
+_EDGE_RATIO = 6.0
+"""Of each further edge to the one before, roughly."""
+
+FINEST = 5e-4
+"""No grid holds a narrower opening."""
+
+_NARROW = 0.015
+"""A plume with less of an opening has too little meander to hide its edges."""
+
+_PEAK_WIDTH = 3.0
+"""Meander's weight hardly changes within this distance along the wind [m]."""
+
+_LOST_HOUR = 1e9
+"""An hour that a prepared scene leaves out is NaN under `jit`, so it counts as at least so much work."""
+
+_GRID_WORK = 6e8
+"""One more grid takes as long to compile as this work does, over a first and a later run."""
+
+
+def edges_of(reach: float, width: float) -> np.ndarray:
+    """Of the annuli out to a `reach` [m]. The first holds the direct part of links of this `width` [m]."""
+    first = max(_FIRST_EDGE, direct_radius(width))
+    count = round(math.log(reach / first, _EDGE_RATIO))
+    return np.r_[0, np.geomspace(first, reach, count + 1)] if count > 0 else np.array([0, reach])
+
+
+def fineness_work(rows: int, scope: Scope) -> float:
+    """Over the finest angle that an annulus holds [radians], this is about the work of building one prototype."""
+    return rows * (2e5 if scope.turning else 2e3)
+
+
+@dataclass(frozen=True)
+class Angles:
+    """For the annuli between some `edges` [m], in a table of so many `rows` and `prototypes`.
+
+    Attributes:
+        peak: The resolution that meander's peak needs in each [radians].
+        exact_hour: The work of an hour that the table leaves out.
+    """
+
+    edges: np.ndarray
+    peak: np.ndarray
+    scope: Scope
+    survey: Survey
+    rows: int
+    prototypes: int
+    exact_hour: float
+
+    @cached_property
+    def narrowest(self) -> np.ndarray:
+        """For each annulus, the opening below which hours had better go to quadrature."""
+        exact_hour = max(self.exact_hour, _LOST_HOUR) if self.scope.others_optional else self.exact_hour
+        found = []
+        for inner, outer in pairwise(self.edges):
+            openings = np.sort(self.survey.openings(inner / 2, outer)[0] / MARGIN).clip(FINEST)
+            table_work = self.prototypes * fineness_work(self.rows, self.scope) / openings
+            hours_left = np.arange(len(openings)) / len(openings) * self.scope.hours
+            found.append(openings[np.argmin(table_work + hours_left * exact_hour)])
+        return np.array(found)
+
+    def narrowest_at(self, distances: np.ndarray) -> np.ndarray:
+        """That of `Projection`, at these `distances` [m]."""
+        whole = self.narrowest[np.searchsorted(self.edges[1:-1], distances)]
+        between = 0 if self.scope.turning else _DEGREE if self.scope.slopes else np.inf
+        return np.stack([whole, np.maximum(whole, between)])
+
+    def turns(self, basis: Basis, section_rings: int) -> np.ndarray:
+        """At how many turns of a degree each shape is stored, with the axes (section, shape).
+
+        Meander's shapes are sharp one by one and smooth only together, so they all get the same.
+        """
+        sections = len(basis.rings.nodes) // section_rings
+        finest = np.ones((sections, basis.shape_count))
+        for (inner, outer), narrowest, peak in zip(pairwise(self.edges), self.narrowest, self.peak, strict=True):
+            needed = np.full(basis.shape_count, 2 * peak if basis.along else 1.0)
+            needed[: basis.plume_count] = np.resize(np.maximum(basis.openings, narrowest), basis.plume_count)
+            touched = np.array(basis.rings_between(inner, outer)) // section_rings
+            finest[touched] = np.minimum(finest[touched], needed)
+        return 2 ** np.ceil(np.log2(np.maximum(self.scope.turning * _DEGREE / finest, 1))).astype(int)
+
+    def near(self, basis: Basis) -> Annulus:
+        """For the direct part. In a mean, the errors of plumes that are narrower than a degree cancel."""
+        resolution = self.narrowest[0] if self.scope.pooled == 1 else max(self.narrowest[0], _DEGREE)
+        return self._annuli(basis, self.narrowest)[0]._replace(resolution=resolution)
+
+    def bands(self, basis: Basis, section_rings: int) -> list[Band]:
+        """Beyond the direct part, thin roads share their grids between the plume and meander."""
+        shapes = range(basis.shape_count)
+        plume = np.minimum(self.narrowest, COARSEST)
+        meander = np.clip(_PEAK_WIDTH / self.edges[1:], self.peak, COARSEST)
+        terms = {shapes[: basis.plume_count]: self._annuli(basis, plume)}
+        terms[shapes[basis.plume_count :]] = around = self._annuli(basis, meander)
+        if not basis.half_width:
+            nearest = around[0]._replace(outer=direct_radius(0.0), resolution=COARSEST)
+            terms = {shapes: self._annuli(basis, np.minimum(plume, meander)), shapes[basis.plume_count :]: [nearest]}
+        bands = []
+        for term, annuli in terms.items():
+            for shared in self._sharing(basis, annuli):
+                rings = basis.rings_between(shared[0].inner, shared[-1].outer)
+                bands.append(Band(Grid.of(basis, rings, term, _bins(shared), section_rings), shared))
+        return bands
+
+    def _annuli(self, basis: Basis, resolutions: np.ndarray) -> list[Annulus]:
+        """Beside a road, a narrow plume's abrupt start needs short stretches. So do close rings."""
+        annuli = []
+        for (inner, outer), resolution in zip(pairwise(self.edges), resolutions, strict=True):
+            is_abrupt = inner == 0 and self.scope.pooled == 1 and self.narrowest[0] < _NARROW
+            closest = np.diff(np.log(basis.rings.nodes[basis.rings_between(inner, outer)])).min()
+            annuli.append(Annulus(inner, outer, min(0.125 if is_abrupt else 0.25, 2.5 * closest), resolution))
+        return annuli
+
+    def _sharing(self, basis: Basis, annuli: list[Annulus]) -> list[list[Annulus]]:
+        """Neighbours share a grid, unless its further cells take longer than another grid does."""
+        cell_work = self.prototypes * (10 * self.rows + (8000 if self.scope.turning else 1000))
+
+        def work(shared: list[Annulus]) -> float:
+            return _GRID_WORK + cell_work * _bins(shared) * len(basis.rings_between(shared[0].inner, shared[-1].outer))
+
+        groups = [annuli[:1]]
+        for annulus in annuli[1:]:
+            if work([*groups[-1], annulus]) > work(groups[-1]) + work([annulus]):
+                groups.append([])
+            groups[-1].append(annulus)
+        return groups
+
+
+def _bins(annuli: list[Annulus]) -> int:
+    return bins_for(min(annulus.resolution for annulus in annuli))
