@@ -13,6 +13,7 @@ from jaxplume.integrate.table.design import Band
 from jaxplume.integrate.table.polar import COARSEST, Grid, bins_for
 from jaxplume.integrate.table.stretches import Annulus, direct_radius
 from jaxplume.integrate.table.survey import MARGIN, Survey
+from jaxplume.runtime.pytree import Numbers
 
 _DEGREE = np.radians(1) / 0.4
 """Cubics between whole degrees hold a plume of this opening."""
@@ -35,6 +36,12 @@ _PEAK_WIDTH = 3.0
 _LOST_HOUR = 1e9
 """An hour that a prepared scene leaves out is NaN under `jit`, so it counts as at least so much work."""
 
+_FINENESS_WORK = 2e3
+"""For one row, over the resolution."""
+
+_TURN_WORK = 6.0
+"""Each turn of a degree adds so many times that."""
+
 _GRID_WORK = 6e8
 """One more grid takes as long to compile as this work does, over a first and a later run."""
 
@@ -46,9 +53,10 @@ def edges_of(reach: float, width: float) -> np.ndarray:
     return np.r_[0, np.geomspace(first, reach, count + 1)] if count > 0 else np.array([0, reach])
 
 
-def fineness_work(rows: int, scope: Scope) -> float:
-    """Over the finest angle that an annulus holds [radians], this is about the work of building one prototype."""
-    return rows * (2e5 if scope.turning else 2e3)
+def fineness_work(rows: int, scope: Scope, resolution: Numbers) -> Numbers:
+    """About the work of building one prototype in an annulus of this `resolution` [radians]."""
+    turns = 1 + scope.turning * _TURN_WORK * _DEGREE / resolution
+    return rows * _FINENESS_WORK * turns / resolution
 
 
 @dataclass(frozen=True)
@@ -69,13 +77,22 @@ class Angles:
     exact_hour: float
 
     @cached_property
+    def _openings(self) -> np.ndarray:
+        """The least, with the axes (annulus, hour that was tried)."""
+        return np.array([self.survey.openings(inner / 2, outer)[0] for inner, outer in pairwise(self.edges)]) / MARGIN
+
+    @property
+    def share_left_out(self) -> float:
+        """Of the hours."""
+        return float(np.any(MARGIN * self._openings < self.narrowest[:, None], axis=0).mean())
+
+    @cached_property
     def narrowest(self) -> np.ndarray:
         """For each annulus, the opening below which hours had better go to quadrature."""
         exact_hour = max(self.exact_hour, _LOST_HOUR) if self.scope.others_optional else self.exact_hour
         found = []
-        for inner, outer in pairwise(self.edges):
-            openings = np.sort(self.survey.openings(inner / 2, outer)[0] / MARGIN).clip(FINEST)
-            table_work = self.prototypes * fineness_work(self.rows, self.scope) / openings
+        for openings in np.sort(self._openings).clip(FINEST):
+            table_work = self.prototypes * fineness_work(self.rows, self.scope, openings)
             hours_left = np.arange(len(openings)) / len(openings) * self.scope.hours
             found.append(openings[np.argmin(table_work + hours_left * exact_hour)])
         return np.array(found)

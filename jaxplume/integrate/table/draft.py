@@ -104,7 +104,9 @@ class Draft:
         columns = combinations * self._turns.mean()
         search = min(cases * self._size, MOST_WEIGHTS) * (30 + combinations / sections / 15)
         cost = self._cost(combinations, columns)
-        return cost._replace(shared=cost.shared + (search + _GAIN_WORK * self._gains(columns)) / self.scope.hours)
+        once = search + _GAIN_WORK * self._gains(columns)
+        left_out = (self._angles.share_left_out + self._peaks.blind.mean()) * self.exact_hour
+        return cost._replace(shared=cost.shared + once / self.scope.hours + left_out)
 
     def _cost(self, combinations: float, columns: float) -> Cost:
         groups = self.network.group_count

@@ -52,10 +52,16 @@ def peaks_of(network: Network, scope: Scope, survey: Survey, edges: np.ndarray, 
     bearings = Bearings(network.at(slice(None, None, stride)))
     excess = partial(np.interp, xp=survey.distances, fp=survey.peak)
     allowed = max(_WORK, _SHARE_OF_EXACT * scope.hours * exact_hour)
-    finest = max(fineness_work(network.row_count, scope) / allowed, FINEST * (2 if scope.turning else 0.5))
+    finest = FINEST * (2 if scope.turning else 0.5)
+
+    def is_affordable(resolution: float, errors: np.ndarray) -> bool:
+        """It may also spend what the hours in the blind sectors would take."""
+        spared = np.mean(errors > TOLERANCE) * scope.hours * exact_hour
+        return resolution >= finest and fineness_work(network.row_count, scope, resolution) <= allowed + spared
+
     for annulus, radii in enumerate(pairwise(edges)):
         errors = bearings.errors(*radii, COARSEST, excess)
-        while errors.max() >= _AIM and resolution[annulus] / 2 >= finest:
+        while errors.max() >= _AIM and is_affordable(resolution[annulus] / 2, errors):
             resolution[annulus] /= 2
             errors = bearings.errors(*radii, resolution[annulus], excess)
         blind |= errors > TOLERANCE
