@@ -58,6 +58,7 @@ def test_means_leave_out_calm_and_missing_hours(scene):
 def test_blocks_change_nothing(monkeypatch, tables):
     (roads, receptors), met = random_network(4, 60, 40, "plain"), random_weather(4, 1100)
     roads = roads.replace(group=("a", "b") * 30)
+    met = met.replace(wind_direction=met.wind_direction.round(), roughness=0.1)  # That keeps the table small.
     met = met.replace(wind_speed=np.where(np.arange(1100) % 50, met.wind_speed, 0))
     whole = jp.run(roads, receptors, met).concentration
     monkeypatch.setattr(workload, "_PAIRS", 20 * 60)

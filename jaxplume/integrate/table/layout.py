@@ -16,7 +16,7 @@ from jaxplume.integrate.table.columns import Sections
 from jaxplume.integrate.table.design import Band, Design
 from jaxplume.integrate.table.direct import Near, near_of
 from jaxplume.integrate.table.polar import FOLDED, Grid, by_direction, synthesis_of
-from jaxplume.integrate.table.stretches import Annulus, Chunks, Links, Stretches, cut, direct_radius, widened
+from jaxplume.integrate.table.stretches import Annulus, Chunks, Links, Stretches, cut, widened
 from jaxplume.runtime.loops import even_size, fold, row_of
 from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import Numbers, Pytree, as_single, static
@@ -124,7 +124,7 @@ def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarr
     """Each of the `pairs` has its row of the table in place of its receptor, and they come in that order."""
     nearest, farthest = as_single(network.distances(pairs))
     links = design.links
-    edge = direct_radius(links.width)
+    edge = design.near.outer
     turned = bool(design.columns.turn.any())
     passes = _passes(design, len(receptor), turned)
     cells = passes[0].shape[1] * max(grid.cells for grid, _ in design.bands)
@@ -153,7 +153,7 @@ def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarr
     basis = design.projection.basis
     direct = None
     if np.any(nearest < edge[pairs.link]):
-        stretches = blocks(design.near._replace(inner=0 * edge, outer=edge), 1, links.width)
+        stretches = blocks(design.near, 1, links.width)
         direct = near_of(basis, design.sections, edge.max()), Chunks.of(stretches, _DIRECT_CHUNK)
     return Layout(
         basis, design.sections, links, receptor, list(map(polar, design.bands)), passes, direct, turned=turned

@@ -19,7 +19,7 @@ from jaxplume.runtime.pytree import Numbers, as_single
 OPENING_STEP = 0.26
 """Between openings, in the logarithm. A mix then misses a Gaussian by about 1 % at most, even at 1 % of its peak."""
 
-_BLEND_BELOW = 3
+_BLEND_BELOW = 4
 _BLEND_ABOVE = 10
 """A mix takes shapes within so many steps of its own opening. Narrow ones are costly, and gain little."""
 
@@ -170,7 +170,7 @@ def _blends(count: int) -> np.ndarray:
     given, wanted = np.hsplit(np.exp(-((angle / openings) ** 2) / 2) / openings, [count])
     # Far from its axis, even a trace of a narrow plume would outweigh the meander.
     scales = np.maximum(wanted, FAINT / 10 * wanted[0] * np.minimum(4 * openings[count:] / angle, 1) ** 2)
-    splines = _splines(position, count)
+    splines = _splines(position, count).astype(float)
     gap = np.arange(count)[:, None] - np.arange(-1, 2 * count) / 2
     shape, spline = np.nonzero((gap >= -_BLEND_BELOW) & (gap <= _BLEND_ABOVE))
     # The normal equations of one least-squares fit at all positions.
