@@ -14,7 +14,7 @@ from jax import Array
 
 from calibrate.campaigns.campaign import weather_of
 from jaxplume.integrate.batches import elementwise
-from jaxplume.integrate.quadrature import RULES, InWind, Piece, plume_beyond, plume_in_first_metre
+from jaxplume.integrate.quadrature import InWind, Piece, joined_nodes, plume_beyond, plume_in_first_metre
 from jaxplume.integrate.wind_table import WindTable, intervals_within, wind_table
 from jaxplume.io.errors import InputError
 from jaxplume.io.models.catalogue import family_name
@@ -103,9 +103,8 @@ def _as_points(model: VanUlden, air: SurfaceLayer, piece: Piece) -> Array:
     def width(height: Array, distance: Array) -> Array:
         return jax.lax.stop_gradient(model).plume(air, height, distance).sigma_y
 
-    line, rule = InWind.of(piece, air.bearing), RULES["exact"]
-    rules = plume_in_first_metre(line, width, rule.first_metre), plume_beyond(line, width, 1.0, rule.plume)
-    x, y, height, weight = map(jnp.concatenate, zip(*rules, strict=True))
+    line = InWind.of(piece, air.bearing)
+    x, y, height, weight = joined_nodes(plume_in_first_metre(line, width), plume_beyond(line, width, 1.0))
     spots = Spot(-y, x, piece.z, height, piece.sigma_z0)
     return jnp.sum(weight * model.unit_concentration(air.replace(bearing=0 * air.bearing), spots), axis=0)
 

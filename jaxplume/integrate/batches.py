@@ -11,7 +11,8 @@ from jax import Array
 from jaxplume.integrate.closed_form import FORMULAS, closed_form
 from jaxplume.integrate.geometry import Network, Pairs, group_index, has_traced_geometry, spots_of
 from jaxplume.integrate.part import Factors, Part, add_by_blocks, emitted, scaled_release
-from jaxplume.integrate.quadrature import RULES, InWind, Piece, lid_distance, line_integral
+from jaxplume.integrate.quadrature import InWind, Piece, lid_distance, line_integral
+from jaxplume.integrate.short_links import looks_short, short_integral
 from jaxplume.integrate.stacks import stack_chunks
 from jaxplume.integrate.wind_table import SIZE, WindTable, wind_table
 from jaxplume.physics.aermod.model import Aermod
@@ -52,7 +53,7 @@ class Targets(NamedTuple):
 
 
 class Batch(Part):
-    """Pieces of links, or points, with the axes (chunk, pair). For pieces, the `method` is "exact" or a closed form.
+    """Pieces of links, or points, with the axes (chunk, pair). Pieces of the `method` "fast" all look short.
 
     Attributes:
         releases: The one that all pairs of each chunk share, and so its table of the state. Or None.
@@ -102,7 +103,7 @@ class Batch(Part):
         """How many fit in the work space of a CPU."""
         if isinstance(self.elements, Spot):
             return _SPOT_HOURS
-        cheap = 4 if self.method in FORMULAS else 1
+        cheap = 1 if self.method == "exact" else 4
         return _PIECE_HOURS * cheap // (2 if has_meander(model) else 1) // (2 if self.releases is None else 1)
 
 
@@ -136,19 +137,24 @@ def work_scale() -> int:
 
 
 def road_batches(network: Network, pairs: Pairs, method: str, emission: Array) -> list[Part]:
-    """These `pairs`: first those with level links, and then those with sloping ones."""
-    batches, roads = list[Part](), network.roads
+    """These `pairs`: those with links that look short, those with other level links, and those with sloping ones."""
+    roads = network.roads
     classes = _release_classes(roads.height, roads.sigma_z0) if network.xp is np else np.arange(len(roads))
-    for sloping in (False, True):
-        if len(chosen := np.flatnonzero(network.sloping[pairs.link] == sloping)):
-            order, real = chunks_of(classes[pairs.link[chosen]] * (not sloping), largest=4096, table_cost=4)
-            own = pairs.take(chosen[order])
-            weight = as_floats(network.stretch[own.link] * real)
-            targets = Targets(own.receptor, network.source[own.link], weight, network.rows(own))
-            releases = None if sloping else _releases(roads, own.link)
-            pieces = as_floats(network.pieces(own))
-            batches.append(Batch(pieces, targets, releases, emission, method=method, scale=work_scale()))
-    return batches
+    on_slope = network.sloping[pairs.link]
+    short = looks_short(network, pairs) if method == "fast" else np.zeros_like(on_slope)
+    full_method = "exact" if method == "fast" else method
+
+    def batch(chosen: np.ndarray, method: str, sloping: bool) -> Batch:
+        order, real = chunks_of(classes[pairs.link[chosen]] * (not sloping), largest=4096, table_cost=4)
+        chunks = pairs.take(chosen[order])
+        weight = as_floats(network.stretch[chunks.link] * real)
+        targets = Targets(chunks.receptor, network.source[chunks.link], weight, network.rows(chunks))
+        releases = None if sloping else _releases(roads, chunks.link)
+        pieces = as_floats(network.pieces(chunks))
+        return Batch(pieces, targets, releases, emission, method=method, scale=work_scale())
+
+    kinds = (short, method, False), (~short & ~on_slope, full_method, False), (on_slope, full_method, True)
+    return [batch(np.flatnonzero(is_kind), *how) for is_kind, *how in kinds if is_kind.any()]
 
 
 def point_batch(sources: Sources, rows: np.ndarray, receptors: Receptors, method: str, emission: Array) -> Part:
@@ -227,7 +233,8 @@ def elementwise(
     else:
         kink = floor_distance(*jax.lax.stop_gradient((model, air, Release(elements.height, elements.sigma_z0))))
     start = lid_distance(line, lambda height: model.lid_distance(air, Release(height, elements.sigma_z0), elements.z))
-    return line_integral(model, state_of, guide, line, kink, start, RULES[method])
+    integral = short_integral if method == "fast" else line_integral
+    return integral(model, state_of, guide, line, kink, start)
 
 
 def _state(

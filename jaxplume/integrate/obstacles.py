@@ -16,13 +16,15 @@ from jaxplume.integrate.batches import Targets, work_scale
 from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.part import Cost, Factors, Part, add_by_blocks
 from jaxplume.integrate.quadrature import (
-    RULES,
+    FIRST_METRE_NODES,
+    PLUME_NODES,
     InWind,
     Nodes,
     Piece,
     WidthOf,
     gauss_legendre,
     lid_distance,
+    joined_nodes,
     meander_nodes,
     nodes_at,
     plume_beyond,
@@ -30,6 +32,7 @@ from jaxplume.integrate.quadrature import (
     rounded,
     stacked,
 )
+from jaxplume.integrate.short_links import SHORT
 from jaxplume.integrate.wind_table import WindTable, wind_table
 from jaxplume.physics.aermod.hours import Hours
 from jaxplume.physics.aermod.model import Aermod, column_of
@@ -56,9 +59,6 @@ _TABLE_WORK = 4.5e4
 
 _COMPILE_RULE = 7.0
 """Each rule, for long links or for short ones, takes so many seconds to compile on any device."""
-
-_SHORT = 0.3
-"""A link looks short if its length is at most this share of its distance."""
 
 _CHEAPER = 8
 """It then takes so many times less work."""
@@ -179,7 +179,7 @@ def _short_pairs(network: Network, hours: int) -> np.ndarray:
         ]
         pairs = _pairs_of(network, np.arange(len(network.receptors)))
         reach = network.distances(pairs)[0] - np.max([0 * network.length, *moves], axis=0)[pairs.link]
-        short = network.length[pairs.link] <= _SHORT * reach
+        short = network.length[pairs.link] <= SHORT * reach
     return short & (short.sum() * hours * _PIECE_WORK > 2 * _COMPILE_RULE * work_rate())
 
 
@@ -329,10 +329,10 @@ def _integral(whole: Aermod, own: _LinkHours, piece: Piece, terrain: tuple[Array
         )
 
     def beyond(part: InWind, plume: int, start: Numbers = MIN_DISTANCE) -> Nodes:
-        return plume_beyond(part, width_of(plume), start, _FEW_PLUME if short else RULES["exact"].plume)
+        return plume_beyond(part, width_of(plume), start, _FEW_PLUME if short else PLUME_NODES)
 
     def first_metre(part: InWind, plume: int) -> Nodes:
-        return plume_in_first_metre(part, width_of(plume), 1 if short else RULES["exact"].first_metre)
+        return plume_in_first_metre(part, width_of(plume), 1 if short else FIRST_METRE_NODES)
 
     def all_around(*crossings: Array) -> Nodes:
         if short:
@@ -348,7 +348,7 @@ def _integral(whole: Aermod, own: _LinkHours, piece: Piece, terrain: tuple[Array
         rules, last = [first_metre(line, _PLUME)], visible(piece.z + (jnp.maximum(terrain[0], 0.0) if terrain else 0))
         if terrain is not None:
             rules.append(beyond(_between(line, -1e9, last), _PLUME, visible(piece.z + jnp.minimum(terrain[0], 0.0))))
-        plume = _joined(*rules, beyond(line, _PLUME, last))
+        plume = joined_nodes(*rules, beyond(line, _PLUME, last))
         return _over_ground(model, own, line, plume, all_around(line.crossing(0.0), line.crossing(-3.0)), terrain)
     seen, edge = _moved(line, right=shelter.shift), jnp.maximum(shelter.distance, MIN_DISTANCE)
     back, aside = line.x0 - seen.x0, line.y0 - seen.y0
@@ -356,8 +356,8 @@ def _integral(whole: Aermod, own: _LinkHours, piece: Piece, terrain: tuple[Array
     past = _moved(_between(seen, edge, 2e9), upwind=-jnp.where(shelter.downwind > 0, shelter.distance, 0.0))
     # A barrier within the first metre puts that metre into its wake.
     close = shelter.distance < MIN_DISTANCE
-    before = _joined(near._replace(weight=near.weight * ~close), rest)
-    wake = _joined(
+    before = joined_nodes(near._replace(weight=near.weight * ~close), rest)
+    wake = joined_nodes(
         near._replace(x=near.x - shelter.distance * close, weight=near.weight * close),
         first_metre(past, _WAKE),
         beyond(past, _WAKE),
@@ -389,7 +389,7 @@ def _over_ground(
     model: AermodRoads, own: _LinkHours, line: InWind, plume: Nodes, meander: Nodes, terrain: tuple[Array, Array] | None
 ) -> Array:
     r"""$C = (1 + \varphi) K(z + \Delta) / 2 + (1 - \varphi) K(z) / 2$. Below the base, plume and lid are raised."""
-    every, count, z = _joined(plume, meander), len(plume.x), line.piece.z
+    every, count, z = joined_nodes(plume, meander), len(plume.x), line.piece.z
     radius = held_radius(every.x, every.y)
     both = _state(
         model,
@@ -445,10 +445,6 @@ def _spread(link: _Link) -> Array:
 
 def _summed(nodes: Nodes, line: InWind, state: PlumeState, integral: Array) -> Array:
     return jnp.sum(nodes.weight * integral * gaussian(nodes.y, jnp.sqrt(state.sigma_y**2 + line.sigma_y0**2)), axis=0)
-
-
-def _joined(*rules: Nodes) -> Nodes:
-    return Nodes(*map(jnp.concatenate, zip(*rules, strict=True)))
 
 
 def _moved(line: InWind, right: Any = 0.0, upwind: Any = 0.0) -> InWind:

@@ -31,16 +31,12 @@ from jaxplume.physics.plume import (
 )
 from jaxplume.runtime.pytree import Numbers, Pytree
 
+FIRST_METRE_NODES = 16
+PLUME_NODES = 40
+"""For the plume in its first metre, and beyond it."""
 
-class Rule(NamedTuple):
-    """The numbers of nodes for the plume in the first metre, for the plume beyond it, and in each panel of meander."""
-
-    first_metre: int
-    plume: int
-    meander: int
-
-
-RULES = {"exact": Rule(16, 40, 12)}
+_PANEL_NODES = 12
+"""For meander, in each panel."""
 
 StateOf: TypeAlias = Callable[[Array, Array], PlumeState]
 """From release heights and distances [m] to the state."""
@@ -124,7 +120,7 @@ class Nodes(NamedTuple):
 
 
 def line_integral(
-    model: PlumeModel, state_of: StateOf, guide: StateOf, line: InWind, kink: Array, start: Numbers, rule: Rule
+    model: PlumeModel, state_of: StateOf, guide: StateOf, line: InWind, kink: Array, start: Numbers
 ) -> Array:
     """C/q [s/m2] from a piece, per unit emission on a horizontal metre.
 
@@ -137,10 +133,9 @@ def line_integral(
         def width_of(height: Array, distance: Array) -> Array:
             return rounded(guide(height, distance).sigma_y, 8)
 
-        rules = plume_in_first_metre(line, width_of, rule.first_metre), plume_beyond(line, width_of, start, rule.plume)
-        plume = Nodes(*map(jnp.concatenate, zip(*rules, strict=True)))
+        plume = joined_nodes(plume_in_first_metre(line, width_of), plume_beyond(line, width_of, start))
     if has_meander(model):
-        meander = meander_nodes(line, rounded(kink, 128), rule)
+        meander = meander_nodes(line, rounded(kink, 128))
     return node_sum(state_of, line, plume, meander, model.weighs_by_radius)
 
 
@@ -178,18 +173,24 @@ def lid_distance(line: InWind, of_height: Callable[[Array], Numbers]) -> Numbers
     return of_height(line.height(line.crossing(of_height(line.piece.height))))
 
 
-def plume_in_first_metre(line: InWind, width_of: WidthOf, count: int) -> Nodes:
+def plume_in_first_metre(line: InWind, width_of: WidthOf, count: int = FIRST_METRE_NODES) -> Nodes:
     """Elements less than 1 m upwind share one state, so this is a plain Gaussian, taken to 5.5 sigma."""
-    first, second = line.crossing(PLUME_START), line.crossing(MIN_DISTANCE)
-    low, high = jnp.minimum(first, second), jnp.maximum(first, second)
+    ends = line.crossing(PLUME_START), line.crossing(MIN_DISTANCE)
+    nearest = jnp.clip(0.0, jnp.minimum(*ends), jnp.maximum(*ends))
     held = jnp.full((1,), MIN_DISTANCE)
-    reach = 5.5 * jnp.sqrt(width_of(line.height(jnp.clip(0.0, low, high)), held) ** 2 + line.sigma_y0**2)
+    reach = 5.5 * jnp.sqrt(width_of(line.height(nearest), held) ** 2 + line.sigma_y0**2)
+    return nodes_within(line, reach, ends, count)
+
+
+def nodes_within(line: InWind, reach: Array, ends: tuple[Array, Array], count: int) -> Nodes:
+    """On the part between two `ends`, in either order, that is at most `reach` [m] to the side."""
+    low, high = jnp.minimum(*ends), jnp.maximum(*ends)
     first, second = (clipped_ratio(side * reach - line.y0, line.sin, low, high) for side in (-1, 1))
     s, weight = gauss_legendre(count, jnp.minimum(first, second), jnp.maximum(first, second))
     return Nodes(line.x(s), line.y(s), line.height(s), weight)
 
 
-def plume_beyond(line: InWind, width_of: WidthOf, start: Numbers, count: int) -> Nodes:
+def plume_beyond(line: InWind, width_of: WidthOf, start: Numbers, count: int = PLUME_NODES) -> Nodes:
     """Elements that are farther upwind than the `start`, which is 1 m or more."""
     edge = line.crossing(start)
     low = jnp.where(line.cos >= 0, edge, line.piece.start)
@@ -240,7 +241,7 @@ def plume_centre(line: InWind, width_of: WidthOf, low: Array, high: Array) -> tu
     return jax.lax.fori_loop(0, 2, improve, (one, 4 * one, one))
 
 
-def meander_nodes(line: InWind, kink: Array, rule: Rule = RULES["exact"], crossings: Sequence[Array] = ()) -> Nodes:
+def meander_nodes(line: InWind, kink: Array, crossings: Sequence[Array] = ()) -> Nodes:
     """Seven panels, which meet where R passes 1 m, and where R and |x| pass the `kink` [m].
 
     The nodes are even in the logarithm of the distance from the receptor. Two `crossings` replace those of |x|.
@@ -262,7 +263,7 @@ def meander_nodes(line: InWind, kink: Array, rule: Rule = RULES["exact"], crossi
     ahead = low + high + 2 * piece.along > 0
     inner, outer, direction = jnp.where(ahead, low, high), jnp.where(ahead, high, low), jnp.where(ahead, 1.0, -1.0)
     scale = jnp.abs(inner + piece.along) + jnp.sqrt(piece.across**2 + 0.01)
-    v, weight = gauss_legendre(rule.meander, 0.0, jnp.log1p(direction * (outer - inner) / scale))
+    v, weight = gauss_legendre(_PANEL_NODES, 0.0, jnp.log1p(direction * (outer - inner) / scale))
     growth = jnp.exp(v)
     return nodes_at(line, inner + direction * scale * (growth - 1), weight * scale * growth)
 
@@ -271,6 +272,11 @@ def nodes_at(line: InWind, s: Array, weight: Array) -> Nodes:
     """At the positions `s`, whose first axes are (node, panel)."""
     s, weight = (each.reshape(-1, *line.x0.shape) for each in (s, weight))
     return Nodes(line.x(s), line.y(s), line.height(s), weight)
+
+
+def joined_nodes(*rules: Nodes) -> Nodes:
+    """Those of all `rules`."""
+    return Nodes(*map(jnp.concatenate, zip(*rules, strict=True)))
 
 
 def stacked(parts: Sequence[Numbers]) -> Array:

@@ -22,6 +22,7 @@ from jaxplume.integrate.scenes.fallback import Fallback
 from jaxplume.integrate.scenes.scene import Scene
 from jaxplume.integrate.scenes.ways import ByDirection, Convolution, InCity, OneByOne, PastObstacles, Quadrature, Way
 from jaxplume.integrate.scope import Scope
+from jaxplume.integrate.short_links import short_share
 from jaxplume.integrate.table.draft import Draft
 from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.site import Points, Receptors, Roads, RoadsAndStacks, Sources
@@ -142,18 +143,22 @@ def _road_ways(roads: Roads, receptors: Receptors, rows: np.ndarray, method: str
     quadrature = Quadrature(rows, method if method in FORMULAS else "exact")
     if scope is None:
         return [quadrature]
-    hour_work = quadrature.cost(roads).of_hours(1, len(receptors))
-    if _is_quicker(scope.hours * hour_work, Cost(), scope, receptors):
+    exact_hour = quadrature.cost(roads).of_hours(1, len(receptors))
+    if _is_quicker(scope.hours * exact_hour, Cost(), scope, receptors):
         return [quadrature]
+    network = Network(roads, receptors, rows)
+    if share := short_share(network):
+        quadrature = Quadrature(rows, "fast", share)
+    work = quadrature.cost(roads).of_hours(scope.hours, len(receptors))
+    growth = abs(scope.largest_factor("height") ** 2 - 1)
+    steep = network.slope**2 * growth > 2 * _LENGTHENING
     with computing_now():
-        if atlas := atlas_for(roads, receptors, scope, scope.hours * hour_work):
+        if atlas := atlas_for(roads, receptors, scope, work):
             return [Convolution(rows, atlas)]
-        growth = abs(scope.largest_factor("height") ** 2 - 1)
-        steep = Network(roads, receptors, rows).slope ** 2 * growth > 2 * _LENGTHENING
-        if steep.all():
+        if steep.all() or _is_quicker(work, Cost(), scope, receptors):
             return [quadrature]
-        draft = Draft(Network(roads, receptors, rows[~steep]), scope, hour_work)
-        if _is_quicker(scope.hours * hour_work, draft.expected_cost(), scope, receptors):
+        draft = Draft(Network(roads, receptors, rows[~steep]), scope, exact_hour)
+        if _is_quicker(work, draft.expected_cost(), scope, receptors):
             return [quadrature]
         table = ByDirection(rows[~steep], draft.design())
     return [table, Quadrature(rows[steep])] if steep.any() else [table]

@@ -71,18 +71,22 @@ class OneByOne(Way):
 
 @dataclass(frozen=True)
 class Quadrature(Way):
-    """Every link with every receptor. The `method` is "exact" or a closed form."""
+    """Every link with every receptor. With the `method` "fast", about a `short_share` of those pairs take few nodes."""
 
     method: str = "exact"
+    short_share: float = 0.0
 
     @property
     def words(self) -> str:  # type: ignore[override]
-        return f"by the closed form {self.method}" if self.method in FORMULAS else "by quadrature"
+        if self.method in FORMULAS:
+            return f"by the closed form {self.method}"
+        return "by quadrature with few nodes for far links" if self.method == "fast" else "by quadrature"
 
     def cost(self, sources: Any) -> Cost:
         sloping = Network(sources, Receptors(0.0, 0.0, 0.0, frame=sources.frame), self.rows).sloping
         work = np.where(sloping, _SLOPING_LINK_WORK, _FORMULA_WORK if self.method in FORMULAS else _LEVEL_LINK_WORK)
-        return Cost(_PAIR_NUMBERS * len(self.rows), hour=float(work.sum()))
+        spared = self.short_share * (_LEVEL_LINK_WORK - _FORMULA_WORK)
+        return Cost(_PAIR_NUMBERS * len(self.rows), hour=float(np.sum(work - spared)))
 
     def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
         network = Network(sources, receptors, self.rows)
