@@ -9,6 +9,9 @@ from jax import Array
 
 _MOST_STEPS = 100
 
+_ROUNDING = 100
+"""Where the residual is very steep, rounding may leave it so many times the tolerance, however narrow the bracket."""
+
 
 class _Search(NamedTuple):
     """`stride` is the length of the last step, and is 0 where the search has ended."""
@@ -23,7 +26,8 @@ def rising_root(residual: Callable[[Array], Array], guess: Array) -> Array:
     """The x at which a `residual` with a slope of 1 or more is zero, differentiated by the implicit function theorem.
 
     With such a slope the root lies between x and x - residual(x), so a small residual proves that x is near it: within
-    5e-5 in float32 and 1e-10 in float64. One more Newton step follows. Where no such x is found, the result is NaN.
+    5e-5 in float32 and 1e-10 in float64. So does a narrow bracket, unless the residual jumps there. One more Newton
+    step follows. Where no such x is found, the result is NaN.
     """
     return jax.lax.custom_root(residual, guess, _search, lambda linear, change: change / linear(jnp.ones_like(change)))
 
@@ -36,7 +40,9 @@ def _search(residual: Callable[[Array], Array], guess: Array) -> Array:
         count, (x, low, high, stride) = carry
         value, slope = jax.jvp(residual, (x,), (jnp.ones_like(x),))
         low, high = jnp.maximum(low, jnp.minimum(x, x - value)), jnp.minimum(high, jnp.maximum(x, x - value))
-        newton, ending = x - value / jnp.fmax(slope, 1.0), ~(jnp.abs(value) > tolerance)
+        newton = x - value / jnp.fmax(slope, 1.0)
+        allowed = jnp.where(jnp.abs(high - low) < tolerance / 10, _ROUNDING * tolerance, tolerance)
+        ending = ~(jnp.abs(value) > allowed)
         trusted = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) <= stride / 2)
         # An ended search stands still, so that no value depends on its neighbours.
         moved = jnp.where(stride == 0, x, jnp.where(trusted | ending, newton, (low + high) / 2))

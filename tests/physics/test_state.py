@@ -12,6 +12,7 @@ from jaxplume.physics.surface_layer import NO_LID
 from tests.conftest import ROOT
 from tests.support import oracle
 from tests.support.scenes import hour_of, random_weather
+from tests.support.sweeps import hard_weather
 from tests.support.sites import write_site
 
 
@@ -79,6 +80,12 @@ JUMPING_WEATHER = jp.Weather(4.0, 270.0, 10.0, 0.3, np.array([50.0, -50.0, 80.0]
 def test_a_root_that_does_not_settle_is_nan():
     wind = jp.plume_state(Jumping(), JUMPING_WEATHER, [10.0, 100.0]).wind
     np.testing.assert_array_equal(np.isnan(wind), [[False] * 2, [True] * 2, [False] * 2])
+
+
+def test_float32_settles_where_a_faint_turbulence_makes_the_residual_steep():
+    """Over rough ground, the wind rises from nothing within a few centimetres."""
+    site = jp.Roads(0.0, -5.0, 0.0, 5.0, 1.0, 1.5, 1e-3), jp.Receptors(30.0, 0.0, 1.5)
+    assert np.isfinite(jp.concentration(jp.NearSurface(), *site, hard_weather("all", 1, 8192), "exact")).all()
 
 
 def test_a_run_counts_such_hours_and_leaves_them_out():
