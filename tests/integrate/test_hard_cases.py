@@ -6,10 +6,12 @@ import pytest
 
 import jaxplume as jp
 from jaxplume.integrate.scenes import fallback
-from jaxplume.integrate.scenes.plan import Plan
+from jaxplume.integrate.scenes.plan import Plan, plan_for
+from jaxplume.integrate.scenes.ways import Quadrature
+from jaxplume.integrate.scope import Scope, Variant
 from jaxplume.integrate.table import layout
 from tests.support.scenes import by_the_table, hand_made_scene, random_weather, relative_errors
-from tests.support.sweeps import swept
+from tests.support.sweeps import hard_weather, ring_errors, straight_downwind, swept
 
 pytestmark = pytest.mark.computes
 
@@ -46,6 +48,42 @@ def test_a_narrow_plume_along_a_wide_road_a_low_lid_and_meanders_peak():
     exact = np.diag(jp.concentration(*site, "exact")[..., 0])
     np.testing.assert_allclose(exact[:2], [692.8, 0.00484], rtol=2e-3)
     np.testing.assert_allclose(np.diag(by_the_table(*site)[..., 0]), exact, rtol=0.01)
+
+
+@pytest.mark.parametrize("sigma_v", [0.03, 0.35])
+def test_the_flanks_of_a_plume_from_the_end_of_a_wide_road(sigma_v):
+    """No neighbour cancels the errors of a lone short link. Each hour has the wind from another degree."""
+    met = jp.Weather(4.0, np.arange(190.0, 254), 10.0, 0.3, 200.0, 0.1, 500.0, sigma_v=sigma_v)
+    places = np.geomspace(25, 600, 16) * np.exp(1j * np.radians(48))
+    site = jp.NearSurface(), jp.Roads(0.0, -10.0, 0.0, 10.0, 1.0, 1.5, 1e-3, 10.0)
+    site += jp.Receptors(places.real, places.imag, 1.5), met
+    exact = np.asarray(jp.concentration(*site, "exact"))
+    counted = exact > 0.01 * exact.max(axis=0)
+    np.testing.assert_allclose(by_the_table(*site)[counted], exact[counted], rtol=0.03)
+
+
+@pytest.mark.parametrize("model", [jp.NearSurface(a=0.3, c=0.8), jp.BriggsRural()], ids=["meander", "none"])
+def test_few_nodes_hold_a_link_that_looks_short(model):
+    """The nearest ring is as close as a link may be. A third of the winds are square to it."""
+    roads, met = jp.Roads(0.0, -15.0, 0.0, 15.0, 1.0, 1.5, 1e-3, 20.0), hard_weather("all", 2, 256)
+    places = np.outer([116, 500, 5e3, 25e3], np.exp(2j * np.pi * np.arange(16) / 16)).ravel()
+    homes = jp.Receptors(places.real, places.imag, np.resize([1.5, 1.5, 12], 64))
+    scene = Plan(roads, (Quadrature(np.arange(1), "fast"),)).scene(homes)
+    assert [part.method for part in scene.parts] == ["fast"]
+    exact = jp.concentration(model, roads, homes, met, "exact")
+    errors = ring_errors(scene.concentration(model, met), exact, straight_downwind(model, roads, homes, 4, met))
+    assert np.nanpercentile(errors, 99) < 0.003
+    assert np.nanmax(errors) < 0.02
+
+
+def test_a_job_of_middling_size_takes_few_nodes_and_a_small_one_does_not():
+    homes, met = jp.Receptors(np.geomspace(10, 3000, 100), 0.0, 1.5), random_weather(0, 8)
+
+    def plan_of(hours):
+        return str(plan_for(ROAD, homes, jp.NearSurface(), "fast", Scope([Variant(jp.NearSurface(), met, {})], hours)))
+
+    assert plan_of(8) == "jaxplume computes 20 links by quadrature."
+    assert plan_of(1500) == "jaxplume computes 20 links by quadrature with few nodes for far links."
 
 
 def test_a_narrow_member_equals_its_own_run(tables):

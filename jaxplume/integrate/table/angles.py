@@ -30,13 +30,6 @@ FINEST = 5e-4
 _NARROW = 0.015
 """A plume with less of an opening has too little meander to hide its edges."""
 
-_NARROWER_THAN_ROADS = 0.02
-_FARTHER_IF_NARROW = 2.3
-"""The direct part reaches so much farther if such an opening occurs near the roads.
-
-The parallel lines that stand for a road lie at unlike distances, which skews a plume that is narrower than the road.
-"""
-
 _PEAK_WIDTH = 3.0
 """Meander's weight hardly changes within this distance along the wind [m]."""
 
@@ -53,9 +46,9 @@ _GRID_WORK = 6e8
 """One more grid takes as long to compile as this work does, over a first and a later run."""
 
 
-def edges_of(reach: float, width: float) -> np.ndarray:
-    """Of the annuli out to a `reach` [m]. The first holds the direct part of links of this `width` [m]."""
-    first = max(_FIRST_EDGE, direct_radius(width))
+def edges_of(reach: float, direct: float) -> np.ndarray:
+    """Of the annuli out to a `reach` [m]. The first holds the part that is integrated directly, out to `direct` [m]."""
+    first = max(_FIRST_EDGE, direct)
     count = round(math.log(reach / first, _EDGE_RATIO))
     return np.r_[0, np.geomspace(first, reach, count + 1)] if count > 0 else np.array([0, reach])
 
@@ -124,16 +117,14 @@ class Angles:
             finest[touched] = np.minimum(finest[touched], needed)
         return 2 ** np.ceil(np.log2(np.maximum(self.scope.turning * _DEGREE / finest, 1))).astype(int)
 
-    def near(self, basis: Basis, width: np.ndarray) -> Annulus:
-        """For the direct part, with the outer radius of each link of some `width` [m].
+    def near(self, basis: Basis, outer: np.ndarray) -> Annulus:
+        """For the direct part, which has an `outer` radius [m] for each link.
 
         In a mean, the errors of plumes that are narrower than a degree cancel.
         """
-        is_narrow = self.scope.pooled == 1 and self.narrowest[0] < _NARROWER_THAN_ROADS
-        outer = direct_radius(width * (_FARTHER_IF_NARROW if is_narrow else 1))
-        narrowest = self.narrowest[self.edges[:-1] < outer.max()].min()
-        resolution = narrowest if self.scope.pooled == 1 else max(narrowest, _DEGREE)
-        return Annulus(0 * outer, outer, self._annuli(basis, self.narrowest)[0].step, resolution)
+        first = self._annuli(basis, self.narrowest)[0]
+        resolution = first.resolution if self.scope.pooled == 1 else max(first.resolution, _DEGREE)
+        return Annulus(0 * outer, outer, first.step, resolution)
 
     def bands(self, basis: Basis, section_rings: int) -> list[Band]:
         """Beyond the direct part, thin roads share their grids between the plume and meander."""

@@ -27,7 +27,7 @@ from jaxplume.runtime.pytree import as_single, on_device
 
 _TRIALS_AT_ONCE = 8
 _WEIGHTS_AT_ONCE = 2**24
-"""At most."""
+"""A batch has so many trials, or fewer if their weights would be more numbers than this."""
 
 MOST_REPEATS = 3
 """Each trial is repeated at so many heights of receptors."""

@@ -20,7 +20,7 @@ from jaxplume.integrate.table.design import Band, Design
 from jaxplume.integrate.table.peak import Peaks, peaks_of
 from jaxplume.integrate.table.polar import FOLDED
 from jaxplume.integrate.table.projection import TOLERANCE, Heights, Projection
-from jaxplume.integrate.table.stretches import Links
+from jaxplume.integrate.table.stretches import Links, direct_radius
 from jaxplume.integrate.table.survey import MARGIN, Survey, survey_of
 from jaxplume.integrate.table.weights import OPENING_STEP
 from jaxplume.physics.coupling import Release
@@ -58,6 +58,12 @@ _NEAREST_WITHOUT_MEANDER = 20.0
 _LINK_WORK = 300.0
 """For cutting a link as one receptor sees it, and gathering it."""
 
+_POINTS_PER_WIDTH = 20
+"""About so many Gauss points are integrated directly for a receptor, for each width in that part's radius."""
+
+_PRODUCTS_IN_WORK = 200
+"""So many of the direct part's products make a unit of work."""
+
 _GAIN_WORK = 10.0
 """For preparing one gain of a polar grid."""
 
@@ -87,7 +93,7 @@ class Draft:
             columns=columns,
             sections=Sections.of(columns, found.ranks, found.weights),
             bands=self._bands,
-            near=angles.near(basis, self.network.roads.width),
+            near=angles.near(basis, self._direct_radii),
             links=self._releases[1]._replace(mixes=mixes),
             between=self.scope.between_degrees,
             nearest=0.0 if has_meander(self.scope.model) else _NEAREST_WITHOUT_MEANDER + 2 * self._width,
@@ -114,10 +120,11 @@ class Draft:
         numbers = DIRECTIONS * columns * groups
         cells = self._prototype_count * sum(band.grid.cells for band in self._bands)
         convolution = groups * (5 * cells + self._gains(columns) / 30)
-        direct = (self._width > 0) * DIRECTIONS * self._turns.max() * self._size * (300 + columns / len(self._turns))
+        points = _POINTS_PER_WIDTH * self._direct_radii.max() / self._width if self._width else 0
+        direct = (self._width > 0) * DIRECTIONS * self._turns.max() * self._size * (points + columns / len(self._turns))
         return Cost(
             numbers=numbers,
-            setup=8 * numbers + convolution + direct / 200 + _LINK_WORK * len(self.network.roads),
+            setup=8 * numbers + convolution + direct / _PRODUCTS_IN_WORK + _LINK_WORK * len(self.network.roads),
             hour=levels * groups * columns / (10 if self.scope.between_degrees else 40),
             shared=levels * self._size * (4 + combinations / len(self._turns) / 100),
         )
@@ -149,8 +156,19 @@ class Draft:
         return survey_of(self.scope, self._releases[0], np.sort(self._levels.levels), self._reach)
 
     @cached_property
+    def _direct_radii(self) -> np.ndarray:
+        """For each link [m]. Single hours need more, the narrower their plumes are near the roads."""
+        least, _ = self._survey.openings(1, direct_radius(self._width))
+        return direct_radius(self.network.roads.width, least.min() if self.scope.pooled == 1 else math.inf)
+
+    @property
+    def _edges(self) -> np.ndarray:
+        """Of the annuli [m]."""
+        return edges_of(self._reach, self._direct_radii.max())
+
+    @cached_property
     def _peaks(self) -> Peaks:
-        return peaks_of(self.network, self.scope, self._survey, edges_of(self._reach, self._width), self.exact_hour)
+        return peaks_of(self.network, self.scope, self._survey, self._edges, self.exact_hour)
 
     @cached_property
     def _prototypes(self) -> Prototypes:
@@ -163,9 +181,8 @@ class Draft:
 
     @cached_property
     def _angles(self) -> Angles:
-        edges = edges_of(self._reach, self._width)
         sizes = self.network.row_count, self._prototype_count
-        return Angles(edges, self._peaks.resolution, self.scope, self._survey, *sizes, self.exact_hour)
+        return Angles(self._edges, self._peaks.resolution, self.scope, self._survey, *sizes, self.exact_hour)
 
     @property
     def _size(self) -> int:

@@ -27,6 +27,10 @@ SECTORS = 720
 
 _AIM = 0.7 * TOLERANCE
 
+_RINGING = 3
+_LOST_AT_A_SHOULDER = 0.07
+"""Over rough ground the peak has a flat top. A shoulder within so many resolutions loses this share of its fall."""
+
 _MOST_PAIRS = 2**22
 """Of a larger job, an even sample of the receptors says how sharp the peak is."""
 
@@ -94,14 +98,16 @@ class Bearings:
         """
         chosen = np.flatnonzero((self._radius > inner) & (self._radius <= outer))
         sharp = resolution / np.maximum(self._breadth[chosen], resolution)
-        errors = self._share[chosen] * sharp**2 * excess(resolution * self._radius[chosen] / 2)
+        blur = resolution * self._radius[chosen] / 2
+        lost = np.maximum(excess(blur), _LOST_AT_A_SHOULDER * excess(2 * _RINGING * blur))
+        errors = self._share[chosen] * sharp**2 * lost
         bins = round(np.pi / resolution)
         place = (self._bearing[chosen] % 1 * bins).astype(int) % bins
         sums = np.bincount(self._row[chosen] * np.int64(bins) + place, errors, bins + 1)
         worst = np.flatnonzero(sums > 0.005)
         spikes = sums[worst] - (sums[worst - 1] + sums[(worst + 1) % len(sums)]) / 2
         found = np.zeros(SECTORS)
-        reach = int(resolution / np.pi * SECTORS) + 1
+        reach = int(_RINGING * resolution / np.pi * SECTORS) + 1
         sector = ((worst % bins + 0.5) / bins + 0.5) * SECTORS
         places = (sector.astype(int)[:, None] + np.arange(-reach, reach + 1)) % SECTORS
         np.maximum.at(found, places, spikes[:, None])

@@ -15,8 +15,12 @@ from jaxplume.integrate.part import emitted
 from jaxplume.runtime.loops import fold, usual_size, when
 from jaxplume.runtime.pytree import Numbers, Pytree, as_single, static
 
-_WIDTHS_AWAY = 14
-"""From so many widths away, a road is as good as parallel lines that spread as its sigma_y0 does."""
+_LEAST_WIDTHS = 14
+_MOST_WIDTHS = 56
+"""The range of `direct_radius`, in a link's widths."""
+
+_BREADTH = 1.25
+"""A stretch is at most so many sigma_y across. Two Gauss points then miss the flank at a road's end by 2 % at most."""
 
 _NEAREST_LINE = 4.0
 """Nearer than this [m], even a thin road is integrated direction by direction."""
@@ -53,7 +57,7 @@ class Annulus(NamedTuple):
 
     Attributes:
         step: A stretch is at most this long, times its distance.
-        resolution: It looks at most twice as broad as a plume of this opening [radians].
+        resolution: The opening of the narrowest plume that it must hold [radians].
     """
 
     inner: Numbers
@@ -123,9 +127,15 @@ class Links(NamedTuple):
         return points, (rate * points.share * points.length)[:, None] * mix
 
 
-def direct_radius(width: Numbers) -> Numbers:
-    """Within this distance [m], the plume of a link of this `width` [m] is integrated direction by direction."""
-    return np.maximum(_WIDTHS_AWAY * width, _NEAREST_LINE)
+def direct_radius(width: Numbers, opening: float = math.inf) -> Numbers:
+    """Within this distance [m], the plume of a link of this `width` [m] is integrated direction by direction.
+
+    Farther away, the road counts as parallel lines. Those hold the sigma_y0 of a wind from the road's own bearing,
+    which skews the plume. The error cancels along a road and in a mean, but not on a flank at a road's end. There it
+    is up to 10 % at 14 widths, and at most about 2.5 % at this radius, for plumes of this `opening` or more.
+    """
+    widths = np.clip(13 / np.cbrt(opening), _LEAST_WIDTHS, _MOST_WIDTHS)
+    return np.maximum(widths * width, _NEAREST_LINE)
 
 
 def on_the_axis(network: Network, pairs: Pairs) -> np.ndarray:
@@ -161,7 +171,7 @@ def cut(pairs: Pairs, length: np.ndarray, links: Links, annulus: Annulus) -> Str
     link = link[pair]
     square = start**2 + across**2
     plume = np.maximum(resolution * np.maximum(square, np.sqrt(square)), as_single(links.width)[link] / 2 * start)
-    parts = span * np.maximum(np.abs(across) / (2 * plume), as_single(links.rise)[link] / 2)
+    parts = span * np.maximum(np.abs(across) / (_BREADTH * plume), as_single(links.rise)[link] / 2)
     piece, start, span = _divided(start, span, np.floor(parts) + 1)
     pair, link = pair[piece], link[piece]
     middle = np.where(backwards[piece], -start - span / 2, start + span / 2)

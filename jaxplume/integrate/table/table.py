@@ -1,6 +1,6 @@
 """The table as a part of a scene, and its product with the hours."""
 
-from functools import partial, reduce
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -70,7 +70,7 @@ class Table(Part):
             values = self._hours(combined, degrees)
         else:
             values = jax.lax.map(partial(self._sum, combined, degrees), weights)
-        covered = reduce(jnp.maximum, errors.values()) <= TOLERANCE
+        covered = sum(error**2 for error in errors.values()) <= TOLERANCE**2
         return total + values[:, : total.shape[1]], covered & (has_meander(model) or not self.needs_meander)
 
     def hour_weights(self, model: PlumeModel, air: SurfaceLayer, shares: Array | None) -> tuple[Array, dict[str, Any]]:
@@ -162,7 +162,7 @@ def _tiles(directions: Array) -> tuple[Array, Array, Array]:
 def table_of(design: Design, network: Network, pairs: Pairs, emission: Array) -> Table:
     """For these `pairs`."""
     receptor = np.repeat(np.arange(len(network.receptors)), network.group_count)
-    count = len(receptor)
+    count = network.row_count
     padding = 0, (-count % _ROWS_AT_ONCE if count > 4 * _ROWS_AT_ONCE else usual_size(count) - count)
     owners = np.pad(receptor, padding).astype(np.int32)
     pairs = pairs._replace(receptor=network.rows(pairs))
