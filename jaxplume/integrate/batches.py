@@ -154,7 +154,7 @@ def road_batches(network: Network, pairs: Pairs, method: str, emission: Array) -
         return Batch(pieces, targets, releases, emission, method=method, scale=work_scale())
 
     kinds = (short, method, False), (~short & ~on_slope, full_method, False), (on_slope, full_method, True)
-    return [batch(np.flatnonzero(is_kind), *how) for is_kind, *how in kinds if is_kind.any()]
+    return [batch(np.flatnonzero(is_kind), how, sloping) for is_kind, how, sloping in kinds if is_kind.any()]
 
 
 def point_batch(sources: Sources, rows: np.ndarray, receptors: Receptors, method: str, emission: Array) -> Part:

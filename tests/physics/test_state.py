@@ -12,8 +12,8 @@ from jaxplume.physics.surface_layer import NO_LID
 from tests.conftest import ROOT
 from tests.support import oracle
 from tests.support.scenes import hour_of, random_weather
-from tests.support.sweeps import hard_weather
 from tests.support.sites import write_site
+from tests.support.sweeps import hard_weather
 
 
 def any_states(count):

@@ -70,7 +70,7 @@ class Table(Part):
             values = self._hours(combined, degrees)
         else:
             values = jax.lax.map(partial(self._sum, combined, degrees), weights)
-        covered = sum(error**2 for error in errors.values()) <= TOLERANCE**2
+        covered = jnp.linalg.norm(jnp.stack([*errors.values()]), axis=0) <= TOLERANCE
         return total + values[:, : total.shape[1]], covered & (has_meander(model) or not self.needs_meander)
 
     def hour_weights(self, model: PlumeModel, air: SurfaceLayer, shares: Array | None) -> tuple[Array, dict[str, Any]]:
