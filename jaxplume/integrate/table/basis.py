@@ -92,6 +92,7 @@ class Basis(NamedTuple):
         openings: The s_k, which are even in their logarithm.
         widest: The greatest opening that the table holds at each sample of the rings.
         half_width: That of the widest link [m].
+        side_share: How much of a single point's error in `sideways` counts. Along long roads most of it cancels.
     """
 
     rings: Axis
@@ -99,6 +100,7 @@ class Basis(NamedTuple):
     openings: Numbers
     widest: Numbers
     half_width: Numbers
+    side_share: Numbers
 
     @property
     def plume_count(self) -> int:

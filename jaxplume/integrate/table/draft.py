@@ -52,6 +52,13 @@ _FEW_ROWS = 256
 _SLACK_OF_MEANS = 1.5
 """In a mean, the errors of single hours may be this times the root of a pool's hours as large."""
 
+_LONG_ROADS = 2000.0
+_SIDE_SHARE = 0.3
+"""With more road than this [m], so much of the error in meander's weight towards the side is left.
+
+That error arises where meander takes most of the emission, so all roads around a receptor dilute it.
+"""
+
 _NEAREST_WITHOUT_MEANDER = 20.0
 """Within this and two widths of a link, a plume's edge is too sharp for the table, unless meander hides it [m]."""
 
@@ -213,11 +220,12 @@ class Draft:
         narrowest = self._angles.narrowest.min()
         steps = np.arange(-1, math.log(MARGIN * survey.openings(1, end)[1].max() / narrowest) / OPENING_STEP + 3)
         openings = narrowest * np.exp(OPENING_STEP * steps)
+        is_long = self.network.length.sum() > _LONG_ROADS
 
         def with_sections(most_rings: float) -> Basis:
             rings = Axis.through(survey.nodes(end, tolerance, most_rings))
             widest = np.minimum(_WIDEST_MARGIN * survey.widest_at(rings.samples), openings[-3])
-            return Basis(rings, along, openings, widest, self._width / 2)
+            return Basis(rings, along, openings, widest, self._width / 2, _SIDE_SHARE if is_long else 1.0)
 
         return with_sections(self._most_rings(with_sections(math.inf)))
 

@@ -27,7 +27,7 @@ from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import Numbers
 
 TOLERANCE = 0.028
-"""The most by which the interpolations may miss the plume of a single point, as the root of their summed squares."""
+"""The most by which an interpolation may miss the plume of a single point."""
 
 _WHOLE = 2e-4
 """A direction within this of a whole degree counts as one [degrees]."""

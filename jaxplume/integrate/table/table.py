@@ -1,6 +1,6 @@
 """The table as a part of a scene, and its product with the hours."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any, Self
 
 import jax
@@ -70,7 +70,7 @@ class Table(Part):
             values = self._hours(combined, degrees)
         else:
             values = jax.lax.map(partial(self._sum, combined, degrees), weights)
-        covered = jnp.linalg.norm(jnp.stack([*errors.values()]), axis=0) <= TOLERANCE
+        covered = reduce(jnp.maximum, errors.values()) <= TOLERANCE
         return total + values[:, : total.shape[1]], covered & (has_meander(model) or not self.needs_meander)
 
     def hour_weights(self, model: PlumeModel, air: SurfaceLayer, shares: Array | None) -> tuple[Array, dict[str, Any]]:
