@@ -33,7 +33,7 @@ def demo(
             if path.exists() and path.read_bytes() != draft.read_bytes():
                 raise InputError(f"{place(path)}: the demo would replace this file. Choose another folder with --out.")
     inputs = ["--sources", roads, "--receptors", receptors, "--met", met, "--average", "period", "--pollutant", "NOx"]
-    grid = ["--grid", town.SPACING, "--grid-bounds=-1500,-1000,1500,1000", "--receptor-height", town.RECEPTOR_HEIGHT]
+    grid = ["--grid", town.SPACING, "--grid-bounds=-1500,-1000,1500,1000", "--grid-height", town.RECEPTOR_HEIGHT]
     command("run", *inputs, *grid, "--out", result, "--out", out / "map.png")
     command("calibrate", "--cross-validate", "none", "--out", out / "fit")
     say(f"\nOpen {out / 'map.png'} and {out / 'fit' / 'report.html'}.")

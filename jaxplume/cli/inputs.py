@@ -22,10 +22,12 @@ if TYPE_CHECKING:
 
 _SOURCES, _RECEPTORS, _TIME = "Sources", "Receptors", "Weather and time"
 Words = list[str] | None
+_ROWS = "COLUMN=CELL"
+_CHOOSE = "Read only these rows, as in"
 _FOR_FILES = {
-    "sources": ("layer", "column", "value", "emission_unit", "traffic_per", "lane_width", "skip_empty"),
-    "receptors": ("receptor_crs", "receptor_layer", "receptor_column"),
-    "met": ("time_zone", "met_column", "met_value"),
+    "sources": ("layer", "source_rows", "column", "value", "emission_unit", "traffic_per", "lane_width", "skip_empty"),
+    "receptors": ("receptor_crs", "receptor_layer", "receptor_column", "receptor_rows"),
+    "met": ("time_zone", "met_column", "met_value", "met_rows"),
 }
 
 
@@ -54,6 +56,7 @@ class Inputs:
         _SOURCES,
     )
     value: Words = option("OURS=VALUE", "Give all sources one value in a column, as in height=1.3.", _SOURCES)
+    source_rows: Words = option(_ROWS, f"{_CHOOSE} Pollutant=NOx. The cell mean averages all.", _SOURCES)
     emission_unit: str | None = option(
         "UNIT", "The unit of the emissions, such as g/km/h. With traffic it is one vehicle's, such as g/km.", _SOURCES
     )
@@ -65,12 +68,18 @@ class Inputs:
         None, "Leave out, and count, sources with no emission or traffic.", _SOURCES, False, names=["--skip-empty"]
     )
 
-    receptor_height: float | None = option("METRES", "The height of all receptors above the ground.", _RECEPTORS)
+    receptor_height: float | None = option(
+        "METRES", "The height of all receptors, in place of any in their file.", _RECEPTORS
+    )
     receptor_crs: str | None = option("SYSTEM", "The receptors' coordinate system, if it is not --crs.", _RECEPTORS)
     receptor_layer: str | None = option("NAME", "The layer or the sheet to read, if the file has several.", _RECEPTORS)
     receptor_column: Words = option("OURS=YOURS", "Read one of our columns from yours, as in x=Easting.", _RECEPTORS)
+    receptor_rows: Words = option(_ROWS, f"{_CHOOSE} use=school.", _RECEPTORS)
     grid: float | None = option(
         "METRES", "Make a grid with this spacing, in place of --receptors or beside them.", _RECEPTORS
+    )
+    grid_height: float | None = option(
+        "METRES", "The grid's height above the ground.", _RECEPTORS, show_default="--receptor-height, or 1.5"
     )
     grid_near_sources: float | None = option(
         "METRES", "Make the grid finer near the sources, until its spacing there is at most this.", _RECEPTORS
@@ -87,6 +96,10 @@ class Inputs:
         _TIME,
     )
     met_value: Words = option("OURS=VALUE", "Give all hours one value in a column, as in roughness=0.3.", _TIME)
+    met_rows: Words = option(_ROWS, f"{_CHOOSE} STATION=72219013874.", _TIME)
+    keep_repeats: bool = option(
+        None, "Count all rows of the weather that have the same time.", _TIME, False, names=["--keep-repeats"]
+    )
     latitude: float | None = option(
         "DEGREES", "The site's latitude, for the sun and for the shear that the model shear estimates.", _TIME
     )
@@ -94,11 +107,12 @@ class Inputs:
     time_factors: Path | None = option("FILE", "Factors on the emissions, hourly or by hour, weekday and month.", _TIME)
     local_time: str | None = option("ZONE", "The zone of the factors' hours, if it is not --time-zone.", _TIME)
     factor_column: Words = option("OURS=YOURS", "Read a column of the factors from yours, as in factor=Index.", _TIME)
+    factor_rows: Words = option(_ROWS, f"{_CHOOSE} roadTypeID=5.", _TIME)
 
     @property
     def factors(self) -> TableFile | None:
         """The time factors, as the studies take them."""
-        return table_file("factor", self.time_factors, self.factor_column, None)
+        return table_file("factor", self.time_factors, self.factor_column, self.factor_rows)
 
 
 def table_file(kind: str, path: Path | None, columns: Words, rows: Words) -> TableFile | None:
@@ -117,9 +131,7 @@ def located(inputs: Inputs) -> tuple[Inputs, Control | None]:
     """The `inputs` with what R-LINE's control file adds. This also sets the code page for all that is read."""
     code_page.set(inputs.encoding)
     gridded = inputs.grid is not None
-    if gridded and inputs.receptor_height is None:
-        raise InputError("--grid makes the receptors. Give --receptor-height, such as 1.5.")
-    if not gridded and {inputs.grid_near_sources, inputs.grid_margin, inputs.grid_bounds} != {None}:
+    if not gridded and {inputs.grid_height, inputs.grid_near_sources, inputs.grid_margin, inputs.grid_bounds} != {None}:
         raise InputError("The options for a grid need one. Add --grid METRES.")
     given = {
         "--sources": inputs.sources[0] if inputs.sources else None,
@@ -142,7 +154,10 @@ def located(inputs: Inputs) -> tuple[Inputs, Control | None]:
     lane_width = control.lane_width if inputs.lane_width is None else inputs.lane_width
     receptors, met = inputs.receptors or (None if gridded else [control.receptors]), inputs.met or [control.met]
     sources = inputs.sources or [control.sources]
-    return replace(inputs, sources=sources, receptors=receptors, met=met, lane_width=lane_width), control
+    # R-LINE computes each row of the weather, and its tracer studies have several in one hour.
+    return replace(
+        inputs, sources=sources, receptors=receptors, met=met, lane_width=lane_width, keep_repeats=True
+    ), control
 
 
 def input_paths(inputs: Inputs, physics: Physics, others: Sequence[Path | None]) -> list[Path]:
@@ -171,22 +186,30 @@ def file_job(inputs: Inputs, physics: Physics, control: Control | None, balanced
             for ours, theirs in named_words(f"--{flag}", getattr(inputs, flag.replace("-", "_"))).items()
         }
 
+    def chosen(kind: str, paths: list[Path] | None, rows: Words) -> list[Any]:
+        return [table_file(kind, path, None, rows) if rows else path for path in paths or []]
+
     deck = None if control else inputs.control_file
     physics = replace(physics, model=physics.model or "aermod") if deck else physics
     model, placing = physics.loaded(control, inputs.latitude), dict[str, Any](height=inputs.receptor_height)
-    grid = placing | {"spacing": inputs.grid, "near_sources": inputs.grid_near_sources, "margin": inputs.grid_margin}
+    grid: dict[str, Any] = {
+        "spacing": inputs.grid,
+        "near_sources": inputs.grid_near_sources,
+        "margin": inputs.grid_margin,
+    }
+    grid["height"] = inputs.receptor_height if inputs.grid_height is None else inputs.grid_height
     grid["bounds"] = inputs.grid_bounds and numbers("--grid-bounds", [inputs.grid_bounds])
     placing |= {"crs": inputs.receptor_crs or inputs.crs, "layer": inputs.receptor_layer}
     placing |= {"columns": names("receptor-column"), "metres": inputs.metres}
     emissions = inputs.emission_unit, inputs.traffic_per, inputs.lane_width, inputs.skip_empty
     stations, shear = (physics.stations, physics.shear) if "shear" in model.uses else (None, None)
     return FileJob(
-        sources=inputs.sources or [],
+        sources=chosen("source", inputs.sources, inputs.source_rows),
         reading=ReadOptions(inputs.crs, inputs.layer, names("column"), names("value"), inputs.metres, *emissions),
-        receptors=inputs.receptors or [],
+        receptors=chosen("receptor", inputs.receptors, inputs.receptor_rows),
         receptor_options={name: value for name, value in placing.items() if value is not None},
         grid={name: value for name, value in grid.items() if value is not None and inputs.grid is not None},
-        met=inputs.met or [],
+        met=chosen("met", inputs.met, inputs.met_rows),
         met_options={
             "time_zone": inputs.time_zone,
             "columns": names("met-column"),
@@ -194,6 +217,7 @@ def file_job(inputs: Inputs, physics: Physics, control: Control | None, balanced
             "stations": stations,
             "latitude": inputs.latitude,
             "longitude": inputs.longitude,
+            "keep_repeats": inputs.keep_repeats,
         },
         model=model,
         method=physics.method,

@@ -71,7 +71,7 @@ class Totals:
 class Limits:
     """The extremes to report."""
 
-    percentiles: Words = option("LEVELS", "Report these percentiles of the hours, such as 98,99.8.", _TOTALS)
+    percentiles: Words = option("LEVELS", "Report these percentiles of the hours, such as 98,99.79.", _TOTALS)
     ranks: Words = option("RANKS", "Report the highest hours and days of these ranks, such as 1,19.", _TOTALS)
     hour_limits: Words = option("UG_M3", "Count the hours above each of these concentrations.", _TOTALS)
     day_limits: Words = option("UG_M3", "Count the days above each of these concentrations.", _TOTALS)

@@ -15,7 +15,8 @@ MOST_RECEPTORS = 2**24
 """A grid may have more than a table."""
 
 MOST_BYTES = 10**9
-"""In one text file."""
+MOST_LINES = 4 * MOST_ROWS
+"""In one text file, with its empty lines."""
 
 
 def require_count(count: float, noun: str, where: str, cure: str) -> None:

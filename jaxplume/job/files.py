@@ -1,12 +1,14 @@
 """From the files that a command names to records, with the faults of all of them listed together."""
 
-from collections.abc import Callable, Mapping, Sequence
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxplume.io.aermod.deck import Deck, read_deck
-from jaxplume.io.errors import InputError, counted, gathering, place, spelled, warn
+from jaxplume.io.errors import InputError, PathLike, counted, gathering, place, spelled, warn
 from jaxplume.io.site.joining import joined
 from jaxplume.io.site.positions import refuse_degrees
 from jaxplume.io.text.columns import ReadOptions
@@ -16,6 +18,7 @@ from jaxplume.job.readers import met_columns, read_met, read_receptors, sources_
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import on_one_plane
 
+_FEW = 4
 _FOR_NO2 = ("temperature", "solar_radiation", "cloud_cover")
 
 
@@ -32,12 +35,12 @@ class FileJob:
         deck: An AERMOD control file, which gives whatever has no files.
     """
 
-    sources: Sequence[Path]
+    sources: Sequence[PathLike]
     reading: ReadOptions
-    receptors: Sequence[Path]
+    receptors: Sequence[PathLike]
     receptor_options: Mapping[str, Any]
     grid: Mapping[str, Any]
-    met: Sequence[Path]
+    met: Sequence[PathLike]
     met_options: Mapping[str, Any]
     model: Model
     method: str
@@ -114,13 +117,26 @@ def with_deck(deck: Deck | None, arguments: Mapping[str, Any]) -> dict[str, Any]
     return {name: deck.options.get(name) if deck and value is None else value for name, value in arguments.items()}
 
 
-def _named(paths: Sequence[Path]) -> str:
+def _named(paths: Sequence[PathLike]) -> str:
     return ", ".join(map(place, paths))
+
+
+def _alike_together(faults: Iterable[str]) -> list[str]:
+    """Of more than a few faults that differ only in their rows and cells, the first stands for all."""
+    kinds = defaultdict[str, list[str]](list)
+    for fault in faults:
+        kinds[re.sub(r"\b(line|feature|row) [0-9]+|'[^']*'|\"[^\"]*\"", "", fault)].append(fault)
+    found = []
+    for alike in kinds.values():
+        places = [row[0] for fault in alike[1:4] if (row := re.search(r"\b(line|feature|row) [0-9]+", fault))]
+        summed = f"{alike[0]} The same goes for {len(alike) - 1:,} more, such as {', '.join(places)}."
+        found += [summed] if len(alike) > _FEW and places else alike
+    return found
 
 
 def refuse_all(faults: Sequence[str], most: int | None = None) -> None:
     """Raise one error that lists the `faults`, if there are any."""
-    faults = list(dict.fromkeys(faults))
+    faults = _alike_together(dict.fromkeys(faults))
     if len(faults) == 1:
         raise InputError(faults[0])
     if faults:

@@ -19,7 +19,7 @@ def receptor_grid(
     sources: Sources,
     spacing: float,
     *,
-    height: float,
+    height: float = 1.5,
     near_sources: float | None = None,
     margin: float = 500.0,
     bounds: Sequence[float] | None = None,

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,8 +11,8 @@ import numpy as np
 from jaxplume.io.aermod.deck import read_deck
 from jaxplume.io.errors import InputError, PathLike, noting, place, setting, spelled, warn
 from jaxplume.io.rline.deck import is_deck_header, read_deck_receptors, read_deck_roads
-from jaxplume.io.series.aermet import looks_like_aermet, read_aermet
-from jaxplume.io.series.clocks import settled, zone_of
+from jaxplume.io.series.aermet import looks_like_aermet, read_aermet, station_place
+from jaxplume.io.series.clocks import keeping_repeats, settled, zone_of
 from jaxplume.io.series.downloads import download_headings
 from jaxplume.io.series.plain_weather import with_fluxes
 from jaxplume.io.series.stations import with_temperature_gradient
@@ -20,13 +21,15 @@ from jaxplume.io.site import named_columns
 from jaxplume.io.site.emissions import Span
 from jaxplume.io.site.gis_files import is_layer, opened_layer
 from jaxplume.io.site.joining import joined
-from jaxplume.io.text.columns import ReadOptions, plain_name
+from jaxplume.io.text.columns import ReadOptions, TableFile, own_columns, plain_name, table_kind, wanted_rows
+from jaxplume.io.text.containers import FrameLines, is_netcdf, netcdf_frame
 from jaxplume.io.text.delimited import column_names, find_header
-from jaxplume.io.text.foreign import is_aermod
+from jaxplume.io.text.foreign import is_aermod, refuse_foreign
 from jaxplume.io.text.fortran import split_fields
 from jaxplume.io.text.in_memory import MemoryFile, TableLike, as_file, is_table
 from jaxplume.io.text.lines import code_page, read_lines
 from jaxplume.io.text.numbers import is_number
+from jaxplume.job.value_checks import warn_of_distance
 from jaxplume.physics.site import Points, Receptors, Roads, Sources
 from jaxplume.physics.stamps import Clock, Stamp
 from jaxplume.physics.weather import Weather
@@ -54,7 +57,7 @@ def read_sources(
 
     Args:
         path: A file, a DataFrame, a GeoDataFrame, or a mapping from the names of columns to arrays. A list of
-            several is joined.
+            several is joined. A `TableFile` chooses some rows.
         crs: The coordinate system of a file that states none, such as "EPSG:4326".
         layer: The layer or the sheet to read, if the file has several.
         columns: The table's names for our columns, such as `{"traffic": "AADT"}`. A unit may follow a name in
@@ -86,11 +89,15 @@ def sources_of(paths: Sequence[PathLike], reading: ReadOptions, obstacles: Liter
 
 
 def _some_sources(path: PathLike, reading: ReadOptions, obstacles: Literal["refuse", "warn"]) -> Sources:
+    path, reading = _with_own_columns(path, reading)
     known = [*named_columns.SOURCE_COLUMNS, *map(plain_name, reading.columns.values())]
     if (lines := None if is_layer(path) else read_lines(path, known, reading.layer)) is not None:
         if is_aermod(lines):
             return read_deck(path, crs=reading.crs).sources
-        header, named = find_header(lines, known), reading.columns or reading.values or reading.traffic_per
+        header, named = (
+            find_header(lines, known),
+            reading.columns or reading.values or reading.traffic_per or wanted_rows(path),
+        )
         if not named and (header is None or is_deck_header(header.names)) and not _meant_as_table(path, lines):
             return read_deck_roads(path, lines, reading, obstacles)
     if reading.lane_width is not None:
@@ -117,13 +124,14 @@ def read_receptors(
     other arguments are those of `read_sources`.
     """
     reading = ReadOptions(crs, layer, columns or {}, {} if height is None else {"z": height}, metres)
-    with setting(code_page, encoding or code_page.get()):
+    with setting(code_page, encoding or code_page.get()), setting(table_kind, "receptor"):
         given = _files(path, "receptors")
         records = [each if isinstance(each, Receptors) else _some_receptors(each, reading) for each in given]
         return joined(["a record" if isinstance(each, Receptors) else each for each in given], records)
 
 
 def _some_receptors(path: PathLike, reading: ReadOptions) -> Receptors:
+    path, reading = _with_own_columns(path, reading)
     if is_layer(path):
         with opened_layer(path, reading) as layer:
             return named_columns.read_layer_receptors(layer, reading)
@@ -132,7 +140,7 @@ def _some_receptors(path: PathLike, reading: ReadOptions) -> Receptors:
     header = find_header(lines, known)
     cells = [cell.lower() for cell in header.cells if cell] if header else []
     in_order = not cells or (len(cells) == 3 and cells[:2] == ["x", "y"] and _HEIGHT.fullmatch(cells[2]))
-    if in_order and not reading.columns and not _meant_as_table(path, lines):
+    if in_order and not (reading.columns or wanted_rows(path)) and not _meant_as_table(path, lines):
         return read_deck_receptors(path, lines, reading)
     return named_columns.read_table_receptors(path, lines, reading)
 
@@ -148,6 +156,7 @@ def read_met(
     latitude: float | None = None,
     longitude: float | None = None,
     sources: Sources | None = None,
+    keep_repeats: bool = False,
 ) -> Weather:
     """Weather from AERMET surface files, tables or downloads. Calm and missing hours stay in place.
 
@@ -156,6 +165,7 @@ def read_met(
 
     Args:
         path: A file, a DataFrame or a mapping from names to arrays. A list of several is joined in its order.
+            NetCDF files may also share out the variables.
         time_zone: The zone of the times in tables, such as "Europe/Berlin" or "UTC-5". An AERMET file is on that
             zone's standard time.
         columns: The table's names for our columns, such as `{"time_start": "Zeit"}`. A unit may follow a name
@@ -165,8 +175,10 @@ def read_met(
         encoding: The encoding of a text file that is not Unicode. By default it is "cp1252".
         latitude, longitude: The site's place, in degrees north and east. Some downloads state their own.
         sources: Sources with a coordinate system, which then give the site's place.
+        keep_repeats: Whether rows with the same time all count, as the trials of a tracer study do. Otherwise they
+            count once if they agree, and are refused if not.
     """
-    paths, reading = _files(path, "met"), ReadOptions(columns=columns or {}, values=values or {})
+    paths, reading = _merged(_files(path, "met")), ReadOptions(columns=columns or {}, values=values or {})
     centre = sources.frame.centre if sources is not None and sources.frame else (None, None)
     east, north = (own if given is None else given for given, own in zip((longitude, latitude), centre, strict=True))
     if not (abs(north or 0) <= 90 and -180 <= (east or 0) <= 360):
@@ -175,13 +187,21 @@ def read_met(
     if time_zone is not None:
         zone_of(time_zone)
         clock = Clock(time_zone)
-    with setting(code_page, encoding or code_page.get()), noting() as notes:
+    with (
+        setting(code_page, encoding or code_page.get()),
+        setting(table_kind, "met"),
+        setting(keeping_repeats, keep_repeats),
+        noting() as notes,
+    ):
         for each in paths:
             before = parts[-1].met.stamps if parts else None
             parts.append(_one_met(each, clock, reading, site, before[-1] if before else None))
             clock = clock if len(parts) > 1 else parts[0].met.clock
-        pairs = zip(paths, parts, strict=True)
-        found = [met if own is None else with_fluxes(met, own, (east, north), place(at)) for at, (met, own) in pairs]
+            warn_of_distance(parts[-1].station, site, place(each))
+        found = [
+            part.met if part.measured is None else with_fluxes(part.met, part.measured, (east, north), place(each))
+            for each, part in zip(paths, parts, strict=True)
+        ]
         met = found[0] if len(found) == 1 else _joined(paths, found)
         met = met if stations is None else with_temperature_gradient(met, as_file(stations, "stations"))
     return met.replace(notes=tuple(notes))
@@ -196,6 +216,20 @@ def _files(given: TableLike | Sequence[TableLike], name: str) -> list[Any]:
     return found
 
 
+def _with_own_columns(path: PathLike, reading: ReadOptions) -> tuple[PathLike, ReadOptions]:
+    """The columns of a `TableFile` move to the `reading`."""
+    bare = replace(path, columns=None) if isinstance(path, TableFile) else path
+    return bare, replace(reading, columns=own_columns(path, reading))
+
+
+def _merged(paths: list[Any]) -> list[Any]:
+    """Several NetCDF files become one table."""
+    if len(paths) == 1 or not all(not isinstance(path, MemoryFile) and is_netcdf(path) for path in paths):
+        return paths
+    names = " and ".join(map(place, paths))
+    return [as_file(netcdf_frame(names, [Path(path).read_bytes() for path in paths]), names)]
+
+
 def met_columns(met: Weather) -> list[str]:
     """The fields that a table gave. AERMET gives all, wanted or not, so its files have none."""
     return [] if met.adjusted_friction_velocity is not None else list(met.leaves())
@@ -204,6 +238,7 @@ def met_columns(met: Weather) -> list[str]:
 def _one_met(
     path: PathLike, clock: Clock | None, reading: ReadOptions, site: tuple[float, float] | None, after: Stamp | None
 ) -> TableWeather:
+    path, reading = _with_own_columns(path, reading)
     lines = read_lines(path, ["time", *COLUMNS, *download_headings(), *map(plain_name, reading.columns.values())])
     # AERMET's fields may have been given names, some of which are ours.
     by_position = (
@@ -213,12 +248,14 @@ def _one_met(
     )
     if not by_position and (table := weather_sheet(path, lines, reading, _meant_as_table(path, lines))):
         return read_weather_table(table, clock, site, after)
-    if reading.columns or reading.values:
+    refuse_foreign(path, lines)
+    if reading.columns or reading.values or wanted_rows(path).keys() - {"sheet"}:
         raise InputError(
             f"{place(path)}: found none of the columns given, which are for tables. Leave them out for AERMET files."
         )
     met = read_aermet(path, lines, after.day.year if after else None)
-    return TableWeather(met.replace(clock=clock and met.stamps and settled(clock, met.stamps[0].end.year)))
+    met = met.replace(clock=clock and met.stamps and settled(clock, met.stamps[0].end.year))
+    return TableWeather(met, station=station_place(lines))
 
 
 def _joined(paths: Sequence[PathLike], parts: Sequence[Weather]) -> Weather:
@@ -243,7 +280,7 @@ def _joined(paths: Sequence[PathLike], parts: Sequence[Weather]) -> Weather:
 
 def _meant_as_table(path: PathLike, lines: Sequence[str]) -> bool:
     """A table whose header is not R-LINE's or AERMET's. Reading it by position could swap its columns."""
-    if isinstance(path, MemoryFile):
+    if isinstance(lines, FrameLines):
         return True
     if Path(path).suffix.lower() not in _TABLES or _DECK_WORDS.search("\n".join(lines[:20])):
         return False

@@ -16,6 +16,10 @@ from jaxplume.physics.weather import Weather
 MAX_SEPARATION = 3e5
 """No receptor may be farther than this from all sources [m]."""
 
+_EARTH_RADIUS = 6371.0
+_FARTHEST_WEATHER = 150.0
+"""Weather from farther away than this [km] is most likely a mistake."""
+
 _HIGHEST_ROADS = {"height": 60, "height2": 60, "sigma_z0": 30, "width": 90, "barrier_height": 20, "cutting_depth": 30}
 _HIGHEST_POINTS = {"height": 450, "sigma_z0": 300, "exit_temperature": 2500, "exit_velocity": 400, "diameter": 150}
 
@@ -75,6 +79,19 @@ def warn_of_absurd(sources: Sources, receptors: Receptors, met: Weather, names: 
                     f"{counted(count, 'row')}. {cure}"
                 )
     _warn_of_absurd_wind(met, names.met)
+    if sources.frame and met.latitude is not None and met.longitude is not None:
+        warn_of_distance((met.longitude[0], met.latitude[0]), sources.frame.centre, names.met)
+
+
+def warn_of_distance(station: tuple[float, float] | None, site: tuple[float, float] | None, where: str) -> None:
+    """Both are a longitude and a latitude, if they are known."""
+    if station is None or site is None:
+        return
+    east, north = np.radians([station, site]).T
+    cosine = np.prod(np.sin(north)) + np.prod(np.cos(north)) * np.cos(east[0] - east[1])
+    if (distance := _EARTH_RADIUS * np.arccos(min(cosine, 1))) > _FARTHEST_WEATHER:
+        stated = f"{station[1]:.2f} north and {station[0]:.2f} east"
+        warn(f"{where}: this weather is of {stated}, {distance:,.0f} km from the site. Give weather from near it.")
 
 
 def _warn_of_absurd_wind(met: Weather, where: str) -> None:
@@ -89,7 +106,10 @@ def _warn_of_absurd_wind(met: Weather, where: str) -> None:
         u_star = f"a u* of {np.median(met.friction_velocity[blowing]):.2g} m/s"
         warn(f"{where}: a usual wind speed of {speed:.3g} m/s, beside {u_star}, is implausible. {cure}")
     directions = met.wind_direction[blowing & (met.wind_direction <= 360) & (met.wind_direction != 99)]
-    if len(directions) > 100 and len(np.unique(directions)) > 8 and directions.max() <= 36:
+    # One round direction is how people write a single case.
+    is_one_case = len(np.unique(directions)) < 2 and not np.any(directions % 5)
+    if not is_one_case and directions.max() <= 36 and (len(directions) > 100 or not np.any(directions % 1)):
+        cure = "If they are tens of degrees, state that after the column's name, as in 'DD [10 deg]'."
         warn(f"{where}: no wind direction is above 36 degrees. {cure}")
 
 

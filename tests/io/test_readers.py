@@ -68,9 +68,9 @@ def test_spellings_of_a_time(time, file):
     assert jp.read_met(file(f"{WEATHER}{time},2,270,10,0.2,25,0.1\n")).stamps[0].end == datetime(2021, 7, 13, 14)
 
 
-def test_a_repeated_hour_is_kept_with_a_warning(file):
-    with pytest.warns(jp.InputWarning, match="line 3: this repeats the time of line 2"):
-        assert len(jp.read_met(file(SFC + SFC.split("\n")[1], "m.sfc"))) == 2
+def test_a_repeated_hour_counts_once(file):
+    with pytest.warns(jp.InputWarning, match="line 3: this repeats line 2"):
+        assert len(jp.read_met(file(SFC + SFC.split("\n")[1], "m.sfc"))) == 1
 
 
 @pytest.mark.parametrize(

@@ -81,7 +81,7 @@ def test_mixing_ratios_need_their_gas_and_each_row_may_have_its_own_unit():
     np.testing.assert_allclose(
         background({"time": ends, "concentration (ppb SO2)": 1}, ends, None, "concentration"), 2.6187, 1e-4
     )
-    with pytest.raises(jp.InputError, match="name the gas"):
+    with pytest.raises(jp.InputError, match="needs its gas"):
         background({"time": ends, "concentration (ppb)": 1}, ends, species="concentration")
     with pytest.warns(jp.InputWarning, match=r"row 0.*The column has 2 such values"):
         np.testing.assert_array_equal(background({"time": ends, "no2": [-999, 5, 9999]}, ends), [np.nan, 5, np.nan])
@@ -161,7 +161,7 @@ def test_a_download_gives_the_weather_of_a_plain_table(name, tmp_path):
     (tmp_path / "w.txt").write_text(DOWNLOADS[name], "utf-8")
     plain = {"wind_speed": 5, "wind_direction": 270, "wind_height": 10, "temperature": 293.15, "cloud_cover": 0.5}
     plain |= {"time": pd.date_range("2021-07-13 13:00", periods=3, freq="h")} | (
-        {} if name == "adms" else {"pressure": 95e3}
+        {} if name in ("adms", "mesonet") else {"pressure": 95e3}
     )
     own_place = {"latitude": None, "longitude": None} if name in ("isd", "open-meteo", "era5") else {}
     found, expected = jp.read_met(tmp_path / "w.txt", **SITE | own_place), jp.read_met(plain, **SITE)
@@ -224,6 +224,6 @@ def test_a_networks_download_with_a_unit_beside_each_pollutant(tmp_path):
     (tmp_path / "b.csv").write_text(header + "\n".join(rows).replace("01-06", "13-06") + "\nEnd\n")
     ends = pd.date_range("2021-06-13 23:00", periods=2, freq="h")
     for heading, expected in (("Nitrogen dioxide", [20, np.nan]), ("PM10", [9, 9])):
-        np.testing.assert_array_equal(
-            background(jp.TableFile(tmp_path / "b.csv", columns={"no2": heading}), ends), expected
-        )
+        table = jp.TableFile(tmp_path / "b.csv", columns={"concentration": heading})
+        found = read_background(table, ["concentration"], list(ends), 2, None)
+        np.testing.assert_array_equal(found["concentration"], expected)

@@ -36,6 +36,13 @@ DOWNLOADS = {
     "isd": _ISD,
     "lcd 1": _lcd("99999912345", 68, 28.0535, 11.18468),
     "lcd 2": _lcd("USW00012345", 20.0, 950.0, 5.0),
+    "ghcnh": "STATION|DATE|Hour|temperature|wind_direction|wind_speed|wind_speed_Measurement_Code|"
+    "wind_speed_Quality_Code|sky_cover_1|sky_cover_2|station_level_pressure\n"
+    + "".join(
+        f"ZZW1|2021-07-13T{hour}:53:00|{hour}|20.0|270|5.0|N-Normal|1|FEW:02|SCT:04|950\n" for hour in (11, 12, 13)
+    ),
+    "mesonet": "station,valid,tmpf,drct,sknt,skyc1,skyc2,skyc3\n"
+    + "".join(f"ZZA,2021-07-13 {hour}:53,68.00,270.00,9.719222,FEW,SCT,M\n" for hour in (11, 12, 13)),
     "open-meteo": (
         "latitude,longitude,elevation,utc_offset_seconds,timezone,timezone_abbreviation\n"
         "48.0,11.0,500.0,7200,Europe/Berlin,GMT+2\n\n"

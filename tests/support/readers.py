@@ -4,6 +4,7 @@ import csv
 import gzip
 import io
 import re
+import shlex
 import unicodedata
 import warnings
 from collections.abc import Callable
@@ -14,9 +15,11 @@ from typing import NamedTuple
 import numpy as np
 import openpyxl
 import pandas as pd
+import pytest
 
 import calibrate
 import jaxplume as jp
+from jaxplume.io.errors import on_command_line, setting
 from jaxplume.io.models.samples import read_samples
 from jaxplume.io.rline.control import read_control
 from jaxplume.io.series.measurements import read_background, read_monitors
@@ -333,6 +336,14 @@ def outcome(reader, content, folder):
             return np.asarray(reader.read(folder / reader.file), float)
     except jp.InputError as error:
         return str(error)
+
+
+def cure_of(read, flag):
+    """The name and the value that follow a `flag` in the error of a command."""
+    with setting(on_command_line, True), pytest.raises(jp.InputError) as error:
+        read()
+    word = re.search(rf"{flag} ('[^']*'|[^\s,]*[^\s,.])", str(error.value))[1]
+    return dict([shlex.split(word)[0].split("=")])
 
 
 def with_cell(reader, cell):

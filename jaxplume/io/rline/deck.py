@@ -11,6 +11,7 @@ from jaxplume.io.site.frames import Frame
 from jaxplume.io.site.records import receptors_from, roads_from
 from jaxplume.io.text.columns import ReadOptions
 from jaxplume.io.text.fortran import as_table, data_rows, split_fields
+from jaxplume.io.text.numbers import is_number
 from jaxplume.io.text.sheets import with_values
 from jaxplume.io.text.table import Table
 from jaxplume.physics.site import Receptors, Roads
@@ -55,11 +56,15 @@ def read_deck_roads(
 def read_deck_receptors(path: PathLike, lines: Sequence[str], reading: ReadOptions) -> Receptors:
     """Rows of x, y and z."""
     rows = data_rows(path, lines, 3, "x y z")
-    where, cure = place(path, rows[0].line), "Head the columns with x, y and z, and any that numbers them with name."
+    where, cure = place(path, rows[0].line), "Head the columns with x, y and z, and any that names them with name."
     for title in map(split_fields, lines[: rows[0].line - 1]):
         axes = [next((index for index, word in enumerate(title) if axis.fullmatch(word)), None) for axis in _AXES]
         if len(title) == len(rows[0].fields) and None not in axes and axes != [0, 1]:
             raise InputError(f"{where}: the header shows that the first two fields are not x and y. {cure}")
+    if rows[0].line == 1 and len(rows[0].fields) > 3 and is_number(rows[0].fields[3]):
+        raise InputError(
+            f"{where}: with no header, the first of {len(rows[0].fields)} fields could be a name or x. {cure}"
+        )
     if len(rows[0].fields) > 3 and all(row.fields[0] == str(number) for number, row in enumerate(rows, 1)):
         warn(f"{where}: the first field is taken as x, although it counts the rows. {cure}")
     table = with_values(as_table(path, rows, ("x", "y", "z"), "x y z"), reading.values)

@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from jaxplume.io.errors import PathLike, report, stop_if_faulty
-from jaxplume.io.series.clocks import stamps_from
+from jaxplume.io.series.clocks import once_each
 from jaxplume.io.text.dates import full_year
 from jaxplume.io.text.fortran import as_table, data_rows, split_fields
 from jaxplume.io.text.numbers import is_number
@@ -52,16 +52,25 @@ def read_aermet(path: PathLike, lines: Sequence[str], year_before: int | None = 
     tenths = [row.fields[24] if len(row.fields) > 24 else "" for row in rows]
     further["cloud_cover"] = np.array([_TENTHS.get(cell, np.nan) for cell in tenths])
     header = " ".join(lines[: table.lines[0] - 1]).upper()
-    return Weather(
+    met = Weather(
         **{name: table.numbers(name) for name in _AS_THEY_ARE} | {name: table.measured(name) for name in _CODED},
         **further,
         adjusted_friction_velocity=np.full(len(table), ("ADJ_U*" in header) * (1.0 + ("BULKRN" in header))),
         mixing_height=np.fmax(further["convective_height"], further["mechanical_height"]),
         sigma_v=np.full(len(table), np.nan),
-        stamps=stamps_from(table, _stamps(table, year_before)),
+        stamps=tuple(_stamps(table, year_before)),
         clock=None,
         notes=(),
     )
+    return met[once_each(table, met)]
+
+
+def station_place(lines: Sequence[str]) -> tuple[float, float] | None:
+    """The longitude and the latitude in the first line, if it has them."""
+    found = re.match(r"\W*([0-9.]+)([NS])\W+([0-9.]+)([EW])", lines[0].upper())
+    if not found or not (is_number(found[1]) and is_number(found[3])):
+        return None
+    return float(found[3]) * (-1 if found[4] == "W" else 1), float(found[1]) * (-1 if found[2] == "S" else 1)
 
 
 def _lenient(table: Table, name: str) -> np.ndarray:

@@ -5,15 +5,23 @@ All times inside the program end their period, and are on standard time, which h
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
+from contextvars import ContextVar
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
+import numpy as np
+
 from jaxplume.io.errors import InputError, counted, note, quoted, spelled, warn
+from jaxplume.io.text.choosing import cure_for_repeat
 from jaxplume.io.text.columns import bracketed
 from jaxplume.io.text.table import Table
-from jaxplume.physics.stamps import Clock, Stamp
+from jaxplume.physics.stamps import Clock
+from jaxplume.physics.weather import Weather
+
+keeping_repeats = ContextVar("keeping_repeats", default=False)
+"""Whether rows of the weather with the same time all count, as the trials of a tracer study do."""
 
 _ABBREVIATED = {
     **{"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
@@ -111,14 +119,27 @@ def _instants(table: Table, column: str, times: list[datetime], zone: tzinfo, ke
     return found
 
 
-def stamps_from(table: Table, stamps: Sequence[Stamp]) -> tuple[Stamp, ...]:
-    """The rows' times, with a warning if any is repeated."""
-    first_row: dict[object, int] = {}
-    repeats = [row for row, stamp in enumerate(stamps) if first_row.setdefault(stamp.end, row) != row]
-    if repeats:
-        earlier = table.label(first_row[stamps[repeats[0]].end])
-        warn(
-            f"{table.where(repeats[0])}: this repeats the time of {earlier}. "
-            f"The file has {counted(len(repeats), 'repeated hour')}; all are kept, and count in means."
+def first_repeat(keys: Sequence[Hashable]) -> tuple[int, int]:
+    """The first two rows with the same one of the `keys`, of which some must repeat."""
+    first_row = dict[Hashable, int]()
+    return next((first_row[key], row) for row, key in enumerate(keys) if first_row.setdefault(key, row) != row)
+
+
+def once_each(table: Table, met: Weather) -> np.ndarray:
+    """The rows of a `table` of weather, without those that repeat another in their time and all their values."""
+    first_row = dict[datetime, int]()
+    firsts = np.array([first_row.setdefault(stamp.end, row) for row, stamp in enumerate(met.stamps or ())])
+    repeats = np.flatnonzero(firsts != np.arange(len(firsts)))
+    if keeping_repeats.get() or not len(repeats):
+        return np.arange(len(firsts))
+    values = np.column_stack(list(met.leaves().values()))
+    agree = np.isclose(values, values[firsts], rtol=0, atol=0, equal_nan=True).all(axis=1)
+    for row in np.flatnonzero(~agree)[:1].tolist():
+        cure = cure_for_repeat(table, firsts[row], row) or (
+            f" Remove one, or give {spelled('--time-zone')} if the clocks change here."
+            f" If each row is a trial of its own, give {spelled('--keep-repeats', '`keep_repeats=True`')}."
         )
-    return tuple(stamps)
+        raise table.fault(row, None, f"this repeats the time of {table.label(firsts[row])} with other values.{cure}")
+    fault = f"this repeats {table.label(firsts[repeats[0]])}, and counts once"
+    warn(f"{table.where(repeats[0])}: {fault}. The file has {counted(len(repeats), 'such row')}.")
+    return np.unique(firsts)

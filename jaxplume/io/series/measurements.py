@@ -1,15 +1,20 @@
 """Measured concentrations [micrograms/m3]: the readings of monitors, and the background."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxplume.io.errors import InputError, PathLike, note, place, quoted, spelled
+from jaxplume.io.errors import InputError, PathLike, note, place, quoted, setting, spelled
 from jaxplume.io.series.periods import TIME_COLUMNS, at_hours, has_times, mean_of, rows_by_hours, series_table
+from jaxplume.io.text.choosing import cure_for_repeat, require_one_place, stated_pollutant
+from jaxplume.io.text.columns import naming, table_kind
 from jaxplume.io.text.in_memory import TableLike, as_file, hourly_array, is_table
 from jaxplume.io.text.lines import read_lines
+from jaxplume.io.text.quantities import pollutant_in
+from jaxplume.io.text.table import Table
 from jaxplume.physics.stamps import Clock
 
 _MONITORS = ("name", "concentration")
@@ -26,10 +31,21 @@ class Readings(NamedTuple):
     concentration: np.ndarray
 
 
-def read_monitors(path: PathLike, receptors: Sequence[str], clock: Clock | None) -> Readings:
-    """Each name must be that of exactly one of the `receptors`. Rows that are shorter than an hour are averaged."""
+def read_monitors(
+    path: PathLike, receptors: Sequence[str], clock: Clock | None, pollutants: Sequence[str] = ()
+) -> Readings:
+    """Each name must be that of exactly one of the `receptors`. Rows that are shorter than an hour are averaged.
+
+    A file that names its pollutant must name one of the `pollutants`, if there are any.
+    """
+    with setting(table_kind, "monitor"):
+        return _readings(path, receptors, clock, pollutants)
+
+
+def _readings(path: PathLike, receptors: Sequence[str], clock: Clock | None, pollutants: Sequence[str]) -> Readings:
     table = series_table(path, read_lines(path, _MONITORS), _MONITORS, timeless=True)
-    names, values = table.text("name"), table.measured("concentration")
+    names = table.text("name")
+    values = _concentrations(table, "concentration", pollutants)
     rows = {name: [row for row, own in enumerate(receptors) if own == name] for name in dict.fromkeys(names)}
     for name in (name for name, found in rows.items() if len(found) != 1):
         fault = f"{len(rows[name]) or 'no'} receptors are called {quoted(name)}"
@@ -38,8 +54,9 @@ def read_monitors(path: PathLike, receptors: Sequence[str], clock: Clock | None)
         )
     if not has_times(table):
         for row in (row for row, name in enumerate(names) if names.index(name) < row):
-            given = spelled("--monitor-column time=YOURS", "the `columns` of a TableFile")
+            given = naming("time", "YOURS")
             cure = f"With no column time, each row is a mean over the whole period. Give one, or name yours by {given}."
+            cure += cure_for_repeat(table, names.index(names[row]), row)
             raise table.fault(row, "name", f"this repeats the name of {table.label(names.index(names[row]))}. {cure}")
         note(f"{place(path)} has no times, so each reading is a mean over the whole period.")
         return Readings(None, np.array([rows[name][0] for name in names]), values)
@@ -49,9 +66,17 @@ def read_monitors(path: PathLike, receptors: Sequence[str], clock: Clock | None)
 
 
 def read_background(
-    given: TableLike, species: Sequence[str], ends: Sequence[datetime] | None, count: int, clock: Clock | None
+    given: TableLike,
+    species: Sequence[str],
+    ends: Sequence[datetime] | None,
+    count: int,
+    clock: Clock | None,
+    pollutant: str | None = None,
 ) -> dict[str, np.ndarray]:
-    """Each of the `species`: from a table in the hours with these `ends`, or else for `count` rows. NaN is a gap."""
+    """Each of the `species`: from a table in the hours with these `ends`, or else for `count` rows. NaN is a gap.
+
+    The species "concentration" is that of the job's `pollutant`, if it has one.
+    """
     if not is_table(given) or (isinstance(given, Mapping) and not {*given} & {*TIME_COLUMNS}):
         values = given if isinstance(given, Mapping) else {species[0]: given}
         if {*values} != {*species}:
@@ -69,6 +94,22 @@ def read_background(
     given = as_file(given, "background", species[0])
     if ends is None:
         raise InputError(f"{place(given)}: an hourly background needs weather with times. Read it with read_met().")
-    table = series_table(given, read_lines(given, species), species)
-    columns, rows = {name: table.measured(name) for name in species}, rows_by_hours(table, clock)
+    with setting(table_kind, "background"):
+        table = series_table(given, read_lines(given, species), species)
+        wanted = {name: pollutant if name == "concentration" else name for name in species}
+        columns = {name: _concentrations(table, name, [each] if each else []) for name, each in wanted.items()}
+        require_one_place(table)
+        rows = rows_by_hours(table, clock)
     return {name: at_hours(column, rows, ends) for name, column in columns.items()}
+
+
+def _concentrations(table: Table, column: str, pollutants: Sequence[str]) -> np.ndarray:
+    """Any pollutant that its heading or another column names must be one of the `pollutants`, if those are known."""
+    in_rows = stated_pollutant(table)
+    stated = pollutant_in(table.headings[column]) or in_rows
+    wanted = [found for each in pollutants if (found := pollutant_in(each))]
+    if stated and wanted and stated not in wanted:
+        fault = f"these are readings of {stated.upper()}, and the job needs {wanted[0].upper()}"
+        raise InputError(f"{place(table.path, column=table.headings[column])}: {fault}. Give readings of that.")
+    unit = table.units[column]._replace(pollutant=stated or next(iter(wanted), ""))
+    return replace(table, units={column: unit}).measured(column)

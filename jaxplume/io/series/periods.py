@@ -1,19 +1,22 @@
 """The period of each row of a series, and the hours that it covers."""
 
 import re
+from calendar import monthrange
 from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import datetime, timedelta, tzinfo
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxplume.io.errors import InputError, PathLike, counted, note, place, quoted, spelled, warn
-from jaxplume.io.series.clocks import HOUR, on_standard_time, settled, zone_in
-from jaxplume.io.text.columns import ReadOptions, listing
-from jaxplume.io.text.dates import clock_times, full_year, read_times
+from jaxplume.io.series.clocks import HOUR, first_repeat, on_standard_time, settled, zone_in
+from jaxplume.io.text.choosing import cure_for_repeat
+from jaxplume.io.text.columns import ReadOptions, listing, naming, table_kind
+from jaxplume.io.text.dates import MONTHS, clock_times, from_serials, full_year, read_times
 from jaxplume.io.text.delimited import sheet_of
 from jaxplume.io.text.sheets import Sheet, table_of
 from jaxplume.io.text.table import Stated, Table
@@ -26,6 +29,8 @@ _USUAL = {*(HOUR * hours for hours in (2, 3, 4, 6, 8, 12, 24)), 7 * _DAY}
 _STEADY_WEATHER = 6 * HOUR
 """Reports of weather that lie farther apart are samples, unless they are the means of days."""
 _CLOCK = re.compile(r"[0-9]{2}:[0-9]{2}.{0,16}")
+_YEAR_OR_MONTH = re.compile(r"(?P<year>19[0-9]{2}|2[01][0-9]{2})(\.0|[-/](?P<month>[0-9]{2}))?")
+_MONTH_NUMBERS = {word: number for number, name in enumerate(MONTHS, 1) for word in (name, str(number))}
 _MIDNIGHT = re.compile(r"[ T]00:00(:00)?$")
 
 Length = timedelta | int
@@ -39,10 +44,14 @@ class Periods(NamedTuple):
     lengths: list[timedelta]
     clock: Clock | None
 
-    def hours(self, row: int) -> list[datetime]:
+    def hours(self, row: int) -> tuple[datetime, ...]:
         """The ends of the hours that a row belongs to."""
-        last = hour_end(self.ends[row])
-        return [last - back * HOUR for back in reversed(range(max(round(self.lengths[row] / HOUR), 1)))]
+        return _hours_until(hour_end(self.ends[row]), max(round(self.lengths[row] / HOUR), 1))
+
+
+@lru_cache(64)
+def _hours_until(last: datetime, count: int) -> tuple[datetime, ...]:
+    return tuple(last - back * HOUR for back in reversed(range(count)))
 
 
 def series_table(
@@ -70,14 +79,52 @@ def timed_table(
     table = table_of(sheet, required, (*TIME_COLUMNS, *optional, *parts), reading)
     if timeless and not has_times(table):
         return table
+    serials = {name: from_serials(table.cells(name)) for name in TIME_COLUMNS if name in table}
+    table = replace(table, columns=table.columns | serials)
+    if table_kind.get() != "met":
+        table = _with_months_as_days(table)
     if "time" not in table and "time_start" not in table and not ("date" in table and _are_days(table.cells("date"))):
-        kind = "met" if "wind_speed" in optional else "monitor" if timeless else "background"
-        given = spelled(f"--{kind}-column time_start=YOURS", "`columns`")
         raise InputError(
             f"{place(sheet.path, sheet.line)}: the header lacks time. Call the column time if it ends each period, or "
-            f"time_start if it starts it, or say so with an option such as {given}. It has {listing(sheet.headings)}."
+            f"time_start if it starts it, or say so as in {naming('time_start', 'YOURS')}. "
+            f"It has {listing(sheet.headings)}."
         )
+    _require_same_edge(table)
     return table
+
+
+def _with_months_as_days(table: Table) -> Table:
+    """A year alone names its year, and with a month that month. They become the first and the last day."""
+    timed = [name for name in TIME_COLUMNS if name in table]
+    if "day" in table or "day_of_year" in table or len(timed) > 1 or not (timed or "year" in table):
+        return table
+    column = timed[0] if timed else "year"
+    spans = [_YEAR_OR_MONTH.fullmatch(cell) for cell in table.cells(column)]
+    if timed and not all(spans):
+        return table
+    firsts, lasts = [], []
+    for row, (span, cell) in enumerate(zip(spans, table.cells("month"), strict=True)):
+        word = (span and span["month"]) or cell.removesuffix(".0")
+        month = _MONTH_NUMBERS.get(word[:3].lower().lstrip("0"))
+        if not span or (word and not month):
+            fault = "month" if span and cell else column
+            raise table.fault(row, fault, f"{quoted(table.cells(fault)[row])} is no year or month. Write 2023, or 7.")
+        year, last = int(span["year"]), month or 12
+        firsts.append(f"{year}-{month or 1:02}-01")
+        lasts.append(f"{year}-{last:02}-{monthrange(year, last)[1]}")
+    others = {name: cells for name, cells in table.columns.items() if name not in (*TIME_COLUMNS, *_DATE_PARTS)}
+    return replace(table, columns=others | {"time_start": firsts, "time": lasts})
+
+
+def _require_same_edge(table: Table) -> None:
+    """The titles may say whether the times start or end their hours."""
+    stated = re.search(r"(?i)\bhour[ -](ending|beginning|starting)", " ".join(table.titles))
+    if not stated or ("time" in table) == ("time_start" in table):
+        return
+    right = "time" if stated[1].lower() == "ending" else "time_start"
+    if right not in table:
+        heading = table.headings["time_start" if right == "time" else "time"]
+        raise InputError(f"{place(table.path)}: its titles say {quoted(stated[0])}. Give {naming(right, heading)}.")
 
 
 def read_periods(
@@ -89,6 +136,7 @@ def read_periods(
     own, days = [time.replace(tzinfo=None) for time in times], days and (len(table) > 1 or not weather)
     if days and len({*zip(own, keys, strict=True)}) < len(own):
         cure = "If another column has the hours, call that time if they end their periods, or else time_start."
+        cure += cure_for_repeat(table, *first_repeat([*zip(own, keys, strict=True)]))
         raise table.fault(0, column, f"these are dates with no time of day, and some repeat. {cure}")
     instants, clock = on_standard_time(table, column, times, clock, keys, weather)
     instants, starting = own if days else instants, days or column != "time"
@@ -128,11 +176,10 @@ def rows_by_hours(
     found = defaultdict[Any, list[int]](list)
     for row, (end, key) in enumerate(zip(periods.ends, keys or [None] * len(table), strict=True)):
         if first.setdefault((end, key), row) != row:
-            choice = spelled("--background-rows or --monitor-rows", "the `rows` of a TableFile")
-            cure = f"Remove one, give {spelled('--time-zone')}, or choose one site and pollutant with {choice}."
+            cure = cure_for_repeat(table, first[end, key], row) or f" Remove one, or give {spelled('--time-zone')}."
             what = "time and name" if keys else "time"
-            raise table.fault(row, None, f"this repeats the {what} of {table.label(first[end, key])}. {cure}")
-        found[key, tuple(periods.hours(row))].append(row)
+            raise table.fault(row, None, f"this repeats the {what} of {table.label(first[end, key])}.{cure}")
+        found[key, periods.hours(row)].append(row)
     thin = [rows for rows in found.values() if sum((periods.lengths[row] for row in rows), timedelta()) < 0.75 * HOUR]
     if thin:
         fault = f"rows cover less than three quarters of {counted(len(thin), 'hour')}"
@@ -176,18 +223,29 @@ def _times(table: Table, column: str, clock: Clock | None) -> tuple[list[datetim
         ]
     cells = [f"{cell}-01" if re.fullmatch("[0-9]{4}-[0-9]{2}", cell) else cell for cell in cells]
     times = read_times(replace(table, columns={column: cells}), column)
-    said = [(table.headings.get(name, ""), table.units.get(name, Stated())) for name in (column, "date")]
-    headings = [text for name, unit in said for text in (f"({unit.option})", name, *map("({})".format, unit.header))]
     if days := _are_days(cells):
         return times, days
-    standard, own = clock and settled(clock, times[0].year).offset, said[0][1].cells or [""] * len(times)
-    zones = {cell: zone_in([*headings, f"({cell})"], standard) for cell in set(own)}
+    own = table.units.get(column, Stated()).cells or [""] * len(times)
+    zones = {cell: _stated_zone(table, column, cell, clock, times[0]) for cell in set(own)}
     times = [time.replace(tzinfo=time.tzinfo or zones[cell]) for time, cell in zip(times, own, strict=True)]
     if len({time.tzinfo is None for time in times}) > 1:
         raise table.fault(0, column, "only some rows have a zone that is known. Give all one, such as UTC+1.")
     # A logger's clock may stamp the hour a few seconds late.
     late = [time.replace(second=0) if not time.minute and time.second < 30 else time for time in times]
     return late if len(set(late)) == len(set(times)) else times, days
+
+
+def _stated_zone(table: Table, column: str, cell: str, clock: Clock | None, time: datetime) -> tzinfo | None:
+    """That of an option, or else of the header or of a row's `cell`. They may not disagree at this `time`."""
+    standard = clock and settled(clock, time.year).offset
+    said = {name: table.units.get(name, Stated()) for name in (column, "date")}
+    headings = [table.headings.get(name, "") for name in said]
+    remarks = [f"({text})" for unit in said.values() for text in unit.header]
+    stated = zone_in([*headings, *remarks, f"({cell})"], standard)
+    asked = zone_in([f"({unit.option})" for unit in said.values()], standard)
+    if stated and asked and stated.utcoffset(time) != asked.utcoffset(time):
+        raise table.fault(0, column, f"the file's times are in {stated}, and an option says {asked}. Mend one.")
+    return asked or stated
 
 
 def _dates(table: Table) -> Sequence[str] | None:

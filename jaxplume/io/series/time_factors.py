@@ -1,16 +1,19 @@
 """Factors on the emissions of each group: by hour, weekday and month, or as an hourly series."""
 
+import calendar
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from jaxplume.io.errors import InputError, PathLike, note, place, quoted, report, spelled, stop_if_faulty, warn
+from jaxplume.io.errors import InputError, PathLike, note, place, quoted, report, setting, spelled, stop_if_faulty, warn
 from jaxplume.io.series.clocks import HOUR, zone_of
 from jaxplume.io.series.periods import TIME_COLUMNS, at_hours, rows_by_hours, series_table
-from jaxplume.io.text.columns import own_columns, plain_name
+from jaxplume.io.text.columns import naming, own_columns, plain_name, table_kind
 from jaxplume.io.text.dates import MONTHS
 from jaxplume.io.text.delimited import column_names, read_table
 from jaxplume.io.text.in_memory import hourly_array, is_table
@@ -20,18 +23,28 @@ from jaxplume.physics.stamps import Clock
 
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _KEYS = ("hour", "weekday", "month")
+_KEY_COUNTS = (24, 7, 12)
 
 
 def read_time_factors(
     path: PathLike, groups: Sequence[str], ends: Sequence[datetime], clock: Clock | None, local_time: str | None
 ) -> np.ndarray:
     """With the axes (period, group), for hours with these `ends`. Hours of the day are those of `local_time`."""
+    with setting(table_kind, "factor"):
+        return _factors(path, groups, ends, clock, local_time)
+
+
+def _factors(
+    path: PathLike, groups: Sequence[str], ends: Sequence[datetime], clock: Clock | None, local_time: str | None
+) -> np.ndarray:
     plain, theirs = [plain_name(group) for group in groups], own_columns(path)
-    known = [*TIME_COLUMNS, *_KEYS, "group", "factor", *plain, *map(plain_name, theirs.values())]
+    known = [*TIME_COLUMNS, *_KEYS, "group", "factor", "share", *plain, *map(plain_name, theirs.values())]
     lines, renamed = read_lines(path, known), {plain_name(heading): name for name, heading in theirs.items()}
     names = [renamed.get(name, name) for name in column_names(lines, known)]
     if not {"time", "time_start"} & {*names} and ("date" not in names or {*_KEYS} & {*names}):
-        table = read_table(path, lines, ("factor",), ("group", *_KEYS))
+        table = read_table(
+            path, lines, ("share" if "share" in names and "factor" not in names else "factor",), ("group", *_KEYS)
+        )
         found = _profile(table, _groups(table, groups), _local_middles(ends, clock, local_time))
     elif "factor" in names:
         table = series_table(path, lines, ("factor",), ("group",))
@@ -111,10 +124,9 @@ def _local_middles(ends: Sequence[datetime], clock: Clock | None, local_time: st
 
 def _profile(table: Table, groups: Sequence[str], times: Sequence[datetime]) -> dict[str, np.ndarray]:
     """Rows that fill the same columns form one set, which must be complete. The sets multiply."""
-    factors, keys = (
-        table.amounts("factor"),
-        [_hours(table), _named(table, "weekday", _WEEKDAYS), _named(table, "month", MONTHS)],
-    )
+    are_shares = "share" in table
+    factors = replace(table, units={}).amounts("share") if are_shares else table.amounts("factor")
+    keys = [_hours(table), _named(table, "weekday", _WEEKDAYS), _named(table, "month", MONTHS)]
     stop_if_faulty()
     if any(cell[:1].isdecimal() for cell in table.cells("weekday")):
         note(f"In {place(table.path)}, weekday 1 is taken as Monday, and 7 as Sunday.")
@@ -133,8 +145,32 @@ def _profile(table: Table, groups: Sequence[str], times: Sequence[datetime]) -> 
                 None,
                 f"the factors by {by} that start here lack {time:%A %d %B, %H:%M}. Complete them.",
             )
+        if are_shares:
+            factors[[*rows.values()]] = _from_shares(table, factors, rows, filled)
+        else:
+            _warn_of_shares(table, factors, [*rows.values()], filled)
         found[group] = found.get(group, 1.0) * factors[picked]
     return found
+
+
+def _from_shares(
+    table: Table, shares: np.ndarray, rows: dict[tuple[int, ...], int], filled: Sequence[int]
+) -> np.ndarray:
+    """The factors of one set, whose mean over time is 1. A month's share is spread over its days."""
+    own = shares[[*rows.values()]]
+    if len(rows) != math.prod(_KEY_COUNTS[index] for index in filled) or not own.any():
+        raise table.fault(min(rows.values()), None, "shares need all hours, weekdays or months. Complete these.")
+    days = np.array([calendar.mdays[key[-1] + 1] if filled == (2,) else 1 for key in rows])
+    return own / own.sum() * days.sum() / days
+
+
+def _warn_of_shares(table: Table, factors: np.ndarray, rows: Sequence[int], filled: Sequence[int]) -> None:
+    """Factors have a mean near 1, while shares of a day, a week or a year add up to 1 or to 100."""
+    mean = factors[rows].mean()
+    wholes = [mean * count for count in (len(rows), *(_KEY_COUNTS[index] for index in filled))]
+    if len(rows) >= 7 and not 0.9 < mean < 1.1 and np.isclose(np.c_[wholes], [1, 100], rtol=0.02).any():
+        cure = f"If they are, give {naming('share', table.headings['factor'])}, which scales them to a mean of 1."
+        warn(f"{table.where(rows[0])}: these factors add up as shares do, and their mean is {mean:.3g}. {cure}")
 
 
 def _hours(table: Table) -> list[int]:

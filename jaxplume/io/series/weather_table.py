@@ -1,20 +1,23 @@
 """Weather from a table, with its fluxes or without them."""
 
+import re
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from datetime import datetime
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxplume.io.errors import InputError, PathLike, note, noting, place, spelled, stop_if_faulty, warn
-from jaxplume.io.series.clocks import HOUR, stamps_from, zone_of
+from jaxplume.io.series.clocks import HOUR, once_each, zone_of
 from jaxplume.io.series.downloads import Download, recognised
 from jaxplume.io.series.periods import TIME_COLUMNS, read_periods, timed_table
-from jaxplume.io.text.columns import ReadOptions, cure_for, listing, own_columns, plain_name
+from jaxplume.io.text.choosing import PLACES, several
+from jaxplume.io.text.columns import ReadOptions, cure_for, listing, naming, own_columns, plain_name
 from jaxplume.io.text.delimited import column_names, sheet_of
-from jaxplume.io.text.table import Stated, Table
+from jaxplume.io.text.table import Table
 from jaxplume.physics.spreads.briggs import golder_length
 from jaxplume.physics.stamps import Clock, Stamp, hour_end
 from jaxplume.physics.weather import Weather
@@ -34,10 +37,14 @@ _FOR_A_CLASS = {"wind_height": 10.0, "roughness": 0.1}
 
 
 class TableWeather(NamedTuple):
-    """If fluxes are to be estimated, `measured` holds the columns of `FOR_FLUXES` that the table has."""
+    """If fluxes are to be estimated, `measured` holds the columns of `FOR_FLUXES` that the table has.
+
+    `station` is the longitude and the latitude that the file states.
+    """
 
     met: Weather
     measured: dict[str, np.ndarray] | None = None
+    station: tuple[float, float] | None = None
 
 
 def weather_sheet(path: PathLike, lines: Sequence[str], reading: ReadOptions, is_csv: bool) -> Download | None:
@@ -45,9 +52,22 @@ def weather_sheet(path: PathLike, lines: Sequence[str], reading: ReadOptions, is
     theirs = own_columns(path, reading)
     names = column_names(lines, [*TIME_COLUMNS, *COLUMNS, *map(plain_name, theirs.values())])
     own_wind = {"wind_speed", "wind_east"} & {*names, *theirs} and {"wind_direction", "wind_north"} & {*names, *theirs}
-    if not (own_wind and {*TIME_COLUMNS} & {*names, *theirs}) and (download := recognised(path, lines, reading)):
+    if download := recognised(path, lines, reading, bool(own_wind and {*TIME_COLUMNS} & {*names, *theirs})):
         return download
-    return Download(sheet_of(path, lines, [*TIME_COLUMNS, *COLUMNS], reading), reading) if names or is_csv else None
+    if not (names or is_csv):
+        return None
+    sheet = sheet_of(path, lines, [*TIME_COLUMNS, *COLUMNS], reading)
+    titled = {name: value for name, value in _place_in(sheet.titles).items() if name not in (*names, *theirs)}
+    return Download(sheet, replace(reading, values=titled | dict(reading.values)))
+
+
+def _place_in(titles: Sequence[str]) -> dict[str, float]:
+    """From lines such as "Latitude (decimal degrees): 45.3"."""
+    found = (
+        re.fullmatch(r"(?i)\W*(latitude|longitude)[^:=]*[:=] *(-?[0-9]+\.[0-9]+)[\s,;]*", title) for title in titles
+    )
+    stated = {each[1].lower(): float(each[2]) for each in found if each}
+    return stated if len(stated) == 2 else {}
 
 
 def read_weather_table(
@@ -57,23 +77,24 @@ def read_weather_table(
 
     `after` is the last hour of the file before this one, with which a station's yearly files overlap.
     """
-    sheet, reading, zone, local_zone, reports = download
-    table = _at_one_place(timed_table(sheet, (), COLUMNS, reading), site)
-    if zone is not None and "time" in table:
-        table = replace(table, units=table.units | {"time": Stated(zone)})
-    if clock is None and local_zone is not None:
-        zone_of(local_zone)
-        clock = Clock(local_zone)
+    sheet = download.sheet
+    reports = download.reports
+    table = _at_one_place(timed_table(sheet, (), COLUMNS, download.reading), site)
+    if clock is None and download.local_zone is not None:
+        zone_of(download.local_zone)
+        clock = Clock(download.local_zone)
+    table = _in_zone(table, download, clock)
     has_fluxes = "friction_velocity" in table and ("obukhov_length" in table or "inverse_obukhov_length" in table)
     plain = "temperature" in table and any(name in table for name in ("cloud_cover", "solar_radiation", "heat_flux"))
     by_class = "stability_class" in table and not has_fluxes and not plain
-    _require_columns(table, place(sheet.path, sheet.line), sheet.headings, has_fluxes, by_class)
+    _require_columns(table, download, has_fluxes, by_class)
     with noting() if reports else nullcontext():
         periods = read_periods(table, clock, weather=True)
+    _require_one_series(table, periods.ends)
     met, measured = _fields(table, by_class), None
     if not (has_fluxes or by_class):
         measured = {name: table.measured(name) for name in FOR_FLUXES if name in table}
-    elif unused := [table.headings.get(name, name) for name in FOR_FLUXES if name in table]:
+    elif unused := [table.headings.get(name, name) for name in FOR_FLUXES if name in table.headings]:
         warn(f"{place(sheet.path, sheet.line)}: no fluxes are estimated, so these are not used: {listing(unused)}.")
     stop_if_faulty()
     chosen = _best_reports(met, periods.ends) if reports else range(len(table))
@@ -83,8 +104,41 @@ def read_weather_table(
     if not reports and (min(periods.lengths) < HOUR or len({end for _, end in pairs}) < len({*periods.ends})):
         pairs = list(enumerate(periods.ends))
     rows, ends = map(list, zip(*pairs, strict=True))
-    met = met[rows].replace(stamps=stamps_from(table.take(rows), list(map(Stamp.ending, ends))), clock=periods.clock)
-    return TableWeather(met, None if measured is None else {name: own[rows] for name, own in measured.items()})
+    met = met[rows].replace(stamps=tuple(map(Stamp.ending, ends)), clock=periods.clock)
+    once = once_each(table.take(rows), met)
+    measured = None if measured is None else {name: own[rows][once] for name, own in measured.items()}
+    return TableWeather(met[once], measured, _station(table))
+
+
+def _in_zone(table: Table, download: Download, clock: Clock | None) -> Table:
+    """With the zone of a download's times. The provider's usual one serves if neither file nor user states any."""
+    said = table.units.get("time")
+    if (
+        said is None
+        or not (download.zone or download.usual_zone)
+        or (not download.zone and (said.option or said.header))
+    ):
+        return table
+    zone = download.zone or download.usual_zone or ""
+    if not download.zone and clock is not None and clock.zone != zone:
+        local = naming("time", f"{(download.theirs or {})['time']} ({clock.zone})")
+        cure = f"If you asked for local times, give {local}."
+        warn(f"{place(table.path)}: it does not state its zone, so its times are taken as {zone}. {cure}")
+    return replace(table, units=table.units | {"time": said._replace(header=(*said.header, zone))})
+
+
+def _require_one_series(table: Table, ends: Sequence[datetime]) -> None:
+    """Stations may follow each other in time, as when one is renamed. They may not overlap."""
+    for heading, cells in table.others(PLACES).items():
+        in_time = [cells[row] for row in sorted(range(len(cells)), key=ends.__getitem__) if cells[row]]
+        turns = sum(earlier != later for earlier, later in pairwise(in_time))
+        if turns >= len(set(in_time)) > 1 and heading not in table.chosen_by:
+            raise several(table, "stations", heading, cells)
+
+
+def _station(table: Table) -> tuple[float, float] | None:
+    east, north = (table.as_written(name, np.nan)[0] for name in ("longitude", "latitude"))
+    return None if np.isnan(east + north) else (east, north)
 
 
 def weather_from(table: Table, no_lid: bool) -> Weather:
@@ -97,8 +151,14 @@ def weather_from(table: Table, no_lid: bool) -> Weather:
     return Weather(**columns, stamps=None, clock=None, notes=())
 
 
-def _require_columns(table: Table, where: str, headings: Sequence[str], has_fluxes: bool, by_class: bool) -> None:
-    needed = ["wind_east", "wind_north"] if "wind_east" in table else ["wind_speed", "wind_direction"]
+def _require_columns(table: Table, download: Download, has_fluxes: bool, by_class: bool) -> None:
+    where = place(download.sheet.path, download.sheet.line)
+    theirs = download.theirs or {}
+    needed = (
+        ["wind_east", "wind_north"]
+        if "wind_east" in (*table.columns, *theirs) and "wind_speed" not in table
+        else ["wind_speed", "wind_direction"]
+    )
     needed += [] if by_class else ["wind_height", "roughness"]
     lacking, reason = [name for name in needed if name not in table], ""
     if not (has_fluxes or by_class):
@@ -108,9 +168,12 @@ def _require_columns(table: Table, where: str, headings: Sequence[str], has_flux
             reason = (
                 " Without friction_velocity and obukhov_length, it needs temperature, and cloud or solar_radiation."
             )
+    if omitted := [theirs[name] for name in lacking if name in theirs and name not in ("wind_height", "roughness")]:
+        fault = f"this is {download.provider}, and it lacks {' and '.join(omitted)}"
+        raise InputError(f"{where}: {fault}. Download it again with all that, or give {naming(lacking[0], 'COLUMN')}.")
     if lacking:
         fault = f"the header lacks {', '.join(lacking)}.{reason}"
-        raise InputError(f"{where}: {fault} {cure_for(lacking[0])} It has {listing(headings)}.")
+        raise InputError(f"{where}: {fault} {cure_for(lacking[0])} It has {listing(download.sheet.headings)}.")
 
 
 def _fields(table: Table, by_class: bool) -> Weather:

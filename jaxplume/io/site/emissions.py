@@ -7,6 +7,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from jaxplume.io.errors import InputError, place, quoted, spelled, warn
+from jaxplume.io.text.choosing import MEAN
 from jaxplume.io.text.columns import ReadOptions
 from jaxplume.io.text.table import GAPS, Stated, Table
 from jaxplume.io.text.units import Unit, unit_called
@@ -51,6 +52,9 @@ def emissions(table: Table, reading: ReadOptions, lines: bool) -> tuple[np.ndarr
     amount = np.prod([replace(table, units={}).amounts(name) for name in {columns[0], last}], axis=0)
     if len(rows := np.flatnonzero(np.isin(table.as_written(columns[0]), (9999, 99999, 999999)))):
         warn(f"{table.where(rows[0], columns[0])}: this may be a code for a gap. If so, leave such cells empty.")
+    for heading, cells in table.others().items() if MEAN in map(str.lower, table.chosen_by.values()) else ():
+        if table.chosen_by.get(heading, "").lower() == MEAN and MEAN not in map(str.lower, cells):
+            amount = amount / len(set(cells))
     if not amount.any():
         warn(f"{where}: every emission is 0. Check the column {' and the column '.join(columns)}.")
     per = unit_called(f"1/{reading.traffic_per}" if reading.traffic_per else "1")

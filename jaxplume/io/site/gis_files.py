@@ -9,6 +9,7 @@ import warnings
 import zipfile
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -38,7 +39,7 @@ class Layer(NamedTuple):
 def is_layer(path: PathLike) -> bool:
     """By its extension, and for an archive or Parquet by what it holds."""
     if isinstance(path, MemoryFile):
-        return path.is_layer
+        return path.shapes is not None
     suffix = Path(path).suffix.lower()
     if suffix in (".zip", ".parquet"):
         require_file(path)
@@ -52,14 +53,13 @@ def opened_layer(path: PathLike, reading: ReadOptions) -> Iterator[Layer]:
     """`reading.crs` serves if the file states no system."""
     shapely, suffix = from_extra("shapely", "gis", f"Reading {place(path)}"), Path(path).suffix.lower()
     with tempfile.TemporaryDirectory() as folder:
-        if isinstance(path, MemoryFile) or suffix in _JSON:
+        if isinstance(path, MemoryFile):
+            shapes, crs, frame = path.shapes, path.crs, path.lines.frame
+            sheet = _sheet(path, list(map(str, frame)), len(shapes), partial(_frame_columns, frame))
+        elif suffix in _JSON:
             fields, shapes, crs = read_geojson(path, "\n".join(read_lines(path)))
             sheet = _sheet(path, list(fields), len(shapes), lambda names: fields)
-            crs = (
-                path.crs
-                if isinstance(path, MemoryFile)
-                else _json_system(path, crs, shapely.total_bounds(shapes), reading)
-            )
+            crs = _json_system(path, crs, shapely.total_bounds(shapes), reading)
         elif suffix.endswith("parquet"):
             sheet, shapes, crs = _geoparquet(path, shapely)
         else:
@@ -78,6 +78,11 @@ def _sheet(path: PathLike, names: Sequence[str], count: int, read: Callable[[lis
         return range(1, count + 1), {index: list(map(_cell, found[names[index]])) for index in positions}
 
     return Sheet(path, None, names, load, quiet=True)
+
+
+def _frame_columns(frame: Any, names: list[str]) -> dict[str, Any]:
+    columns = frame.rename(columns=str)[names].astype(object)
+    return columns.where(columns.notna(), None).to_dict("list")
 
 
 def _cell(value: Any) -> str:

@@ -1,5 +1,6 @@
 """Sources and receptors from named columns: those of a table, or the attributes of a GIS layer."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -15,9 +16,9 @@ from jaxplume.io.site.positions import for_degrees, position
 from jaxplume.io.site.records import points_from, receptors_from, roads_from
 from jaxplume.io.site.shapes import Parts, taken_apart
 from jaxplume.io.site.vehicles import CLASS_COLUMNS, by_class
-from jaxplume.io.text.columns import ReadOptions, plain_name
+from jaxplume.io.text.columns import ReadOptions, listing, plain_name
 from jaxplume.io.text.delimited import sheet_of
-from jaxplume.io.text.sheets import Sheet, table_of
+from jaxplume.io.text.sheets import Sheet, chosen_rows, position_of, table_of
 from jaxplume.io.text.table import Table
 from jaxplume.physics.site import OBSTACLES, Points, Receptors, Roads
 
@@ -28,6 +29,8 @@ SHAPE = ("geometry", "wkt", "geom", "the_geom")
 GEOMETRY_Z = "geometry_z"
 """Stands for a column, and holds the third coordinate."""
 
+_SYSTEM = re.compile(r"(?i)^SRID=([0-9]+); *")
+_SHAPE = re.compile(r"(?i)(SRID=[0-9]+; *)?(MULTI)?(LINESTRING|POINT|POLYGON)[ ZM]*\(")
 _STACK = ("sigma_z0", "exit_temperature", "exit_velocity", "diameter", "elevation", "flat")
 _RECEPTOR = ("name", "elevation", "hill_height")
 SOURCE_COLUMNS = (
@@ -49,8 +52,9 @@ RECEPTOR_COLUMNS = ("name", "x", "y", "z", "elevation", *POSITION[2:], *SHAPE)
 def read_table_sources(path: PathLike, lines: Sequence[str], reading: ReadOptions) -> Roads | Points:
     """Links by their ends, points by their places, or either by their shapes. An empty `height2` means a level link."""
     sheet = sheet_of(path, lines, (*SOURCE_COLUMNS, "emission_factor", *CLASS_COLUMNS), reading)
-    if layer := _as_layer(sheet, reading):
-        return read_layer_sources(layer, reading)
+    reading = _with_shapes(sheet, reading)
+    if "geometry" in reading.columns:
+        return read_layer_sources(_as_layer(sheet, reading), reading)
     if classes := by_class(sheet, reading, SOURCE_COLUMNS):
         return _together([_table_sources(sheet._replace(quiet=True), own) for own in classes])
     return _table_sources(sheet, reading)
@@ -77,8 +81,9 @@ def _table_sources(sheet: Sheet, reading: ReadOptions) -> Roads | Points:
 def read_table_receptors(path: PathLike, lines: Sequence[str], reading: ReadOptions) -> Receptors:
     """Receptors, with names if the file has them."""
     sheet = sheet_of(path, lines, RECEPTOR_COLUMNS, reading)
-    if layer := _as_layer(sheet, reading):
-        return read_layer_receptors(layer, reading)
+    reading = _with_shapes(sheet, reading)
+    if "geometry" in reading.columns:
+        return read_layer_receptors(_as_layer(sheet, reading), reading)
     table = table_of(sheet._replace(quiet=True), ("x", "y", "z"), _RECEPTOR, _undated(_with_angles(sheet, reading)))
     found = receptors_from(table, position(table, "x", reading.crs), position(table, "y", reading.crs), reading)
     return _with_columns(found, sheet, table, reading)
@@ -135,22 +140,36 @@ def read_layer_receptors(layer: Layer, reading: ReadOptions) -> Receptors:
     return _with_columns(found, layer.sheet, table, reading)
 
 
-def _as_layer(sheet: Sheet, reading: ReadOptions) -> Layer | None:
-    """If its shapes are well-known text, and no columns of coordinates stand beside them."""
+def _with_shapes(sheet: Sheet, reading: ReadOptions) -> ReadOptions:
+    """With the column of well-known text as its geometry, unless columns of coordinates stand beside it."""
     names = [plain_name(heading) for heading in sheet.headings]
-    shape = reading.columns.get("geometry") or next((name for name in SHAPE if name in names), None)
-    if shape is None or ("geometry" not in reading.columns and {"x", "x1", *ANGLES["x"]} & {*names, *reading.columns}):
-        return None
-    table = table_of(sheet._replace(quiet=True), ("geometry",), (), ReadOptions(columns={"geometry": shape}))
+    if "geometry" in reading.columns or {"x", "x1", *ANGLES["x"]} & {*names, *reading.columns}:
+        return reading
+    found = [name for name in SHAPE if name in names][:1]
+    if not found:
+        cells = sheet.load([index for index, name in enumerate(names) if name])[1]
+        found = [sheet.headings[index] for index, column in cells.items() if any(map(_SHAPE.match, column[:9]))]
+    return replace(reading, columns={**reading.columns, "geometry": found[0]}) if len(found) == 1 else reading
+
+
+def _as_layer(sheet: Sheet, reading: ReadOptions) -> Layer:
+    """PostGIS puts the number of the coordinate system before each shape."""
+    position = position_of(sheet, reading.columns["geometry"])
+    cells = sheet.load([position])[1][position]
+    systems = {found[1] for cell in cells if (found := _SYSTEM.match(cell))} - {"0"}
+    if len(systems) > 1:
+        raise InputError(f"{place(sheet.path)}: its shapes have the SRIDs {listing(sorted(systems))}. Give all one.")
     shapely = from_extra("shapely", "gis", f"Reading the shapes of {place(sheet.path)}")
     with np.errstate(invalid="ignore"):
-        shapes = shapely.from_wkt(np.array(table.cells("geometry"), object), on_invalid="ignore")
-    return Layer(sheet._replace(quiet=True), shapes, reading.crs)
+        shapes = shapely.from_wkt(np.array([_SYSTEM.sub("", cell) for cell in cells], object), on_invalid="ignore")
+    return Layer(sheet._replace(quiet=True), shapes, f"EPSG:{systems.pop()}" if systems else reading.crs)
 
 
 def _parts(layer: Layer) -> Parts:
+    """Of the features that the user has chosen."""
     sheet = layer.sheet
-    return taken_apart(layer.shapes, Table(sheet.path, sheet.load(())[0], {}, is_layer=not sheet.line))
+    rows, lines = chosen_rows(sheet)
+    return taken_apart(layer.shapes[rows], Table(sheet.path, lines, {}, is_layer=not sheet.line).take(rows))
 
 
 def _attributes(
@@ -165,13 +184,14 @@ def _attributes(
         warn(f"{where}: the third coordinate is not used. {cure}")
     columns = {name: own for name, own in reading.columns.items() if name not in (*heights, "geometry")}
     others = replace(reading, columns=columns, values={**reading.values, **dict.fromkeys(heights, 0)})
-    table = table_of(layer.sheet, required, optional, others).take(parts.rows)
+    headings = ["" if plain_name(heading) in heights else heading for heading in layer.sheet.headings]
+    table = table_of(layer.sheet._replace(headings=headings), required, optional, others).take(parts.rows)
     cells = [f"{z:.12f}".replace(".", "," if table.mark == "," else ".") for z in parts.ends[2, 0]] if heights else []
     return replace(table, columns=table.columns | dict.fromkeys(heights, cells))
 
 
 def _roads(table: Table, x: np.ndarray, y: np.ndarray, height2: np.ndarray, reading: ReadOptions) -> Roads:
-    height, width = table.amounts("height"), table.amounts("width") if "width" in table else np.zeros(len(table))
+    height, width = table.amounts("height"), table.amounts_or_zero("width")
     return roads_from(table, x, y, (height, np.where(np.isnan(height2), height, height2)), width, reading)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxplume.io.errors import counted, gathering, warn
 from jaxplume.io.site.emissions import emissions
 from jaxplume.io.site.positions import placed
+from jaxplume.io.text.choosing import ALL, MEAN, require_no_layers, stated_pollutant
 from jaxplume.io.text.columns import ReadOptions
 from jaxplume.io.text.table import Table
 from jaxplume.physics.site import OBSTACLES, Points, Receptors, Roads
@@ -27,7 +28,7 @@ def roads_from(
 ) -> Roads:
     """Links whose ends `x` and `y` have the axes (end, link), with the table's group, sigma_z0 and emission."""
     fields: dict[str, Any] = {"sigma_z0": table.amounts("sigma_z0"), "group": _groups(table), **_obstacles(table)}
-    _warn_of_twins(table, x, y)
+    _check_twins(table, np.sort(x + 1j * y, axis=0), (x[0] != x[1]) | (y[0] != y[1]))
     empty = np.flatnonzero((x[0] == x[1]) & (y[0] == y[1]) & (heights[0] == heights[1]))
     if len(empty):
         warn(
@@ -45,10 +46,11 @@ def roads_from(
 
 def points_from(table: Table, x: np.ndarray, y: np.ndarray, reading: ReadOptions) -> Points:
     """Point sources with the table's group, height and emission, and those of the other columns that are there."""
+    _check_twins(table, (x + 1j * y)[None], np.ones(len(x), bool))
     fields: dict[str, Any] = {
         "height": table.amounts("height"),
         "emission": emissions(table, reading, lines=False)[0],
-        "sigma_z0": table.amounts("sigma_z0") if "sigma_z0" in table else np.zeros(len(table)),
+        "sigma_z0": table.amounts_or_zero("sigma_z0"),
         **{name: table.amounts(name) for name in ("exit_velocity", "diameter") if name in table},
         **{name: table.plausible(name) for name in ("exit_temperature", "elevation") if name in table},
         "group": _groups(table),
@@ -96,14 +98,22 @@ def _groups(table: Table) -> Any:
     return table.text("group") if "group" in table else "all"
 
 
-def _warn_of_twins(table: Table, x: np.ndarray, y: np.ndarray) -> None:
-    """Links with the same ends can be meant, as two directions or two classes of vehicle."""
-    ends = np.sort(x + 1j * y, axis=0)
+def _check_twins(table: Table, ends: np.ndarray, counts: np.ndarray) -> None:
+    """Sources with the same `ends` can be meant, as two directions or classes of vehicle. Only those that `counts` do.
+
+    If most have a twin, the table may instead hold all of them once for each pollutant or interval.
+    """
+    stated_pollutant(table)
     order = np.lexsort(ends)
-    same = np.flatnonzero((np.diff(ends[:, order]) == 0).all(axis=0) & (ends[0] != ends[1])[order[1:]])
-    if len(same):
-        first = same[order[same + 1].argmin()]
+    same = np.flatnonzero((np.diff(ends[:, order]) == 0).all(axis=0) & counts[order[1:]])
+    if not len(same):
+        return
+    first = same[order[same + 1].argmin()]
+    earlier, later = order[first : first + 2]
+    if len(same) >= 0.4 * len(table):
+        require_no_layers(table, earlier, later)
+    if len(ends) == 2 and not {ALL, MEAN} & {cell.lower() for cell in table.chosen_by.values()}:
         warn(
-            f"{table.where(order[first + 1])}: this link lies on that of {table.label(order[first])}, and their "
+            f"{table.where(later)}: this link lies on that of {table.label(earlier)}, and their "
             f"emissions add up. The file has {counted(len(same), 'coincident link')}, besides the first of each place."
         )

@@ -23,8 +23,10 @@ def by_class(sheet: Sheet, reading: ReadOptions, others: tuple[str, ...]) -> lis
     if reading.traffic_per is None:
         raise InputError(f"Say over what time traffic is counted: give {spelled('--traffic-per')} hour, day or year.")
     forms = [{"traffic_light", "traffic_heavy"}, {"traffic", "traffic_heavy"}, {"traffic", "heavy_share"}]
-    if (form := next((index for index, own in enumerate(forms) if own <= given), None)) is None:
-        cure = "Give traffic_light and traffic_heavy, or traffic with either traffic_heavy or heavy_share."
+    # What the user names wins over what the file happens to have.
+    named = {*reading.columns, *reading.values} & set().union(*forms)
+    if (form := next((index for index, own in enumerate(forms) if named <= own <= given), None)) is None:
+        cure = "Give only traffic_light and traffic_heavy, or traffic with either traffic_heavy or heavy_share."
         raise InputError(f"{where}: found no traffic by class. {cure} It has {listing(sheet.headings)}.")
     if "height2" in given and given & {"height_light", "height_heavy"}:
         raise InputError(

@@ -2,11 +2,16 @@
 
 import os
 import re
+import shlex
 import unicodedata
 from collections.abc import Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from jaxplume.io.errors import PathLike, quoted, spelled
+
+table_kind: ContextVar[str] = ContextVar("table_kind", default="source")
+"""Which input is being read, as the names of its options begin."""
 
 
 @dataclass(frozen=True)
@@ -28,12 +33,13 @@ class ReadOptions:
 
 @dataclass(frozen=True)
 class TableFile:
-    """A file with columns or rows of its own. It serves wherever a background, time factors or monitors take a path.
+    """A file with columns or rows of its own. It serves wherever a table takes a path.
 
     Attributes:
         path: The file.
         columns: Its names for our columns, such as `{"no2": "Value [ppb]"}`. A unit may follow a name in brackets.
-        rows: The cells that a row must have to be read, such as `{"Pollutant": "NO2"}`.
+        rows: The cells that a row must have to be read, such as `{"Pollutant": "NO2"}`. The key "sheet"
+            chooses a workbook's sheet.
     """
 
     path: PathLike
@@ -49,13 +55,25 @@ def own_columns(path: PathLike, reading: ReadOptions = ReadOptions()) -> dict[st
     return {**(path.columns or {} if isinstance(path, TableFile) else {}), **reading.columns}
 
 
-WITH_UNIT = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
+def wanted_rows(path: PathLike) -> dict[str, str]:
+    """The cells by which the user has chosen a file's rows."""
+    rows = path.rows if isinstance(path, TableFile) else None
+    return {heading: str(cell) for heading, cell in (rows or {}).items()}
+
+
+WITH_UNIT = re.compile(r"(.*?)\s*[(\[]((?:[^()\[\]]|[(\[][^()\[\]]*[)\]])*+)[)\]]")
+"""A name, and what stands in the last pair of brackets."""
+
+
+def unbracketed(cell: str) -> str:
+    """A heading without the brackets at its end."""
+    with_unit = WITH_UNIT.fullmatch(cell)
+    return with_unit[1] if with_unit else cell
 
 
 def plain_name(cell: str) -> str:
     """In lower case, with underscores, and without a unit at its end."""
-    with_unit = WITH_UNIT.fullmatch(cell)
-    return re.sub(r"[\s-]+", "_", unicodedata.normalize("NFC", with_unit[1] if with_unit else cell).lower())
+    return re.sub(r"[\s-]+", "_", unicodedata.normalize("NFC", unbracketed(cell)).lower())
 
 
 def bracketed(cell: str) -> str | None:
@@ -64,20 +82,28 @@ def bracketed(cell: str) -> str | None:
     return with_unit[2].strip() or None if with_unit else None
 
 
+def naming(column: str, heading: str) -> str:
+    """How the user says that one of our columns has this `heading`."""
+    flag = "--column" if table_kind.get() == "source" else f"--{table_kind.get()}-column"
+    holder = "" if table_kind.get() in ("source", "receptor", "met") else " of a TableFile"
+    return spelled(f"{flag} {shlex.quote(f'{column}={heading}')}", f"{{{column!r}: {heading!r}}} as `columns`{holder}")
+
+
+def choosing(heading: str, cell: str) -> str:
+    """How the user chooses the rows with a `cell` under a `heading`."""
+    flag = f"--{table_kind.get()}-rows {shlex.quote(f'{heading}={cell}')}"
+    return spelled(flag, f"TableFile(path, rows={{{heading!r}: {cell!r}}})")
+
+
 def cure_for(column: str) -> str:
     """How to supply a column that a table lacks."""
-    if column == "z":
-        return "Give " + spelled(
-            "--receptor-height METRES, or --receptor-column z=COLUMN.", "`height`, or z in `columns`."
-        )
-    if column in ("concentration", "no2", "nox", "ozone", "name", "factor"):
-        return "Name yours with " + spelled(
-            f"--background-column, --monitor-column or --factor-column, as in {column}=COLUMN.",
-            "the `columns` of a TableFile.",
-        )
-    own = "met-" * (column in ("roughness", "temperature", "cloud_cover") or column.startswith("wind_"))
-    in_python = f"{column} in `columns`, or one number for all in `values`."
-    return "Give " + spelled(f"--{own}column {column}=COLUMN, or --{own}value {column}=NUMBER for all.", in_python)
+    if column == "z" and table_kind.get() == "receptor":
+        return f"Give {spelled('--receptor-height METRES', '`height`')}, or {naming('z', 'COLUMN')}."
+    if table_kind.get() not in ("source", "met"):
+        return f"Name yours with {naming(column, 'COLUMN')}."
+    flag = "--value" if table_kind.get() == "source" else "--met-value"
+    one_value = spelled(f"{flag} {column}=NUMBER for all", "one number for all in `values`")
+    return f"Give {naming(column, 'COLUMN')}, or {one_value}."
 
 
 def listing(cells: Sequence[str]) -> str:

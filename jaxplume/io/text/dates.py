@@ -1,6 +1,7 @@
 """A column of dates and times, in the spellings that spreadsheets use."""
 
 import re
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 
 from jaxplume.io.errors import quoted, report, stop_if_faulty
@@ -12,7 +13,8 @@ _SPELLED = re.compile(
     r"(,?[ T]+(?P<hour>[0-9]{1,2})[:h](?P<minute>[0-9]{2})(:(?P<seconds>[0-9]{2}))? ?(?P<half>[AP]M)?(?:Uhr)?)?",
     re.IGNORECASE,
 )
-_COMPACT = re.compile(r"(19[0-9]{2}|2[01][0-9]{2})([01][0-9])([0-3][0-9]) ?([0-9]{2}):?([0-9]{2})?:?([0-9]{2})?")
+_COMPACT = re.compile(r"(19[0-9]{2}|2[01][0-9]{2})([01][0-9])([0-3][0-9])[ :]?([0-9]{2}):?([0-9]{2})?:?([0-9]{2})?")
+_SERIAL = re.compile(r"[2-7][0-9]{4}([.,][0-9]+)?")
 _CURE = "Write times like 2021-07-01 13:00."
 
 
@@ -23,6 +25,15 @@ def full_year(year: int, previous: int | None = None) -> int:
     if previous is not None and (year - previous) % 100 < 2:
         return previous + (year - previous) % 100
     return year + (1900 if year >= 50 else 2000)
+
+
+def from_serials(cells: Sequence[str]) -> Sequence[str]:
+    """A column of Excel's serial dates, such as 45292.5, as text to the nearest minute. Any other stays as it is."""
+    if not all(map(_SERIAL.fullmatch, cells)):
+        return cells
+    days = [float(cell.replace(",", ".")) for cell in cells]
+    form = "%Y-%m-%d %H:%M" if any(day % 1 for day in days) else "%Y-%m-%d"
+    return [f"{datetime(1899, 12, 30) + timedelta(minutes=round(1440 * day)):{form}}" for day in days]
 
 
 def read_times(table: Table, column: str) -> list[datetime]:

@@ -3,13 +3,14 @@
 import csv
 import math
 import re
-from collections.abc import Collection, Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Collection, Iterator, Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
-from jaxplume.io.errors import InputError, PathLike, place, report, stop_if_faulty
+from jaxplume.io.errors import InputError, PathLike, note, place, report, stop_if_faulty
 from jaxplume.io.limits import require_rows
 from jaxplume.io.text.columns import ReadOptions, own_columns, plain_name
+from jaxplume.io.text.containers import FrameLines
 from jaxplume.io.text.foreign import refuse_foreign
 from jaxplume.io.text.numbers import decimal_mark, is_number, parse_number
 from jaxplume.io.text.sheets import Cells, Sheet, table_of
@@ -82,6 +83,8 @@ def sheet_of(
     path: PathLike, lines: Sequence[str], ours: Sequence[str], reading: ReadOptions, header: Header | None = None
 ) -> Sheet:
     """If no row has two of `ours`, the header is the longest row of words, so that an error can list it."""
+    if isinstance(lines, FrameLines):
+        return Sheet(path, 1, lines.headings, lines.load)
     theirs = own_columns(path, reading)
     header = header or find_header(lines, [plain_name(theirs.get(name, name)) for name in ours])
     if header is None:
@@ -92,12 +95,34 @@ def sheet_of(
     if header is None:
         such = ", ".join(ours[:7])
         raise InputError(f"{place(path, 1)}: found no row of column names. Add one, with names such as {such}.")
-    return Sheet(path, header.line, header.cells, partial(_loaded, path, lines, header), header.delimiter == ";")
+    load = partial(_loaded, path, header, cache(partial(_body, path, lines, header)))
+    return Sheet(path, header.line, header.cells, load, header.delimiter == ";", titles=lines[: header.line - 1])
 
 
-def _loaded(path: PathLike, lines: Sequence[str], header: Header, positions: Collection[int]) -> Cells:
+def _body(path: PathLike, lines: Sequence[str], header: Header) -> list[tuple[int, list[str]]]:
+    """The `_rows`, without any legend that follows them after an empty line."""
     require_rows(path, lines, header.line)
-    found = list(_rows(path, lines, header))
+    rows = list(_rows(path, lines, header))
+    end = len(rows)
+    while end and _is_prose(rows[end - 1][1], header):
+        end -= 1
+    is_set_apart = 1 < end < len(rows) and rows[end][0] - rows[end - 1][0] > rows[end - 1][0] - rows[end - 2][0]
+    if not is_set_apart:
+        return rows
+    note(f"In {place(path)}, the text from line {rows[end][0]} on is taken as a legend.")
+    return rows[:end]
+
+
+def _is_prose(row: Sequence[str], header: Header) -> bool:
+    filled = [cell for cell in row if cell]
+    has_words = re.search(r"[^\W\d]:? +\w", " ".join(filled))
+    return bool(has_words) and len(filled) < len(header.cells) and not any(map(is_number, filled))
+
+
+def _loaded(
+    path: PathLike, header: Header, body: Callable[[], list[tuple[int, list[str]]]], positions: Collection[int]
+) -> Cells:
+    found = body()
     width, named = max(index for index, name in enumerate(header.names) if name) + 1, len(header.cells)
     # Some programs write several fields under their last heading. Decimal points show that no comma made them.
     counts, dotted = {len(row) for _, row in found}, found and any("." in cell for cell in found[0][1])

@@ -16,6 +16,7 @@ _KINDS = (
     ),
     (r"\ALOCATION,.*\nDESIGN CONDITIONS", "a weather file of EnergyPlus", "Give its columns as a table"),
     (r"\A\d{27}\w[+-]\d{5}[+-]\d{6}", "NOAA's ISD in fixed columns", "Download it as CSV, called Global Hourly"),
+    (r"\A\d{4}( \d\d){3}( +-?\d+){8} *(\n|\Z)", "NOAA's ISD-Lite", "Download the station from its successor, GHCNh"),
     (r"(?i)\A\s*<(!doctype html|html)", "a web page", "The download may have failed, so fetch it again"),
     (r"\A\s*<(\?xml|kml|osm|gpx)", "XML, such as KML or OpenStreetMap's", "Export it from a GIS as a GeoPackage"),
     (r'\A\s*[\[{]\s*["{\[]', "JSON", "Download it as CSV, or name a layer .geojson"),

@@ -1,4 +1,4 @@
-"""Tables that Python holds. They become the lines of a file, and so meet the same readers and checks."""
+"""Tables that Python holds. They meet the same readers and checks as files do."""
 
 import os
 from collections.abc import Mapping
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from jaxplume.io.errors import InputError, PathLike
-from jaxplume.io.text.containers import frame_lines
+from jaxplume.io.text.containers import FrameLines
 
 TableLike: TypeAlias = Any
 """The path of a file, a DataFrame, or a mapping from the names of columns to arrays."""
@@ -14,11 +14,11 @@ TableLike: TypeAlias = Any
 
 @dataclass(frozen=True)
 class MemoryFile:
-    """CSV, or GeoJSON in the system `crs`. Messages call it by the `argument` that it was given as."""
+    """A DataFrame, perhaps with `shapes` in the system `crs`. Messages call it by the name of its `argument`."""
 
     argument: str
-    lines: list[str]
-    is_layer: bool = False
+    lines: FrameLines
+    shapes: Any = None
     crs: str | None = None
     in_memory = True
 
@@ -49,10 +49,9 @@ def as_file(given: TableLike, argument: str, column: str | None = None) -> PathL
     except (ValueError, TypeError) as error:
         raise InputError(f"{argument} is no table ({error}). {cure}") from None
     if hasattr(type(given), "geometry"):
-        index = [name for name in frame.index.names if name is not None and name not in frame]
-        layer = given.reset_index(index).to_json(drop_id=True, default=str)
-        return MemoryFile(argument, [layer], True, given.crs and given.crs.to_wkt())
-    return MemoryFile(argument, frame_lines(frame))
+        lines = FrameLines(frame.assign(**{given.geometry.name: ""}))
+        return MemoryFile(argument, lines, given.geometry.to_numpy(), given.crs and given.crs.to_wkt())
+    return MemoryFile(argument, FrameLines(frame))
 
 
 def hourly_array(given: Any, argument: str, count: int) -> Any:

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from jaxplume.io.errors import InputError, PathLike, place, quoted, spelled, warn
 from jaxplume.io.limits import MOST_BYTES
-from jaxplume.io.text.columns import own_columns, plain_name
-from jaxplume.io.text.containers import unpacked
+from jaxplume.io.text.columns import own_columns, plain_name, wanted_rows
+from jaxplume.io.text.containers import FrameLines, bounded, unpacked
 from jaxplume.io.text.in_memory import MemoryFile
 
 code_page: ContextVar[str | None] = ContextVar("code_page", default=None)
@@ -48,18 +48,17 @@ def read_lines(path: PathLike, known: Collection[str] = (), sheet: str | None = 
     if isinstance(path, MemoryFile):
         return path.lines
     require_file(path)
+    if Path(path).is_file() and Path(path).stat().st_size > MOST_BYTES:
+        raise InputError(f"{place(path)}: a text file may have {MOST_BYTES / 1e9:g} GB at most. Split it.")
     try:
         with Path(path).open("rb") as file:
-            data = (
-                file.read(MOST_BYTES + 1)
-                if not Path(path).is_file() or Path(path).stat().st_size <= MOST_BYTES
-                else None
-            )
+            data = bounded(path, file)
     except OSError as error:
         raise InputError(f"{place(path)}: cannot be read ({error.strerror}). Check its permissions.") from None
-    if data is None or len(data) > MOST_BYTES:
-        raise InputError(f"{place(path)}: a text file may have {MOST_BYTES / 1e9:g} GB at most. Split it.")
-    content = unpacked(path, data, [*known, *map(plain_name, own_columns(path).values())], sheet)
+    names = [*known, *map(plain_name, own_columns(path).values())]
+    content = unpacked(path, data, names, wanted_rows(path).get("sheet", sheet))
+    if isinstance(content, FrameLines):
+        return content
     text = (
         "\n".join(content)
         if isinstance(content, list)

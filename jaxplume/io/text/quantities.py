@@ -1,18 +1,30 @@
 """What each of our columns holds: its unit, and the values that are plausible."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from math import inf
 from typing import NamedTuple
 
 from jaxplume.io.errors import note
-from jaxplume.io.text.units import MOLAR_MASSES, Unit, unit_called
+from jaxplume.io.text.units import MOLAR_MASSES, Unit, parse_unit, unit_called
 
 TEXT_COLUMNS = (
     *("member", "group", "name", "geometry", "stability_class", "run", "cluster", "flag", "release", "quantity"),
     *("time", "time_start", "date", "site"),
 )
 MICROGRAMS = "ug/m3"
+_POLLUTANTS = {
+    "nox": r"nox|nitrogen oxides|oxides of nitrogen",
+    "no2": r"no2|nitrogen dioxide",
+    "no": r"^no$|(?<=pp[bm] )no|no(?= ?\W?pp[bm])|nitric oxide|nitrogen monoxide",
+    "o3": r"o3|ozone?",
+    "so2": r"so2|sul(ph|f)ur dioxide",
+    "co2": r"co2|carbon dioxide",
+    "co": r"co|carbon monoxide",
+    "pm10": r"pm ?10",
+    "pm2.5": r"pm ?2[., ]?5",
+}
 _MOLAR_VOLUME = 24.465
 """Of air at 25 degrees Celsius and 1013.25 hPa [litres/mol]."""
 
@@ -68,6 +80,34 @@ QUANTITIES = {
 }
 
 
+def is_concentration(column: str) -> bool:
+    """Whether one of our columns holds those."""
+    return column in QUANTITIES and QUANTITIES[column].unit == MICROGRAMS
+
+
+def pollutant_in(text: str) -> str | None:
+    """The first common pollutant that a heading or a cell names, in one spelling."""
+    words = re.sub(r"</?sub>", "", unicodedata.normalize("NFKC", text)).lower().replace("_", " ")
+    found = (
+        (re.search(rf"(?<![a-z])({pattern})(?![a-oq-z0-9])", words), name) for name, pattern in _POLLUTANTS.items()
+    )
+    return min(((match.start(), name) for match, name in found if match), default=(0, None))[1]
+
+
+def fits(text: str, column: str) -> bool:
+    """Whether the `text` is a unit of what the `column` holds. An emission's may still lack its time."""
+    unit = parse_unit(text)
+    if unit is None:
+        return False
+    if column in ("emission", "emission_factor"):
+        kinds = ["g", "g/m", "g/s", "g/m/s"]
+    elif column in ("traffic", "traffic_heavy"):
+        kinds = ["1/s"] if re.match(r"(?i)veh|kfz|pcu|per ", text) else []
+    else:
+        kinds = [QUANTITIES[column].unit] if column in QUANTITIES else []
+    return any(unit.powers == unit_called(kind).powers for kind in kinds + ["ppb"] * is_concentration(column))
+
+
 def conversion(unit: Unit, column: str, words: Sequence[str]) -> tuple[float, float] | None:
     """The scale and the offset that take this `unit` to that of the `column`, or None if none does.
 
@@ -76,8 +116,8 @@ def conversion(unit: Unit, column: str, words: Sequence[str]) -> tuple[float, fl
     """
     if column not in QUANTITIES:
         return (1.0, 0.0) if unit.equals(Unit(1, unit.powers)) or unit.equals(unit_called("W/m2")) else None
-    if QUANTITIES[column].unit == MICROGRAMS and unit.powers == unit_called("ppb").powers:
-        gases = [word for word in re.split(r"[^a-z0-9]+", " ".join([column, *words]).lower()) if word in MOLAR_MASSES]
+    if is_concentration(column) and unit.powers == unit_called("ppb").powers:
+        gases = [gas for word in (column, *words) if (gas := pollutant_in(word)) in MOLAR_MASSES and gas]
         if not gases:
             return None
         each = MOLAR_MASSES[gases[0]] / _MOLAR_VOLUME

@@ -3,23 +3,27 @@
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import NamedTuple, TypeAlias
 
-from jaxplume.io.errors import InputError, PathLike, place, quoted, warn
+from jaxplume.io.errors import InputError, PathLike, counted, gathering, note, place, quoted, warn
+from jaxplume.io.text.choosing import rows_with
 from jaxplume.io.text.columns import (
     WITH_UNIT,
     ReadOptions,
-    TableFile,
     bracketed,
     cure_for,
     listing,
     own_columns,
     plain_name,
+    unbracketed,
+    wanted_rows,
 )
 from jaxplume.io.text.numbers import DecimalMark, decimal_mark, is_number, parse_number, points_may_group
-from jaxplume.io.text.quantities import MICROGRAMS, QUANTITIES, TEXT_COLUMNS, conversion
-from jaxplume.io.text.table import GAPS, Stated, Table
+from jaxplume.io.text.quantities import TEXT_COLUMNS, fits, is_concentration
+from jaxplume.io.text.statements import TIMES, flag_column, flagged, in_heading, in_titles, unit_column, without_status
+from jaxplume.io.text.table import GAPS, NumberCells, Stated, Table
 from jaxplume.io.text.units import parse_unit
 
 Cells: TypeAlias = tuple[Sequence[int], Mapping[int, Sequence[str]]]
@@ -30,10 +34,7 @@ _SIGNED = (
     *("elevation", "exit_temperature", "temperature", "obukhov_length", "heat_flux", "latitude", "longitude", "shear"),
     *("temperature_gradient_east", "temperature_gradient_north", "wind_east", "wind_north", "inverse_obukhov_length"),
 )
-_UNIT_COLUMN = re.compile(
-    r"(\w+_)?(unit[s\xe9\xe0]?|uom|einheit|eenheid|unidad)(_?of_?measure(ment)?|_name)?(\.[0-9]+)?"
-)
-_ZONE_COLUMNS = ("timezone", "time_zone", "tz")
+_OF_UNITS = re.compile(r".*(unit|uom|einheit|eenheid|unidad).*")
 _LOGGER_WORDS = {"", "avg", "smp", "wvc", "tot", "max", "min", "std"}
 """Campbell's loggers say in a further row how each column was sampled."""
 
@@ -46,6 +47,7 @@ class Sheet(NamedTuple):
         semicolons: Whether fields are separated by those, which suggests decimal commas.
         longest_name: The format cuts headings to this length.
         quiet: Whether to keep silent about columns that are not used.
+        titles: The lines above the header.
     """
 
     path: PathLike
@@ -55,6 +57,7 @@ class Sheet(NamedTuple):
     semicolons: bool = False
     longest_name: int | None = None
     quiet: bool = False
+    titles: Sequence[str] = ()
 
 
 def table_of(sheet: Sheet, required: Sequence[str], optional: Sequence[str], reading: ReadOptions) -> Table:
@@ -64,37 +67,118 @@ def table_of(sheet: Sheet, required: Sequence[str], optional: Sequence[str], rea
     if lacking := [name for name in required if name not in used and name not in reading.values]:
         fault = f"the {'header' if sheet.line else 'layer'} lacks {', '.join(lacking)}"
         raise InputError(f"{where}: {fault}. {cure_for(lacking[0])} It has {listing(sheet.headings)}.")
-    wanted = sheet.path.rows or {} if isinstance(sheet.path, TableFile) else {}
-    filters, beside = {position_of(sheet, name): cell for name, cell in wanted.items()}, _unit_columns(sheet, used)
-    loaded = {*used.values(), *beside.values(), *filters}
-    unused = [cell for index, cell in enumerate(sheet.headings) if cell and index not in loaded]
-    if unused and not sheet.quiet:
-        warn(f"{where}: these columns are not used: {listing(unused)}.")
-    lines, cells = sheet.load(loaded)
+    replaced = {name: index for name in reading.values for index in _found(sheet, name) if index not in used.values()}
+    for name, index in replaced.items():
+        value = reading.values[name]
+        warn(
+            f"{where}: the column {quoted(sheet.headings[index])} is replaced by {value}, which is given for all rows."
+        )
+    filters = _filters(sheet)
+    # Only a layer's columns can be costly or unreadable. Any other's may describe ours.
+    names = [plain_name(heading) for heading in sheet.headings]
+    others = [index for index, name in enumerate(names) if name and index not in {*used.values(), *replaced.values()}]
+    lines, cells = sheet.load({*used.values(), *filters})
+    unused: Mapping[int, Sequence[str]] = {}
+    with gathering([]):
+        unused = sheet.load([index for index in others if sheet.line or _OF_UNITS.match(names[index])])[1]
+    cells = {**unused, **cells}
+    beside = {name: unit_column(names, unused, index, name) for name, index in used.items()}
+    flags = {name: flag_column(names, unused, index) for name, index in used.items() if is_concentration(name)}
+    idle = [sheet.headings[index] for index in others if index not in {*filters, *beside.values(), *flags.values()}]
+    if idle and not sheet.quiet:
+        warn(f"{where}: these columns are not used: {listing(idle)}.")
     skipped = _rows_of_units({name: cells[index][:2] for name, index in used.items()}) if sheet.line else 0
-    units = {}
-    for name, index in used.items():
-        heading, option = sheet.headings[index], theirs.get(name, sheet.headings[index])
-        said = (bracketed(heading) or _in_name(heading, name), cells[index][0].strip("[] ") if skipped else None)
-        own = cells[beside[name]] if name in beside else None
-        if own and name.startswith("emission") and not _holds_units(own):
-            own = None  # Such as the units of a power station.
-        stated = tuple(text for text in said if text and text.lower() not in GAPS)
-        stated = tuple(filter(parse_unit, stated)) if name in ("factor", "traffic", "traffic_heavy") else stated
-        units[name] = Stated(None if option == heading else bracketed(option), stated, own)
     columns = {name: cells[index] for name, index in used.items()}
-    headings = {name: sheet.headings[index] for name, index in used.items()}
-    table = Table(sheet.path, lines, columns, _mark(columns, sheet.semicolons), headings, not sheet.line, units)
-    if skipped or filters:
-        rows = range(skipped, len(lines))
-        for index, cell in filters.items():
-            there = list(dict.fromkeys(cells[index][row] for row in rows))
-            if not (rows := [row for row in rows if cells[index][row].lower() == str(cell).lower()]):  # type: ignore[assignment]
-                raise InputError(f"{where}: no row has {quoted(str(cell))} there. Choose from {listing(there)}.")
-        if not rows:
-            raise InputError(f"{where}: no rows follow the header. Add at least one.")
-        table = table.take(rows)
-    return with_values(table, reading.values)
+    units = {
+        name: _stated(
+            sheet, name, index, theirs.get(name), columns[name][0] if skipped else "", cells.get(beside[name])
+        )
+        for name, index in used.items()
+    }
+    table = Table(
+        sheet.path,
+        lines,
+        columns,
+        _mark(columns, sheet.semicolons),
+        {name: sheet.headings[index] for name, index in (used | replaced).items()},
+        not sheet.line,
+        units,
+        sheet.titles,
+        partial(_unused_columns, sheet, others),
+        {sheet.headings[index]: cell for index, cell in filters.items()},
+    )
+    rows = _chosen_rows(sheet, range(skipped, len(lines)), cells)
+    for name, index in flags.items():
+        if index is not None and index not in filters:
+            _empty_flagged(table, name, sheet.headings[index], cells[index], rows)
+    return with_values(table if len(rows) == len(table) else table.take(rows), reading.values)
+
+
+def chosen_rows(sheet: Sheet) -> tuple[Sequence[int], Sequence[int]]:
+    """The positions of the rows that the user has chosen, and the lines of all."""
+    lines, cells = sheet.load(_filters(sheet))
+    return _chosen_rows(sheet, range(len(lines)), cells), lines
+
+
+def _filters(sheet: Sheet) -> dict[int, str]:
+    """For the position of each column by which rows are chosen, the cell that they must have."""
+    wanted = wanted_rows(sheet.path)
+    if not _found(sheet, "sheet"):
+        wanted.pop("sheet", None)
+    return {position_of(sheet, heading): cell for heading, cell in wanted.items()}
+
+
+def _chosen_rows(sheet: Sheet, rows: Sequence[int], cells: Mapping[int, Sequence[str]]) -> Sequence[int]:
+    if not rows:
+        raise InputError(f"{place(sheet.path, sheet.line)}: no rows follow the header. Add at least one.")
+    for index, cell in _filters(sheet).items():
+        rows = rows_with(cells[index], cell, rows, place(sheet.path, sheet.line))
+    return rows
+
+
+def _unused_columns(sheet: Sheet, others: Sequence[int], pattern: re.Pattern[str]) -> dict[str, dict[int, str]]:
+    """Those that cannot be read are left out."""
+    found = {}
+    for index in others:
+        if pattern.fullmatch(plain_name(sheet.headings[index])):
+            with gathering([]):
+                lines, cells = sheet.load([index])
+                found[sheet.headings[index]] = dict(zip(lines, cells[index], strict=True))
+    return found
+
+
+def _stated(
+    sheet: Sheet, column: str, index: int, option: str | None, below: str, cells: Sequence[str] | None
+) -> Stated:
+    """From the heading, the user's `option` for it, the cell `below` it in a row of units, and a column of `cells`."""
+    heading = sheet.headings[index]
+    said = [text for text in (*in_heading(heading, column), below.strip("[] ")) if text.lower() not in GAPS]
+    cells = cells and [without_status(cell) for cell in cells]
+    option_unit = None if option in (None, heading) else bracketed(option or "")
+    # Brackets may hold a remark, or be a part of the name. That shows if the unit is stated elsewhere.
+    is_remark = cells or any(fits(text, column) for text in said) or column in ("factor", "traffic", "traffic_heavy")
+    if is_remark and column not in TIMES:
+        said = [text for text in said if parse_unit(text)]
+    if option_unit and unbracketed(option or "") == heading:
+        said = [text for text in said if fits(text, column)]
+    if not (cells or any(map(parse_unit, said))):
+        titled = in_titles(sheet.titles, column)
+        if titled and (len(titled) == 1 or not option_unit):
+            note(f"The titles of {place(sheet.path)} state {titled[0]}.")
+            said += titled
+    return Stated(option_unit, tuple(said), cells)
+
+
+def _empty_flagged(table: Table, column: str, heading: str, flags: Sequence[str], rows: Sequence[int]) -> None:
+    """Turn the readings in some `rows` into gaps, where their `flags` say that they are not valid."""
+    is_flagged = flagged(plain_name(heading), flags, table.titles)
+    cells = list(table.cells(column))
+    if invalid := [row for row in rows if is_flagged[row] and cells[row].lower() not in GAPS]:
+        fault = f"{quoted(heading)} marks this as not valid, so it is a gap"
+        warn(f"{table.where(invalid[0], column)}: {fault}. The column has {counted(len(invalid), 'such reading')}.")
+        for row in invalid:
+            cells[row] = ""
+        table.columns[column] = cells
 
 
 def _matched(sheet: Sheet, ours: Sequence[str], theirs: Mapping[str, str], values: Collection[str]) -> dict[str, int]:
@@ -117,6 +201,7 @@ def _found(sheet: Sheet, heading: str) -> list[int]:
     names, plain = [plain_name(cell) for cell in sheet.headings], plain_name(heading)
     return (
         [index for index, cell in enumerate(sheet.headings) if cell == heading]
+        or [index for index, cell in enumerate(sheet.headings) if cell == unbracketed(heading) and bracketed(cell)]
         or [index for index, name in enumerate(names) if name == plain]
         or [index for index, name in enumerate(names) if name == plain[: sheet.longest_name]]
     )
@@ -132,38 +217,6 @@ def position_of(sheet: Sheet, heading: str) -> int:
     return found[0]
 
 
-def _unit_columns(sheet: Sheet, used: Mapping[str, int]) -> dict[str, int]:
-    """One that is named after a column belongs to it. A plain one serves the concentrations or the emission.
-
-    If there are several plain ones, each column has the next one on its right. The unit of a time is its zone.
-    """
-    names, found = [plain_name(cell) for cell in sheet.headings], {}
-    matches = {index: _UNIT_COLUMN.fullmatch(name) for index, name in enumerate(names) if index not in used.values()}
-    plain = [index for index, match in matches.items() if match and (not match[1] or match[1][:-1] not in names)]
-    for name, index in used.items():
-        own = [at for at, other in enumerate(names) if other.removesuffix("s") == f"{names[index]}_unit"]
-        if name in ("emission", "emission_factor") or (name in QUANTITIES and QUANTITIES[name].unit == MICROGRAMS):
-            own += [at for at in plain if at > index] or plain
-        if name in ("time", "time_start"):
-            own += [at for at, other in enumerate(names) if other in _ZONE_COLUMNS]
-        if own:
-            found[name] = own[0]
-    return found
-
-
-def _holds_units(cells: Sequence[str]) -> bool:
-    return any("/" in cell or (len(cell) > 1 and not is_number(cell) and parse_unit(cell)) for cell in set(cells))
-
-
-def _in_name(heading: str, column: str) -> str | None:
-    """The unit at the end of a name such as height_ft, if it fits the `column`."""
-    word = re.split(r"[\s_]", heading)[-1]
-    unit = parse_unit(word) if word != heading and len(word) > 1 and word.isalpha() else None
-    if unit and column in QUANTITIES and (conversion(unit, column, [heading]) or word.lower().startswith("pp")):
-        return word
-    return None
-
-
 def _rows_of_units(first: Mapping[str, Sequence[str]]) -> int:
     """How many of the `first` rows of our columns describe them, and hold no data."""
     cells = [own[0] for name, own in first.items() if name not in TEXT_COLUMNS]
@@ -177,6 +230,7 @@ def _rows_of_units(first: Mapping[str, Sequence[str]]) -> int:
 
 
 def _mark(columns: Mapping[str, Sequence[str]], semicolons: bool) -> DecimalMark:
+    columns = {name: cells for name, cells in columns.items() if not isinstance(cells, NumberCells)}
     numeric = list(chain.from_iterable(cells for name, cells in columns.items() if name not in TEXT_COLUMNS))
     mark = decimal_mark(numeric, semicolons)
     counts = any("." in cell for cell in columns.get("traffic", ()))
@@ -188,6 +242,8 @@ def with_values(table: Table, values: Mapping[str, str | float]) -> Table:
     columns, units = dict(table.columns), dict(table.units)
     for name, value in values.items():
         text = str(value)
+        if name in table:
+            warn(f"{place(table.path)}: the file's {name} is replaced by {text}, which is given for all rows.")
         if name not in ("group", "name", "stability_class"):
             if with_unit := WITH_UNIT.fullmatch(text):
                 text, units[name] = with_unit[1], Stated(with_unit[2])

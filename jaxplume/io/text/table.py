@@ -2,30 +2,61 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxplume.io.errors import InputError, PathLike, counted, line_name, place, quoted, report, warn
+from jaxplume.io.errors import InputError, PathLike, counted, line_name, place, quoted, report, spelled, warn
+from jaxplume.io.text.columns import naming, unbracketed
 from jaxplume.io.text.numbers import DecimalMark, parse_number
-from jaxplume.io.text.quantities import MICROGRAMS, QUANTITIES, conversion
+from jaxplume.io.text.quantities import QUANTITIES, conversion, fits, is_concentration
 from jaxplume.io.text.units import Unit, parse_unit
 
 GAPS = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "no data", "nodata", "<na>"])
 _CODE = re.compile(r"-?[679]?9+(\.9+|\.0)")
+_ANY_NAME = re.compile(".+")
 _NOT_PLAIN = re.compile(r"[^0-9+.eE-]")
 
 
+class NumberCells(Sequence[str]):
+    """A column that was numbers already. They become text only where a reader asks for a cell."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, row: Any) -> Any:
+        return list(NumberCells(self.values[row])) if isinstance(row, slice) else _text_of(self.values[row].item())
+
+    def __iter__(self) -> Iterator[str]:
+        return map(_text_of, self.values.tolist())
+
+
+def _text_of(number: float) -> str:
+    return "" if number != number else str(number)
+
+
+def cells_in(cells: Sequence[str], rows: Sequence[int]) -> Sequence[str]:
+    """Those in some `rows`."""
+    return NumberCells(cells.values[rows]) if isinstance(cells, NumberCells) else [cells[row] for row in rows]
+
+
 class Stated(NamedTuple):
-    """What is said of one column's unit: by an `option`, in the file's `header` rows, and in a cell of each row."""
+    """What is said of one column's unit: by an `option`, in the file's `header` rows, and in a cell of each row.
+
+    A mixing ratio is of the `pollutant`, unless its unit or its heading names a gas.
+    """
 
     option: str | None = None
     header: tuple[str, ...] = ()
     cells: Sequence[str] | None = None
+    pollutant: str = ""
 
 
 @dataclass(frozen=True)
@@ -38,6 +69,9 @@ class Table:
         headings: What the file calls each column.
         is_layer: Whether the rows are features of a GIS layer, which `lines` then count.
         units: What is said of the columns' units.
+        titles: The lines above the header.
+        unused: From a pattern to the other columns whose names match it. Each maps its lines to its cells.
+        chosen_by: The headings by which the user chose rows, with the cells that they asked for.
     """
 
     path: PathLike
@@ -47,6 +81,9 @@ class Table:
     headings: dict[str, str] = field(default_factory=dict)
     is_layer: bool = False
     units: dict[str, Stated] = field(default_factory=dict)
+    titles: Sequence[str] = ()
+    unused: Callable[[re.Pattern[str]], dict[str, dict[int, str]]] = lambda pattern: {}
+    chosen_by: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         # Names link one file to another, and macOS may write an accent apart from its letter.
@@ -62,9 +99,15 @@ class Table:
     def take(self, rows: ArrayLike) -> "Table":
         """With these rows, in this order."""
         picked = np.asarray(rows).tolist()
-        columns: dict[str, Sequence[str]] = {name: [own[row] for row in picked] for name, own in self.columns.items()}
-        units = {n: s._replace(cells=s.cells and [s.cells[row] for row in picked]) for n, s in self.units.items()}
+        columns = {name: cells_in(cells, picked) for name, cells in self.columns.items()}
+        units = {
+            name: said._replace(cells=said.cells and cells_in(said.cells, picked)) for name, said in self.units.items()
+        }
         return replace(self, lines=[self.lines[row] for row in picked], columns=columns, units=units)
+
+    def others(self, pattern: re.Pattern[str] = _ANY_NAME) -> dict[str, Sequence[str]]:
+        """The file's unused columns whose plain names match a `pattern`, by their headings."""
+        return {heading: [cells[line] for line in self.lines] for heading, cells in self.unused(pattern).items()}
 
     def where(self, row: int, column: str | None = None) -> str:
         """The file, the row's line, and the column as the file calls it."""
@@ -97,7 +140,7 @@ class Table:
 
     def cells(self, column: str) -> Sequence[str]:
         """A column's text. An absent column is all gaps."""
-        return self.columns.get(column, [""] * len(self))
+        return self.columns[column] if column in self else [""] * len(self)
 
     def numbers(self, column: str, gap: float | None = None, infinite: bool = False) -> np.ndarray:
         """A column in our own unit. An empty cell or "NA" becomes `gap`, or is an error if that is None."""
@@ -137,7 +180,7 @@ class Table:
         All that is said of a unit must agree. An option may still complete a unit, or replace one that is unknown.
         `find` refuses a unit by a `ValueError`.
         """
-        option, header, cells = self.units.get(column, Stated())
+        option, header, cells, _ = self.units.get(column, Stated())
         found, usual = {}, next((cell for cell in cells or () if cell.lower() not in GAPS), None)
         if not (option or header or usual):
             return None
@@ -155,11 +198,14 @@ class Table:
 
     def _converted(self, column: str, values: np.ndarray) -> np.ndarray:
         def find(unit: Unit | None, text: str) -> tuple[float, float]:
-            if found := unit and conversion(unit, column, [text, self.headings.get(column, "")]):
+            heading = self.headings.get(column, column)
+            if found := unit and conversion(unit, column, [text, heading, self.units[column].pollutant]):
                 return found
-            gas = ", or name the gas, as in [ppb NO2]" * (_unit_of(column) == MICROGRAMS)
+            if fits(text, column) and is_concentration(column):
+                cure = naming(column, f"{unbracketed(heading)} ({text} NO2)")
+                raise ValueError(f"{quoted(text)} needs its gas. Name that, as in {cure}.")
             kind = "is no unit that is known" if unit is None else f"is no unit of {column}"
-            raise ValueError(f"{quoted(text)} {kind}. Give the column in {_unit_of(column)}{gas}.")
+            raise ValueError(f"{quoted(text)} {kind}. Give the column in {_unit_of(column)}.")
 
         steps = self.by_unit(column, find)
         return values if steps is None else values * steps[0] + steps[1]
@@ -167,14 +213,18 @@ class Table:
     def as_written(self, column: str, gap: float | None = None, infinite: bool = False) -> np.ndarray:
         """`numbers`, in whichever unit the file has."""
         cells = self.cells(column)
-        if self.mark == "." and not _NOT_PLAIN.search("".join(cells)):
+        if isinstance(cells, NumberCells):
+            values = np.where(np.isnan(cells.values), np.nan if gap is None else gap, cells.values)
+            if not (np.abs(values) > 1e30).any() and (gap is not None or not np.isnan(values).any()):
+                return values
+        elif self.mark == "." and not _NOT_PLAIN.search("".join(cells)):
             with suppress(ValueError):
                 if (np.abs(values := np.array(cells, float)) <= 1e30).all():
                     return values
         values = np.full(len(self), np.nan)
         for row, cell in enumerate(cells):
             try:
-                values[row] = parse_number(cell, self.mark)
+                values[row] = parse_number(cell, "." if isinstance(cells, NumberCells) else self.mark)
             except ValueError as error:
                 if gap is not None and cell.lower() in GAPS:
                     values[row] = gap
@@ -190,6 +240,18 @@ class Table:
         values = self.numbers(column, gap)
         self.refuse(values < 0, column, "is negative. Give 0 or more.")
         return values
+
+    def amounts_or_zero(self, column: str) -> np.ndarray:
+        """An optional column, in which a gap means 0, as an absent column does. A warning counts the gaps."""
+        if column not in self:
+            return np.zeros(len(self))
+        values = self.amounts(column, np.nan)
+        cells = self.columns[column]
+        if gaps := [row for row in np.flatnonzero(np.isnan(values)).tolist() if cells[row].lower() in GAPS]:
+            count = f"That goes for {len({self.lines[row] for row in gaps}):,} of {len(set(self.lines)):,} rows"
+            cure = f"Fill them in, or give all rows one with {spelled(f'--value {column}=NUMBER', '`values`')}."
+            warn(f"{self.where(gaps[0], column)}: the cell is empty, so the {column} is 0. {count}. {cure}")
+        return np.nan_to_num(values)
 
     def refuse(self, wrong: ArrayLike, column: str, message: str) -> None:
         """Report each row that is `wrong`. The `message` follows the cell's text."""

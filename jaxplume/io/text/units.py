@@ -91,9 +91,12 @@ MOLAR_MASSES = {"no2": 46.0055, "nox": 46.0055, "o3": 47.998, "ozone": 47.998, "
 """[g/mol]. NOx counts as NO2."""
 
 _PHRASES = (
-    (r"\(\s*(2[05] ?(deg)? ?c|lc)\s*\)|\(?\bas no2\)?", " "),
+    # Local or standard conditions are the monitor's own affair.
+    (r"\(\s*(2[05] ?(deg)? ?c|lc)\s*\)|\(?\bas no2\)?|(?<=3) (lc|sc|stp)$", " "),
+    (r"\b([umn]g)[-. ]?m3", r"\1/m3"),
+    (r"\bmp/h\b", "mph"),
     (rf"\b({'|'.join(MOLAR_MASSES)}|of|from north|from n|north|true|compass|east|agl|asl)\b", " "),
-    (r"(?<=m-3|/m3) \([a-z. ]+\)$", ""),  # Some networks add the instrument.
+    (r"(?<=m-3|/m3) +\([a-z][\w. -]*\)$", ""),  # Some networks add the instrument.
     (r"^\W*0 ?(-|to|\.\.) ?1\W*$|^\W*-\W*$", "1"),
     (r"parts per billion|nmol ?(/ ?mol|mol-1)", "ppb"),
     (r"parts per million|umol ?(/ ?mol|mol-1)", "ppm"),
