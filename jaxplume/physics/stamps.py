@@ -11,6 +11,9 @@ import numpy as np
 from jaxplume.runtime.pytree import Numbers, Pytree
 from jaxplume.runtime.tracing import is_traced
 
+HOUR = np.timedelta64(1, "h")
+DAY = np.timedelta64(1, "D")
+
 
 class Stamp(NamedTuple):
     """When a period ends, and how an AERMET file labels it."""
@@ -50,7 +53,8 @@ class Calendar(NamedTuple):
     @classmethod
     def of(cls, stamps: Sequence[Stamp], wind_speed: Numbers = None) -> "Calendar":
         """Of the hours in which these periods end."""
-        return cls((np.array([stamp.end for stamp in stamps], "M8[s]") - 1).astype("M8[h]"), wind_speed)
+        ends = np.array([stamp.end for stamp in stamps], "M8[s]")
+        return cls((ends - np.timedelta64(1, "s")).astype("M8[h]"), wind_speed)
 
     @property
     def hour(self) -> np.ndarray:

@@ -1,11 +1,13 @@
 """AERMOD's control file: what it gives, the forms in which it is saved, and what is refused."""
 
 import re
+import time
 
 import numpy as np
 import pytest
 
 import jaxplume as jp
+from jaxplume.io.aermod.deck import orders_of
 from jaxplume.io.aermod.keywords import REFUSED
 from jaxplume.physics.stamps import Calendar
 from tests.support.decks import FULL, deck_numbers, write_full
@@ -18,6 +20,7 @@ FORMS = {
     "unindented": lambda text: re.sub("(?m)^   (?! )", "", text),
     "windows paths": lambda text: text.replace(" met.sfc", ' ".\\MET.SFC"').replace("homes.inc", ".\\Homes.INC"),
     "with more after it": lambda text: "NO ECHO\n" + text + "EV STARTING\nanything\n",
+    "no background said": lambda text: text.replace("ALL BACKGROUND", "ALL BACKGROUND\n   SRCGROUP ALL nobackgrnd"),
     "exponents": lambda text: text.replace("1.0E-4", "1d-4").replace("0.002", "+.2E-2"),
 }
 
@@ -98,7 +101,10 @@ def test_each_part_of_an_id_must_lie_in_a_range(tmp_path):
         ("159.0     4.50", "159.0     5.50", "met.pfl, line 2: the profile has a wind of its own"),
         ("POSTFILE 2", "POSTFILE 3", "line 57: POSTFILE: '3' is unknown here. Write one of 1, 2, PERIOD"),
         ("second.plt", "C:\\runs\\second.plt", "is on a drive of Windows"),
-        ("high.max", "all.bin", "another line writes this file too"),
+        ("high.max", "all.bin", "line 56 writes this file too, in another layout"),
+        ("UNFORM all.bin", "PLOT roads.pst", "line 56 writes this file too. .* the same unit"),
+        ("ROADS R1-R2", "ROADS R1 NOBACKGROUND", "no LOCATION above has the source 'NOBACKGROUND'"),
+        ("OU FINISHED", "   NOHEADER POST\nOU FINISHED", "NOHEADER: 'POST' is unknown here"),
         ("OU FINISHED", "", "the deck ends before OU FINISHED"),
         ("RE FINISHED", "", "RE FINISHED must come first"),
         ("   WDROTATE 15", "   WDROTAT 15", "'WDROTAT' is no keyword of the pathway ME"),
@@ -123,6 +129,73 @@ def test_gaps_in_the_weather_need_an_option(tmp_path):
     with pytest.raises(jp.InputError, match=r"met.sfc: the hour that ends at 2020-02-27 03:00:00 .* NOCHKD"):
         jp.read_deck(write_full(tmp_path, *changes))
     assert len(jp.read_deck(write_full(tmp_path, *changes, "ALPHA", "NOCHKD")).met) == 3
+
+
+def test_all_may_say_that_it_has_no_background(tmp_path):
+    deck = jp.read_deck(write_full(tmp_path, "ALL BACKGROUND", "ALL NOBACKGRND"))
+    assert deck.sources.overlays[1] == ("ALL", ("ROADS", "others"), False)
+
+
+def test_the_regulatory_default_overrides_other_options(tmp_path):
+    """Design values are on again, and so is the check of the dates, which only WARNCHKD then relaxes."""
+    plain = ["1.0 FLAT", "1.0 0", "   RBARRIER", "** ", "   RDEPRESS", "** ", "Town 1.2", "", "   DAYRANGE", "** "]
+    plain += ["FLAT ELEV ALPHA", "default NOSTD NOCHKD", "1 2 PERIOD", "1", "   POSTFILE 2", "** "]
+    overrides = pytest.warns(jp.InputWarning, match="DFAULT overrides NOCHKD and NOSTD, as in AERMOD")
+    with overrides:
+        assert orders_of(jp.read_deck(write_full(tmp_path, *plain))).settings.design
+    gap = [FULL["met.sfc"].splitlines(True)[3], "", FULL["met.pfl"].splitlines(True)[2], ""]
+    with overrides, pytest.raises(jp.InputError, match="add WARNCHKD"):
+        jp.read_deck(write_full(tmp_path, *plain, *gap))
+    with pytest.warns(jp.InputWarning, match="does not follow"):
+        assert len(jp.read_deck(write_full(tmp_path, *plain, *gap, "NOSTD NOCHKD", "WARNCHKD")).met) == 3
+
+
+def test_a_wind_from_0_degrees_is_turned_as_one_from_north(tmp_path):
+    deck = jp.read_deck(write_full(tmp_path, "159.0", "  0.0"))
+    assert deck.met.wind_direction[1] == 345
+    with pytest.raises(jp.InputError, match="a wind of its own"):
+        jp.read_deck(write_full(tmp_path, "1   159.0", "1     0.0"))
+
+
+def test_the_profile_matters_only_in_the_hours_that_run(tmp_path):
+    first, _, _, last = FULL["met.pfl"].splitlines(True)
+    odd = [first, first.replace("10.0 1", " 2.0 0") + first.replace("99.00", "12.00"), last, ""]
+    with pytest.raises(jp.InputError, match=r"ends before the hour 20022704.*STARTEND"):
+        jp.read_deck(write_full(tmp_path, *odd, "20 2 27 1 2020", "20 2 27 2 2020"))
+    deck = jp.read_deck(write_full(tmp_path, *odd, "20 2 27 1 2020 2 27 4", "20 2 27 2 2020 2 27 3"))
+    assert [stamp.hour for stamp in deck.met.stamps] == [2, 3]
+
+
+def links_named(names):
+    return "".join(f"   LOCATION {name} RLINE 0 0 9 9\n   SRCPARAM {name} 1 1 1\n" for name in names)
+
+
+def test_a_range_that_aermod_reads_otherwise_gets_a_warning(tmp_path):
+    """AERMOD drops the last two digits, so that its range holds the third link too."""
+    links = links_named(["4000000110", "4000000120", "4000000130", "4000000200"])
+
+    def groups(members):
+        changed = f"{links}   SRCGROUP LONG {members}\n   SRCGROUP ROADS"
+        return jp.read_deck(write_full(tmp_path, "   SRCGROUP ROADS", changed)).sources.group[4:]
+
+    with pytest.warns(jp.InputWarning, match="'4000000110-4000000120' holds other sources in AERMOD.*list the IDs"):
+        assert groups("4000000110-4000000120") == ("LONG", "LONG", "others", "others")
+    assert groups("4000000110 4000000120") == ("LONG", "LONG", "others", "others")
+    assert groups("4000000110-4000000130") == ("LONG", "LONG", "LONG", "others")
+
+
+def test_a_group_for_each_of_many_sources_is_read_in_proportion(tmp_path):
+    def seconds(count):
+        groups = "".join(f"   SRCGROUP G{number} L{number}-L{number}\n" for number in range(count))
+        plots = "".join(f"   PLOTFILE PERIOD G{number} {number}.plt\n" for number in range(count))
+        links = links_named(f"L{number}" for number in range(count))
+        changes = "   SRCGROUP ROADS", f"{links}{groups}   SRCGROUP ROADS", "OU FINISHED", f"{plots}OU FINISHED"
+        path = write_full(tmp_path, *changes)
+        start = time.process_time()
+        assert jp.read_deck(path).sources.overlays[count - 1].groups == (f"G{count - 1}",)
+        return time.process_time() - start
+
+    assert seconds(4000) < 25 * seconds(400)
 
 
 def test_what_is_ignored_is_said(tmp_path):

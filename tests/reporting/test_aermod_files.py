@@ -36,10 +36,14 @@ def lines_of(path):
     return [line for line in kept if not line.startswith(("* AERM", "* jaxplume", "* MODELING"))], len(kept)
 
 
-@pytest.mark.parametrize(("name", "count"), [("aermod", 11), ("arm2", 2), ("pm25", 3), ("pm10", 2), ("no2", 1)])
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("aermod", 11), ("arm2", 2), ("shared", 4), ("headless", 4), ("pm25", 3), ("pm10", 2), ("no2", 1)],
+)
 def test_every_value_is_rebuilt_to_its_printed_digits(name, count, tmp_path, command):
-    folder = averages_in(tmp_path, years=name not in ("aermod", "arm2"))
-    theirs = [path for path in folder.iterdir() if path.suffix in (".pst", ".plt", ".max") or path.stem == "main_24"]
+    folder = averages_in(tmp_path, years=name in ("pm25", "pm10", "no2"))
+    theirs = [path for path in folder.iterdir() if path.suffix in (".pst", ".plt", ".max")]
+    theirs += [folder / "main_24.bin", folder / "shared.bin"]
     for path in theirs:
         path.unlink()
     with mock.patch.multiple(HourWorkload, values=steady_values, prepared=lambda *_: None):
@@ -55,10 +59,25 @@ def test_every_value_is_rebuilt_to_its_printed_digits(name, count, tmp_path, com
             assert lines_of(path) == lines_of(FOLDER / path.name), path.name
 
 
+def test_many_groups_sum_as_few_do(tmp_path, command, monkeypatch):
+    monkeypatch.setattr("jaxplume.reporting.accumulator._MOST_DENSE", 0)
+    test_every_value_is_rebuilt_to_its_printed_digits("shared", 4, tmp_path, command)
+
+
+def test_a_short_first_block_gets_a_warning(tmp_path, command):
+    path = averages_in(tmp_path) / "shared.inp"
+    path.write_text(path.read_text().replace("STARTEND 20 2 27 1 ", "STARTEND 20 2 27 9 "))
+    with mock.patch.multiple(HourWorkload, values=steady_values, prepared=lambda *_: None):
+        assert "starts with hour 9 of a day. As in AERMOD, the first block of 24" in command("run", path).err
+
+
 def test_the_studies_report_design_values_too(tmp_path):
     deck = jp.read_deck(averages_in(tmp_path, years=True) / "no2.inp")
     job, options = (deck.sources, deck.receptors, deck.met), deck.options | {"design_ranks": [8], "method": "exact"}
-    with mock.patch.multiple(HourWorkload, values=steady_values, prepared=lambda *_: None):
+    with (
+        mock.patch.multiple(HourWorkload, values=steady_values, prepared=lambda *_: None),
+        pytest.warns(jp.InputWarning, match="whole years that start on 2020-01-01, 2021-01-01"),
+    ):
         found = jp.run(*job, **options, average="period")
     np.testing.assert_allclose(found.no2_design_hour[0], [569.73803, 176.32852], rtol=1e-6)
     point = jp.Points(0.0, 0.0, 2.0, 0.1), deck.receptors, deck.met[:8800]
@@ -67,7 +86,7 @@ def test_the_studies_report_design_values_too(tmp_path):
     for name in ("total_design_day", "total_design_hour"):
         np.testing.assert_allclose(members[name], [run[name], 2 * run[name]], rtol=1e-4)
     with pytest.raises(jp.InputError, match="need whole years"):
-        jp.run(*point[:2], deck.met[:8783], design_ranks=[8])
+        jp.run(*point[:2], deck.met[:8700], design_ranks=[8])
 
 
 def test_a_deck_with_every_keyword_matches_aermod(tmp_path):
@@ -108,7 +127,8 @@ def test_the_studies_take_a_deck(tmp_path, command):
     hours = jp.run(deck.sources, named, deck.met, **deck.options)
     readings = (hours.total + hours.concentration.sel(group="RAMPS", drop=True)).rename("concentration").to_dataframe()
     readings = readings.reset_index()[["time", "name", "concentration"]].dropna()
-    fitted = jp.invert(deck.sources, named, deck.met, readings, **deck.options).factor
+    with pytest.warns(jp.InputWarning, match="5 days of readings"):
+        fitted = jp.invert(deck.sources, named, deck.met, readings, **deck.options).factor
     assert fitted.to_series().to_dict() == pytest.approx({"MAIN": 1, "others": 1, "RAMPS": 2}, rel=1e-3)
     assert "No faults." in command("check", path).out
 
@@ -138,6 +158,7 @@ def test_real_decks_agree(case, name, expected, real_data, tmp_path, command):
 @pytest.mark.parametrize(
     ("case", "words"), [("epa-arm2", "PROFFILE"), ("epa-rlinext", "PROFFILE"), ("wollongong", "LINE sources PROFFILE")]
 )
+@pytest.mark.filterwarnings("ignore:.*terrain is on:jaxplume.io.errors.InputWarning")
 def test_real_decks_are_refused_by_keyword(case, words, real_data):
     with pytest.raises(jp.InputError, match="(?s)" + words.replace(" ", ".*")):
         jp.read_deck(real_data / "cases/aermod" / case / "aermod.inp")

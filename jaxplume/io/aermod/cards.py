@@ -2,9 +2,9 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import groupby
+from itertools import groupby, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -44,11 +44,14 @@ class Card(NamedTuple):
         """With this line's place and keyword."""
         return InputError(f"{self.where}: {self.keyword}: {message}")
 
-    def refusal(self, word: str, known: Sequence[str] = ()) -> InputError:
+    def refusal(self, word: str, known: Collection[str] = ()) -> InputError:
         """Of a word that is not modelled, or is none of the `known` ones."""
         if word.upper() in REFUSED:
             return InputError(f"{self.where}: {REFUSED[word.upper()]}")
-        return self.fault(f"{quoted(word)} is unknown here. Write one of {', '.join(known)}.")
+        more = " and more" if len(known) > _MOST_LISTED else ""
+        return self.fault(
+            f"{quoted(word)} is unknown here. Write one of {', '.join(islice(known, _MOST_LISTED))}{more}."
+        )
 
     def counted(self, layout: str, *counts: int) -> None:
         """Refuse any other count of words. With no `counts`, the `layout` has one for each, or in brackets may."""
@@ -56,7 +59,7 @@ class Card(NamedTuple):
         if len(self.words) not in (counts or range(most - layout.count("["), most + 1)):
             raise self.fault(f"this has {counted(len(self.words), 'value')}. Write: {self.keyword} {layout}".rstrip())
 
-    def choice(self, index: int, known: Sequence[str]) -> str:
+    def choice(self, index: int, known: Collection[str]) -> str:
         """One of the `known` words, in capitals."""
         if (word := "".join(self.words[index : index + 1])).upper() not in known:
             raise self.refusal(word, known)

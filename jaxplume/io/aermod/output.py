@@ -1,5 +1,6 @@
 """Results in the layouts of AERMOD's POSTFILE, PLOTFILE and MAXIFILE, on which users' scripts depend."""
 
+import heapq
 import struct
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -24,35 +25,37 @@ _UNDERLINES = (
 
 
 class Table(NamedTuple):
-    """What one file holds.
+    """What one `request` writes.
 
     Attributes:
         values: [micrograms/m3] with the axes (block, receptor). For a rank there is one row, or one for each year.
         dates: YYMMDDHH of each block's last hour. For a rank, they have the shape of the values.
         hours: How many were read.
+        ends: The number of each block's last hour among those.
     """
 
+    request: Request
     values: Any
     dates: np.ndarray
     hours: int
+    ends: np.ndarray
 
 
-def write_aermod(path: Path, table: Table, request: Request, orders: Orders, receptors: Receptors) -> None:
-    """An hour that is not usable is 0."""
-    sheet = _Sheet(table, request, orders, receptors, orders.groups[request.group])
+def write_aermod(path: Path, tables: Sequence[Table], orders: Orders, receptors: Receptors) -> None:
+    """Write the `tables` that share a file, in AERMOD's order. An hour that is not usable is 0."""
+    sheets = [_Sheet(table, orders, receptors, _VALUES_AT_ONCE // len(tables)) for table in tables]
     with path.open("wb") as file:
-        if request.kind == "UNFORM":
-            file.writelines(sheet.records())
-        else:
-            texts = (
-                sheet.exceedances() if request.kind == "MAXIFILE" else sheet.ranks() if request.rank else sheet.means()
-            )
-            file.writelines(text.encode("utf-8", "backslashreplace") for text in texts)
+        for _, piece in heapq.merge(*(sheet.pieces() for sheet in sheets), key=lambda pair: pair[0]):
+            file.write(piece.encode("utf-8", "backslashreplace") if isinstance(piece, str) else piece)
 
 
 class _Sheet:
-    def __init__(self, table: Table, request: Request, orders: Orders, receptors: Receptors, group: str) -> None:
-        self._table, self._request, self._orders, self._group = table, request, orders, f"{group:8}"
+    def __init__(self, table: Table, orders: Orders, receptors: Receptors, values_at_once: int) -> None:
+        self._table = table
+        self._request = request = table.request
+        self._orders = orders
+        self._group = f"{orders.groups[request.group]:8}"
+        self._values_at_once = values_at_once
         x, y, z = positions(receptors)
         ground = np.broadcast_to(
             orders.station.elevation if receptors.elevation is None else receptors.elevation, len(x)
@@ -69,8 +72,32 @@ class _Sheet:
             " {:8.2f} {:8.2f} {:8.2f}".format(*own) + f"  {self._period:>6}  {self._group}" for own in self._heights
         ]
 
+    def pieces(self) -> Iterator[tuple[tuple[int, ...], str | bytes]]:
+        """The headers and blocks, each with a key that says when AERMOD writes it.
+
+        Headers of short means come first. A block follows its last hour, and plots come at the end.
+        """
+        request = self._request
+        periods = self._orders.settings.periods
+        is_long = request.period in LONG
+        turn = periods.index(request.period)
+        if request.kind == "PLOTFILE":
+            text = "".join(self.ranks() if request.rank else self.means())
+            yield (not is_long, turn, request.group, request.rank), text
+            return
+        blocks: Iterator[str | bytes]
+        if request.kind == "UNFORM":
+            blocks = self.records()
+        else:
+            blocks = self.exceedances() if request.kind == "MAXIFILE" else self.means()
+            if not is_long:
+                yield (-1, request.card.line), next(blocks)
+        for end in self._table.ends.tolist():
+            block: str | bytes = next(blocks)
+            yield (end, is_long, turn, request.group), block
+
     def _rows(self) -> Iterator[np.ndarray]:
-        count, step = len(self._table.dates), max(_VALUES_AT_ONCE // len(self._places), 1)
+        count, step = len(self._table.dates), max(self._values_at_once // len(self._places), 1)
         for start in range(0, count, step):
             yield from self._orders.scale * np.nan_to_num(self._table.values[start : min(start + step, count)]).astype(
                 float
@@ -82,6 +109,8 @@ class _Sheet:
         return np.ascontiguousarray(fortran_exponential(values)[:, 1:14]).view("S13").ravel().astype(str).tolist()
 
     def _header(self, lines: Sequence[str]) -> str:
+        if not self._request.has_header:
+            return ""
         (first, second), options = self._orders.settings.titles, "  ".join(self._orders.settings.options)
         top = [
             f"* jaxplume {__version__} (format {FORMAT_VERSION}; no regulatory AERMOD): {first}",

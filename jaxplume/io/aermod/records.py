@@ -81,16 +81,23 @@ def _fields(kind: str, given: dict[str, float], scale: float) -> dict[str, float
 
 def _groups(inventory: Inventory, sources: list[str]) -> dict[str, Any]:
     """Sources that are in the same groups of the deck form one of ours. It has their names, less those of the whole."""
-    groups, labels = inventory.groups.values(), dict[tuple[str, ...], str]()
-    each = [tuple(group.name for group in groups if source in group.sources) for source in sources]
+    groups = inventory.groups.values()
+    memberships = {name: list[str]() for name in inventory.sources}
+    for group in groups:
+        for name in group.sources:
+            memberships[name].append(group.name)
+    each = [tuple(memberships[name]) for name in sources]
     whole = {group.name for group in groups if len(group.sources) == len(inventory.sources)}
+    labels = dict[tuple[str, ...], str]()
+    taken = set[str]()
+    parts = {group.name: list[str]() for group in groups}
     for own in (kinds := dict.fromkeys(each)):
         label = own[0] if len(kinds) == 1 and own else "+".join(name for name in own if name not in whole) or "others"
-        while label in labels.values():
+        while label in taken:
             label += "_"
         labels[own] = label
-    overlays = [
-        Overlay(group.name, tuple(label for own, label in labels.items() if group.name in own), group.background)
-        for group in groups
-    ]
-    return {"group": tuple(labels[own] for own in each), "overlays": tuple(overlays)}
+        taken.add(label)
+        for name in own:
+            parts[name].append(label)
+    overlays = tuple(Overlay(group.name, tuple(parts[group.name]), group.background) for group in groups)
+    return {"group": tuple(labels[own] for own in each), "overlays": overlays}

@@ -1,7 +1,7 @@
 """The pathway OU."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,10 +10,17 @@ from jaxplume.io.aermod.settings import LONG, Period, Settings, period_in
 from jaxplume.io.errors import quoted
 
 _RANKS = ("FIRST", "SECOND", "THIRD", "FOURTH", "FIFTH", "SIXTH", "SEVENTH", "EIGHTH", "NINTH", "TENTH")
+_FILES = ("MAXIFILE", "POSTFILE", "PLOTFILE", "SEASONHR", "RANKFILE", "MAXDAILY", "MXDYBYYR", "MAXDCONT")
 
 
 class Request(NamedTuple):
-    """One of AERMOD's files. Its `kind` is its keyword, or UNFORM. Its `group` is a place among the deck's."""
+    """What one line asks to be written.
+
+    Attributes:
+        kind: Its keyword, or UNFORM.
+        group: A place among the deck's groups.
+        unit: Fortran's number for the file, if the line gives one.
+    """
 
     card: Card
     path: Path
@@ -22,35 +29,55 @@ class Request(NamedTuple):
     group: int
     rank: int = 0
     threshold: float = 0.0
+    unit: float | None = None
+    has_header: bool = True
 
 
 def read_requests(
     reading: Reading, cards: Sequence[Card], settings: Settings, groups: Collection[str]
 ) -> tuple[list[Request], bool]:
     """With whether their values have an exponent. A rank needs no RECTABLE here."""
-    found, exponent = list[Request](), False
+    found = list[Request]()
+    exponent = False
+    headerless = set[str]()
+    places = {name: index for index, name in enumerate(groups)}
+    first_in_file = dict[Path, Request]()
     for card in cards:
         with reading.going_on():
             if card.keyword == "FILEFORM":
                 card.counted("FIX|EXP")
-                exponent = card.choice(0, ("FIX", "EXP", "FIXED", "EXPONENTIAL")).startswith("EXP")
+                exponent = card._replace(words=(card.words[0][:3],)).choice(0, ("FIX", "EXP")) == "EXP"
+            elif card.keyword == "NOHEADER":
+                headerless |= {card.choice(index, ("ALL", *_FILES)) for index in range(max(len(card.words), 1))}
             elif card.keyword == "RECTABLE":
                 for end in (end for word in card.words[1:] for end in word.split("-")):
                     _rank(card, end)
             elif settings.periods and groups:
-                found.append(request := _request(reading, card, settings, list(groups)))
-                if any(other.path == request.path for other in found[:-1]):
-                    raise card.fault("another line writes this file too. Give each its own.")
-    return found, exponent
+                found.append(request := _request(reading, card, settings, places))
+                _check_shared(request, first_in_file.setdefault(request.path, request))
+    # AERMOD keeps the headers of PERIOD and ANNUAL in any case.
+    return [
+        own._replace(has_header=own.period in LONG or not headerless & {"ALL", own.kind}) for own in found
+    ], exponent
 
 
-def _request(reading: Reading, card: Card, settings: Settings, groups: list[str]) -> Request:
+def _check_shared(request: Request, first: Request) -> None:
+    """Lines of one kind may share a file, if they give it the same unit."""
+    fault = f"line {first.card.line} writes this file too"
+    if request.kind != first.kind:
+        raise request.card.fault(f"{fault}, in another layout. Give each its own file.")
+    if request is not first and (request.unit is None or request.unit != first.unit):
+        raise request.card.fault(f"{fault}. Give each its own file, or end both with the same unit, such as 31.")
+
+
+def _request(reading: Reading, card: Card, settings: Settings, groups: Mapping[str, int]) -> Request:
     period = period_in(card, 0, [own for own in settings.periods if own not in LONG or card.keyword != "MAXIFILE"])
     choice = {"PLOTFILE": "rank" * (period not in LONG), "POSTFILE": "PLOT|UNFORM", "MAXIFILE": "threshold"}
     card.counted(f"period group {choice[card.keyword]} file [unit]".replace("  ", " "))
-    card.amounts((index := 2 + bool(choice[card.keyword])) + 1)
-    path, group = reading.folder / reading.named(card, index), groups.index(card.choice(1, groups))
-    request = Request(card, path, card.keyword, period, group)
+    index = 3 if choice[card.keyword] else 2
+    unit = next(iter(card.amounts(index + 1)), None)
+    path = reading.folder / reading.named(card, index)
+    request = Request(card, path, card.keyword, period, groups[card.choice(1, groups)], unit=unit)
     if card.keyword == "MAXIFILE":
         return request._replace(threshold=card.amounts(2, 3)[0])
     if card.keyword == "POSTFILE":

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from jaxplume.io.aermod.cards import Card, Reading
-from jaxplume.io.aermod.keywords import APPROXIMATIONS, IGNORED_OPTIONS, OPTIONS
+from jaxplume.io.aermod.keywords import APPROXIMATIONS, IGNORED_OPTIONS, OPTIONS, OVERRIDDEN
 from jaxplume.io.errors import quoted, warn
 
 Period: TypeAlias = int | Literal["MONTH", "PERIOD", "ANNUAL"]
@@ -28,6 +28,7 @@ class Settings:
     """What holds for a whole deck.
 
     Attributes:
+        options: Those of MODELOPT that are in force.
         flagpole: The receptors' usual height [m]. None means that all heights are ignored.
         cities: Each one's population and roughness [m], by its ID. A single city has an empty one.
         design: Whether ranks are design values, which are taken in each year and averaged.
@@ -46,7 +47,7 @@ class Settings:
     @property
     def terrain(self) -> bool:
         """Whether elevations count."""
-        return "FLAT" not in self.options or "DFAULT" in self.options or "ELEV" in self.options
+        return "FLAT" not in self.options or "ELEV" in self.options
 
 
 def read_settings(reading: Reading, cards: Sequence[Card]) -> Settings:
@@ -93,7 +94,11 @@ def read_settings(reading: Reading, cards: Sequence[Card]) -> Settings:
 
 
 def _options(reading: Reading, card: Card) -> tuple[str, ...]:
-    options = tuple(word.upper() for word in card.words)
+    options = ["DFAULT" if word == "DEFAULT" else word for word in map(str.upper, card.words)]
+    if "DFAULT" in options and (overridden := sorted(OVERRIDDEN.intersection(options))):
+        effect = ", so the elevations count" if "FLAT" in overridden else ""
+        warn(f"{card.where}: DFAULT overrides {' and '.join(overridden)}, as in AERMOD{effect}.")
+        options = [word for word in options if word not in overridden]
     for word in options:
         if word in IGNORED_OPTIONS:
             reading.ignored[word] = None
@@ -101,9 +106,7 @@ def _options(reading: Reading, card: Card) -> tuple[str, ...]:
             warn(f"{card.where}: {word} is ignored. It approximates in AERMOD, whose results may differ by a fifth.")
         elif word not in OPTIONS:
             reading.faults.append(str(card.refusal(word, sorted(OPTIONS))))
-    if {"DFAULT", "FLAT"} <= {*options}:
-        warn(f"{card.where}: DFAULT overrides FLAT, as in AERMOD, so the elevations count.")
-    return options
+    return tuple(options)
 
 
 def _add_city(found: Settings, card: Card, several: bool) -> None:

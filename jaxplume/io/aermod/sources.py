@@ -1,6 +1,7 @@
 """The pathway SO: its sources, their emissions in time, and their groups."""
 
 import re
+from bisect import bisect_left, bisect_right, insort
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,7 +10,7 @@ from jaxplume.io.aermod.cards import Card, Reading
 from jaxplume.io.aermod.cycles import CycleLines
 from jaxplume.io.aermod.hourly import Series, read_emissions
 from jaxplume.io.aermod.settings import Settings
-from jaxplume.io.errors import place, quoted
+from jaxplume.io.errors import place, quoted, warn
 
 _PLACES = {"RLINE": "x1 y1 x2 y2", "RLINEXT": "x1 y1 height x2 y2 height2", "POINT": "x1 y1"}
 _PARAMETERS = {
@@ -19,6 +20,8 @@ _PARAMETERS = {
 }
 _SIGNED = ("x1", "y1", "x2", "y2", "offset", "exit_temperature")
 FOOT = 0.3048
+_LONGEST_ID = 12
+_AERMOD_DIGITS = 8
 
 
 @dataclass
@@ -48,6 +51,32 @@ class Group:
     background: bool = False
 
 
+class _Ranges:
+    """IDs in the order of their three parts: a head, the first `digits` of a number, and a tail."""
+
+    def __init__(self, digits: int) -> None:
+        self._digits = digits
+        self._sorted = list[tuple[tuple[str, int, str], str]]()
+
+    def add(self, name: str) -> None:
+        insort(self._sorted, (self._parts(name), name))
+
+    def within(self, word: str) -> list[str]:
+        """The IDs in a range such as A1-A9. Each of their parts must lie between those of its ends."""
+        low, high = map(self._parts, word.split("-"))
+        start = bisect_left(self._sorted, low, key=lambda entry: entry[0])
+        stop = bisect_right(self._sorted, high, key=lambda entry: entry[0])
+        return [
+            name
+            for (_, number, tail), name in self._sorted[start:stop]
+            if low[1] <= number <= high[1] and low[2] <= tail <= high[2]
+        ]
+
+    def _parts(self, name: str) -> tuple[str, int, str]:
+        head, digits, tail = re.split("([0-9]+|$)", name, maxsplit=1)
+        return head, int(digits[: self._digits] or 0), tail
+
+
 def unit_of_elevations(card: Card, unit: float, is_used: bool) -> float:
     """[m], from an ELEVUNIT. Lines above it may have used another `unit`."""
     card.counted("METERS|FEET")
@@ -63,10 +92,16 @@ class Inventory:
         self.sources, self.groups = dict[str, Source](), dict[str, Group]()
         self._reading, self._settings, self._unit = reading, settings, 1.0
         self._hourly: Path | None = None
-        self._parts = dict[str, tuple[str, int, str]]()
+        self._ranges = _Ranges(_LONGEST_ID)
+        self._aermod_ranges = _Ranges(_AERMOD_DIGITS)
+        self._disputed = list[str]()
         for card in sorted(cards, key=_is_for_all):
             with reading.going_on():
                 getattr(self, f"_{card.keyword.lower()}")(card)
+        if self._disputed:
+            others = f" So it is with {len(self._disputed) - 1:,} more ranges." if self._disputed[1:] else ""
+            cause = f"AERMOD reads {_AERMOD_DIGITS} digits of an ID's number, and jaxplume reads all."
+            warn(f"{self._disputed[0]}{others} {cause} For the same result in both, list the IDs.")
         for source in (own for own in self.sources.values() if own.kind and "SRCPARAM" not in own.cards):
             reading.faults.append(str(source.cards["LOCATION"].fault("this source has no SRCPARAM. Add one below.")))
         for fault, lacks in {
@@ -89,16 +124,16 @@ class Inventory:
         return self.sources[name]
 
     def _named(self, card: Card, start: int, stop: int | None = None) -> list[Source]:
-        """By IDs and ranges. In a range, each of an ID's three parts must lie between those of its ends."""
+        """The sources that these words name, by IDs and ranges."""
         found = list[Source]()
         for index, word in list(enumerate(map(str.upper, card.words)))[start:stop] or [(len(card.words), "")]:
             if word in self.sources or word.count("-") != 1:
                 found.append(self.source(card, index))
                 continue
-            (a, b, c), (x, y, z) = map(_parts, word.split("-"))
-            inside = [name for name, (i, j, k) in self._parts.items() if b <= j <= y and a <= i <= x and c <= k <= z]
-            if not inside:
+            if not (inside := self._ranges.within(word)):
                 raise card.fault(f"the range {quoted(word)} holds no source. Check the IDs at its ends.")
+            if {*inside} != {*self._aermod_ranges.within(word)}:
+                self._disputed.append(f"{card.where}: the range {quoted(word)} holds other sources in AERMOD.")
             found += [self.sources[name] for name in inside]
         return found
 
@@ -113,15 +148,18 @@ class Inventory:
 
     def _location(self, card: Card) -> None:
         name = "".join(card.words[:1]).upper()
-        self.sources.setdefault(name, Source(name, {}))
-        source, self._parts[name] = self._own(card), _parts(name)
+        if name not in self.sources:
+            self.sources[name] = Source(name, {})
+            self._ranges.add(name)
+            self._aermod_ranges.add(name)
+        source = self._own(card)
         kind = card.choice(1, list(_PLACES))
         card.counted(f"id {kind} {_PLACES[kind]} [elevation]")
-        if self.groups or not 0 < len(name) <= 12:
+        if self.groups or not 0 < len(name) <= _LONGEST_ID:
             raise card.fault("give an ID of 12 characters at most, and put all sources above the first SRCGROUP.")
         end = 2 + len(names := _PLACES[kind].split())
         flat = "".join(card.words[end:]).upper() == "FLAT"
-        if flat and ("FLAT" not in self._settings.options or "DFAULT" in self._settings.options):
+        if flat and "FLAT" not in self._settings.options:
             raise card.fault("a FLAT source needs the options FLAT ELEV, without DFAULT. Give those, or its elevation.")
         source.values = _values(card, 2, names) | {"flat": float(flat)}
         source.values["elevation"] = 0.0 if flat else self._unit * sum(card.numbers(end))
@@ -139,7 +177,7 @@ class Inventory:
             raise card.fault("this is for RLINEXT sources alone. Give the link as one.")
         if source.kind and "SRCPARAM" not in source.cards:
             raise card.fault("AERMOD drops this when the link's SRCPARAM comes after it. Put it below that line.")
-        if "FLAT" not in self._settings.options or "DFAULT" in self._settings.options:
+        if "FLAT" not in self._settings.options:
             raise card.fault("this needs flat ground. Give the option FLAT, without DFAULT.")
         return source
 
@@ -193,7 +231,7 @@ class Inventory:
         group = self.groups.setdefault(name, Group(card.words[0]))
         named = card._replace(words=tuple(w for w in card.words[1:] if w.upper() not in ("BACKGROUND", "BACKGRND")))
         group.background |= (background := len(named.words) < len(card.words) - 1)
-        if name == "ALL" and named.words:
+        if name == "ALL" and {*map(str.upper, named.words)} - {"NOBACKGROUND", "NOBACKGRND"}:
             raise card.fault("the group ALL has all sources. Name none, or give the group another ID.")
         if name == "ALL":
             group.sources = {*self.sources}
@@ -211,8 +249,3 @@ def _values(card: Card, start: int, names: Sequence[str]) -> dict[str, float]:
     for name in (name for name, value in values.items() if value < 0 and name not in _SIGNED):
         raise card.fault(f"the {name} is negative. Give 0 or more.")
     return values
-
-
-def _parts(name: str) -> tuple[str, int, str]:
-    head, digits, tail = re.split("([0-9]+|$)", name, maxsplit=1)
-    return head, int(digits or 0), tail

@@ -20,6 +20,7 @@ from jaxplume.io.text.lines import read_lines
 from jaxplume.physics.aermod.hours import requirements
 from jaxplume.physics.stamps import Calendar
 from jaxplume.physics.weather import Weather, usable
+from jaxplume.runtime.pytree import Numbers
 
 _ONE_LEVEL = "Give a file with one level, which has the surface file's wind and no turbulence. The results then change."
 
@@ -104,50 +105,76 @@ def read_weather(reading: Reading, station: Station, has_stacks: bool) -> Weathe
             met = read_aermet(path, lines)
     with reading.going_on():
         if met is not None and (card := station.cards.get("PROFFILE")) and card.words:
-            _check_profile(reading, card, reading.input(card, 0), met, has_stacks)
+            _check_profile(reading, card, reading.input(card, 0), met, _span(met, station), has_stacks)
     return met
 
 
-def _check_profile(reading: Reading, card: Card, path: Path, met: Weather, has_stacks: bool) -> None:
-    """A road takes its wind from the surface file. A stack takes the profile's, so that must be the same."""
-    rows = [(number, text.replace(",", " ").split()) for number, text in enumerate(read_lines(path), 1) if text.strip()]
-    dates, good = Calendar.of(met.stamps or ()).dates, usable(met, requirements)
+def _span(met: Weather, station: Station) -> slice:
+    """The rows from the first hour of STARTEND to its last."""
+    if not station.span:
+        return slice(0, len(met))
+    dates = Calendar.of(met.stamps or ()).dates
+    first, last = (np.flatnonzero(dates == end) for end in station.span)
+    if not len(first) or not len(last) or first[0] > last[-1]:
+        raise station.cards["STARTEND"].fault(f"give two hours in order, from {dates[0]:08d} to {dates[-1]:08d}.")
+    return slice(first[0], last[-1] + 1)
+
+
+def _check_profile(reading: Reading, card: Card, path: Path, met: Weather, span: slice, has_stacks: bool) -> None:
+    """A road takes its wind from the surface file. A stack takes the profile's, so that must be the same.
+
+    Before the `span` only the dates matter, and after it nothing does.
+    """
+    rows = ((number, text.replace(",", " ").split()) for number, text in enumerate(read_lines(path), 1) if text.strip())
+    dates = Calendar.of(met.stamps or ()).dates
+    good = usable(met, requirements)
     kept = [not reading.ignored.keys() & {"NOTURB", word} for word in ("NOSA", "NOSW")]
-    for row, (line, words) in enumerate(rows[: len(dates)]):
+    hour = 0
+    for line, words in rows:
         try:
             if len(words) < 11:
                 raise ValueError(f"this row has {len(words)} of a profile's 11 fields. The file may be cut off.")
             height, top, direction, speed, _, *turbulence = map(number_in, words[4:11])
+            if date_in(*words[:4]) != dates[hour]:
+                raise ValueError(f"the surface file has the hour {dates[hour]:08d} here. Give its own profile file.")
+            if hour < span.start:
+                hour += top == 1
+                continue
             if top != 1:
                 raise ValueError(f"the profile has several levels, which are not modelled. {_ONE_LEVEL}")
-            if date_in(*words[:4]) != dates[row]:
-                raise ValueError(f"the surface file has the hour {dates[row]:08d} here. Give its own profile file.")
             if any(keep and 0 <= own < most for keep, own, most in zip(kept, turbulence, (99, 90), strict=True)):
                 raise ValueError(f"the profile has measured turbulence, which is not modelled. {_ONE_LEVEL}")
-            gaps = [abs(speed - met.wind_speed[row]), abs(height - met.wind_height[row]) / 10] * (0 < speed < 90)
-            gaps += [abs((direction - met.wind_direction[row] + 180) % 360 - 180) / 10] * (0 < direction <= 360)
-            if has_stacks and good[row] and max(gaps, default=0) > 0.006:
+            gaps = []
+            if 0 < speed < 90:
+                gaps += [abs(speed - met.wind_speed[hour]), abs(height - met.wind_height[hour]) / 10]
+            if _has_direction(direction, speed):
+                gaps.append(abs((direction - met.wind_direction[hour] + 180) % 360 - 180) / 10)
+            if has_stacks and good[hour] and max(gaps, default=0) > 0.006:
                 raise ValueError(f"the profile has a wind of its own, which is not modelled for stacks. {_ONE_LEVEL}")
         except ValueError as error:
             raise card.fault(f"{place(path, line)}: {error}") from None
-    if len(rows) < len(dates):
-        raise card.fault(f"{place(path)} ends before the hour {dates[len(rows)]:08d}. Give the surface file's own.")
+        if (hour := hour + 1) == span.stop:
+            return
+    cure = "Give the surface file's own, or end the run before that hour with STARTEND."
+    raise card.fault(f"{place(path)} ends before the hour {dates[hour]:08d}. {cure}")
+
+
+def _has_direction(direction: Numbers, speed: Numbers) -> Numbers:
+    """Whether a direction is given. 0 is north if there is wind, and else the mark of a calm."""
+    return ((direction > 0) & (direction <= 360)) | ((direction == 0) & (speed > 0))
 
 
 def chosen_hours(met: Weather, station: Station, settings: Settings, where: str) -> Weather:
     """Those that the deck runs, with the wind turned. Messages call the weather `where`."""
-    dates, cards = Calendar.of(met.stamps or ()).dates, station.cards
-    if station.span:
-        first, last = (np.flatnonzero(dates == end) for end in station.span)
-        if not len(first) or not len(last) or first[0] > last[-1]:
-            raise cards["STARTEND"].fault(f"give two hours in order, from {dates[0]:08d} to {dates[-1]:08d}.")
-        met = met[first[0] : last[-1] + 1]
+    cards = station.cards
+    met = met[_span(met, station)]
     ends = [stamp.end for stamp in met.stamps or ()]
     jumps = [late for early, late in pairwise(ends) if not early < late <= early + timedelta(hours=1)]
     if jumps and "NOCHKD" not in settings.options:
         fault = f"{where}: the hour that ends at {jumps[0]} does not follow the one before it."
         if "WARNCHKD" not in settings.options:
-            raise InputError(f"{fault} Give all hours in order, or add NOCHKD to MODELOPT.")
+            option = "WARNCHKD" if "DFAULT" in settings.options else "NOCHKD"
+            raise InputError(f"{fault} Give all hours in order, or add {option} to MODELOPT.")
         warn(fault)
     if station.days:
         keys = [((own.day.timetuple().tm_yday,), (own.day.month, own.day.day)) for own in met.stamps or ()]
@@ -158,6 +185,6 @@ def chosen_hours(met: Weather, station: Station, settings: Settings, where: str)
             cure = "Remove it, or ask for PERIOD and add H1H to POLLUTID."
             raise cards["DAYRANGE"].fault(f"ANNUAL and design values need whole years. {cure}")
         met = met[np.array([inside[key] for key in keys])]
-    blows = (met.wind_direction > 0) & (met.wind_direction <= 360) & (station.turn != 0)
+    blows = _has_direction(met.wind_direction, met.wind_speed) & (station.turn != 0)
     turned = np.where(blows, 360 - (station.turn - met.wind_direction) % 360, met.wind_direction)
     return met.replace(wind_direction=turned, station_elevation=np.full(len(met), station.elevation))
