@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxplume.integrate.maps.bands import Bands, Pieces, ranges
 from jaxplume.integrate.wind_table import wind_table
-from jaxplume.io.errors import counted
+from jaxplume.io.errors import counted, quoted
+from jaxplume.io.results.layout import ON_ROAD
 from jaxplume.physics.coupling import Release, mean_height
 from jaxplume.physics.model import Model, PlumeModel
 from jaxplume.physics.site import Receptors, Roads, RoadsAndStacks, Sources
@@ -24,8 +25,16 @@ from jaxplume.runtime.pytree import as_floats
 UNSETTLED = "root of the coupled solve"
 """What an hour lacks if the solve does not settle in it."""
 
-_ON_AXIS, _BAND = 0.25, 25.0
-"""[m]."""
+_ON_AXIS = 0.25
+"""A receptor nearer to a link's axis than this stands on it [m]."""
+
+_KERB = 0.05
+"""A receptor this little inside a road's edge stands at the kerb, and not on the road [m]."""
+
+_BAND = 25.0
+"""The height of the bands in which receptors are looked up [m]."""
+
+_MOST_NAMED = 5
 
 _mean_height = jax.jit(mean_height)
 
@@ -38,7 +47,11 @@ class Summary:
         noun: What one source is called.
         missing: The number of missing hours, by the fields that are at fault.
         floored: The usable hours in which some plume starts below the wind profile's floor.
-        on_roads: The receptors that stand on a link's axis.
+        on_roads: The rows of the receptors that stand within a road's width.
+        is_marked: Whether the job's receptors have the column that says so.
+        on_roads_named: What the first few of those are called.
+        on_axes: How many of them stand on a link's axis.
+        repeats: How many of the `sources` lie on the link of another.
         absent: The hours between the first and the last for which the weather has no row.
         notes: What was assumed or estimated.
         factors: Each group's mean factor on its emissions, if those change in time.
@@ -52,7 +65,11 @@ class Summary:
     calm: int
     missing: dict[str, int]
     floored: int
-    on_roads: int
+    on_roads: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    is_marked: bool = False
+    on_roads_named: str = ""
+    on_axes: int = 0
+    repeats: int = 0
     absent: int = 0
     notes: tuple[str, ...] = ()
     factors: tuple[float, ...] = ()
@@ -66,7 +83,7 @@ class Summary:
             "calm_hours": self.calm,
             "missing_hours": sum(self.missing.values()),
             "absent_hours": self.absent,
-            "receptors_on_roads": self.on_roads,
+            "receptors_on_roads": len(self.on_roads),
             "wind_floor_hours": self.floored,
             "unsettled_hours": sum(count for fields, count in self.missing.items() if UNSETTLED in fields),
         }
@@ -80,8 +97,12 @@ class Summary:
         return [f"{total}: {self.used:,} used, {self.calm:,} calm, {missing:,} missing", *reasons]
 
     def __str__(self) -> str:
-        sources = f"{counted(self.sources, self.noun)} in {counted(self.groups, 'group')}"
+        sources = f"{counted(self.sources - self.repeats, self.noun)} in {counted(self.groups, 'group')}"
         lines = [f"{sources}, {counted(self.receptors, 'receptor')}", *self.hour_lines()]
+        if self.repeats:
+            lines.append(
+                f"A link counts once, though the {self.sources:,} sources repeat some, as classes of vehicle do."
+            )
         if self.factors:
             means = dict.fromkeys(f"{mean:.3g}" for mean in (min(self.factors), max(self.factors)))
             lines.append(f"The time factors have a mean of {' to '.join(means)} over the usable hours.")
@@ -90,9 +111,14 @@ class Summary:
                 f"In {counted(self.floored, 'hour')} a plume starts among the roughness elements, where the "
                 "wind is held constant. Values near sources then differ from R-LINE's."
             )
-        if self.on_roads:
+        if len(self.on_roads):
             lines.append(
-                f"On a link's axis: {counted(self.on_roads, 'receptor')}. A value there can halve or double as the "
+                f"On a road: {counted(len(self.on_roads), 'receptor')} ({self.on_roads_named}). "
+                f"The column {ON_ROAD} marks them in NetCDF, Zarr, GeoPackage and wide tables."
+            )
+        if self.on_axes:
+            lines.append(
+                f"On a link's axis: {counted(self.on_axes, 'receptor')}. A value there can halve or double as the "
                 "wind turns by a degree, as in R-LINE."
             )
         return "\n".join([*lines, *self.notes])
@@ -104,13 +130,37 @@ def summarise(
     """The arguments are those of `counted_hours`."""
     roads = isinstance(sources, Roads)
     sizes = len(sources), len(sources.overlays or sources.groups), len(receptors)
-    on_roads = _on_axes(sources, receptors) if isinstance(sources, Roads) else 0
-    return Summary(
+    summary = Summary(
         "source" if isinstance(sources, RoadsAndStacks) else "link" if roads else "point source",
         *sizes,
         **counted_hours(model, sources, met, gaps),
-        on_roads=on_roads,
     )
+    if not isinstance(sources, Roads):
+        return summary
+    on_road, on_axis = _on_roads(sources, receptors)
+    rows = np.flatnonzero(on_road)
+    return replace(
+        summary,
+        on_roads=rows,
+        on_roads_named=_listed(receptors, rows),
+        on_axes=int(on_axis.sum()),
+        repeats=len(sources) - len(distinct_links(sources)),
+    )
+
+
+def distinct_links(roads: Roads) -> np.ndarray:
+    """One row for each pair of ends, in either direction and to a centimetre. Each stack keeps its row."""
+    ends = np.sort(np.round([roads.x1 + 1j * roads.y1, roads.x2 + 1j * roads.y2], 2), axis=0)
+    order = np.lexsort(ends)
+    is_new = np.r_[True, np.diff(ends[:, order]).any(axis=0)]
+    return order[is_new | (ends[0] == ends[1])[order]]
+
+
+def _listed(receptors: Receptors, rows: np.ndarray) -> str:
+    """Those with names come first, since the points of a grid have none."""
+    names = [quoted(receptors.name[row]) for row in rows.tolist() if receptors.name and receptors.name[row]]
+    words = names[:_MOST_NAMED] or [f"number {row + 1}" for row in rows[:_MOST_NAMED]]
+    return ", ".join(words) + (" and more" if len(rows) > len(words) else "")
 
 
 def counted_hours(model: Model, sources: Sources, met: Weather, gaps: Mapping[str, np.ndarray]) -> dict[str, Any]:
@@ -128,19 +178,31 @@ def counted_hours(model: Model, sources: Sources, met: Weather, gaps: Mapping[st
     }
 
 
-def _on_axes(roads: Roads, receptors: Receptors) -> int:
-    if not (along := roads.x2 - roads.x1 + 1j * (roads.y2 - roads.y1)).any():
-        return 0
-    bands, link = Bands(receptors.x, receptors.y, _BAND), np.flatnonzero(along)
-    start = (roads.x1 + 1j * roads.y1)[link] + complex(*roads.origin) - complex(*receptors.origin)
-    pieces = Pieces(link, start, start + along[link]).cut(np.ceil(np.abs(along[link]) / (4 * _BAND)))[0]
-    (piece, first, counts), found = bands.near(pieces, _ON_AXIS), np.zeros(len(receptors), bool)
-    for runs in np.array_split(np.arange(len(piece)), 1 + counts.sum() // 2**20):
-        run, place = ranges(counts[runs])
-        rows, start, end = first[runs][run] + place, pieces.start[piece[runs][run]], pieces.end[piece[runs][run]]
-        share = (bands.x[rows] + 1j * bands.y[rows] + bands.corner - start) / (end - start)
-        found[rows[np.abs((share - share.real.clip(0, 1)) * (end - start)) < _ON_AXIS]] = True
-    return int(found.sum())
+def _on_roads(roads: Roads, receptors: Receptors) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each receptor is within a road's width when seen from above, and whether it is on a link's axis."""
+    on_road = np.zeros(len(receptors), bool)
+    on_axis = np.zeros(len(receptors), bool)
+    start = roads.x1 + 1j * roads.y1 + complex(*roads.origin) - complex(*receptors.origin)
+    along = roads.x2 - roads.x1 + 1j * (roads.y2 - roads.y1)
+    reach = np.maximum(roads.width / 2 - _KERB, _ON_AXIS)
+    # Links of like width are looked up together, so that one wide link does not widen the search for all.
+    radii = 4 ** np.ceil(np.log2(reach) / 2)
+    bands = Bands(receptors.x, receptors.y, _BAND)
+    for radius in np.unique(radii[along != 0]):
+        link = np.flatnonzero((radii == radius) & (along != 0))
+        whole = Pieces(link, start[link], start[link] + along[link])
+        pieces = whole.cut(np.ceil(np.abs(along[link]) / (4 * _BAND)))[0]
+        piece, first, counts = bands.near(pieces, reach[link].max())
+        for runs in np.array_split(np.arange(len(piece)), 1 + counts.sum() // 2**20):
+            run, place = ranges(counts[runs])
+            rows = bands.order[first[runs][run] + place]
+            near = pieces.link[piece[runs][run]]
+            share = (receptors.x[rows] + 1j * receptors.y[rows] - start[near]) / along[near]
+            distance = np.abs((share - share.real.clip(0, 1)) * along[near])
+            is_beside = (share.real >= 0) & (share.real <= 1)
+            on_axis[rows[distance < _ON_AXIS]] = True
+            on_road[rows[is_beside & (distance < reach[near])]] = True
+    return on_road | on_axis, on_axis
 
 
 def unsettled_hours(model: Model, sources: Sources, met: Weather) -> np.ndarray:

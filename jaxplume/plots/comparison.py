@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxplume.io.results.fields import Field
+from jaxplume.io.results.fields import Field, further_fields
 from jaxplume.io.results.layout import Layout
 from jaxplume.job.job import Job
 from jaxplume.physics.site import Sources
@@ -63,6 +63,11 @@ class Comparison:
             ranges=np.quantile(values["member_weighted_change"], values["quantile"][[0, -1]], axis=0)
             if "member_weighted_change" in values
             else None,
+            further=[
+                each
+                for each in further_fields(self._layout)
+                if each[0].name != self._layout.attributes["of"] and not each[0].name.startswith("change_quantile")
+            ],
             shares=parts / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300),
             changes=embedded(self._figure(changes)),
             maps=embedded(self._figure(each)),

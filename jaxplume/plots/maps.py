@@ -169,7 +169,7 @@ class _Ground:
                 axes.tricontour(self._triangles, values[self._corners], **line)
             elif not self.is_surface:
                 axes.scatter(x[above], y[above], s=90, facecolors="none", edgecolors=colour)
-            reach = ", passed everywhere" if above.all() else "" if above.any() else ", passed nowhere"
+            reach = ", not exceeded" if not above.any() else "" if (values <= limit).any() else ", exceeded everywhere"
             keys.append(Line2D([], [], color=colour, label=f"{limit:g} {panel.unit}{reach}"))
         if keys:
             axes.legend(handles=keys, loc="lower right", fontsize="small")

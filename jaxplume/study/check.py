@@ -10,6 +10,7 @@ from jaxplume.io.series.time_factors import read_time_factors
 from jaxplume.io.text.in_memory import TableLike
 from jaxplume.job.files import FileJob, input_names, read_records, with_deck
 from jaxplume.job.job import Job, checked_job
+from jaxplume.job.summary import distinct_links
 from jaxplume.physics.site import Roads, on_one_plane
 from jaxplume.reporting.totals import Chemistry, background_for, with_total
 
@@ -61,9 +62,11 @@ def _facts(job: Job) -> list[str]:
     """Figures by which a wrong unit or system shows."""
     sources, ends = job.sources, job.ends or []
     length = np.hypot(sources.x2 - sources.x1, sources.y2 - sources.y1) if isinstance(sources, Roads) else np.ones(1)
-    roads = f"{length.sum() / 1e3:,.4g} km of road emit" if type(sources) is Roads else "The sources emit"
+    emitters = "The sources"
+    if type(sources) is Roads:
+        emitters = f"{length[distinct_links(sources)].sum() / 1e3:,.4g} km of road"
     rate = float(np.sum((length + sources.leaves().get("is_stack", 0)) * sources.emission))
-    lines = [*str(job.summary).splitlines(), f"{roads} {rate:.3g} g/s, or {rate * 31.536:.3g} t a year"]
+    lines = [*str(job.summary).splitlines(), f"{emitters} emit {rate:.3g} g/s, or {rate * 31.536:.3g} t a year"]
     lines.append(
         f"The hours end from {min(ends)} to {max(ends)}" + (f", UTC{job.met.clock.offset:+g}" if job.met.clock else "")
     )

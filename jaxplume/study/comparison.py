@@ -254,16 +254,18 @@ def _over_members(
         "member_change": described(("member", *axes), change, f"change of {of.name} in each member", of.unit),
         "quantile": described(("quantile",), levels, "share of the members below"),
         "change_quantile": described(
-            ("quantile", *axes), np.quantile(change, levels, axis=0), "quantile of it", of.unit
+            ("quantile", *axes), np.quantile(change, levels, axis=0), "quantile [quantile] of the change", of.unit
         ),
     }
     if moments:
         spread = change.std(axis=0, ddof=1) if len(change) > 1 else np.nan * change[0]
         found["change_mean"] = described(axes, change.mean(axis=0), "mean of the change over the members", of.unit)
-        found["change_spread"] = described(axes, spread, "its standard deviation", of.unit)
+        found["change_spread"] = described(axes, spread, "standard deviation of the change", of.unit)
     if len(limits):
         above = np.array([(values > limit).mean(axis=0) for limit in limits]) + 0 * values[0]
-        found["exceedance_probability"] = described(("threshold", *axes), above, "share of the members above")
+        found["exceedance_probability"] = described(
+            ("threshold", *axes), above, "share of the members above [threshold]"
+        )
     if weights is not None:
         found["member_weighted_change"] = described(("member", "scenario"), _mean(change, weights), "its mean", of.unit)
     return found

@@ -52,7 +52,7 @@ def labelled_fields(name: str, variable: Variable, labels: Mapping[str, Variable
             meaning = attributes["long_name"]
             for axis, label in zip(axes, own, strict=False):
                 meaning = meaning.replace(f"[{axis}]", label)
-            meaning = f"NO2: {meaning}" if name.startswith("no2") else meaning.capitalize()
+            meaning = f"NO2: {meaning}" if name.startswith("no2") else meaning[0].upper() + meaning[1:]
             fields.append(Field("_".join([name, *own]), meaning, attributes["units"], row))
     return fields
 
@@ -70,18 +70,39 @@ def all_fields(period: Result) -> list[Field]:
     return fields
 
 
+def further_fields(layout: Layout) -> list[list[Field]]:
+    """A comparison's totals, extremes and statistics of members. Each has a field for each scenario."""
+    found = list[list[Field]]()
+    for name, (axes, values, attributes) in layout.variables.items():
+        if not {"scenario", "receptor"} <= {*axes} or {"member", "group"} & {*axes} or name in ("compared", "change"):
+            continue
+        meaning = attributes["long_name"].removeprefix(f"{layout.attributes.get('pollutant')}: ")
+        own_axes = tuple(axis for axis in axes if axis != "scenario")
+        each = np.moveaxis(values, axes.index("scenario"), 0)
+        if own_axes == ("receptor",):
+            meaning = meaning[0].upper() + meaning[1:] if name.startswith("change") else mean_meaning(name)
+            found.append([Field(name, meaning, attributes["units"], own) for own in each])
+        else:
+            variables = (Variable(own_axes, own, attributes | {"long_name": meaning}) for own in each)
+            found += map(list, zip(*(labelled_fields(name, own, layout.variables) for own in variables), strict=True))
+    return found
+
+
 def scenario_fields(layout: Layout) -> list[Field]:
-    """Of a comparison: each scenario's value, and then each one's change."""
-    of, variables = layout.attributes["of"], layout.variables
-    clash = len({name.lower() for name in variables["scenario"].values}) < len(variables["scenario"].values)
-    return [
-        Field(
-            "_".join([prefix, *[str(index + 1)] * clash, name]),
-            f"{about['long_name']}: {name}",
-            about["units"],
-            values[index],
-        )
-        for prefix, (_, values, about) in ((of, variables["compared"]), ("change", variables["change"]))
-        for index, name in enumerate(variables["scenario"].values)
-        if index or prefix == of
+    """Of a comparison: each scenario's value, each one's change, and then the further fields."""
+    variables = layout.variables
+    scenarios = variables["scenario"].values
+    clash = len({name.lower() for name in scenarios}) < len(scenarios)
+    of = layout.attributes["of"]
+    quantities = [
+        [Field(name, about["long_name"], about["units"], own) for own in values]
+        for name, (_, values, about) in ((of, variables["compared"]), ("change", variables["change"]))
     ]
+    quantities += [each for each in further_fields(layout) if each[0].name != of]
+    fields = []
+    for each in quantities:
+        for index, (scenario, field) in enumerate(zip(scenarios, each, strict=True)):
+            if index or not field.name.startswith("change"):
+                name = f"{field.name}_{index + 1}_{scenario}" if clash else f"{field.name}_{scenario}"
+                fields.append(field._replace(name=name, meaning=f"{field.meaning}: {scenario}"))
+    return fields

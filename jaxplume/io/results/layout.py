@@ -15,6 +15,9 @@ from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors
 
 MICROGRAMS = "ug m-3"
+ON_ROAD = "on_road"
+"""The receptors' column that is 1 for those on a road, and else 0."""
+
 _VALUES_AT_ONCE = 2**20
 _CARRIED = "the receptors' table"
 
@@ -119,7 +122,8 @@ def at_receptors(receptors: Receptors, variables: dict[str, Variable]) -> dict[s
     linked |= {"receptor": numbered("receptor", len(x), "row of the receptor")} | labels
     taken = {*linked, *(axis for variable in linked.values() for axis in variable.axes), "time_utc", "label"}
     for name, (heading, values) in carried_columns(receptors, taken).items():
-        linked[name] = described(("receptor",), values, heading, None, source=_CARRIED, **link)
+        meaning = "1 if the receptor stands on a road" if heading == ON_ROAD else heading
+        linked[name] = described(("receptor",), values, meaning, None, source=_CARRIED, **link)
     return linked
 
 
