@@ -8,9 +8,10 @@ import numpy as np
 from jaxplume.io.errors import InputError, counted, spelled, warn
 from jaxplume.io.results.layout import MICROGRAMS, Variable, described, moments
 from jaxplume.job.job import Job
+from jaxplume.physics.stamps import Calendar
 from jaxplume.reporting.blocks import design_values
 from jaxplume.reporting.extremes import ExtremeOptions, Extremes, Tally, YearMeans
-from jaxplume.reporting.means import periods_of
+from jaxplume.reporting.means import periods_of, stubs
 
 _BY_YEAR = "Limits apply to a calendar year, so use the variables that end in _by_year. The others pool all years."
 
@@ -44,17 +45,21 @@ class Catalogue:
         entries: By their names in a result. Their rows are those of all `tallies`, one after another.
         labels: The variables that are the same at all receptors.
         attributes, notes: For a result, and for its summary.
+        choices: What decides the numbers, besides the job and what is wanted.
     """
 
     def __init__(self, job: Job, wanted: ExtremeOptions, name: str) -> None:
         self.tallies, self.entries, self.labels = list[Tally](), dict[str, Entry](), dict[str, Variable]()
         self.attributes, self.notes = dict[str, Any](), list[str]()
+        self.choices = list[Any]()
         if not wanted:
             return
         self._job, self._day_hours = job, wanted.day_hours
         self._levels, self._ranks, *self._limits = _checked(wanted, job.summary.used)
         self.tallies.append(whole := self._extremes(job.good, ""))
         self._describe(whole, name)
+        if whole.depths:
+            self._note_ranks(whole)
         if len(whole.day_hours):
             self.attributes = {"day_hours": wanted.day_hours, "days_counted": whole.counts[1]}
         if short := len(whole.day_hours) - whole.counts[1]:
@@ -75,6 +80,14 @@ class Catalogue:
         ranks, counts = tuple(map(int, self._ranks)), (used, int(np.count_nonzero(hours)))
         hourly, daily = self._limits
         return Extremes(good, day, hours, hourly, daily, depths=depths, ranks=ranks, counts=counts, tag=tag)
+
+    def _note_ranks(self, tally: Extremes) -> None:
+        """Percentile 99.8 of a year is its 18th-highest hour, though it is often quoted for the 19th."""
+        pairs = ", ".join(f"{depth:,} for {level:g}" for level, depth in zip(self._levels, tally.depths, strict=True))
+        self.notes.append(
+            f"Among the {counted(tally.counts[0], 'usable hour')}, a percentile's rank from the highest is {pairs}. "
+            f"A limit that may be exceeded in 18 hours is tested by rank 19, which {spelled('--ranks')} gives."
+        )
 
     def _describe(self, tally: Extremes, name: str) -> None:
         levels, *ranked, hours_over, days_over = np.split(np.arange(sum(tally.sizes)), np.cumsum(tally.sizes)[:-1])
@@ -101,13 +114,19 @@ class Catalogue:
 
     def _add_years(self, name: str, size: int) -> None:
         """Limits apply to a calendar year, so weather of several also gets the mean and the extremes of each."""
-        good, each = self._job.good, np.array([stamp.day.year for stamp in self._job.stamps or ()], int)
-        years, used = np.unique(each[good] if len(each) else each, return_counts=True)
+        if self._job.stamps is None:
+            return
+        each = Calendar.of(self._job.stamps).starts.astype("M8[Y]").astype(int) + 1970
+        years, rows = np.unique(each, return_counts=True)
+        good = self._job.good & ~np.isin(each, years[stubs(rows, "year")])
+        if (good != self._job.good).any():
+            self.choices.append(good)
+        years, used = np.unique(each[good], return_counts=True)
         if len(years) < 2:
             return
         self.notes.append(_BY_YEAR)
         self.tallies += [self._extremes(good & (each == year), f"_{year}") for year in years]
-        self.tallies.append(YearMeans(np.searchsorted(years, each), used))
+        self.tallies.append(YearMeans(np.where(good, np.searchsorted(years, each), -1), used))
         self.labels["year"] = described(("year",), years.astype("i4"), "calendar year", None)
         self.labels["hours_used_by_year"] = described(
             ("year",), used.astype("i4"), "number of usable hours in the year"
@@ -125,6 +144,10 @@ class Catalogue:
             raise InputError("Give the ranks of design values as whole numbers, such as 8.")
         first = sum(sum(tally.sizes) for tally in self.tallies)
         self.tallies.append(tally := design_values(self._job, [*map(int, ranks)]))
+        first_hour = (self._job.stamps or ())[0]
+        if self._job.hours.absent or (first_hour.day_of_year, first_hour.hour) != (1, 1):
+            # Stores from release 2 have other days and years for such weather, and must not match.
+            self.choices += [tally.divisor, tally.years]
         self.labels["design_rank"] = described(("design_rank",), ranks.astype("i4"), "rank among a year's days")
         for span, start, what in (("day", 0, "mean"), ("hour", sum(tally.sizes[:3]), "highest hour")):
             meaning = f"daily {what} of rank [design_rank], averaged over the years"
@@ -138,7 +161,7 @@ def _checked(wanted: ExtremeOptions, hours: int) -> list[np.ndarray]:
     lists = (wanted.percentiles, wanted.ranks, wanted.hour_limits, wanted.day_limits)
     levels, ranks, *limits = found = [np.unique(np.array(each, float)) for each in lists]
     if not all(1 <= level <= 100 for level in levels):
-        raise InputError("Give percentiles from 1 to 100, such as 99.8.")
+        raise InputError("Give percentiles from 1 to 100, such as 99.79.")
     if not all(1 <= rank <= hours and rank % 1 == 0 for rank in ranks):
         raise InputError(f"Give ranks as whole numbers from 1 to the {counted(hours, 'usable hour')}.")
     if not np.isfinite(np.concatenate(limits)).all():

@@ -122,7 +122,12 @@ class Extremes(Pytree):
 
 
 class YearMeans(Pytree):
-    """As `Extremes`, with a row for each year. `year` numbers that of each hour, and `used` counts its usable ones."""
+    """As `Extremes`, with a row for each year.
+
+    Attributes:
+        year: The number of each hour's, or -1 for an hour that is left out.
+        used: How many usable hours each has.
+    """
 
     year: Numbers
     used: Numbers
@@ -141,7 +146,8 @@ class YearMeans(Pytree):
         return {"year_sums": np.zeros((len(self.used), receptors))}
 
     def add(self, sums: Sums, hours: Numbers, values: Numbers) -> Sums:
-        return sums | {"year_sums": added(sums["year_sums"], self.year[hours], values)}
+        year = self.year[hours]
+        return sums | {"year_sums": added(sums["year_sums"], year.clip(0), values * (year >= 0)[:, None])}
 
     def finish(self, sums: Sums) -> Numbers:
         return divided(sums["year_sums"], self.used)

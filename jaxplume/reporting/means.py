@@ -8,13 +8,13 @@ import numpy as np
 from jaxplume.execution.storage import State, Storage
 from jaxplume.io.errors import InputError, counted, spelled, warn
 from jaxplume.io.results.result import Average, Periods
-from jaxplume.io.site.carried import windows_of
 from jaxplume.job.job import Job
-from jaxplume.physics.stamps import Stamp
+from jaxplume.physics.stamps import Calendar, Stamp
 from jaxplume.reporting.arrays import added, divided, namespace
+from jaxplume.reporting.windows import windows_of
 from jaxplume.runtime.pytree import Numbers, Pytree
 
-_UNITS = {"day": "D", "month": "M", "year": "Y"}
+_UNITS: dict[str, Any] = {"day": "D", "month": "M", "year": "Y"}
 
 
 def periods_of(average: Average, stamps: tuple[Stamp, ...] | None, good: np.ndarray) -> tuple[Periods, np.ndarray]:
@@ -36,17 +36,26 @@ def periods_of(average: Average, stamps: tuple[Stamp, ...] | None, good: np.ndar
         return Periods(average, used, (min(stamps),), [(ends[0] - timedelta(hours=1), ends[-1])]), owner
     spans = np.array([stamp.day for stamp in stamps], f"datetime64[{_UNITS[average]}]")
     starts, first, owner = np.unique(spans, return_index=True, return_inverse=True)
-    bounds = list(zip(*(own.astype("datetime64[s]").tolist() for own in (starts, starts + 1)), strict=True))
+    ends = starts + np.timedelta64(1, _UNITS[average])
+    bounds = list(zip(*(own.astype("datetime64[s]").tolist() for own in (starts, ends)), strict=True))
     return Periods(average, np.bincount(owner, good).astype(int), tuple(stamps[i] for i in first), bounds), owner
+
+
+def stubs(rows: np.ndarray, average: Average) -> np.ndarray:
+    """Which of some days, months or years the weather only touches, if it has so many `rows` in each.
+
+    A download that starts at 00:00 has one hour of the year before, and a time zone can shift more hours there.
+    """
+    return rows < min(12 if average == "day" else 24, rows.sum() / 10)
 
 
 class Averaging(Pytree):
     """From hours to their means, as a pure function.
 
     Attributes:
-        owner: The period of each hour, or with a `window` the number of its day.
+        owner: The period of each hour, or with a `window` its own number since 1970.
         divisor: For each period, and with a `window` for each receptor. Where it is 0 there is no mean.
-        window: Each receptor's first and last day.
+        window: Each receptor's first hour, and the one after its last.
     """
 
     owner: Numbers
@@ -65,8 +74,8 @@ class Averaging(Pytree):
         """`sums`, which are used up, with further `hours`. The second axis of their `values` is the receptor."""
         if self.window is None:
             return added(sums, self.owner[hours], values)
-        day = self.owner[hours][:, None]
-        inside = (day >= self.window[0]) & (day <= self.window[1])
+        hour = self.owner[hours][:, None]
+        inside = (hour >= self.window[0]) & (hour < self.window[1])
         return sums + namespace(self, values).where(inside.T, values.T, 0).T.sum(axis=0, dtype=sums.dtype)
 
     def finish(self, sums: Numbers) -> Numbers:
@@ -74,8 +83,13 @@ class Averaging(Pytree):
         return divided(sums, self.divisor.T)
 
 
-def averaging_of(job: Job, average: Average, capture: float = 0.0) -> tuple[Periods, Averaging]:
-    """A mean needs this share of all the hours that its period has in the calendar."""
+def averaging_of(job: Job, average: Average, capture: float | None = None) -> tuple[Periods, Averaging]:
+    """A mean needs this share of all the hours that its period has in the calendar.
+
+    The `capture` is None for means that the user has not asked for.
+    """
+    is_asked = capture is not None
+    capture = capture or 0.0
     (periods, owner), window, flag = periods_of(average, job.stamps, job.good), None, spelled("--capture")
     if not 0 <= capture <= 1 or (capture and average == "hour"):
         raise InputError(f"{flag} is a share from 0 to 1, such as 0.75, and applies to means of several hours.")
@@ -84,19 +98,17 @@ def averaging_of(job: Job, average: Average, capture: float = 0.0) -> tuple[Peri
         np.array([(b - a) / timedelta(hours=1) for a, b in periods.bounds or ()] or len(owner)),
     )
     if average == "window":
-        owner = np.array([stamp.day for stamp in job.stamps or ()], "datetime64[D]").astype(np.int32)
-        window, days = (
-            windows_of(job.receptors, spelled("--average window", '`average="window"`')).astype(np.int32),
-            np.sort(owner[job.good]),
-        )
-        used, hours = (
-            (np.searchsorted(days, window[1], "right") - np.searchsorted(days, window[0]))[None],
-            24 * (np.ptp(window, axis=0) + 1),
-        )
+        owner = Calendar.of(job.stamps or ()).starts.astype(np.int32)
+        option = spelled("--average window", '`average="window"`')
+        window = windows_of(job.receptors, job.met.clock, option).astype(np.int32)
+        used = np.diff(np.searchsorted(np.sort(owner[job.good]), window), axis=0)
+        hours = window[1] - window[0]
         periods = Periods(average, used, periods.stamps, periods.bounds)
-        if beyond := np.count_nonzero((window[0] < owner.min()) | (window[1] > owner.max())):
+        if beyond := np.count_nonzero((window[0] < owner.min()) | (window[1] > owner.max() + 1)):
             cure = f"Their means are of the hours that there are, and {flag} can require a share of all."
             warn(f"The weather does not cover the whole window of {counted(int(beyond), 'receptor')}. {cure}")
+    if average in _UNITS and is_asked and not capture:
+        _warn_of_stubs(periods, np.bincount(owner))
     short = used < np.round(capture * hours, 6)
     if average == "period" and short.any():
         raise InputError(
@@ -107,6 +119,15 @@ def averaging_of(job: Job, average: Average, capture: float = 0.0) -> tuple[Peri
             f"{short.sum():,} of {short.size:,} means have less than {100 * capture:g} % of their hours, and are empty."
         )
     return periods, Averaging(owner, np.where(short, 0, used), window)
+
+
+def _warn_of_stubs(periods: Periods, rows: np.ndarray) -> None:
+    is_stub = stubs(rows, periods.average) & (periods.hours_used > 0)
+    for index in (index for index in sorted({0, len(rows) - 1}) if is_stub[index]):
+        warn(
+            f"The weather has only {counted(rows[index], 'hour')} of the {periods.average} that starts on "
+            f"{(periods.times or [])[index]:%Y-%m-%d}. To leave such a mean empty, give {spelled('--capture')} 0.75."
+        )
 
 
 class Means:

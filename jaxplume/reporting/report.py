@@ -1,6 +1,7 @@
 """All that a job is to report. `run` takes its hours in blocks, and a study's member takes them all at once."""
 
 from copy import copy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,10 +10,11 @@ from jax import Array
 
 from jaxplume.io.errors import InputError, quoted, spelled
 from jaxplume.io.results.fields import Field, labelled_fields, mean_meaning
-from jaxplume.io.results.layout import MICROGRAMS, described
+from jaxplume.io.results.layout import MICROGRAMS, ON_ROAD, described
 from jaxplume.io.results.result import Average, Periods
 from jaxplume.io.text.in_memory import TableLike
 from jaxplume.job.job import Job
+from jaxplume.physics.site import Columns
 from jaxplume.reporting.catalogue import Catalogue, Entry
 from jaxplume.reporting.extremes import ExtremeOptions, Tally
 from jaxplume.reporting.means import Averaging, averaging_of
@@ -62,11 +64,23 @@ class Choice(NamedTuple):
     field: Field
 
 
+def _with_road_marks(job: Job) -> Job:
+    """With a column that marks the receptors on a road, if there are any. Results carry it like the user's own."""
+    if job.summary.is_marked or not len(job.summary.on_roads):
+        return job
+    marks = np.zeros(len(job.receptors), "i4")
+    marks[job.summary.on_roads] = 1
+    given = job.receptors.columns or Columns({})
+    others = {f"receptor_{name}" if name == ON_ROAD else name: values for name, values in given.items()}
+    receptors = job.receptors.replace(columns=Columns({ON_ROAD: marks} | others, given.faults))
+    return replace(job, receptors=receptors, summary=replace(job.summary, is_marked=True))
+
+
 class Report:
     """A job's total and extremes.
 
     Attributes:
-        job: Without the hours that lack what the total needs.
+        job: Without the hours that lack what the total needs. Its receptors on roads are marked.
         choices: What decides the numbers, besides the job.
     """
 
@@ -79,10 +93,12 @@ class Report:
         local: Any = None,
     ) -> None:
         job, self.total, attributes = with_total(job, background, no2, local)
+        job = _with_road_marks(job)
         self.catalogue = Catalogue(job, wanted, "total" if self.total is None else self.total.name)
         self.job, self.attributes = job.noting(self.catalogue.notes), attributes | self.catalogue.attributes
         self.choices: list[Any] = [attributes, list(self.total.columns.values())] if self.total else []
         self.choices += ([wanted] if wanted else []) + ([self.total.local] if self.total and local is not None else [])
+        self.choices += self.catalogue.choices
         self._averagings = dict[Average, tuple[Periods, Averaging]]()
         self._means = {"concentration": "period mean from all groups"} | (self.total.meanings if self.total else {})
 
@@ -94,7 +110,9 @@ class Report:
             )
         self._averagings[average] = _, averaging = averaging_of(self.job, average, capture)
         if capture or averaging.window is not None:
-            self.choices += [averaging.divisor, averaging.window]
+            # Fingerprints hold a window as its first and last day.
+            days = None if averaging.window is None else averaging.window / 24 - np.array([[0], [1]])
+            self.choices += [averaging.divisor, days]
             self.attributes |= {"capture": capture}
 
     def averaging(self, average: Average) -> tuple[Periods, Averaging]:

@@ -71,7 +71,7 @@ def run(
         model: The model, with its constants. By default it is `NearSurface()`.
         method: "fast" or "exact". Roads also take "horst-venkatram" and "briant".
         average: The time over which to take means: "hour", "day", "month", "year" or "period". Or "window", which
-            runs from each receptor's own `start` to its `end`, with both days.
+            runs from each receptor's own `start` to its `end`. Both dates count, and either may have a time of day.
         capture: A mean is NaN unless at least this share of its hours in the calendar is usable.
         time_factors: Factors on the emissions. Give a table by hour, weekday and month, or an hourly table. Or give a
             factor for each row of the weather, as an array with the axes (time) or (time, group), or as a mapping
@@ -83,13 +83,13 @@ def run(
         local_background: Each receptor's mean background [micrograms/m3], as an array or as the name of its column.
             A `background` is scaled to it, and so gives only the course in time.
         no2: `Arm2()` or `Photostationary(primary_share)` converts each hour's NOx to NO2.
-        percentiles: The percentiles of the hours to report, such as 99.8.
+        percentiles: The percentiles of the hours to report, such as 99.79 for a year's 19th-highest.
         ranks: The ranks of the highest hours and days to report, such as 1 and 19.
         hour_limits: The hours above each of these concentrations [micrograms/m3] are counted.
         day_limits: The days above each of these concentrations [micrograms/m3] are counted.
         day_hours: A day with fewer usable hours than this is neither ranked nor counted.
-        design_ranks: The ranks of US design values, such as 8. Each whole year's days are ranked by their mean, over
-            18 hours or more, and by their highest hour. Each rank is then averaged over the years.
+        design_ranks: The ranks of US design values, such as 8. Each whole year's days are ranked by their mean, whose
+            sum is divided by at least 18, and by their highest hour. Each rank is then averaged over the years.
         inversion: A result of `invert`, or the path of its file. Its factors multiply the emissions, its constants
             replace the model's, and its background serves unless you give one.
         pollutant: The name of what the sources emit, such as "PM2.5", for files and titles.

@@ -67,6 +67,29 @@ def test_the_command_writes_a_page_and_files(site, command):
     assert "two scenarios" in command("compare", *words[2:], "--out", "d.nc").err
 
 
+def test_the_page_and_gis_files_have_all_that_was_asked_for(site, command):
+    words = ["--scenario", "now=sources.csv", "--scenario", "then=new.csv", *INPUTS[2:], "--crs", "EPSG:3857"]
+    words += ["--pollutant", "PM10", "--background", 7, "--hour-limits", 30, "--ranks", 2, "--limit", 12]
+    Path("members.csv").write_text("emission_factor\n0.5\n2\n")
+    assert command("compare", *words, "--samples", "members.csv", "--out=c.html", "--out=c.gpkg").status == 0
+    layer = pyogrio.read_dataframe("c.gpkg")
+    counts = []
+    means = []
+    for name, path in (("now", "sources.csv"), ("then", "new.csv")):
+        placed = jp.read_sources(path, crs="EPSG:3857"), jp.read_receptors("homes.csv", crs="EPSG:3857")
+        hours = np.delete(jp.run(*placed, site[2]).concentration.sum("group").to_numpy(), 3, axis=0)
+        counts.append((hours + 7 > 30).sum(axis=0))
+        means.append(hours.mean(axis=0))
+        np.testing.assert_array_equal(layer[f"total_hours_over_30_{name}"], counts[-1])
+        np.testing.assert_allclose(layer[f"total_highest_hour_2_{name}"], np.sort(hours, axis=0)[-2] + 7, rtol=1e-4)
+        above = (np.outer([0.5, 2], means[-1]) + 7 > 12).mean(axis=0)
+        np.testing.assert_array_equal(layer[f"exceedance_probability_12_{name}"], above)
+    np.testing.assert_allclose(layer["change_quantile_0.5_then"], 1.25 * (means[1] - means[0]), rtol=1e-3)
+    table = Path("c.html").read_text("utf-8").partition("Further quantities")[2].partition("</table>")[0]
+    assert all(words in table for words in ("Hours over 30 \xb5g/m\xb3", "Share of the members above 12"))
+    assert f"<td>{counts[0][1]}</td><td>{counts[1][1]}</td>" in table.partition("=school")[2].partition("</tr>")[0]
+
+
 def test_a_window_is_the_mean_of_its_hours_with_its_own_background(site):
     series = 10 + np.arange(48.0)
     options = {"background": series, "local_background": "local", "no2": jp.Arm2()}
@@ -76,7 +99,8 @@ def test_a_window_is_the_mean_of_its_hours_with_its_own_background(site):
     )
     with pytest.warns(jp.InputWarning, match="does not cover the whole window of 2"):
         found = jp.run(*site, average="window", **options)
-    members = jp.ensemble(*site, average="window", capture=0.6, samples={"emission_factor": [1.0]}, **options)
+    with pytest.warns(jp.InputWarning, match="does not cover"), pytest.warns(jp.InputWarning, match="1 of 3 means"):
+        members = jp.ensemble(*site, average="window", capture=0.6, samples={"emission_factor": [1.0]}, **options)
     for name in ("no2", "no2_background"):
         expected = np.array([hours[name][own, row].mean() for row, own in enumerate(np.s_[:24, 24:, :])])
         np.testing.assert_allclose(found[name][0], expected, rtol=1e-5)
@@ -90,9 +114,9 @@ def test_months_need_their_share_of_hours(site):
     for average, capture in (("month", 0.04), ("year", 0.004)):
         expected = [hours[:12].mean("time"), hours[12:].mean("time")]
         np.testing.assert_allclose(jp.run(*site[:2], met, average=average).concentration, expected, rtol=1e-5)
-        kept = (
-            jp.run(*site[:2], met, average=average, capture=capture).concentration.notnull().all(["receptor", "group"])
-        )
+        with pytest.warns(jp.InputWarning, match="1 of 2 means"):
+            kept = jp.run(*site[:2], met, average=average, capture=capture).concentration.notnull()
+        kept = kept.all(["receptor", "group"])
         assert list(kept) == [False, True]
 
 
