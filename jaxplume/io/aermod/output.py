@@ -85,15 +85,14 @@ class _Sheet:
             text = "".join(self.ranks() if request.rank else self.means())
             yield (not is_long, turn, request.group, request.rank), text
             return
-        blocks: Iterator[str | bytes]
+        blocks: Any  # Of bytes or of text.
         if request.kind == "UNFORM":
             blocks = self.records()
         else:
             blocks = self.exceedances() if request.kind == "MAXIFILE" else self.means()
             if not is_long:
                 yield (-1, request.card.line), next(blocks)
-        for end in self._table.ends.tolist():
-            block: str | bytes = next(blocks)
+        for end, block in zip(self._table.ends.tolist(), blocks, strict=True):
             yield (end, is_long, turn, request.group), block
 
     def _rows(self) -> Iterator[np.ndarray]:
