@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -97,8 +98,8 @@ def read_records(files: FileJob, faults: list[str]) -> Records:
         if name not in files.model.options():
             warn(f"{spelled(f'--{name}')} is not used, since the weather has its fluxes.")
     if met is None and len(files.met) > 1:
-        for path in files.met[1:]:
-            attempt(lambda path=path: read_met(path, sources=sources, **files.met_options))  # type: ignore[misc]
+        for later in files.met[1:]:
+            attempt(partial(read_met, later, sources=sources, **files.met_options))
     return Records(
         sources, receptors, met if met is None or files.shear is None else met.replace(shear=files.shear), deck
     )

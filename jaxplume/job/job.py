@@ -23,7 +23,7 @@ from jaxplume.job.timing import split_by_timing
 from jaxplume.job.value_checks import check_inputs, check_separation, warn_of_absurd
 from jaxplume.physics.model import Model
 from jaxplume.physics.shear import Shear
-from jaxplume.physics.site import Overlay, Points, Receptors, Sources, kinds_of, on_one_plane
+from jaxplume.physics.site import Points, Receptors, Sources, kinds_of, on_one_plane
 from jaxplume.physics.stamps import Calendar, Stamp
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.devices import is_double
@@ -67,19 +67,18 @@ class Job:
         """The user's, which share no source."""
         return tuple(dict.fromkeys(self.named(self.sources.groups)))
 
-    def membership(self, overlays: Sequence[Overlay] | None = None) -> np.ndarray | None:
-        """The matrix that sums the sources' groups to the `overlays`, or else to `groups`. None is the identity."""
-        if overlays is None and not self.wholes:
+    def membership(self) -> np.ndarray | None:
+        """The matrix that sums the sources' groups to `groups`. None is the identity."""
+        if not self.wholes:
             return None
-        sums = [own.groups for own in overlays] if overlays else [(group,) for group in self.groups]
-        return np.array([np.isin(self.named(self.sources.groups), own) for own in sums], float).T
+        return np.equal.outer(self.named(self.sources.groups), self.groups).astype(float)
 
     @property
     def adds_up(self) -> bool:
         """Whether the groups that a run reports hold each source once."""
-        return not self.sources.overlays or sorted(self.groups) == sorted(
-            group for own in self.sources.overlays for group in own.groups if group in self.groups
-        )
+        groups = {*self.groups}
+        summed = [group for own in self.sources.overlays or () for group in own.groups if group in groups]
+        return not self.sources.overlays or sorted(summed) == sorted(groups)
 
     @property
     def stamps(self) -> tuple[Stamp, ...] | None:

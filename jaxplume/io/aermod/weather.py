@@ -14,8 +14,9 @@ from jaxplume.io.aermod.cycles import WIND_LIMITS
 from jaxplume.io.aermod.hourly import date_in
 from jaxplume.io.aermod.settings import Settings
 from jaxplume.io.aermod.sources import FOOT
-from jaxplume.io.errors import InputError, place, quoted, warn
+from jaxplume.io.errors import InputError, place, quoted, setting, warn
 from jaxplume.io.series.aermet import read_aermet
+from jaxplume.io.series.clocks import keeping_repeats
 from jaxplume.io.text.lines import read_lines
 from jaxplume.physics.aermod.hours import requirements
 from jaxplume.physics.stamps import Calendar
@@ -102,7 +103,8 @@ def read_weather(reading: Reading, station: Station, has_stacks: bool) -> Weathe
         if (card := station.cards.get("SURFFILE")) and card.words:
             lines = read_lines(path := reading.input(card, 0))
             station.version = "".join(re.findall(r"VERSION: *(\w{1,6})", lines[0])[:1])
-            met = read_aermet(path, lines)
+            with setting(keeping_repeats, True):
+                met = read_aermet(path, lines)
     with reading.going_on():
         if met is not None and (card := station.cards.get("PROFFILE")) and card.words:
             _check_profile(reading, card, reading.input(card, 0), met, _span(met, station), has_stacks)

@@ -119,7 +119,8 @@ def _download(
         for name, candidates in kind["columns"].items()
         if name not in taken and (found := _places(header, candidates, kind))
     }
-    read = {index for found in places.values() for each in found for index in (*each.positions, *each.flags)} - {None}
+    every_place = [each for found in places.values() for each in found]
+    read = {index for each in every_place for index in (*each.positions, *each.flags) if index is not None}
     # The user's own columns stay, and so do those that tell series apart.
     asked = [*map(plain_name, (*reading.columns.values(), *wanted_rows(path)))]
     kept = [index for index, name in enumerate(header.names) if name in asked or PLACES.fullmatch(name)]

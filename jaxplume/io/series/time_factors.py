@@ -160,7 +160,7 @@ def _from_shares(
     own = shares[[*rows.values()]]
     if len(rows) != math.prod(_KEY_COUNTS[index] for index in filled) or not own.any():
         raise table.fault(min(rows.values()), None, "shares need all hours, weekdays or months. Complete these.")
-    days = np.array([calendar.mdays[key[-1] + 1] if filled == (2,) else 1 for key in rows])
+    days = np.array([calendar.monthrange(2001, key[-1] + 1)[1] if filled == (2,) else 1 for key in rows])
     return own / own.sum() * days.sum() / days
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxplume.io.errors import InputError, gathering, place, quoted, warn
+from jaxplume.io.errors import InputError, counted, gathering, place, quoted, warn
 from jaxplume.io.text.columns import listing, plain_name
 from jaxplume.io.text.dates import read_times
 from jaxplume.io.text.numbers import decimal_mark, is_number, points_may_group
@@ -136,6 +136,11 @@ def column_of(receptors: Receptors, given: Any, option: str, gap: float | None =
     except (ValueError, TypeError):
         raise InputError(f"{option}: give a number for each of the {len(receptors):,} receptors.") from None
     values = values if gap is None or not isinstance(given, str) else np.where(np.isnan(values), gap, values)
+    if isinstance(given, str) and len(lacking := np.flatnonzero(np.isnan(values))):
+        raise InputError(
+            f"{option}: the column {quoted(given)} has no value at {counted(len(lacking), 'receptor')} of "
+            f"{len(values):,}. Those of a grid, or of a file without it, have none. Run them apart, without {option}."
+        )
     for row in np.flatnonzero(~((values >= 0) & (values < 1e30)))[:1]:
         raise InputError(f"{option}: receptor number {row + 1} has {values[row]}. Give each a number of 0 or more.")
     return values

@@ -89,12 +89,11 @@ def table_of(sheet: Sheet, required: Sequence[str], optional: Sequence[str], rea
         warn(f"{where}: these columns are not used: {listing(idle)}.")
     skipped = _rows_of_units({name: cells[index][:2] for name, index in used.items()}) if sheet.line else 0
     columns = {name: cells[index] for name, index in used.items()}
-    units = {
-        name: _stated(
-            sheet, name, index, theirs.get(name), columns[name][0] if skipped else "", cells.get(beside[name])
-        )
-        for name, index in used.items()
-    }
+    units = {}
+    for name, index in used.items():
+        below = columns[name][0] if skipped else ""
+        in_rows = None if (position := beside[name]) is None else cells[position]
+        units[name] = _stated(sheet, name, index, theirs.get(name), below, in_rows)
     table = Table(
         sheet.path,
         lines,
@@ -108,9 +107,9 @@ def table_of(sheet: Sheet, required: Sequence[str], optional: Sequence[str], rea
         {sheet.headings[index]: cell for index, cell in filters.items()},
     )
     rows = _chosen_rows(sheet, range(skipped, len(lines)), cells)
-    for name, index in flags.items():
-        if index is not None and index not in filters:
-            _empty_flagged(table, name, sheet.headings[index], cells[index], rows)
+    for name, position in flags.items():
+        if position is not None and position not in filters:
+            _empty_flagged(table, name, sheet.headings[position], cells[position], rows)
     return with_values(table if len(rows) == len(table) else table.take(rows), reading.values)
 
 
