@@ -9,6 +9,7 @@ import jax
 
 from jaxplume.io.errors import InputError, spelled
 from jaxplume.runtime.devices import is_out_of_memory
+from jaxplume.runtime.extras import how_to_install
 
 
 def limit_devices(platform: str | None) -> None:
@@ -36,7 +37,7 @@ def on_platform(platform: str | None) -> AbstractContextManager[Any]:
     except RuntimeError as error:
         raise InputError(
             f"JAX finds no {platform.upper()} that it can use ({error}). An NVIDIA GPU needs Linux, its driver "
-            "and the extra cuda: pip install 'jaxplume[cuda]'. Or choose the device cpu."
+            f"and the extra cuda. Without those, choose the device cpu. {how_to_install('cuda')}"
         ) from None
 
 
