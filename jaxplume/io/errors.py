@@ -8,6 +8,8 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, TypeAlias
 
+from jaxplume.runtime.extras import how_to_install
+
 PathLike: TypeAlias = str | os.PathLike[str]
 _OF_WEATHER = ("--time-zone", "--latitude", "--longitude")
 
@@ -120,4 +122,4 @@ def from_extra(module: str, extra: str, purpose: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise InputError(f"{purpose} needs the extra {extra}. Install it: pip install 'jaxplume[{extra}]'") from None
+        raise InputError(f"{purpose} needs the extra {extra}. {how_to_install(extra)}") from None

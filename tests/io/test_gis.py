@@ -146,10 +146,7 @@ def test_a_missing_extra_is_named(tmp_path):
         "import sys; sys.modules['pyproj'] = None; import jaxplume; jaxplume.read_receptors('h.csv', crs='EPSG:4326')"
     )
     (tmp_path / "h.csv").write_text("x,y,z\n11,46,1\n")
-    assert (
-        "jaxplume[gis]"
-        in subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True).stderr
-    )
+    assert "[gis]" in subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True).stderr
 
 
 def test_geoparquet_and_an_emission_for_each_whole_road(tmp_path):
