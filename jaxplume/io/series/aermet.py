@@ -26,7 +26,7 @@ _LAYOUT = "the 20 or more fields of an AERMET surface file, from the year to the
 _LATEST = (9998, 12, 31, 366, 24)
 _AS_THEY_ARE = (
     *("wind_speed", "wind_direction", "wind_height"),
-    *("friction_velocity", "obukhov_length", "roughness", "convective_velocity"),
+    *("friction_velocity", "roughness", "convective_velocity"),
 )
 _CODED = ("roughness", "convective_velocity")
 
@@ -52,11 +52,14 @@ def read_aermet(path: PathLike, lines: Sequence[str], year_before: int | None = 
     tenths = [row.fields[24] if len(row.fields) > 24 else "" for row in rows]
     further["cloud_cover"] = np.array([_TENTHS.get(cell, np.nan) for cell in tenths])
     header = " ".join(lines[: table.lines[0] - 1]).upper()
+    length = table.numbers("obukhov_length")
+    further["obukhov_length"] = np.where(length > -99990, length, np.nan)
+    lid = np.fmax(further["convective_height"], further["mechanical_height"])
     met = Weather(
         **{name: table.numbers(name) for name in _AS_THEY_ARE} | {name: table.measured(name) for name in _CODED},
         **further,
         adjusted_friction_velocity=np.full(len(table), ("ADJ_U*" in header) * (1.0 + ("BULKRN" in header))),
-        mixing_height=np.fmax(further["convective_height"], further["mechanical_height"]),
+        mixing_height=np.where(lid > 90000, np.nan, lid),
         sigma_v=np.full(len(table), np.nan),
         stamps=tuple(_stamps(table, year_before)),
         clock=None,

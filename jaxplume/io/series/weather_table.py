@@ -33,6 +33,10 @@ _FURTHER = (
 _OTHER_FORMS = ("wind_east", "wind_north", "sigma_theta", "inverse_obukhov_length", "stability_class")
 COLUMNS = (*PROFILE, *SURFACE, *_FURTHER, *_OTHER_FORMS, *FOR_FLUXES)
 _CLASSES = ("a", "b", "c", "d", "e", "f")
+_NINES = [10**digits - 1 for digits in range(5, 11)]
+_LEAST_FILL = 1e20
+"""Codes and fill values, which the model would take for neutral air or for a very high lid."""
+
 _FOR_A_CLASS = {"wind_height": 10.0, "roughness": 0.1}
 
 
@@ -148,6 +152,10 @@ def weather_from(table: Table, no_lid: bool) -> Weather:
         name: table.measured(name, gaps.get(name, np.nan), infinite=name in ("obukhov_length", "mixing_height"))
         for name in PROFILE + SURFACE
     }
+    for name, sign in (("obukhov_length", -1), ("mixing_height", 1)):
+        size = sign * columns[name]
+        coded = (np.isin(np.floor(size), _NINES) | (size >= _LEAST_FILL)) & np.isfinite(size)
+        columns[name] = np.where(coded, np.nan, columns[name])
     return Weather(**columns, stamps=None, clock=None, notes=())
 
 
