@@ -39,9 +39,9 @@ _RANGES = {
     "wind direction": ("wind_direction", "from 0 to 360 degrees"),
     "wind height": ("wind_height", "above 0 m"),
     "friction velocity": ("friction_velocity", "above 0 and below 9 m/s"),
-    "Obukhov length": ("obukhov_length", "other than 0, above -99990 m"),
+    "Obukhov length": ("obukhov_length", "other than 0 m"),
     "roughness": ("roughness", "above 0 m"),
-    "mixing height": ("mixing_height", "above 0 and up to 90000 m, or none"),
+    "mixing height": ("mixing_height", "above 0 m, or none"),
     "sigma_v": ("sigma_v", "above 0 m/s, or none"),
 }
 

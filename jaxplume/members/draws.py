@@ -17,6 +17,7 @@ from jaxplume.members.sampling import Sampler, distribution, drawn
 from jaxplume.members.variation import SITE_EFFECT, check_members, quantities, require_variable
 from jaxplume.physics.model import Model
 from jaxplume.reporting.report import Report
+from jaxplume.runtime.pytree import require_kind
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ class Draws:
 
     def model_for(self, given: Model | None) -> Model:
         """With the options of a fit, and with any optional constant that varies."""
+        if given is not None:
+            require_kind("model", given, Model)
         if self._from_fit:
             fitted = load_model(str(self.samples), model=given)
             given = fitted if given is None else given.having(fitted.leaves()).replace(**fitted.options())

@@ -7,11 +7,13 @@ from typing import Any, ClassVar, Literal, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxplume.physics.site import Points, Receptors, Roads
 from jaxplume.physics.surface_layer import SurfaceLayer, surface_layer, wind_speed
 from jaxplume.physics.weather import Weather, requirements, usable
-from jaxplume.runtime.pytree import Numbers, Pytree, static
+from jaxplume.runtime.pytree import Numbers, Pytree, require_kind, static
 
 PARTS = ("total", "plume", "meander")
 
@@ -59,6 +61,27 @@ class Model(Pytree):
     def air(self, met: Weather) -> Any:
         """The weather as the equations use it: a pytree with a `bearing`, finite in all periods."""
         raise NotImplementedError(f"{type(self).__name__} must define air.")
+
+
+_KINDS: dict[str, list[type]] = {
+    "model": [Model],
+    "sources": [Roads, Points],
+    "receptors": [Receptors],
+    "met": [Weather],
+}
+
+
+def require_arguments(**arguments: Any) -> None:
+    """Check a public function's `model`, `sources`, `receptors` or `met` by kind and shape, which works when traced."""
+    for name, given in arguments.items():
+        require_kind(name, given, *_KINDS[name])
+    constants = arguments["model"].leaves() if "model" in arguments else {}
+    for name, value in constants.items():
+        if np.size(value) != 1:
+            raise ValueError(
+                f"The constant {name} has the shape {np.shape(value)}. Give one number, or map over several with "
+                "jax.vmap."
+            )
 
 
 def air_of(model: Model, met: Weather) -> tuple[Any, Array]:

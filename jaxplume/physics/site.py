@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from jaxplume.runtime.pytree import Numbers, Record, static
+from jaxplume.runtime.pytree import Numbers, Record, require_kind, static
 from jaxplume.runtime.tracing import is_traced
 
 EXITS = ("exit_temperature", "exit_velocity", "diameter")
@@ -231,7 +231,21 @@ def kinds_of(sources: Sources) -> tuple[bool, bool]:
 
 
 def on_one_plane(sources: Sources, receptors: Receptors) -> tuple[Any, Receptors]:
-    """The sources and the receptors on one plane, if they were read in different coordinate systems."""
+    """The sources and the receptors with one `origin` and on one plane, so that their x and y can be compared."""
+    require_kind("sources", sources, Roads, Points)
+    require_kind("receptors", receptors, Receptors)
+    sources, receptors = in_one_frame(sources, receptors)
+    if receptors.origin == sources.origin:
+        return sources, receptors
+    moved = {}
+    for axis, own, shared in zip("xy", receptors.origin, sources.origin, strict=True):
+        values = getattr(receptors, axis)
+        moved[axis] = (values if is_traced(values) else np.asarray(values, float)) + (own - shared)
+    return sources, receptors.replace(**moved, origin=sources.origin)
+
+
+def in_one_frame(sources: Sources, receptors: Receptors) -> tuple[Any, Receptors]:
+    """Both on one plane, if they were read in different systems. They keep their origins, which fingerprints hold."""
     frame = sources.frame or receptors.frame
     if all(getattr(record.frame, "plane", None) == getattr(frame, "plane", None) for record in (sources, receptors)):
         return sources, receptors

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxplume.physics.coupling import PlumeState, Release, solve_state
-from jaxplume.physics.model import PlumeModel, air_of
+from jaxplume.physics.model import PlumeModel, air_of, require_arguments
 from jaxplume.physics.plume import MIN_DISTANCE
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.pytree import Numbers, as_floats
@@ -27,6 +27,7 @@ def plume_state(
         `sigma_z`, `sigma_y`, `mean_height` [m], `wind` [m/s] and `meander_weight`, each with the axes (time, distance),
         and `crosswind_integral(z)` [s/m2]. They are NaN in calm and missing periods, and where no root was found.
     """
+    require_arguments(model=model, met=met)
     if not isinstance(model, PlumeModel):
         raise TypeError(f"{type(model).__name__} is no family of spreads. For its plume, call plume_details().")
     distance, height, sigma_z0 = (jnp.atleast_1d(jnp.asarray(each, float)) for each in (distance, height, sigma_z0))

@@ -73,7 +73,7 @@ def surface_layer(met: Weather, displacement_ratio: float) -> SurfaceLayer:
     met = as_floats(_HARMLESS.replace(**{name: getattr(met, name) for name in _HARMLESS.leaves()}))
     good = usable(met)
     met = jax.tree.map(lambda given, stand_in: jnp.where(good, given, stand_in), met, _HARMLESS)
-    length = jnp.minimum(met.obukhov_length, _NEUTRAL)
+    length = jnp.clip(met.obukhov_length, -_NEUTRAL, _NEUTRAL)
     air = SurfaceLayer(
         friction_velocity=met.friction_velocity,
         obukhov_length=length,

@@ -20,7 +20,7 @@ class Weather(Record):
         wind_direction: The compass bearing that the wind blows from [degrees, 0 to 360].
         wind_height: The height at which the wind is measured [m].
         friction_velocity: The friction velocity u* [m/s].
-        obukhov_length: The Obukhov length L [m], which is positive in stable air.
+        obukhov_length: The Obukhov length L [m], which is positive in stable air. Neutral air has either infinity.
         roughness: The roughness length z0 [m].
         mixing_height: The depth of the mixed layer [m]. Infinity means that the plume has no lid.
         convective_velocity: The convective velocity w* [m/s]. A negative or NaN value is read as 0.
@@ -90,18 +90,17 @@ class Weather(Record):
 def requirements(met: Weather) -> dict[str, Numbers]:
     """For each field that the model uses, whether each period's value is in its valid range.
 
-    AERMET marks a gap with a code such as -9, 999 or -99999, which lies outside the range, as NaN does.
-    Only comparisons are used, so NumPy arrays stay NumPy arrays.
+    NaN is a gap, and so is an impossible value, such as AERMET's -9 or 999. A code that could be a true value is
+    turned to NaN by its reader. Only comparisons are used, so NumPy arrays stay NumPy arrays.
     """
-    lid = met.mixing_height
     return {
         "wind speed": (met.wind_speed > 0) & (met.wind_speed < 90),
         "wind direction": (met.wind_direction >= 0) & (met.wind_direction <= 360),
         "wind height": met.wind_height > 0,
         "friction velocity": (met.friction_velocity > 0) & (met.friction_velocity < 9),
-        "Obukhov length": (met.obukhov_length > -99990) & (met.obukhov_length != 0),
+        "Obukhov length": abs(met.obukhov_length) > 0,
         "roughness": met.roughness > 0,
-        "mixing height": (lid > 0) & ((lid <= 90000) | (lid == float("inf"))),
+        "mixing height": met.mixing_height > 0,
         "sigma_v": (met.sigma_v > 0) | (met.sigma_v != met.sigma_v),
     }
 

@@ -86,6 +86,16 @@ class Record(Pytree):
         return {name: values for name, values in super().leaves().items() if name != self._labels}
 
 
+def require_kind(argument: str, given: object, *kinds: type) -> None:
+    """Refuse an `argument` that is of none of the `kinds`, as when two are swapped."""
+    if isinstance(given, kinds):
+        return
+    if isinstance(given, type) and issubclass(given, kinds):
+        raise TypeError(f"`{argument}` is the class {given.__name__}. Call it, as in {given.__name__}().")
+    wanted = " or ".join(kind.__name__ for kind in kinds)
+    raise TypeError(f"`{argument}` takes {wanted}, and was given {type(given).__name__}. Check the arguments' order.")
+
+
 def as_floats(tree: Any) -> Any:
     """`tree` with JAX arrays as leaves: float64 where the caller has enabled it, else float32."""
     dtype = jax.dtypes.canonicalize_dtype(float)

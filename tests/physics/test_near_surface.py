@@ -81,7 +81,7 @@ def test_plume_and_meander_add_up_and_only_meander_goes_upwind():
         ("wind_speed", 999.0),
         ("wind_direction", 999.0),
         ("friction_velocity", -9.0),
-        ("obukhov_length", -99999.0),
+        ("obukhov_length", np.nan),
         ("obukhov_length", 0.0),
         ("roughness", np.nan),
         ("mixing_height", -999.0),

@@ -11,7 +11,7 @@ from jaxplume.integrate.scenes.plan import plan_for
 from jaxplume.integrate.scenes.scene import Scene, require_suited
 from jaxplume.integrate.scope import TRIAL_HOURS, Scope, Variant, made_up_weather, usable_weather
 from jaxplume.physics.aermod.model import Aermod
-from jaxplume.physics.model import Model, PlumeModel
+from jaxplume.physics.model import Model, PlumeModel, require_arguments
 from jaxplume.physics.site import Points, Receptors, Sources
 from jaxplume.physics.spreads.near_surface import NearSurface
 from jaxplume.physics.weather import Weather
@@ -57,6 +57,9 @@ def prepare(
             then found by convolution.
     """
     model = NearSurface() if model is None else model
+    require_arguments(model=model, sources=sources, receptors=receptors)
+    if met is not None:
+        require_arguments(met=met)
     if average not in ("hour", "period"):
         raise ValueError(f"average is {average!r}; choose from hour and period.")
     known = None if met is None or is_traced(met) else met
@@ -94,6 +97,7 @@ def concentration(model: Model, sources: Sources, receptors: Receptors, met: Wea
             anything about roads or receptors but the emission is traced. "horst-venkatram" and "briant" are
             closed-form approximations for roads.
     """
+    require_arguments(model=model, sources=sources, receptors=receptors, met=met)
     scope = _scope(model, None if is_traced(met) else met, len(met))
     if scope and is_traced(model, met):  # The plumes that will come are not known.
         scope = _widened(scope, _RANGE_WITHOUT_WEATHER if is_traced(met) else _RANGE_WITH_WEATHER)

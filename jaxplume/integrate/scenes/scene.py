@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxplume.integrate.part import Factors, Part
 from jaxplume.physics.aermod.model import Aermod
-from jaxplume.physics.model import Model, PlumeModel, air_of
+from jaxplume.physics.model import Model, PlumeModel, air_of, require_arguments
 from jaxplume.physics.site import EXITS
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
@@ -61,10 +61,10 @@ class Scene(Pytree):
         Args:
             factors: A factor on all emissions for each period. Several rows of them add a first axis to the result.
         """
+        model, met = self._checked(model, met)
         factors = as_floats(np.ones(len(met)) if factors is None else jnp.asarray(factors))
         if factors.ndim not in (1, 2) or factors.shape[-1] != len(met):
             raise ValueError(f"factors has the shape {factors.shape}. Give one for each of the {len(met)} periods.")
-        model, met = self._checked(model, met)
         sums = self.completed(model, met, _mean_weights(model, met, factors))
         return sums if factors.ndim == 2 else sums[0]
 
@@ -177,6 +177,7 @@ class Scene(Pytree):
         return jnp.sum(weights * self.emitting(emission).mean(model, met, factors))
 
     def _checked(self, model: Model, met: Weather) -> tuple[Model, Weather]:
+        require_arguments(model=model, met=met)
         require_suited(model, "x1" in self.source_fields, self.for_aermod)
         for name in model.needs(met):
             if name not in (*self.source_fields, *met.leaves(), *EXITS * ("x1" in self.source_fields)):

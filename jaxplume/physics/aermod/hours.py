@@ -56,7 +56,7 @@ def requirements(met: Weather) -> dict[str, Numbers]:
         "wind direction": (met.wind_direction > -9) & (met.wind_direction <= 900),
         "wind height": met.wind_height > 0,
         "friction velocity": (met.friction_velocity >= 0) & (met.friction_velocity < 9),
-        "Obukhov length": (met.obukhov_length >= -99990) & (met.obukhov_length != 0),
+        "Obukhov length": abs(met.obukhov_length) > 0,
         "roughness": met.roughness >= 0,
         "temperature": (met.temperature > 0) & (met.temperature <= 900),
         "temperature height": (met.temperature_height >= 0) & (met.temperature_height < 5000),

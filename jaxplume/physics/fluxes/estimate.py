@@ -12,7 +12,7 @@ from jaxplume.physics.fluxes.mixing import convective_heights, mechanical_height
 from jaxplume.physics.fluxes.scales import GRAVITY, Mast
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.devices import cpu_device
-from jaxplume.runtime.pytree import Numbers, as_floats
+from jaxplume.runtime.pytree import Numbers, as_floats, require_kind
 from jaxplume.runtime.tracing import computing_now, is_traced
 
 DEFAULTS = {"bowen_ratio": 1.0, "albedo": 0.2, "pressure": 101325.0, "lapse_rate": 0.005, "temperature_height": 2.0}
@@ -51,6 +51,7 @@ def estimate_fluxes(
     Raises:
         ValueError: If `met` lacks a field that is needed.
     """
+    require_kind("met", met, Weather)
     needed = ("temperature", "latitude", "longitude", "stamps", "clock")
     if lacking := [name for name in needed if getattr(met, name) is None]:
         raise ValueError(f"Fluxes need the weather's {', '.join(lacking)}. Give them to read_met(), or met.replace().")
@@ -89,7 +90,7 @@ def _estimated(fields: dict[str, Array], offset: float) -> dict[str, Array]:
     found = _in_order(given, times[order], offset) | {
         name: given[name] for name in (*DEFAULTS, "adjusted_friction_velocity")
     }
-    measured = (given["u_star"] > 0) & (given["u_star"] < 9), (given["length"] > -99990) & (given["length"] != 0)
+    measured = (given["u_star"] > 0) & (given["u_star"] < 9), jnp.abs(given["length"]) > 0
     code = sum(2**bit * ~own for bit, own in enumerate((*measured, given["lid"] > 0)))
     found |= {"heat_flux": given["heat"], "estimated": jnp.zeros_like(times) + code + ESTIMATED_W_STAR}
     return {name: values[jnp.argsort(order)] for name, values in found.items()}
@@ -171,8 +172,8 @@ def _scales(mast: Mast, given: dict[str, Array], flux: Array, theta_0: Array, la
     held = has_heat | ((u_star * theta_star > largest) & (possible | has_u_star))
     downward = jnp.where(held, cooling, -u_star * theta_star)
     estimated = jnp.where(flux > 0, mast.convective(jnp.maximum(flux, 1e-9)), jnp.where(held, slower, u_star))
-    has_length = (given["length"] > -99990) & (given["length"] != 0)
-    length = jnp.clip(jnp.where(has_length, given["length"], 1.0), max=1e9)
+    has_length = jnp.abs(given["length"]) > 0
+    length = jnp.clip(jnp.where(has_length, given["length"], 1.0), -1e9, 1e9)
     u_star = jnp.where(has_u_star, u_star, jnp.where(has_length, mast.on_profile(length), estimated))
     flux = jnp.where(has_length, mast.length(u_star, length), jnp.where(flux > 0, jnp.maximum(flux, 1e-9), downward))
     own = mast.length(u_star, flux)
