@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxplume.integrate.geometry import spots_of
 from jaxplume.physics.aermod.model import Aermod
-from jaxplume.physics.model import Spot, air_of
+from jaxplume.physics.model import Spot, air_of, require_arguments
 from jaxplume.physics.plume import held_distance, wind_frame
 from jaxplume.physics.shear import Shear
 from jaxplume.physics.site import Points, Receptors
@@ -29,6 +29,7 @@ def plume_details(
     - `Shear`: `wind` [m/s], `shear` [1/s], `sigma_y`, `sigma_z`, `effective_width` and `total_width`.
     - `VanUlden`: `wind` [m/s], `mean_height`, `sigma_y` and `sigma_z`.
     """
+    require_arguments(model=model, sources=sources, receptors=receptors, met=met)
     if not isinstance(model, Aermod | Shear | VanUlden):
         raise TypeError(f"plume_details takes Aermod, Shear or VanUlden, not {type(model).__name__}.")
     model, (spots, receptor, source) = as_floats(model), spots_of(sources, receptors)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxplume.integrate.quadrature import Piece
 from jaxplume.physics.model import Spot
-from jaxplume.physics.site import Points, Receptors, Roads, Sources, on_one_plane
+from jaxplume.physics.site import Points, Receptors, Roads, Sources, in_one_frame
 from jaxplume.runtime.pytree import Numbers
 from jaxplume.runtime.tracing import is_traced
 
@@ -40,7 +40,7 @@ def group_index(sources: Sources) -> np.ndarray:
 
 def localise(sources: Sources, receptors: Receptors) -> tuple[ModuleType, Sources, Receptors]:
     """The array module to use, and both records with a value in every row, around one nearby origin."""
-    sources, receptors = on_one_plane(sources, receptors)
+    sources, receptors = in_one_frame(sources, receptors)
     xp = jnp if has_traced_geometry(sources, receptors) else np
     first = (sources.x1, sources.y1) if isinstance(sources, Roads) else (sources.x, sources.y)
     east, north = (0.0 if is_traced(values) else float(np.ravel(values)[0]) for values in first)

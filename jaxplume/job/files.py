@@ -17,7 +17,7 @@ from jaxplume.job.grids import receptor_grid
 from jaxplume.job.model_checks import InputNames
 from jaxplume.job.readers import met_columns, read_met, read_receptors, sources_of
 from jaxplume.physics.model import Model
-from jaxplume.physics.site import on_one_plane
+from jaxplume.physics.site import in_one_frame
 
 _FEW = 4
 _FOR_NO2 = ("temperature", "solar_radiation", "cloud_cover")
@@ -89,7 +89,7 @@ def read_records(files: FileJob, faults: list[str]) -> Records:
                 with gathering(faults):
                     refuse_degrees(record, _named(paths), other)
     if files.grid and not faults:
-        listed = [] if receptors is None else [on_one_plane(sources, receptors)[1]]
+        listed = [] if receptors is None else [in_one_frame(sources, receptors)[1]]
         where = [_named(files.receptors), "the grid"][-1 - len(listed) :]
         receptors = attempt(lambda: joined(where, [*listed, receptor_grid(sources, **files.grid)]))
     met = deck.met if deck else attempt(lambda: read_met(files.met, sources=sources, **files.met_options))

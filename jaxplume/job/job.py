@@ -23,7 +23,7 @@ from jaxplume.job.timing import split_by_timing
 from jaxplume.job.value_checks import check_inputs, check_separation, warn_of_absurd
 from jaxplume.physics.model import Model
 from jaxplume.physics.shear import Shear
-from jaxplume.physics.site import Points, Receptors, Sources, kinds_of, on_one_plane
+from jaxplume.physics.site import Points, Receptors, Sources, in_one_frame, kinds_of
 from jaxplume.physics.stamps import Calendar, Stamp
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.devices import is_double
@@ -211,7 +211,7 @@ def checked_job(
         raise InputError(f"method is {method!r}. Choose from {', '.join(METHODS)}.")
     check_inputs(model, sources, receptors, met)
     model = model.for_sources(*kinds_of(sources))
-    sources, receptors = on_one_plane(sources, receptors)
+    sources, receptors = in_one_frame(sources, receptors)
     sources, receptors = _as_arrays(sources), _as_arrays(receptors)
     check_separation(sources, receptors, names.receptors)
     stamps, notes, met = met.stamps, met.notes, _as_arrays(met.replace(stamps=None, notes=()))
