@@ -1,7 +1,9 @@
 """Results as a NetCDF file, or as the same xarray Dataset in memory."""
 
+import io
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,13 +13,57 @@ if TYPE_CHECKING:
     import xarray
 
 
+class _Stream(io.FileIO):
+    """A file whose writes never fail, since HDF5 can crash after one. From a `fault` on, they stay in memory."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self.fault: BaseException | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data)
+        try:
+            while rest and self.fault is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.fault = error
+        if rest:
+            self._unwritten.append((self.tell(), bytes(rest)))
+        return len(data)
+
+    def readinto(self, buffer: Any) -> int:
+        start = self.tell()
+        super().readinto(buffer)
+        for place, data in self._unwritten:
+            part = data[max(start - place, 0) : max(start + len(buffer) - place, 0)]
+            memoryview(buffer)[max(place - start, 0) :][: len(part)] = part
+        return len(buffer)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.fault = self.fault or error
+            return 0
+
+
 def write_netcdf(path: Path, layout: Layout) -> None:
-    """Write block by block."""
+    """Write block by block. That takes a thread of its own, since an interruption would fail a write too."""
+    with _Stream(path) as stream, ThreadPoolExecutor(1) as thread:
+        try:
+            thread.submit(_write, stream, layout).result()
+        except BaseException as error:
+            stream.fault = stream.fault or error
+    if stream.fault is not None:
+        raise stream.fault
+
+
+def _write(stream: _Stream, layout: Layout) -> None:
     import h5netcdf
     import h5py
 
-    # HDF5 can crash after a failed write of its own, so Python does the writing.
-    with path.open("w+b") as stream, h5netcdf.File(stream, "w") as file:
+    with h5netcdf.File(stream, "w") as file:
         file.attrs.update(layout.attributes)
         for name, variable in layout.variables.items():
             axes, values, attributes = variable = _as_labels(name, variable)
@@ -29,6 +75,8 @@ def write_netcdf(path: Path, layout: Layout) -> None:
             stored = file.create_variable(name, axes, dtype, fillvalue=gap)
             stored.attrs.update(attributes)
             for rows, block in variable.blocks() if axes else [((), values)]:
+                if stream.fault is not None:
+                    return
                 stored[rows] = block
 
 
