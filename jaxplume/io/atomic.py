@@ -15,7 +15,7 @@ def staged(targets: Sequence[PathLike], inputs: Iterable[PathLike] = ()) -> Iter
     """Temporary files beside the `targets`, which take their names if the block ends well.
 
     They are created on entry, so a path that cannot be written, or that is one of the `inputs`, is refused
-    before any work is done.
+    before any work is done. Those that a killed job left are removed at the end.
     """
     inputs = [path for path in inputs if os.path.exists(path)]
     finals = [_checked(target, inputs) for target in targets]
@@ -34,6 +34,7 @@ def staged(targets: Sequence[PathLike], inputs: Iterable[PathLike] = ()) -> Iter
                 draft.touch(exist_ok=False)
                 drafts.append(draft)
             yield drafts
+        remove_older_drafts(drafts)
         publish(drafts, targets)
     finally:
         for draft in drafts:
@@ -85,7 +86,7 @@ def require_extensions(paths: Sequence[Path], kinds: Collection[str]) -> None:
 
 
 def remove_older_drafts(drafts: Sequence[Path]) -> None:
-    """Those that a killed job left for the same targets. Call this only when no other job can be writing them."""
+    """Those that a killed job left for the same targets. A job that is still computing makes its own anew."""
     for draft in drafts:
         for other in draft.parent.glob(f"{glob.escape(draft.name[:-13])}{'[0-9a-f]' * 8}.part"):
             if other not in drafts:
