@@ -6,7 +6,7 @@ import shutil
 import sys
 import time
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from jaxplume._version import __version__
+from jaxplume.execution.fingerprints import Fingerprint
 from jaxplume.execution.ledger import Checked
 from jaxplume.io.atomic import writing
 from jaxplume.io.errors import InputError, from_extra, place, spelled, warn
@@ -33,12 +34,19 @@ _LEDGER = "ledger of "
 State = dict[str, np.ndarray]
 
 
+class DeadEndError(InputError):
+    """A fault that the same inputs would meet again, so that their work is not worth keeping."""
+
+
 class Storage:
     """Keeps results in memory, with no checkpoint."""
 
-    def begin(self, fingerprint: Callable[[], str]) -> State | None:
-        """What an earlier try of the same job saved, if anything. Call this first."""
+    def begin(self, fingerprint: Fingerprint) -> State | None:
+        """What an earlier try of the same job saved, if anything. Call this first. Another job's work is refused."""
         return None
+
+    def begin_stages(self, count: int | None) -> None:
+        """Call this in place of `begin`, for work in stages. Their `count` is None if it is not known."""
 
     def array(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Any:
         """A place for floats, which takes `array[rows, receptors] = values`. A `name` with a leading dot is hidden."""
@@ -66,7 +74,10 @@ class FolderStorage(Storage):
     _patience = 5.0
     """The least time between checkpoints [s]."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, whole: Path | None = None) -> None:
+        """The `folder` of a stage lies within that of the `whole` job."""
+        self._whole = whole or folder
+        self._is_ours = False
         self._folder, self._arrays, self._releases = folder, list[DiskArray](), [__version__]
         self._due = time.monotonic() + self._patience
         self._checked, self._ledgers, self._last = dict[str, Checked](), dict[str, np.ndarray](), State()
@@ -75,7 +86,28 @@ class FolderStorage(Storage):
     @property
     def resumable(self) -> bool:
         """Whether there is a checkpoint."""
-        return (self._folder / _CHECKPOINT).exists() or any(self._folder.glob(f"stage-*/{_CHECKPOINT}"))
+        return (self._folder / _CHECKPOINT).exists() or bool(self._saved_stages())
+
+    def _saved_stages(self) -> set[str]:
+        return {path.parent.name for path in self._folder.glob(f"stage-*/{_CHECKPOINT}")}
+
+    def begin_stages(self, count: int | None) -> None:
+        surplus = count is not None and self._saved_stages() - {f"stage-{index}" for index in range(count)}
+        if surplus or (self._folder / _CHECKPOINT).exists():
+            raise self._of_another_job()
+
+    def _of_another_job(self) -> InputError:
+        return InputError(
+            f"{place(self._whole)}: this holds unfinished work of other inputs, options or formulas. To resume that, "
+            f"give them as they were. To start afresh, delete this folder, or give another name to {spelled('--out')}."
+        )
+
+    def discard(self) -> None:
+        """Remove the checkpoints that this job has made or resumed."""
+        for stage in self._stages:
+            stage.discard()
+        if self._is_ours:
+            (self._folder / _CHECKPOINT).unlink(missing_ok=True)
 
     def next_stage(self) -> Storage:
         """The stage before it is saved as finished, and its arrays are closed."""
@@ -83,15 +115,18 @@ class FolderStorage(Storage):
             stage.keep()
             stage.close()
         (folder := self._folder / f"stage-{len(self._stages)}").mkdir(exist_ok=True)
-        self._stages.append(FolderStorage(folder))
+        self._stages.append(FolderStorage(folder, self._whole))
         return self._stages[-1]
 
-    def begin(self, fingerprint: Callable[[], str]) -> State | None:
+    def begin(self, fingerprint: Fingerprint) -> State | None:
         self._fingerprint = fingerprint
+        if self._saved_stages():
+            raise self._of_another_job()
         state = self._saved()
         if state is None and self.resumable:
-            warn(f"{place(self._folder)}: this unfinished work had other inputs, or is damaged. Starting afresh.")
+            warn(f"{place(self._folder)}: its checkpoint is damaged, so the work is computed again.")
             (self._folder / _CHECKPOINT).unlink()
+        self._is_ours = True
         return state
 
     def array(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Any:
@@ -145,7 +180,7 @@ class FolderStorage(Storage):
             array.flush()
         draft = self._folder / f"{_CHECKPOINT}.part"
         with draft.open("wb") as file:
-            state = {**state, "releases": np.array(self._releases), "inputs": np.array(self._fingerprint())}
+            state = {**state, "releases": np.array(self._releases), "inputs": np.array(self._fingerprint.text)}
             ledgers = {f"{_LEDGER}{name}": array.ledger for name, array in self._checked.items() if self._summed}
             np.savez(file, format_version=CHECKPOINT_VERSION, **state, **ledgers)  # type: ignore[arg-type]
             file.flush()
@@ -153,16 +188,17 @@ class FolderStorage(Storage):
         draft.replace(self._folder / _CHECKPOINT)
 
     def _saved(self) -> State | None:
+        """The checkpoint's state, or None if there is none or it is damaged."""
         try:
             with (self._folder / _CHECKPOINT).open("rb") as file:
                 state = dict(np.load(file))
             version, inputs = state.pop("format_version"), state.pop("inputs")
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        except (FileNotFoundError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
         if version > CHECKPOINT_VERSION:
             raise InputError(f"{place(self._folder)}: a newer jaxplume made this. Install that, or delete the folder.")
-        if inputs != self._fingerprint():
-            return None
+        if not self._fingerprint.matches(str(inputs)):
+            raise self._of_another_job()
         self._ledgers = {key.removeprefix(_LEDGER): state.pop(key) for key in list(state) if key.startswith(_LEDGER)}
         self._summed = bool(self._ledgers) or "position" not in state
         self._releases = list(dict.fromkeys([*map(str, state.pop("releases", [_FIRST_RELEASE])), __version__]))
@@ -179,14 +215,17 @@ class ZarrStorage(FolderStorage):
 
     _patience = 0.0
 
-    def begin(self, fingerprint: Callable[[], str]) -> State | None:
+    def _of_another_job(self) -> InputError:
+        return InputError(
+            f"{place(self._folder)}: other inputs or options made what is in this folder, or another formula did. "
+            f"To start afresh, delete the folder, or give another name to {spelled('--out')}."
+        )
+
+    def begin(self, fingerprint: Fingerprint) -> State | None:
         self._fingerprint = fingerprint
         state = self._saved()
         if state is None and any(path.name != f"{_CHECKPOINT}.part" for path in self._folder.iterdir()):
-            raise InputError(
-                f"{place(self._folder)}: other inputs or options made what is in this folder. "
-                f"Give another name to {spelled('--out')}, or delete the folder."
-            )
+            raise self._of_another_job()
         if state is None:
             self._save({})
         self._unwritten = set(state or ())  # Sums that are still in the checkpoint have no chunk yet.
@@ -222,7 +261,9 @@ def stored_beside(out: Path) -> Iterator[Storage]:
         storage = FolderStorage(folder)
         try:
             yield storage
-        except BaseException:
+        except BaseException as error:
+            if isinstance(error, DeadEndError):
+                storage.discard()
             keep = storage.resumable
             raise
         finally:

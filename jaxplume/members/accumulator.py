@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxplume.execution.driver import Runner, drive
-from jaxplume.execution.storage import State, Storage
-from jaxplume.io.errors import InputError
+from jaxplume.execution.storage import DeadEndError, State, Storage
 from jaxplume.members.workload import MemberWorkload
 from jaxplume.runtime import devices
 
@@ -47,7 +46,7 @@ class MemberAccumulator:
         reduced = self._work.reporter.reduction is not None
         wrong = ~np.isfinite(values[..., 0] if reduced else values).reshape(len(members), -1).all(axis=1)
         if wrong.any():
-            raise InputError(
+            raise DeadEndError(
                 f"Member {members[wrong][0]} gives no finite concentration. Look for an extreme value in it, in the "
                 "weather or in the emissions."
             )

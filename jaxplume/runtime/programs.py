@@ -1,7 +1,8 @@
 """Programs that a later process need not trace again.
 
 JAX's cache spares the compiler, but finds an entry only by tracing and lowering, which take seconds for a table. So the
-lowered program is kept too, through `jax.export`.
+lowered program is kept too, through `jax.export`. A user's own class may change under its name, so its programs are
+not kept, and `own_formula` tells its versions apart.
 """
 
 import hashlib
@@ -16,7 +17,10 @@ import jax
 
 from jaxplume.runtime.cache import cache_folder
 from jaxplume.runtime.devices import is_double, local_devices
+from jaxplume.runtime.pytree import as_floats
 from jaxplume.runtime.tracing import is_traced
+
+_latest_formulas: dict[Any, str] = {}
 
 
 def program(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -39,6 +43,24 @@ def program(function: Callable[..., Any]) -> Callable[..., Any]:
         return loaded[key](*leaves)
 
     return call
+
+
+def own_formula(function: Callable[..., Any], owner: Any, *arguments: Any) -> list[str]:
+    """A hash of what `function(owner, *arguments)` computes, or nothing if the pytree `owner` is of our own classes.
+
+    The hash is of the lowered program. So it covers the helpers, globals and arrays that the code uses, and neither
+    its comments nor its names. If it has changed within this process, the code that JAX has compiled is dropped.
+    """
+    tree = jax.tree.structure(owner)
+    if _is_ours(tree):
+        return []
+    # JAX would give the old trace of a function that it has seen.
+    traced = jax.jit(lambda given: function(*given)).trace(as_floats((owner, *arguments)))
+    formula = hashlib.sha256(traced.lower(lowering_platforms=("cpu",)).as_text().encode()).hexdigest()
+    if _latest_formulas.get((tree, is_double()), formula) != formula:
+        jax.clear_caches()
+    _latest_formulas[tree, is_double()] = formula
+    return [formula]
 
 
 def _exported(flat: Any, leaves: list[Any], path: Path, platform: str) -> Any:

@@ -95,7 +95,16 @@ def sensitivity(
     spreads = {name: distribution(name, text) for name, text in texts.items()}
     design = _sobol_design(report, spreads, members, seed) if spreads else None
 
+    # The stages, in runs over all hours. A derivative takes about two.
+    sizes = [2.0 * len(columns)]
+    if row is not None:
+        sizes.append(3 / len(job.receptors))
+    if design is not None:
+        sizes += [members * (len(spreads) + 2), 2 * _slope_points(members) * len(spreads)]
+
     def compute(runner: Runner) -> Layout:
+        runner = runner.in_stages(sizes)
+
         def values(members: Table, directions: Table | None = None) -> np.ndarray:
             """The sources' mean and the chosen value, along the last axis."""
             return member_values(MemberWorkload(report, members, directions, picked=(0, choice.row)), runner)
@@ -186,6 +195,11 @@ def _sobol_design(report: Report, vary: Mapping[str, Distribution], count: int, 
     return design
 
 
+def _slope_points(count: int) -> int:
+    """At how many points of a sample of this `count` the derivatives are taken."""
+    return max(count // 4, 8)
+
+
 def _global_measures(
     values: Callable[..., np.ndarray], vary: Mapping[str, Distribution], design: Table, count: int
 ) -> dict[str, Variable]:
@@ -204,7 +218,7 @@ def _global_measures(
         for each in (indices.first_order, indices.total_order)
     )
 
-    few = max(count // 4, 8)
+    few = _slope_points(count)
     points = {name: np.repeat(column[:few], size) for name, column in design.items()}
     along = {
         name: vary[name].slope(points[name]) * np.tile(unit, few) for name, unit in zip(vary, np.eye(size), strict=True)
