@@ -127,6 +127,8 @@ def compare(
         reports = [report.of_sources(slice(*ends)) for ends in pairwise(edges)]
 
         def compute(runner: Runner) -> tuple[Layout, Layout]:
+            passes = [1] if table is None else [1, len(next(iter(table.columns.values())))]
+            runner = runner.in_stages([count * len(own) for count in passes for own in scenarios.values()])
             averages = list(dict.fromkeys([average, whole]))
             # A stage's files close when the next begins, so each is read at once.
             runs = [
