@@ -193,6 +193,12 @@ def invert(
     monitor_column: Words = option("OURS=YOURS", "Read a column of the readings from yours, as in name=Site."),
     monitor_rows: Words = option("COLUMN=CELL", "Read only these rows of the readings, as in Pollutant=NOX."),
     free: Words = option("NAMES", "Fit these constants of the model too, such as a."),
+    representative_weather: bool = option(
+        None,
+        "Let the weather stand for the whole period of a reading, even if it covers less than 75 % of it.",
+        default=False,
+        names=["--representative-weather"],
+    ),
     out: list[Path] | None = option("FILE", "Write the result as .nc or .csv, or a scatter plot as .png. Repeat it."),
     totals: Totals,
     physics: Physics,
@@ -205,6 +211,7 @@ def invert(
     if monitors is None:
         raise InputError("Missing --monitors. Give a CSV file with the columns time,name,concentration.")
     chosen: dict[str, Any] = {"monitors": table_file("monitor", monitors, monitor_column, monitor_rows)}
+    chosen["representative_weather"] = representative_weather
     layout = call_study("invert", inputs, physics, machine, totals, out, reads=[monitors], free=listed(free), **chosen)
     values = {name: variable.values for name, variable in layout.variables.items()}
     rows = [*zip(values["group"], *(values[f"factor{end}"] for end in _ENDS), strict=True)]

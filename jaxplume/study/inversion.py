@@ -1,6 +1,7 @@
 """Which emissions, background and constants explain the monitors."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations, compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxplume.execution.driver import Runner
-from jaxplume.io.errors import InputError, noting, place, quoted, spelled, warn
+from jaxplume.execution.storage import DeadEndError
+from jaxplume.io.errors import noting, place, quoted, spelled, warn
 from jaxplume.io.models.constants import load_model
 from jaxplume.io.models.samples import require_known
+from jaxplume.io.results.inversion_file import write_inversion_csv
 from jaxplume.io.results.layout import MICROGRAMS, Layout, Variable, described, names
 from jaxplume.io.text.in_memory import TableLike, as_file
 from jaxplume.job.job import checked_job
@@ -19,7 +22,8 @@ from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
 from jaxplume.reporting.report import Report
 from jaxplume.reporting.totals import Chemistry
-from jaxplume.study.delivery import Out, delivery_of
+from jaxplume.runtime.pytree import require_kind
+from jaxplume.study.delivery import Out, Output, delivery_of
 from jaxplume.study.readings import Matched, Predictor, matched
 from jaxplume.study.regression import LEVEL, MOST_STEPS, Estimate, regress
 from jaxplume.study.request import report_of
@@ -34,6 +38,15 @@ _UNSEEN = 1e-9
 _REACH = 10.0
 """A constant stays within this factor of the model's."""
 
+_WIDEST = 3.0
+"""An estimate is not determined if its interval ends at more than this times its start."""
+
+_NEGLIGIBLE = 0.1
+"""A factor that is surely below this, and below this share of another, is determined to be small."""
+
+_MISFIT = 0.1
+"""A fit is doubted if it raises the RMSE by this share, or misses the mean of the readings by it."""
+
 _ENDS = {"": "", "_lower": "lower end of ", "_upper": "upper end of "}
 
 
@@ -44,6 +57,7 @@ def invert(
     monitors: TableLike,
     *,
     free: Sequence[str] = (),
+    representative_weather: bool = False,
     model: Model | None = None,
     method: str = "fast",
     time_factors: TableLike | None = None,
@@ -66,42 +80,47 @@ def invert(
             A reading that is longer than an hour is compared with the mean of its usable hours. With no `time`, each
             reading is a mean over the whole period.
         free: The model's constants to fit too, such as "a".
+        representative_weather: Whether the weather stands for the whole of each reading's period, however little of
+            it it covers. If not, a reading needs weather for 75 % of its hours.
 
     Returns:
         A Dataset with `factor(group)`, `background` and `constant(parameter)`, the `_lower` and `_upper` ends of their
-        90 % intervals, and `determined(group)`. Whatever cannot be told apart also gets an `InputWarning`. The scores
+        90 % intervals, and `determined(group)`. Whatever is not determined also gets an `InputWarning`. The scores
         `rms_error`, `fractional_bias` and `share_within_25`, and `modelled(monitor)` beside `observed(monitor)`, have
         twins that end in `_before`.
 
     Raises:
-        InputError: If the readings are faulty or too few, or the fit does not settle.
+        InputError: If the readings are faulty or too few, the weather covers too little of them, or the fit does not
+            settle.
     """
     delivery = delivery_of(out, (".nc", ".csv", ".png"), scheduler, progress, monitors, time_factors, background)
     free = list(dict.fromkeys([free] if isinstance(free, str) else free))
-    job = checked_job((model or load_model()).having(free), sources, receptors, met, method, delivery.names).in_time(
-        time_factors, local_time
-    )
-    report, table = (
-        report_of(job, delivery, background, no2, local_background=local_background, pollutant=pollutant),
-        as_file(monitors, "monitors"),
-    )
+    model = load_model() if model is None else model
+    require_kind("model", model, Model)
+    job = checked_job(model.having(free), sources, receptors, met, method, delivery.names)
+    job = job.in_time(time_factors, local_time)
+    report = report_of(job, delivery, background, no2, local_background=local_background, pollutant=pollutant)
+    table = as_file(monitors, "monitors")
     for name in free:
         require_known(name, job.model.leaves(), spelled("--free"))
+    with_background = background is None and local_background is None
+    unknowns = len(report.job.groups) + with_background + len(free)
     with noting() as notes:
-        readings = matched(report.job, table)
-    job, modelled = report.job.noting(notes), dict[str, np.ndarray]()
+        readings = matched(report.job, table, unknowns, representative_weather)
+    job = report.job.noting(notes)
+    modelled = dict[str, np.ndarray]()
     delivery.runner.say(readings.account)
-    unknowns = len(job.groups) + (with_background := background is None and local_background is None) + len(free)
-    if len(readings.observed) < unknowns + 2 or len(set(readings.cluster)) < 3:
-        cure = f"Give at least {unknowns + 2}, in the weather's hours, and for three times or places."
-        raise InputError(f"{place(table)}: too few readings. {readings.account}. {cure}")
 
     def compute(runner: Runner) -> Layout:
+        runner = runner.in_stages(None if free else [1])  # Each step of the constants takes the hours again.
         variables, found = _fitted(report, readings, free, with_background, runner, place(table))
         modelled.update(found)
+        _warn_of_misfit(readings, found, place(table))
         variables |= _scores(readings, found, job.receptors.name or ())
         more = {"level": LEVEL, "independent": readings.independent, **readings.counts, **report.attributes}
-        return Layout(job.attributes("Emissions estimated from monitors") | more | runner.attributes, variables)
+        constants = dict(zip(free, variables["constant"].values, strict=True)) if free else {}
+        fitted = replace(job, model=job.model.replace(**constants))
+        return Layout(fitted.attributes("Emissions estimated from monitors") | more | runner.attributes, variables)
 
     def draw(path: Path, layout: Layout) -> None:
         from jaxplume.plots.studies import write_scatter
@@ -112,7 +131,11 @@ def invert(
             panels[title] = modelled[ending], words.format(*(own.values for own in scores)).replace("% w", " % w")
         write_scatter(path, readings.observed, panels, "NO2" if no2 else pollutant or "concentration")
 
-    return delivery.deliver(job, delivery.table_outputs(draw), compute)
+    outputs = [
+        Output(path, write_inversion_csv if path.suffix.lower() == ".csv" else write)
+        for path, write in delivery.table_outputs(draw)
+    ]
+    return delivery.deliver(job, outputs, compute)
 
 
 def _fitted(
@@ -129,12 +152,12 @@ def _fitted(
     before, design = predictor(start[:count], 0.0, start[count + 1 :])
     seen = np.abs(design * start).max(axis=0) > _UNSEEN * np.abs(readings.observed).max()
     for label in compress(labels[count + 1 :], ~seen[count + 1 :]):
-        raise InputError(f"{where}: {label} changes no reading. Leave it out of {spelled('--free')}.")
+        raise DeadEndError(f"{where}: {label} changes no reading. Leave it out of {spelled('--free')}.")
     for label in compress(labels[:count], ~seen):
         warn(f"{where}: {label} never reaches a monitor, so it has no factor.")
     seen[count], reach = with_background, np.where(np.arange(len(start)) > count, _REACH, np.inf)
     if not seen.any():
-        raise InputError(f"{where}: no source reaches a monitor, so there is nothing to fit. Check their places.")
+        raise DeadEndError(f"{where}: no source reaches a monitor, so there is nothing to fit. Check their places.")
 
     def forward(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (every := start.copy())[seen] = some
@@ -143,9 +166,15 @@ def _fitted(
 
     if (estimate := regress(forward, start[seen], reach[seen], readings.observed, readings.cluster)) is None:
         cure = "Free fewer constants, merge groups, or give the background."
-        raise InputError(f"{where}: the fit has not settled after {MOST_STEPS} steps. {cure}")
+        raise DeadEndError(f"{where}: the fit has not settled after {MOST_STEPS} steps. {cure}")
     ends, determined = np.repeat([[np.nan], [0.0], [np.inf]], len(seen), axis=1), seen.copy()
     ends[:, seen], determined[seen] = estimate[:3], _told_apart(estimate, list(compress(labels, seen)), where)
+    for index in np.flatnonzero(determined & _too_wide(ends, count)):
+        determined[index] = False
+        warn(
+            f"{where}: {labels[index]} is not determined, since the readings allow {ends[1, index]:.3g} to "
+            f"{ends[2, index]:.3g} for it. Fit fewer unknowns, as by merging groups, or add monitors near the sources."
+        )
     for label, ratio in zip(labels[count + 1 :], ends[0, count + 1 :] / start[count + 1 :], strict=True):
         if not 1.01 / _REACH < ratio < _REACH / 1.01:
             warn(f"{where}: {label} ran to {ratio:.2g} times its value, and was stopped. Do not use this fit.")
@@ -165,13 +194,42 @@ def _fitted(
         )
         if free:
             variables[f"constant{ending}"] = described(("parameter",), values[count + 1 :], f"{meaning}the constant")
-    variables["determined"] = described(("group",), determined[:count].astype("i1"), "1 if told apart from the others")
+    variables["determined"] = described(("group",), determined[:count].astype("i1"), "1 if the readings determine it")
     flags = {
         "background_fitted": (with_background, "0 if the background was given, and is here its mean"),
         "through_no2": ("no2_method" in report.attributes, "1 if the readings and the background are of NO2"),
     }
     variables |= {name: described((), np.array(flag, "i1"), meaning) for name, (flag, meaning) in flags.items()}
     return variables, {"": forward(estimate.value)[0], "_before": before}
+
+
+def _too_wide(ends: np.ndarray, groups: int) -> np.ndarray:
+    """Which factors and constants have intervals that say little. `ends` has the rows value, lower and upper."""
+    value, lower, upper = ends
+    wide = upper > _WIDEST * lower
+    wide[:groups] &= upper[:groups] >= _NEGLIGIBLE * min(np.nan_to_num(value[:groups]).max(), 1)
+    wide[groups] = False  # A background may well be near 0.
+    return wide
+
+
+def _warn_of_misfit(readings: Matched, modelled: dict[str, np.ndarray], where: str) -> None:
+    """The weights trust the model's low values. If it has the wrong hours or places low, those pull the fit away."""
+    observed = readings.observed
+    before, after = (np.sqrt(np.mean((observed - modelled[ending]) ** 2)) for ending in ("_before", ""))
+    mean = modelled[""].mean()
+    faults = []
+    if after > (1 + _MISFIT) * before and after > _MISFIT * observed.mean():
+        faults.append(f"raises the RMSE from {before:.3g} to {after:.3g} ug/m3")
+    if abs(mean - observed.mean()) > _MISFIT * observed.mean():
+        faults.append(f"has a mean of {mean:.3g} ug/m3, where the readings have {observed.mean():.3g}")
+    cure = "Check the monitors' places, and the sources near them."
+    if readings.independent in ("days", "hours"):
+        cure = "To fit the mean alone, give each monitor's monthly means."
+    if faults:
+        warn(
+            f"{where}: the fit {', and '.join(faults)}. The model does not follow these readings, as in a street "
+            f"canyon, so do not trust the intervals. {cure}"
+        )
 
 
 def _measures(observed: np.ndarray, modelled: np.ndarray) -> dict[str, Variable]:

@@ -1,6 +1,8 @@
 """The readings of monitors beside a job's hours, and the model's value for each."""
 
+import math
 from datetime import datetime
+from itertools import compress
 from typing import NamedTuple
 
 import jax
@@ -8,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxplume.execution.driver import Runner
-from jaxplume.io.errors import InputError, PathLike, counted, place, warn
+from jaxplume.io.errors import InputError, PathLike, counted, note, place, spelled, warn
 from jaxplume.io.series.measurements import read_monitors
 from jaxplume.job.hours import averaged
 from jaxplume.job.job import Job
@@ -20,6 +22,23 @@ from jaxplume.runtime.devices import cpu_device
 
 _ENOUGH = 7
 """Clusters for a jackknife."""
+
+_SPARE = 2
+"""A fit needs so many more readings than it has unknowns."""
+
+_LEAST_COVERAGE = 0.75
+"""The share of a reading's hours for which there must be weather."""
+
+_LONGEST_DAY = 25
+"""The hours of a day on which the clocks go back."""
+
+_COUNTED = {
+    "readings_used": "readings used",
+    "readings_empty": "empty",
+    "readings_without_weather": "at times that the weather lacks",
+    "readings_in_unusable_hours": "in calm or missing hours",
+    "readings_with_little_weather": "with too little weather",
+}
 
 _NEAR = 0.005
 """Within this share of the constants for which the hours were computed, their derivatives give the hours."""
@@ -48,35 +67,83 @@ class Matched(NamedTuple):
     @property
     def account(self) -> str:
         """The counts in words."""
-        words = "{:,} readings used, {:,} empty, {:,} at times that the weather lacks, {:,} in calm or missing hours"
-        return words.format(*self.counts.values())
+        return _in_words(self.counts)
 
 
-def matched(job: Job, monitors: PathLike) -> Matched:
-    """A reading that is longer than an hour goes with its usable hours."""
+def _in_words(counts: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} {_COUNTED[name]}" for name, count in counts.items())
+
+
+def matched(job: Job, monitors: PathLike, unknowns: int, representative_weather: bool) -> Matched:
+    """The readings for a fit of so many `unknowns`. One that is longer than an hour goes with its usable hours.
+
+    It is left out if the weather covers too little of its period, unless that is `representative_weather`.
+    """
     if job.receptors.name is None:
         raise InputError(f"{job.names.receptors}: monitors are found by name. Give the receptors a column name.")
+    where = place(monitors)
     readings = read_monitors(monitors, job.receptors.name, job.met.clock)
-    everything = [np.arange(len(job.good))] * len(readings.receptor)
-    present = everything if readings.hours is None else _rows_of(job, readings.hours, place(monitors))
-    spans, gap = [own[job.good[own]] for own in present], np.isnan(readings.concentration)
-    has_weather, lengths = np.array([len(own) > 0 for own in present]), np.array([len(own) for own in spans])
-    used = ~gap & (lengths > 0)
+    if readings.hours is None:
+        present = [np.arange(len(job.good))] * len(readings.receptor)
+        coverage = np.ones(len(present))
+    else:
+        present = _rows_of(job, readings.hours, where)
+        # A calm is weather too, though the model has no value for it.
+        known = job.good | (job.met.wind_speed[job.hours.first] == 0)
+        coverage = np.array([known[rows].sum() / len(ends) for rows, ends in zip(present, readings.hours, strict=True)])
+    spans = [rows[job.good[rows]] for rows in present]
+    lengths = np.array([len(rows) for rows in spans])
+    given = ~np.isnan(readings.concentration)
+    has_weather = np.array([len(rows) > 0 for rows in present])
+    comparable = given & (lengths > 0)
+    thin = comparable & (coverage < _LEAST_COVERAGE)
+    used = comparable if representative_weather else comparable & ~thin
     counts = {
         "readings_used": int(used.sum()),
-        "readings_empty": int(gap.sum()),
-        "readings_without_weather": int(np.sum(~gap & ~has_weather)),
-        "readings_in_unusable_hours": int(np.sum(~gap & has_weather & ~used)),
+        "readings_empty": int(np.sum(~given)),
+        "readings_without_weather": int(np.sum(given & ~has_weather)),
+        "readings_in_unusable_hours": int(np.sum(given & has_weather & ~comparable)),
+        "readings_with_little_weather": int(np.sum(comparable & ~used)),
     }
+    if thin.any():
+        _judge_coverage(coverage[thin], representative_weather, used.sum() >= unknowns + _SPARE, where)
+    _require_enough(counts, unknowns, where)
     receptors, monitor = np.unique(readings.receptor[used], return_inverse=True)
-    spans = [own for own, kept in zip(spans, used, strict=True) if kept]
-    if readings.hours is None or any(len(own) > 25 for own, kept in zip(present, used, strict=True) if kept):
-        # What a model misses at a place, it misses in every month.
-        clusters = (monitor, "monitors") if len(receptors) >= _ENOUGH else (np.arange(len(monitor)), "readings")
-    else:
-        clusters = _days_or_hours(job, [own[0] for own in spans], place(monitors))
-    hours = (np.cumsum(job.good) - 1)[np.concatenate([np.zeros(0, int), *spans])]
+    spans = list(compress(spans, used))
+    is_long = readings.hours is None or max(map(len, compress(readings.hours, used))) > _LONGEST_DAY
+    clusters = _clusters(job, monitor, None if is_long else [rows[0] for rows in spans], where)
+    hours = (np.cumsum(job.good) - 1)[np.concatenate(spans)]
     return Matched(readings.concentration[used], receptors, monitor, hours, lengths[used], *clusters, counts)
+
+
+def _judge_coverage(shares: np.ndarray, representative_weather: bool, others_suffice: bool, where: str) -> None:
+    """Note, warn of or refuse the readings whose periods the weather covers by only these `shares`."""
+    ends = dict.fromkeys(f"{math.floor(1000 * share) / 10:g}" for share in (shares.min(), shares.max()))
+    fault = f"{where}: the weather covers only {' to '.join(ends)} % of the hours of {counted(len(shares), 'reading')}"
+    if representative_weather:
+        note(f"{fault}, and is taken to stand for the rest.")
+        return
+    option = spelled("--representative-weather", "`representative_weather=True`")
+    cure = (
+        f"Give weather for {100 * _LEAST_COVERAGE:g} % of each period. "
+        f"If this weather stands for the whole of them, give {option}."
+    )
+    if not others_suffice:
+        raise InputError(f"{fault}. {cure}")
+    warn(f"{fault}, so the fit leaves those out. {cure}")
+
+
+def _require_enough(counts: dict[str, int], unknowns: int, where: str) -> None:
+    needed = unknowns + _SPARE
+    if counts["readings_used"] >= needed:
+        return
+    cure = "Give more, or merge groups, free fewer constants or give the background."
+    if counts["readings_used"] + counts["readings_without_weather"] >= needed:
+        cure = "Give the weather of their times. To take each as a mean over this weather, leave out their times."
+    raise InputError(
+        f"{where}: too few readings. A fit of {counted(unknowns, 'unknown')} needs {needed}, "
+        f"and has {_in_words(counts)}. {cure}"
+    )
 
 
 def _rows_of(job: Job, periods: list[tuple[datetime, ...]], where: str) -> list[np.ndarray]:
@@ -89,12 +156,19 @@ def _rows_of(job: Job, periods: list[tuple[datetime, ...]], where: str) -> list[
     return [np.array([rows[end] for end in ends if end in rows], int) for ends in periods]
 
 
-def _days_or_hours(job: Job, hours: list[int], where: str) -> tuple[np.ndarray, str]:
-    days = np.array([(job.stamps or ())[row].day.toordinal() for row in hours])
-    if len(set(days)) >= _ENOUGH:
-        return days, "days"
-    warn(f"{where}: with {counted(len(set(days)), 'day')} of readings, the intervals take each hour as independent.")
-    return np.array(hours), "hours"
+def _clusters(job: Job, monitor: np.ndarray, first_hours: list[int] | None, where: str) -> tuple[np.ndarray, str]:
+    """The widest clusters of which there are enough, and their name. Readings of over a day have no `first_hours`."""
+    kinds = {}
+    if first_hours is not None:
+        kinds["days"] = np.array([(job.stamps or ())[row].day.toordinal() for row in first_hours])
+        kinds["hours"] = np.array(first_hours)
+    kinds["monitors"] = monitor  # What a model misses at a place, it misses in every month.
+    kinds["readings"] = np.arange(len(monitor))
+    name = next((name for name, cluster in kinds.items() if len(set(cluster)) >= _ENOUGH), "readings")
+    if "days" in kinds and name != "days":
+        days = counted(len(set(kinds["days"])), "day")
+        warn(f"{where}: with {days} of readings, the intervals take each {name.removesuffix('s')} as independent.")
+    return kinds[name], name
 
 
 class Predictor:

@@ -1,5 +1,7 @@
 """From a checked job and the options that all studies share to what it is to report."""
 
+import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,6 +17,7 @@ from jaxplume.physics.site import labels_of
 from jaxplume.reporting.extremes import ExtremeOptions
 from jaxplume.reporting.report import Report
 from jaxplume.reporting.totals import Chemistry
+from jaxplume.runtime.programs import own_formula
 from jaxplume.study.delivery import Delivery
 
 
@@ -34,10 +37,16 @@ def report_of(
     ):
         raise InputError(f"{spelled('--pollutant')} takes a short name, such as PM2.5.")
     if inversion is not None:
-        job = _adjusted(job, found := read_inversion(inversion))
-        fitted = _background(found, local_background if background is None else background, no2)
+        found = read_inversion(inversion)
+        given = local_background if background is None else background
+        _match_pollutants(found, pollutant, no2, takes_background=given is None and found.background is not None)
+        job = _adjusted(job, found)
+        fitted = _background(found, given, no2)
         background = fitted if local_background is None else background
     report = Report(replace(job, pollutant=pollutant), background, no2, wanted, local_background)
+    if no2 is not None:
+        inputs = np.ones(6 if isinstance(no2, Photostationary) else 1)
+        report.choices += own_formula(lambda own, values: own.no2(*values), no2, inputs)
     if "solar_radiation" in report.attributes:
         delivery.runner.say(f"The solar radiation is {report.attributes['solar_radiation']}.")
     return report
@@ -50,6 +59,29 @@ def levels_and_limits(quantiles: Sequence[float], thresholds: Sequence[float], m
     if not memory > 0:
         raise InputError(f"The memory is {memory}. Give megabytes, such as 256.")
     return [np.unique(np.array(each, float)) for each in (quantiles, thresholds)]
+
+
+def _match_pollutants(found: Inversion, pollutant: str | None, no2: Chemistry | None, takes_background: bool) -> None:
+    """A fit's background serves no other pollutant, and its factors only with a warning. NO2 is made from NOx."""
+    theirs = "NOx" if found.through_no2 else found.pollutant
+    ours = pollutant if no2 is None else "NOx"
+    if ours is None:
+        return
+    cure = f"Give this job's as {spelled('--background')}."
+    if theirs is None:
+        if takes_background and no2 is None:
+            warn(f"{found.where}: this fit names no pollutant, and its background is taken for one of {ours}. {cure}")
+        return
+    if _plain(theirs) == _plain(ours):
+        return
+    if takes_background:
+        raise InputError(f"{found.where}: its background is of {quoted(theirs)}, and not of {quoted(ours)}. {cure}")
+    warn(f"{found.where}: its factors were fitted for {quoted(theirs)}, and here scale the emissions of {ours}.")
+
+
+def _plain(pollutant: str) -> str:
+    """The same for "PM2.5", "pm25" and "PM 2,5", and with subscripts."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", pollutant)).casefold()
 
 
 def _adjusted(job: Job, found: Inversion) -> Job:
@@ -70,7 +102,8 @@ def _adjusted(job: Job, found: Inversion) -> Job:
     words = [f"{quoted(group)} times {factor:.3g}" for group, factor in list(factors.items())[:20]]
     words += [f"{name} = {value:.3g}" for name, value in found.constants.items()]
     job = replace(job, sources=sources, model=job.model.replace(**found.constants))
-    return job.noting([f"As fitted to monitors: {', '.join(words)}."])
+    monitors = f"monitors for {quoted(found.pollutant)}" if found.pollutant else "monitors"
+    return job.noting([f"As fitted to {monitors}: {', '.join(words)}."])
 
 
 def _background(found: Inversion, given: TableLike | None, no2: Chemistry | None) -> TableLike | None:

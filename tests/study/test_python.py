@@ -91,8 +91,11 @@ def test_every_study_takes_time_factors(site):
 
 @pytest.mark.parametrize("names", [["c.nc", "c.html"], ["c.zarr"], ["c.csv"], ["c.png"]], ids=lambda names: names[0])
 def test_a_run_writes_the_commands_files_and_returns_its_result(names, site, command):
-    result = jp.run(*site, average="day", ranks=[1], day_hours=24, out=names if names[1:] else names[0])
-    xr.testing.assert_allclose(result.load(), jp.run(*site, average="day", ranks=[1], day_hours=24))
+    options = {"average": "day", "ranks": [1], "day_hours": 24}
+    with pytest.warns(jp.InputWarning, match="leave out 1 day"):
+        result = jp.run(*site, **options, out=names if names[1:] else names[0])
+    with pytest.warns(jp.InputWarning, match="leave out 1 day"):
+        xr.testing.assert_allclose(result.load(), jp.run(*site, **options))
     assert sorted(os.listdir()) == sorted([*INPUTS[1::2], *names])
     if names == ["c.csv"]:
         command("run", *INPUTS, "--average", "day", "--ranks", 1, "--day-hours", 24, "--out", "theirs.csv")

@@ -7,17 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxplume.io.errors import InputError, PathLike, place, quoted
-from jaxplume.io.results.csv_files import spreadsheet_text
+from jaxplume.io.results.csv_files import spreadsheet_text, write_long_csv
+from jaxplume.io.results.layout import Layout, described, names
 from jaxplume.io.results.result import FORMAT_VERSION
 from jaxplume.io.text.columns import ReadOptions
 from jaxplume.io.text.delimited import sheet_of
 from jaxplume.io.text.lines import read_lines, require_file
 from jaxplume.io.text.sheets import table_of
 
-_AXES = {"factor": "group", "constant": "parameter"}
+_AXES = {"factor": "group", "constant": "parameter", "pollutant": "fitted_for"}
 _SINGLE = ("background", "background_fitted", "through_no2")
 _NEEDED = ("variable", "group", "value")
-_OTHERS = ("parameter", "monitor", "unit", "format_version")
+_OTHERS = ("parameter", "fitted_for", "monitor", "unit", "format_version")
 _CURE = "Give a .nc or .csv result of invert."
 
 _Row = tuple[str, str, float, str]
@@ -31,6 +32,7 @@ class Inversion(NamedTuple):
         factors: Of the groups that have one.
         constants, held: Those that were fitted, and as far as the file says, the others.
         background: [micrograms/m3], or None if it was given and not fitted.
+        pollutant: What the sources of the fit emit, if it says so.
     """
 
     where: str
@@ -39,6 +41,16 @@ class Inversion(NamedTuple):
     held: dict[str, float]
     background: float | None
     through_no2: bool
+    pollutant: str | None
+
+
+def write_inversion_csv(path: Path, layout: Layout) -> None:
+    """A CSV file has no attributes, so the pollutant is the label of a row."""
+    variables = dict(layout.variables)
+    if "pollutant" in layout.attributes:
+        variables["fitted_for"] = names("fitted_for", [layout.attributes["pollutant"]], "pollutant")
+        variables["pollutant"] = described(("fitted_for",), np.ones(1), "1 for the pollutant of the fit")
+    write_long_csv(path, Layout({}, variables))
 
 
 def read_inversion(given: Any) -> Inversion:
@@ -65,7 +77,9 @@ def read_inversion(given: Any) -> Inversion:
     factors = {group: value for group, value in found["factor"].items() if value == value}
     held = {name.removeprefix("constant_"): own for name, own in attributes.items() if name.startswith("constant_")}
     held = {name: value for name, value in held.items() if name not in found["constant"]}
-    return Inversion(where, factors, found["constant"], held, None if fitted == 0 else background, bool(through_no2))
+    background = None if fitted == 0 else background
+    pollutant = next(iter(found["pollutant"]), attributes.get("pollutant"))
+    return Inversion(where, factors, found["constant"], held, background, bool(through_no2), pollutant)
 
 
 def _opened(path: PathLike) -> Any:
