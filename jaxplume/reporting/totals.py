@@ -91,7 +91,7 @@ def with_total(
         return job, None, {}
     attributes = _described(no2)
     with noting() as notes:
-        given = background_for(background, no2, job.ends, len(job.met), job.met.clock)
+        given = background_for(background, no2, job.ends, len(job.met), job.met.clock, job.pollutant)
     given = {name: own if len(own) == len(job.good) else job.hours.mean(own) for name, own in given.items()}
     gaps = {"background": np.isnan(np.sum(list(given.values()), axis=0))}
     columns = {"background": next(iter(given.values()))}
@@ -150,11 +150,12 @@ def background_for(
     ends: Sequence[datetime] | None,
     count: int,
     clock: Clock | None,
+    pollutant: str | None = None,
 ) -> dict[str, np.ndarray]:
     """The columns that the `chemistry` needs: for the hours with these `ends`, or for `count` rows of weather."""
     balanced = isinstance(chemistry, Photostationary)
     species = ("nox", "no2", "ozone") if balanced else ("concentration",) if chemistry is None else ("no2",)
-    return read_background(0.0 if background is None else background, species, ends, count, clock)
+    return read_background(0.0 if background is None else background, species, ends, count, clock, pollutant)
 
 
 @jax.jit

@@ -106,7 +106,7 @@ def invert(
     with_background = background is None and local_background is None
     unknowns = len(report.job.groups) + with_background + len(free)
     with noting() as notes:
-        readings = matched(report.job, table, unknowns, representative_weather)
+        readings = matched(report.job, table, "NO2" if no2 else pollutant, unknowns, representative_weather)
     job = report.job.noting(notes)
     modelled = dict[str, np.ndarray]()
     delivery.runner.say(readings.account)

@@ -74,15 +74,17 @@ def _in_words(counts: dict[str, int]) -> str:
     return ", ".join(f"{count:,} {_COUNTED[name]}" for name, count in counts.items())
 
 
-def matched(job: Job, monitors: PathLike, unknowns: int, representative_weather: bool) -> Matched:
-    """The readings for a fit of so many `unknowns`. One that is longer than an hour goes with its usable hours.
+def matched(
+    job: Job, monitors: PathLike, pollutant: str | None, unknowns: int, representative_weather: bool
+) -> Matched:
+    """Readings of a `pollutant` for a fit of so many `unknowns`. One longer than an hour goes with its usable hours.
 
     It is left out if the weather covers too little of its period, unless that is `representative_weather`.
     """
     if job.receptors.name is None:
         raise InputError(f"{job.names.receptors}: monitors are found by name. Give the receptors a column name.")
     where = place(monitors)
-    readings = read_monitors(monitors, job.receptors.name, job.met.clock)
+    readings = read_monitors(monitors, job.receptors.name, job.met.clock, pollutant)
     if readings.hours is None:
         present = [np.arange(len(job.good))] * len(readings.receptor)
         coverage = np.ones(len(present))

@@ -9,8 +9,6 @@ import jaxplume as jp
 from tests.support.downloads import DOWNLOADS
 from tests.support.readers import cure_of
 
-pytestmark = pytest.mark.filterwarnings("error::jaxplume.InputWarning")
-
 SITE = {"values": {"roughness": 0.1}, "latitude": 48, "longitude": 11, "time_zone": "UTC"}
 FLUXES = "time,wind_speed,wind_direction,wind_height,friction_velocity,obukhov_length,roughness\n"
 

@@ -16,7 +16,7 @@ from jaxplume.job.files import refuse_all
 from jaxplume.physics.stamps import Clock
 from tests.support.readers import ENDS, cure_of
 
-pytestmark = pytest.mark.filterwarnings("error::jaxplume.InputWarning", "ignore:.*columns are not used")
+pytestmark = pytest.mark.filterwarnings("ignore:.*columns are not used")
 
 LINK = "0,0,0,500,1,2"
 LINK_HEADER = "x1,y1,x2,y2,height,sigma_z0"

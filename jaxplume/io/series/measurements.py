@@ -32,20 +32,20 @@ class Readings(NamedTuple):
 
 
 def read_monitors(
-    path: PathLike, receptors: Sequence[str], clock: Clock | None, pollutants: Sequence[str] = ()
+    path: PathLike, receptors: Sequence[str], clock: Clock | None, pollutant: str | None = None
 ) -> Readings:
     """Each name must be that of exactly one of the `receptors`. Rows that are shorter than an hour are averaged.
 
-    A file that names its pollutant must name one of the `pollutants`, if there are any.
+    A file that names its pollutant must name this `pollutant`, if that is known.
     """
     with setting(table_kind, "monitor"):
-        return _readings(path, receptors, clock, pollutants)
+        return _readings(path, receptors, clock, pollutant)
 
 
-def _readings(path: PathLike, receptors: Sequence[str], clock: Clock | None, pollutants: Sequence[str]) -> Readings:
+def _readings(path: PathLike, receptors: Sequence[str], clock: Clock | None, pollutant: str | None) -> Readings:
     table = series_table(path, read_lines(path, _MONITORS), _MONITORS, timeless=True)
     names = table.text("name")
-    values = _concentrations(table, "concentration", pollutants)
+    values = _concentrations(table, "concentration", pollutant)
     rows = {name: [row for row, own in enumerate(receptors) if own == name] for name in dict.fromkeys(names)}
     for name in (name for name, found in rows.items() if len(found) != 1):
         fault = f"{len(rows[name]) or 'no'} receptors are called {quoted(name)}"
@@ -96,20 +96,21 @@ def read_background(
         raise InputError(f"{place(given)}: an hourly background needs weather with times. Read it with read_met().")
     with setting(table_kind, "background"):
         table = series_table(given, read_lines(given, species), species)
-        wanted = {name: pollutant if name == "concentration" else name for name in species}
-        columns = {name: _concentrations(table, name, [each] if each else []) for name, each in wanted.items()}
+        columns = {
+            name: _concentrations(table, name, pollutant if name == "concentration" else name) for name in species
+        }
         require_one_place(table)
         rows = rows_by_hours(table, clock)
     return {name: at_hours(column, rows, ends) for name, column in columns.items()}
 
 
-def _concentrations(table: Table, column: str, pollutants: Sequence[str]) -> np.ndarray:
-    """Any pollutant that its heading or another column names must be one of the `pollutants`, if those are known."""
+def _concentrations(table: Table, column: str, pollutant: str | None) -> np.ndarray:
+    """Any pollutant that its heading or another column names must be this `pollutant`, if that is known."""
     in_rows = stated_pollutant(table)
     stated = pollutant_in(table.headings[column]) or in_rows
-    wanted = [found for each in pollutants if (found := pollutant_in(each))]
-    if stated and wanted and stated not in wanted:
-        fault = f"these are readings of {stated.upper()}, and the job needs {wanted[0].upper()}"
+    wanted = pollutant_in(pollutant or "")
+    if stated and wanted and stated != wanted:
+        fault = f"these are readings of {stated.upper()}, and the job needs {wanted.upper()}"
         raise InputError(f"{place(table.path, column=table.headings[column])}: {fault}. Give readings of that.")
-    unit = table.units[column]._replace(pollutant=stated or next(iter(wanted), ""))
+    unit = table.units[column]._replace(pollutant=stated or wanted or "")
     return replace(table, units={column: unit}).measured(column)

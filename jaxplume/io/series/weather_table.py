@@ -177,7 +177,7 @@ def _require_columns(table: Table, download: Download, has_fluxes: bool, by_clas
                 " Without friction_velocity and obukhov_length, it needs temperature, and cloud or solar_radiation."
             )
     if omitted := [theirs[name] for name in lacking if name in theirs and name not in ("wind_height", "roughness")]:
-        fault = f"this is {download.provider}, and it lacks {' and '.join(omitted)}"
+        fault = f"this is {download.provider}, and it lacks {', '.join(omitted)}"
         raise InputError(f"{where}: {fault}. Download it again with all that, or give {naming(lacking[0], 'COLUMN')}.")
     if lacking:
         fault = f"the header lacks {', '.join(lacking)}.{reason}"

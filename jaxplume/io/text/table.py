@@ -229,7 +229,7 @@ class Table:
                 if gap is not None and cell.lower() in GAPS:
                     values[row] = gap
                 elif infinite and cell.lower() in ("inf", "infinity", "-inf"):
-                    values[row] = np.inf
+                    values[row] = float(cell)
                 else:
                     message = f"{quoted(cell)} {error}." if cell else "the number is missing. Fill it in."
                     report(self.fault(row, column, message))
