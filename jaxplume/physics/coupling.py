@@ -70,7 +70,7 @@ def solve_state(model: PlumeModel, air: SurfaceLayer, release: Release, distance
 
 def state_in_wind(model: PlumeModel, air: SurfaceLayer, release: Release, distance: Array, wind: Array) -> PlumeState:
     """The state that follows from a known effective `wind` [m/s]."""
-    growth = jnp.minimum(model.vertical_spread(distance, wind, air), max_growth(air, release))
+    growth = _capped(model.vertical_spread(distance, wind, air), max_growth(air, release))
     state = PlumeState(
         wind=wind,
         sigma_z=jnp.broadcast_to(jnp.sqrt(growth**2 + release.sigma_z0**2), wind.shape),
@@ -79,6 +79,11 @@ def state_in_wind(model: PlumeModel, air: SurfaceLayer, release: Release, distan
         height=jnp.broadcast_to(release.height, wind.shape),
     )
     return model.completed(state, air)
+
+
+def _capped(growth: Array, cap: Array) -> Array:
+    """The smaller. The derivative of `minimum` tests for equality, and is lost where XLA rounds a value in two ways."""
+    return jnp.where(growth > cap, cap, growth)
 
 
 def _meander_weight(model: PlumeModel, air: SurfaceLayer, wind: Array) -> Array:
@@ -127,7 +132,7 @@ def solve_wind(
     """
 
     def residual(log_wind: Array) -> Array:
-        growth = jnp.minimum(model.vertical_spread(distance, jnp.exp(log_wind), air), cap)
+        growth = _capped(model.vertical_spread(distance, jnp.exp(log_wind), air), cap)
         return log_wind - jnp.log(effective_wind(model, air, release, growth, floor))
 
     guess = jnp.log(air.sigma_v + 4 * air.wind_scale)
