@@ -75,6 +75,9 @@ def provenance(
 
 
 def _range(values: np.ndarray) -> tuple[float, ...]:
+    """The least, the median and the greatest. A field may have no value, as a rank that too few hours reach has not."""
+    if np.isnan(values).all():
+        return np.nan, np.nan, np.nan
     return float(np.nanmin(values)), float(np.nanmedian(values)), float(np.nanmax(values))
 
 

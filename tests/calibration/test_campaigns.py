@@ -111,6 +111,7 @@ def test_a_tower_gives_back_its_fluxes(ustar, length, sign):
     assert fit_tower(z, wind, temperature, 0.01) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*runs of the tower's")
 def test_prairie_grasses_tower_is_near_its_table(campaign):
     table = pd.read_csv(data_folder() / "prairie-grass/runs.csv")
     bare = table[["run", "release", "height", "emission", "roughness"]].to_csv(index=False)
@@ -141,6 +142,7 @@ def test_a_bad_row_is_named(observations, runs, message, campaign):
         campaign(observations, runs)
 
 
+@pytest.mark.filterwarnings("ignore:.*runs of the tower's")
 def test_raw_samplers_agree_with_the_table_on_convective_arcs(real_data, tmp_path):
     assert len(write_samplers(real_data, tmp_path)) == 23
     raw, table = (calibrate.predict(jp.NearSurface(), source) for source in (tmp_path, "prairie-grass"))

@@ -135,6 +135,7 @@ def test_the_floor_and_the_scale_of_meander():
     np.testing.assert_allclose(found / (1 - found), 3 * usual / (1 - usual), rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*runs of the tower's")
 def test_the_whole_of_prairie_grass_is_reduced_from_its_samplers(real_data, tmp_path):
     for name, table in whole_prairie_grass(real_data, tmp_path).items():
         table.to_csv(tmp_path / "made.csv", index=False)

@@ -157,6 +157,7 @@ def test_a_result_says_that_its_time_is_local_and_adds_utc(command):
 
 
 @pytest.mark.parametrize("name", DOWNLOADS)
+@pytest.mark.filterwarnings("ignore:.*does not state its zone", "ignore:.*variables are not used")
 def test_a_download_gives_the_weather_of_a_plain_table(name, tmp_path):
     (tmp_path / "w.txt").write_text(DOWNLOADS[name], "utf-8")
     plain = {"wind_speed": 5, "wind_direction": 270, "wind_height": 10, "temperature": 293.15, "cloud_cover": 0.5}
@@ -209,6 +210,7 @@ def test_a_stations_yearly_files_may_share_their_boundary_hour(tmp_path):
     ]
 
 
+@pytest.mark.filterwarnings("ignore:.*columns are not used")
 def test_hours_in_a_column_of_their_own_are_not_taken_for_days():
     table = weather_table(3).drop(columns="time").assign(date="2021-06-01", hour=[1, 2, 3])
     with pytest.raises(jp.InputError, match="dates with no time of day, and some repeat"):
@@ -218,6 +220,7 @@ def test_hours_in_a_column_of_their_own_are_not_taken_for_days():
         assert jp.read_met(own, columns={"time": "hour"}).stamps[2].end == datetime(2021, 6, 1, 3)
 
 
+@pytest.mark.filterwarnings("ignore:.*columns are not used")
 def test_a_networks_download_with_a_unit_beside_each_pollutant(tmp_path):
     rows = [f"01-06-2021,{hour}:00,{value},V,ugm-3,9,V,ugm-3 (Ref.eq)" for hour, value in ((23, 20), (24, "No data"))]
     header = "Hourly data\nDate,time,Nitrogen dioxide,status,unit,PM10,status,unit\n"

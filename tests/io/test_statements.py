@@ -110,6 +110,11 @@ def test_a_mixing_ratio_takes_its_gas_from_the_rows_the_job_or_the_cure(saved):
     np.testing.assert_allclose(background(bare, cure["concentration"]), expected)
 
 
+@pytest.mark.parametrize("heading", ["Copenhagen", "Denver CO PM10", "PM<sub>10</sub>"])
+def test_a_place_in_a_heading_is_no_pollutant(heading, saved):
+    np.testing.assert_array_equal(background(saved(series(heading, 1, 2, 3)), heading, pollutant="PM10"), [1, 2, 3])
+
+
 @pytest.mark.parametrize(
     ("heading", "good", "bad", "titles"),
     [("validit\xe9", 1, -99, ""), ("is_valid", True, False, ""), ("Status", "V", "X", "V=Verified X=Suspect\n")],

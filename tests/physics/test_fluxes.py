@@ -148,6 +148,7 @@ def test_float32_settles_everywhere_and_lowers_for_cuda():
 
 @pytest.mark.xdist_group("aermet")
 @pytest.mark.parametrize("city", CITIES)
+@pytest.mark.filterwarnings("ignore:.*is taken as a gap", "ignore:.*among the roughness elements")
 def test_a_year_agrees_with_aermets(city, real_data):
     """A closed form keeps it quick. `benchmarks.accuracy fluxes` takes the default method."""
     theirs, ours = plain_weather(real_data, city)

@@ -57,6 +57,7 @@ def test_members_by_the_table_equal_separate_runs(tmp_path, tables):
 
 
 @pytest.mark.parametrize("name", ["briggs-urban", "van-ulden", "shear", "aermod"])
+@pytest.mark.filterwarnings("ignore:.*the ground image overstates")
 def test_members_of_other_models_equal_separate_runs(name, site):
     (points, receptors, met), model = site, jp.load_model(model=name)
     if name == "shear":

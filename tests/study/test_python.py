@@ -33,6 +33,7 @@ def assert_same(found, expected):
     [lambda table: table, lambda table: table.to_dict("list"), lambda table: table.to_records(index=False), xr.Dataset],
     ids=["frame", "mapping", "records", "dataset"],
 )
+@pytest.mark.filterwarnings("ignore:.*not used. 'dim_0'")
 def test_tables_in_memory_are_read_as_their_files(form, command):
     roads, homes, met = write_site(ROADS)
     tables = [form(pd.read_csv(name, float_precision="round_trip")) for name in INPUTS[1::2]]
@@ -148,7 +149,10 @@ def test_a_campaign_from_data_frames():
         (lambda site: jp.run(*site, time_factors=np.ones(5)), "time_factors: give a number for each of .* 48"),
         (lambda site: jp.run(*site, time_factors=np.r_[1, np.nan, np.ones(46)]), "time_factors, row 1"),
         (lambda site: jp.run(*site, time_factors={"hour": [0, 0], "factor": 1}), "row 1: row 0 has the factor"),
-        (lambda site: jp.run(*site, background=pd.Series(1.0, pd.date_range("2021", periods=9))), "column names"),
+        (
+            lambda site: jp.run(*site, background=pd.Series(1.0, pd.date_range("2021", periods=9))),
+            "the header lacks time",
+        ),
         (lambda site: jp.run(*site, out="c.xlsx"), "Use one of: .nc"),
         (lambda site: jp.ensemble(*site, vary={"a": "0.4:0.6"}), "give `members` with `vary`"),
         (lambda site: jp.sensitivity(*site, at="mill"), "`at`: no receptors"),

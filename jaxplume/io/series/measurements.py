@@ -13,7 +13,7 @@ from jaxplume.io.text.choosing import cure_for_repeat, require_one_place, stated
 from jaxplume.io.text.columns import naming, table_kind
 from jaxplume.io.text.in_memory import TableLike, as_file, hourly_array, is_table
 from jaxplume.io.text.lines import read_lines
-from jaxplume.io.text.quantities import pollutant_in
+from jaxplume.io.text.quantities import pollutant_in, pollutants_in
 from jaxplume.io.text.table import Table
 from jaxplume.physics.stamps import Clock
 
@@ -107,8 +107,10 @@ def read_background(
 def _concentrations(table: Table, column: str, pollutant: str | None) -> np.ndarray:
     """Any pollutant that its heading or another column names must be this `pollutant`, if that is known."""
     in_rows = stated_pollutant(table)
-    stated = pollutant_in(table.headings[column]) or in_rows
     wanted = pollutant_in(pollutant or "")
+    # A heading may also name a place, such as Denver CO.
+    in_heading = pollutants_in(table.headings[column])
+    stated = in_rows or (wanted if wanted in in_heading else next(iter(in_heading), None))
     if stated and wanted and stated != wanted:
         fault = f"these are readings of {stated.upper()}, and the job needs {wanted.upper()}"
         raise InputError(f"{place(table.path, column=table.headings[column])}: {fault}. Give readings of that.")

@@ -197,7 +197,8 @@ def _faults_named(where: str) -> Iterator[None]:
     except (RuntimeError, ValueError, LookupError) as error:
         cure = "It may be cut off, or lack its .shx or .dbf. Export it again."
         raise InputError(f"{where}: cannot be read ({str(error)[:200]}). {cure}") from None
-    for remark in dict.fromkeys(str(each.message) for each in remarks):
+    # GDAL objects to the name of our copy in memory.
+    for remark in dict.fromkeys(str(each.message) for each in remarks if "/vsimem/" not in str(each.message)):
         warn(str(remark) if remark.startswith(where) else f"{where}: {remark}")
 
 

@@ -50,7 +50,7 @@ def by_class(sheet: Sheet, reading: ReadOptions, others: tuple[str, ...]) -> lis
         mapped = {
             name: own for name, own in mapped.items() if name not in others or name in (*reading.columns, *_BY_CLASS)
         }
-        found.append(replace(reading, columns=mapped, values=values, vehicles=part))
+        found.append(replace(reading, columns=mapped, values=values, warns_of_values=False, vehicles=part))
     if not sheet.quiet and (unused := [own for name, own in headings.items() if own and name not in used]):
         warn(f"{where}: these columns are not used: {listing(unused)}.")
     return found

@@ -27,6 +27,8 @@ class ReadOptions:
     traffic_per: str | None = None
     lane_width: float | None = None
     skip_empty: bool = False
+    warns_of_values: bool = True
+    """Whether to say so if one of the `values` replaces a column."""
     vehicles: str | None = None
     """Of the traffic, take the "light" or "heavy" one by its share, or the "rest" beside a heavy count."""
 
@@ -84,9 +86,14 @@ def bracketed(cell: str) -> str | None:
 
 def naming(column: str, heading: str) -> str:
     """How the user says that one of our columns has this `heading`."""
-    flag = "--column" if table_kind.get() == "source" else f"--{table_kind.get()}-column"
     holder = "" if table_kind.get() in ("source", "receptor", "met") else " of a TableFile"
-    return spelled(f"{flag} {shlex.quote(f'{column}={heading}')}", f"{{{column!r}: {heading!r}}} as `columns`{holder}")
+    word = shlex.quote(f"{column}={heading}")
+    return spelled(f"--{_prefix()}column {word}", f"`columns={{{column!r}: {heading!r}}}`{holder}")
+
+
+def _prefix() -> str:
+    """That of the options for columns and values. The sources' have none."""
+    return "" if table_kind.get() == "source" else f"{table_kind.get()}-"
 
 
 def choosing(heading: str, cell: str) -> str:
@@ -101,8 +108,7 @@ def cure_for(column: str) -> str:
         return f"Give {spelled('--receptor-height METRES', '`height`')}, or {naming('z', 'COLUMN')}."
     if table_kind.get() not in ("source", "met"):
         return f"Name yours with {naming(column, 'COLUMN')}."
-    flag = "--value" if table_kind.get() == "source" else "--met-value"
-    one_value = spelled(f"{flag} {column}=NUMBER for all", "one number for all in `values`")
+    one_value = spelled(f"--{_prefix()}value {column}=NUMBER for all", "one number for all in `values`")
     return f"Give {naming(column, 'COLUMN')}, or {one_value}."
 
 

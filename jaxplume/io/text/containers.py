@@ -53,7 +53,7 @@ def damage_named(path: PathLike) -> Iterator[None]:
     """Libraries have errors of all kinds for a damaged file, and those in Rust even panic."""
     try:
         yield
-    except (InputError, KeyboardInterrupt, SystemExit):
+    except (InputError, Warning, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:
         fault = f"this is no text file, and cannot be unpacked ({quoted(str(error))})"
@@ -118,7 +118,8 @@ def _workbook(path: PathLike, data: bytes, known: Collection[str], chosen: str |
     if chosen not in (None, *book.sheet_names):
         cure = f"Choose one as in {choosing('sheet', book.sheet_names[0])}."
         raise InputError(f"{place(path)}: its sheets are {listing(book.sheet_names)}. {cure}")
-    sheets = {name: book.get_sheet_by_name(name) for name in ([chosen] if chosen else book.sheet_names)}
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # Of merged cells, which are not used.
+        sheets = {name: book.get_sheet_by_name(name) for name in ([chosen] if chosen else book.sheet_names)}
     scores = {name: _score(sheet.to_python(nrows=200), known) for name, sheet in sheets.items() if sheet.height}
     best = [name for name, score in scores.items() if score == max(scores.values())]
     if len(best) > 1:

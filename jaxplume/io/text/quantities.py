@@ -85,13 +85,20 @@ def is_concentration(column: str) -> bool:
     return column in QUANTITIES and QUANTITIES[column].unit == MICROGRAMS
 
 
+def pollutants_in(text: str) -> list[str]:
+    """The common pollutants that a heading or a cell names, in their order and in one spelling."""
+    words = unicodedata.normalize("NFKC", text).lower().replace("_", " ")
+    words = re.sub(r"</?sub>|\bas no2", "", words)
+    places = {}
+    for name, pattern in _POLLUTANTS.items():
+        if found := re.search(rf"(?<![a-z])({pattern})(?=pp[bm]|[^a-z0-9]|$)", words):
+            places[name] = found.start()
+    return sorted(places, key=places.__getitem__)
+
+
 def pollutant_in(text: str) -> str | None:
-    """The first common pollutant that a heading or a cell names, in one spelling."""
-    words = re.sub(r"</?sub>", "", unicodedata.normalize("NFKC", text)).lower().replace("_", " ")
-    found = (
-        (re.search(rf"(?<![a-z])({pattern})(?![a-oq-z0-9])", words), name) for name, pattern in _POLLUTANTS.items()
-    )
-    return min(((match.start(), name) for match, name in found if match), default=(0, None))[1]
+    """The first of the `pollutants_in` it."""
+    return next(iter(pollutants_in(text)), None)
 
 
 def fits(text: str, column: str) -> bool:

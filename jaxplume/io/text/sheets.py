@@ -68,7 +68,7 @@ def table_of(sheet: Sheet, required: Sequence[str], optional: Sequence[str], rea
         fault = f"the {'header' if sheet.line else 'layer'} lacks {', '.join(lacking)}"
         raise InputError(f"{where}: {fault}. {cure_for(lacking[0])} It has {listing(sheet.headings)}.")
     replaced = {name: index for name in reading.values for index in _found(sheet, name) if index not in used.values()}
-    for name, index in replaced.items():
+    for name, index in replaced.items() if reading.warns_of_values else ():
         value = reading.values[name]
         warn(
             f"{where}: the column {quoted(sheet.headings[index])} is replaced by {value}, which is given for all rows."

@@ -29,7 +29,7 @@ def in_heading(heading: str, column: str) -> list[str]:
     name = re.sub(r"(?<=m)[._ ]+([23])\b", r"\1", unbracketed(heading)[-80:])
     words = _WORD.findall(name)
     if column == "heavy_share":  # A share's sign may come first, as in "% HGV".
-        words += [word for word in words if word.lower() in ("%", "pct", "percent")]
+        words = [word for word in words if word.lower() in ("%", "pct", "percent")][:1] or words
     endings = [mark.join(words[first:]) for first in range(len(words)) for mark in " /"]
     # A number there is a height, as in wind_speed_10m, and a letter could mean anything.
     endings = [text for text in endings if not text[0].isdigit() and (len(text) > 1 or text == "%")]
