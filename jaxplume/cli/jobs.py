@@ -73,7 +73,11 @@ def call_study(
         delivery = Delivery(out or [], runner, paths, names, options or {}, deck or control, announce)
         arguments = with_deck(deck, arguments | {"pollutant": totals.pollutant})
         arguments |= {"time_factors": inputs.factors, "local_time": inputs.local_time, "out": delivery}
-        each = {name: sources_of(own, files.reading, "warn") for name, own in (scenarios or {}).items()}
+        with_rows = {Path(file).resolve(): file for file in files.sources}
+        each = {
+            name: sources_of([with_rows[path.resolve()] for path in own], files.reading, "warn")
+            for name, own in (scenarios or {}).items()
+        }
         chosen = {"model": files.model, "method": files.method}
         return getattr(jaxplume, name)(each or records.sources, *records[1:3], **chosen, **arguments)
 

@@ -175,3 +175,16 @@ def test_each_class_of_vehicle_is_roads_of_its_own(traffic):
         jp.InputError, match=r"row 0, column \S*heavy.*: '1e4' is (above 1|more than all)|lacks height_light"
     ):
         jp.read_sources(bad, traffic_per="hour", emission_unit="g/km", **options)
+
+
+def test_each_scenario_takes_the_chosen_rows(command):
+    write_site(ROADS)
+    table = pd.read_csv(io.StringIO(ROADS))
+    for name, factor in (("today", 1), ("plan", 2)):
+        chosen = table.assign(emission=factor * table.emission, kind="open")
+        pd.concat([chosen, table.assign(kind="closed")]).to_csv(f"{name}.csv", index=False)
+    scenarios = ["--scenario", "today=today.csv", "--scenario", "plan=plan.csv", "--source-rows", "kind=open"]
+    done = command("compare", *scenarios, *INPUTS[2:], "--out", "c.nc")
+    assert done.status == 0, done.err
+    today, plan = xr.load_dataset("c.nc").concentration.transpose("scenario", ...)
+    np.testing.assert_allclose(plan, 2 * today.to_numpy(), rtol=1e-4)
