@@ -18,7 +18,9 @@ def test_the_demo_leaves_inputs_a_map_and_a_fit(command, monkeypatch):
     month = demo_town.town_weather()[:720]
     monkeypatch.setattr(demo_town, "town_weather", lambda: month)
     monkeypatch.setattr(demo_town, "SPACING", 100)
-    assert command("demo").status == 0
+    done = command("demo")
+    assert done.status == 0
+    assert "Warning" not in done.err
     folder = Path("jaxplume-demo")
     assert {"roads.csv", "receptors.csv", "weather.csv"} <= {path.name for path in folder.iterdir()}
     assert (xr.load_dataset(folder / "mean.nc").concentration > 0).all()

@@ -35,5 +35,6 @@ def demo(
     inputs = ["--sources", roads, "--receptors", receptors, "--met", met, "--average", "period", "--pollutant", "NOx"]
     grid = ["--grid", town.SPACING, "--grid-bounds=-1500,-1000,1500,1000", "--grid-height", town.RECEPTOR_HEIGHT]
     command("run", *inputs, *grid, "--out", result, "--out", out / "map.png")
-    command("calibrate", "--cross-validate", "none", "--out", out / "fit")
+    # These campaigns do not determine d_s.
+    command("calibrate", "--free", "a,b_s,b_u,c,d_u", "--cross-validate", "none", "--out", out / "fit")
     say(f"\nOpen {out / 'map.png'} and {out / 'fit' / 'report.html'}.")
