@@ -128,6 +128,11 @@ class Network:
         other.receptors = self.receptors[rows]
         return other
 
+    def sampled(self, most_pairs: int) -> "Network":
+        """With an even sample of the receptors, if all would make more pairs than this."""
+        stride = 1 + len(self.receptors) * len(self.roads) // most_pairs
+        return self.at(slice(None, None, stride))
+
     def pairs(self) -> Pairs:
         """Every receptor with every link, in order of receptors."""
         dx = self.receptors.x[:, None] - self.roads.x1

@@ -52,8 +52,7 @@ def looks_short(network: Network, pairs: Pairs) -> np.ndarray:
 
 def short_share(network: Network) -> float:
     """Of all pairs."""
-    stride = 1 + len(network.receptors) * len(network.roads) // _MOST_PAIRS
-    sample = network.at(slice(None, None, stride))
+    sample = network.sampled(_MOST_PAIRS)
     return float(looks_short(sample, sample.pairs()).mean())
 
 

@@ -224,7 +224,7 @@ def _with_own_columns(path: PathLike, reading: ReadOptions) -> tuple[PathLike, R
 
 def _merged(paths: list[Any]) -> list[Any]:
     """Several NetCDF files become one table."""
-    if len(paths) == 1 or not all(not isinstance(path, MemoryFile) and is_netcdf(path) for path in paths):
+    if len(paths) == 1 or any(isinstance(path, MemoryFile) or not is_netcdf(path) for path in paths):
         return paths
     names = " and ".join(map(place, paths))
     return [as_file(netcdf_frame(names, [Path(path).read_bytes() for path in paths]), names)]

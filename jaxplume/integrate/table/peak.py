@@ -52,8 +52,7 @@ def peaks_of(network: Network, scope: Scope, survey: Survey, edges: np.ndarray, 
     blind = np.zeros(SECTORS, bool)
     if not has_meander(scope.model) or scope.model.weighs_by_radius or scope.pooled > 1:
         return Peaks(resolution, blind)
-    stride = 1 + len(network.receptors) * len(network.roads) // _MOST_PAIRS
-    bearings = Bearings(network.at(slice(None, None, stride)))
+    bearings = Bearings(network.sampled(_MOST_PAIRS))
     excess = partial(np.interp, xp=survey.distances, fp=survey.peak)
     allowed = max(_WORK, _SHARE_OF_EXACT * scope.hours * exact_hour)
     finest = FINEST * (2 if scope.turning else 0.5)

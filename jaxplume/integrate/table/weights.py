@@ -152,9 +152,8 @@ def meander_misses(basis: Basis, ahead: PlumeState, aside: Array) -> tuple[Array
     weight = aside[:, -len(radius) :]
     sigma_y = jnp.hypot(ahead.sigma_y[:, ::2], basis.half_width)
     flank = gaussian(jnp.sqrt(radius**2 - basis.rings.nodes[:, None] ** 2), sigma_y)
-    return basis.side_share * _side_powers(ahead, aside)[-1] * flank, (1 - weight) * flank + weight / (
-        2 * np.pi * radius
-    )
+    misses = basis.side_share * _side_powers(ahead, aside)[-1] * flank
+    return misses, (1 - weight) * flank + weight / (2 * np.pi * radius)
 
 
 def _splines(position: Numbers, count: int) -> Numbers:

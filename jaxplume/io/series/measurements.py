@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxplume.io.errors import InputError, PathLike, note, place, quoted, setting, spelled
-from jaxplume.io.series.periods import TIME_COLUMNS, at_hours, has_times, mean_of, rows_by_hours, series_table
+from jaxplume.io.series.periods import at_hours, has_times, mean_of, rows_by_hours, series_table
 from jaxplume.io.text.choosing import cure_for_repeat, require_one_place, stated_pollutant
 from jaxplume.io.text.columns import naming, table_kind
 from jaxplume.io.text.in_memory import TableLike, as_file, hourly_array, is_table
 from jaxplume.io.text.lines import read_lines
-from jaxplume.io.text.quantities import pollutant_in, pollutants_in
+from jaxplume.io.text.quantities import TIME_COLUMNS, pollutant_in, pollutants_in
 from jaxplume.io.text.table import Table
 from jaxplume.physics.stamps import Clock
 

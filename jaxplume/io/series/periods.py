@@ -18,11 +18,11 @@ from jaxplume.io.text.choosing import cure_for_repeat
 from jaxplume.io.text.columns import ReadOptions, listing, naming, table_kind
 from jaxplume.io.text.dates import MONTHS, clock_times, from_serials, full_year, read_times
 from jaxplume.io.text.delimited import sheet_of
+from jaxplume.io.text.quantities import TIME_COLUMNS
 from jaxplume.io.text.sheets import Sheet, table_of
 from jaxplume.io.text.table import Stated, Table
 from jaxplume.physics.stamps import Clock, hour_end
 
-TIME_COLUMNS = ("time", "time_start", "date")
 _DAY = timedelta(days=1)
 _DATE_PARTS = ("year", "month", "day", "day_of_year", "minute")
 _USUAL = {*(HOUR * hours for hours in (2, 3, 4, 6, 8, 12, 24)), 7 * _DAY}

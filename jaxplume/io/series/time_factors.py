@@ -12,12 +12,13 @@ import numpy as np
 
 from jaxplume.io.errors import InputError, PathLike, note, place, quoted, report, setting, spelled, stop_if_faulty, warn
 from jaxplume.io.series.clocks import HOUR, zone_of
-from jaxplume.io.series.periods import TIME_COLUMNS, at_hours, rows_by_hours, series_table
+from jaxplume.io.series.periods import at_hours, rows_by_hours, series_table
 from jaxplume.io.text.columns import naming, own_columns, plain_name, table_kind
 from jaxplume.io.text.dates import MONTHS
 from jaxplume.io.text.delimited import column_names, read_table
 from jaxplume.io.text.in_memory import hourly_array, is_table
 from jaxplume.io.text.lines import read_lines
+from jaxplume.io.text.quantities import TIME_COLUMNS
 from jaxplume.io.text.table import Table
 from jaxplume.physics.stamps import Clock
 

@@ -13,10 +13,11 @@ import numpy as np
 from jaxplume.io.errors import InputError, PathLike, note, noting, place, spelled, stop_if_faulty, warn
 from jaxplume.io.series.clocks import HOUR, once_each, zone_of
 from jaxplume.io.series.downloads import Download, recognised
-from jaxplume.io.series.periods import TIME_COLUMNS, read_periods, timed_table
+from jaxplume.io.series.periods import read_periods, timed_table
 from jaxplume.io.text.choosing import PLACES, several
 from jaxplume.io.text.columns import ReadOptions, cure_for, listing, naming, own_columns, plain_name
 from jaxplume.io.text.delimited import column_names, sheet_of
+from jaxplume.io.text.quantities import TIME_COLUMNS
 from jaxplume.io.text.table import Table
 from jaxplume.physics.spreads.briggs import golder_length
 from jaxplume.physics.stamps import Clock, Stamp, hour_end
@@ -117,13 +118,12 @@ def read_weather_table(
 def _in_zone(table: Table, download: Download, clock: Clock | None) -> Table:
     """With the zone of a download's times. The provider's usual one serves if neither file nor user states any."""
     said = table.units.get("time")
-    if (
-        said is None
-        or not (download.zone or download.usual_zone)
-        or (not download.zone and (said.option or said.header))
-    ):
+    if said is None:
         return table
-    zone = download.zone or download.usual_zone or ""
+    is_stated = said.option or said.header
+    zone = download.zone or (None if is_stated else download.usual_zone)
+    if zone is None:
+        return table
     if not download.zone and clock is not None and clock.zone != zone:
         local = naming("time", f"{(download.theirs or {})['time']} ({clock.zone})")
         cure = f"If you asked for local times, give {local}."

@@ -35,18 +35,21 @@ def rows_with(cells: Sequence[str], wanted: str, rows: Sequence[int], where: str
 
 def stated_pollutant(table: Table) -> str | None:
     """That which a column of the `table` names. One that names several is refused."""
-    for heading, cells in table.others(POLLUTANTS).items():
-        if len(_kinds(cells)) > 1 and heading not in table.chosen_by:
-            raise several(table, "pollutants", heading, cells)
-    named = {pollutant_in(cell) for cells in table.others(POLLUTANTS).values() for cell in _kinds(cells)} - {None}
+    columns = table.others(POLLUTANTS)
+    _require_one_kind(table, "pollutants", columns)
+    named = {pollutant_in(cell) for cells in columns.values() for cell in _kinds(cells)} - {None}
     return named.pop() if len(named) == 1 else None
 
 
 def require_one_place(table: Table) -> None:
     """Refuse the rows of several stations or sites."""
-    for heading, cells in table.others(PLACES).items():
+    _require_one_kind(table, "stations or sites", table.others(PLACES))
+
+
+def _require_one_kind(table: Table, what: str, columns: dict[str, Sequence[str]]) -> None:
+    for heading, cells in columns.items():
         if len(_kinds(cells)) > 1 and heading not in table.chosen_by:
-            raise several(table, "stations or sites", heading, cells)
+            raise several(table, what, heading, cells)
 
 
 def require_no_layers(table: Table, first: int, second: int) -> None:

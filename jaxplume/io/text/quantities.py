@@ -13,6 +13,8 @@ TEXT_COLUMNS = (
     *("member", "group", "name", "geometry", "stability_class", "run", "cluster", "flag", "release", "quantity"),
     *("time", "time_start", "date", "site"),
 )
+TIME_COLUMNS = ("time", "time_start", "date")
+EMISSION_COLUMNS = ("emission", "emission_factor")
 MICROGRAMS = "ug/m3"
 _POLLUTANTS = {
     "nox": r"nox|nitrogen oxides|oxides of nitrogen",
@@ -106,7 +108,7 @@ def fits(text: str, column: str) -> bool:
     unit = parse_unit(text)
     if unit is None:
         return False
-    if column in ("emission", "emission_factor"):
+    if column in EMISSION_COLUMNS:
         kinds = ["g", "g/m", "g/s", "g/m/s"]
     elif column in ("traffic", "traffic_heavy"):
         kinds = ["1/s"] if re.match(r"(?i)veh|kfz|pcu|per ", text) else []

@@ -21,8 +21,8 @@ from jaxplume.io.text.columns import (
     wanted_rows,
 )
 from jaxplume.io.text.numbers import DecimalMark, decimal_mark, is_number, parse_number, points_may_group
-from jaxplume.io.text.quantities import TEXT_COLUMNS, fits, is_concentration
-from jaxplume.io.text.statements import TIMES, flag_column, flagged, in_heading, in_titles, unit_column, without_status
+from jaxplume.io.text.quantities import TEXT_COLUMNS, TIME_COLUMNS, fits, is_concentration
+from jaxplume.io.text.statements import flag_column, flagged, in_heading, in_titles, unit_column, without_status
 from jaxplume.io.text.table import GAPS, NumberCells, Stated, Table
 from jaxplume.io.text.units import parse_unit
 
@@ -156,7 +156,7 @@ def _stated(
     option_unit = None if option in (None, heading) else bracketed(option or "")
     # Brackets may hold a remark, or be a part of the name. That shows if the unit is stated elsewhere.
     is_remark = cells or any(fits(text, column) for text in said) or column in ("factor", "traffic", "traffic_heavy")
-    if is_remark and column not in TIMES:
+    if is_remark and column not in TIME_COLUMNS:
         said = [text for text in said if parse_unit(text)]
     if option_unit and unbracketed(option or "") == heading:
         said = [text for text in said if fits(text, column)]
@@ -220,7 +220,7 @@ def _rows_of_units(first: Mapping[str, Sequence[str]]) -> int:
     """How many of the `first` rows of our columns describe them, and hold no data."""
     cells = [own[0] for name, own in first.items() if name not in TEXT_COLUMNS]
     words = [cell for cell in cells if not is_number(cell) and cell.lower() not in GAPS]
-    timed = any(re.search("[0-9]{2}", own[0]) for name, own in first.items() if name in ("time", "time_start", "date"))
+    timed = any(re.search("[0-9]{2}", own[0]) for name, own in first.items() if name in TIME_COLUMNS)
     if timed or any(is_number(cell) and cell != "1" for cell in cells):
         return 0
     if not any(parse_unit(word) or word.startswith("[") for word in words):

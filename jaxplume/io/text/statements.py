@@ -8,12 +8,9 @@ from collections.abc import Mapping, Sequence
 
 from jaxplume.io.text.columns import bracketed, unbracketed
 from jaxplume.io.text.numbers import is_number
-from jaxplume.io.text.quantities import fits, is_concentration
+from jaxplume.io.text.quantities import EMISSION_COLUMNS, TIME_COLUMNS, fits, is_concentration
 from jaxplume.io.text.table import GAPS
 from jaxplume.io.text.units import parse_unit
-
-EMISSIONS = ("emission", "emission_factor")
-TIMES = ("time", "time_start", "date")
 
 _UNIT_COLUMN = re.compile(r"(\w+_)?(unit[s\xe9\xe0]?|uom|einheit|eenheid|unidad)(_?of_?measure(ment)?|_name)?(\.\d+)?")
 _ZONE_COLUMNS = ("timezone", "time_zone", "tz")
@@ -39,9 +36,9 @@ def in_heading(heading: str, column: str) -> list[str]:
 
 def in_titles(titles: Sequence[str], column: str) -> list[str]:
     """The units of concentration or of emission that the `titles` name, or the zone of the times."""
-    if column in TIMES:
+    if column in TIME_COLUMNS:
         return [zone for title in titles if (zone := _zone_in_title(title))][:1]
-    if not (is_concentration(column) or column in EMISSIONS):
+    if not (is_concentration(column) or column in EMISSION_COLUMNS):
         return []
     words = re.findall(r"[^\s,;:=()\[\]\"]+(?: m-3)?", " ".join(titles))
     units = (word.rstrip(".") for word in words if re.search(r"(?i)/|m-3|^pp[bm]", word))
@@ -64,9 +61,9 @@ def unit_column(names: Sequence[str], unused: Mapping[int, Sequence[str]], posit
     nothing but their units.
     """
     found = [index for index in unused if names[index].removesuffix("s") == f"{names[position]}_unit"]
-    if column in TIMES:
+    if column in TIME_COLUMNS:
         found += [index for index in unused if names[index] in _ZONE_COLUMNS]
-    if is_concentration(column) or column in EMISSIONS:
+    if is_concentration(column) or column in EMISSION_COLUMNS:
         plain = [index for index, cells in unused.items() if _holds_units(names, index, cells, column)]
         found += _from_the_right(plain, position)
     return next(iter(found), None)
