@@ -102,18 +102,17 @@ class Plan:
     def _fallback(self, receptors: Receptors) -> Fallback:
         silent = self.sources.replace(emission=0.0)
         exact = Plan(silent, tuple(map(_without_shortcuts, self.ways)))
-        tables_for = None if self.is_last_resort else partial(_last_resort, silent, receptors)
-        return Fallback(cache(partial(exact.scene, receptors)), exact.cost.of_hours(1, len(receptors)), tables_for)
+        scenes_for = None if self.is_last_resort else partial(_last_resort, silent, receptors)
+        return Fallback(cache(partial(exact.scene, receptors)), exact.cost.of_hours(1, len(receptors)), scenes_for)
 
 
 def _last_resort(sources: Sources, receptors: Receptors, scope: Scope, emission: Array) -> Iterator[Scene]:
-    """Scenes for blocks of the `receptors`, or none if no table pays."""
+    """Scenes for blocks of the `receptors`."""
     ways = plan_for(sources, receptors, scope.model, "fast", scope).ways
     plan = Plan(sources.replace(emission=emission), ways, is_last_resort=True)
-    if plan.uses(ByDirection):
-        size = even_size(len(receptors), max(plan.most_receptors // 2, 1))  # The first table stays in memory.
-        for start in range(0, len(receptors), size):
-            yield plan.scene(receptors[start : start + size])
+    size = even_size(len(receptors), max(plan.most_receptors // 2, 1))  # The first table stays in memory.
+    for start in range(0, len(receptors), size):
+        yield plan.scene(receptors[start : start + size])
 
 
 def plan_for(sources: Sources, receptors: Receptors, model: Any, method: str, scope: Scope | None) -> Plan:
