@@ -8,8 +8,9 @@ from itertools import pairwise
 import numpy as np
 
 from jaxplume.integrate.scope import Scope
-from jaxplume.integrate.table.basis import Basis
-from jaxplume.integrate.table.design import Band
+from jaxplume.integrate.table.basis import DIRECTIONS, Basis
+from jaxplume.integrate.table.design import Band, Zone
+from jaxplume.integrate.table.direct import directions_for
 from jaxplume.integrate.table.polar import COARSEST, Grid, bins_for
 from jaxplume.integrate.table.stretches import Annulus, direct_radius
 from jaxplume.integrate.table.survey import MARGIN, Survey
@@ -29,6 +30,12 @@ FINEST = 5e-4
 
 _NARROW = 0.015
 """A plume with less of an opening has too little meander to hide its edges."""
+
+_ABRUPT_WIDTHS = 2.0
+"""Within so many of its widths, a link's plume starts abruptly as the wind turns, so it needs every degree."""
+
+_FEW_DIRECTIONS = 120
+"""With no more than so many in half a turn, the rest of the direct part repays being compiled apart."""
 
 _PEAK_WIDTH = 3.0
 """Meander's weight hardly changes within this distance along the wind [m]."""
@@ -117,14 +124,19 @@ class Angles:
             finest[touched] = np.minimum(finest[touched], needed)
         return 2 ** np.ceil(np.log2(np.maximum(self.scope.turning * _DEGREE / finest, 1))).astype(int)
 
-    def near(self, basis: Basis, outer: np.ndarray) -> Annulus:
-        """For the direct part, which has an `outer` radius [m] for each link.
+    def near(self, basis: Basis, outer: np.ndarray, width: np.ndarray) -> list[Zone]:
+        """For the direct part, which has an `outer` radius [m] for each link of this `width` [m].
 
         In a mean, the errors of plumes that are narrower than a degree cancel.
         """
         first = self._annuli(basis, self.narrowest)[0]
         resolution = first.resolution if self.scope.pooled == 1 else max(first.resolution, _DEGREE)
-        return Annulus(0 * outer, outer, first.step, resolution)
+        whole = Annulus(0 * outer, outer, first.step, resolution)
+        directions = directions_for(resolution)
+        if directions > _FEW_DIRECTIONS or not width.any():
+            return [Zone(whole, DIRECTIONS // 2)]
+        abrupt = np.maximum(_ABRUPT_WIDTHS * width, direct_radius(0.0))
+        return [Zone(whole._replace(outer=abrupt), DIRECTIONS // 2), Zone(whole._replace(inner=abrupt), directions)]
 
     def bands(self, basis: Basis, section_rings: int) -> list[Band]:
         """Beyond the direct part, thin roads share their grids between the plume and meander."""

@@ -17,11 +17,18 @@ class Band(NamedTuple):
     annuli: list[Annulus]
 
 
+class Zone(NamedTuple):
+    """The roads of an `annulus` that are integrated directly, in so many `directions` of half a turn."""
+
+    annulus: Annulus
+    directions: int
+
+
 class Design(NamedTuple):
     """A table for any of a job's receptors.
 
     Attributes:
-        near: It holds the stretches that are integrated direction by direction.
+        near: From the receptor outwards.
         between: Whether the table interpolates between directions.
         nearest: A link that comes nearer than this to a receptor is left to quadrature [m].
     """
@@ -31,7 +38,7 @@ class Design(NamedTuple):
     columns: Columns
     sections: Sections
     bands: list[Band]
-    near: Annulus
+    near: list[Zone]
     links: Links
     between: bool
     nearest: float

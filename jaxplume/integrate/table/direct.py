@@ -11,9 +11,19 @@ from jax import Array
 from jaxplume.integrate.table.basis import DIRECTIONS, Basis
 from jaxplume.integrate.table.columns import Sections
 from jaxplume.integrate.table.stretches import Chunks, Links, Stretches
+from jaxplume.integrate.wind_table import lagrange_weights
 from jaxplume.physics.plume import held_distance
 from jaxplume.runtime.loops import fold, when
 from jaxplume.runtime.pytree import Numbers, Pytree, as_single
+
+_HALF_TURN = DIRECTIONS // 2
+
+_STENCIL = 8
+_STEP = 0.55
+"""A polynomial through so many directions, which are this many openings apart, misses a plume's flank by 0.5 %."""
+
+_LEAST_DIRECTIONS = 60
+"""In half a turn."""
 
 
 class Near(Pytree):
@@ -23,11 +33,13 @@ class Near(Pytree):
         basis: With no openings that are too narrow to occur.
         sections: With their weights on just those shapes and rings.
         turns: The fractions of a degree.
+        filling: From the directions that are integrated to the whole degrees. They are even, and may be fewer.
     """
 
     basis: Basis
     sections: Sections
     turns: Numbers
+    filling: Numbers
 
     def columns(self, chunks: Chunks, links: Links, emission: Array, receptor: Array) -> Callable[[Array], Array]:
         """From a row's number to its part of the table. Each row is a block of the `chunks`."""
@@ -37,7 +49,8 @@ class Near(Pytree):
         weights = jax.lax.collapse(self.sections.weights, 1, 3)
         sections, functions, rings, _ = weights.shape
         lookup = self.basis.rings.lookup()[:, : sections * rings]
-        angles = jnp.radians(np.arange(DIRECTIONS // 2) + self.turns[:, None])
+        count = self.filling.shape[1] // 2
+        angles = jnp.radians(np.arange(count) * (_HALF_TURN / count) + self.turns[:, None])
         winds = jnp.stack([jnp.sin(angles), jnp.cos(angles)], axis=-1)
 
         def of_row(row: Array) -> Array:
@@ -45,15 +58,14 @@ class Near(Pytree):
                 def add_chunk(chunk: Array, sums: Array) -> Array:
                     return sums + self._integrals(vectors[chunk], strengths[chunk], turn[1], lookup)
 
-                sums = chunks.fold(add_chunk, jnp.zeros((DIRECTIONS // 2, 2 * functions, sections * rings)), row)
-                sums = sums.reshape(DIRECTIONS, functions, sections, rings)
+                sums = chunks.fold(add_chunk, jnp.zeros((count, 2 * functions, sections * rings)), row)
+                sums = sums.reshape(2 * count, functions, sections, rings)
                 found = jnp.einsum("dfti,tfic->tdc", sums, weights, precision="highest")
                 return jnp.where(self.sections.turn[:, None] == turn[0], found, columns)
 
-            empty = jnp.zeros((sections, DIRECTIONS, weights.shape[-1]))
+            empty = jnp.zeros((sections, 2 * count, weights.shape[-1]))
             found = when(chunks.count[row] > 0, lambda empty: fold(add_turn, empty, (self.turns, winds)), empty)
-            halves = self.sections.joined(found).reshape(DIRECTIONS // 2, 2, 1, -1)
-            return jax.lax.collapse(halves.swapaxes(0, 1), 0, 2)
+            return jnp.matmul(self.filling, self.sections.joined(found), precision="highest")[:, None]
 
         return of_row
 
@@ -74,8 +86,13 @@ class Near(Pytree):
         return jnp.matmul(jax.lax.collapse(weighted, 1, 4), rings, precision="highest")
 
 
-def near_of(basis: Basis, sections: Sections, radius: float) -> Near:
-    """For the stretches within this `radius` [m]."""
+def directions_for(opening: float) -> int:
+    """So many in half a turn hold a plume of this `opening` that does not start abruptly."""
+    return min(max(4 * math.ceil(np.pi / (_STEP * opening) / 4), _LEAST_DIRECTIONS), _HALF_TURN)
+
+
+def near_of(basis: Basis, sections: Sections, radius: float, directions: int) -> Near:
+    """For the stretches within this `radius` [m], in so many `directions` of half a turn."""
     rings = basis.rings_between(0.0, radius).stop
     sections = sections.some(range(math.ceil(rings / sections.weights.shape[3])))
     weights = sections.weights[:, :, : basis.plume_count, :rings]
@@ -87,7 +104,18 @@ def near_of(basis: Basis, sections: Sections, radius: float) -> Near:
         basis._replace(openings=basis.openings[narrowest:]),
         sections.replace(weights=weights[:, :, opening >= narrowest]),
         turns,
+        _filling(directions),
     )
+
+
+def _filling(directions: int) -> np.ndarray:
+    """That of `Near`. Each of the `directions` of half a turn is followed by its opposite."""
+    place = np.arange(DIRECTIONS) * directions / _HALF_TURN
+    first = place.astype(int) - _STENCIL // 2 + 1
+    filling = np.zeros((DIRECTIONS, 2 * directions))
+    for node, weight in enumerate(lagrange_weights(place - first, _STENCIL)):
+        filling[np.arange(DIRECTIONS), (first + node) % (2 * directions)] = weight
+    return filling.reshape(DIRECTIONS, 2, directions).swapaxes(1, 2).reshape(filling.shape)
 
 
 def _vectors(points: Stretches, links: Links) -> Array:

@@ -100,7 +100,7 @@ class Draft:
             columns=columns,
             sections=Sections.of(columns, found.ranks, found.weights),
             bands=self._bands,
-            near=angles.near(basis, self._direct_radii),
+            near=angles.near(basis, self._direct_radii, self.network.roads.width),
             links=self._releases[1]._replace(mixes=mixes),
             between=self.scope.between_degrees,
             nearest=0.0 if has_meander(self.scope.model) else _NEAREST_WITHOUT_MEANDER + 2 * self._width,

@@ -50,7 +50,7 @@ class Layout(Pytree):
     receptor: Numbers
     polar: list[tuple[Grid, Chunks]]
     passes: tuple[Numbers, Numbers]
-    direct: tuple[Near, Chunks] | None
+    direct: list[tuple[Near, Chunks]]
     turned: bool = static()
 
     @program
@@ -60,8 +60,7 @@ class Layout(Pytree):
         section_rings = self.sections.weights.shape[3]
         polar = [(grid.with_flanks(self.basis, section_rings), chunks) for grid, chunks in self.polar]
         table = fold(partial(self.replace(polar=polar)._with_pass, emission), table, self.passes)
-        if self.direct:
-            near, chunks = self.direct
+        for near, chunks in self.direct:
             of_row = near.columns(chunks, self.links, emission, self.receptor)
             table = _added(table, of_row, len(self.receptor))
         return table
@@ -124,7 +123,7 @@ def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarr
     """Each of the `pairs` has its row of the table in place of its receptor, and they come in that order."""
     nearest, farthest = as_single(network.distances(pairs))
     links = design.links
-    edge = design.near.outer
+    edge = design.near[-1].annulus.outer
     turned = bool(design.columns.turn.any())
     passes = _passes(design, len(receptor), turned)
     cells = passes[0].shape[1] * max(grid.cells for grid, _ in design.bands)
@@ -151,10 +150,11 @@ def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarr
         return band.grid, Chunks.of(jax.tree.map(lambda *each: np.concatenate(each), *by_annulus), _POLAR_CHUNK)
 
     basis = design.projection.basis
-    direct = None
-    if np.any(nearest < edge[pairs.link]):
-        stretches = blocks(design.near, 1, links.width)
-        direct = near_of(basis, design.sections, edge.max()), Chunks.of(stretches, _DIRECT_CHUNK)
+    direct = []
+    for annulus, directions in design.near:
+        if np.any(nearest < annulus.outer[pairs.link]):
+            near = near_of(basis, design.sections, annulus.outer.max(), directions)
+            direct.append((near, Chunks.of(blocks(annulus, 1, links.width), _DIRECT_CHUNK)))
     return Layout(
         basis, design.sections, links, receptor, list(map(polar, design.bands)), passes, direct, turned=turned
     )
