@@ -5,6 +5,7 @@ prototypes do than a grid in both has. The plumes of all releases are computed i
 heights, and the release that the prototypes mimic worst is added until all fit.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -15,12 +16,20 @@ from jax import Array
 from jaxplume.integrate.part import scaled_release
 from jaxplume.integrate.scope import Scope, Variant
 from jaxplume.physics.coupling import PlumeState, Release, solve_state
+from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.plume import has_meander
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import Numbers, as_floats
 
 FAINT = 0.01
 """A value below this share of that on the plume's centre line is judged by its absolute error."""
+
+LEAST_PLUME = 0.2
+"""Where meander leaves the plume less than this share, the plume hardly counts."""
+
+_FLANK = math.sqrt(5)
+"""So many sigma_y from the axis, a plume grows as the fourth power of its opening."""
 
 _WORST = 0.02
 _TYPICAL = 0.0035
@@ -51,26 +60,26 @@ class Prototypes(NamedTuple):
     probes: Numbers
 
 
-def moments(state: PlumeState, z: Numbers, distance: Numbers) -> tuple[Array, Array]:
+def moments(model: PlumeModel, state: PlumeState, z: Numbers, distance: Numbers) -> tuple[Array, Array]:
     r"""Three numbers that are linear in a plume, along a new first axis, and the scales on which to judge their errors.
 
     With the plume's strength A and opening s, they are $A / s$ for its axis, $A s^4$ for its flanks, and the crosswind
-    integral V for its meander. An interpolation that holds these holds the whole plume.
+    integral V for its meander. An interpolation that holds these holds the whole plume. On the axis and on the flank,
+    an error counts against the plume and the meander of that place together.
     """
     opening = state.sigma_y / distance
     share = 1 - state.meander_weight
-    # Where meander takes nearly all, what is left of the plume hardly counts.
-    judged_share = jnp.maximum(share, 0.2)
     plume = state.plume_integral(z)
     around = state.crosswind_integral(z)
     faint = FAINT * state.crosswind_integral(state.height) + 1e-30
-    judged = judged_share * (plume + faint)
     # XLA vectorises a choice, but not a stack.
     moment = np.arange(3).reshape(3, *[1] * plume.ndim)
     factor = jnp.where(moment == 0, 1 / opening, opening**4)
-    return jnp.where(moment == 2, around, share * plume * factor), jnp.where(
-        moment == 2, around + faint, judged * factor
-    )
+    dilution = jnp.where(moment == 0, 1.0, math.exp(_FLANK**2 / 2) * jax.lax.rsqrt(1 + (_FLANK * opening) ** 2) ** 2)
+    meander = has_meander(model) * state.meander_weight * opening * dilution / math.sqrt(2 * math.pi)
+    judged = jnp.maximum(share + meander, LEAST_PLUME) * (plume + faint)
+    values = jnp.where(moment == 2, around, share * plume * factor)
+    return values, jnp.where(moment == 2, around + faint, judged * factor)
 
 
 def choose_prototypes(
@@ -160,7 +169,7 @@ def _plumes(trials: Variant, distances: Array, heights: Array, releases: Release
         (model, met, factors), distance, z = case
         column = row_of(scaled_release(releases, factors), (slice(None), None))
         states = solve_state(model, model.air(met), column, distance[:, None])
-        values, scales = moments(row_of(states, 0), z * factors.get("z", 1.0), distance[0])
+        values, scales = moments(model, row_of(states, 0), z * factors.get("z", 1.0), distance[0])
         # Meander's weight is that at the distance along the wind.
         weight = states.meander_weight[0 if model.weighs_by_radius else 1] + 1e-9
         return jnp.stack([values, scales]).at[:, 2].multiply(weight)

@@ -117,10 +117,12 @@ class Projection(NamedTuple):
             )
             combined = plume + meander
             weights = jnp.concatenate([term.sum(axis=1) for term in terms])[:, None]
-            return jax.lax.collapse(combined, 0, 2)[self.kept], summed(weights, combined, *moments(ahead, z, samples))
+            return jax.lax.collapse(combined, 0, 2)[self.kept], summed(
+                weights, combined, *moments(model, ahead, z, samples)
+            )
 
         combined, at_levels = jax.lax.map(at_level, self.heights.levels)
-        at_probes = jax.vmap(lambda z: summed(*moments(ahead, z, samples)))(self.heights.probes)
+        at_probes = jax.vmap(lambda z: summed(*moments(model, ahead, z, samples)))(self.heights.probes)
         centre = centre_line(self.basis, prototypes).sum(axis=0)
         evidence = Evidence(*at_levels, *at_probes, *summed(*meander_misses(self.basis, ahead, aside), centre))
         return combined, evidence, self._angle_errors(air, ahead)

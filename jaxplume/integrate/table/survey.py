@@ -145,7 +145,7 @@ def _surveyed(trials: Variant, releases: Release, z: Array, distances: Array, mi
             model, model.air(met), row_of(scaled_release(releases, factors), np.s_[:, None, None]), distance
         )
         values, scales = (
-            distance * each for each in moments(state, factors.get("z", 1.0) * z[:, None, None, None], distance)
+            distance * each for each in moments(model, state, factors.get("z", 1.0) * z[:, None, None, None], distance)
         )
         misses = jnp.einsum("es,mzrsh->mzreh", misfits, values, precision="highest")
         weight = jnp.einsum("es,rsh->reh", misfits, state.meander_weight, precision="highest")

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.prototypes import FAINT
+from jaxplume.integrate.prototypes import FAINT, LEAST_PLUME
 from jaxplume.integrate.table.basis import SIDE_NODES, YOUNG, Basis
 from jaxplume.physics.coupling import PlumeState, Release, gaussian, solve_state
 from jaxplume.physics.model import PlumeModel
@@ -22,9 +22,6 @@ OPENING_STEP = 0.26
 _BLEND_BELOW = 4
 _BLEND_ABOVE = 10
 """A mix takes shapes within so many steps of its own opening. Narrow ones are costly, and gain little."""
-
-_LEAST_PLUME = 0.2
-"""Where meander leaves the plume less than this share, the plume hardly counts."""
 
 _FAINT_MEANDER = 3e-4
 """As a share of the plume's crosswind integral, this is a fifth of the meander in a strong wind."""
@@ -108,7 +105,7 @@ def probed(basis: Basis, weights: Array, centre: Array) -> tuple[Array, Array]:
     count = len(basis.openings)
     angles = _probe_angles(basis)[:, :, None, None]
     breadth = jnp.clip(jnp.abs(weights[:count].sum(axis=0)) / (sizes[0] + 1e-30), basis.openings[0], None)
-    axis = jnp.maximum(sizes[0], _LEAST_PLUME * centre / breadth)
+    axis = jnp.maximum(sizes[0], LEAST_PLUME * centre / breadth)
     faint = FAINT * axis / (1 + (angles / breadth) ** 2)
     at_the_radius = _meander_shapes(basis) == _last_meander_shape(basis)
     meander = jnp.sum(sizes[basis.plume_count :] * at_the_radius, axis=0) + _FAINT_MEANDER * centre + 1e-20
