@@ -16,8 +16,8 @@ from jaxplume.runtime.devices import work_rate
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.tracing import is_traced
 
-_PATIENCE = 10.0
-"""Hours that would keep quadrature busy for more seconds than this get a plan of their own."""
+_PATIENCE = 30.0
+"""Hours that would keep quadrature busy for more seconds than this get a table of their own."""
 
 _EXACT_HOURS = 16
 """So many hours go to quadrature at once."""
@@ -30,12 +30,12 @@ class Fallback:
     Attributes:
         exact: It gives the same scene by quadrature, with no emissions.
         hour_work: That of one hour in that scene.
-        scenes_for: From a scope and emissions to new scenes for blocks of the receptors.
+        tables_for: From a scope and emissions to new scenes for blocks of the receptors. It may give none.
     """
 
     exact: Callable[[], Scene]
     hour_work: float
-    scenes_for: Callable[[Scope, Array], Iterator[Scene]] | None
+    tables_for: Callable[[Scope, Array], Iterator[Scene]] | None
 
     def __call__(
         self, values: Array, scene: Scene, model: Model, met: Weather, weights: Array | None, left: np.ndarray
@@ -43,9 +43,9 @@ class Fallback:
         """The `values` of `Scene.attempted`, with the hours that are `left` put in or added."""
         blocks = []
         shares = None if weights is None else weights[:, left]
-        for block in self._new_scenes(scene, model, met, left):
-            blocks.append(block.scaled(scene.factors).completed(model, _some_hours(met, left), shares))
-            del block  # The next one needs its memory.
+        for table in self._own_tables(scene, model, met, left):
+            blocks.append(table.scaled(scene.factors).completed(model, _some_hours(met, left), shares))
+            del table  # The next one needs its memory.
         if blocks:
             found = jnp.concatenate(blocks, axis=1)
             return values.at[left].set(found) if weights is None else values + found
@@ -57,17 +57,17 @@ class Fallback:
             values = _with_hours(values, found, padded, len(hours), weights)
         return values
 
-    def _new_scenes(self, scene: Scene, model: Model, met: Weather, left: np.ndarray) -> Iterable[Scene]:
+    def _own_tables(self, scene: Scene, model: Model, met: Weather, left: np.ndarray) -> Iterable[Scene]:
         """They are designed for just the hours that are `left`."""
         is_brief = len(left) * self.hour_work < _PATIENCE * work_rate()
-        if is_brief or self.scenes_for is None or scene.emission.ndim > 1:
+        if is_brief or self.tables_for is None or scene.emission.ndim > 1:
             return ()
         # Under a derivative outside jit, this gives the values alone.
         known = jax.lax.stop_gradient(Variant(model, met, scene.factors))
         if is_traced(known):
             return ()
         variant = known._replace(met=hours_of(known.met, left))
-        return self.scenes_for(Scope([variant], len(left), slopes=is_traced(met)), scene.emission)
+        return self.tables_for(Scope([variant], len(left), slopes=is_traced(met)), scene.emission)
 
 
 @jax.jit

@@ -36,6 +36,9 @@ METHODS = ("fast", "exact", *FORMULAS)
 _TABLE_START = 5.0
 """A table takes about so many seconds longer to draft and to compile than quadrature does, on any device."""
 
+_SLOW_HOUR = 1.0
+"""If an hour that a table leaves out would take `exact` more seconds than this, its far links get few nodes."""
+
 _SCENE_BYTES = 5 * 2**29
 """The most that one scene of a job may hold, which is 2.7 GB."""
 
@@ -102,17 +105,18 @@ class Plan:
     def _fallback(self, receptors: Receptors) -> Fallback:
         silent = self.sources.replace(emission=0.0)
         exact = Plan(silent, tuple(map(_without_shortcuts, self.ways)))
-        scenes_for = None if self.is_last_resort else partial(_last_resort, silent, receptors)
-        return Fallback(cache(partial(exact.scene, receptors)), exact.cost.of_hours(1, len(receptors)), scenes_for)
+        tables_for = None if self.is_last_resort else partial(_last_resort, silent, receptors)
+        return Fallback(cache(partial(exact.scene, receptors)), exact.cost.of_hours(1, len(receptors)), tables_for)
 
 
 def _last_resort(sources: Sources, receptors: Receptors, scope: Scope, emission: Array) -> Iterator[Scene]:
-    """Scenes for blocks of the `receptors`."""
+    """Scenes for blocks of the `receptors`, or none if no table pays."""
     ways = plan_for(sources, receptors, scope.model, "fast", scope).ways
     plan = Plan(sources.replace(emission=emission), ways, is_last_resort=True)
-    size = even_size(len(receptors), max(plan.most_receptors // 2, 1))  # The first table stays in memory.
-    for start in range(0, len(receptors), size):
-        yield plan.scene(receptors[start : start + size])
+    if plan.uses(ByDirection):
+        size = even_size(len(receptors), max(plan.most_receptors // 2, 1))  # The first table stays in memory.
+        for start in range(0, len(receptors), size):
+            yield plan.scene(receptors[start : start + size])
 
 
 def plan_for(sources: Sources, receptors: Receptors, model: Any, method: str, scope: Scope | None) -> Plan:
@@ -159,7 +163,8 @@ def _road_ways(roads: Roads, receptors: Receptors, rows: np.ndarray, method: str
         draft = Draft(Network(roads, receptors, rows[~steep]), scope, exact_hour)
         if _is_quicker(work, draft.expected_cost(), scope, receptors):
             return [quadrature]
-        table = ByDirection(rows[~steep], draft.design())
+        is_slow = exact_hour > _SLOW_HOUR * work_rate()
+        table = ByDirection(rows[~steep], draft.design(), share if is_slow else 0.0)
     return [table, Quadrature(rows[steep])] if steep.any() else [table]
 
 
@@ -193,4 +198,6 @@ def _alike(kinds: np.ndarray, among: np.ndarray) -> list[np.ndarray]:
 def _without_shortcuts(way: Way) -> Way:
     if isinstance(way, InCity):
         return InCity(way.rows, _without_shortcuts(way.way), way.city)
+    if isinstance(way, ByDirection) and way.short_share:
+        return Quadrature(way.rows, "fast", way.short_share)
     return Quadrature(way.rows) if isinstance(way, ByDirection | Convolution) else way

@@ -95,9 +95,13 @@ class Quadrature(Way):
 
 @dataclass(frozen=True)
 class ByDirection(Way):
-    """The table. Quadrature takes a receptor that stands on a link."""
+    """The table. Quadrature takes a receptor that stands on a link.
+
+    It also takes the hours that the table leaves out, and then gives about a `short_share` of the pairs few nodes.
+    """
 
     design: Design
+    short_share: float = 0.0
 
     words = "by the table of wind directions"
 
