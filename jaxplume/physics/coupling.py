@@ -10,7 +10,13 @@ from jax.scipy.special import erf
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.root import rising_root
 from jaxplume.physics.surface_layer import WIND_FLOOR, SurfaceLayer
-from jaxplume.runtime.pytree import Numbers, Pytree
+from jaxplume.runtime.pytree import Floats, Numbers, Pytree
+
+_FLOOR_STEP = 0.25
+"""The step in the logarithm of distance with which `floor_distance` searches."""
+
+_FLOOR_STEPS = 36
+"""So many steps reach from 1 m to 6 km."""
 
 
 class Release(Pytree):
@@ -28,8 +34,8 @@ class PlumeState(Pytree):
         sigma_z: Vertical spread, with the initial one [m].
         sigma_y: Lateral spread, without a road's width [m].
         meander_weight: The share f of the emission that spreads in all directions.
-        height: Of the release [m].
-        lid: At which the plume is reflected [m], if the model has one.
+        height: The height of the release [m].
+        lid: The height at which the plume is reflected [m], if the model has one.
     """
 
     wind: Array
@@ -50,7 +56,10 @@ class PlumeState(Pytree):
         return (gaussian(z - self.height, self.sigma_z) + gaussian(z + self.height, self.sigma_z)) / self.wind
 
     def plume_integral(self, z: Numbers) -> Array:
-        """That of the plume without its meander. A lid adds two images on either side, and nothing lies above it."""
+        """The crosswind integral [s/m2] of the coherent plume at the height `z` [m].
+
+        A lid adds two images on either side, and nothing lies above it.
+        """
         if self.lid is None:
             return self.crosswind_integral(z)
         below = sum(self.crosswind_integral(z + 2 * image * self.lid) for image in (-1, 0, 1))
@@ -82,13 +91,17 @@ def state_in_wind(model: PlumeModel, air: SurfaceLayer, release: Release, distan
 
 
 def _capped(growth: Array, cap: Array) -> Array:
-    """The smaller. The derivative of `minimum` tests for equality, and is lost where XLA rounds a value in two ways."""
+    """The smaller of the two [m].
+
+    The derivative of `jnp.minimum` tests for equality, and is lost where XLA rounds one value in two ways.
+    """
     return jnp.where(growth > cap, cap, growth)
 
 
 def _meander_weight(model: PlumeModel, air: SurfaceLayer, wind: Array) -> Array:
     r"""Equation 6, $f = 2 \sigma_v^2 / U_e^2$. A `meander_scale` m makes it $m f / (1 - f + m f)$, still below 1."""
-    weight, scale = 2 * (air.sigma_v / wind) ** 2 if model.meander else jnp.zeros_like(wind), model.meander_scale
+    weight = 2 * (air.sigma_v / wind) ** 2 if model.meander else jnp.zeros_like(wind)
+    scale = model.meander_scale
     return weight if scale is None else scale * weight / (1 + (scale - 1) * weight)
 
 
@@ -100,12 +113,13 @@ def max_growth(air: SurfaceLayer, release: Release) -> Array:
 def floor_distance(model: PlumeModel, air: SurfaceLayer, release: Release) -> Array:
     """Where the plume rises above the wind's floor [m], to about 1 %. It is 1 m for a plume that starts above it."""
     wind = model.effective_wind(air, release.height, jnp.zeros_like(air.roughness * release.height), WIND_FLOOR)
-    step = 0.25
-    distance = jnp.exp(step * jnp.arange(36, dtype=wind.dtype)).reshape(-1, *[1] * wind.ndim)
+    distance = jnp.exp(_FLOOR_STEP * jnp.arange(_FLOOR_STEPS, dtype=wind.dtype)).reshape(-1, *[1] * wind.ndim)
     growth = model.vertical_spread(distance, wind, air)
     centre = mean_height(release.height, jnp.sqrt(growth**2 + release.sigma_z0**2))
-    lacking = air.floor_height - centre[:-1]
-    return jnp.exp(step * jnp.clip(lacking / jnp.maximum(centre[1:] - centre[:-1], 1e-5), 0.0, 1.0).sum(axis=0))
+    shortfall = air.floor_height - centre[:-1]
+    rise = jnp.maximum(centre[1:] - centre[:-1], 1e-5)
+    steps_below_floor = jnp.clip(shortfall / rise, 0.0, 1.0).sum(axis=0)
+    return jnp.exp(_FLOOR_STEP * steps_below_floor)
 
 
 def mean_height(height: Numbers, sigma_z: Array) -> Array:
@@ -117,8 +131,8 @@ def mean_height(height: Numbers, sigma_z: Array) -> Array:
     return math.sqrt(2 / math.pi) * sigma_z * jnp.exp(-(scaled**2)) + height * erf(scaled)
 
 
-def effective_wind(model: PlumeModel, air: SurfaceLayer, release: Release, growth: Array, floor: Numbers) -> Array:
-    """U_e [m/s] of a plume of the given `growth` [m]."""
+def effective_wind(model: PlumeModel, air: SurfaceLayer, release: Release, growth: Array, floor: Floats) -> Array:
+    """The effective wind U_e [m/s] of a plume whose vertical spread has grown by `growth` [m]."""
     centre = mean_height(release.height, jnp.sqrt(growth**2 + release.sigma_z0**2))
     return model.effective_wind(air, release.height, centre, floor)
 
@@ -136,5 +150,5 @@ def solve_wind(
         return log_wind - jnp.log(effective_wind(model, air, release, growth, floor))
 
     guess = jnp.log(air.sigma_v + 4 * air.wind_scale)
-    guess = jnp.broadcast_to(guess, jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((guess, release, distance)))))
-    return jnp.exp(rising_root(residual, guess))
+    shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((guess, release, distance))))
+    return jnp.exp(rising_root(residual, jnp.broadcast_to(guess, shape)))

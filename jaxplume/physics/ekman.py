@@ -9,19 +9,22 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxplume.runtime.pytree import Numbers
+from jaxplume.runtime.pytree import Floats
 
 _EARTH_ROTATION = 7.292e-5
+"""The earth's angular speed [radians/s]."""
+
 _BUOYANCY = 9.81 / 288
+"""Gravity over a typical temperature of the air, g / T_0 [m/s2/K]."""
 
 
 def coriolis(latitude: float) -> float:
-    r"""$f = 2 \Omega \sin(latitude)$ [1/s]."""
+    r"""The Coriolis parameter $f = 2 \Omega \sin(latitude)$ [1/s], for a `latitude` in degrees north."""
     return 2 * _EARTH_ROTATION * math.sin(math.radians(latitude))
 
 
 def ekman_wind(
-    surface_wind: Numbers, friction_velocity: Numbers, diffusivity: Numbers, f: float, gradient: Numbers, z: Numbers
+    surface_wind: Array, friction_velocity: Floats, diffusivity: Floats, f: float, gradient: Array, z: Floats
 ) -> tuple[Array, Array]:
     r"""The wind W [m/s] at `z` [m] above the level of the `surface_wind` $W_a$, and its cross-wind shear [1/s].
 

@@ -28,12 +28,12 @@ class Model(Pytree):
     """The constants that are None until they are asked for, each with the value that changes nothing."""
 
     def having(self, names: Iterable[str]) -> Self:
-        """With those of the `optional` constants that are among the `names`."""
+        """A copy in which those of the `optional` constants that are among the `names` have a value."""
         lacking = (self.optional.keys() & set(names)) - self.leaves().keys()
         return self.replace(**{name: self.optional[name] for name in lacking})
 
     def for_sources(self, roads: bool, points: bool) -> Self:
-        """Without the constants that such sources do not use."""
+        """A copy without the constants that such sources do not use."""
         return self
 
     def options(self) -> dict[str, Any]:
@@ -42,12 +42,12 @@ class Model(Pytree):
         return {field.name: getattr(self, field.name) for field in fields if field.metadata.get("static")}
 
     def changed_options(self) -> dict[str, Any]:
-        """Those that differ from the class's defaults."""
-        usual = {field.name: field.default for field in dataclasses.fields(self)}
-        return {name: value for name, value in self.options().items() if value != usual[name]}
+        """The options that differ from the class's defaults, by name."""
+        defaults = {field.name: field.default for field in dataclasses.fields(self)}
+        return {name: value for name, value in self.options().items() if value != defaults[name]}
 
     def needs(self, met: Weather) -> tuple[str, ...]:
-        """Those of `uses` that must be given."""
+        """The fields among `uses` that must be given."""
         return ()
 
     def requirements(self, met: Weather) -> dict[str, Numbers]:
@@ -125,7 +125,7 @@ class PlumeModel(Model):
                 raise ValueError(f"{name} is {getattr(self, name)}; it must be 0 or more.")
 
     def air(self, met: Weather) -> SurfaceLayer:
-        """The surface layer."""
+        """The surface layer, with sigma_v held at `least_sigma_v` or more."""
         air = surface_layer(met, self.displacement_ratio)
         return air.replace(sigma_v=jnp.maximum(air.sigma_v, self.least_sigma_v)) if self.least_sigma_v else air
 

@@ -9,8 +9,13 @@ from jax import Array
 from jaxplume.runtime.pytree import Numbers, Pytree
 
 _ARM2 = (-1.1723e-17, 4.2795e-14, -5.8345e-11, 3.4555e-8, -5.6062e-6, -2.7383e-3, 1.2441)
+"""The ratio of NO2 to NOx as a polynomial in NOx [ug/m3], from the highest power down."""
+
 _NO2_PPB = 0.5319
+"""One ug/m3 of NO2 in ppb."""
+
 _OZONE_PPB = 1 / 1.960
+"""One ug/m3 of ozone in ppb."""
 
 
 class Arm2(Pytree):
@@ -61,5 +66,5 @@ class Photostationary(Pytree):
         photolysis = jnp.where(solar_radiation > 0, 8e-4 * jnp.exp(-10 / light) + 7.4e-6 * light, 0.0)
         balance = photolysis / (0.04405 * jnp.exp(-1370 / temperature))
         # B^2 - 4 N X, in a form that does not cancel.
-        square = (nitrogen - oxidant) ** 2 + balance * (balance + 2 * (nitrogen + oxidant))
-        return 2 * nitrogen * oxidant / (nitrogen + oxidant + balance + jnp.sqrt(square + 1e-20)) / _NO2_PPB
+        discriminant = (nitrogen - oxidant) ** 2 + balance * (balance + 2 * (nitrogen + oxidant))
+        return 2 * nitrogen * oxidant / (nitrogen + oxidant + balance + jnp.sqrt(discriminant + 1e-20)) / _NO2_PPB

@@ -38,12 +38,12 @@ def meander_term(along: PlumeState, around: PlumeState, radius: Array, z: Number
 
 
 def held_distance(x: Array) -> Array:
-    r"""$x^+ = \max(1 m, |x|)$."""
+    r"""The distance at which the state is taken, $x^+ = \max(1 m, |x|)$ [m]."""
     return jnp.maximum(jnp.abs(x), MIN_DISTANCE)
 
 
 def held_radius(x: Numbers, y: Numbers) -> Array:
-    r"""$R = \max(1 m, \sqrt{x^2 + y^2})$, with a finite gradient at the source."""
+    r"""The radius $R = \max(1 m, \sqrt{x^2 + y^2})$ [m], which has a finite gradient at the source."""
     return jnp.sqrt(jnp.maximum(x**2 + y**2, MIN_DISTANCE**2))
 
 
@@ -65,17 +65,19 @@ def point_states(state_at: StateAt, x: Array, y: Array) -> tuple[PlumeState, Plu
 
 def point_concentration(model: PlumeModel, state_at: StateAt, x: Array, y: Array, z: Numbers) -> Array:
     """C/Q [s/m3] at `x` downwind of a release, `y` across the wind and `z` above the ground [m]."""
-    total, states = jnp.zeros_like(x), point_states(state_at, x, y)
+    along, around = point_states(state_at, x, y)
     if model.weighs_by_radius:
-        states = states[0].replace(meander_weight=states[1].meander_weight), states[1]
+        along = along.replace(meander_weight=around.meander_weight)
+    total = jnp.zeros_like(x)
     if has_plume(model):
-        total += jnp.where(x >= PLUME_START, plume_term(states[0], y, z), 0.0)
+        total += jnp.where(x >= PLUME_START, plume_term(along, y, z), 0.0)
     if has_meander(model):
-        total += meander_term(*states, held_radius(x, y), z)
+        total += meander_term(along, around, held_radius(x, y), z)
     return total
 
 
 def wind_frame(bearing: Array, east: Numbers, north: Numbers) -> tuple[Array, Array]:
     """x and y [m] of a receptor whose source lies `east` and `north` of it, in a wind from `bearing` [radians]."""
-    sin, cos = jnp.sin(bearing), jnp.cos(bearing)
+    sin = jnp.sin(bearing)
+    cos = jnp.cos(bearing)
     return east * sin + north * cos, north * sin - east * cos

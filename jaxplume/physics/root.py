@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 _MOST_STEPS = 100
+"""A search that has not ended after so many steps gives NaN."""
 
 _ROUNDING = 100
 """Where the residual is very steep, rounding may leave it so many times the tolerance, however narrow the bracket."""
@@ -39,7 +40,8 @@ def _search(residual: Callable[[Array], Array], guess: Array) -> Array:
     def step(carry: tuple[int, _Search]) -> tuple[int, _Search]:
         count, (x, low, high, stride) = carry
         value, slope = jax.jvp(residual, (x,), (jnp.ones_like(x),))
-        low, high = jnp.maximum(low, jnp.minimum(x, x - value)), jnp.minimum(high, jnp.maximum(x, x - value))
+        low = jnp.maximum(low, jnp.minimum(x, x - value))
+        high = jnp.minimum(high, jnp.maximum(x, x - value))
         newton = x - value / jnp.fmax(slope, 1.0)
         allowed = jnp.where(jnp.abs(high - low) < tolerance / 10, _ROUNDING * tolerance, tolerance)
         ending = ~(jnp.abs(value) > allowed)

@@ -12,9 +12,11 @@ from jaxplume.physics.model import PointModel, Spot
 from jaxplume.physics.plume import PLUME_START, held_distance, wind_frame
 from jaxplume.physics.surface_layer import KARMAN, SurfaceLayer, surface_layer, wind_speed
 from jaxplume.physics.weather import Weather
-from jaxplume.runtime.pytree import Numbers, Pytree, static
+from jaxplume.runtime.pytree import Floats, Numbers, Pytree, static
 
 LEAST_LATITUDE = 5.0
+"""Nearer to the equator than this [degrees], the Ekman balance fails."""
+
 _DIFFUSIVITIES = ("horizontal_diffusivity", "vertical_diffusivity")
 _GRADIENTS = ("temperature_gradient_east", "temperature_gradient_north")
 
@@ -23,7 +25,7 @@ class ShearedPlume(Pytree):
     """The plume at some distance. y counts to the left of the wind.
 
     Attributes:
-        wind: At the release [m/s].
+        wind: The wind at the release [m/s].
         sigma_y, sigma_z: The spreads by diffusion alone [m].
         tilt: The shear times the travel time, which is negative if the wind veers with height.
     """
@@ -35,12 +37,12 @@ class ShearedPlume(Pytree):
 
     @property
     def effective_width(self) -> Array:
-        r"""At any one height [m]: $\sqrt{\sigma_y^2 + (\Lambda t \sigma_z)^2 / 12}$, Walcek's equation 6."""
+        r"""The width at any one height [m], $\sqrt{\sigma_y^2 + (\Lambda t \sigma_z)^2 / 12}$. It is Walcek's eq. 6."""
         return jnp.sqrt(self.sigma_y**2 + (self.tilt * self.sigma_z) ** 2 / 12)
 
     @property
     def total_width(self) -> Array:
-        r"""As seen from above [m]: $\sqrt{\sigma_y^2 + (\Lambda t \sigma_z)^2 / 3}$."""
+        r"""The width as seen from above [m], $\sqrt{\sigma_y^2 + (\Lambda t \sigma_z)^2 / 3}$."""
         return jnp.sqrt(self.sigma_y**2 + (self.tilt * self.sigma_z) ** 2 / 3)
 
     def unbounded(self, y: Numbers, above: Numbers) -> Array:
@@ -69,22 +71,30 @@ def sheared_plume(
         vertical_diffusivity: The diffusivity in height [m2/s].
     """
     time = jnp.asarray(distance / wind)
-    spreads = (jnp.sqrt(2 * diffusivity * time) for diffusivity in (horizontal_diffusivity, vertical_diffusivity))
-    return ShearedPlume(jnp.asarray(wind), next(spreads), next(spreads), shear * time)
+    return ShearedPlume(
+        wind=jnp.asarray(wind),
+        sigma_y=jnp.sqrt(2 * horizontal_diffusivity * time),
+        sigma_z=jnp.sqrt(2 * vertical_diffusivity * time),
+        tilt=shear * time,
+    )
 
 
 class ShearAir(NamedTuple):
-    """The surface layer, with the weather's further fields. `shear` is None if it is to be estimated."""
+    """The surface layer, with the further fields of `Weather`.
+
+    The `diffusivities` are the horizontal and the vertical one. `shear` is None if it is to be estimated.
+    """
 
     layer: SurfaceLayer
     wind_height: Array
-    diffusivities: tuple[Array, ...]
-    gradients: tuple[Array, ...]
+    diffusivities: tuple[Array, Array]
+    temperature_gradient_east: Array
+    temperature_gradient_north: Array
     shear: Array | None
 
     @property
     def bearing(self) -> Array:
-        """Of the measured wind."""
+        """The bearing from which the measured wind blows [radians]."""
         return self.layer.bearing
 
 
@@ -116,44 +126,53 @@ class Shear(PointModel):
 
     def needs(self, met: Weather) -> tuple[str, ...]:
         """The shear, unless there is a latitude, and the mixing height, unless both diffusivities are given."""
-        given = all(getattr(met, name) is not None for name in _DIFFUSIVITIES)
-        return ("shear",) * (self.latitude is None) + ("mixing_height",) * (not given)
+        needed = []
+        if self.latitude is None:
+            needed.append("shear")
+        if any(getattr(met, name) is None for name in _DIFFUSIVITIES):
+            needed.append("mixing_height")
+        return tuple(needed)
 
     def requirements(self, met: Weather) -> dict[str, Numbers]:
-        """Those of the surface layer, and a number in each further field that is used."""
+        """The requirements of the surface layer, and a possible value in each further field that is used."""
         estimated = "mixing_height" in self.needs(met)
         valid = super().requirements(self._surface(met))
         valid["mixing height"] = valid["mixing height"] & ((met.mixing_height < jnp.inf) | (not estimated))
-        for name in (*_DIFFUSIVITIES, *(_GRADIENTS if met.shear is None else ["shear"])):
-            if (values := getattr(met, name)) is not None:
-                valid[name.replace("_", " ")] = (values > 0 if name in _DIFFUSIVITIES else abs(values) < 1) & (
-                    values < 1e6
-                )
+        shear_fields = _GRADIENTS if met.shear is None else ("shear",)
+        for name in (*_DIFFUSIVITIES, *shear_fields):
+            values = getattr(met, name)
+            if values is not None:
+                possible = values > 0 if name in _DIFFUSIVITIES else abs(values) < 1
+                valid[name.replace("_", " ")] = possible & (values < 1e6)
         return valid
 
     def air(self, met: Weather) -> ShearAir:
-        """With the diffusivities that are given, or else Walcek's."""
+        """The weather with the diffusivities that are given, or else with Walcek's."""
         if met.shear is None and self.latitude is None:
             raise ValueError("The shear model needs the weather's shear, or a latitude to estimate it.")
-        good = self.usable(met)
-        layer = surface_layer(
-            self._surface(met).replace(wind_speed=jnp.where(good, met.wind_speed, 0)), self.displacement_ratio
-        )
+        usable = self.usable(met)
+        surface = self._surface(met).replace(wind_speed=jnp.where(usable, met.wind_speed, 0))
+        layer = surface_layer(surface, self.displacement_ratio)
 
-        def field(name: str, otherwise: Array) -> Array:
-            return otherwise if getattr(met, name) is None else jnp.where(good, getattr(met, name), otherwise)
+        def given_or(values: Floats | None, otherwise: Array) -> Array:
+            return otherwise if values is None else jnp.where(usable, values, otherwise)
 
-        estimate, zero = walcek_diffusivity(layer, self.level * layer.mixing_height), jnp.zeros_like(layer.bearing)
+        estimate = walcek_diffusivity(layer, self.level * layer.mixing_height)
+        zero = jnp.zeros_like(layer.bearing)
         return ShearAir(
-            layer,
-            field("wind_height", zero + 10),
-            tuple(field(name, estimate) for name in _DIFFUSIVITIES),
-            tuple(field(name, zero) for name in _GRADIENTS),
-            None if met.shear is None else field("shear", zero),
+            layer=layer,
+            wind_height=given_or(met.wind_height, zero + 10),
+            diffusivities=(
+                given_or(met.horizontal_diffusivity, estimate),
+                given_or(met.vertical_diffusivity, estimate),
+            ),
+            temperature_gradient_east=given_or(met.temperature_gradient_east, zero),
+            temperature_gradient_north=given_or(met.temperature_gradient_north, zero),
+            shear=None if met.shear is None else given_or(met.shear, zero),
         )
 
     def unit_concentration(self, air: ShearAir, spot: Spot) -> Array:
-        """With the mirrored image of the ground."""
+        """C/Q [s/m3] of the plume and its mirrored image in the ground."""
         plume, x, y = self.plume(air, spot)
         return jnp.where(x >= PLUME_START, plume.reflected(y, spot.z, spot.height), 0.0)
 
@@ -162,35 +181,47 @@ class Shear(PointModel):
 
         A given shear goes with the similarity wind. An estimated one goes with the Ekman wind above the anemometer.
         """
-        horizontal, vertical = self.lateral * air.diffusivities[0], self.vertical * air.diffusivities[1]
-        wind, bearing, shear = wind_speed(air.layer, spot.height), air.bearing, air.shear
-        if shear is None:
-            assert self.latitude is not None
-            speed = wind_speed(air.layer, jnp.minimum(spot.height, air.wind_height))
-            # In the frame of the surface wind, which blows along the real axis.
-            gradient = (air.gradients[0] + 1j * air.gradients[1]) * (1j * jnp.cos(bearing) - jnp.sin(bearing))
-            above = jnp.maximum(spot.height - air.wind_height, 0.0)
-            aloft, shear = ekman_wind(
-                speed + 0j, air.layer.friction_velocity, vertical, coriolis(self.latitude), gradient, above
-            )
-            wind, bearing = jnp.abs(aloft), bearing - jnp.angle(aloft)
+        horizontal, vertical = air.diffusivities
+        horizontal = self.lateral * horizontal
+        vertical = self.vertical * vertical
+        if air.shear is None:
+            aloft, shear = self._ekman_wind(air, spot.height, vertical)
+            wind = jnp.abs(aloft)
+            bearing = air.bearing - jnp.angle(aloft)
+        else:
+            shear = air.shear
+            wind = wind_speed(air.layer, spot.height)
+            bearing = air.bearing
         x, y = wind_frame(bearing, spot.east, spot.north)
         plume = sheared_plume(
             held_distance(x), wind=wind, shear=shear, horizontal_diffusivity=horizontal, vertical_diffusivity=vertical
         )
         return plume, x, y
 
+    def _ekman_wind(self, air: ShearAir, height: Floats, diffusivity: Array) -> tuple[Array, Array]:
+        """The complex wind [m/s] and its shear [1/s] at a `height` [m]. The surface wind blows along the real axis."""
+        assert self.latitude is not None
+        speed = wind_speed(air.layer, jnp.minimum(height, air.wind_height))
+        on_map = air.temperature_gradient_east + 1j * air.temperature_gradient_north
+        gradient = on_map * (1j * jnp.cos(air.bearing) - jnp.sin(air.bearing))
+        above = jnp.maximum(height - air.wind_height, 0.0)
+        f = coriolis(self.latitude)
+        return ekman_wind(speed + 0j, air.layer.friction_velocity, diffusivity, f, gradient, above)
+
     def _surface(self, met: Weather) -> Weather:
+        """The weather with valid stand-ins for the fields that this model ignores."""
         lid = met.mixing_height if "mixing_height" in self.needs(met) else jnp.inf
         return met.replace(sigma_v=1.0, mixing_height=lid)
 
 
 def walcek_diffusivity(air: SurfaceLayer, z: Array) -> Array:
-    r"""[m2/s] at `z` [m]: $\kappa u_* z / (0.74 + 5 z/L)$ if stable, else $\kappa u_* z \sqrt{1 - 9 z/L} / 0.74$."""
+    r"""Walcek's diffusivity [m2/s] at the height `z` [m].
+
+    It is $\kappa u_* z / (0.74 + 5 z/L)$ in stable air, and otherwise $\kappa u_* z \sqrt{1 - 9 z/L} / 0.74$.
+    """
     zeta = z / jnp.abs(air.obukhov_length)
-    return (
-        KARMAN * air.friction_velocity * z * jnp.where(air.stable, 1 / (0.74 + 5 * zeta), jnp.sqrt(1 + 9 * zeta) / 0.74)
-    )
+    stability = jnp.where(air.stable, 1 / (0.74 + 5 * zeta), jnp.sqrt(1 + 9 * zeta) / 0.74)
+    return KARMAN * air.friction_velocity * z * stability
 
 
 MODELS = {"shear": Shear}

@@ -19,6 +19,8 @@ from jaxplume.runtime.pytree import Numbers, Record, require_kind, static
 from jaxplume.runtime.tracing import is_traced
 
 EXITS = ("exit_temperature", "exit_velocity", "diameter")
+"""The fields of points that make them stacks."""
+
 OBSTACLES = (
     *("barrier_height", "barrier_offset", "barrier2_height", "barrier2_offset"),
     *("cutting_depth", "cutting_top", "cutting_bottom", "cutting_offset"),
@@ -28,6 +30,8 @@ OBSTACLES = (
 
 
 class _Placed(Record):
+    """Rows with positions, which count from an `origin` [m] or lie on the plane of a `frame`."""
+
     _: KW_ONLY
     origin: tuple[float, float] = static(default=(0.0, 0.0))
     frame: Any = static(default=None)
@@ -42,7 +46,10 @@ class Overlay(NamedTuple):
 
 
 class _Grouped(_Placed):
-    """A deck's sources have its `overlays`, and `timing` has each row's function of a `Calendar`, or None."""
+    """Sources in groups.
+
+    Those of a deck have its `overlays`, and their `timing` has each row's function of a `Calendar`, or None.
+    """
 
     _: KW_ONLY
     group: tuple[str, ...] | str = static(default="all")
@@ -55,8 +62,8 @@ class _Grouped(_Placed):
         picked = super().__getitem__(rows)
         if self.timing is None:
             return picked
-        rows = rows if isinstance(rows, slice) else np.asarray(rows) if np.size(rows) else np.arange(0)
-        return picked.replace(timing=tuple(self.timing[row] for row in np.atleast_1d(np.arange(len(self))[rows])))
+        numbers = np.arange(len(self))[_as_index(rows)]
+        return picked.replace(timing=tuple(self.timing[row] for row in numbers))
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -140,7 +147,7 @@ class Points(_Grouped):
 
 
 class RoadsAndStacks(Roads):
-    """Both, for the model `Aermod`. A row that `is_stack` has both ends at its place, and emits g/s."""
+    """Roads and stacks in one record, for `Aermod`. A row that `is_stack` has both ends at its place, and emits g/s."""
 
     _: KW_ONLY
     is_stack: Numbers = None
@@ -159,7 +166,8 @@ class Columns(Mapping[str, np.ndarray]):
     """Arrays by name, which JAX takes as one fixed option. `faults` say why a file's column cannot serve a job."""
 
     def __init__(self, values: Mapping[str, Any], faults: Mapping[str, str] | None = None) -> None:
-        self._values, self.faults = {str(name): np.atleast_1d(own) for name, own in values.items()}, faults or {}
+        self._values = {str(name): np.atleast_1d(column) for name, column in values.items()}
+        self.faults = faults or {}
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self._values[name]
@@ -174,9 +182,12 @@ class Columns(Mapping[str, np.ndarray]):
         return hash(tuple(self))
 
     def __eq__(self, other: object) -> bool:
-        if self is other or not isinstance(other, Columns) or list(self) != list(other):
-            return self is other
-        return all(np.array_equal(own.astype(str), other[name].astype(str)) for name, own in self.items())
+        if self is other:
+            return True
+        if not isinstance(other, Columns) or list(self) != list(other):
+            return False
+        # As text, two gaps are equal.
+        return all(np.array_equal(self[name].astype(str), other[name].astype(str)) for name in self)
 
 
 class Receptors(_Placed):
@@ -211,22 +222,28 @@ class Receptors(_Placed):
         picked = super().__getitem__(rows)
         if not self.columns or is_traced(rows):
             return picked.replace(columns=None)
-        rows = rows if isinstance(rows, slice) else np.atleast_1d(np.asarray(rows) if np.size(rows) else np.arange(0))
-        return picked.replace(
-            columns=Columns({name: own[rows] for name, own in self.columns.items()}, self.columns.faults)
-        )
+        index = _as_index(rows)
+        columns = {name: column[index] for name, column in self.columns.items()}
+        return picked.replace(columns=Columns(columns, self.columns.faults))
+
+
+def _as_index(rows: Any) -> slice | np.ndarray:
+    """An index that keeps the axis of rows, from a number, a slice, a list or a mask."""
+    if isinstance(rows, slice):
+        return rows
+    return np.atleast_1d(np.asarray(rows)) if np.size(rows) else np.arange(0)
 
 
 Sources: TypeAlias = Roads | Points
 
 
 def labels_of(sources: Sources) -> tuple[str, ...]:
-    """The group of each."""
+    """The name of each source's group."""
     return (sources.group,) * len(sources) if isinstance(sources.group, str) else sources.group
 
 
 def kinds_of(sources: Sources) -> tuple[bool, bool]:
-    """Whether there may be roads among them, and points."""
+    """Whether there may be roads among the sources, and whether there may be points."""
     return isinstance(sources, Roads), isinstance(sources, Points | RoadsAndStacks)
 
 
@@ -238,9 +255,9 @@ def on_one_plane(sources: Sources, receptors: Receptors) -> tuple[Any, Receptors
     if receptors.origin == sources.origin:
         return sources, receptors
     moved = {}
-    for axis, own, shared in zip("xy", receptors.origin, sources.origin, strict=True):
+    for axis, old_origin, new_origin in zip("xy", receptors.origin, sources.origin, strict=True):
         values = getattr(receptors, axis)
-        moved[axis] = (values if is_traced(values) else np.asarray(values, float)) + (own - shared)
+        moved[axis] = (values if is_traced(values) else np.asarray(values, float)) + (old_origin - new_origin)
     return sources, receptors.replace(**moved, origin=sources.origin)
 
 
@@ -249,6 +266,7 @@ def in_one_frame(sources: Sources, receptors: Receptors) -> tuple[Any, Receptors
     frame = sources.frame or receptors.frame
     if all(getattr(record.frame, "plane", None) == getattr(frame, "plane", None) for record in (sources, receptors)):
         return sources, receptors
-    if is_traced([[leaf for name, leaf in each.leaves().items() if name[0] in "xy"] for each in (sources, receptors)]):
+    positions = [leaf for record in (sources, receptors) for name, leaf in record.leaves().items() if name[0] in "xy"]
+    if is_traced(positions):
         raise ValueError("Traced positions cannot change their coordinate system. Call on_one_plane() before tracing.")
     return frame.shared(sources, receptors)

@@ -20,10 +20,10 @@ class Stamp(NamedTuple):
 
     end: datetime
     year: int
-    """As the file writes it, with two digits or four."""
+    """The year as the file writes it, with two digits or four."""
     day_of_year: int
     hour: int
-    """From 1 to 24."""
+    """The hour counts from 1 to 24."""
 
     @classmethod
     def ending(cls, end: datetime) -> "Stamp":
@@ -52,30 +52,31 @@ class Calendar(NamedTuple):
 
     @classmethod
     def of(cls, stamps: Sequence[Stamp], wind_speed: Numbers = None) -> "Calendar":
-        """Of the hours in which these periods end."""
+        """The calendar of the hours in which these periods end."""
         ends = np.array([stamp.end for stamp in stamps], "M8[s]")
         return cls((ends - np.timedelta64(1, "s")).astype("M8[h]"), wind_speed)
 
     @property
     def hour(self) -> np.ndarray:
-        """From 1 to 24, by its end."""
+        """The hour of the day, which counts from 1 to 24 by its end."""
         return self.starts.astype(int) % 24 + 1
 
     @property
     def weekday(self) -> np.ndarray:
-        """From 0 for Monday."""
+        """The day of the week, from 0 for Monday. NumPy's times count from a Thursday."""
         return (self.starts.astype(int) // 24 + 3) % 7
 
     @property
     def month(self) -> np.ndarray:
-        """From 1 to 12."""
+        """The month, from 1 to 12."""
         return self.starts.astype("M8[M]").astype(int) % 12 + 1
 
     @property
     def dates(self) -> np.ndarray:
-        """As the whole numbers YYMMDDHH."""
+        """Each hour as the whole number YYMMDDHH."""
         day = (self.starts - self.starts.astype("M8[M]")).astype(int) // 24 + 1
-        return (((self.starts.astype("M8[Y]").astype(int) + 70) % 100 * 100 + self.month) * 100 + day) * 100 + self.hour
+        year = (self.starts.astype("M8[Y]").astype(int) + 1970) % 100
+        return ((year * 100 + self.month) * 100 + day) * 100 + self.hour
 
 
 class Clock(NamedTuple):
@@ -102,7 +103,7 @@ class Stamps(Pytree, Sequence[Stamp]):
 
     @classmethod
     def of(cls, stamps: Sequence[Stamp]) -> "Stamps":
-        """The same `stamps`."""
+        """The same `stamps` as a pytree."""
         rows = [(end.toordinal(), 3600 * end.hour + 60 * end.minute + end.second, *labels) for end, *labels in stamps]
         made = cls(*np.array(rows, float).reshape(-1, 5).T)
         made.__dict__["_stamps"] = tuple(stamps)

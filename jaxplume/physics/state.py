@@ -38,6 +38,6 @@ def plume_state(
 
 @jax.jit
 def _state(model: PlumeModel, met: Weather, distance: Array, release: Release) -> PlumeState:
-    air, good = jax.tree.map(lambda leaf: leaf[:, None], air_of(model, met))
+    air, usable = jax.tree.map(lambda leaf: leaf[:, None], air_of(model, met))
     state = solve_state(model, air, release, jnp.maximum(distance, MIN_DISTANCE))
-    return jax.tree.map(lambda leaf: jnp.where(good, leaf, jnp.nan), state)
+    return jax.tree.map(lambda leaf: jnp.where(usable, leaf, jnp.nan), state)

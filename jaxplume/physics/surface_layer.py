@@ -8,6 +8,7 @@ from jaxplume.physics.weather import Weather, usable
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats
 
 KARMAN = 0.4
+"""Von Karman's constant."""
 
 WIND_FLOOR = 2.0
 """The wind is held constant below this many roughness lengths above the displacement height."""
@@ -16,6 +17,7 @@ NO_LID = 1e7
 """The mixing height [m] of a period that has none."""
 
 _NEUTRAL = 1e12
+"""The largest size of an Obukhov length [m]. It stands for infinity, which would spoil gradients."""
 
 # Stands in for calm and missing periods, so that their codes and NaNs reach no gradient.
 _HARMLESS = Weather(
@@ -35,14 +37,14 @@ class SurfaceLayer(Pytree):
 
     Attributes:
         friction_velocity: The friction velocity u* [m/s].
-        obukhov_length: L [m].
+        obukhov_length: The Obukhov length L [m].
         roughness: The roughness length z0 [m].
-        displacement: d [m].
+        displacement: The displacement height d [m].
         mixing_height: The depth of the mixed layer [m].
         sigma_v: The crosswind turbulence [m/s].
-        bearing: From which the wind blows [radians, clockwise from north].
-        wind_scale: U_ref / F(z_ref) [m/s].
-        psi_ground: psi(z0 / L).
+        bearing: The bearing from which the wind blows [radians, clockwise from north].
+        wind_scale: The measured wind over the profile's shape at its height, U_ref / F(z_ref) [m/s].
+        psi_ground: The stability correction at the ground, psi(z0 / L).
         coefficients: Whatever else a family of spreads derives from the weather.
     """
 
@@ -71,8 +73,8 @@ class SurfaceLayer(Pytree):
 def surface_layer(met: Weather, displacement_ratio: float) -> SurfaceLayer:
     """The surface layer of each period, with d = `displacement_ratio` z0."""
     met = as_floats(_HARMLESS.replace(**{name: getattr(met, name) for name in _HARMLESS.leaves()}))
-    good = usable(met)
-    met = jax.tree.map(lambda given, stand_in: jnp.where(good, given, stand_in), met, _HARMLESS)
+    is_usable = usable(met)
+    met = jax.tree.map(lambda given, stand_in: jnp.where(is_usable, given, stand_in), met, _HARMLESS)
     length = jnp.clip(met.obukhov_length, -_NEUTRAL, _NEUTRAL)
     air = SurfaceLayer(
         friction_velocity=met.friction_velocity,
@@ -123,7 +125,7 @@ def psi(zeta: Numbers) -> Array:
 
 
 def psi_heat(zeta: Numbers) -> Array:
-    r"""That of the temperature profile: the same in stable air, and otherwise $2 \ln((1 + \mu^2) / 2)$."""
+    r"""The stability correction of the temperature profile: `psi` if stable, and else $2 \ln((1 + \mu^2) / 2)$."""
     return jnp.where(zeta > 0, psi(zeta), 2 * jnp.log((1 + jnp.sqrt(1 - 16 * jnp.minimum(zeta, 0.0))) / 2))
 
 
@@ -134,6 +136,7 @@ def _arctan_of_fraction(tangent: Array) -> Array:
     """
     half = tangent / (1 + jnp.sqrt(1 + tangent**2))
     series = jnp.zeros_like(half)
-    for term in reversed(range(19 if half.dtype == jnp.float64 else 8)):
+    terms = 19 if half.dtype == jnp.float64 else 8
+    for term in reversed(range(terms)):
         series = 1 / (2 * term + 1) - half**2 * series
     return 2 * half * series

@@ -15,9 +15,14 @@ from jaxplume.physics.model import PointModel, Spot
 from jaxplume.physics.plume import PLUME_START, held_distance, wind_frame
 from jaxplume.physics.surface_layer import KARMAN, WIND_FLOOR, SurfaceLayer, surface_layer, wind_speed
 from jaxplume.physics.weather import Weather
-from jaxplume.runtime.pytree import Numbers, Pytree, static
+from jaxplume.runtime.pytree import Floats, Numbers, Pytree, static
 
 _STEPS = 12
+"""The number of Runge-Kutta steps from the source to a receptor."""
+
+_RUNGE_KUTTA = ((0.0, 1 / 6, 0.5), (0.5, 1 / 3, 0.5), (0.5, 1 / 3, 1.0), (1.0, 1 / 6, 0.0))
+"""The classical method's stages: each one's place in the step, its weight, and how far ahead the next one looks."""
+
 _LOG_HEIGHTS = (-5.0, 1.75, 19)
 """The range and number of the levels ln(z / mean height) over which the wind is averaged."""
 
@@ -26,7 +31,7 @@ class GroundPlume(Pytree):
     """Van Ulden's plume at some distance.
 
     Attributes:
-        mean_height: [m].
+        mean_height: The plume's mean height above the ground [m].
         wind: The wind averaged over the plume [m/s].
         shape: The exponent s of the vertical profile.
         sigma_y: Eckman's lateral spread [m].
@@ -34,7 +39,7 @@ class GroundPlume(Pytree):
 
     mean_height: Array
     wind: Array
-    shape: Numbers
+    shape: Floats
     sigma_y: Array
 
     @property
@@ -72,11 +77,11 @@ class VanUlden(PointModel):
     uses = ("convective_velocity", "sigma_v")
 
     def requirements(self, met: Weather) -> dict[str, Numbers]:
-        """Those of the surface layer, without the mixing height."""
+        """The requirements of the surface layer, without the mixing height."""
         return super().requirements(met.replace(mixing_height=jnp.inf))
 
     def air(self, met: Weather) -> SurfaceLayer:
-        """The surface layer."""
+        """The surface layer, with no lid."""
         return surface_layer(met.replace(mixing_height=jnp.inf), self.displacement_ratio)
 
     def unit_concentration(self, air: SurfaceLayer, spot: Spot) -> Array:
@@ -98,20 +103,24 @@ class VanUlden(PointModel):
         growth = self.vertical * self.s * _gamma_ratio(2, self.s) ** self.s * KARMAN * air.friction_velocity
 
         def stage(carry: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], None]:
-            """One of the classical method's four stages. `trial` is ln z, and `total` has ln z and sigma_y."""
-            (total, trial), (time, weight, ahead) = carry, step
-            z, stretch = jnp.exp(trial[1]), 10 * start * jnp.exp(span * time) * span / _STEPS
+            """`total` holds ln z and sigma_y so far. `trial` holds ln z at the step's start and at this stage."""
+            total, trial = carry
+            progress, weight, ahead = step
+            z = jnp.exp(trial[1])
+            step_length = 10 * start * jnp.exp(span * progress) * span / _STEPS
             zeta = z / jnp.abs(air.obukhov_length)
-            rise = stretch * growth * jnp.where(air.stable, 1 / (1 + 5 * zeta), jnp.sqrt(1 + 16 * zeta))
+            rise = step_length * growth * jnp.where(air.stable, 1 / (1 + 5 * zeta), jnp.sqrt(1 + 16 * zeta))
             rise /= wind_speed(air, z) * z
-            total += weight * jnp.stack([rise, stretch * air.sigma_v / self._mean_wind(air, z)])
+            widening = step_length * air.sigma_v / self._mean_wind(air, z)
+            total += weight * jnp.stack([rise, widening])
             base = jnp.where(ahead > 0, trial[0], total[0])
             return (total, jnp.stack([base, base + ahead * rise])), None
 
         stages = [((step + at) / _STEPS, weight, ahead) for step in range(_STEPS) for at, weight, ahead in _RUNGE_KUTTA]
         first = jnp.log(start) + 0 * span
         carry = jnp.stack([first, 0 * first]), jnp.stack([first, first])
-        ((log_height, sigma_y), _), _ = jax.lax.scan(jax.checkpoint(stage), carry, jnp.asarray(stages, span.dtype))
+        carry, _ = jax.lax.scan(jax.checkpoint(stage), carry, jnp.asarray(stages, span.dtype))
+        log_height, sigma_y = carry[0]
         centre = jnp.exp(log_height)
         return GroundPlume(centre, self._mean_wind(air, centre), self.s, self.lateral * sigma_y)
 
@@ -122,9 +131,6 @@ class VanUlden(PointModel):
         weights = weights.at[0].multiply(1 / (1 - levels[0] / levels[1]))  # For all levels below the first.
         winds = wind_speed(air, levels.reshape(-1, *[1] * centre.ndim) * centre)
         return jnp.tensordot(weights / weights.sum(), winds, 1, precision="highest")
-
-
-_RUNGE_KUTTA = ((0.0, 1 / 6, 0.5), (0.5, 1 / 3, 0.5), (0.5, 1 / 3, 1.0), (1.0, 1 / 6, 0.0))
 
 
 def power_law_plume(
@@ -149,8 +155,8 @@ def power_law_plume(
     return GroundPlume(_gamma_ratio(2, s) * depth, mean_wind, s, sigma_v * distance / ((1 - p / s) * mean_wind))
 
 
-def _gamma_ratio(top: Numbers, s: Numbers) -> Array:
-    """Gamma(top / s) / Gamma(1 / s)."""
+def _gamma_ratio(top: Floats, s: Floats) -> Array:
+    """The ratio Gamma(top / s) / Gamma(1 / s)."""
     return jnp.exp(gammaln(top / s) - gammaln(1 / s))
 
 

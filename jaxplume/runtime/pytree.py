@@ -2,7 +2,7 @@
 
 import dataclasses
 from numbers import Integral
-from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,17 @@ import numpy as np
 
 from jaxplume.runtime.tracing import is_traced
 
+Floats: TypeAlias = float | jax.Array
+"""One number for all elements, or a JAX array. A tracer counts as a JAX array."""
+
+AnyArray: TypeAlias = np.ndarray | jax.Array
+"""An array that NumPy may have built, and that is a JAX array inside a compiled function."""
+
+ArrayKind = TypeVar("ArrayKind", np.ndarray, jax.Array)
+"""For a function that gives the kind of array that it takes."""
+
 Numbers: TypeAlias = Any
-"""A float, a NumPy array, a JAX array or a tracer."""
+"""A float or an array of either kind, which mypy does not check. Prefer `Floats`, `AnyArray` or `jax.Array`."""
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
@@ -24,23 +33,30 @@ class Pytree:
     """Subclasses become frozen dataclasses whose fields, except `static` ones, are JAX leaves."""
 
     def __init_subclass__(cls) -> None:
-        """`register_dataclass` will not do: it gives classes with the same fields equal structures in JAX 0.10, and
-        `jit` then at times runs the code of one for the other.
+        """Register the class with JAX, with the class itself as a part of its structure.
+
+        `register_dataclass` gives classes with the same fields equal structures in JAX 0.10, and `jit` then at times
+        runs the code of one for the other. `equinox.Module` would add 0.2 s to the start of every process.
         """
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[arg-type]
-        leaves, fixed = ([f.name for f in fields if ("static" in f.metadata) == kind] for kind in (False, True))
+        leaf_names = [field.name for field in fields if "static" not in field.metadata]
+        static_names = [field.name for field in fields if "static" in field.metadata]
 
         def flatten(tree: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
-            return [getattr(tree, name) for name in leaves], (cls, *[getattr(tree, name) for name in fixed])
+            leaves = [getattr(tree, name) for name in leaf_names]
+            options = [getattr(tree, name) for name in static_names]
+            return leaves, (cls, *options)
 
-        def with_keys(tree: Pytree) -> tuple[Any, tuple[Any, ...]]:
-            values, options = flatten(tree)
-            return list(zip(map(jax.tree_util.GetAttrKey, leaves), values, strict=True)), options
+        def flatten_with_keys(tree: Pytree) -> tuple[Any, tuple[Any, ...]]:
+            leaves, structure = flatten(tree)
+            keys = map(jax.tree_util.GetAttrKey, leaf_names)
+            return list(zip(keys, leaves, strict=True)), structure
 
-        def unflatten(options: tuple[Any, ...], values: Any) -> Pytree:
-            return cls(**dict(zip(leaves + fixed, (*values, *options[1:]), strict=True)))
+        def unflatten(structure: tuple[Any, ...], leaves: Any) -> Pytree:
+            _, *options = structure
+            return cls(**dict(zip(leaf_names + static_names, (*leaves, *options), strict=True)))
 
-        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with other values in the named fields."""
@@ -54,7 +70,7 @@ class Pytree:
 
 
 class Record(Pytree):
-    """Rows. Each field is one number for all of them, or an array with one for each."""
+    """A table of rows. Each field is one number for all rows, or an array with one for each."""
 
     _labels: ClassVar[str]
     """The field that may hold a name or a time for each row."""
@@ -66,7 +82,8 @@ class Record(Pytree):
         """The rows that a number, a slice, a list or a mask picks, as a record of the same kind."""
         count = len(self)
         if isinstance(rows, Integral):
-            rows = slice(first := range(count)[int(rows)], first + 1)
+            first = range(count)[int(rows)]
+            rows = slice(first, first + 1)
         if not isinstance(rows, slice) and not is_traced(rows):
             rows = np.arange(count)[np.asarray(rows) if len(rows) else slice(0)]
         picked: dict[str, Any] = {
@@ -111,7 +128,7 @@ def as_single(values: Any) -> np.ndarray:
 def on_device(tree: Any) -> Any:
     """`as_floats` for known values, whose whole numbers stay whole. It has nothing to compile."""
 
-    def cast(leaf: Numbers) -> np.ndarray:
+    def cast(leaf: float | AnyArray) -> np.ndarray:
         kinds: dict[str, Any] = {"f": jax.dtypes.canonicalize_dtype(float), "b": bool}
         return np.asarray(leaf, kinds.get(np.asarray(leaf).dtype.kind, np.int32))
 

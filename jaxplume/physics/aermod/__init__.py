@@ -3,7 +3,7 @@
 The stacks are those of Cimorelli et al. (2005) and Weil, Corio and Brower (1997), with the plume rise of Briggs
 (1975, 1984). The roads are read from the program. Where it differs from the papers, this follows it. All units are SI.
 
-- `hours` screens the weather, and `profiles` extends it upwards;
+- `hours` screens the weather, `profiles` extends it upwards, and `column` looks those profiles up;
 - `source` is a stack's top and its buoyant rise;
 - `convective` and `stable` each give a `Section` of its plume at some distance;
 - `road_air` is the weather of a road in the open, in a city or behind a barrier, and `roads` its spreads;

@@ -6,24 +6,33 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxplume.physics.aermod import section
-from jaxplume.physics.aermod.hours import Hours
-from jaxplume.physics.aermod.profiles import GRAVITY, Air, Column
+from jaxplume.physics.aermod.column import Air, Column
+from jaxplume.physics.aermod.hours import ScreenedHours
+from jaxplume.physics.aermod.profiles import GRAVITY
 from jaxplume.physics.aermod.section import Section
 from jaxplume.physics.aermod.source import StackTop, power
 from jaxplume.physics.model import Spot
-from jaxplume.runtime.pytree import Numbers
+from jaxplume.runtime.pytree import Floats
+
+
+class StackConstants(NamedTuple):
+    """The constants of `Aermod` that stacks use."""
+
+    entrainment: Floats
+    skewness: Floats
+    draft_ratio: Floats
 
 
 class MixedLayer(NamedTuple):
     """What does not change along the plume.
 
     Attributes:
-        depth: From the release to the lid [m].
+        depth: The distance from the release up to the lid [m].
         penetration: The share of the emission that passes the lid.
-        penetrated_rise: Of that share [m].
+        penetrated_rise: The rise of that share [m].
         aloft: The air at its height.
         final_distance, final_height: Where the centroid stops following the rise [m].
-        mixed_distance: From where it is in the middle of the layer [m].
+        mixed_distance: The distance from which the centroid is in the middle of the layer [m].
     """
 
     depth: Array
@@ -43,7 +52,16 @@ class Drafts(NamedTuple):
     sigma: Array
 
 
-def mixed_layer(hours: Hours, column: Column, top: StackTop, entrainment: Numbers) -> MixedLayer:
+class _Penetrated(NamedTuple):
+    """The share p of the plume that has passed the lid: its effective `air`, its spreads [m], and p V / u [s/m2]."""
+
+    air: Air
+    sigma_y: Array
+    sigma_z: Array
+    crosswind_integral: Array
+
+
+def mixed_layer(hours: ScreenedHours, column: Column, top: StackTop, entrainment: Floats) -> MixedLayer:
     r"""With $P = F_b / u N^2 D^3$, the rise in the air aloft is $\eta D$, $\eta^3 = 2.6^3 P + (2/3)^3$.
 
     The share $p = 3/2 - 1/\eta$, within 0 to 1, penetrates. The plume is mixed at $x_m = z_i \bar u / \bar\sigma_w$.
@@ -53,16 +71,23 @@ def mixed_layer(hours: Hours, column: Column, top: StackTop, entrainment: Number
     stiffness = top.air.wind * GRAVITY * hours.lapse_rate / column.at(lid).theta
     # ln(3 eta / 2), which is small for most stacks. AERMOD rounds (2/3)^3 to 0.296296.
     excess = jnp.log1p(27 / 8 * 17.576 * top.buoyancy / (stiffness * depth**3) - 1e-6) / 3
-    eta, penetration = 2 / 3 * jnp.exp(excess), jnp.clip(-1.5 * jnp.expm1(-excess), 0.0, 1.0)
+    eta = 2 / 3 * jnp.exp(excess)
     rise = depth * jnp.where(eta < 2, 0.75 * eta + 0.5, eta)
     mean = column.mean(jnp.zeros_like(lid), lid, from_ground=True)
-    mixed = lid * mean.wind / mean.sigma_w
-    final = jnp.minimum(top.final_distance, 0.8 * mixed)
-    final_height = jnp.minimum(top.release + top.rise(final, top.air.wind, entrainment), lid)
-    return MixedLayer(depth, penetration, rise, column.at(top.release + rise).floored(), final, final_height, mixed)
+    mixed_distance = lid * mean.wind / mean.sigma_w
+    final_distance = jnp.minimum(top.final_distance, 0.8 * mixed_distance)
+    return MixedLayer(
+        depth=depth,
+        penetration=jnp.clip(-1.5 * jnp.expm1(-excess), 0.0, 1.0),
+        penetrated_rise=rise,
+        aloft=column.at(top.release + rise).floored(),
+        final_distance=final_distance,
+        final_height=jnp.minimum(top.release + top.rise(final_distance, top.air.wind, entrainment), lid),
+        mixed_distance=mixed_distance,
+    )
 
 
-def drafts(sigma_w: Array, third_moment: Array, ratio: Numbers) -> Drafts:
+def drafts(sigma_w: Array, third_moment: Array, ratio: Floats) -> Drafts:
     r"""The mixture of mean 0, spread `sigma_w` and this `third_moment`. Each part's spread is `ratio` R of its mean.
 
     $$\bar w_{1,2} = \frac{\sigma_w}2 \left(\alpha S \pm \sqrt{\alpha^2 S^2 + 4/\beta}\right), \qquad
@@ -77,53 +102,75 @@ def drafts(sigma_w: Array, third_moment: Array, ratio: Numbers) -> Drafts:
 
 
 def convective_section(
-    constants: Numbers, hours: Hours, column: Column, top: StackTop, layer: MixedLayer, spot: Spot, distance: Array
+    constants: StackConstants,
+    hours: ScreenedHours,
+    column: Column,
+    top: StackTop,
+    layer: MixedLayer,
+    spot: Spot,
+    distance: Array,
 ) -> Section:
-    """Two passes: trial spreads choose the layer between plume and receptor, and its means give the final ones."""
-    lid, w_star, z = hours.mixing_height, hours.convective_velocity, section.receptor_height(spot)
+    """The plume at a `distance` [m], in two passes.
+
+    Trial spreads choose the layer between the plume and the receptor, and its mean air gives the final spreads.
+    """
+    lid = hours.mixing_height
     rise = top.rise(distance, top.air.wind, constants.entrainment)
-    centroid = _centroid(layer, top.release + rise, lid, distance)
-    surface = jnp.minimum(10 * centroid / lid, 1.0)  # Below 1 while the centroid is in the surface layer.
+    height = top.release + rise
+    buoyant = section.buoyant_spread(rise)
+    centroid = _centroid(layer, height, lid, distance)
+    # This is below 1 while the centroid is in the surface layer, which is the lowest tenth.
+    elevated_share = jnp.minimum(10 * centroid / lid, 1.0)
+    third_moment = constants.skewness * elevated_share * hours.convective_velocity**3
 
-    def spread(wind: Array, sigma_w: Array) -> tuple[Drafts, Array]:
-        modes = drafts(sigma_w, constants.skewness * surface * w_star**3, constants.draft_ratio)
-        elevated = (0.6 + 0.4 * surface) * modes.sigma * distance / wind
-        ground = 0.5 * (1 - surface) * (hours.friction_velocity * distance / wind) ** 2 / jnp.abs(hours.obukhov_length)
-        return modes, jnp.sqrt(elevated**2 + ground**2 + section.buoyant_spread(rise) ** 2)
+    def drafts_and_sigma_z(wind: Array, sigma_w: Array) -> tuple[Drafts, Array]:
+        both = drafts(sigma_w, third_moment, constants.draft_ratio)
+        elevated = (0.6 + 0.4 * elevated_share) * both.sigma * distance / wind
+        friction_travel = hours.friction_velocity * distance / wind
+        near_ground = 0.5 * (1 - elevated_share) * friction_travel**2 / jnp.abs(hours.obukhov_length)
+        return both, jnp.sqrt(elevated**2 + near_ground**2 + buoyant**2)
 
-    low, high = section.layer_towards(
-        centroid, spread(column.at(centroid).floored().wind, top.air.sigma_w)[1].mean(axis=0), z
-    )
-    shallow = (centroid <= 5) & (z <= 5)
-    low, high = jnp.where(shallow, 0.0, low), jnp.minimum(jnp.where(shallow, 5.0, high), lid)
-    air = column.mean(jnp.where(high > low, low, lid), jnp.where(high > low, high, lid)).floored()
-    modes, sigma_z = spread(air.wind, air.sigma_w)
-    rate = jnp.maximum(0.7, 78 * 0.46 / jnp.maximum(top.height, 0.46)) * air.sigma_v / air.wind * distance / lid
-    centres, delay = top.release + rise + modes.mean * distance / air.wind, _lofting(top, layer, hours, distance)
+    _, trial_sigma_z = drafts_and_sigma_z(column.at(centroid).floored().wind, top.air.sigma_w)
+    air = _effective_air(column, centroid, trial_sigma_z.mean(axis=0), section.receptor_height(spot), lid)
+    both, sigma_z = drafts_and_sigma_z(air.wind, air.sigma_w)
+    centres = height + both.mean * distance / air.wind
+    lofting = _lofting(top, layer, hours, distance)
 
-    def profile(z: Numbers, lift: Numbers) -> Array:
-        first = jnp.stack([centres + lift, delay - centres + 2 * lid + lift])
-        return jnp.where(
-            z <= lid, (modes.weight * section.images(first, sigma_z[None], z, lid + lift)).sum(axis=1), 0.0
-        )
+    def profile(z: Floats, lift: Floats) -> Array:
+        direct_and_indirect = jnp.stack([centres + lift, lofting - centres + 2 * lid + lift])
+        by_draft = section.images(direct_and_indirect, sigma_z[None], z, lid + lift)
+        return jnp.where(z <= lid, (both.weight * by_draft).sum(axis=1), 0.0)
 
-    direct, indirect = (1 - layer.penetration) * section.over_terrain(profile, spot) / air.wind
-    aloft, sigma_yp, sigma_zp, penetrated = _penetrated(hours, column, top, layer, spot, distance)
-    weights = (section.meander_weight(part, distance) for part in (air, aloft))
+    below_lid = 1 - layer.penetration
+    direct, indirect = below_lid * section.over_terrain(profile, spot) / air.wind
+    penetrated = _penetrated(hours, column, top, layer, spot, distance)
+    damping = jnp.maximum(0.7, 78 * 0.46 / jnp.maximum(top.height, 0.46)) * air.sigma_v / air.wind * distance / lid
+    meander_below = below_lid * section.meander_weight(air, distance)
+    meander_aloft = layer.penetration * section.meander_weight(penetrated.air, distance)
     return Section(
         direct=direct,
         indirect=indirect,
-        penetrated=penetrated,
+        penetrated=penetrated.crosswind_integral,
         penetration=layer.penetration + jnp.zeros_like(rise),
-        height=top.release + rise,
-        sigma_y=jnp.sqrt(section.lateral_spread(air, distance, rate) ** 2 + section.buoyant_spread(rise) ** 2),
+        height=height,
+        sigma_y=jnp.sqrt(section.lateral_spread(air, distance, damping) ** 2 + buoyant**2),
         sigma_z_updraft=sigma_z[0],
         sigma_z_downdraft=sigma_z[1],
         penetrated_height=top.release + layer.penetrated_rise + jnp.zeros_like(rise),
-        penetrated_sigma_y=sigma_yp,
-        penetrated_sigma_z=sigma_zp,
-        meander_weight=(1 - layer.penetration) * next(weights) + layer.penetration * next(weights),
+        penetrated_sigma_y=penetrated.sigma_y,
+        penetrated_sigma_z=penetrated.sigma_z,
+        meander_weight=meander_below + meander_aloft,
     )
+
+
+def _effective_air(column: Column, centroid: Array, sigma_z: Array, z: Floats, lid: Array) -> Air:
+    """The mean air from the `centroid` towards the receptor's height `z` [m], as far as that is below the `lid`."""
+    low, high = section.layer_towards(centroid, sigma_z, z)
+    shallow = (centroid <= section.SHALLOW) & (z <= section.SHALLOW)
+    low = jnp.where(shallow, 0.0, low)
+    high = jnp.minimum(jnp.where(shallow, section.SHALLOW, high), lid)
+    has_depth = high > low
+    return column.mean(jnp.where(has_depth, low, lid), jnp.where(has_depth, high, lid)).floored()
 
 
 def _centroid(layer: MixedLayer, height: Array, lid: Array, distance: Array) -> Array:
@@ -132,7 +179,7 @@ def _centroid(layer: MixedLayer, height: Array, lid: Array, distance: Array) -> 
     return jnp.where(share < 0, jnp.minimum(height, lid), (1 - share) * layer.final_height + share * lid / 2)
 
 
-def _lofting(top: StackTop, layer: MixedLayer, hours: Hours, distance: Array) -> Array:
+def _lofting(top: StackTop, layer: MixedLayer, hours: ScreenedHours, distance: Array) -> Array:
     r"""The extra rise [m] that delays the indirect source at the lid, $t \sqrt{2 F_b z_i / 1.4 u \rho^2}$."""
     time = distance / top.air.wind
     radius_squared = (0.4 * layer.depth) ** 2 + 0.1 * 2.3**1.5 / 4 * (hours.convective_velocity * time) ** 2
@@ -140,21 +187,20 @@ def _lofting(top: StackTop, layer: MixedLayer, hours: Hours, distance: Array) ->
 
 
 def _penetrated(
-    hours: Hours, column: Column, top: StackTop, layer: MixedLayer, spot: Spot, distance: Array
-) -> tuple[Air, Array, Array, Array]:
-    """Its effective air, sigma_y and sigma_z [m], and p V / u [s/m2]."""
-    height, buoyant = (
-        top.release + layer.penetrated_rise,
-        section.buoyant_spread(layer.penetration * layer.penetrated_rise),
-    )
+    hours: ScreenedHours, column: Column, top: StackTop, layer: MixedLayer, spot: Spot, distance: Array
+) -> _Penetrated:
+    """The penetrated source at a `distance` [m]. Only the spread that places its own lid feels the stratification."""
+    height = top.release + layer.penetrated_rise
+    buoyant = section.buoyant_spread(layer.penetration * layer.penetrated_rise)
 
-    def sigma_z(air: Air, at: Array, frequency: Numbers = 0.0) -> Array:
-        return jnp.sqrt(section.elevated_sigma_z(air, distance, at, frequency) ** 2 + buoyant**2)
+    def sigma_z_in(air: Air, height: Array, frequency: Floats = 0.0) -> Array:
+        return jnp.sqrt(section.elevated_sigma_z(air, distance, height, frequency) ** 2 + buoyant**2)
 
-    air = column.mean(
-        *section.layer_towards(height, sigma_z(layer.aloft, height), section.receptor_height(spot))
-    ).floored()
-    stratified = sigma_z(layer.aloft, jnp.maximum(top.height, height), jnp.sqrt(layer.aloft.frequency_squared))
-    lid, vertical = jnp.maximum(hours.mixing_height, height + section.EDGE * stratified), sigma_z(air, height)
-    lateral = jnp.sqrt(section.elevated_sigma_y(air, distance, height, hours.mechanical_height) ** 2 + buoyant**2)
-    return air, lateral, vertical, layer.penetration * section.trapped(height + 0 * lid, vertical, lid, spot) / air.wind
+    low, high = section.layer_towards(height, sigma_z_in(layer.aloft, height), section.receptor_height(spot))
+    air = column.mean(low, high).floored()
+    stratified = sigma_z_in(layer.aloft, jnp.maximum(top.height, height), jnp.sqrt(layer.aloft.frequency_squared))
+    lid = jnp.maximum(hours.mixing_height, height + section.EDGE * stratified)
+    sigma_z = sigma_z_in(air, height)
+    sigma_y = jnp.sqrt(section.elevated_sigma_y(air, distance, height, hours.mechanical_height) ** 2 + buoyant**2)
+    profile = section.trapped(height + 0 * lid, sigma_z, lid, spot)
+    return _Penetrated(air, sigma_y, sigma_z, layer.penetration * profile / air.wind)

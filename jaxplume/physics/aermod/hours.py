@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxplume.physics.weather import Weather
-from jaxplume.runtime.pytree import Numbers, Pytree
+from jaxplume.runtime.pytree import Floats, Numbers, Pytree
 
 NEEDED = (
     "temperature",
@@ -14,9 +14,16 @@ NEEDED = (
     "mechanical_height",
     "convective_velocity",
 )
+"""The fields of `Weather` that an AERMET file has, and that AERMOD's model cannot do without."""
+
+LEAST_FRICTION_VELOCITY = 1e-4
+"""A friction velocity of 0 becomes this [m/s], so that the equations stay finite."""
+
+_CLOUD_GAP = 9.9
+"""AERMOD computes with the code for a missing cloud cover, which is 99 tenths."""
 
 
-class Hours(Pytree):
+class ScreenedHours(Pytree):
     """The fields of `Weather` within AERMOD's limits, and finite in all hours. `bearing` is in radians."""
 
     bearing: Array
@@ -33,7 +40,7 @@ class Hours(Pytree):
     mechanical_height: Array
     adjusted_friction_velocity: Array
     cloud_cover: Array
-    station_elevation: Numbers = None
+    station_elevation: Floats | None = None
 
     @property
     def stable(self) -> Array:
@@ -42,7 +49,7 @@ class Hours(Pytree):
 
     @property
     def mixing_height(self) -> Array:
-        """z_i [m]: the mechanical one, or in a convective hour the larger of the two."""
+        """The mixing height z_i [m] is the mechanical one, or in a convective hour the larger of the two."""
         return jnp.where(
             self.stable, self.mechanical_height, jnp.maximum(self.convective_height, self.mechanical_height)
         )
@@ -67,21 +74,22 @@ def requirements(met: Weather) -> dict[str, Numbers]:
     }
 
 
-def limited_hours(met: Weather, good: Array) -> Hours:
-    """With stand-ins where an hour is not `good`, and for the convective fields of stable hours."""
-    convective = good & (met.obukhov_length < 0)
+def limited_hours(met: Weather, usable: Array) -> ScreenedHours:
+    """The weather within AERMOD's limits. Unusable hours get stand-ins, and so do stable hours' convective fields."""
+    convective = usable & (met.obukhov_length < 0)
 
-    def given(values: Numbers, stand_in: float, where: Array = good) -> Array:
+    def given(values: Floats, stand_in: float, where: Array = usable) -> Array:
         return jnp.where(where, values, stand_in)
 
-    length, w_star = given(met.obukhov_length, 50.0), given(met.convective_velocity, 1.0, convective)
+    length = given(met.obukhov_length, 50.0)
+    w_star = given(met.convective_velocity, 1.0, convective)
     adjusted = False if met.adjusted_friction_velocity is None else met.adjusted_friction_velocity
-    cloud = jnp.full(good.shape, jnp.nan) if met.cloud_cover is None else met.cloud_cover
-    return Hours(
+    cloud = jnp.full(usable.shape, jnp.nan) if met.cloud_cover is None else met.cloud_cover
+    return ScreenedHours(
         bearing=jnp.deg2rad(given(met.wind_direction, 0.0)),
         wind_speed=given(met.wind_speed, 3.0),
         wind_height=given(met.wind_height, 10.0),
-        friction_velocity=jnp.maximum(given(met.friction_velocity, 0.3), 1e-4),
+        friction_velocity=jnp.maximum(given(met.friction_velocity, 0.3), LEAST_FRICTION_VELOCITY),
         convective_velocity=jnp.where(w_star == 0, 1e-3, w_star),
         obukhov_length=jnp.sign(length) * jnp.clip(jnp.abs(length), 1.0, 1e9),
         roughness=jnp.maximum(given(met.roughness, 0.1), 1e-4),
@@ -91,6 +99,6 @@ def limited_hours(met: Weather, good: Array) -> Hours:
         convective_height=jnp.clip(given(met.convective_height, 500.0, convective), 1.0, 4000.0),
         mechanical_height=jnp.clip(given(met.mechanical_height, 500.0), 1.0, 4000.0),
         adjusted_friction_velocity=given(adjusted, 0.0),
-        cloud_cover=given(cloud, 9.9, cloud == cloud),  # AERMOD computes with the code for a gap, 99 tenths.
+        cloud_cover=given(cloud, _CLOUD_GAP, cloud == cloud),
         station_elevation=met.station_elevation,
     )

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxplume.physics.aermod import hours as screening
-from jaxplume.physics.aermod.convective import MixedLayer, convective_section, mixed_layer
-from jaxplume.physics.aermod.hours import Hours
-from jaxplume.physics.aermod.profiles import DRY_LAPSE_RATE, Column, profile_table
+from jaxplume.physics.aermod.column import Column, profile_table
+from jaxplume.physics.aermod.convective import MixedLayer, StackConstants, convective_section, mixed_layer
+from jaxplume.physics.aermod.hours import ScreenedHours
 from jaxplume.physics.aermod.roads import AermodRoads
 from jaxplume.physics.aermod.section import Section
 from jaxplume.physics.aermod.source import StackTop, stack_top
@@ -26,13 +26,13 @@ from jaxplume.runtime.pytree import Numbers, Pytree
 
 STACK_FIELDS = EXITS
 ROAD_CONSTANTS = ("a", "b_s", "b_u", "c", "d_s", "d_u")
-STACK_CONSTANTS = ("entrainment", "skewness", "draft_ratio")
+STACK_CONSTANTS = StackConstants._fields
 
 
 class StackHours(NamedTuple):
-    """One stack in each hour: all that does not depend on the receptor. `mixed` says which model applies."""
+    """One stack in each hour: all that does not depend on the receptor. It is `mixed` if it lies in a mixed layer."""
 
-    hours: Hours
+    hours: ScreenedHours
     top: StackTop
     layer: MixedLayer
     final: FinalRise
@@ -78,13 +78,18 @@ class Aermod(PointModel):
     uses = (*STACK_FIELDS, *OBSTACLES, "hill_height", *screening.NEEDED, "adjusted_friction_velocity")
 
     def for_sources(self, roads: bool, points: bool) -> Self:
-        """Roads have six constants, and stacks three."""
-        kinds = (ROAD_CONSTANTS, roads), (STACK_CONSTANTS, points)
-        usual = {name: getattr(type(self), name) if used else None for names, used in kinds for name in names}
-        return self.replace(**{name: own for name, own in usual.items() if own is None or getattr(self, name) is None})
+        """Roads have six constants, and stacks three. One that is needed but None gets its default."""
+        changes: dict[str, float | None] = {}
+        for names, used in ((ROAD_CONSTANTS, roads), (STACK_CONSTANTS, points)):
+            for name in names:
+                if not used:
+                    changes[name] = None
+                elif getattr(self, name) is None:
+                    changes[name] = getattr(type(self), name)
+        return self.replace(**changes)
 
     def for_roads(self, population: Numbers = 0.0, roughness: Numbers = 1.0) -> AermodRoads:
-        """As a family of spreads, in a city with this `population` and `roughness` [m]."""
+        """This model as a family of spreads, in a city with this `population` and `roughness` [m]."""
         constants = {name: getattr(self, name) for name in ROAD_CONSTANTS}
         return AermodRoads(**constants, population=population, city_roughness=roughness)
 
@@ -96,39 +101,33 @@ class Aermod(PointModel):
         """AERMOD's own screening."""
         return screening.requirements(met)
 
-    def air(self, met: Weather) -> Hours:
-        """Within AERMOD's limits."""
+    def air(self, met: Weather) -> ScreenedHours:
+        """The weather within AERMOD's limits."""
         return screening.limited_hours(met, self.usable(met))
 
-    def unit_concentration(self, air: Hours, spot: Spot) -> Array:
-        """The sum of the three sources."""
+    def unit_concentration(self, air: ScreenedHours, spot: Spot) -> Array:
+        """C/Q [s/m3], which is the sum of the direct, the indirect and the penetrated source."""
         plume = self.plume(air, spot)
         return plume.direct + plume.indirect + plume.penetrated
 
-    def plume(self, air: Hours, spot: Spot) -> StackPlume:
-        """Per unit emission [s/m3]."""
-        column = column_of(
-            profile_table(air, spot.terrain is not None),
-            jnp.arange(len(air.bearing), dtype=jnp.int32),
-            air,
-            spot.elevation,
-        )
+    def plume(self, air: ScreenedHours, spot: Spot) -> StackPlume:
+        """The plume of a unit emission, with concentrations in s/m3."""
+        column = Column.of(profile_table(air, spot.terrain is not None), air, spot.elevation)
         x, y = wind_frame(air.bearing, spot.east, spot.north)
-        both = self.section(
-            self.stack_hours(air, column, spot),
-            column,
-            spot,
-            jnp.stack([jnp.maximum(x, MIN_DISTANCE), held_radius(x, y)]),
+        distances = jnp.stack([jnp.maximum(x, MIN_DISTANCE), held_radius(x, y)])
+        both = self.section(self.stack_hours(air, column, spot), column, spot, distances)
+        along = jax.tree.map(itemgetter(0), both)
+        around = jax.tree.map(itemgetter(1), both)
+        weight = around.meander_weight
+        return StackPlume(
+            direct=blend(along.direct, along.sigma_y, around.direct, weight, x, y),
+            indirect=blend(along.indirect, along.sigma_y, around.indirect, weight, x, y),
+            penetrated=blend(along.penetrated, along.penetrated_sigma_y, around.penetrated, weight, x, y),
+            section=along,
         )
-        along, around = (jax.tree.map(itemgetter(index), both) for index in (0, 1))
-        parts = [
-            blend(getattr(along, name), getattr(along, sigma), getattr(around, name), around.meander_weight, x, y)
-            for name, sigma in (("direct", "sigma_y"), ("indirect", "sigma_y"), ("penetrated", "penetrated_sigma_y"))
-        ]
-        return StackPlume(parts[0], parts[1], parts[2], along)
 
-    def stack_hours(self, hours: Hours, column: Column, spot: Spot) -> StackHours:
-        """For the stack of `spot`."""
+    def stack_hours(self, hours: ScreenedHours, column: Column, spot: Spot) -> StackHours:
+        """What all receptors of the stack of `spot` share."""
         top = stack_top(column, spot)
         layer = mixed_layer(hours, column, top, self.entrainment)
         final = final_rise(hours, column, top, self.entrainment)
@@ -142,23 +141,22 @@ class Aermod(PointModel):
         distance: Array,
         regime: Literal["mixed", "stable", "any"] = "any",
     ) -> Section:
-        """At a `distance` of 1 m or more. A known `regime` spares computing the other."""
-        sections = []
-        if regime != "stable":
-            sections.append(convective_section(self, stack.hours, column, stack.top, stack.layer, spot, distance))
-        if regime != "mixed":
-            sections.append(stable_section(self, stack.hours, column, stack.top, stack.final, spot, distance))
-        return jax.tree.map(lambda *both: jnp.where(stack.mixed, *both), *sections) if regime == "any" else sections[0]
-
-
-def column_of(table: Array, hour: Array, hours: Hours, elevation: Numbers) -> Column:
-    """The profiles above a source. Its `elevation` [m] stands for the weather station's, if that is not known."""
-    elevation = elevation if hours.station_elevation is None else hours.station_elevation
-    return Column(table, hour, 0.0 if elevation is None else DRY_LAPSE_RATE * elevation)
+        """The plume at a `distance` of 1 m or more. A known `regime` spares computing the other."""
+        if regime == "mixed":
+            constants = StackConstants(self.entrainment, self.skewness, self.draft_ratio)
+            return convective_section(constants, stack.hours, column, stack.top, stack.layer, spot, distance)
+        if regime == "stable":
+            return stable_section(self.entrainment, stack.hours, column, stack.top, stack.final, spot, distance)
+        mixed = self.section(stack, column, spot, distance, "mixed")
+        stable = self.section(stack, column, spot, distance, "stable")
+        return jax.tree.map(lambda *both: jnp.where(stack.mixed, *both), mixed, stable)
 
 
 def blend(along: Array, sigma_y: Array, around: Array, weight: Array, x: Array, y: Array) -> Array:
-    r"""$(1 - F) G(y; \sigma_y) V(x)/u + F V(r) / 2 \pi r u$ [s/m3]. Each term is 0 within 1 m."""
+    r"""The coherent and the random plume together [s/m3], $(1 - F) G(y; \sigma_y) V(x)/u + F V(r) / 2 \pi r u$.
+
+    V/u is given `along` the wind and `around` the stack [s/m2], and F is the `weight`. Each term is 0 within 1 m.
+    """
     coherent = jnp.where(x >= MIN_DISTANCE, along * gaussian(y, sigma_y), 0.0)
     random = jnp.where(x**2 + y**2 >= MIN_DISTANCE**2, around / (2 * math.pi * held_radius(x, y)), 0.0)
     return (1 - weight) * coherent + weight * random

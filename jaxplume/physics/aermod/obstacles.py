@@ -10,21 +10,28 @@ from jaxplume.physics.aermod.road_air import RoadAir
 from jaxplume.physics.aermod.roads import AermodRoads
 from jaxplume.physics.aermod.section import EDGE
 from jaxplume.physics.coupling import PlumeState, Release, gaussian, solve_state
-from jaxplume.runtime.pytree import Numbers
+from jaxplume.runtime.pytree import Floats
 
 _FAR = 1e9
+"""The distance [m] of a barrier that is not there."""
+
+PLUME, WAKE, MEANDER_UPWIND, MEANDER_BEFORE, MEANDER_IN_WAKE = range(5)
+"""The order of the five plumes of `Shelter.plumes`."""
 
 
 class Cutting(NamedTuple):
-    """Its `depth` and its widths [m], and the `offset` of the link from its middle. A depth of 0 is no cutting."""
+    """A road's cutting, with its `depth` and its widths at the `top` and the `bottom` [m].
 
-    depth: Numbers
-    top: Numbers
-    bottom: Numbers
-    offset: Numbers
+    The link lies at an `offset` [m] from its middle. A depth of 0 is no cutting.
+    """
+
+    depth: Array
+    top: Array
+    bottom: Array
+    offset: Array
 
     @property
-    def spread(self) -> Numbers:
+    def spread(self) -> Array:
         """What every plume's vertical spread gains in quadrature [m]."""
         return self.depth / EDGE
 
@@ -34,7 +41,8 @@ class Cutting(NamedTuple):
         With $\rho = D (W_t + W_b) / 2 W_t W_b$, the offset grows by $W_e / W_b$, and the link moves upwind by
         $(W_f - W_e) \sin^2\theta / 2$.
         """
-        top, bottom = (jnp.where(self.depth > 0, own, 1.0) for own in (self.top, self.bottom))
+        top = jnp.where(self.depth > 0, self.top, 1.0)
+        bottom = jnp.where(self.depth > 0, self.bottom, 1.0)
         steepness = self.depth * (top + bottom) / (2 * top * bottom)
         base = jnp.sqrt(1.506 - 7.143 * jnp.minimum(steepness, 0.0483)) - 0.0776
         widening = jnp.where(steepness < 0.0483, base, 1.0) ** (sin**2)
@@ -48,9 +56,9 @@ class Shelter(NamedTuple):
 
     Attributes:
         downwind, highest: The heights of the barrier that the plume must pass, and of the higher of the two [m].
-        trapping: That of an upwind barrier in whose eddy the link lies.
+        trapping: The height of an upwind barrier in whose eddy the link lies [m].
         shift: How far that eddy moves the link to its right [m].
-        distance: Along the wind to the downwind barrier [m], beyond which lies its wake. With none, it is very far.
+        distance: The distance along the wind to the downwind barrier [m], beyond which lies its wake.
     """
 
     downwind: Array
@@ -61,50 +69,57 @@ class Shelter(NamedTuple):
 
     @classmethod
     def of(cls, heights: Array, offsets: Array, sin: Array) -> "Shelter":
-        """From two barriers. Of two on one side, the nearer counts."""
-        leeward, sides = offsets[:, None] * sin < 0, []
-        for side in (leeward, ~leeward):
-            gaps = jnp.where(side & (heights[:, None] > 0), jnp.abs(offsets)[:, None], _FAR)
-            gap = jnp.minimum(*gaps)
-            sides.append((jnp.where(gap < _FAR, jnp.where(gaps[0] < gaps[1], heights[0], heights[1]), 0.0), gap))
-        (downwind, behind), (upwind, before) = sides
-        trapped = before < jnp.where(downwind > 0, 4.0, 6.5) * upwind
-        shift = jnp.where(trapped, before, 0.0) * jnp.sign(sin)
-        distance = jnp.where(downwind > 0, behind / jnp.abs(sin) + shift * sin, _FAR)
-        return cls(downwind, jnp.maximum(upwind, downwind), jnp.where(trapped, upwind, 0.0), shift, distance)
+        """The shelter of two barriers. `sin` is positive if the wind comes from the link's right."""
+        is_downwind = offsets[:, None] * sin < 0
+        downwind, downwind_gap = _nearest_barrier(heights, offsets, is_downwind)
+        upwind, upwind_gap = _nearest_barrier(heights, offsets, ~is_downwind)
+        eddy_length = jnp.where(downwind > 0, 4.0, 6.5) * upwind
+        trapped = upwind_gap < eddy_length
+        shift = jnp.where(trapped, upwind_gap, 0.0) * jnp.sign(sin)
+        return cls(
+            downwind=downwind,
+            highest=jnp.maximum(upwind, downwind),
+            trapping=jnp.where(trapped, upwind, 0.0),
+            shift=shift,
+            distance=jnp.where(downwind > 0, downwind_gap / jnp.abs(sin) + shift * sin, _FAR),
+        )
 
-    def lifted(self, height: Numbers) -> Array:
-        """Of a plume that an eddy has trapped [m]."""
+    def lifted(self, height: Floats) -> Array:
+        """The height [m] of a plume from this `height`, after any eddy has trapped it."""
         return jnp.maximum(height, 0.75 * self.trapping)
 
     def plumes(
-        self, model: AermodRoads, air: RoadAir, height: Array, sigma_z0: Array, more: Numbers
+        self, model: AermodRoads, air: RoadAir, height: Array, sigma_z0: Array, cutting_spread: Floats
     ) -> tuple[RoadAir, Release]:
-        """Five, along a new first axis: the plume before the barrier and in its wake, and the meander behind the link,
-        before the barrier and in its wake. Each initial spread gains `more` in quadrature.
+        """The air and the release of five plumes, along a new first axis.
+
+        They are the coherent plume before the downwind barrier and in its wake, and the meander upwind of the link,
+        before that barrier and in its wake. Each initial spread gains the `cutting_spread` [m] in quadrature.
         """
-        raised, mixed = self.lifted(height), jnp.maximum(height, 0.75 * self.highest)
-        arriving = Release(raised, _root(sigma_z0**2 + more**2))
-        at_barrier = solve_state(
-            model, air.behind(self.trapping, self.downwind), arriving, jnp.clip(self.distance, 1e-3, 1e6)
-        )
-        wake, zero = 0.1 * self.downwind + at_barrier.sigma_z, 0 * raised
-        rows = (
-            (self.trapping, zero, height + zero, sigma_z0**2 + zero),
-            (self.downwind, self.downwind, raised, wake**2),
-            (self.highest, zero, mixed, sigma_z0**2 + (self.highest / 4) ** 2),
-            (self.trapping, zero, mixed, sigma_z0**2 + zero),
-            (self.downwind, self.downwind, mixed, sigma_z0**2 + wake**2),
-        )
-        barrier, lift, heights, variances = map(jnp.stack, zip(*rows, strict=True))
-        every = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, barrier.shape), air)
-        return every.behind(barrier, lift), Release(heights, _root(variances + more**2))
+        lifted = self.lifted(height)
+        meander_height = jnp.maximum(height, 0.75 * self.highest)
+        arriving = Release(lifted, _root(sigma_z0**2 + cutting_spread**2))
+        arriving_air = air.behind(self.trapping, self.downwind)
+        at_barrier = solve_state(model, arriving_air, arriving, jnp.clip(self.distance, 1e-3, 1e6))
+        wake_spread = 0.1 * self.downwind + at_barrier.sigma_z
+        zero = 0 * lifted
+        # A row has the barrier that roughens the air, the wind's lift, the release's height and its variance.
+        rows = {
+            PLUME: (self.trapping, zero, height + zero, sigma_z0**2 + zero),
+            WAKE: (self.downwind, self.downwind, lifted, wake_spread**2),
+            MEANDER_UPWIND: (self.highest, zero, meander_height, sigma_z0**2 + (self.highest / 4) ** 2),
+            MEANDER_BEFORE: (self.trapping, zero, meander_height, sigma_z0**2 + zero),
+            MEANDER_IN_WAKE: (self.downwind, self.downwind, meander_height, sigma_z0**2 + wake_spread**2),
+        }
+        barriers, lifts, heights, variances = map(jnp.stack, zip(*rows.values(), strict=True))
+        airs = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, barriers.shape), air)
+        return airs.behind(barriers, lifts), Release(heights, _root(variances + cutting_spread**2))
 
     def escaping(self, distance: Array) -> Array:
-        r"""$F = 1 - e^{-x / 8 H_u}$, by which a trapped plume is divided."""
+        """The factor $F = 1 - e^{-x / 8 H_u}$ at a `distance` [m], by which a trapped plume is divided."""
         return jnp.where(self.trapping > 0, -jnp.expm1(-distance / (8 * jnp.maximum(self.trapping, 1e-3))), 1.0)
 
-    def in_wake(self, state: PlumeState, top_wind: Array, past: Array, z: Numbers) -> Array:
+    def in_wake(self, state: PlumeState, top_wind: Array, past: Array, z: Floats) -> Array:
         r"""The crosswind integral [s/m2], `past` [m] behind the barrier, at whose top blows the `top_wind` [m/s].
 
         $$\frac{v(\max(0, z - H_e))}{1 + b H_e U v(0) / 2}, \quad H_e = 1.25 H_d, \quad
@@ -112,12 +127,19 @@ class Shelter(NamedTuple):
         """
         height = jnp.maximum(self.downwind, 1e-3)
         entrained = 1 - (1 - 0.75 * height / jnp.maximum(height, 12)) * jnp.exp(-past / (9 * height))
-        ground = 2 * gaussian(state.height, state.sigma_z) / state.wind
-        return state.crosswind_integral(jnp.maximum(z - 1.25 * height, 0.0)) / (
-            1 + 0.625 * entrained * height * top_wind * ground
-        )
+        at_ground = 2 * gaussian(state.height, state.sigma_z) / state.wind
+        above_wake = jnp.maximum(z - 1.25 * height, 0.0)
+        return state.crosswind_integral(above_wake) / (1 + 0.625 * entrained * height * top_wind * at_ground)
+
+
+def _nearest_barrier(heights: Array, offsets: Array, on_this_side: Array) -> tuple[Array, Array]:
+    """The height and the distance [m] of the nearer barrier on one side, in each hour. With none, the height is 0."""
+    gaps = jnp.where(on_this_side & (heights[:, None] > 0), jnp.abs(offsets)[:, None], _FAR)
+    gap = jnp.minimum(*gaps)
+    height = jnp.where(gaps[0] < gaps[1], heights[0], heights[1])
+    return jnp.where(gap < _FAR, height, 0.0), gap
 
 
 def _root(square: Array) -> Array:
-    """With a finite slope at 0."""
+    """A square root that has a finite slope at 0."""
     return jnp.sqrt(square + 1e-12)

@@ -7,14 +7,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erfc
 
-from jaxplume.physics.aermod.profiles import Air
+from jaxplume.physics.aermod.column import Air
 from jaxplume.physics.aermod.source import power
 from jaxplume.physics.coupling import gaussian
 from jaxplume.physics.model import Spot
-from jaxplume.runtime.pytree import Numbers, Pytree
+from jaxplume.runtime.pytree import Floats, Pytree
 
 EDGE = 2.15
 """A plume reaches this many standard deviations from its centre."""
+
+SHALLOW = 5.0
+"""If a plume and its receptor both lie within this height [m], the air is averaged from the ground up to it."""
 
 
 class Section(Pytree):
@@ -25,10 +28,10 @@ class Section(Pytree):
     Attributes:
         direct, indirect, penetrated: Each source's share of the emission times V/u [s/m2].
         penetration: The share of the emission that enters the stable air above the mixed layer.
-        height: Of the direct plume's axis, before updrafts and downdrafts [m].
-        sigma_y: Of the direct and the indirect source [m].
+        height: The height of the direct plume's axis, before updrafts and downdrafts [m].
+        sigma_y: The lateral spread of the direct and the indirect source [m].
         sigma_z_updraft, sigma_z_downdraft: Their vertical spreads, which are equal in stable air [m].
-        penetrated_height, penetrated_sigma_y, penetrated_sigma_z: Of the penetrated source [m].
+        penetrated_height, penetrated_sigma_y, penetrated_sigma_z: The penetrated source's height and spreads [m].
         meander_weight: The share of the random plume, when the distance is the radial one.
     """
 
@@ -46,12 +49,12 @@ class Section(Pytree):
     meander_weight: Array
 
 
-def receptor_height(spot: Spot) -> Numbers:
-    """Above the stack's base [m]."""
+def receptor_height(spot: Spot) -> Floats:
+    """The receptor's height above the stack's base [m]."""
     return spot.z if spot.terrain is None else spot.z + spot.terrain
 
 
-def layer_towards(height: Array, sigma_z: Array, z: Numbers) -> tuple[Array, Array]:
+def layer_towards(height: Array, sigma_z: Array, z: Floats) -> tuple[Array, Array]:
     """The bottom and top [m] of the layer from a plume's centre towards a receptor, as far as the plume reaches."""
     end = jnp.clip(z, height - EDGE * sigma_z, height + EDGE * sigma_z)
     return jnp.minimum(height, end), jnp.maximum(height, end)
@@ -68,55 +71,59 @@ def elevated_sigma_y(air: Air, distance: Array, height: Array, mechanical_height
     return lateral_spread(air, distance, rate)
 
 
-def elevated_sigma_z(air: Air, distance: Array, height: Array, frequency: Numbers) -> Array:
+def elevated_sigma_z(air: Air, distance: Array, height: Array, frequency: Floats) -> Array:
     r"""$\Sigma_z = \sigma_w t (1 + \sigma_w t / 0.72 h + N t / 0.54)^{-1/2}$ [m]."""
     time = distance / air.wind
     return air.sigma_w * time / jnp.sqrt(1 + air.sigma_w * time / (0.72 * height) + frequency * time / 0.54)
 
 
 def buoyant_spread(rise: Array) -> Array:
-    r"""$0.4 \Delta h / \sqrt2$ [m]."""
+    r"""The spread that a plume gains by its own rise, $0.4 \Delta h / \sqrt2$ [m]."""
     return 0.4 / math.sqrt(2) * rise
 
 
 def meander_weight(air: Air, distance: Array) -> Array:
-    r"""$(2 \sigma_v^2 + (u^2 - 2 \sigma_v^2)(1 - e^{-t/T})) / u^2$, at most 1, where T is a day."""
+    r"""The share of the random plume, which is at most 1. With a day as T, it is
+
+    $$F = (2 \sigma_v^2 + (u^2 - 2 \sigma_v^2)(1 - e^{-t/T})) / u^2.$$
+    """
     turbulent = 2 * air.sigma_v**2
     slow = jnp.maximum(air.wind**2 - turbulent, 0.01) * -jnp.expm1(-distance / (86400 * air.wind))
     return jnp.minimum((turbulent + slow) / air.wind**2, 1.0)
 
 
-def images(centre: Array, sigma: Array, z: Numbers, lid: Array, count: int = 6) -> Array:
-    r"""$\sum_{m \ge 0} G(z - c_m; \sigma) + G(z + c_m; \sigma)$ [1/m], where $c_m$ is `centre` + 2 m `lid`.
+def images(centre: Array, sigma: Array, z: Floats, lid: Array, count: int = 6) -> Array:
+    r"""The sum $\sum_{m \ge 0} G(z - c_m; \sigma) + G(z + c_m; \sigma)$ [1/m], where $c_m$ is `centre` + 2 m `lid`.
 
-    Terms from `count` on are replaced by their integral, with its Euler-Maclaurin correction.
-    The spread can be many times the lid, and cutting the
-    sum would then lose most of it.
+    Terms from `count` on are replaced by their integral, with its Euler-Maclaurin correction. The spread can be many
+    times the lid, and cutting the sum would then lose most of it.
     """
-    step = jnp.arange(count, dtype=sigma.dtype).reshape(-1, *[1] * sigma.ndim)
+    number = jnp.arange(count, dtype=sigma.dtype).reshape(-1, *[1] * sigma.ndim)
     scale = 1 / (math.sqrt(2) * sigma)
-    ups, downs = ((centre + side * z) * scale + 2 * lid * scale * step for side in (1, -1))
-    terms = jnp.exp(-(ups**2)) + jnp.exp(-(downs**2))
+    mirrored, upright = ((centre + side * z) * scale + 2 * lid * scale * number for side in (1, -1))
+    terms = jnp.exp(-(mirrored**2)) + jnp.exp(-(upright**2))
     # On a CPU, this product is several times quicker than a sum.
     total = jnp.tensordot(jnp.full(count, 1 / math.sqrt(math.pi), terms.dtype), terms, 1, precision="highest") * scale
-    edge = centre + (2 * count - 1) * lid
-    for start in ((edge - z) * scale, (edge + z) * scale):
-        total += erfc(start) / (4 * lid) - lid * scale**2 * start * jnp.exp(-(start**2)) / (6 * math.sqrt(math.pi))
+    tail_start = centre + (2 * count - 1) * lid
+    for start in ((tail_start - z) * scale, (tail_start + z) * scale):
+        correction = lid * scale**2 * start * jnp.exp(-(start**2)) / (6 * math.sqrt(math.pi))
+        total += erfc(start) / (4 * lid) - correction
     return total
 
 
-def trapped(height: Array, sigma: Array, lid: Array, spot: Spot, above: Numbers = 1.0) -> Array:
+def trapped(height: Array, sigma: Array, lid: Array, spot: Spot, above: Floats = 1.0) -> Array:
     """V [1/m] of a plume between the ground and a `lid` [m] above it. Above the lid only the ground reflects."""
 
-    def profile(z: Numbers, lift: Numbers) -> Array:
-        centre, top = height + lift, lid + lift
+    def profile(z: Floats, lift: Floats) -> Array:
+        centre = height + lift
+        top = lid + lift
         below = images(jnp.stack([centre, 2 * top - centre]), sigma[None], z, top, count=3).sum(axis=0)
         return jnp.where(z <= top, below, gaussian(z - centre, sigma) + gaussian(z + centre, sigma))
 
     return over_terrain(profile, spot, above)
 
 
-def over_terrain(profile: Callable[[Numbers, Numbers], Array], spot: Spot, above: Numbers = 1.0) -> Array:
+def over_terrain(profile: Callable[[Floats, Floats], Array], spot: Spot, above: Floats = 1.0) -> Array:
     """Half of the plume `above` the dividing streamline follows the terrain, and all the rest stays horizontal.
 
     `profile` gives V at a height, with all centres and the lid raised by its second argument.
@@ -124,4 +131,6 @@ def over_terrain(profile: Callable[[Numbers, Numbers], Array], spot: Spot, above
     if spot.terrain is None:
         return profile(spot.z, 0.0)
     above_base = receptor_height(spot)
-    return ((2 - above) * profile(above_base, jnp.maximum(-above_base, 0.0)) + above * profile(spot.z, 0.0)) / 2
+    horizontal = profile(above_base, jnp.maximum(-above_base, 0.0))
+    following = profile(spot.z, 0.0)
+    return ((2 - above) * horizontal + above * following) / 2

@@ -3,20 +3,21 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxplume.physics.aermod.profiles import DRY_LAPSE_RATE, GRAVITY, Air, Column
+from jaxplume.physics.aermod.column import Air, Column
+from jaxplume.physics.aermod.profiles import DRY_LAPSE_RATE, GRAVITY
 from jaxplume.physics.model import Spot
-from jaxplume.runtime.pytree import Numbers, Pytree
+from jaxplume.runtime.pytree import Floats, Pytree
 
 
 class StackTop(Pytree):
     """A stack in one hour's weather.
 
     Attributes:
-        height: Of the stack [m].
+        height: The stack's height [m].
         release: That height less the downwash at its tip [m].
-        air: At the top, with floors.
-        buoyancy: F_b [m4/s3].
-        momentum: F_m [m4/s2].
+        air: The air at the top, with AERMOD's least values.
+        buoyancy: The flux of buoyancy F_b [m4/s3].
+        momentum: The flux of momentum F_m [m4/s2].
     """
 
     height: Array
@@ -27,10 +28,10 @@ class StackTop(Pytree):
 
     @property
     def final_distance(self) -> Array:
-        r"""$x_{f0}$ [m]: $49 F_b^{5/8}$ below $F_b = 55$, and $119 F_b^{2/5}$ from there on."""
+        """The distance of the final rise [m] is $49 F_b^{5/8}$ below $F_b = 55$, and $119 F_b^{2/5}$ above."""
         return jnp.where(self.buoyancy < 55, 49 * power(self.buoyancy, 5 / 8), 119 * power(self.buoyancy, 2 / 5))
 
-    def rise(self, distance: Array, wind: Array, entrainment: Numbers) -> Array:
+    def rise(self, distance: Array, wind: Array, entrainment: Floats) -> Array:
         r"""Briggs's rise [m], $\Delta h^3 = 3 F_m x / \beta^2 u^2 + 3 F_b x^2 / 2 \beta^2 u^3$, with no limit."""
         time = distance / wind
         return power(3 * time * (self.momentum + self.buoyancy * time / 2) / (entrainment**2 * wind), 1 / 3)
@@ -43,13 +44,16 @@ def stack_top(column: Column, spot: Spot) -> StackTop:
     on its own, since float32 would lose it in T_s.
     """
     air = column.at(spot.height).floored()
-    ambient, given = air.theta - column.warming - DRY_LAPSE_RATE * spot.height, spot.exit_temperature
+    ambient = air.theta - column.warming - DRY_LAPSE_RATE * spot.height
+    given = spot.exit_temperature
     excess = jnp.where(given > 0, jnp.maximum(given - ambient, 0.0), jnp.where(given < 0, -given, 1e-5))
-    velocity, diameter = jnp.maximum(spot.exit_velocity, 1e-5), jnp.maximum(spot.diameter, 1e-5)
+    velocity = jnp.maximum(spot.exit_velocity, 1e-5)
+    diameter = jnp.maximum(spot.diameter, 1e-5)
     flow = velocity * diameter**2 / (4 * (ambient + excess))
+    downwash = 2 * diameter * jnp.maximum(1.5 - velocity / air.wind, 0.0)
     return StackTop(
         height=spot.height + jnp.zeros_like(ambient),
-        release=jnp.maximum(spot.height - 2 * diameter * jnp.maximum(1.5 - velocity / air.wind, 0.0), 0.0),
+        release=jnp.maximum(spot.height - downwash, 0.0),
         air=air,
         buoyancy=jnp.maximum(GRAVITY * flow * excess, 1e-10),
         momentum=jnp.maximum(velocity * flow * ambient, 1e-10),
@@ -57,5 +61,5 @@ def stack_top(column: Column, spot: Spot) -> StackTop:
 
 
 def power(base: Array, exponent: float) -> Array:
-    """Of a positive `base`. On a CPU, exp and log together are quicker than a power."""
+    """A power of a positive `base`. On a CPU, exp and log together are quicker than `**`."""
     return jnp.exp(exponent * jnp.log(base))

@@ -7,70 +7,98 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erfc
 
-from jaxplume.physics.aermod.profiles import GRAVITY, HEIGHTS, Column
-from jaxplume.runtime.pytree import Numbers
+from jaxplume.physics.aermod.column import LAPSE_RATE, THETA, WIND, Column, GridInterval
+from jaxplume.physics.aermod.profiles import GRAVITY, HEIGHTS, place_in_grid
+from jaxplume.runtime.pytree import Floats
 
 _WIDE = 0.47
 """A plume whose spread is above this share of its lid is summed as a Fourier series, and else as images."""
+
+_BISECTIONS = 7
+"""So many find one among the 86 intervals of the grid."""
 
 
 def dividing_height(column: Column, summit: Array) -> Array:
     r"""$H_c$ [m], the root of $u(H_c)^2 / 2 = \int_{H_c}^A N^2 (A - \zeta) d\zeta$ for the `summit` A, or else 0.
 
-    The `column` must be layered. Its wind is linear in each layer and $N^2$ constant, so this is a quadratic.
+    The `column` must have a table for terrain. Bisection finds the interval that holds the root. Within it the wind
+    is linear and $N^2$ is constant, so the equation is a quadratic.
     """
     summit = jnp.clip(summit + 0 * column.hour, 1e-3, HEIGHTS[-1])
-    (last, _, row), top = column.find(summit), column.at(summit)
-    cooling = (top.theta - column.warming) / top.theta
-    uppermost = GRAVITY * (row[..., 3] + top.lapse_rate) / (row[..., 4] + column.warming + top.theta)
-    whole = uppermost * (summit - row[..., 15]) ** 2 / 2
+    summit_level, _ = place_in_grid(summit)
+    uppermost = column.interval(summit_level)
+    top = column.at(summit)
+    # The table's N^2 is that of a site at sea level, where theta is lower.
+    site_factor = (top.theta - column.warming) / top.theta
+    thetas = uppermost.at_bottom(THETA) + column.warming + top.theta
+    uppermost_stability = GRAVITY * (uppermost.at_bottom(LAPSE_RATE) + top.lapse_rate) / thetas
+    work_in_uppermost = uppermost_stability * (summit - uppermost.bottom) ** 2 / 2
 
-    def surplus(own: Array) -> Array:
-        """The kinetic energy at the bottom of a layer, less what lifting from there takes."""
-        lifting = summit * (row[..., 16] - own[..., 16]) - (row[..., 17] - own[..., 17])
-        return own[..., 0] ** 2 / 2 - whole - cooling * lifting
+    def surplus(interval: GridInterval) -> Array:
+        """The kinetic energy at an interval's bottom, less the work of lifting air from there to the summit [m2/s2]."""
+        stratification = uppermost.stratification_below - interval.stratification_below
+        work_below = summit * stratification - (uppermost.moment_below - interval.moment_below)
+        return interval.at_bottom(WIND) ** 2 / 2 - work_in_uppermost - site_factor * work_below
 
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = jnp.maximum((ends[0] + ends[1]) // 2, 0)
-        passes = surplus(column.row(middle)) >= 0
-        return jnp.where(passes, ends[0], middle), jnp.where(passes, middle, ends[1])
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = jnp.maximum((low + high) // 2, 0)
+        passes = surplus(column.interval(middle)) >= 0
+        return jnp.where(passes, low, middle), jnp.where(passes, middle, high)
 
-    low = jax.lax.fori_loop(0, 7, halve, (0 * last - 1, last + 1))[0]
-    own = column.row(jnp.maximum(low, 0))
-    layer = GRAVITY * cooling * (2 * own[..., 3] + own[..., 8]) / (2 * own[..., 4] + own[..., 9])
-    squared, shear = jnp.where(low == last, uppermost, layer), own[..., 5] / own[..., 14]
-    a, b, c = (shear**2 - squared) / 2, own[..., 0] * shear + squared * (summit - own[..., 15]), surplus(own)
-    rise = -2 * c / (b + jnp.sqrt(jnp.maximum(b**2 - 4 * a * c, 1e-30)))
-    return jnp.where(low < 0, 0.0, own[..., 15] + rise)
+    level, _ = jax.lax.fori_loop(0, _BISECTIONS, halve, (0 * summit_level - 1, summit_level + 1))
+    interval = column.interval(jnp.maximum(level, 0))
+    lapse_rates = 2 * interval.at_bottom(LAPSE_RATE) + interval.rise(LAPSE_RATE)
+    thetas = 2 * interval.at_bottom(THETA) + interval.rise(THETA)
+    stability = jnp.where(level == summit_level, uppermost_stability, GRAVITY * site_factor * lapse_rates / thetas)
+    shear = interval.rise(WIND) / interval.depth
+    a = (shear**2 - stability) / 2
+    b = interval.at_bottom(WIND) * shear + stability * (summit - interval.bottom)
+    c = surplus(interval)
+    above_bottom = -2 * c / (b + jnp.sqrt(jnp.maximum(b**2 - 4 * a * c, 1e-30)))
+    return jnp.where(level < 0, 0.0, interval.bottom + above_bottom)
 
 
-def share_above(dividing: Array, height: Numbers, sigma: Array, lid: Array) -> Array:
-    r"""$1 - \varphi$: the part of a plume between the ground and a `lid` that lies above the `dividing` height [m]."""
-    edge, centre = jnp.minimum(dividing / lid, 1.0), jnp.abs((height / lid + 1) % 2 - 1)
+def share_above(dividing: Array, height: Floats, sigma: Array, lid: Array) -> Array:
+    r"""The share $1 - \varphi$ of a plume between the ground and a `lid` that lies above the `dividing` height [m]."""
+    edge = jnp.minimum(dividing / lid, 1.0)
+    centre = jnp.abs((height / lid + 1) % 2 - 1)
     width = jnp.maximum(sigma / lid, 1e-9)
-    starts = ((1, edge), (-1, 2 - edge), (1, 2 + edge))
-    images = sum(
-        sign * erfc((start + side * centre) / (math.sqrt(2) * width)) for sign, start in starts for side in (-1, 1)
-    )
-    (sine, cosine), (_, turned) = (_half_turn(each) for each in (edge, centre))
-    decay = jnp.exp(-((math.pi * width) ** 2) / 2)
-    series = (
-        turned
-        + cosine * (2 * turned**2 - 1) * decay**3
-        + (4 * cosine**2 - 1) * turned * (4 * turned**2 - 3) * decay**8 / 3
-    )
-    share = jnp.where(width > _WIDE, 1 - edge - 2 / math.pi * sine * decay * series, images / 2)
+    share = jnp.where(width > _WIDE, _share_by_series(edge, centre, width), _share_by_images(edge, centre, width))
     return jnp.where(dividing > 0, jnp.clip(share, 0.0, 1.0), 1.0)
+
+
+def _share_by_images(edge: Array, centre: Array, width: Array) -> Array:
+    """The share of a narrow plume above the `edge`, from its nearest images. Heights count in units of the lid."""
+    starts = ((1, edge), (-1, 2 - edge), (1, 2 + edge))
+    tails = [
+        sign * erfc((start + side * centre) / (math.sqrt(2) * width)) for sign, start in starts for side in (-1, 1)
+    ]
+    return sum(tails[1:], tails[0]) / 2
+
+
+def _share_by_series(edge: Array, centre: Array, width: Array) -> Array:
+    r"""The same for a wide plume, from three terms of its Fourier series. With the edge e, centre c and width w:
+
+    $$1 - e - \frac2\pi \sum_n \frac1n \sin(n \pi e) \cos(n \pi c) \exp(-n^2 \pi^2 w^2 / 2)$$
+    """
+    sin_edge, cos_edge = _half_turn(edge)
+    _, cos_centre = _half_turn(centre)
+    decay = jnp.exp(-((math.pi * width) ** 2) / 2)
+    second = cos_edge * (2 * cos_centre**2 - 1) * decay**3
+    third = (4 * cos_edge**2 - 1) * cos_centre * (4 * cos_centre**2 - 3) * decay**8 / 3
+    return 1 - edge - 2 / math.pi * sin_edge * decay * (cos_centre + second + third)
 
 
 def _half_turn(share: Array) -> tuple[Array, Array]:
     """The sine and cosine of a `share` of pi."""
-    sine, cosine = quarter_sine(math.pi / 2 * share), quarter_sine(math.pi / 2 * (1 - share))
+    sine = quarter_sine(math.pi / 2 * share)
+    cosine = quarter_sine(math.pi / 2 * (1 - share))
     return 2 * sine * cosine, cosine**2 - sine**2
 
 
 def quarter_sine(angle: Array) -> Array:
-    """Of 0 to a right angle, to rounding. XLA does not vectorise `sin` on a CPU."""
+    """The sine of an `angle` from 0 to a right one, by its series. XLA does not vectorise `sin` on a CPU."""
     series = jnp.ones_like(angle)
     for order in range(20 if angle.dtype == jnp.float64 else 12, 0, -2):
         series = 1 - series * angle**2 * (1 / (order * (order + 1)))

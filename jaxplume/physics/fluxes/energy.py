@@ -1,17 +1,19 @@
 """The surface's balance of energy, after Holtslag and van Ulden (1983). The sun's elevation is in degrees."""
 
-from operator import mul
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxplume.physics.sun import solar_radiation
-from jaxplume.runtime.pytree import Numbers
+from jaxplume.physics.sun import sine_from_angles, solar_radiation
+from jaxplume.runtime.pytree import Floats, Numbers
 
 LOW_SUN = 10.0
-"""Below this elevation, sunlight says little of the cloud."""
+"""Below this elevation [degrees], sunlight says little of the cloud."""
+
+_BISECTIONS = 50
+"""So many halve 90 degrees to the precision of float64."""
 
 
 class Surface(NamedTuple):
@@ -29,8 +31,10 @@ class Surface(NamedTuple):
         $\alpha = \alpha_0 + (1 - \alpha_0) \exp(-0.1 \phi - (1 - \alpha_0)^2 / 2)$.
         """
         estimated = solar_radiation(jnp.sin(jnp.deg2rad(elevation)), self.cloud)
-        sunlight, dark = jnp.where(jnp.isnan(measured), estimated, measured), 1 - self.albedo
-        absorbed = jnp.where(elevation > 0, dark * (1 - jnp.exp(-0.1 * jnp.abs(elevation) - dark**2 / 2)), 0.0)
+        sunlight = jnp.where(jnp.isnan(measured), estimated, measured)
+        absorbed_at_noon = 1 - self.albedo
+        glancing = jnp.exp(-0.1 * jnp.abs(elevation) - absorbed_at_noon**2 / 2)
+        absorbed = jnp.where(elevation > 0, absorbed_at_noon * (1 - glancing), 0.0)
         emitted = self.temperature**4 * (5.67e-8 - 5.31e-13 * self.temperature**2)
         return (absorbed * sunlight - emitted + 60 * self.cloud) / 1.12
 
@@ -40,37 +44,45 @@ class Surface(NamedTuple):
         return jnp.where((elevation > 0) & (net > 0), jnp.maximum(0.1, 0.9 * net / (1 + 1 / self.bowen_ratio)), 0.0)
 
     def critical_elevation(self) -> Array:
-        """At which the net radiation is 0. It rises with the sun, so 50 bisections reach any precision."""
+        """The sun's elevation [degrees] at which the net radiation is 0, by bisection."""
+        fixed = jax.lax.stop_gradient(self)
+        ones = jnp.ones_like(self.temperature)
 
-        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            gains = fixed.net_radiation(middle := sum(ends) / 2) > 0  # type: ignore[arg-type]
-            return jnp.where(gains, ends[0], middle), jnp.where(gains, middle, ends[1])
+        def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            middle = (low + high) / 2
+            gains = fixed.net_radiation(middle) > 0
+            return jnp.where(gains, low, middle), jnp.where(gains, middle, high)
 
-        fixed, ones = jax.lax.stop_gradient(self), jnp.ones_like(self.temperature)
-        found = jax.lax.fori_loop(0, 50, halve, (ones, 90 * ones))[1]
-        # A Newton step gives the root its derivative.
-        slope, inside = jax.jvp(fixed.net_radiation, (found,), (ones,))[1], (found > 1.75) & (found < 90)
-        return found - jnp.where(inside, self.net_radiation(found) / jnp.where(inside, slope, 1.0), 0.0)
+        _, root = jax.lax.fori_loop(0, _BISECTIONS, halve, (ones, 90 * ones))
+        # A Newton step gives the root its derivative. Below 1.75 degrees there is no sunlight, and so no slope.
+        _, slope = jax.jvp(fixed.net_radiation, (root,), (ones,))
+        inside = (root > 1.75) & (root < 90)
+        return root - jnp.where(inside, self.net_radiation(root) / jnp.where(inside, slope, 1.0), 0.0)
 
 
 def sun_elevation(hour: Numbers, day_of_year: Numbers, longitude: Numbers, latitude: Numbers) -> Array:
-    """At an `hour` in UTC, by the series that AERMET has for the sun's longitude and the time of its noon.
+    """The sun's elevation [degrees] at an `hour` in UTC, by AERMET's series for its longitude and the time of noon.
 
     It differs from `sine_of_elevation` by tenths of a degree, which is enough to move single hours around sunrise.
     """
     season = 0.0172028 * (day_of_year - 1)
     waves = jnp.sin(season), jnp.cos(season), jnp.sin(2 * season), jnp.cos(2 * season)
-    ecliptic = 279.9348 + sum(map(mul, (1.914827, -0.079525, 0.019938, -0.00162), waves))
-    noon = 12 + sum(map(mul, (0.12357, -0.004289, 0.153809, 0.060783), waves))
-    declination, north = jnp.arcsin(0.39785 * jnp.sin(season + jnp.deg2rad(ecliptic))), jnp.deg2rad(latitude)
-    angle = jnp.deg2rad(15 * (hour - noon) + longitude)
-    sine = jnp.sin(declination) * jnp.sin(north) + jnp.cos(declination) * jnp.cos(north) * jnp.cos(angle)
+
+    def series(*amplitudes: float) -> Floats:
+        return sum(amplitude * wave for amplitude, wave in zip(amplitudes, waves, strict=True))
+
+    longitude_offset = 279.9348 + series(1.914827, -0.079525, 0.019938, -0.00162)
+    noon = 12 + series(0.12357, -0.004289, 0.153809, 0.060783)
+    declination = jnp.arcsin(0.39785 * jnp.sin(season + jnp.deg2rad(longitude_offset)))
+    hour_angle = jnp.deg2rad(15 * (hour - noon) + longitude)
+    sine = sine_from_angles(declination, jnp.deg2rad(latitude), hour_angle)
     return jnp.rad2deg(jnp.arcsin(jnp.clip(sine, -1, 1)))
 
 
 def cloud_from_sunlight(elevation: Array, sunlight: Array) -> Array:
-    r"""The $n$ at which `solar_radiation` is the measured `sunlight` [W/m2], or NaN in a low sun."""
-    known = (elevation > LOW_SUN) & (sunlight == sunlight)
-    clear = solar_radiation(jnp.sin(jnp.deg2rad(jnp.maximum(elevation, LOW_SUN))), 0.0)
-    power = jnp.clip((1 - jnp.where(known, sunlight, 0.0) / clear) / 0.75, 1e-12, 1.0)
-    return jnp.where(known, power ** (1 / 3.4), jnp.nan)
+    """The cloud cover at which `solar_radiation` is the measured `sunlight` [W/m2], or NaN in a low sun."""
+    known = (elevation > LOW_SUN) & ~jnp.isnan(sunlight)
+    clear_sky = solar_radiation(jnp.sin(jnp.deg2rad(jnp.maximum(elevation, LOW_SUN))), 0.0)
+    dimming = 1 - jnp.where(known, sunlight, 0.0) / clear_sky
+    return jnp.where(known, jnp.clip(dimming / 0.75, 1e-12, 1.0) ** (1 / 3.4), jnp.nan)

@@ -9,7 +9,7 @@ from jaxplume.physics.root import rising_root
 from jaxplume.physics.surface_layer import KARMAN, psi
 
 GRAVITY = 9.80655
-"""[m/s2], as AERMET has it."""
+"""The acceleration of gravity [m/s2], as AERMET has it."""
 
 
 class Mast(NamedTuple):
@@ -23,24 +23,30 @@ class Mast(NamedTuple):
     roughness: Array
     temperature: Array
 
-    def length(self, u_star: Array, flux: Array) -> Array:
-        r"""$L = -T u_*^3 / (\kappa g F)$ [m]."""
+    def obukhov_length(self, u_star: Array, flux: Array) -> Array:
+        r"""The Obukhov length $L = -T u_*^3 / (\kappa g F)$ [m]."""
         return -self.temperature * u_star**3 / (KARMAN * GRAVITY * flux)
 
-    def on_profile(self, length: Array) -> Array:
-        r"""$u_* = \kappa U / (\ln(z/z_0) - \psi(z/L) + \psi(z_0/L))$ [m/s]."""
+    def flux(self, u_star: Array, length: Array) -> Array:
+        """The flux [K m/s] that gives this Obukhov `length` [m]. The formula stays the same if L and F are swapped."""
+        return self.obukhov_length(u_star, length)
+
+    def u_star_from_length(self, length: Array) -> Array:
+        r"""The friction velocity $u_* = \kappa U / (\ln(z/z_0) - \psi(z/L) + \psi(z_0/L))$ [m/s]."""
         shape = jnp.log(self.height / self.roughness) - psi(self.height / length) + psi(self.roughness / length)
         return KARMAN * self.wind / shape
 
-    def convective(self, flux: Array) -> Array:
-        """The u* [m/s] that `length` and `on_profile` share. The root is proved, and is NaN if it is not found."""
+    def convective_u_star(self, flux: Array) -> Array:
+        """The u* [m/s] that agrees with its own Obukhov length under an upward `flux`, or NaN if none is found."""
 
         def residual(log_u_star: Array) -> Array:
-            return log_u_star - jnp.log(self.on_profile(jnp.minimum(self.length(jnp.exp(log_u_star), flux), -1e-4)))
+            length = jnp.minimum(self.obukhov_length(jnp.exp(log_u_star), flux), -1e-4)
+            return log_u_star - jnp.log(self.u_star_from_length(length))
 
-        return jnp.exp(rising_root(residual, jnp.log(KARMAN * self.wind / jnp.log(self.height / self.roughness))))
+        neutral = KARMAN * self.wind / jnp.log(self.height / self.roughness)
+        return jnp.exp(rising_root(residual, jnp.log(neutral)))
 
-    def stable(self, theta_0: Array, adjusted: Array) -> tuple[Array, Array]:
+    def stable_scales(self, theta_0: Array, adjusted: Array) -> tuple[Array, Array]:
         r"""$u_*$ [m/s] and $\theta_*$ [K], after Venkatram (1980), or if `adjusted` after Qian and Venkatram (2011).
 
         With the drag $C$, the critical wind $U_c$ and $q = U_c / U$, $\theta_* = \theta_0 / \max(1, q)$. Then
@@ -53,9 +59,10 @@ class Mast(NamedTuple):
         q = critical / self.wind
         usual = 1 + jnp.where(q < 1, jnp.sqrt(jnp.where(q < 1, 1 - q**2, 1.0)), 0.0)
         raised = jnp.maximum(q / 2, (1 + jnp.exp(-(q**2) / 2)) / -jnp.expm1(-2 / q))
-        return drag * self.wind / 2 * jnp.where(adjusted, raised, usual), theta_0 / jnp.maximum(1, q)
+        u_star = drag * self.wind / 2 * jnp.where(adjusted, raised, usual)
+        return u_star, theta_0 / jnp.maximum(1, q)
 
-    def carrying(self, flux: Array, adjusted: Array) -> tuple[Array, Array]:
+    def u_star_carrying(self, flux: Array, adjusted: Array) -> tuple[Array, Array]:
         r"""The largest root of $u^3 - C U u^2 - \beta z' g F C / T = 0$ [m/s], and whether there is one.
 
         If the wind cannot carry the `flux`, it is the double root at which it just could, $2 C U / 3$.
@@ -63,7 +70,8 @@ class Mast(NamedTuple):
         beta, height, drag = self._profile(adjusted)
         neutral = drag * self.wind
         cosine = 1 + 13.5 * beta * height * GRAVITY * flux * drag / (self.temperature * neutral**3)
-        return neutral / 3 * (1 + 2 * jnp.cos(jnp.arccos(jnp.clip(cosine, -1 + 1e-6, 1 - 1e-6)) / 3)), cosine > -1
+        angle = jnp.arccos(jnp.clip(cosine, -1 + 1e-6, 1 - 1e-6))
+        return neutral / 3 * (1 + 2 * jnp.cos(angle / 3)), cosine > -1
 
     def _profile(self, adjusted: Array) -> tuple[Array, Array, Array]:
         """The slope beta, the height z' above any displacement [m], and the drag C."""

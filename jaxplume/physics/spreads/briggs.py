@@ -13,8 +13,13 @@ from jaxplume.physics.weather import Weather
 from jaxplume.runtime.pytree import Numbers, static
 
 _LOWEST = 2.0
+"""The wind is taken no lower than this [m]."""
+
 _LEAST_WIND = 0.5
+"""The wind is held at this or more [m/s], since the concentration grows without bound in a calm."""
+
 _GOLDER = ((-0.096, -0.037, -0.002, 0.0, 0.004, 0.035), (0.029, 0.029, 0.018, 0.0, -0.018, -0.036))
+"""The intercepts and the slopes [1/m] of the lines in Golder's diagram, for the classes A to F."""
 
 
 class _Briggs(PlumeModel):
@@ -38,12 +43,13 @@ class _Briggs(PlumeModel):
             raise ValueError("Briggs's spreads have no meander. Ask for the total, or choose another model.")
 
     def requirements(self, met: Weather) -> dict[str, Numbers]:
-        """Only the wind's profile, and any class that is given."""
+        """The wind's profile must be valid. A class that is given must be a gap, or round to 0 to 5."""
         given = 0 if met.stability_class is None else met.stability_class
-        return super().requirements(_profile_only(met)) | {"stability class": (given != given) | (abs(given - 2.5) < 3)}
+        is_gap = given != given
+        return super().requirements(_profile_only(met)) | {"stability class": is_gap | (abs(given - 2.5) < 3)}
 
     def air(self, met: Weather) -> SurfaceLayer:
-        """With the row of each period's class. A class that is given wins over Golder's."""
+        """The surface layer, with the coefficients of each period's class. A given class wins over Golder's."""
         air = super().air(_profile_only(met))
         number = golder_class(air.obukhov_length, air.roughness)
         if met.stability_class is not None:
@@ -102,14 +108,14 @@ def golder_class(obukhov_length: Array, roughness: Array) -> Array:
 
 
 def golder_length(number: Numbers, roughness: Numbers) -> np.ndarray:
-    """The L [m] on the line of each class, or NaN for none."""
+    """The Obukhov length [m] on the line of each class, or NaN where the class is NaN."""
     alpha, beta = np.array(_GOLDER)[:, np.nan_to_num(number).astype(int)]
     inverse = alpha + beta * np.log10(np.clip(roughness, 1e-3, 1.0))
     return np.where(np.isnan(number), np.nan, 1 / np.where(inverse == 0, 1e-6, inverse))
 
 
 def _profile_only(met: Weather) -> Weather:
-    """With valid stand-ins for the fields that these spreads ignore."""
+    """The weather with valid stand-ins for the fields that these spreads ignore."""
     return met.replace(friction_velocity=1.0, mixing_height=jnp.inf, convective_velocity=0.0, sigma_v=1.0)
 
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.surface_layer import NO_LID, SurfaceLayer
-from jaxplume.runtime.pytree import Numbers
+from jaxplume.runtime.pytree import Floats
 
 
 class Earlier(PlumeModel):
@@ -17,15 +17,15 @@ class Earlier(PlumeModel):
         a: The rate of vertical growth in neutral air.
         b_s: How much stable air slows the vertical growth.
         b_u: How much unstable air speeds up the vertical growth.
-        c: Lateral growth near the source.
-        d: Its damping with travel time.
+        c: The rate of lateral growth near the source.
+        d: How much travel time slows the lateral growth.
     """
 
-    a: Numbers = math.sqrt(2 / math.pi)
-    b_s: Numbers = 0.7
-    b_u: Numbers = 0.0006
-    c: Numbers = 1.0
-    d: Numbers = 78.0
+    a: Floats = math.sqrt(2 / math.pi)
+    b_s: Floats = 0.7
+    b_u: Floats = 0.0006
+    c: Floats = 1.0
+    d: Floats = 78.0
 
     def vertical_spread(self, distance: Array, wind: Array, air: SurfaceLayer) -> Array:
         r"""Equation 2 [m].
@@ -34,7 +34,8 @@ class Earlier(PlumeModel):
         \sigma_{zt} = a \frac{u_* x}{U} (1 + b_u x^2 / L^2)^{1/2} \quad (L < 0)$$
         """
         scaled = distance / jnp.abs(air.obukhov_length)
-        stable, unstable = jnp.exp(-jnp.log(1 + self.b_s * scaled) / 3), jnp.sqrt(1 + self.b_u * scaled**2)
+        stable = jnp.exp(-jnp.log(1 + self.b_s * scaled) / 3)
+        unstable = jnp.sqrt(1 + self.b_u * scaled**2)
         return self.a * air.friction_velocity * distance / wind * jnp.where(air.stable, stable, unstable)
 
     def lateral_spread(self, distance: Array, wind: Array, growth: Array, air: SurfaceLayer) -> Array:
