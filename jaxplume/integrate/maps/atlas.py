@@ -46,7 +46,7 @@ _MOST_RELEASES = 128
 """More distinct releases may be replaced by a lattice, between whose nodes their mixes are cubics."""
 
 _RELEASE_STEP = 0.2
-"""Between those nodes, as a share of the first depth."""
+"""The step between those nodes, as a share of the first depth."""
 
 _CROWD = 2**18
 """So many receptors at one height have a map of their own, which the levels of the others then spare."""
@@ -61,22 +61,22 @@ _START = 6.0
 """A map takes about so many seconds longer to plan and to compile than the other ways do, on any device."""
 
 _KERNEL_WORK = 2e9
-"""For the kernels and tables of one sum at one level."""
+"""The work for the kernels and tables of one sum at one level."""
 
 _TILE_WORK = 1.5e8
-"""For one tile of one group."""
+"""The work for one tile of one group."""
 
 _RECEPTOR_WORK = 1e3
-"""For one receptor at one level."""
+"""The work for one receptor at one level."""
 
 _TABLE_RECEPTOR_WORK = 2e6
-"""For one receptor in the table of wind directions, which is the map's rival."""
+"""The work for one receptor in the table of wind directions, which is the map's rival."""
 
 _TABLE_PAIR_WORK = 300.0
-"""For one receptor and one link in that table."""
+"""The work for one receptor and one link in that table."""
 
 _TABLE_MEMBER_WORK = 1e5
-"""For one receptor in each further mean from that table."""
+"""The work for one receptor in each further mean from that table."""
 
 
 class Atlas(NamedTuple):
@@ -86,7 +86,7 @@ class Atlas(NamedTuple):
         edges: The radius within which the kernel is close, and the outer one of each grid [m].
         zones: The prototypes of the close part and of the tiles, with a mix for each piece.
         floors: The levels of each crowd of receptors at one height, and last those of all others.
-        followed: The one sum that each group needs, or -1 for all.
+        sum_of_group: The one sum that each group needs, or -1 for all.
     """
 
     pieces: Pieces
@@ -95,18 +95,18 @@ class Atlas(NamedTuple):
     zones: list[Prototypes]
     floors: list[Levels]
     check: Check
-    followed: np.ndarray
+    sum_of_group: np.ndarray
     cost: Cost
 
     def parts(self, network: Network, emission: Array) -> list[Part]:
-        """For the receptors of the `network`."""
+        """The map for the receptors of the `network`."""
         floor = np.full(len(network.receptors), len(self.floors) - 1, np.int16)
         for index, levels in enumerate(self.floors[:-1]):
             floor[network.receptors.z == levels.heights[0]] = index
         rows = [np.flatnonzero(floor == index).astype(np.int32) for index in range(len(self.floors))]
         floors = [self._floor(network, *each) for each in zip(rows, self.floors, strict=True) if len(each[0])]
         slope, stretch = as_floats((network.slope, network.stretch))
-        return [Map(tuple(floors), self.check, emission, slope, stretch, self.followed)]
+        return [Map(tuple(floors), self.check, emission, slope, stretch, self.sum_of_group)]
 
     def _floor(self, network: Network, rows: np.ndarray, levels: Levels) -> Floor:
         receptors = network.receptors
@@ -148,8 +148,8 @@ def atlas_for(roads: Roads, receptors: Receptors, scope: Scope, exact_work: floa
     pieces, releases = _pieces(network)
     floors = _floors(network.receptors.z, releases, scope)
     weights = np.ones((1, hours)) if scope.weights is None else scope.weights
-    followed = np.full(network.group_count, -1) if scope.followed is None else scope.followed
-    wanted = wanted_means(followed, len(weights))
+    sum_of_group = np.full(network.group_count, -1) if scope.followed is None else scope.followed
+    wanted = wanted_means(sum_of_group, len(weights))
     work = {resolution: _work(network, floors, wanted, resolution) for resolution in RESOLUTIONS}
     resolutions = [resolution for resolution in RESOLUTIONS if _pays(means * work[resolution], rival_work)]
     if not resolutions:
@@ -179,7 +179,7 @@ def atlas_for(roads: Roads, receptors: Receptors, scope: Scope, exact_work: floa
     # Fewer receptors or hours save little of a map's work, so it all counts as shared.
     cost = Cost(numbers=4 + len(floors[-1].levels), shared=work[resolution] / hours)
     edges = resolution.edges(radius, farthest)
-    return Atlas(pieces, edges, resolution, zones, floors, check, followed.astype(np.int32), cost)
+    return Atlas(pieces, edges, resolution, zones, floors, check, sum_of_group.astype(np.int32), cost)
 
 
 def _pays(work: float, rival_work: float) -> bool:
@@ -188,7 +188,7 @@ def _pays(work: float, rival_work: float) -> bool:
 
 
 def _work(network: Network, floors: list[Levels], wanted: np.ndarray, resolution: Resolution) -> float:
-    """That of the `wanted` means of one model. A tile counts if it has receptors, and roads within reach."""
+    """The work of the `wanted` means of one model. A tile counts if it has receptors, and roads within reach."""
     roads = network.roads
     receptors = network.receptors
     receptor_spans = np.array([np.ptp(receptors.x), np.ptp(receptors.y)])
@@ -286,7 +286,7 @@ def _lattice(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _trial_emission(roads: Roads) -> np.ndarray:
-    """That of the `roads`, or the same from all if it is not known or is all zero."""
+    """The emission of the `roads`, or the same from all if it is not known or is all zero."""
     known = not is_traced(roads.emission) and np.any(roads.emission)
     return np.broadcast_to(np.asarray(roads.emission if known else 1.0, float), len(roads))
 

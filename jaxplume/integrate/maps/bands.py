@@ -47,8 +47,10 @@ class Bands:
     def near(self, pieces: Pieces, radius: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Runs that hold all receptors within a `radius` [m] of the `pieces`: the piece, start and count of each."""
         ends = np.array([pieces.start, pieces.end]) - self.corner
-        (west, east), (south, north) = np.sort(ends.real, axis=0), np.sort(ends.imag, axis=0)
-        lowest, highest = np.floor((south - radius) / self._height), np.floor((north + radius) / self._height)
+        west, east = np.sort(ends.real, axis=0)
+        south, north = np.sort(ends.imag, axis=0)
+        lowest = np.floor((south - radius) / self._height)
+        highest = np.floor((north + radius) / self._height)
         piece, band = ranges((highest - lowest).astype(int) + 1)
         band = band + lowest[piece]
         gap = np.maximum(np.maximum(band * self._height - north[piece], south[piece] - (band + 1) * self._height), 0)

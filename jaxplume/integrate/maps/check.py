@@ -30,14 +30,14 @@ from jaxplume.physics.plume import MIN_DISTANCE
 from jaxplume.physics.site import Receptors
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.loops import row_of
-from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
+from jaxplume.runtime.pytree import AnyArray, Pytree, as_floats, static
 from jaxplume.runtime.tracing import quick_jit
 
 TOLERANCE = 0.005
 """The share by which a mean may be off."""
 
 _BEARINGS = 1440
-"""In a whole turn. That is finer than any map, so the comb of narrow plumes from whole degrees shows."""
+"""The check takes so many bearings in a turn. That is finer than any map, so narrow plumes from whole degrees show."""
 
 _RING_LOSS = 0.06
 """Cubics between rings miss by about this share of the fourth difference. A lid puts a kink into each hour's plume."""
@@ -79,9 +79,9 @@ class Views(Pytree):
         weight: Its length over its distance.
     """
 
-    cell: Numbers
-    link: Numbers
-    weight: Numbers
+    cell: Array
+    link: Array
+    weight: Array
     shape: tuple[int, int, int, int] = static()
 
     @classmethod
@@ -113,7 +113,7 @@ class Views(Pytree):
 
     @property
     def radii(self) -> np.ndarray:
-        """Of the rings [m]."""
+        """The radii of the rings [m]."""
         return np.exp(STEP * np.arange(self.shape[2]))
 
     def modes(self, emission: Array) -> Array:
@@ -132,9 +132,9 @@ class _Trials(NamedTuple):
     """
 
     releases: Release
-    heights: Numbers
-    release_mixes: Numbers
-    height_mixes: Numbers
+    heights: AnyArray
+    release_mixes: AnyArray
+    height_mixes: AnyArray
 
 
 class Check(Pytree):
@@ -148,10 +148,10 @@ class Check(Pytree):
     """
 
     views: Views
-    loss: Numbers
-    ring_loss: Numbers
-    close_share: Numbers
-    extremes: tuple[Release, Numbers]
+    loss: Array
+    ring_loss: Array
+    close_share: Array
+    extremes: tuple[Release, Array]
     trials: _Trials
 
     @classmethod
@@ -180,7 +180,7 @@ class Check(Pytree):
         return cls(views, *as_floats(numbers))
 
     def scaled(self, factors: Factors) -> Self:
-        """With other heights."""
+        """A copy with other heights."""
         releases, z = self.extremes
         trials = self.trials._replace(
             releases=scaled_release(self.trials.releases, factors),

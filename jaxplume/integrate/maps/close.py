@@ -6,6 +6,7 @@ mixes its own table from those of a few headings, widths and prototypes. A recep
 
 import math
 from functools import partial
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -17,19 +18,19 @@ from jaxplume.integrate.maps.bands import Bands, Pieces, ranges
 from jaxplume.integrate.maps.kernels import STEP, Polar, cubics, fading
 from jaxplume.integrate.wind_table import cubic_weights
 from jaxplume.runtime.loops import fold, when
-from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
+from jaxplume.runtime.pytree import AnyArray, ArrayKind, Floats, Pytree, as_floats, static
 
 MOST_LANES = 64
 """A run has at most so many receptors, and may reach so far past the last."""
 
 _DIRECTIONS = 144
-"""Of the wind, in a whole turn. Near a road, plumes are wide."""
+"""The wind has so many directions in a whole turn. Near a road, plumes are wide."""
 
 _HEADINGS = 36
-"""Of the tables, in half a turn."""
+"""The tables have so many headings in half a turn."""
 
 _NODES = 84
-"""Of a table, along the road and across it."""
+"""A table has so many nodes along the road and across it."""
 
 _NODES_IF_SHALLOW = 124
 """A plume that starts shallow reaches a receptor's height abruptly, and needs so many."""
@@ -44,13 +45,13 @@ _INNERMOST = 0.06
 """Within this radius [m], the kernel is taken as constant."""
 
 _WIDTH_STEP = 0.45
-"""Between the widths that have tables, in asinh(width / 1 m)."""
+"""The step between the widths that have tables, in asinh(width / 1 m)."""
 
 _LOST_MODE = 30.0
 """The tables' nodes and headings lose a kernel's Fourier modes in bearing from about this order on."""
 
 _PIECES = 64
-"""The most in a chunk."""
+"""A chunk has at most so many pieces."""
 
 _PAIRS = 2**16
 """The most pairs of a piece and a receptor in a chunk."""
@@ -64,35 +65,35 @@ class _Chunks(NamedTuple):
 
     Attributes:
         pieces: With the axes (batch, chunk, piece), their numbers.
-        piece, start, count: With the axes (batch, chunk, run), the place of its piece in the chunk, and its receptors.
+        piece, start, length: With the axes (batch, chunk, run), the place of its piece in the chunk, and its receptors.
     """
 
-    group: Numbers
-    heading: Numbers
-    pieces: Numbers
-    piece: Numbers
-    start: Numbers
-    count: Numbers
+    group: AnyArray
+    heading: AnyArray
+    pieces: AnyArray
+    piece: AnyArray
+    start: AnyArray
+    length: AnyArray
 
 
-class _Lines(NamedTuple):
+class _PieceTerms(NamedTuple):
     """For each piece: its first end, direction and length, and its weights on the tables."""
 
-    link: Numbers
-    geometry: Numbers
-    by_heading: Numbers
-    by_width: Numbers
-    by_prototype: Numbers
+    link: AnyArray
+    geometry: Array
+    by_heading: Array
+    by_width: Array
+    by_prototype: Array
 
 
 class Close(Pytree):
     """The tables have `nodes` [m] that reach to a `radius` [m], and a run has at most `lanes` receptors."""
 
     polar: Polar
-    nodes: Numbers
-    lines: _Lines
+    nodes: Array
+    terms: _PieceTerms
     chunks: _Chunks
-    radius: Numbers
+    radius: Array
     lanes: int = static()
 
     @classmethod
@@ -122,7 +123,7 @@ class Close(Pytree):
         lower = np.minimum(heading.astype(int), _HEADINGS - 1)
         widths, by_width = _width_nodes(width)
         geometry = np.column_stack([first.real, first.imag, ahead.real, ahead.imag, length])
-        lines = _Lines(pieces.link, *as_floats((geometry, cubics(heading - lower + 1, 4), by_width, mixes)))
+        terms = _PieceTerms(pieces.link, *as_floats((geometry, cubics(heading - lower + 1, 4), by_width, mixes)))
 
         lanes = 2 ** int(np.log2(np.clip(math.sqrt(2) * count.mean(), 1, MOST_LANES)))
         run, place = ranges(-(-count // lanes))
@@ -136,7 +137,7 @@ class Close(Pytree):
         fine = _FINEST * np.sinh(np.linspace(-1, 1, 2**14) * math.asinh(radius / _FINEST))
         size = _NODES_IF_SHALLOW if least_spread < _SHALLOW else _NODES
         nodes = np.interp(np.arange(size) - 1, _position(fine, radius, size), fine)
-        return cls(polar, as_floats(nodes), lines, chunks, as_floats(radius), lanes=lanes)
+        return cls(polar, as_floats(nodes), terms, chunks, as_floats(radius), lanes=lanes)
 
     def add(self, total: Array, kernels: Array, wanted: Array, emission: Array, places: Array) -> Array:
         """`total`, with the axes (group, sorted receptor), plus this part. It may skip groups that are not `wanted`."""
@@ -175,7 +176,7 @@ class Close(Pytree):
 
     def _mixed(self, tables: Array, emission: Array, chunk: _Chunks) -> Array:
         """The concentration [g/m3] from each piece's road, with the axes (piece, node across and along)."""
-        link, _, heading, width, prototype = (column[chunk.pieces] for column in self.lines)
+        link, _, heading, width, prototype = (column[chunk.pieces] for column in self.terms)
         weights = jnp.einsum("n,nh,nw,np->nhwp", emission[link], heading, width, prototype, precision="highest")
         near = jax.lax.dynamic_slice_in_dim(tables, chunk.heading, 4).reshape(-1, tables.shape[2])
         return jnp.matmul(weights.reshape(len(link), -1), near, precision="highest")
@@ -183,10 +184,10 @@ class Close(Pytree):
     def _looked_up(self, tables: Array, chunk: _Chunks, places: Array) -> Array:
         """The concentration [g/m3] from each run's piece, with the axes (run, lane)."""
 
-        def of_run(start: Array) -> Array:
+        def of_run(start: AnyArray) -> Array:
             return jax.lax.dynamic_slice_in_dim(places, start, self.lanes, 1)
 
-        x1, y1, east, north, length = self.lines.geometry[chunk.pieces[chunk.piece]].T[..., None]
+        x1, y1, east, north, length = self.terms.geometry[chunk.pieces[chunk.piece]].T[..., None]
         x, y = jax.vmap(of_run, out_axes=1)(chunk.start)
         foot = (x - x1) * east + (y - y1) * north
         across = (x - x1) * north - (y - y1) * east
@@ -196,13 +197,13 @@ class Close(Pytree):
         corner = (chunk.piece[:, None] * size + node[0]) * size + node[1:]
         flat = tables.ravel()
 
-        def along_row(row: int) -> Numbers:
+        def along_row(row: int) -> Floats:
             near = (flat.at[corner + row * size + column] for column in range(4))
             found = (each.get(mode="promise_in_bounds", wrap_negative_indices=False) for each in near)
             return sum(share[1:] * value for share, value in zip(shares, found, strict=True))
 
         ends = jnp.asarray(sum(share[0] * along_row(row) for row, share in enumerate(shares)))
-        return jnp.where(jnp.arange(self.lanes) < chunk.count[:, None], ends[0] - ends[1], 0.0)
+        return jnp.where(jnp.arange(self.lanes) < chunk.length[:, None], ends[0] - ends[1], 0.0)
 
 
 def close_loss(mode: np.ndarray) -> np.ndarray:
@@ -210,10 +211,10 @@ def close_loss(mode: np.ndarray) -> np.ndarray:
     return np.minimum((mode / _LOST_MODE) ** 4, 1)
 
 
-def _position(distance: Numbers, radius: Numbers, nodes: int, arrays: Numbers = np) -> Numbers:
+def _position(distance: ArrayKind, radius: Floats, nodes: int, arrays: ModuleType = np) -> ArrayKind:
     """The place among a table's `nodes`, which crowd near the receptor and are even where the kernel fades."""
 
-    def stretched(size: Numbers) -> Numbers:
+    def stretched(size: Floats) -> ArrayKind:
         return arrays.log(size / _FINEST + arrays.sqrt((size / _FINEST) ** 2 + 1)) + 6 * size / radius
 
     outward = stretched(arrays.minimum(arrays.abs(distance), radius)) / stretched(radius)
@@ -260,7 +261,7 @@ def _in_batches(chunks: _Chunks) -> _Chunks:
     size = -(-len(chunks.group) // (_BATCHES if np.ptp(chunks.group) else 1))
     padding = -len(chunks.group) % size
 
-    def cut(column: np.ndarray) -> np.ndarray:
+    def cut(column: AnyArray) -> np.ndarray:
         return np.pad(column, [(0, padding)] + [(0, 0)] * (column.ndim - 1)).reshape(-1, size, *column.shape[1:])
 
     return _Chunks(*map(cut, chunks))

@@ -16,7 +16,7 @@ from jaxplume.physics.coupling import Release
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.loops import fold
-from jaxplume.runtime.pytree import Numbers
+from jaxplume.runtime.pytree import AnyArray, ArrayKind, Numbers
 from jaxplume.runtime.tracing import quick_jit
 
 
@@ -31,13 +31,13 @@ class Floor(NamedTuple):
     """
 
     zones: tuple[tuple[Close | Tiles, Release], ...]
-    places: Numbers
-    rows: Numbers
-    levels: Numbers
-    shares: Numbers
+    places: AnyArray
+    rows: AnyArray
+    levels: Array
+    shares: Array | None
 
     def scaled(self, factors: Factors) -> "Floor":
-        """With other heights."""
+        """A copy with other heights."""
         zones = tuple((zone, scaled_release(releases, factors)) for zone, releases in self.zones)
         return self._replace(zones=zones, levels=self.levels * factors.get("z", 1.0))
 
@@ -49,7 +49,7 @@ class Floor(NamedTuple):
             found = jnp.zeros((len(wanted), self.places.shape[1]))
             for zone, releases in self.zones:
                 kernels = zone.polar.kernels(model, air, weights, releases, z)
-                found = zone.add(found, kernels, wanted, emission, self.places)
+                found = zone.add(found, kernels, wanted, emission, jnp.asarray(self.places))
             return total + found[:, : len(self.rows)] * (1.0 if share is None else share)
 
         return fold(add_level, jnp.zeros((len(wanted), len(self.rows))), (self.levels, self.shares))
@@ -61,15 +61,15 @@ class Map(Part):
     Attributes:
         slope: Each link's rise over a horizontal metre.
         stretch: Its length in space over the horizontal one.
-        followed: The one sum that each group needs, or -1 for all. Its other sums are left undefined.
+        sum_of_group: The one sum that each group needs, or -1 for all. Its other sums are left undefined.
     """
 
     floors: tuple[Floor, ...]
     check: Check
     emission: Array
-    slope: Numbers
-    stretch: Numbers
-    followed: Numbers
+    slope: Array
+    stretch: Array
+    sum_of_group: AnyArray
 
     def with_emissions(self, emission: Array) -> Self:
         if len(emission) > 1:
@@ -92,20 +92,20 @@ class Map(Part):
         """A map is trusted as a whole or not at all, since it is the mean plume that must be smooth."""
         if weights is None:
             raise ValueError('This scene gives means alone. For single hours, leave out average="period" in prepare().')
-        emission, wanted = _emission_and_wanted(self.emission, self.stretch, self.followed, len(weights))
+        emission, wanted = _emission_and_wanted(self.emission, self.stretch, self.sum_of_group, len(weights))
         check, *given = jax.lax.stop_gradient((self.check, emission, model, air, weights))
         errors = check.errors(*given, wanted)
         return _add_floors(total, self.floors, emission, model, air, weights, wanted, errors)
 
 
-def wanted_means(followed: Numbers, sums: int) -> Numbers:
+def wanted_means(sum_of_group: ArrayKind, sums: int) -> ArrayKind:
     """Whether each group needs each of so many `sums`, with the axes (sum, group)."""
-    return (followed < 0) | (followed == np.arange(sums)[:, None])
+    return (sum_of_group < 0) | (sum_of_group == np.arange(sums)[:, None])
 
 
 @partial(jax.jit, static_argnames="sums")
-def _emission_and_wanted(emission: Array, stretch: Array, followed: Array, sums: int) -> tuple[Array, Array]:
-    return emission[0] * stretch, wanted_means(followed, sums)
+def _emission_and_wanted(emission: Array, stretch: Array, sum_of_group: Array, sums: int) -> tuple[Array, Array]:
+    return emission[0] * stretch, wanted_means(sum_of_group, sums)
 
 
 @partial(quick_jit, donate_argnames="total")

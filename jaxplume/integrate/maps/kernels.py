@@ -9,6 +9,7 @@ before any geometry. A link's width enters afterwards, through its sigma_y0 in e
 """
 
 import math
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import MIN_DISTANCE, has_meander, has_plume
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.loops import fold, row_of
-from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
+from jaxplume.runtime.pytree import AnyArray, ArrayKind, Pytree, as_floats, static
 
 STEP = math.log(4) / 6
 """The usual step between rings, and between the distances at which the state is solved, in the logarithm."""
@@ -32,7 +33,7 @@ _SIDEWAYS = 30.0
 so many times less."""
 
 _OPENING_STEP = 0.24
-"""Between openings, in the logarithm."""
+"""The step between openings, in the logarithm."""
 
 _OPENING_NODES = 6
 """So many are interpolated. Cubics would miss a plume's flanks, which change quickly with its opening."""
@@ -41,13 +42,13 @@ _WIDEST_OPENING = 12.0
 """The largest sigma_y / x. Such a plume is as good as even across the wind."""
 
 _NARROWEST_OPENING = 0.183
-"""In steps between directions. The samples within a direction would miss some of a narrower plume's mass."""
+"""The least sigma_y / x, in steps between directions. The samples would miss some of a narrower plume's mass."""
 
 _WITHIN_A_DIRECTION = (np.arange(4) - 1.5) / 4
 """A kernel is the mean of these samples around each direction, in steps between directions."""
 
 _SPREAD_STEP = 0.45
-"""Between the values of sigma_y0 that have a kernel, in asinh(sigma_y0 / `_THINNEST`)."""
+"""The step between the values of sigma_y0 that have a kernel, in asinh(sigma_y0 / `_THINNEST`)."""
 
 _THINNEST = 0.3
 """About the sigma_y [m] with which a plume starts."""
@@ -59,22 +60,23 @@ _LARGEST_BUNDLE = 16
 """Hours from one direction are summed in bundles of at most so many."""
 
 
-def cubics(position: Numbers, count: int, arrays: Numbers = np, size: int = 4) -> Numbers:
+def cubics(position: ArrayKind, count: int, arrays: ModuleType = np, size: int = 4) -> ArrayKind:
     """Weights on `count` even nodes, along a new last axis, of the polynomial through the nearest `size`, or all."""
     position = arrays.clip(position, 0, count - 1)[..., None]
     size = min(count, size)
     first = arrays.clip(arrays.floor(position) + 1 - size // 2, 0, count - size)
     shares = lagrange_weights(position - first, size)
-    return sum(arrays.where(np.arange(count) - first == node, share, 0.0) for node, share in enumerate(shares))
+    by_node = [arrays.where(np.arange(count) - first == node, share, 0.0) for node, share in enumerate(shares)]
+    return sum(by_node[1:], by_node[0])
 
 
-def fading(radius: Numbers, outer: Numbers) -> Numbers:
+def fading(radius: ArrayKind, outer: ArrayKind | float) -> ArrayKind:
     """A window that falls from 1 at half of the `outer` radius to 0 there, with two continuous derivatives."""
     rest = (2 - 2 * radius / outer).clip(0, 1)
     return rest**3 * (10 - 15 * rest + 6 * rest**2)
 
 
-def flattening(radius: Numbers) -> Numbers:
+def flattening(radius: ArrayKind) -> ArrayKind:
     """Kernels are stored times this function of the `radius` [m], so that cubics fit them better."""
     return (1 + radius) ** 1.5
 
@@ -125,8 +127,8 @@ class Bins(Pytree):
         directions: How many there are in a whole turn.
     """
 
-    distances: Numbers
-    openings: Numbers
+    distances: AnyArray
+    openings: AnyArray
     directions: int = static()
 
     @classmethod
@@ -145,7 +147,7 @@ class Bins(Pytree):
 
         def add_block(sums: Array, block: Bundles) -> Array:
             air = jax.tree.map(jnp.ravel, block.air)
-            state = solve_state(model, air, release, self.distances[:, None])
+            state = solve_state(model, air, release, jnp.asarray(self.distances)[:, None])
             fields = state.crosswind_integral(z), state.meander_weight, state.sigma_y
             vertical, share, sigma_y = (field.T.reshape(*block.shares.shape[:2], -1) for field in fields)
             position = jnp.log(sigma_y / self.distances / self.openings[0]) / _OPENING_STEP
@@ -169,19 +171,19 @@ class Polar(Pytree):
 
     Attributes:
         radii: Of the rings [m]. From 1 m on, they are distances of the `bins`.
-        own, window: For each ring, the number of its own distance, and those of the distances that its plume takes.
+        ring_distance, window: For each ring, the number of its distance, and those of the distances of its plume.
         plume, meander: From the sums of one direction to the kernel at each angle from it, up to a right angle. Their
             axes are (ring, distance in the window and opening, angle, sigma_y0) and (ring, distance, angle).
         widening: With the axes (shape of link, direction, sigma_y0), the weight of each.
     """
 
     bins: Bins
-    radii: Numbers
-    own: Numbers
-    window: Numbers
-    plume: Numbers
-    meander: Numbers
-    widening: Numbers
+    radii: Array
+    ring_distance: AnyArray
+    window: AnyArray
+    plume: Array
+    meander: Array
+    widening: Array
 
     @classmethod
     def of(
@@ -224,7 +226,7 @@ class Polar(Pytree):
         return cls(
             bins=as_floats(bins),
             radii=as_floats(radii),
-            own=np.maximum(ring, 0).astype(np.int32),
+            ring_distance=np.maximum(ring, 0).astype(np.int32),
             window=window.astype(np.int32),
             plume=as_floats(plume.reshape(len(radii), -1, *plume.shape[3:])),
             meander=as_floats(meander),
@@ -245,7 +247,7 @@ class Polar(Pytree):
         half = directions // 2
         plume = jax.lax.collapse(plume[:, self.window], 2, 4)
         plume = jnp.einsum("drs,rsat->datr", plume, self.plume, precision="highest")
-        meander = jnp.einsum("dir,ria->dar", meander[:, :, self.own], self.meander, precision="highest")
+        meander = jnp.einsum("dir,ria->dar", meander[:, :, self.ring_distance], self.meander, precision="highest")
         wind = jnp.arange(directions, dtype=jnp.int32)
         apart = jnp.abs((wind[:, None] - wind + half) % directions - half)
         around = meander[wind, jnp.minimum(apart, half - apart)].sum(axis=1)
@@ -279,7 +281,7 @@ class Stencil(NamedTuple):
     rings: Array
     weights: Array
 
-    def values(self, kernels: Array, turned: Numbers = 0) -> Array:
+    def values(self, kernels: Array, turned: int | Array = 0) -> Array:
         """C/Q [s/m3] at the places, `turned` by so many directions. All shapes and releases lie along a last axis."""
         directions, rings = kernels.shape[:2]
         index = (self.turns + turned) % directions * rings + self.rings

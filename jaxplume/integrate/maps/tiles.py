@@ -19,7 +19,7 @@ from jaxplume.integrate.batches import chunks_of
 from jaxplume.integrate.maps.bands import Bands, Pieces, ranges
 from jaxplume.integrate.maps.kernels import STEP, Polar, fading
 from jaxplume.runtime.loops import even_size, fold, row_of, when
-from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
+from jaxplume.runtime.pytree import AnyArray, Pytree, as_floats, static
 
 _SIZE = 768
 """The side of a Fourier transform in cells. It holds a tile, and the kernel's reach on either side."""
@@ -28,7 +28,7 @@ _OVERHANG = 3
 """By so many cells a cubic B-spline reaches past its first node."""
 
 _HEADINGS = 12
-"""In half a turn. The harmonics of a link's heading are found from so many."""
+"""The harmonics of a link's heading are found from so many headings in half a turn."""
 
 _LONGEST = 1.5
 """In cells, the longest part of a link that two Gauss points stand for."""
@@ -109,10 +109,10 @@ class _Points(NamedTuple):
     A load is as many points as are transformed together. A crowded tile has several.
     """
 
-    piece: Numbers
-    length: Numbers
-    x: Numbers
-    y: Numbers
+    piece: AnyArray
+    length: AnyArray
+    x: AnyArray
+    y: AnyArray
 
 
 class _Batches(NamedTuple):
@@ -124,10 +124,10 @@ class _Batches(NamedTuple):
         slot: The first place in the batch that has the same tile.
     """
 
-    group: Numbers
-    load: Numbers
-    tile: Numbers
-    slot: Numbers
+    group: AnyArray
+    load: AnyArray
+    tile: AnyArray
+    slot: AnyArray
 
 
 class Tiles(Pytree):
@@ -140,10 +140,10 @@ class Tiles(Pytree):
     """
 
     polar: Polar
-    edges: Numbers
-    link: Numbers
-    by_shape: Numbers
-    by_prototype: Numbers
+    edges: Array
+    link: AnyArray
+    by_shape: Array
+    by_prototype: Array
     points: _Points
     batches: _Batches
     resolution: Resolution = static()
@@ -174,7 +174,7 @@ class Tiles(Pytree):
         points = row_of(_Points(*columns), order)
         points = points._replace(length=points.length * real)
         kind, tile = np.divmod(key[order[:, 0]], math.prod(extent))
-        grid, own_group = np.divmod(kind, group.max() + 1)
+        grid, load_group = np.divmod(kind, group.max() + 1)
         used, grid = np.unique(grid, return_inverse=True)
         polar, by_shape = _shapes((edges[0] / 2, edges[-1]), resolution, width, pieces)
         return cls(
@@ -184,7 +184,7 @@ class Tiles(Pytree):
             as_floats(by_shape),
             as_floats(mixes),
             points,
-            _in_batches(grid, own_group, tile),
+            _in_batches(grid, load_group, tile),
             resolution=resolution,
             extent=extent,
         )
@@ -317,7 +317,7 @@ def _in_tiles(
             kept = np.maximum(local.real, local.imag) < _SIZE + _OVERHANG
             kept &= (row >= 0) & (row < extent[0]) & (column >= 0) & (column < extent[1])
             kept[kept] = needed[row[kept], column[kept]]
-            sizes = (np.float32(each[kept]) for each in (length, local.real, local.imag))
+            sizes = (each[kept].astype(np.float32) for each in (length, local.real, local.imag))
             yield row[kept] * extent[1] + column[kept], _Points(first + piece[kept], *sizes)
 
 
@@ -361,10 +361,10 @@ def _in_batches(grid: np.ndarray, group: np.ndarray, tile: np.ndarray) -> _Batch
     return found
 
 
-def _splines(place: Array) -> tuple[Array, list[Array]]:
+def _splines(place: AnyArray) -> tuple[Array, list[Array]]:
     """The second of the four nodes around each `place`, and their weights."""
     node = jnp.floor(place)
-    past = place - node
+    past = jnp.subtract(place, node)
     shares = [(1 - past) ** 3, 4 - 3 * past**2 * (2 - past), 4 - 3 * (1 - past) ** 2 * (1 + past), past**3]
     return node.astype(jnp.int32), [share / 6 for share in shares]
 
