@@ -6,15 +6,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from calibrate.campaigns.campaign import joined, leave_out, usable_rows
+from calibrate.campaigns.campaign import Campaign, joined, leave_out, usable_rows
 from calibrate.campaigns.reading import Campaigns, as_campaigns
 from calibrate.fitting import bayes, uncertainty, validation
 from calibrate.fitting.design import design_of
 from calibrate.fitting.device import calibrating
-from calibrate.fitting.estimation import estimate
-from calibrate.fitting.objective import Problem, Sample
+from calibrate.fitting.estimation import FitEstimate, estimate
+from calibrate.fitting.objective import FitProblem, Sample
 from calibrate.fitting.outcome import Outcome
-from calibrate.fitting.settings import Settings
+from calibrate.fitting.settings import FOLDS, FitSettings
 from jaxplume.io.atomic import staged
 from jaxplume.io.errors import InputError, PathLike, place
 from jaxplume.io.models.constants import load_model
@@ -22,7 +22,9 @@ from jaxplume.job.value_checks import check_constants
 from jaxplume.physics.model import Model
 
 FILES = ("fit.json", "report.html")
-_FOLDS = {"run": ("site", "cluster"), "campaign": ("campaign",), "site": ("site",)}
+
+_LOST = 200
+"""A prediction whose logarithm is this far from its observation's is zero to rounding."""
 
 
 class Fit(Outcome):
@@ -34,7 +36,7 @@ class Fit(Outcome):
         steps: The number of gradients that it took.
         uncertainty: The result of "sandwich", and of "bootstrap" and "nuts" if they were asked for. Each has
             `intervals`, `covariance`, `draws` and `diagnostics`.
-        observations: All rows, as from `predict`, with their `weight` and `status`.
+        observations: Every observation with the columns of its run, its `weight` and its `status`.
         scatter: The standard deviations of the log ratios between each "site", "run" and "arc". The first is None
             without site effects.
         site_effects: For each site and quantity, the factor by which its observations exceed the model.
@@ -98,10 +100,11 @@ def fit(
     Raises:
         InputError: If the data or the choices cannot be used.
     """
-    model = (load_model() if model is None else model).having(_words(free or ())).for_sources(True, False)
+    model = (load_model() if model is None else model).having(_words(free or ()))
+    model = model.for_sources(roads=True, points=False)
     check_constants(model)
     start = {name: float(value) for name, value in model.leaves().items()}
-    settings = Settings(
+    settings = FitSettings(
         start=start,
         free=tuple(start) if free is None else _words(free),
         priors=dict(priors or {}),
@@ -124,73 +127,121 @@ def fit(
     leave_out(table, table["weight"] == 0, "weight of zero")
     rows = usable_rows(table)
     for name in (*settings.cross_validate, *(["run"] if bootstrap else [])):
-        if len(_numbered(rows, *_FOLDS[name])[1]) < 2:
+        if len(_names(rows, *FOLDS[name])) < 2:
             raise InputError(f"Leaving out or drawing a {name} needs two of them. Add one, or turn that off.")
     with calibrating():
-        return Fit(tuple(loaded), settings, table, **_fit_rows(model, rows, settings, progress))
+        return _calibrated(model, tuple(loaded), table, settings, progress)
 
 
-def problem_of(model: Model, rows: pd.DataFrame, settings: Settings) -> tuple[Problem, Sample]:
+def problem_of(model: Model, rows: pd.DataFrame, settings: FitSettings) -> tuple[FitProblem, Sample]:
     """The arrays of a fit to `rows`. Call it with float64 enabled."""
-    cluster, site, run_effect, site_effect = (
-        _numbered(rows, *columns, *more)[0] for more in ((), ("quantity",)) for columns in (_FOLDS["run"], ("site",))
+    nesting = [_numbers(rows, *FOLDS["run"], "quantity")]
+    effects = np.zeros((len(rows), 0))
+    if settings.site_effects:
+        site_effect = _numbers(rows, "site", "quantity")
+        nesting.append(site_effect)
+        effects = np.eye(site_effect.max() + 1)[site_effect]
+    problem = FitProblem(
+        model=model,
+        design=design_of(rows, model),
+        free=settings.free,
+        loss=settings.loss,
+        effects=effects,
+        cluster=_numbers(rows, *FOLDS["run"]),
+        site=_numbers(rows, "site"),
+        nesting=tuple(nesting),
     )
-    nesting = (run_effect, site_effect)[: 1 + settings.site_effects]
-    effects = 1.0 * (site_effect[:, None] == np.arange((site_effect.max() + 1) * settings.site_effects))
-    problem = Problem(model, design_of(rows, model), settings.free, settings.loss, effects, cluster, site, nesting)
     priors = settings.prior_arrays(effects.shape[1])
     return problem, Sample(np.log(rows["observed"].to_numpy()), rows["weight"].to_numpy(), *priors)
 
 
-def _fit_rows(model: Model, rows: pd.DataFrame, settings: Settings, progress: bool) -> dict:
-    (problem, sample), steps = problem_of(model, rows, settings), settings.max_steps
-    before = problem.linearised(problem.start)
-    _require_reachable(rows, before.values - sample.log_observed)
-    whole = estimate(problem, sample, before, steps)
-    theta, effects = np.split(whole.at.parameters, [len(settings.free)])
-    doubts, fitted = {"sandwich": whole.sandwich}, (problem, whole.sample, whole.at)
+def _calibrated(
+    model: Model, campaigns: tuple[Campaign, ...], table: pd.DataFrame, settings: FitSettings, progress: bool
+) -> Fit:
+    """The fit to the usable rows of the `table`, with all that the `settings` ask for."""
+    rows = usable_rows(table)
+    problem, sample = problem_of(model, rows, settings)
+    at_start = problem.linearised(problem.start)
+    _require_reachable(rows, at_start.values - sample.log_observed)
+    whole = estimate(problem, sample, at_start, settings.max_steps)
+    uncertainties = _uncertainties(problem, whole, settings, progress)
+    validations = {}
+    for kind in settings.cross_validate:
+        names = _names(rows, *FOLDS[kind])
+        label = f"Leaving out each {kind}" if progress else ""
+        if kind == "site":
+            validations[kind] = validation.by_site(problem, sample, at_start, names, settings.max_steps, label)
+        else:
+            fold = _numbers(rows, *FOLDS[kind])
+            validations[kind] = validation.by_refits(problem, whole, fold, names, settings.max_steps, label)
+    log_constants, site_effects = problem.split(whole.fitted.parameters)
+    fitted = dict(zip(settings.free, np.exp(log_constants).tolist(), strict=True))
+    return Fit(
+        campaigns=campaigns,
+        settings=settings,
+        observations=table,
+        model=model.replace(**settings.start | fitted),
+        converged=whole.converged,
+        steps=whole.steps,
+        predictions={"start": np.exp(at_start.values), "fitted": np.exp(problem.without_effects(whole.fitted))},
+        uncertainty=uncertainties,
+        validation=validations,
+        doubt=whole.doubt,
+        site_effects=_factors_by_site(rows, site_effects),
+        left_open=whole.left_open,
+    )
+
+
+def _uncertainties(
+    problem: FitProblem, whole: FitEstimate, settings: FitSettings, progress: bool
+) -> dict[str, uncertainty.Uncertainty]:
+    """The result of each method that is asked for, by its name."""
+    found = {"sandwich": whole.sandwich}
     if settings.bootstrap:
-        doubts["bootstrap"] = uncertainty.bootstrap(
-            *fitted, count=settings.bootstrap, seed=settings.seed, max_steps=steps, label="Bootstrap" * progress
+        found["bootstrap"] = uncertainty.bootstrap(
+            problem,
+            whole.sample,
+            whole.fitted,
+            count=settings.bootstrap,
+            seed=settings.seed,
+            max_steps=settings.max_steps,
+            label="Bootstrap" if progress else "",
         )
     if settings.nuts:
-        doubts["nuts"] = bayes.nuts(*fitted, count=settings.nuts, seed=settings.seed, label="NUTS" * progress)
-    validations = {}
-    for name in settings.cross_validate:
-        (fold, names), label = _numbered(rows, *_FOLDS[name]), f"Leaving out each {name}" * progress
-        if name == "site":
-            validations[name] = validation.by_site(problem, sample, before, names, steps, label)
-        else:
-            validations[name] = validation.by_refits(problem, whole, fold, names, steps, label)
-    by_site: dict[str, dict[str, float]] = {}
-    for (site, quantity), effect in zip(rows[["site", "quantity"]].drop_duplicates().values, effects, strict=False):
-        by_site.setdefault(site, {})[quantity] = float(np.exp(effect))
-    return {
-        "model": model.replace(**settings.start | dict(zip(settings.free, np.exp(theta).tolist(), strict=True))),
-        "converged": whole.converged,
-        "steps": whole.steps,
-        "predictions": {"start": np.exp(before.values), "fitted": np.exp(whole.at.values - problem.effects @ effects)},
-        "uncertainty": doubts,
-        "validation": validations,
-        "doubt": whole.doubt,
-        "site_effects": by_site,
-        "left_open": whole.left_open,
-    }
+        label = "NUTS" if progress else ""
+        found["nuts"] = bayes.nuts(
+            problem, whole.sample, whole.fitted, count=settings.nuts, seed=settings.seed, label=label
+        )
+    return found
+
+
+def _factors_by_site(rows: pd.DataFrame, site_effects: np.ndarray) -> dict[str, dict[str, float]]:
+    """The factor of each site and quantity. It is empty for a fit without site effects."""
+    factors: dict[str, dict[str, float]] = {}
+    pairs = rows[["site", "quantity"]].drop_duplicates().values
+    for (site, quantity), effect in zip(pairs, site_effects, strict=False):
+        factors.setdefault(site, {})[quantity] = float(np.exp(effect))
+    return factors
 
 
 def _words(given: Sequence[str]) -> tuple[str, ...]:
+    """One name or several, as a tuple without repeats."""
     return (given,) if isinstance(given, str) else tuple(dict.fromkeys(given))
 
 
-def _numbered(rows: pd.DataFrame, *columns: str) -> tuple[np.ndarray, list[str]]:
-    """A number for each row that is shared by rows with the same `columns`, and a name for each number."""
-    names = rows[list(columns)].drop_duplicates().agg(" ".join, axis=1).tolist()
-    return rows.groupby(list(columns), sort=False).ngroup().to_numpy(), names
+def _numbers(rows: pd.DataFrame, *columns: str) -> np.ndarray:
+    """A number for each row, which rows with the same `columns` share. They count in order of first appearance."""
+    return rows.groupby(list(columns), sort=False).ngroup().to_numpy()
+
+
+def _names(rows: pd.DataFrame, *columns: str) -> list[str]:
+    """A name for each of those numbers."""
+    return rows[list(columns)].drop_duplicates().agg(" ".join, axis=1).tolist()
 
 
 def _require_reachable(rows: pd.DataFrame, residuals: np.ndarray) -> None:
     """A prediction that is zero to rounding has no gradient, and would swamp the errors of all others."""
-    lost = np.flatnonzero(~(np.abs(residuals) < 200))
+    lost = np.flatnonzero(~(np.abs(residuals) < _LOST))
     if len(lost):
         row = rows.iloc[lost[0]]
         raise InputError(

@@ -59,7 +59,8 @@ def calibrate(
     Options that take NAMES or NAME=... can be repeated, or can list several with commas.
     The status is 3 if the fit did not converge.
     """
-    starts, weights = assignments("--start", start), assignments("--weight", weight)
+    starts = assignments("--start", start)
+    weights = assignments("--weight", weight)
     priors = assignments("--prior", prior, count=2)
     choose_platform(device or "cpu")
 
@@ -72,17 +73,17 @@ def calibrate(
     from jaxplume.runtime.cache import enable_compilation_cache
 
     enable_compilation_cache()
-    # Python has nothing else to do while XLA compiles.
-    threading.Thread(target=lambda: [*map(import_module, ("scipy.optimize", "calibrate.reports.pages"))]).start()
+    threading.Thread(target=_import_ahead).start()
     with on_platform(device), within_memory(), staged([out / name for name in FILES]) as drafts:
-        first, loaded = load_model(constants, model=model).having(starts), as_campaigns(campaigns)
-        first = with_options(first, {"least_sigma_v": least_sigma_v})
-        require_constants(list(starts), first.leaves())
+        start_model = load_model(constants, model=model).having(starts)
+        loaded = as_campaigns(campaigns)
+        start_model = with_options(start_model, {"least_sigma_v": least_sigma_v})
+        require_constants(list(starts), start_model.leaves())
         several_runs = sum(campaign.runs["cluster"].nunique() for campaign in loaded) > 1
-        folds = listed(cross_validate) or ["run"] * several_runs
+        folds = listed(cross_validate) or (["run"] if several_runs else [])
         result = fit(
             loaded,
-            model=first.replace(**{name: value for name, (value,) in starts.items()}),
+            model=start_model.replace(**{name: value for name, (value,) in starts.items()}),
             free=listed(free) or None,
             priors={name: (centre, factor) for name, (centre, factor) in priors.items()},
             weights={name: value for name, (value,) in weights.items()},
@@ -103,6 +104,12 @@ def calibrate(
     say(f"Wrote {out / FILES[0]} and {out / FILES[1]}.")
     if not result.converged:
         raise typer.Exit(3)
+
+
+def _import_ahead() -> None:
+    """Import what the end of a calibration needs. Python has nothing else to do while XLA compiles."""
+    import_module("scipy.optimize")
+    import_module("calibrate.reports.pages")
 
 
 def evaluate(

@@ -38,18 +38,21 @@ def predict(model: Constants, campaigns: Campaigns = None) -> pd.DataFrame:
         campaigns: Campaigns, or their folders or names. By default they are Prairie Grass and Idaho Falls.
     """
     table = joined(as_campaigns(campaigns), None, drop_flagged=False)
-    found, doubt = _with_doubt(model)
-    return _beside(table, *predicted(found, usable_rows(table), doubt))
+    loaded, doubt = _with_doubt(model)
+    return _with_predictions(table, *predicted(loaded, usable_rows(table), doubt))
 
 
 def _with_doubt(given: Constants) -> tuple[Model, Doubt | None]:
+    """The model, and if it comes from a fit, what its prediction intervals need."""
     if isinstance(given, Model):
         return given, None
     doubt: Doubt | None
     if isinstance(given, Outcome):
-        model, doubt = given.model, given.doubt
+        model = given.model
+        doubt = given.doubt
     else:
-        model, doubt = load_model(given), None if given in named_constants() else read_doubt(given)
+        model = load_model(given)
+        doubt = None if given in named_constants() else read_doubt(given)
     if doubt and doubt.scatter.site is None:
         name = "A fit" if isinstance(given, Outcome) else place(given)
         cure = f"Calibrate with {spelled('--site-effects')} for that."
@@ -57,8 +60,11 @@ def _with_doubt(given: Constants) -> tuple[Model, Doubt | None]:
     return model, doubt
 
 
-def _beside(table: pd.DataFrame, values: np.ndarray, reach: np.ndarray | None) -> pd.DataFrame:
-    columns = {"predicted": values} | ({} if reach is None else {"lower": values / reach, "upper": values * reach})
+def _with_predictions(table: pd.DataFrame, values: np.ndarray, reach: np.ndarray | None) -> pd.DataFrame:
+    """The `table` with the predicted `values` of its used rows, and with their intervals if they have a `reach`."""
+    columns = {"predicted": values}
+    if reach is not None:
+        columns |= {"lower": values / reach, "upper": values * reach}
     return table.join(pd.DataFrame(columns, table.index[table["status"] == USED]))
 
 
@@ -81,19 +87,35 @@ def evaluate(
         drop_flagged: Whether to leave out the observations that have a flag.
         out: A folder in which to write `report.html`, `statistics.csv` and `predictions.csv`.
     """
-    table = joined(loaded := as_campaigns(campaigns), quantities, drop_flagged)
-    rows, given = usable_rows(table), {label: _with_doubt(each) for label, each in models.items()}
+    loaded_campaigns = as_campaigns(campaigns)
+    table = joined(loaded_campaigns, quantities, drop_flagged)
+    rows = usable_rows(table)
+    loaded_models = {}
+    doubts = {}
+    for label, given in models.items():
+        loaded_models[label], doubts[label] = _with_doubt(given)
     with staged([Path(out, name) for name in _FILES] if out else []) as drafts:
-        found = {label: predicted(model, rows, doubt) for label, (model, doubt) in given.items()}
-        predictions = {label: values for label, (values, _) in found.items()}
-        statistics = score(rows, predictions, {label: reach for label, (_, reach) in found.items()})
+        predictions = {}
+        reaches = {}
+        for label, model in loaded_models.items():
+            predictions[label], reaches[label] = predicted(model, rows, doubts[label])
+        statistics = score(rows, predictions, reaches)
         if drafts:
             from calibrate.reports.pages import evaluation_report
 
-            plain = {label: model for label, (model, _) in given.items()}
-            drafts[0].write_text(evaluation_report(loaded, table, plain, predictions, statistics), encoding="utf-8")
-            parts = [_beside(table[_COLUMNS].assign(constants=label), *own) for label, own in found.items()]
-            for draft, part in zip(drafts[1:], (statistics, pd.concat(parts)), strict=True):
-                safe = part.map(lambda cell: spreadsheet_text(cell) if isinstance(cell, str) else cell)
-                safe.assign(format_version=FORMAT_VERSION).to_csv(draft, index=False, float_format="%.7g")
+            report_path, statistics_path, predictions_path = drafts
+            report = evaluation_report(loaded_campaigns, table, loaded_models, predictions, statistics)
+            report_path.write_text(report, encoding="utf-8")
+            _write_csv(statistics_path, statistics)
+            by_model = [
+                _with_predictions(table[_COLUMNS].assign(constants=label), predictions[label], reaches[label])
+                for label in models
+            ]
+            _write_csv(predictions_path, pd.concat(by_model))
     return statistics
+
+
+def _write_csv(path: Path, table: pd.DataFrame) -> None:
+    """Write the `table` so that no spreadsheet takes a name for a formula."""
+    safe = table.map(lambda cell: spreadsheet_text(cell) if isinstance(cell, str) else cell)
+    safe.assign(format_version=FORMAT_VERSION).to_csv(path, index=False, float_format="%.7g")

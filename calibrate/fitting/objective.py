@@ -15,9 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from calibrate.fitting.design import Design, log_predictions
+from calibrate.fitting.design import TracerDesign, log_predictions
 from jaxplume.physics.model import Model
-from jaxplume.runtime.pytree import Numbers
 from jaxplume.runtime.tracing import QUICK_TO_COMPILE
 
 LOSSES = ("squared", "huber")
@@ -26,22 +25,26 @@ SCALE = 0.3
 """The typical size s of a log ratio. It sets the weight of a prior, and where a robust loss turns linear."""
 
 HUBER_BEND = 1.345
+"""Huber's loss turns linear at so many times s. With normal errors, it then keeps 95 % of the efficiency."""
+
 _STEP = 1e-3
+"""The step of the central differences, in the logarithm of a constant."""
 
 
 class Sample(NamedTuple):
     """What differs between the fits of a bootstrap, a cross-validation or a simulation.
 
     Attributes:
-        precision: With which the fit holds each parameter at its `prior_centre`, or 0.
+        log_observed, weights: The logarithm and the weight of each observation.
+        precision: The precision with which the fit holds each parameter at its `prior_centre`, or 0.
         spread: How far the truth may lie from that centre, as a standard deviation, or 0 if there is no prior.
     """
 
-    log_observed: Numbers
-    weights: Numbers
-    prior_centre: Numbers
-    precision: Numbers
-    spread: Numbers
+    log_observed: np.ndarray
+    weights: np.ndarray
+    prior_centre: np.ndarray
+    precision: np.ndarray
+    spread: np.ndarray
 
 
 class Linearised(NamedTuple):
@@ -53,18 +56,18 @@ class Linearised(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class FitProblem:
     """What all fits to one design share.
 
     Attributes:
         model: The start, which also holds the constants that are not free.
         effects: With the axes (observation, site effect), 1 where that applies. It may have no columns.
-        cluster, site: Their numbers for each observation.
-        nesting: The same for the effects of runs, and then for any of sites.
+        cluster, site: The numbers of each observation's cluster of runs, and of its site.
+        nesting: The number of each observation's run effect, and then that of its site effect, if there are any.
     """
 
     model: Model
-    design: Design
+    design: TracerDesign
     free: tuple[str, ...]
     loss: str
     effects: np.ndarray
@@ -74,8 +77,18 @@ class Problem:
 
     @property
     def start(self) -> np.ndarray:
-        """The parameters of the `model`."""
-        return np.r_[np.log([getattr(self.model, name) for name in self.free]), np.zeros(self.effects.shape[1])]
+        """The parameters of the `model`, with site effects of 0."""
+        log_constants = np.log([getattr(self.model, name) for name in self.free])
+        return np.concatenate([log_constants, np.zeros(self.effects.shape[1])])
+
+    def split(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The logarithms of the free constants, and the site effects."""
+        return parameters[: len(self.free)], parameters[len(self.free) :]
+
+    def without_effects(self, linearised: Linearised) -> np.ndarray:
+        """The logarithms of the predictions for a site of which nothing is known."""
+        _, site_effects = self.split(linearised.parameters)
+        return linearised.values - self.effects @ site_effects
 
     @property
     def bend(self) -> float:
@@ -84,26 +97,35 @@ class Problem:
 
     def objective(self, parameters: np.ndarray, sample: Sample) -> tuple[float, np.ndarray, np.ndarray]:
         """J, its gradient, and ln P without site effects."""
-        model, count = model_at(self.model, self.free, parameters), len(self.free)
-        target, offset = sample.log_observed - self.effects @ parameters[count:], parameters - sample.prior_centre
-        (loss, values), slopes = jax.device_get(_loss(model, self.design, target, sample.weights, self.bend))
-        gradient = np.r_[
-            [getattr(slopes, name) * getattr(model, name) for name in self.free],
-            (sample.weights * self.loss_slopes(values - target)[0]) @ self.effects,
-        ]
-        return loss + sample.precision @ offset**2 / 2, gradient + sample.precision * offset, values
+        model = model_at(self.model, self.free, parameters)
+        _, site_effects = self.split(parameters)
+        target = sample.log_observed - self.effects @ site_effects
+        (loss, values), by_constant = jax.device_get(_loss(model, self.design, target, sample.weights, self.bend))
+        by_logarithm = [getattr(by_constant, name) * getattr(model, name) for name in self.free]
+        by_effect = (sample.weights * self.loss_slope(values - target)) @ self.effects
+        from_prior = parameters - sample.prior_centre
+        gradient = np.concatenate([by_logarithm, by_effect]) + sample.precision * from_prior
+        return loss + sample.precision @ from_prior**2 / 2, gradient, values
 
-    def loss_slopes(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first and second derivatives of rho(r / s) by r."""
-        return np.clip(residuals, -self.bend, self.bend) / SCALE**2, (np.abs(residuals) <= self.bend) / SCALE**2
+    def loss_slope(self, residuals: np.ndarray) -> np.ndarray:
+        """The derivative of rho(r / s) by r."""
+        return np.clip(residuals, -self.bend, self.bend) / SCALE**2
+
+    def loss_curvature(self, residuals: np.ndarray) -> np.ndarray:
+        """The second derivative of rho(r / s) by r."""
+        return (np.abs(residuals) <= self.bend) / SCALE**2
 
     def linearised(self, parameters: np.ndarray) -> Linearised:
-        """By the code that the objective has compiled."""
-        zeros, count = np.zeros(len(self.cluster)), len(self.free)
-        values, jacobian = with_jacobian(
-            lambda model: _loss(model, self.design, zeros, zeros, self.bend)[0][1], self.model, self.free, parameters
-        )
-        return Linearised(parameters, values + self.effects @ parameters[count:], np.hstack([jacobian, self.effects]))
+        """The predictions and their derivatives, by the code that the objective has compiled."""
+        zeros = np.zeros(len(self.cluster))
+
+        def predict(model: Model) -> Array:
+            (_, values), _ = _loss(model, self.design, zeros, zeros, self.bend)
+            return values
+
+        values, jacobian = with_jacobian(predict, self.model, self.free, parameters)
+        _, site_effects = self.split(parameters)
+        return Linearised(parameters, values + self.effects @ site_effects, np.hstack([jacobian, self.effects]))
 
 
 def model_at(model: Model, free: Sequence[str], parameters: np.ndarray) -> Model:
@@ -115,7 +137,10 @@ def model_at(model: Model, free: Sequence[str], parameters: np.ndarray) -> Model
 def with_jacobian(
     function: Callable[[Model], Array], model: Model, free: Sequence[str], parameters: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Its values, and their derivatives by the logarithms. Central differences spare compiling a second program."""
+    """The values of a `function` of the model, and their derivatives by the logarithms of the `free` constants.
+
+    Central differences spare compiling a second program.
+    """
     steps = _STEP * np.eye(len(free), len(parameters))
     found = [function(model_at(model, free, parameters + step)) for step in (0.0, *steps, *-steps)]
     ahead, behind = np.array(found)[1:].reshape(2, len(free), len(found[0]))
@@ -124,7 +149,9 @@ def with_jacobian(
 
 @partial(jax.jit, compiler_options=QUICK_TO_COMPILE)
 @partial(jax.value_and_grad, has_aux=True)
-def _loss(model: Model, design: Design, target: Array, weights: Array, bend: Array) -> tuple[Array, Array]:
+def _loss(model: Model, design: TracerDesign, target: Array, weights: Array, bend: Array) -> tuple[Array, Array]:
+    """Huber's loss and ln P, with the loss's gradient. It is the squared loss if the `bend` is infinite."""
     values = log_predictions(model, design)
-    within = jax.lax.stop_gradient(jnp.clip(values - target, -bend, bend))
-    return jnp.sum(weights * within * (values - target - within / 2)) / SCALE**2, values
+    residuals = values - target
+    clipped = jax.lax.stop_gradient(jnp.clip(residuals, -bend, bend))
+    return jnp.sum(weights * clipped * (residuals - clipped / 2)) / SCALE**2, values

@@ -10,7 +10,7 @@ from calibrate.campaigns.campaign import Campaign, usable_rows
 from calibrate.fitting.estimation import OPEN_FACTOR
 from calibrate.fitting.scatter import SITE_SCATTER
 from calibrate.fitting.scores import coverage, measures, score
-from calibrate.fitting.settings import Settings
+from calibrate.fitting.settings import FitSettings
 from calibrate.fitting.uncertainty import Uncertainty
 from calibrate.fitting.validation import Validation
 from jaxplume.io.errors import counted
@@ -21,6 +21,7 @@ _UNDETERMINED = 10.0
 """A constant is not determined if its interval reaches beyond this factor on either side."""
 
 _ENOUGH_SITES = 4
+"""With fewer sites, their scatter comes more from its prior than from the data."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Outcome:
     """The numbers of a `Fit`, from which its files are made."""
 
     campaigns: tuple[Campaign, ...]
-    settings: Settings
+    settings: FitSettings
     observations: pd.DataFrame
     model: Model
     converged: bool
@@ -65,21 +66,27 @@ class Outcome:
     @cached_property
     def sites_left_out(self) -> pd.DataFrame | None:
         """With cross-validation by site, each site's error, and the share of it that its intervals hold."""
-        if (result := self.validation.get("site")) is None or result.reach is None:
+        by_site = self.validation.get("site")
+        if by_site is None or by_site.reach is None:
             return None
         observed = usable_rows(self.observations)["observed"].to_numpy()
-        records = [
-            {"site": name, "count": own.sum(), "rms_log": measures(result.predicted[own], observed[own])["rms_log"]}
-            | coverage(result.predicted[own], observed[own], result.reach[own])
-            for name, own in zip(result.folds, result.fold == np.arange(len(result.folds))[:, None], strict=True)
-        ]
+        records = []
+        for number, site in enumerate(by_site.folds):
+            rows = by_site.fold == number
+            error = measures(by_site.predicted[rows], observed[rows])["rms_log"]
+            held = coverage(by_site.predicted[rows], observed[rows], by_site.reach[rows])
+            records.append({"site": site, "count": rows.sum(), "rms_log": error, **held})
         return pd.DataFrame(records)
+
+    @property
+    def unseen_predictions(self) -> dict[str, np.ndarray]:
+        """The predictions of each cross-validation, by their label in `statistics`."""
+        return {f"{name} left out": result.predicted for name, result in self.validation.items()}
 
     @cached_property
     def statistics(self) -> pd.DataFrame:
-        """As from `evaluate`, for the start, the fit and each cross-validation."""
-        unseen = {f"{name} left out": result.predicted for name, result in self.validation.items()}
-        return score(usable_rows(self.observations), self.predictions | unseen, {})
+        """The table of `evaluate`, for the start, the fit and each cross-validation."""
+        return score(usable_rows(self.observations), self.predictions | self.unseen_predictions, {})
 
     @property
     def warnings(self) -> list[str]:
@@ -105,7 +112,7 @@ class Outcome:
                 f"{SITE_SCATTER} in the logarithm. Add sites to estimate it."
             )
         failed = sum(np.sum(~result.converged) for result in self.validation.values())
-        failed += sum(doubt.diagnostics.get("not_converged", 0) for doubt in self.uncertainty.values())
+        failed += sum(method.diagnostics.get("not_converged", 0) for method in self.uncertainty.values())
         if failed:
             found.append(f"{counted(int(failed), 'refit')} did not converge, and count as they stopped.")
         chain = self.uncertainty["nuts"].diagnostics if "nuts" in self.uncertainty else None

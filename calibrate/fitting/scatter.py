@@ -13,82 +13,105 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from calibrate.fitting.objective import SCALE, Linearised, Problem, Sample
+from calibrate.fitting.objective import SCALE, FitProblem, Linearised, Sample
 from jaxplume.io.models.fit_uncertainty import Scatter
 from jaxplume.reporting.arrays import namespace
-from jaxplume.runtime.pytree import Numbers
+from jaxplume.runtime.pytree import AnyArray, ArrayKind
 
 VAGUE = math.log(10)
 """The prior's standard deviation in the logarithm, for the noise and for constants that have none given."""
 
-SITE_SCATTER, SITE_FREEDOM = 0.2, 2.0
-"""The prior of tau is a scaled inverse chi-squared one. It counts as two effects of about this size."""
+SITE_SCATTER = 0.2
+"""The prior of tau is a scaled inverse chi-squared one, with this scale in the logarithm."""
+
+SITE_FREEDOM = 2.0
+"""That prior counts as so many site effects."""
 
 _FEW_ROWS = 20
+"""In a mean over the sites, one with so many observations counts half."""
+
+_LOG_SCALE_BOUNDS = (-7, 3)
+"""The logarithm of each standard deviation is sought within these bounds."""
+
+_CURVATURE_STEP = 0.05
+"""The step in the logarithm of tau from which its degrees of freedom are found."""
 
 
 def nested_products(
-    columns: Numbers, weights: Numbers, nesting: Sequence[Numbers], log_scales: Numbers
-) -> tuple[Numbers, Numbers]:
+    columns: ArrayKind, weights: AnyArray, nesting: Sequence[AnyArray], log_scales: ArrayKind
+) -> tuple[ArrayKind, ArrayKind]:
     r"""$X^T \Sigma^{-1} X$ and $\ln \det \Sigma$ for the `columns` X, by Woodbury's identity at each level.
 
     The `log_scales` are those of sigma, rho and tau, as far as the `nesting` goes.
     """
     xp = namespace(columns, log_scales)
     variances = xp.exp(2 * log_scales)
-    sums = xp.column_stack([xp.ones(len(columns)), columns]) * (weights / variances[0])[:, None]
-    products, volume = columns.T @ sums[:, 1:], 2 * len(columns) * log_scales[0]
-    for level, owner in enumerate(nesting, 1):
-        groups = _sums(sums, owner)
-        kept = 1 / (1 + variances[level] * groups[:, 0])
-        products -= variances[level] * (groups[:, 1:].T * kept) @ groups[:, 1:]
-        volume, sums = volume - xp.log(kept).sum(), sums * kept[owner, None]
-    return products, volume
+    # This holds the inverse of the covariance so far, times a column of ones and times X.
+    weighted = xp.column_stack([xp.ones(len(columns)), columns]) * (weights / variances[0])[:, None]
+    products = columns.T @ weighted[:, 1:]
+    log_determinant = 2 * len(columns) * log_scales[0]
+    for level, effect in enumerate(nesting, 1):
+        sums = _sums_by_effect(weighted, effect)
+        shrinkage = 1 / (1 + variances[level] * sums[:, 0])
+        products -= variances[level] * (sums[:, 1:].T * shrinkage) @ sums[:, 1:]
+        log_determinant -= xp.log(shrinkage).sum()
+        weighted = weighted * shrinkage[effect, None]
+    return products, log_determinant
 
 
-def _sums(rows: Numbers, owner: Numbers) -> Numbers:
-    if namespace(rows) is np:
-        return np.column_stack([np.bincount(owner, column) for column in rows.T])
-    return jax.ops.segment_sum(rows, owner, len(owner))
+def _sums_by_effect(rows: ArrayKind, effect: AnyArray) -> ArrayKind:
+    """The sums of the `rows` that share the number of an `effect`."""
+    if isinstance(rows, np.ndarray):
+        return np.column_stack([np.bincount(effect, column) for column in rows.T])
+    return jax.ops.segment_sum(rows, effect, len(effect))
 
 
-def scale_prior(log_scales: Numbers) -> Numbers:
+def scale_prior(log_scales: ArrayKind) -> ArrayKind:
     """Twice the negative logarithm of the density of the `log_scales`."""
     site = 2 * (log_scales[2:] - math.log(SITE_SCATTER))
     noise = ((log_scales[:2] - math.log(SCALE)) ** 2).sum() / VAGUE**2
     return noise + SITE_FREEDOM * (site + namespace(site).exp(-site)).sum()
 
 
-def scatter_of(problem: Problem, sample: Sample, at: Linearised) -> Scatter:
-    """By restricted maximum likelihood with those priors, for the model as it is linear `at` some parameters.
+def scatter_of(problem: FitProblem, sample: Sample, fitted: Linearised) -> Scatter:
+    """The scatter by restricted maximum likelihood with those priors, for the model as it is linear when `fitted`.
 
     All observations in use count alike. But a new site is as likely to be like a small campaign as like a large one,
     so with site effects the scatter within sites is scaled to their mean.
     """
     from scipy.optimize import minimize
 
-    used, count = sample.weights > 0, len(problem.free)
-    misses, jacobian = (at.values - sample.log_observed)[used], at.jacobian[used, :count]
-    at_centre = misses + at.jacobian[used] @ (sample.prior_centre - at.parameters)
-    columns, nesting = np.column_stack([jacobian, at_centre]), [owner[used] for owner in problem.nesting]
-    prior = np.diag(np.where(sample.spread > 0, sample.spread, VAGUE)[:count] ** -2)
+    used = sample.weights > 0
+    constants = slice(len(problem.free))
+    residuals = (fitted.values - sample.log_observed)[used]
+    at_prior_centre = residuals + fitted.jacobian[used] @ (sample.prior_centre - fitted.parameters)
+    columns = np.column_stack([fitted.jacobian[used, constants], at_prior_centre])
+    nesting = [effect[used] for effect in problem.nesting]
+    prior_precision = np.diag(np.where(sample.spread > 0, sample.spread, VAGUE)[constants] ** -2)
 
     def energy(log_scales: np.ndarray) -> float:
-        products, volume = nested_products(columns, np.ones(len(columns)), nesting, log_scales)
-        normal, pull = products[:-1, :-1] + prior, products[-1, :-1]
-        squares = products[-1, -1] - pull @ np.linalg.solve(normal, pull)
-        return (squares + volume + np.linalg.slogdet(normal)[1] + scale_prior(log_scales)) / 2
+        """The negative logarithm of the posterior, with the constants integrated out."""
+        products, log_determinant = nested_products(columns, np.ones(len(columns)), nesting, log_scales)
+        hessian = products[:-1, :-1] + prior_precision
+        gradient = products[-1, :-1]
+        squares = products[-1, -1] - gradient @ np.linalg.solve(hessian, gradient)
+        return (squares + log_determinant + np.linalg.slogdet(hessian).logabsdet + scale_prior(log_scales)) / 2
 
     start = np.full(len(nesting) + 1, math.log(SITE_SCATTER))
-    best = minimize(energy, start, method="L-BFGS-B", bounds=[(-7, 3)] * len(start), options={"eps": 1e-6}).x
+    best = minimize(energy, start, method="L-BFGS-B", bounds=[_LOG_SCALE_BOUNDS] * len(start), options={"eps": 1e-6}).x
     arc, run, *site = np.exp(best).tolist()
-    runs = max(len(np.unique(nesting[0])) - 1.0, 1.0)
+    run_freedom = max(len(np.unique(nesting[0])) - 1.0, 1.0)
     if not site:
-        return Scatter(None, run, arc, None, runs)
-    aside = np.array([0, 0, 0.05])
-    curvature = (energy(best + aside) + energy(best - aside) - 2 * energy(best)) / 0.05**2
-    rows, squares = np.bincount(problem.site[used]), np.bincount(problem.site[used], misses**2)
-    ratio = math.sqrt(
-        np.sum(squares / (rows + _FEW_ROWS)) / np.sum(rows / (rows + _FEW_ROWS)) / np.mean(misses**2 + 1e-300)
-    )
-    return Scatter(site[0], ratio * run, ratio * arc, max(curvature / 2, SITE_FREEDOM), runs)
+        return Scatter(None, run, arc, None, run_freedom)
+    step = np.array([0, 0, _CURVATURE_STEP])
+    curvature = (energy(best + step) + energy(best - step) - 2 * energy(best)) / _CURVATURE_STEP**2
+    ratio = _typical_site_ratio(problem.site[used], residuals)
+    return Scatter(site[0], ratio * run, ratio * arc, max(curvature / 2, SITE_FREEDOM), run_freedom)
+
+
+def _typical_site_ratio(site: np.ndarray, residuals: np.ndarray) -> float:
+    """The root mean square of the `residuals` if the sites count about alike, over that if all observations do."""
+    counts = np.bincount(site)
+    squares = np.bincount(site, residuals**2)
+    mean_over_sites = np.sum(squares / (counts + _FEW_ROWS)) / np.sum(counts / (counts + _FEW_ROWS))
+    return math.sqrt(mean_over_sites / np.mean(residuals**2 + 1e-300))

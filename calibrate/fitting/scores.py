@@ -1,6 +1,6 @@
 """A model's predictions, and how well they match: the measures of Venkatram et al. (2013), and the usual ones."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from statistics import NormalDist
 
@@ -18,13 +18,13 @@ from jaxplume.physics.model import Model
 from jaxplume.runtime.tracing import QUICK_TO_COMPILE
 
 ALL = "all"
-
+"""The label of a row that covers all campaigns, quantities or stabilities."""
 
 _log_predictions = jax.jit(log_predictions, compiler_options=QUICK_TO_COMPILE)
 
 
 def predicted(model: Model, rows: pd.DataFrame, doubt: Doubt | None = None) -> tuple[np.ndarray, np.ndarray | None]:
-    """For `rows` that are in use, computed in float64. With the `doubt` of a fit, each interval's reach follows."""
+    """The predictions for `rows` that are in use, in float64. With the `doubt` of a fit, their reaches follow."""
     check_constants(model)
     free = doubt.free if doubt else ()
     with calibrating():
@@ -37,24 +37,33 @@ def score(
     rows: pd.DataFrame, predictions: Mapping[str, np.ndarray], reaches: Mapping[str, np.ndarray | None]
 ) -> pd.DataFrame:
     """The table of `evaluate`, from predictions for the `rows`, and the reach of the intervals of some."""
-    subsets: list[tuple[tuple, pd.DataFrame]] = []
-    for (campaign, quantity), part in rows.groupby(["campaign", "quantity"], sort=False):
-        subsets.append(((campaign, quantity, ALL), part))
-        subsets += [((campaign, quantity, stability), some) for stability, some in part.groupby("stability")]
-    subsets.append(((ALL, ALL, ALL), rows))
     records = []
-    for labels, part in subsets:
-        observed, mixed = part["observed"].to_numpy(), len(part.drop_duplicates(["quantity", "release"])) > 1
+    for (campaign, quantity, stability), part in _subsets(rows):
+        observed = part["observed"].to_numpy()
+        units_differ = len(part.drop_duplicates(["quantity", "release"])) > 1
         for label, values in predictions.items():
-            found = measures(values[part.index], observed)
+            record = {"campaign": campaign, "quantity": quantity, "stability": stability, "constants": label}
+            record |= measures(values[part.index], observed)
             if (reach := reaches.get(label)) is not None:
-                found |= coverage(values[part.index], observed, reach[part.index])
-            if mixed:
-                found |= {"FB": np.nan, "NMSE": np.nan}  # They would add values of different units.
-            records.append(
-                dict(zip(("campaign", "quantity", "stability"), labels, strict=True), constants=label) | found
-            )
+                record |= coverage(values[part.index], observed, reach[part.index])
+            if units_differ:
+                record |= {"FB": np.nan, "NMSE": np.nan}
+            records.append(record)
     return pd.DataFrame(records)
+
+
+def overall(statistics: pd.DataFrame) -> pd.DataFrame:
+    """The rows of a table of `score` that cover all observations, indexed by the label of their constants."""
+    return statistics.drop_duplicates("constants", keep="last").set_index("constants")
+
+
+def _subsets(rows: pd.DataFrame) -> Iterator[tuple[tuple[object, object, object], pd.DataFrame]]:
+    """Each set of rows that gets a score, with its campaign, quantity and stability. All rows together come last."""
+    for (campaign, quantity), part in rows.groupby(["campaign", "quantity"], sort=False):
+        yield (campaign, quantity, ALL), part
+        for stability, alike in part.groupby("stability"):
+            yield (campaign, quantity, stability), alike
+    yield (ALL, ALL, ALL), rows
 
 
 def coverage(predicted: np.ndarray, observed: np.ndarray, reach: np.ndarray) -> dict[str, float]:
@@ -76,18 +85,19 @@ def measures(predicted: np.ndarray, observed: np.ndarray) -> dict[str, float]:
     - `MG`: $\exp \overline{\ln(O/P)}$. `VG`: $\exp \overline{\ln^2(O/P)}$.
     """
     ratio = predicted / observed
-    median, squares = np.median(ratio), np.mean(np.log(ratio) ** 2)
+    median = np.median(ratio)
+    mean_square = np.mean(np.log(ratio) ** 2)
     near = np.mean((ratio >= median / 2) & (ratio <= 2 * median))
     width = np.inf if near == 1 else NormalDist().inv_cdf((1 + near) / 2)
     with np.errstate(over="ignore", divide="ignore"):
         return {
             "count": len(ratio),
-            "rms_log": np.sqrt(squares),
+            "rms_log": np.sqrt(mean_square),
             "m_g": median,
             "s_g": np.exp(np.log(2) / width),
             "fac2": np.mean((ratio >= 0.5) & (ratio <= 2)),
             "FB": 2 * (observed.mean() - predicted.mean()) / (observed.mean() + predicted.mean()),
             "NMSE": np.mean((observed - predicted) ** 2) / (observed.mean() * predicted.mean()),
             "MG": np.exp(-np.mean(np.log(ratio))),
-            "VG": np.exp(squares),
+            "VG": np.exp(mean_square),
         }

@@ -1,7 +1,7 @@
 """The choices of a fit, checked, and turned into arrays."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,11 +11,12 @@ from calibrate.campaigns.campaign import QUANTITIES
 from calibrate.fitting.objective import LOSSES
 from jaxplume.io.errors import InputError, quoted
 
-FOLDS = ("run", "campaign", "site")
+FOLDS = {"run": ("site", "cluster"), "campaign": ("campaign",), "site": ("site",)}
+"""What cross-validation can leave out, with the columns that tell one such fold from another."""
 
 
 @dataclass(frozen=True)
-class Settings:
+class FitSettings:
     """The arguments of `fit`, with the defaults filled in."""
 
     start: dict[str, float]
@@ -57,15 +58,14 @@ class Settings:
 
     def row_weights(self, table: pd.DataFrame) -> pd.Series:
         """The product of all weights that name a row's campaign, its quantity, or both."""
-        keys = [table["campaign"], table["quantity"], table["campaign"] + ":" + table["quantity"]]
+        campaign = table["campaign"]
+        quantity = table["quantity"]
+        both = campaign + ":" + quantity
         weights = pd.Series(1.0, table.index)
         for name, weight in self.weights.items():
-            matches = keys[0].eq(name) | keys[1].eq(name) | keys[2].eq(name)
+            matches = campaign.eq(name) | quantity.eq(name) | both.eq(name)
             if not matches.any():
-                present = [
-                    *keys[0].unique(),
-                    *(quantity for quantity in QUANTITIES if keys[1].eq(quantity).any()),
-                ]
+                present = [*campaign.unique(), *(known for known in QUANTITIES if quantity.eq(known).any())]
                 raise InputError(
                     f"The weight for {quoted(name)} matches no observation. "
                     f"Name CAMPAIGN, QUANTITY or CAMPAIGN:QUANTITY, from: {', '.join(present)}."
@@ -76,8 +76,9 @@ class Settings:
     def prior_arrays(self, effects: int) -> list[np.ndarray]:
         """The centre, precision and spread of each free constant's logarithm, with room for some site `effects`."""
         centres, factors = np.transpose([self.priors.get(name, (self.start[name], math.inf)) for name in self.free])
-        arrays = np.log(centres), np.log(factors) ** -2, np.nan_to_num(np.log(factors), posinf=0)
-        return [np.pad(each, (0, effects)) for each in arrays]
+        precision = np.log(factors) ** -2
+        spread = np.nan_to_num(np.log(factors), posinf=0)
+        return [np.pad(array, (0, effects)) for array in (np.log(centres), precision, spread)]
 
 
 def require_constants(names: Sequence[str], constants: Mapping[str, float]) -> None:
@@ -86,6 +87,6 @@ def require_constants(names: Sequence[str], constants: Mapping[str, float]) -> N
         _require(name, "constant", tuple(constants))
 
 
-def _require(word: str, kind: str, allowed: Sequence[str]) -> None:
+def _require(word: str, kind: str, allowed: Collection[str]) -> None:
     if word not in allowed:
         raise InputError(f"There is no {kind} {quoted(word)}. Choose from: {', '.join(allowed)}.")

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibrate.fitting.estimation import Estimate, estimate
-from calibrate.fitting.objective import Linearised, Problem, Sample
-from calibrate.fitting.solver import REFIT_TOLERANCE, for_each, hessian_of, refit, solve
+from calibrate.fitting.estimation import FitEstimate, estimate
+from calibrate.fitting.objective import FitProblem, Linearised, Sample
+from calibrate.fitting.solver import REFIT_TOLERANCE, Solution, for_each, hessian_of, refit, solve
 from calibrate.fitting.uncertainty import prediction_reach
 
 _MOSTLY = 0.1
@@ -18,8 +18,8 @@ class Validation:
     """Each fold left out in turn.
 
     Attributes:
-        folds: Their names.
-        constants: Of the fit without each fold, with the axes (fold, free constant).
+        folds: The names of the folds.
+        constants: The constants of the fit without each fold, with the axes (fold, free constant).
         converged: Whether each of those fits converged.
         predicted: Each observation's prediction by the fit that did not see it.
         fold: The number of each observation's fold.
@@ -35,35 +35,49 @@ class Validation:
 
 
 def by_refits(
-    problem: Problem, whole: Estimate, fold: np.ndarray, names: list[str], max_steps: int, label: str
+    problem: FitProblem, whole: FitEstimate, fold: np.ndarray, names: list[str], max_steps: int, label: str
 ) -> Validation:
-    """A refit begins where the fit ended, unless it would so keep what only the left-out fold has taught."""
-    known = hessian_of(whole.sample, whole.at)
+    """A refit begins where the `whole` fit ended, unless it would so keep what only the left-out fold has taught."""
+    whole_hessian = hessian_of(whole.sample, whole.fitted)
 
-    def without(index: int) -> tuple:
-        sample = whole.sample._replace(weights=whole.sample.weights * (fold != index))
-        if np.linalg.eigvals(np.linalg.solve(known, hessian_of(sample, whole.at))).real.min() > _MOSTLY:
-            return refit(problem, sample, whole.at, max_steps)
-        return solve(problem, sample, problem.start, whole.at, max_steps, REFIT_TOLERANCE)
+    def without(left_out: int) -> Solution:
+        sample = whole.sample._replace(weights=whole.sample.weights * (fold != left_out))
+        shares_kept = np.linalg.eigvals(np.linalg.solve(whole_hessian, hessian_of(sample, whole.fitted))).real
+        if shares_kept.min() > _MOSTLY:
+            return refit(problem, sample, whole.fitted, max_steps)
+        return solve(problem, sample, problem.start, whole.fitted, max_steps, REFIT_TOLERANCE)
 
-    parameters, converged, _, values = map(np.array, zip(*for_each(without, range(len(names)), label), strict=True))
-    return Validation(names, np.exp(parameters[:, : len(problem.free)]), converged, np.exp(_own(values, fold)), fold)
+    solutions = for_each(without, range(len(names)), label)
+    return Validation(
+        folds=names,
+        constants=np.exp([problem.split(solution.parameters)[0] for solution in solutions]),
+        converged=np.array([solution.converged for solution in solutions]),
+        predicted=np.exp(_unseen([solution.values for solution in solutions], fold)),
+        fold=fold,
+    )
 
 
 def by_site(
-    problem: Problem, sample: Sample, before: Linearised, names: list[str], max_steps: int, label: str
+    problem: FitProblem, sample: Sample, at_start: Linearised, names: list[str], max_steps: int, label: str
 ) -> Validation:
     """The whole estimate is made again, so that the left-out site has no part in its own intervals either."""
 
-    def without(index: int) -> tuple:
-        found = estimate(problem, sample._replace(weights=sample.weights * (problem.site != index)), before, max_steps)
-        (theta, effects), at = np.split(found.at.parameters, [len(problem.free)]), found.at
-        reach = prediction_reach(found.doubt, at.jacobian[:, : len(theta)])
-        return np.exp(theta), found.converged, np.exp(at.values - problem.effects @ effects), reach
+    def without(left_out: int) -> FitEstimate:
+        others = sample._replace(weights=sample.weights * (problem.site != left_out))
+        return estimate(problem, others, at_start, max_steps)
 
-    constants, converged, values, reach = map(np.array, zip(*for_each(without, range(len(names)), label), strict=True))
-    return Validation(names, constants, converged, _own(values, problem.site), problem.site, _own(reach, problem.site))
+    estimates = for_each(without, range(len(names)), label)
+    reaches = [prediction_reach(found.doubt, found.fitted.jacobian[:, : len(problem.free)]) for found in estimates]
+    return Validation(
+        folds=names,
+        constants=np.exp([problem.split(found.fitted.parameters)[0] for found in estimates]),
+        converged=np.array([found.converged for found in estimates]),
+        predicted=np.exp(_unseen([problem.without_effects(found.fitted) for found in estimates], problem.site)),
+        fold=problem.site,
+        reach=_unseen(reaches, problem.site),
+    )
 
 
-def _own(values: np.ndarray, fold: np.ndarray) -> np.ndarray:
-    return values[fold, np.arange(len(fold))]
+def _unseen(by_fit: list[np.ndarray], fold: np.ndarray) -> np.ndarray:
+    """Each observation's value from the fit that left out its `fold`."""
+    return np.array(by_fit)[fold, np.arange(len(fold))]

@@ -1,6 +1,7 @@
 """The plots of the reports. `predictions` maps a label to values for the `rows`."""
 
 from collections.abc import Iterator, Mapping
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -19,18 +20,27 @@ _UNITS = {
     ("point", "sigma_y"): "m",
     ("line", "concentration"): "s/m²",
 }
+"""The unit of each kind of release and quantity, per unit emission."""
+
+_GUIDES = ((1, "-"), (2, ":"), (0.5, ":"))
+"""The ratios of predicted to observed that get a line, with its style."""
+
+_PANELS_ACROSS = 4
+"""A row of a figure has at most so many panels."""
+
 Predictions = Mapping[str, np.ndarray]
 
 
 def scatter(rows: pd.DataFrame, predictions: Predictions, ranked: bool = False) -> Figure:
     """Predicted against observed, with lines at a factor of 2. If `ranked`, both are sorted first."""
-    figure, arrange = _figure(rows), np.sort if ranked else np.asarray
+    figure = _figure(rows)
+    arrange = np.sort if ranked else np.asarray
     for axes, part, unit in _panels(figure, rows):
         observed = part["observed"].to_numpy()
         ends = np.array([observed.min() / 3, observed.max() * 3])
         for label, values, colour in _series(predictions, part):
             axes.plot(arrange(observed), np.clip(arrange(values), *ends), ".", ms=4, color=colour, label=label)
-        for factor, style in ((1, "-"), (2, ":"), (0.5, ":")):
+        for factor, style in _GUIDES:
             axes.plot(ends, factor * ends, style, color="black", lw=0.7)
         axes.set(xscale="log", yscale="log", xlim=ends, ylim=ends)
         axes.set(xlabel=f"observed [{unit}]", ylabel=f"predicted [{unit}]")
@@ -44,9 +54,9 @@ def residuals(rows: pd.DataFrame, predictions: Predictions, against: str) -> Fig
     for axes, part, _ in _panels(figure, rows):
         for index, (label, values, colour) in enumerate(_series(predictions, part)):
             # The series of one arc stand side by side.
-            at = part["distance"].clip(lower=1) * 1.06**index if against == "distance" else 1 / part["obukhov_length"]
-            axes.plot(at, np.clip(values / part["observed"], 0.01, 100), ".", ms=4, color=colour, label=label)
-        for ratio, style in ((1, "-"), (2, ":"), (0.5, ":")):
+            x = part["distance"].clip(lower=1) * 1.06**index if against == "distance" else 1 / part["obukhov_length"]
+            axes.plot(x, np.clip(values / part["observed"], 0.01, 100), ".", ms=4, color=colour, label=label)
+        for ratio, style in _GUIDES:
             axes.axhline(ratio, ls=style, color="black", lw=0.7)
         axes.set(yscale="log", ylabel="predicted / observed")
         _plain_ticks(axes.yaxis)
@@ -60,41 +70,49 @@ def residuals(rows: pd.DataFrame, predictions: Predictions, against: str) -> Fig
     return _with_legend(figure)
 
 
-def intervals(start: Mapping[str, float], fitted: Mapping[str, float], doubts: Mapping[str, Uncertainty]) -> Figure:
+def intervals(start: Mapping[str, float], fitted: Mapping[str, float], by_method: Mapping[str, Uncertainty]) -> Figure:
     """Each method's intervals around the `fitted` free constants, and the default method's correlations."""
-    names, at = list(fitted), np.arange(len(fitted))
-    value = np.array([fitted[name] / start[name] for name in names])
+    names = list(fitted)
+    y = np.arange(len(names))
+    starts = np.array([start[name] for name in names])
     figure = Figure(figsize=(11, 1.8 + 0.4 * len(names)), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[3, 2])
-    for index, (method, doubt) in enumerate(doubts.items()):
-        low, high = np.clip(doubt.intervals.T / [start[name] for name in names], 0.01, 100)
-        left.hlines(at + 0.2 * index, low, high, lw=3, color=_COLOURS[index + 1], label=method)
-    left.plot(np.clip(value, 0.01, 100), at, "o", color="black", label="fitted")
+    for index, (method, uncertainty) in enumerate(by_method.items()):
+        low, high = np.clip(uncertainty.intervals.T / starts, 0.01, 100)
+        left.hlines(y + 0.2 * index, low, high, lw=3, color=_COLOURS[index + 1], label=method)
+    left.plot(np.clip(np.array(list(fitted.values())) / starts, 0.01, 100), y, "o", color="black", label="fitted")
     left.axvline(1, color="black", lw=0.7)
-    left.set(xscale="log", yticks=at, yticklabels=names, xlabel="constant / its starting value", title="90 % intervals")
+    left.set(xscale="log", yticks=y, yticklabels=names, xlabel="constant / its starting value", title="90 % intervals")
     _plain_ticks(left.xaxis)
     left.invert_yaxis()
     left.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    covariance = doubts["sandwich"].covariance
-    spread = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), np.nan))
-    correlation = covariance / np.outer(spread, spread)
-    right.imshow(correlation, cmap="RdBu_r", vmin=-1, vmax=1)
-    for (row, column), number in np.ndenumerate(correlation):
-        text, colour = f"{number:.2f}" if np.isfinite(number) else "?", "white" if abs(number) > 0.6 else "black"
-        right.text(column, row, text, ha="center", va="center", color=colour, fontsize=9)
-    right.set(xticks=at, xticklabels=names, yticks=at, yticklabels=names, title="Correlations")
+    _draw_correlations(right, names, by_method["sandwich"].covariance)
     return figure
 
 
+def _draw_correlations(axes: Axes, names: list[str], covariance: np.ndarray) -> None:
+    spread = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), np.nan))
+    correlation = covariance / np.outer(spread, spread)
+    axes.imshow(correlation, cmap="RdBu_r", vmin=-1, vmax=1)
+    for (row, column), number in np.ndenumerate(correlation):
+        text = f"{number:.2f}" if np.isfinite(number) else "?"
+        colour = "white" if abs(number) > 0.6 else "black"
+        axes.text(column, row, text, ha="center", va="center", color=colour, fontsize=9)
+    ticks = np.arange(len(names))
+    axes.set(xticks=ticks, xticklabels=names, yticks=ticks, yticklabels=names, title="Correlations")
+
+
 def _grid(rows: pd.DataFrame) -> tuple[int, int]:
+    """How many panels the `rows` need, down and across."""
     count = len(rows.drop_duplicates(["campaign", "release", "quantity"]))
-    return -(-count // 4), min(count, 4)
+    return -(-count // _PANELS_ACROSS), min(count, _PANELS_ACROSS)
 
 
 def _figure(rows: pd.DataFrame) -> Figure:
     down, across = _grid(rows)
     # The margins are fixed, in inches, since fitting them to the labels takes as long as drawing.
-    width, height = max(3.2 * across, 5.0), 3.4 * down + 0.6
+    width = max(3.2 * across, 5.0)
+    height = 3.4 * down + 0.6
     margins = {"left": 0.8 / width, "right": 1 - 0.2 / width, "bottom": 1.1 / height, "top": 1 - 0.5 / height}
     figure = Figure(figsize=(width, height))
     figure.subplots_adjust(**margins, wspace=0.36, hspace=0.45)
@@ -102,6 +120,7 @@ def _figure(rows: pd.DataFrame) -> Figure:
 
 
 def _panels(figure: Figure, rows: pd.DataFrame) -> Iterator[tuple[Axes, pd.DataFrame, str]]:
+    """A new panel for each campaign and quantity, with its rows and their unit."""
     groups = rows.groupby(["campaign", "release", "quantity"], sort=False)
     for index, ((campaign, release, quantity), part) in enumerate(groups):
         axes = figure.add_subplot(*_grid(rows), index + 1)
@@ -110,8 +129,10 @@ def _panels(figure: Figure, rows: pd.DataFrame) -> Iterator[tuple[Axes, pd.DataF
 
 
 def _series(predictions: Predictions, part: pd.DataFrame) -> Iterator[tuple[str, np.ndarray, str]]:
-    for index, (label, values) in enumerate(predictions.items()):
-        yield label, values[part.index], _COLOURS[(index + (len(predictions) == 1)) % len(_COLOURS)]
+    """The label, values and colour of each series. The first is grey, unless it is the only one."""
+    colours = cycle(_COLOURS[1:] if len(predictions) == 1 else _COLOURS)
+    for (label, values), colour in zip(predictions.items(), colours, strict=False):
+        yield label, values[part.index], colour
 
 
 def _plain_ticks(axis: Axis) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 
 from calibrate.campaigns.campaign import status_counts
 from calibrate.fitting.outcome import Outcome
-from calibrate.fitting.uncertainty import LEVEL
+from calibrate.fitting.scores import overall
+from calibrate.fitting.uncertainty import LEVEL, Uncertainty
 from jaxplume._version import __version__
 from jaxplume.io.models.catalogue import family_name
 from jaxplume.io.models.constants import fit_format_version
@@ -17,8 +18,8 @@ from jaxplume.io.models.constants import fit_format_version
 
 def fit_json(fit: Outcome) -> str:
     """Strict JSON, in which an unknown number or an infinite bound is null."""
-    free, statistics, sites = fit.settings.free, fit.statistics, fit.sites_left_out
-    overall = statistics.tail(statistics["constants"].nunique()).set_index("constants")["rms_log"]
+    free = fit.settings.free
+    errors = overall(fit.statistics)["rms_log"]
     contents = {
         "format_version": fit_format_version(fit.model),
         "program": f"jaxplume {__version__}",
@@ -28,7 +29,7 @@ def fit_json(fit: Outcome) -> str:
         "converged": fit.converged,
         "undetermined": fit.undetermined,
         "warnings": fit.warnings,
-        "rms_log_error": {"start": overall["start"], "fitted": overall["fitted"]},
+        "rms_log_error": {"start": errors["start"], "fitted": errors["fitted"]},
         "free": free,
         "level": LEVEL,
         "intervals": fit.intervals,
@@ -37,29 +38,37 @@ def fit_json(fit: Outcome) -> str:
         "campaigns": [campaign.name for campaign in fit.campaigns],
         "settings": asdict(fit.settings),
         "observations": status_counts(fit.observations).to_dict("records"),
-        "cross_validation": {
-            name: {
-                "rms_log_error": overall[f"{name} left out"],
-                "folds": result.folds,
-                "constants": dict(zip(free, result.constants.T, strict=True)),
-                **(sites[["held", "reach"]].to_dict("list") if name == "site" and sites is not None else {}),
-            }
-            for name, result in fit.validation.items()
-        },
-        "uncertainty": {
-            method: {
-                "intervals": dict(zip(free, doubt.intervals, strict=True)),
-                "log_covariance": doubt.covariance,
-                **doubt.diagnostics,
-                **({} if doubt.draws is None else {"draws": dict(zip(free, doubt.draws.T, strict=True))}),
-            }
-            for method, doubt in fit.uncertainty.items()
-        },
+        "cross_validation": {kind: _validation_entry(fit, kind, errors[f"{kind} left out"]) for kind in fit.validation},
+        "uncertainty": {method: _uncertainty_entry(free, found) for method, found in fit.uncertainty.items()},
     }
     return json.dumps(_plain(contents), indent=2, allow_nan=False) + "\n"
 
 
+def _validation_entry(fit: Outcome, kind: str, error: float) -> dict[str, Any]:
+    validation = fit.validation[kind]
+    entry: dict[Any, Any] = {
+        "rms_log_error": error,
+        "folds": validation.folds,
+        "constants": dict(zip(fit.settings.free, validation.constants.T, strict=True)),
+    }
+    if kind == "site" and fit.sites_left_out is not None:
+        entry |= fit.sites_left_out[["held", "reach"]].to_dict("list")
+    return entry
+
+
+def _uncertainty_entry(free: tuple[str, ...], uncertainty: Uncertainty) -> dict[str, Any]:
+    entry = {
+        "intervals": dict(zip(free, uncertainty.intervals, strict=True)),
+        "log_covariance": uncertainty.covariance,
+        **uncertainty.diagnostics,
+    }
+    if uncertainty.draws is not None:
+        entry["draws"] = dict(zip(free, uncertainty.draws.T, strict=True))
+    return entry
+
+
 def _plain(value: Any) -> Any:
+    """The `value` in Python's own types, with None for a number that is not finite."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):

@@ -19,10 +19,10 @@ _embedded = partial(embedded, cropped=False)
 
 
 def fit_report(fit: Outcome) -> str:
-    """Constants, intervals, errors before and after, and cross-validation."""
-    rows, settings = usable_rows(fit.observations), fit.settings
-    unseen = {f"{name} left out": result.predicted for name, result in fit.validation.items()}
-    fitted = {name: fit.constants[name] for name in settings.free}
+    """The page of a fit: its constants and intervals, the errors before and after, and any cross-validation."""
+    rows = usable_rows(fit.observations)
+    unseen = fit.unseen_predictions
+    fitted = {name: fit.constants[name] for name in fit.settings.free}
     return _page(
         "fit.html",
         fit.campaigns,
@@ -31,7 +31,7 @@ def fit_report(fit: Outcome) -> str:
         statistics=fit.statistics,
         fit=fit,
         family=family_name(fit.model),
-        intervals=_embedded(figures.intervals(settings.start, fitted, fit.uncertainty)),
+        intervals=_embedded(figures.intervals(fit.settings.start, fitted, fit.uncertainty)),
         unseen=_embedded(figures.scatter(rows, {"fitted": fit.predictions["fitted"]} | unseen)) if unseen else None,
     )
 
@@ -43,7 +43,7 @@ def evaluation_report(
     predictions: Mapping[str, np.ndarray],
     statistics: pd.DataFrame,
 ) -> str:
-    """Several sets of constants side by side."""
+    """The page that sets several sets of constants side by side."""
     described = [
         (label, family_name(model), model.leaves(), model.changed_options()) for label, model in models.items()
     ]

@@ -44,8 +44,8 @@ def coverage(reference, trials, seed, noise=(0.0, 0.18, 0.18), unseen=None):
         found, new = estimate(problem, own, before, 300), rows.weight.to_numpy() == 0
         assert found.converged
         low, high = found.sandwich.intervals.T
-        reach = prediction_reach(found.doubt, found.at.jacobian[new, : len(truth)])
-        held = np.abs(found.at.values - own.log_observed)[new] <= np.log(reach)
+        reach = prediction_reach(found.doubt, found.fitted.jacobian[new, : len(truth)])
+        held = np.abs(found.fitted.values - own.log_observed)[new] <= np.log(reach)
         return (low <= truth) & (truth <= high), np.isfinite(high), held.sum() / max(new.sum(), 1)
 
     with jax.enable_x64():
