@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,69 +14,111 @@ from jaxplume.physics.site import Sources
 from jaxplume.plots.images import embedded, literal, write_png
 from jaxplume.plots.maps import Panel, maps, title_of, unit_of
 from jaxplume.plots.pages import page
-from jaxplume.plots.report import provenance
+from jaxplume.plots.report import MOST_ROWS, provenance
+from jaxplume.plots.studies import values_of
 
-_HIGHEST = 10
+
+class _Extremes(NamedTuple):
+    """One scenario's highest value, the range of its changes, and how many receptors are above each limit."""
+
+    highest: float
+    least_change: float
+    greatest_change: float
+    counts_above: list[int]
 
 
 class Comparison:
-    """The `layout` is of the whole period, and each scenario has its own `sources`."""
+    """Draws a comparison. The `layout` is that of the whole period, and each scenario has its own `sources`."""
 
     def __init__(self, job: Job, sources: Sequence[Sources], layout: Layout, of: Field) -> None:
-        self._job, self._sources, self._layout, self._unit = job, sources, layout, unit_of(of)
-        self._values = {name: variable.values for name, variable in layout.variables.items()}
+        self._job = job
+        self._sources = sources
+        self._layout = layout
+        self._unit = unit_of(of)
         self._title = title_of(of, job.pollutant)
+        self._values = values_of(layout)
+        self._limits = tuple(self._values.get("threshold", ()))
+        self._names = [literal(name, 30) for name in self._values["scenario"]]
+        self._named_rows = [row for row, name in enumerate(job.receptors.name or ()) if name]
 
     def write(
         self, path: Path, kind: str, inputs: Sequence[Path], options: Mapping[str, str], warnings: Sequence[str]
     ) -> None:
-        """The maps alone if the `kind` is ".png", and else the page."""
-        values, names = self._values, [literal(name, 30) for name in self._values["scenario"]]
-        limits = tuple(values.get("threshold", ()))
-        each = [
-            Panel(name, own, self._unit, limits=limits, sources=sources, scale="values")
-            for name, own, sources in zip(names, values["compared"], self._sources, strict=True)
-        ]
-        changes = [
-            Panel(f"Change from {names[0]} to {name}", own, self._unit, "change", sources=sources, scale="changes")
-            for name, own, sources in zip(names[1:], values["change"][1:], self._sources[1:], strict=True)
-        ]
+        """Write the maps alone if the `kind` is ".png", and else the page."""
         if kind == ".png":
-            write_png(path, self._figure(each + changes))
+            write_png(path, self._figure(self._scenario_panels() + self._change_panels()))
             return
-        named = [row for row, name in enumerate(self._job.receptors.name or ()) if name]
-        rows = named or np.argsort(-np.nan_to_num(np.abs(values["change"])).max(axis=0))[:_HIGHEST].tolist()
-        # A grid has points on the roads, so the summary is of the places that someone has chosen.
-        chosen, weights = named or slice(None), values.get("weight", np.ones(len(self._job.receptors)))
-        weights = weights * np.isin(np.arange(len(weights)), named) if named and "weight" not in values else weights
-        parts = np.tensordot(np.nan_to_num(values["concentration"]), weights, (1, 0))
         text = page(
             "comparison.html",
             title=self._title,
             unit=self._unit,
-            v=values,
-            rows=rows,
-            named=bool(named),
-            extremes=[
-                (np.nanmax(own), np.nanmin(change), np.nanmax(change), [int(np.sum(own > limit)) for limit in limits])
-                for own, change in zip(values["compared"][:, chosen], values["change"][:, chosen], strict=True)
-            ],
-            ranges=np.quantile(values["member_weighted_change"], values["quantile"][[0, -1]], axis=0)
-            if "member_weighted_change" in values
-            else None,
-            further=[
-                each
-                for each in further_fields(self._layout)
-                if each[0].name != self._layout.attributes["of"] and not each[0].name.startswith("change_quantile")
-            ],
-            shares=parts / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300),
-            changes=embedded(self._figure(changes)),
-            maps=embedded(self._figure(each)),
+            result=self._values,
+            rows=self._named_rows or self._most_changed_rows(),
+            named=bool(self._named_rows),
+            extremes=self._extremes(),
+            ranges=self._weighted_change_ranges(),
+            further=self._further_fields(),
+            shares=self._group_shares(),
+            changes=embedded(self._figure(self._change_panels())),
+            maps=embedded(self._figure(self._scenario_panels())),
             **provenance(self._job, self._layout.attributes, inputs, options, warnings),
         )
         path.write_text(text, "utf-8", "backslashreplace")
+
+    def _scenario_panels(self) -> list[Panel]:
+        return [
+            Panel(name, values, self._unit, limits=self._limits, sources=sources, scale="values")
+            for name, values, sources in zip(self._names, self._values["compared"], self._sources, strict=True)
+        ]
+
+    def _change_panels(self) -> list[Panel]:
+        first, *others = self._names
+        return [
+            Panel(f"Change from {first} to {name}", change, self._unit, "change", sources=sources, scale="changes")
+            for name, change, sources in zip(others, self._values["change"][1:], self._sources[1:], strict=True)
+        ]
 
     def _figure(self, panels: list[Panel]) -> Figure:
         figure = maps(panels, self._job.sources, self._job.receptors)
         figure.suptitle(literal(self._title, 100))
         return figure
+
+    def _most_changed_rows(self) -> list[int]:
+        largest_change = np.nan_to_num(np.abs(self._values["change"])).max(axis=0)
+        return np.argsort(-largest_change)[:MOST_ROWS].tolist()
+
+    def _extremes(self) -> list[_Extremes]:
+        """A grid has points on the roads, so the extremes are those of the named receptors, if there are any."""
+        chosen = self._named_rows or slice(None)
+        found = []
+        for values, change in zip(self._values["compared"][:, chosen], self._values["change"][:, chosen], strict=True):
+            counts_above = [int(np.sum(values > limit)) for limit in self._limits]
+            found.append(_Extremes(np.nanmax(values), np.nanmin(change), np.nanmax(change), counts_above))
+        return found
+
+    def _weighted_change_ranges(self) -> np.ndarray | None:
+        """The outermost quantiles of the members' changes in the weighted mean, with the axes (end, scenario)."""
+        if "member_weighted_change" not in self._values:
+            return None
+        return np.quantile(self._values["member_weighted_change"], self._values["quantile"][[0, -1]], axis=0)
+
+    def _further_fields(self) -> list[Sequence[Field]]:
+        """Each other reported quantity, with a field for each scenario."""
+        compared = self._layout.attributes["of"]
+        return [
+            fields
+            for fields in further_fields(self._layout)
+            if fields[0].name != compared and not fields[0].name.startswith("change_quantile")
+        ]
+
+    def _group_shares(self) -> np.ndarray:
+        """Each group's share of the mean, with the axes (scenario, group).
+
+        The mean is the weighted one if there are weights, and else that of the named receptors, or of all.
+        """
+        weights = self._values.get("weight")
+        if weights is None:
+            weights = np.zeros(len(self._job.receptors))
+            weights[self._named_rows or slice(None)] = 1.0
+        by_group = np.tensordot(np.nan_to_num(self._values["concentration"]), weights, (1, 0))
+        return by_group / np.maximum(by_group.sum(axis=1, keepdims=True), 1e-300)

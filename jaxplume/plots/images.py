@@ -9,18 +9,18 @@ from matplotlib.figure import Figure
 
 
 def literal(text: object, most: int = 60) -> str:
-    """For a label: short, on one line, and never read as mathematics."""
+    """The `text` for a label: at `most` so many letters, on one line, and never read as mathematics."""
     words = "".join(letter if letter.isprintable() else " " for letter in str(text))
     return (words if len(words) <= most else words[: most - 1] + "\N{HORIZONTAL ELLIPSIS}").replace("$", r"\$")
 
 
 def write_png(path: Path, figure: Figure) -> None:
-    """The path may have any extension."""
+    """Write the `figure` as PNG, whatever the extension of the `path`."""
     path.write_bytes(_png(figure))
 
 
 def embedded(figure: Figure, cropped: bool = True) -> str:
-    """As the source of an image in a page. One that fills its size is drawn sooner if it is not `cropped`."""
+    """The `figure` as the source of an image in a page. It is drawn sooner if it is not `cropped`."""
     return "data:image/png;base64," + base64.b64encode(_png(figure, cropped)).decode()
 
 

@@ -17,6 +17,11 @@ def page(template: str, package: str = "jaxplume.plots", **values: Any) -> str:
 
 
 def _number(value: float, layout: str = ".3g") -> str:
-    if not math.isfinite(value):
-        return "" if math.isnan(value) else "\N{INFINITY}"
-    return format(value, ".3g" if abs(value) >= 1e6 else ",.0f" if abs(value) >= 999.5 else layout)
+    """A `value` for a table. A gap is empty, thousands are written out, and millions get an exponent."""
+    if math.isnan(value):
+        return ""
+    if math.isinf(value):
+        return "\N{INFINITY}"
+    if abs(value) >= 1e6:
+        return format(value, ".3g")
+    return format(value, ",.0f" if abs(value) >= 999.5 else layout)

@@ -17,14 +17,20 @@ from jaxplume.plots.pages import page
 from jaxplume.plots.site import site_figure
 
 _MOST_MAPS = 8
-_HIGHEST = 10
+"""A report has at most so many maps besides that of the mean."""
+
+MOST_ROWS = 10
+"""A page lists so many receptors, unless they are listed by name."""
 
 
 def run_map(job: Job, period: Result, limits: Sequence[float]) -> Figure:
-    """The period mean of the total."""
+    """The map of the total's mean over the period."""
     mean = mean_fields(period)[0]
-    when = "".join(f"\n{start:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M}" for start, end in period.periods.bounds or ())
-    when = "\nover each receptor's own window" if period.periods.average == "window" else when
+    if period.periods.average == "window":
+        when = "\nover each receptor's own window"
+    else:
+        bounds = period.periods.bounds or ()
+        when = "".join(f"\n{start:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M}" for start, end in bounds)
     title = literal(title_of(mean, job.pollutant), 100) + when
     return maps([Panel(title, mean.values, limits=limits)], job.sources, job.receptors)
 
@@ -38,19 +44,21 @@ def run_report(
     warnings: Sequence[str],
 ) -> str:
     """The results, and all that made them: the `inputs` with their hashes, the `options` and the `warnings`."""
-    means, extremes, receptors = mean_fields(period), extreme_fields(period), job.receptors
+    means = mean_fields(period)
+    extremes = extreme_fields(period)
+    receptors = job.receptors
     further = [
         Panel(literal(title_of(field, job.pollutant), 100), field.values, unit_of(field))
         for field in [*means[1:2], *extremes][:_MOST_MAPS]
     ]
-    rows, (x, y, z) = np.argsort(-means[0].values)[:_HIGHEST], positions(receptors)
+    rows = np.argsort(-means[0].values)[:MOST_ROWS]
+    x, y, z = positions(receptors)
+    by_group = period.values[:][0]
     return page(
         "run.html",
         period=period,
         fields=[(field, unit_of(field), *_range(field.values)) for field in (*means, *extremes)],
-        groups=list(
-            zip(period.groups, np.nanmean(period.values[:][0], 0), np.nanmax(period.values[:][0], 0), strict=True)
-        ),
+        groups=list(zip(period.groups, np.nanmean(by_group, 0), np.nanmax(by_group, 0), strict=True)),
         highest=[(row, receptors.name[row] if receptors.name else "", x[row], y[row], z[row]) for row in rows],
         map=embedded(run_map(job, period, limits)),
         further=embedded(maps(further, job.sources, receptors)) if further else None,
