@@ -133,7 +133,7 @@ class Obstacles(Part):
 
     @classmethod
     def of(cls, network: Network, emission: Array, barriers: bool, terrain: bool, hours: int) -> "Obstacles":
-        """For so many `hours`, or with 0 as the method "exact". A link with barriers is taken at its mean height."""
+        """The part for so many `hours`, or with 0 for the method "exact". A link with barriers counts as level."""
         links = _links_of(network, barriers)
         short = _short_pairs(network, hours)
         pairs = _pairs_of(network, np.argsort(short, axis=1, kind="stable"))

@@ -19,7 +19,7 @@ _ENOUGH_FOR_A_SURFACE = 100
 """Fewer receptors are drawn as dots."""
 
 _MOST_CORNERS = 100_000
-"""Of more receptors, only every so many is a corner of the triangles."""
+"""The triangles have at most so many corners, taken from the receptors at an even stride."""
 
 _MOST_NAMES = 40
 """More names would hide the map, so such receptors get dots alone."""

@@ -12,7 +12,7 @@ from jaxplume.physics.weather import Weather
 from jaxplume.plots.maps import draw_sources, finish_map, places
 
 _MOST_DOTS = 50_000
-"""Of more receptors, only every so many is drawn."""
+"""The layout shows at most so many receptors, taken at an even stride."""
 
 _SPEEDS = (0, 1, 2, 3, 5, 8, np.inf)
 """The edges of the rose's classes of wind speed [m/s]."""

@@ -31,7 +31,7 @@ _RADIUS = 120.0
 """The kernel is close within this radius [m]."""
 
 _WIDTHS = 5.0
-"""Or within so many widths of the widest link, if that is more."""
+"""The close radius is at least so many widths of the widest link."""
 
 _BANDS_IN_RADIUS = 4
 """Receptors are sorted into bands, of which so many span the close radius."""

@@ -164,7 +164,7 @@ class Check(Pytree):
         zones: list[Prototypes],
         floors: list[Levels],
     ) -> "Check":
-        """For the prototypes of two `zones`, within the close `radius` [m] and beyond it.
+        """The check of a map with the prototypes of two `zones`, within the close `radius` [m] and beyond it.
 
         No link exceeds the `width` [m].
         """

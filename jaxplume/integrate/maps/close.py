@@ -54,7 +54,7 @@ _PIECES = 64
 """A chunk has at most so many pieces."""
 
 _PAIRS = 2**16
-"""The most pairs of a piece and a receptor in a chunk."""
+"""A chunk has at most so many pairs of a piece and a receptor."""
 
 _BATCHES = 16
 """The chunks of several groups are cut into so many batches, which can be skipped."""
@@ -77,7 +77,7 @@ class _Chunks(NamedTuple):
 
 
 class _PieceTerms(NamedTuple):
-    """For each piece: its first end, direction and length, and its weights on the tables."""
+    """Each piece's link, its `geometry` (first end, direction and length), and its weights on the tables."""
 
     link: AnyArray
     geometry: Array
@@ -257,7 +257,7 @@ def _in_chunks(kind: np.ndarray, piece: np.ndarray, start: np.ndarray, count: np
 
 
 def _in_batches(chunks: _Chunks) -> _Chunks:
-    """With a new first axis. The chunks that pad the last batch have no receptors."""
+    """The `chunks` with a new first axis of batches. Those that pad the last batch have no receptors."""
     size = -(-len(chunks.group) // (_BATCHES if np.ptp(chunks.group) else 1))
     padding = -len(chunks.group) % size
 

@@ -51,7 +51,7 @@ _SPREAD_STEP = 0.45
 """The step between the values of sigma_y0 that have a kernel, in asinh(sigma_y0 / `_THINNEST`)."""
 
 _THINNEST = 0.3
-"""About the sigma_y [m] with which a plume starts."""
+"""A plume starts with about this sigma_y [m]."""
 
 _HOURS_AT_ONCE = 256
 """The weights of so many hours fit in a CPU's caches."""
@@ -101,7 +101,7 @@ class Bundles(NamedTuple):
 
     @classmethod
     def of(cls, air: SurfaceLayer, weights: Array, directions: int) -> "Bundles":
-        """For so many `directions` in a whole turn. There is room for the hours of any weather."""
+        """Bundle the hours among so many `directions` in a whole turn. There is room for any weather."""
         hours = len(weights)
         size = min(2 ** math.ceil(math.log2(max(hours / directions, 1))), _LARGEST_BUNDLE)
         in_block = _HOURS_AT_ONCE // size
@@ -122,7 +122,7 @@ class Bins(Pytree):
     """What the hours are summed into.
 
     Attributes:
-        distances: At which the state is solved [m].
+        distances: The distances at which the state is solved [m].
         openings: The values of sigma_y / x between which a plume is interpolated.
         directions: How many there are in a whole turn.
     """
@@ -133,7 +133,7 @@ class Bins(Pytree):
 
     @classmethod
     def of(cls, distances: np.ndarray, directions: int) -> "Bins":
-        """With all the openings that so many `directions` can hold."""
+        """The bins at these `distances` [m], with all the openings that so many `directions` can hold."""
         narrowest = _NARROWEST_OPENING * 2 * np.pi / directions
         count = math.ceil(math.log(_WIDEST_OPENING / narrowest) / _OPENING_STEP) + 1
         return cls(distances, narrowest * np.exp(_OPENING_STEP * np.arange(count)), directions=directions)
@@ -167,7 +167,7 @@ class Bins(Pytree):
 
 
 class Polar(Pytree):
-    """From sums of hours to kernels on some rings. It knows no weather.
+    """Turns sums of hours into kernels on some rings. It knows no weather.
 
     Attributes:
         radii: Of the rings [m]. From 1 m on, they are distances of the `bins`.
@@ -195,7 +195,7 @@ class Polar(Pytree):
         headings: np.ndarray,
         shapes: np.ndarray,
     ) -> "Polar":
-        """For radii in some `span` [m], with rings that are a `step` apart in the logarithm.
+        """The rings that cover some `span` of radii [m], a `step` apart in the logarithm.
 
         The `shapes`, with the axes (shape, heading, width), mix links with these `widths` [m] and `headings`.
         """
@@ -258,7 +258,7 @@ class Polar(Pytree):
         return ahead + around[..., None] * self.widening[:, 0].sum(axis=1)
 
     def stencil(self, radius: Array, bearing: Array) -> "Stencil":
-        """For the places at this `radius` [m] and `bearing` [radians]."""
+        """The stencil for the places at this `radius` [m] and `bearing` [radians]."""
         radius = jnp.clip(radius, self.radii[0], self.radii[-1])
         turn = bearing * (self.bins.directions / (2 * np.pi))
         ring = jnp.log(radius / self.radii[0]) / jnp.log(self.radii[-1] / self.radii[0]) * (len(self.radii) - 1)

@@ -31,25 +31,25 @@ _HEADINGS = 12
 """The harmonics of a link's heading are found from so many headings in half a turn."""
 
 _LONGEST = 1.5
-"""In cells, the longest part of a link that two Gauss points stand for."""
+"""Two Gauss points stand for a part of a link that is at most so many cells long."""
 
 _POINTLIKE = 0.2
-"""In cells, the longest part that its middle stands for."""
+"""One point in its middle stands for a part that is at most so many cells long."""
 
 _TRANSFORM_IN_POINTS = 2**16
 """A tile's Fourier transforms take as much work as spreading so many points."""
 
 _TILES_IN_BATCH = 32
-"""Each takes 1 MB, and each batch visits all receptors once."""
+"""A batch has at most so many tiles. Each takes 1 MB, and each batch visits all receptors once."""
 
 _PIECES_AT_ONCE = 2**14
-"""So many are cut into points together, which keeps the work space small."""
+"""So many pieces are cut into points together, which keeps the work space small."""
 
 _POINTS_AT_ONCE = 2048
-"""The splines of so many fit in a CPU's caches."""
+"""The splines of so many points fit in a CPU's caches."""
 
 _RECEPTORS_AT_ONCE = 2**16
-"""The look-ups of so many fit in a CPU's caches."""
+"""The look-ups of so many receptors fit in a CPU's caches."""
 
 _CUBIC_LOSS = 0.04
 """Cubics between directions that are h apart lose this times (m h)^4 of a Fourier mode m."""
@@ -100,13 +100,13 @@ class Resolution(NamedTuple):
 
 
 RESOLUTIONS = (Resolution(360, STEP, 126, (8, 4)), Resolution(720, STEP / 2, 252, (8, 4, 2)))
-"""From the quickest to the finest. Winds in whole degrees lie on the directions of both."""
+"""The resolutions run from the quickest to the finest. Winds in whole degrees lie on the directions of both."""
 
 
 class _Points(NamedTuple):
-    """With the axes (load, point): the piece, the length [m] that each stands for, and its place in a tile [cells].
+    """Points along the pieces: each one's piece, the length [m] that it stands for, and its place in a tile [cells].
 
-    A load is as many points as are transformed together. A crowded tile has several.
+    The axes are (load, point). A load is as many points as are transformed together. A crowded tile has several.
     """
 
     piece: AnyArray
@@ -190,7 +190,7 @@ class Tiles(Pytree):
         )
 
     def add(self, total: Array, kernels: Array, wanted: Array, emission: Array, places: Array) -> Array:
-        """As `Close.add`."""
+        """`total`, with the axes (group, sorted receptor), plus this part. It skips groups that are not `wanted`."""
         weights = self.by_shape[:, :, None] * (emission[self.link][:, None] * self.by_prototype)[:, None]
         weights = weights.reshape(len(weights), -1)
 
@@ -345,7 +345,7 @@ def _gauss_points(pieces: Pieces, cell: float) -> tuple[np.ndarray, np.ndarray, 
 
 
 def _in_batches(grid: np.ndarray, group: np.ndarray, tile: np.ndarray) -> _Batches:
-    """From those of each load, which are sorted in that order."""
+    """The batches of the loads, from each one's `grid`, `group` and `tile`. The loads are sorted in that order."""
     counts = np.unique(grid * (group.max() + 1) + group, return_counts=True)[1]
     size = even_size(counts.max(), _TILES_IN_BATCH)
     place = ranges(counts)[1] % size
