@@ -3,14 +3,15 @@
 import importlib
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from jaxplume.runtime.extras import how_to_install
 
 PathLike: TypeAlias = str | os.PathLike[str]
+_Value = TypeVar("_Value")
 _OF_WEATHER = ("--time-zone", "--latitude", "--longitude")
 
 
@@ -33,7 +34,7 @@ _warned: ContextVar[list[str] | None] = ContextVar("warned", default=None)
 
 
 @contextmanager
-def setting(variable: ContextVar[Any], value: Any) -> Iterator[Any]:
+def setting(variable: ContextVar[Any], value: _Value) -> Iterator[_Value]:
     """Within this, the `variable` has the `value`."""
     token = variable.set(value)
     try:
@@ -52,6 +53,15 @@ def gathering(faults: list[str]) -> Iterator[None]:
         except InputError as error:
             report(error)
     faults += own.values()
+
+
+def attempt(read: Callable[[], _Value]) -> _Value | InputError:
+    """What `read` gives, or else its first fault. That is for the caller to judge, and is not gathered."""
+    with setting(_gathered, None):
+        try:
+            return read()
+        except InputError as error:
+            return error
 
 
 def report(error: InputError) -> None:

@@ -14,6 +14,7 @@ from jaxplume.io.rline.deck import is_deck_header, read_deck_receptors, read_dec
 from jaxplume.io.series.aermet import looks_like_aermet, read_aermet, station_place
 from jaxplume.io.series.clocks import keeping_repeats, settled, zone_of
 from jaxplume.io.series.downloads import download_headings
+from jaxplume.io.series.merging import merged_downloads
 from jaxplume.io.series.plain_weather import with_fluxes
 from jaxplume.io.series.stations import with_temperature_gradient
 from jaxplume.io.series.weather_table import COLUMNS, TableWeather, read_weather_table, weather_sheet
@@ -22,11 +23,11 @@ from jaxplume.io.site.emissions import Span
 from jaxplume.io.site.gis_files import is_layer, opened_layer
 from jaxplume.io.site.joining import joined
 from jaxplume.io.text.columns import ReadOptions, TableFile, own_columns, plain_name, table_kind, wanted_rows
-from jaxplume.io.text.containers import FrameLines, is_netcdf, netcdf_frame
+from jaxplume.io.text.containers import FrameLines
 from jaxplume.io.text.delimited import column_names, find_header
 from jaxplume.io.text.foreign import is_aermod, refuse_foreign
 from jaxplume.io.text.fortran import split_fields
-from jaxplume.io.text.in_memory import MemoryFile, TableLike, as_file, is_table
+from jaxplume.io.text.in_memory import TableLike, as_file, is_table
 from jaxplume.io.text.lines import code_page, read_lines
 from jaxplume.io.text.numbers import is_number
 from jaxplume.job.value_checks import warn_of_distance
@@ -165,7 +166,7 @@ def read_met(
 
     Args:
         path: A file, a DataFrame or a mapping from names to arrays. A list of several is joined in its order.
-            NetCDF files may also share out the variables.
+            NetCDF files and ERA5's CSV files may also share out the variables.
         time_zone: The zone of the times in tables, such as "Europe/Berlin" or "UTC-5". An AERMET file is on that
             zone's standard time.
         columns: The table's names for our columns, such as `{"time_start": "Zeit"}`. A unit may follow a name
@@ -178,7 +179,7 @@ def read_met(
         keep_repeats: Whether rows with the same time all count, as the trials of a tracer study do. Otherwise they
             count once if they agree, and are refused if not.
     """
-    paths, reading = _merged(_files(path, "met")), ReadOptions(columns=columns or {}, values=values or {})
+    paths, reading = _files(path, "met"), ReadOptions(columns=columns or {}, values=values or {})
     centre = sources.frame.centre if sources is not None and sources.frame else (None, None)
     east, north = (own if given is None else given for given, own in zip((longitude, latitude), centre, strict=True))
     if not (abs(north or 0) <= 90 and -180 <= (east or 0) <= 360):
@@ -193,6 +194,7 @@ def read_met(
         setting(keeping_repeats, keep_repeats),
         noting() as notes,
     ):
+        paths = merged_downloads(paths)
         for each in paths:
             before = parts[-1].met.stamps if parts else None
             parts.append(_one_met(each, clock, reading, site, before[-1] if before else None))
@@ -220,14 +222,6 @@ def _with_own_columns(path: PathLike, reading: ReadOptions) -> tuple[PathLike, R
     """The columns of a `TableFile` move to the `reading`."""
     bare = replace(path, columns=None) if isinstance(path, TableFile) else path
     return bare, replace(reading, columns=own_columns(path, reading))
-
-
-def _merged(paths: list[Any]) -> list[Any]:
-    """Several NetCDF files become one table."""
-    if len(paths) == 1 or any(isinstance(path, MemoryFile) or not is_netcdf(path) for path in paths):
-        return paths
-    names = " and ".join(map(place, paths))
-    return [as_file(netcdf_frame(names, [Path(path).read_bytes() for path in paths]), names)]
 
 
 def met_columns(met: Weather) -> list[str]:

@@ -33,6 +33,12 @@ def test_ghcnh_of_any_age_with_its_flags_and_layers(read):
     np.testing.assert_array_equal(met.cloud_cover, [7 / 8, 0, np.nan])
 
 
+@pytest.mark.parametrize(("flag", "speed"), [("s", np.nan), ("kn", np.nan), ("W", np.nan), ("A", 5), ("NA", 5)])
+def test_ghcnh_names_each_failed_check_by_a_letter(flag, speed, read):
+    met = read(DOWNLOADS["ghcnh"].replace("N-Normal|1", f"N-Normal|{flag}", 1))
+    np.testing.assert_array_equal(met.wind_speed, [speed, 5, 5])
+
+
 def test_isd_takes_the_total_then_the_sum_and_then_the_fullest_layer(read):
     def layer(oktas):
         return f"0{oktas},1,+00500,1,99,9"
@@ -102,6 +108,20 @@ def test_era5_in_files_by_variable_by_time_and_in_two_versions(tmp_path):
         part.to_netcdf(path, engine="h5netcdf")
     np.testing.assert_array_equal(jp.read_met(paths, **SITE).wind_speed, [1, 2, 3, 4])
     (whole + 1).to_netcdf(paths[2], engine="h5netcdf")
+    with pytest.raises(jp.InputError, match="other values for the same hours"):
+        jp.read_met(paths, **SITE)
+
+
+def test_era5_in_tables_by_variable(tmp_path):
+    times = pd.date_range("2021-07-13 10:00", periods=3, freq="h", name="valid_time")
+    place = pd.DataFrame({"latitude": 48.0, "longitude": 11.0}, times)
+    paths = [tmp_path / f"{name}.csv" for name in ("wind", "heat", "cloud")]
+    place.assign(u10=[3, 6, 9], v10=[4, 8, 12]).to_csv(paths[0])
+    place.assign(t2m=[290.5, 291, 292])[::-1].to_csv(paths[1], sep=";", decimal=",")
+    place.assign(tcc=0.25, d2m=280).to_csv(paths[2])
+    met = jp.read_met(paths, **SITE)
+    np.testing.assert_allclose([met.wind_speed, met.temperature], [[5, 10, 15], [290.5, 291, 292]])
+    place.assign(tcc=0.25, u10=1).to_csv(paths[2])
     with pytest.raises(jp.InputError, match="other values for the same hours"):
         jp.read_met(paths, **SITE)
 

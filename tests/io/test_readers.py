@@ -35,6 +35,25 @@ def test_links_of_zero_length_are_counted(file):
         assert len(jp.read_sources(file(ROADS + "b,5,5,5,5,1,2,1\n" * 2))) == 4
 
 
+def test_a_row_of_totals_is_left_out_but_a_road_of_that_name_is_not(file):
+    with pytest.warns(jp.InputWarning, match="line 4: this row adds up the others"):
+        assert jp.read_sources(file(ROADS + "Total,0,0,100.5,100,2.5,4,0.003")).groups == ("Straße", "b")
+    assert len(jp.read_sources(file(ROADS + "Somme,0,0,70,80,1,2,0.004"))) == 3
+
+
+def test_full_width_forms_and_a_fence_of_markdown(file):
+    wide = "".join(chr(ord(letter) + 0xFEE0) for letter in "(ft) 120.5").replace("\uff00", " ").split()
+    receptors = jp.read_receptors(file(f"```csv\nname,x,y,z{wide[0]}\na,{wide[1]},40,10\n```\n"))
+    assert (receptors.x, receptors.z) == (120.5, pytest.approx(3.048))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-32", "cp1250", "gbk"])
+def test_names_keep_their_letters_to_the_last_byte(encoding, file):
+    name = {"cp1250": "\u0141\xf3d\u017a \xe9", "gbk": "\u5317\u4eac"}.get(encoding, "\xc3\u20ac \u5317 \xe9")
+    path = file(("x,y,z,name\n" + "10,20,1,a\n" * 30_000 + f"10,20,1,{name}").encode(encoding))
+    assert jp.read_receptors(path, encoding=None if "utf" in encoding else encoding).name[-1] == name
+
+
 def test_a_windows_code_page_is_read_with_a_warning(file):
     with pytest.warns(jp.InputWarning, match="line 2: not UTF-8"):
         assert jp.read_sources(file(ROADS.encode("cp1252"))).groups[0] == "Straße"
@@ -62,10 +81,27 @@ def test_aermet_hour_24_ends_at_the_next_midnight(file):
 
 
 @pytest.mark.parametrize(
-    "time", ["2021-07-13T14:00", "13.07.2021 14:00", "7/13/2021 2:00 PM", "13 Jul 2021 14:00", "2021-07-13 14:00+02:00"]
+    "time",
+    [
+        *("2021-07-13T14:00", "13.07.2021 14:00", "7/13/2021 2:00 PM", "13 Jul 2021 14:00", "2021-07-13 14:00+02:00"),
+        *("13-JUL-21 14h00", "July 13 2021 02:00:00pm", "2021/7/13 14:00:00.000 +0200", "13.07.2021 14:00 Uhr"),
+    ],
 )
 def test_spellings_of_a_time(time, file):
     assert jp.read_met(file(f"{WEATHER}{time},2,270,10,0.2,25,0.1\n")).stamps[0].end == datetime(2021, 7, 13, 14)
+
+
+@pytest.mark.parametrize("time", ["2021-07-13T24:00:00", "13.07.2021 24:00", "7/14/2021 12:00 AM", "2021071324"])
+def test_spellings_of_the_end_of_a_day(time, file):
+    assert jp.read_met(file(f"{WEATHER}{time},2,270,10,0.2,25,0.1\n")).stamps[0].end == datetime(2021, 7, 14)
+
+
+@pytest.mark.parametrize(
+    "time", ["2021-13-07 14:00", "31 Jun 2021 14:00", "13.07.2021 24:00:30", "13.07.2021 9:75", "14:00"]
+)
+def test_a_time_that_does_not_exist_is_not_guessed(time, file):
+    with pytest.raises(jp.InputError, match="line 2, column time: .* is no date and time"):
+        jp.read_met(file(f"{WEATHER}{time},2,270,10,0.2,25,0.1\n"))
 
 
 def test_a_repeated_hour_counts_once(file):
@@ -80,7 +116,6 @@ def test_a_repeated_hour_counts_once(file):
         (jp.read_sources, "r.csv", ROADS.replace("100.5", "far"), "line 2, column x2: 'far' is no number"),
         (jp.read_sources, "r.csv", ROADS.replace("100.5", ""), "line 2, column x2: the number is missing"),
         (jp.read_sources, "r.csv", ROADS.replace("100.5", "nan"), "line 2, column x2"),
-        (jp.read_sources, "r.csv", ROADS + "Total,0,0,100.5,100,2.5,4,0.003", "line 4: this row adds up the others"),
         (jp.read_sources, "r.csv", ROADS[:-10], "line 3, column height: 5 fields, but the header has 8"),
         (jp.read_sources, "r.csv", ROADS.replace("emission", "rate"), "line 1: the header lacks emission"),
         (jp.read_sources, "r.csv", ROADS.replace("x1", "x1 (kg)"), "column x1: 'kg' is no unit of x1"),

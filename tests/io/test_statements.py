@@ -3,15 +3,18 @@
 import gzip
 from datetime import datetime, timedelta
 
+import geopandas
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
 
 import jaxplume as jp
+from jaxplume.io.models.samples import read_samples
 from jaxplume.io.series.measurements import read_background, read_monitors
 from jaxplume.io.series.time_factors import read_time_factors
-from jaxplume.io.text import containers
+from jaxplume.io.text import containers, table
+from jaxplume.io.text.numbers import parse_number
 from jaxplume.job.files import refuse_all
 from jaxplume.physics.stamps import Clock
 from tests.support.readers import ENDS, cure_of
@@ -242,6 +245,30 @@ def test_a_frames_numbers_keep_every_digit_and_its_faults_their_row():
     np.testing.assert_array_equal(jp.read_receptors(frame).x, x)
     with pytest.raises(jp.InputError, match="row 3, column z: the number is missing"):
         jp.read_receptors(frame.assign(z=np.where(np.arange(50) == 3, np.nan, 2)))
+
+
+@pytest.mark.parametrize("ending", [".xlsx", ".parquet", ".gpkg"])
+def test_typed_numbers_are_never_parsed_and_text_beside_them_keeps_its_own_mark(ending, tmp_path, monkeypatch):
+    frame = pd.DataFrame({"name": [7, np.nan, 9], "z": [1.125, 2.25, 3.5], "people": [2.125, np.nan, 4]})
+    frame["share"] = ["0,5", "0,25", "1"]
+    path = tmp_path / f"homes{ending}"
+    if ending == ".gpkg":
+        geopandas.GeoDataFrame(frame, geometry=geopandas.points_from_xy([5e5] * 3, [53e5] * 3), crs=25832).to_file(path)
+    else:
+        getattr(frame.assign(x=100.5, y=200), "to_excel" if ending == ".xlsx" else "to_parquet")(path, index=False)
+    parsed = []
+    monkeypatch.setattr(table, "parse_number", lambda cell, mark: parsed.append(cell) or parse_number(cell, mark))
+    homes = jp.read_receptors(path)
+    assert (homes.name, homes.z.tolist()) == (("7", "", "9"), [1.125, 2.25, 3.5])
+    np.testing.assert_array_equal([homes.columns["people"], homes.columns["share"]], [frame["people"], [0.5, 0.25, 1]])
+    assert {*parsed} == {"0,5", "0,25", "1", ""}
+
+
+def test_samples_may_have_remarks_but_no_unknown_numbers(saved):
+    with pytest.warns(jp.InputWarning, match="not used: 'remark'"):
+        assert read_samples(saved("a,remark\n0.5,low\n0.7,\n"), ["a", "c"]).columns["a"].tolist() == [0.5, 0.7]
+    with pytest.raises(jp.InputError, match="nothing called 'cc'"):
+        read_samples(saved("a,cc\n0.5,1\n"), ["a", "c"])
 
 
 def test_a_stray_cell_and_endless_empty_lines_are_refused_by_their_cause(tmp_path, monkeypatch):

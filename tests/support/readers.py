@@ -365,6 +365,9 @@ _PIECES = [
 ]
 
 
+_GAP_CODES = (-9, -9.9, -99, -999, 999, 9999, 99999)
+
+
 def try_at_random(reader, rng, folder, clean):
     """One of three trials. Any exception is a fault of the reader."""
     noise, kind = "".join(rng.choices(_PIECES, k=rng.randint(0, 5))), rng.randrange(3) if reader.cell else 0
@@ -388,4 +391,5 @@ def try_at_random(reader, rng, folder, clean):
             assert len(found) == len(clean), cell
             np.testing.assert_array_equal(found[:-1], clean[:-1], err_msg=cell)
             if re.fullmatch(r"[+-]?[0-9]+\.?[0-9]*(e[+-]?[0-9])?", cell):
-                assert np.isclose(found[-1], float(cell), rtol=1e-12, atol=1e-9).any(), cell
+                is_gap = np.isnan(found[-1]).sum() > np.isnan(clean[-1]).sum() and float(cell) in _GAP_CODES
+                assert is_gap or np.isclose(found[-1], float(cell), rtol=1e-12, atol=1e-9).any(), cell

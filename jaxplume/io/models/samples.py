@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxplume.io.errors import InputError, place, quoted
-from jaxplume.io.text.columns import plain_name
-from jaxplume.io.text.delimited import find_header, read_table
+from jaxplume.io.text.columns import ReadOptions, plain_name
+from jaxplume.io.text.delimited import find_header, sheet_of
 from jaxplume.io.text.in_memory import TableLike
 from jaxplume.io.text.lines import read_lines
+from jaxplume.io.text.numbers import is_number
+from jaxplume.io.text.sheets import table_of
 
 _LABELS = ("member", "name")
 
@@ -31,7 +33,7 @@ def require_known(name: str, known: Collection[str], where: str) -> None:
 
 
 def read_samples(path: TableLike, known: Collection[str]) -> Samples:
-    """Each column of the table must be `known`, or hold the members' names. Numbers in memory need no parsing."""
+    """Each column of numbers must be `known`, or hold the members' names. Numbers in memory need no parsing."""
     if not isinstance(path, str | os.PathLike):
         columns = {name: np.asarray(path[name], float) for name in path if name not in _LABELS}
         labels = next((tuple(map(str, path[name])) for name in _LABELS if name in path), None)
@@ -47,15 +49,16 @@ def read_samples(path: TableLike, known: Collection[str]) -> Samples:
     if header is None:
         raise InputError(f"{place(path, 1)}: found no row of column names. {choices}")
     meant: dict[str, str] = {}
-    for cell, name in zip(header.cells, header.names, strict=True):
-        alike = [cell] if cell in known else [own for own in known if plain_name(own) == name]
-        if name and name not in _LABELS and len(alike) != 1:
-            require_known(cell, known, place(path, header.line))
+    sheet = sheet_of(path, lines, (), ReadOptions(), header)
+    for index, (heading, name) in enumerate(zip(sheet.headings, sheet.names, strict=True)):
+        alike = [heading] if heading in known else [quantity for quantity in known if plain_name(quantity) == name]
         if len(alike) == 1:
             meant[name] = alike[0]
+        elif name and name not in _LABELS and any(map(is_number, sheet.load([index])[1][index])):
+            require_known(heading, known, sheet.where)
     if not meant:
         raise InputError(f"{place(path, header.line)}: no column varies anything. {choices}")
-    table = read_table(path, lines, list(meant), _LABELS, header)
+    table = table_of(sheet, list(meant), _LABELS, ReadOptions())
     return Samples(
         {own: table.numbers(name) for name, own in meant.items()},
         [place(path, line) for line in table.lines],

@@ -9,18 +9,23 @@ from dataclasses import replace
 from functools import cache
 from importlib.resources import files
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
+from jaxplume.io.cells import is_gap
 from jaxplume.io.errors import InputError, PathLike, note, place, warn
 from jaxplume.io.series.clocks import offset_name
 from jaxplume.io.text.choosing import PLACES
 from jaxplume.io.text.columns import ReadOptions, bracketed, listing, naming, plain_name, unbracketed, wanted_rows
 from jaxplume.io.text.delimited import Header, find_header, sheet_of
 from jaxplume.io.text.numbers import is_number
-from jaxplume.io.text.sheets import Cells, Sheet, table_of
-from jaxplume.io.text.table import GAPS, Table
+from jaxplume.io.text.sheets import LoadedColumns, Sheet, table_of
+from jaxplume.io.text.table import Table
 
 _PREAMBLE = ("latitude", "longitude", "utc_offset_seconds", "timezone")
+_ANY_VALUE = "(.*)"
+
+_Kind: TypeAlias = Mapping[str, Any]
+"""One provider's entry in `downloads.toml`, which explains its keys."""
 
 
 class Download(NamedTuple):
@@ -106,71 +111,77 @@ def _listed_header(lines: Sequence[str]) -> Header | None:
     return Header(last + 1, delimiter, [re.sub(r"(?i)^(Z0|ALBEDO) ?\(([MD])\)", r"\1 \2", name) for name in names])
 
 
-def _download(
-    path: PathLike, lines: Sequence[str], header: Header, kind: dict[str, Any], reading: ReadOptions
-) -> Download:
+def _download(path: PathLike, lines: Sequence[str], header: Header, kind: _Kind, reading: ReadOptions) -> Download:
     preamble = _preamble(path, lines, header, reading)
+    zone = kind.get("zone")
+    local_zone = None
+    values = {"wind_height": 10.0}
     if preamble is not None:
         lines, header = _longest_block(lines, header)
-    sheet = sheet_of(path, lines, (), reading, header)
+        zone = offset_name(preamble.as_written("utc_offset_seconds")[0] / 3600)
+        local_zone = next((name for name in preamble.cells("timezone") if "/" in name), None)
+        values |= {name: preamble.as_written(name)[0] for name in ("latitude", "longitude")}
     taken = {*reading.columns, *reading.values, *(["time"] if "time_start" in reading.columns else [])}
     places = {
         name: found
         for name, candidates in kind["columns"].items()
         if name not in taken and (found := _places(header, candidates, kind))
     }
+    sheet = _translated(sheet_of(path, lines, (), reading, header), places, kind, reading)
+    # The unit that the catalogue knows counts as an option, which the file's heading may not contradict.
+    columns = {
+        name: f"{unbracketed(heading)} [{found[0].unit}]" if found[0].unit else heading
+        for (name, found), heading in zip(places.items(), sheet.headings, strict=False)
+    }
+    values = {name: value for name, value in values.items() if name not in (*taken, *places)}
+    height = ", with its wind at 10 m" if "wind_height" in values else ""
+    note(f"The weather is read as {kind['name']}{height}.")
+    return Download(
+        sheet._replace(titles=()) if preamble else sheet,
+        replace(reading, columns=columns | dict(reading.columns), values=values | dict(reading.values)),
+        zone=zone,
+        local_zone=local_zone,
+        reports=kind.get("reports", False),
+        provider=kind["name"],
+        theirs={name: unbracketed(_listed(found[0])[0]).replace("?", "1") for name, found in kind["columns"].items()},
+        usual_zone=kind.get("usual", {}).get("time"),
+    )
+
+
+def _translated(sheet: Sheet, places: Mapping[str, list[_Place]], kind: _Kind, reading: ReadOptions) -> Sheet:
+    """A sheet that starts with our columns. Those that the user names, or that tell stations apart, follow them."""
     every_place = [each for found in places.values() for each in found]
     read = {index for each in every_place for index in (*each.positions, *each.flags) if index is not None}
-    # The user's own columns stay, and so do those that tell series apart.
-    asked = [*map(plain_name, (*reading.columns.values(), *wanted_rows(path)))]
-    kept = [index for index, name in enumerate(header.names) if name in asked or PLACES.fullmatch(name)]
-    unused = [cell for index, cell in enumerate(header.cells) if index not in (*read, *kept)]
+    asked = [*map(plain_name, (*reading.columns.values(), *wanted_rows(sheet.path)))]
+    kept = {index: name for index, name in enumerate(sheet.names) if name in asked or PLACES.fullmatch(name)}
+    unused = [heading for index, heading in enumerate(sheet.headings) if index not in (*read, *kept)]
     if kind.get("warns") and unused:
-        warn(f"{place(path, header.line)}: these variables are not used: {listing(unused)}.")
+        warn(f"{sheet.where}: these variables are not used: {listing(unused)}.")
 
     @cache
-    def load() -> Cells:
-        numbers, cells = sheet.load({*kept, *read})
+    def load() -> LoadedColumns:
+        lines, cells = sheet.load({*kept, *read})
         ours = [_picked(found, cells, kind) for found in places.values()]
-        return numbers, dict(enumerate([*ours, *(cells[index] for index in kept)]))
+        return lines, dict(enumerate([*ours, *(cells[index] for index in kept)]))
 
-    stated = {name: _stated_unit(header, name, found[0], kind) for name, found in places.items()}
-    if assumed := [
-        f"{name} in {unit}" for name, unit in stated.items() if unit and not _has_unit(header, places[name])
-    ]:
+    headings = []
+    for name, unit in _units(sheet, places, kind).items():
+        heading = f"its {name}" if name in kept.values() else name  # The file may have a column of this name too.
+        headings.append(f"{heading} ({unit})" if unit else heading)
+    headings += [sheet.headings[index] for index in kept]
+    return sheet._replace(headings=headings, load=lambda positions: load(), quiet=True)
+
+
+def _units(sheet: Sheet, places: Mapping[str, list[_Place]], kind: _Kind) -> dict[str, str | None]:
+    """For each of our columns, the unit of the file's heading, or else with a warning the provider's usual one."""
+    stated = {name: bracketed(sheet.headings[found[0].positions[0]]) for name, found in places.items()}
+    usual = kind.get("usual", {})
+    assumed = {name: usual[name] for name, unit in stated.items() if not unit and name in usual and name != "time"}
+    if assumed:
+        listed = ", ".join(f"{name} in {unit}" for name, unit in assumed.items())
         cure = f"If you asked for others, state them as in {naming('wind_speed', 'wind_speed_10m (m/s)')}."
-        warn(
-            f"{place(path, header.line)}: no units are stated, so {kind['name']}'s usual ones are taken: "
-            f"{', '.join(assumed)}. {cure}"
-        )
-    ours = [f"{name} ({unit})" if unit else name for name, unit in stated.items()]
-    # A prefix keeps a heading apart from one of the file's own.
-    ours = [
-        heading if plain_name(heading) not in (header.names[i] for i in kept) else f"its {heading}" for heading in ours
-    ]
-    columns = {
-        name: f"{unbracketed(heading)} [{unit}]" if (unit := found[0].unit) else heading
-        for (name, found), heading in zip(places.items(), ours, strict=True)
-    }
-    values = {"wind_height": 10.0} | {name: preamble.as_written(name)[0] for name in _PREAMBLE[:2] if preamble}
-    values = {name: value for name, value in values.items() if name not in (*taken, *places)}
-    note(f"The weather is read as {kind['name']}" + ", with its wind at 10 m" * ("wind_height" in values) + ".")
-    local_zone = preamble.cells("timezone")[0] if preamble else ""
-    return Download(
-        sheet._replace(
-            headings=[*ours, *(header.cells[index] for index in kept)],
-            load=lambda positions: load(),
-            quiet=True,
-            titles=() if preamble else sheet.titles,
-        ),
-        replace(reading, columns=columns | dict(reading.columns), values=values | dict(reading.values)),
-        offset_name(preamble.as_written("utc_offset_seconds")[0] / 3600) if preamble else kind.get("zone"),
-        local_zone if "/" in local_zone else None,
-        kind.get("reports", False),
-        kind["name"],
-        {name: unbracketed(_listed(found[0])[0]).replace("?", "1") for name, found in kind["columns"].items()},
-        kind.get("usual", {}).get("time"),
-    )
+        warn(f"{sheet.where}: no units are stated, so {kind['name']}'s usual ones are taken: {listed}. {cure}")
+    return stated | assumed
 
 
 def _preamble(path: PathLike, lines: Sequence[str], header: Header, reading: ReadOptions) -> Table | None:
@@ -187,17 +198,7 @@ def _preamble(path: PathLike, lines: Sequence[str], header: Header, reading: Rea
     return table
 
 
-def _has_unit(header: Header, found: Sequence[_Place]) -> bool:
-    return bracketed(header.cells[found[0].positions[0]]) is not None
-
-
-def _stated_unit(header: Header, name: str, found: _Place, kind: Mapping[str, Any]) -> str | None:
-    """That of the file's heading, or else the provider's usual one."""
-    usual = None if name == "time" else kind.get("usual", {}).get(name)
-    return bracketed(header.cells[found.positions[0]]) or usual
-
-
-def _places(header: Header, candidates: Sequence[Any], kind: Mapping[str, Any]) -> list[_Place]:
+def _places(header: Header, candidates: Sequence[Any], kind: _Kind) -> list[_Place]:
     """Those that the file has, and whose unit is that of the first."""
     found = list[_Place]()
     names = header.names
@@ -211,7 +212,7 @@ def _places(header: Header, candidates: Sequence[Any], kind: Mapping[str, Any]) 
                     positions=[names.index(name) for name in matching],
                     flags=[names.index(name) if name in names else None for name in flags],
                     unit=bracketed(heading),
-                    pattern=pattern or "(.*)",
+                    pattern=pattern or _ANY_VALUE,
                     words=_catalogue()["words"].get(words, {}),
                 )
             )
@@ -219,16 +220,23 @@ def _places(header: Header, candidates: Sequence[Any], kind: Mapping[str, Any]) 
     return found[:1] if candidates[0] == "DATE" else found
 
 
-def _picked(places: Sequence[_Place], cells: Mapping[int, Sequence[str]], kind: Mapping[str, Any]) -> list[str]:
-    """In each row, the value at the first of the `places` that has one."""
+def _picked(places: Sequence[_Place], cells: Mapping[int, Sequence[str]], kind: _Kind) -> Sequence[str]:
+    """In each row, the value at the first of the `places` that has one. A plain column stays as it is."""
+    first = places[0]
+    if len(places) == 1 and first.flags == [None] and first.pattern == _ANY_VALUE and "gap" not in kind:
+        return cells[first.positions[0]]
 
     def values(found: _Place, position: int, flags: int | None) -> list[str]:
         matched = {cell: (re.fullmatch(found.pattern, cell) or ["", ""])[1] for cell in set(cells[position])}
-        gaps = {text for text in matched.values() if text.lower() in GAPS or re.fullmatch(kind.get("gap", ""), text)}
+        gaps = {text for text in matched.values() if is_gap(text) or re.fullmatch(kind.get("gap", ""), text)}
         meant = {cell: "" if text in gaps else found.words.get(text, text) for cell, text in matched.items()}
         if flags is None:
             return [meant[cell] for cell in cells[position]]
-        bad = {flag for flag in set(cells[flags]) if re.fullmatch(kind["flags"][1], flag.removesuffix(".0"))}
+        bad = {
+            flag
+            for flag in set(cells[flags])
+            if not is_gap(flag) and re.fullmatch(kind["flags"][1], flag.removesuffix(".0"))
+        }
         return ["" if flag in bad else meant[cell] for cell, flag in zip(cells[position], cells[flags], strict=True)]
 
     def greatest(found: _Place) -> list[str]:
@@ -238,10 +246,10 @@ def _picked(places: Sequence[_Place], cells: Mapping[int, Sequence[str]], kind: 
     return [next(filter(None, row), "") for row in zip(*map(greatest, places), strict=True)]
 
 
-def _longest_block(lines: Sequence[str], header: Header) -> tuple[list[str], Header]:
+def _longest_block(lines: Sequence[str], header: Header) -> tuple[Sequence[str], Header]:
     """Open-Meteo puts current, hourly and daily values below each other, each with its own header."""
     starts = [row for row, line in enumerate(lines) if re.search(r"(?i)\btime\b", line) and row >= header.line - 1]
     blocks = [(start, end) for start, end in pairwise([*starts, len(lines)]) if "speed_10m" in lines[start].lower()]
     start, end = max(blocks, key=lambda block: block[1] - block[0], default=(header.line - 1, len(lines)))
     found = find_header(lines[start : start + 2], download_headings()) or header
-    return list(lines[:end]), found._replace(line=start + 1)
+    return lines[:end], found._replace(line=start + 1)

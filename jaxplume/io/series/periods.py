@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxplume.io.cells import words_in
 from jaxplume.io.errors import InputError, PathLike, counted, note, place, quoted, spelled, warn
 from jaxplume.io.series.clocks import HOUR, first_repeat, on_standard_time, settled, zone_in
 from jaxplume.io.text.choosing import cure_for_repeat
@@ -30,6 +31,7 @@ _STEADY_WEATHER = 6 * HOUR
 """Reports of weather that lie farther apart are samples, unless they are the means of days."""
 _CLOCK = re.compile(r"[0-9]{2}:[0-9]{2}.{0,16}")
 _YEAR_OR_MONTH = re.compile(r"(?P<year>19[0-9]{2}|2[01][0-9]{2})(\.0|[-/](?P<month>[0-9]{2}))?")
+_MONTH = re.compile("[0-9]{4}-[0-9]{2}")
 _MONTH_NUMBERS = {word: number for number, name in enumerate(MONTHS, 1) for word in (name, str(number))}
 _MIDNIGHT = re.compile(r"[ T]00:00(:00)?$")
 
@@ -85,7 +87,7 @@ def timed_table(
         table = _with_months_as_days(table)
     if "time" not in table and "time_start" not in table and not ("date" in table and _are_days(table.cells("date"))):
         raise InputError(
-            f"{place(sheet.path, sheet.line)}: the header lacks time. Call the column time if it ends each period, or "
+            f"{sheet.where}: the header lacks time. Call the column time if it ends each period, or "
             f"time_start if it starts it, or say so as in {naming('time_start', 'YOURS')}. "
             f"It has {listing(sheet.headings)}."
         )
@@ -99,9 +101,9 @@ def _with_months_as_days(table: Table) -> Table:
     if "day" in table or "day_of_year" in table or len(timed) > 1 or not (timed or "year" in table):
         return table
     column = timed[0] if timed else "year"
-    spans = [_YEAR_OR_MONTH.fullmatch(cell) for cell in table.cells(column)]
-    if timed and not all(spans):
+    if timed and not all(map(_YEAR_OR_MONTH.fullmatch, table.cells(column))):
         return table
+    spans = map(_YEAR_OR_MONTH.fullmatch, table.cells(column))
     firsts, lasts = [], []
     for row, (span, cell) in enumerate(zip(spans, table.cells("month"), strict=True)):
         word = (span and span["month"]) or cell.removesuffix(".0")
@@ -211,17 +213,7 @@ def at_hours(
 
 def _times(table: Table, column: str, clock: Clock | None) -> tuple[list[datetime], bool]:
     """As the file has them, with any zone that its header states. Also whether they are whole days."""
-    cells = table.cells(column)
-    dates = _dates(table) if column != "date" and ("date" in table or min(map(len, cells)) < 10) else None
-    if dates is not None:
-        minutes = table.cells("minute") if all(map(str.isdecimal, cells)) else [""] * len(table)
-        cells = [f"{cell}:{minute:0>2}" if minute else cell for cell, minute in zip(cells, minutes, strict=True)]
-        cells = clock_times(replace(table, columns={column: cells}), column)
-        cells = [
-            f"{_MIDNIGHT.sub('', day)} {time}" if _CLOCK.fullmatch(time) else time
-            for day, time in zip(dates, cells, strict=True)
-        ]
-    cells = [f"{cell}-01" if re.fullmatch("[0-9]{4}-[0-9]{2}", cell) else cell for cell in cells]
+    cells = _with_dates(table, column)
     times = read_times(replace(table, columns={column: cells}), column)
     if days := _are_days(cells):
         return times, days
@@ -233,6 +225,23 @@ def _times(table: Table, column: str, clock: Clock | None) -> tuple[list[datetim
     # A logger's clock may stamp the hour a few seconds late.
     late = [time.replace(second=0) if not time.minute and time.second < 30 else time for time in times]
     return late if len(set(late)) == len(set(times)) else times, days
+
+
+def _with_dates(table: Table, column: str) -> Sequence[str]:
+    """The `column`'s cells, with any date that stands apart from its time of day. A month becomes its first day."""
+    cells = table.cells(column)
+    has_parts = "year" in table and min(map(len, cells)) < 10
+    dates = _dates(table) if column != "date" and ("date" in table or has_parts) else None
+    if dates is None:
+        return [f"{cell}-01" if _MONTH.fullmatch(cell) else cell for cell in cells] if words_in(cells) else cells
+    if "minute" in table and all(map(str.isdecimal, cells)):
+        pairs = zip(cells, table.cells("minute"), strict=True)
+        cells = [f"{hour}:{minute:0>2}" if minute else hour for hour, minute in pairs]
+    clocks = clock_times(replace(table, columns={column: cells}), column)
+    return [
+        f"{_MIDNIGHT.sub('', day)} {clock}" if _CLOCK.fullmatch(clock) else clock
+        for day, clock in zip(dates, clocks, strict=True)
+    ]
 
 
 def _stated_zone(table: Table, column: str, cell: str, clock: Clock | None, time: datetime) -> tzinfo | None:

@@ -100,7 +100,7 @@ def read_weather_table(
     if not (has_fluxes or by_class):
         measured = {name: table.measured(name) for name in FOR_FLUXES if name in table}
     elif unused := [table.headings.get(name, name) for name in FOR_FLUXES if name in table.headings]:
-        warn(f"{place(sheet.path, sheet.line)}: no fluxes are estimated, so these are not used: {listing(unused)}.")
+        warn(f"{sheet.where}: no fluxes are estimated, so these are not used: {listing(unused)}.")
     stop_if_faulty()
     chosen = _best_reports(met, periods.ends) if reports else range(len(table))
     pairs = [(row, end) for row in chosen for end in periods.hours(row)]
@@ -160,7 +160,7 @@ def weather_from(table: Table, no_lid: bool) -> Weather:
 
 
 def _require_columns(table: Table, download: Download, has_fluxes: bool, by_class: bool) -> None:
-    where = place(download.sheet.path, download.sheet.line)
+    where = download.sheet.where
     theirs = download.theirs or {}
     needed = (
         ["wind_east", "wind_north"]

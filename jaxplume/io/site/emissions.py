@@ -9,7 +9,7 @@ import numpy as np
 from jaxplume.io.errors import InputError, place, quoted, spelled, warn
 from jaxplume.io.text.choosing import MEAN
 from jaxplume.io.text.columns import ReadOptions
-from jaxplume.io.text.table import GAPS, Stated, Table
+from jaxplume.io.text.table import Stated, Table
 from jaxplume.io.text.units import Unit, unit_called
 
 Span: TypeAlias = Literal["hour", "day", "year"]
@@ -30,7 +30,7 @@ def rows_with_emission(table: Table, reading: ReadOptions) -> np.ndarray:
     """All rows, or with `skip_empty` those that have a number for it."""
     kept = np.ones(len(table), bool)
     for column in emission_columns(reading):
-        empty = np.array([cell.lower() in GAPS for cell in table.cells(column)])
+        empty = table.gaps(column)
         if not reading.skip_empty:
             cure = f"Fill it in, or leave all such rows out with {spelled('--skip-empty', '`skip_empty=True`')}."
             table.refuse(empty, column, f"is no number. {cure}")

@@ -9,12 +9,12 @@ import warnings
 import zipfile
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxplume.io.cells import cells_of
 from jaxplume.io.errors import InputError, PathLike, from_extra, place, spelled, warn
 from jaxplume.io.site.frames import system
 from jaxplume.io.site.geojson import read_geojson
@@ -22,7 +22,7 @@ from jaxplume.io.text.columns import ReadOptions, listing
 from jaxplume.io.text.containers import SHAPEFILE_PARTS, damage_named, members
 from jaxplume.io.text.in_memory import MemoryFile
 from jaxplume.io.text.lines import code_page, encoding_of, read_lines, require_file
-from jaxplume.io.text.sheets import Cells, Sheet
+from jaxplume.io.text.sheets import LoadedColumns, Sheet
 
 _SIGNATURES = {".gpkg": b"SQLite format 3", ".shp": b"\0\0\x27\x0a"}
 _JSON = (".geojson", ".json", ".geojsonl", ".geojsons")
@@ -54,8 +54,7 @@ def opened_layer(path: PathLike, reading: ReadOptions) -> Iterator[Layer]:
     shapely, suffix = from_extra("shapely", "gis", f"Reading {place(path)}"), Path(path).suffix.lower()
     with tempfile.TemporaryDirectory() as folder:
         if isinstance(path, MemoryFile):
-            shapes, crs, frame = path.shapes, path.crs, path.lines.frame
-            sheet = _sheet(path, list(map(str, frame)), len(shapes), partial(_frame_columns, frame))
+            sheet, shapes, crs = _in_memory(path)
         elif suffix in _JSON:
             fields, shapes, crs = read_geojson(path, "\n".join(read_lines(path)))
             sheet = _sheet(path, list(fields), len(shapes), lambda names: fields)
@@ -70,26 +69,21 @@ def opened_layer(path: PathLike, reading: ReadOptions) -> Iterator[Layer]:
         yield Layer(sheet, shapes, reading.crs if undefined else crs)
 
 
+def _in_memory(file: MemoryFile) -> Layer:
+    def load(positions: Collection[int]) -> LoadedColumns:
+        return range(1, len(file.shapes) + 1), file.lines.load(positions)[1]
+
+    return Layer(Sheet(file, None, file.lines.headings, load, quiet=True), file.shapes, file.crs)
+
+
 def _sheet(path: PathLike, names: Sequence[str], count: int, read: Callable[[list[str]], Any]) -> Sheet:
-    def load(positions: Collection[int]) -> Cells:
+    def load(positions: Collection[int]) -> LoadedColumns:
         found = read([names[index] for index in positions]) if positions else {}
         if any(len(values) != count for values in found.values()):
             raise InputError(f"{place(path)}: it has not as many rows as shapes, and may be cut off. Export it again.")
-        return range(1, count + 1), {index: list(map(_cell, found[names[index]])) for index in positions}
+        return range(1, count + 1), {index: cells_of(found[names[index]]) for index in positions}
 
     return Sheet(path, None, names, load, quiet=True)
-
-
-def _frame_columns(frame: Any, names: list[str]) -> dict[str, Any]:
-    columns = frame.rename(columns=str)[names].astype(object)
-    return columns.where(columns.notna(), None).to_dict("list")
-
-
-def _cell(value: Any) -> str:
-    """A gap turns whole numbers into floats, so those lose their point."""
-    if isinstance(value, list | np.ndarray):
-        return "; ".join(map(_cell, value))
-    return "" if value is None or value != value else str(value).removesuffix(".0" * isinstance(value, float)).strip()
 
 
 def _json_system(path: PathLike, named: str | None, bounds: np.ndarray, reading: ReadOptions) -> str | None:

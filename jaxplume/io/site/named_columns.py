@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxplume.io.cells import cells_of
 from jaxplume.io.errors import InputError, PathLike, from_extra, place, warn
 from jaxplume.io.site.carried import DATES, carried
 from jaxplume.io.site.emissions import emission_columns, rows_with_emission
@@ -18,7 +19,7 @@ from jaxplume.io.site.shapes import Parts, taken_apart
 from jaxplume.io.site.vehicles import CLASS_COLUMNS, by_class
 from jaxplume.io.text.columns import ReadOptions, listing, plain_name
 from jaxplume.io.text.delimited import sheet_of
-from jaxplume.io.text.sheets import Sheet, chosen_rows, position_of, table_of
+from jaxplume.io.text.sheets import Sheet, chosen_rows, position_of, readable, table_of
 from jaxplume.io.text.table import Table
 from jaxplume.physics.site import OBSTACLES, Points, Receptors, Roads
 
@@ -65,7 +66,7 @@ def _together(classes: Sequence[Roads | Points]) -> Roads | Points:
 
 
 def _table_sources(sheet: Sheet, reading: ReadOptions) -> Roads | Points:
-    given, emission = {*map(plain_name, sheet.headings), *reading.columns}, emission_columns(reading)
+    given, emission = {*sheet.names, *reading.columns}, emission_columns(reading)
     if given & {*POSITION} and not given & {"x1", "x2"}:
         table = table_of(sheet, ("x", "y", "height", *emission), ("group", *_STACK), _with_angles(sheet, reading))
         table = table.take(rows_with_emission(table, reading))
@@ -142,12 +143,12 @@ def read_layer_receptors(layer: Layer, reading: ReadOptions) -> Receptors:
 
 def _with_shapes(sheet: Sheet, reading: ReadOptions) -> ReadOptions:
     """With the column of well-known text as its geometry, unless columns of coordinates stand beside it."""
-    names = [plain_name(heading) for heading in sheet.headings]
+    names = sheet.names
     if "geometry" in reading.columns or {"x", "x1", *ANGLES["x"]} & {*names, *reading.columns}:
         return reading
     found = [name for name in SHAPE if name in names][:1]
     if not found:
-        cells = sheet.load([index for index, name in enumerate(names) if name])[1]
+        cells = readable(sheet, [index for index, name in enumerate(names) if name])
         found = [sheet.headings[index] for index, column in cells.items() if any(map(_SHAPE.match, column[:9]))]
     return replace(reading, columns={**reading.columns, "geometry": found[0]}) if len(found) == 1 else reading
 
@@ -186,8 +187,7 @@ def _attributes(
     others = replace(reading, columns=columns, values={**reading.values, **dict.fromkeys(heights, 0)})
     headings = ["" if plain_name(heading) in heights else heading for heading in layer.sheet.headings]
     table = table_of(layer.sheet._replace(headings=headings), required, optional, others).take(parts.rows)
-    cells = [f"{z:.12f}".replace(".", "," if table.mark == "," else ".") for z in parts.ends[2, 0]] if heights else []
-    return replace(table, columns=table.columns | dict.fromkeys(heights, cells))
+    return replace(table, columns=table.columns | {name: cells_of(parts.ends[2, 0].tolist()) for name in heights})
 
 
 def _roads(table: Table, x: np.ndarray, y: np.ndarray, height2: np.ndarray, reading: ReadOptions) -> Roads:
@@ -197,7 +197,7 @@ def _roads(table: Table, x: np.ndarray, y: np.ndarray, height2: np.ndarray, read
 
 def _with_angles(sheet: Sheet, reading: ReadOptions) -> ReadOptions:
     """Columns of longitude and latitude stand for x and y, if the system is in degrees or there are no others."""
-    names = [plain_name(heading) for heading in sheet.headings]
+    names = sheet.names
     found = {axis: name for axis, spellings in ANGLES.items() for name in spellings if name in names}
     if len(found) < 2 or {"x", "y"} & {*reading.columns}:
         return reading

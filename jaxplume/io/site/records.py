@@ -1,10 +1,11 @@
 """From the columns of a table, in whichever format it came, to checked sources and receptors."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxplume.io.errors import counted, gathering, warn
+from jaxplume.io.errors import InputError, attempt, counted, warn
 from jaxplume.io.site.emissions import emissions
 from jaxplume.io.site.positions import placed
 from jaxplume.io.text.choosing import ALL, MEAN, require_no_layers, stated_pollutant
@@ -84,14 +85,19 @@ def _obstacles(table: Table) -> dict[str, np.ndarray]:
 
 def _lenient(table: Table, name: str) -> dict[str, np.ndarray]:
     """Files have such columns for other ends too, so one that cannot be read is left out with a warning."""
-    found, faults = {}, list[str]()
-    with gathering(faults):
-        if name in table:
-            found[name] = table.amounts(name, gap=0.0) if name == "flat" else table.plausible(name)
-            table.refuse((name == "flat") & ~np.isin(found[name], (0, 1)), name, "is neither 0 nor 1.")
-    if faults:
-        warn(f"{faults[0]} So this column is not used.")
-    return {} if faults else found
+    if name not in table:
+        return {}
+    found = attempt(partial(_switches if name == "flat" else Table.plausible, table, name))
+    if isinstance(found, InputError):
+        warn(f"{found} So this column is not used.")
+        return {}
+    return {name: found}
+
+
+def _switches(table: Table, name: str) -> np.ndarray:
+    values = table.amounts(name, gap=0.0)
+    table.refuse(~np.isin(values, (0, 1)), name, "is neither 0 nor 1.")
+    return values
 
 
 def _groups(table: Table) -> Any:

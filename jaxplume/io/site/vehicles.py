@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from jaxplume.io.errors import InputError, place, spelled, warn
+from jaxplume.io.errors import InputError, spelled, warn
 from jaxplume.io.text.columns import ReadOptions, listing, plain_name
 from jaxplume.io.text.sheets import Sheet
 
@@ -15,7 +15,7 @@ def by_class(sheet: Sheet, reading: ReadOptions, others: tuple[str, ...]) -> lis
     """How to read each class, or nothing unless both have an emission factor. `others` are all further columns."""
     headings = {plain_name(heading): heading for heading in sheet.headings}
     columns = {name: headings[name] for name in (*CLASS_COLUMNS, *others) if name in headings} | dict(reading.columns)
-    given, where = {*columns, *reading.values}, place(sheet.path, sheet.line)
+    given, where = {*columns, *reading.values}, sheet.where
     if not {"emission_factor_light", "emission_factor_heavy"} <= given or (
         "emission" in given and reading.traffic_per is None
     ):
@@ -50,7 +50,7 @@ def by_class(sheet: Sheet, reading: ReadOptions, others: tuple[str, ...]) -> lis
         mapped = {
             name: own for name, own in mapped.items() if name not in others or name in (*reading.columns, *_BY_CLASS)
         }
-        found.append(replace(reading, columns=mapped, values=values, warns_of_values=False, vehicles=part))
+        found.append(replace(reading, columns=mapped, values=values, vehicles=part))
     if not sheet.quiet and (unused := [own for name, own in headings.items() if own and name not in used]):
         warn(f"{where}: these columns are not used: {listing(unused)}.")
     return found

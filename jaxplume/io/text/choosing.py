@@ -3,11 +3,12 @@
 import re
 from collections.abc import Sequence
 
+from jaxplume.io.cells import is_gap
 from jaxplume.io.errors import InputError, place, quoted
 from jaxplume.io.text.columns import choosing, listing, plain_name
 from jaxplume.io.text.numbers import is_number
 from jaxplume.io.text.quantities import pollutant_in
-from jaxplume.io.text.table import GAPS, Table
+from jaxplume.io.text.table import Table
 
 ALL = "all"
 MEAN = "mean"
@@ -92,4 +93,4 @@ def several(table: Table, what: str, heading: str, cells: Sequence[str]) -> Inpu
 
 def _kinds(cells: Sequence[str]) -> list[str]:
     """The distinct ones, in any letter case, that are no gaps."""
-    return list({cell.lower(): cell for cell in dict.fromkeys(cells) if cell.lower() not in GAPS}.values())
+    return list({cell.lower(): cell for cell in dict.fromkeys(cells) if not is_gap(cell)}.values())

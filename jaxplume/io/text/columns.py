@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from jaxplume.io.errors import PathLike, quoted, spelled
+from jaxplume.io.text.numbers import NARROW
 
 table_kind: ContextVar[str] = ContextVar("table_kind", default="source")
 """Which input is being read, as the names of its options begin."""
@@ -27,8 +28,6 @@ class ReadOptions:
     traffic_per: str | None = None
     lane_width: float | None = None
     skip_empty: bool = False
-    warns_of_values: bool = True
-    """Whether to say so if one of the `values` replaces a column."""
     vehicles: str | None = None
     """Of the traffic, take the "light" or "heavy" one by its share, or the "rest" beside a heavy count."""
 
@@ -69,7 +68,7 @@ WITH_UNIT = re.compile(r"(.*?)\s*[(\[]((?:[^()\[\]]|[(\[][^()\[\]]*[)\]])*+)[)\]
 
 def unbracketed(cell: str) -> str:
     """A heading without the brackets at its end."""
-    with_unit = WITH_UNIT.fullmatch(cell)
+    with_unit = WITH_UNIT.fullmatch(cell.translate(NARROW))
     return with_unit[1] if with_unit else cell
 
 
@@ -80,7 +79,7 @@ def plain_name(cell: str) -> str:
 
 def bracketed(cell: str) -> str | None:
     """What stands in brackets at the end of a heading."""
-    with_unit = WITH_UNIT.fullmatch(cell)
+    with_unit = WITH_UNIT.fullmatch(cell.translate(NARROW))
     return with_unit[2].strip() or None if with_unit else None
 
 

@@ -8,14 +8,18 @@ import warnings
 import zipfile
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from datetime import datetime, timedelta
 from functools import reduce
 from pathlib import Path, PurePath
-from typing import Any
+from typing import IO, TYPE_CHECKING, Any
 
+from jaxplume.io.cells import TypedCells, cells_of, text_of
 from jaxplume.io.errors import InputError, PathLike, from_extra, place, quoted, warn
 from jaxplume.io.limits import MOST_BYTES, MOST_LINES, require_count
 from jaxplume.io.text.columns import choosing, listing, plain_name
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 SHAPEFILE_PARTS = (".dbf", ".shx", ".prj", ".cpg")
 _ZIP, _GZIP, _OLD_EXCEL, _PARQUET = b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"PAR1"
@@ -27,17 +31,29 @@ _EMPTY_CELLS = 3 * 10**6
 """A sheet may span so many more cells than fifty times those that it fills."""
 
 
-def unpacked(path: PathLike, data: bytes, known: Collection[str], sheet: str | None) -> bytes | list[str]:
+class WorkbookLines(TypedCells):
+    """The rows of a workbook's sheet, which read as the lines of a CSV file. A line has the number of its row."""
+
+    def text(self, value: Iterable[object]) -> str:
+        """A row as a line."""
+        return _line(value)
+
+
+def unpacked(path: PathLike, data: bytes, known: Collection[str], sheet: str | None) -> bytes | Sequence[str]:
     """The lines of the table in `data`, or else its text. Of several sheets, it is the one with most `known` names."""
     with damage_named(path):
         if data.startswith(_GZIP):
             data = bounded(path, gzip.GzipFile(fileobj=io.BytesIO(data)))
-        if data.startswith(_ZIP) and not _WORKBOOK_PARTS & {*(archive := zipfile.ZipFile(io.BytesIO(data))).namelist()}:
+        if data.startswith(_ZIP):
+            archive = zipfile.ZipFile(io.BytesIO(data))
             names = members(path, archive)
+            if _WORKBOOK_PARTS.intersection(names):
+                return _workbook(path, data, known, sheet)
             if len(names) > 1 and all(name.endswith(".nc") for name in names):
-                return FrameLines(netcdf_frame(path, [archive.read(name) for name in names]))
+                return FrameLines(merged_frame(path, [netcdf_dataset(path, archive.read(name)) for name in names]))
             if len(names) != 1:
-                raise InputError(f"{place(path)}: this archive holds {listing(names)}. Unpack it, and give one file.")
+                cure = "Unpack it, and give each file that is needed."
+                raise InputError(f"{place(path)}: this archive holds {listing(names)}. {cure}")
             data = bounded(path, archive.open(names[0]))
         if data.startswith((_ZIP, _OLD_EXCEL)):
             return _workbook(path, data, known, sheet)
@@ -45,7 +61,7 @@ def unpacked(path: PathLike, data: bytes, known: Collection[str], sheet: str | N
             file = from_extra("pyarrow.parquet", "tables", f"Reading {place(path)}").ParquetFile(io.BytesIO(data))
             require_count(file.metadata.num_rows, "rows", place(path), "Split the job.")
             return FrameLines(file.read().to_pandas())
-        return FrameLines(netcdf_frame(path, [data])) if data.startswith(_NETCDF) else data
+        return FrameLines(merged_frame(path, [netcdf_dataset(path, data)])) if data.startswith(_NETCDF) else data
 
 
 @contextmanager
@@ -62,55 +78,57 @@ def damage_named(path: PathLike) -> Iterator[None]:
 
 def members(path: PathLike, archive: zipfile.ZipFile) -> list[str]:
     """The archive's files, without those that macOS adds."""
-    _require_size(path, sum(each.file_size for each in archive.infolist()))
+    require_size(path, sum(each.file_size for each in archive.infolist()))
     return [name for name in archive.namelist() if not name.endswith("/") and not PurePath(name).name.startswith(".")]
 
 
 class FrameLines(list[str]):
     """A DataFrame in place of a file's lines. Only its header is text. An index with a name is a column."""
 
-    def __init__(self, frame: Any) -> None:
+    def __init__(self, frame: "pd.DataFrame") -> None:
         index = [name for name in frame.index.names if name is not None and name not in frame]
         self.frame = frame.reset_index(index).reset_index(drop=True).dropna(how="all")
         self.headings = [" ".join(str(name).split()) for name in self.frame.columns]
         super().__init__([_line(self.headings)])
 
     def load(self, positions: Collection[int]) -> tuple[Sequence[int], dict[int, Sequence[str]]]:
-        """As a `Sheet` does."""
+        """The lines of all rows, and the columns at some `positions`, as a `Sheet` loads them."""
         return (self.frame.index + 2).tolist(), {index: _cells_of(self.frame.iloc[:, index]) for index in positions}
 
 
-def _cells_of(column: Any) -> Sequence[str]:
-    from jaxplume.io.text.table import NumberCells
+def _cells_of(column: "pd.Series") -> Sequence[str]:
+    """A float32 stands for its shortest decimal, such as 0.1. Times that are all midnight are dates."""
+    if column.dtype == "float32":
+        column = column.astype(str).astype(float)
+    if column.dtype.kind == "M" and column.dt.tz is None:
+        are_dates = column.equals(column.dt.normalize())
+        return cells_of(column.to_numpy().astype("datetime64[D]" if are_dates else "datetime64[us]").tolist())
+    return cells_of(column.astype(object).where(column.notna(), None).tolist())
 
-    values = column.to_numpy()
-    if values.dtype.kind in "iuf":  # A float32 stands for its shortest decimal, such as 0.1.
-        return NumberCells(values.astype(str).astype(float) if values.dtype == "float32" else values)
-    return column.astype(str).where(column.notna(), "").str.replace("\xa0", " ").str.strip().tolist()
 
-
-def bounded(path: PathLike, file: Any) -> bytes:
+def bounded(path: PathLike, file: IO[bytes] | gzip.GzipFile) -> bytes:
     """All of a `file`, which is refused as soon as it shows too many bytes or lines."""
     pieces, size, lines = [], 0, 0
     while piece := file.read(_PIECE):
         pieces.append(piece)
         size += len(piece)
         lines += max(piece.count(b"\n"), piece.count(b"\r"))
-        _require_size(path, size)
+        require_size(path, size)
         if lines > MOST_LINES:
             raise InputError(f"{place(path)}: it has over {MOST_LINES:,} lines. Remove the empty ones, or split it.")
     return b"".join(pieces)
 
 
-def _require_size(path: PathLike, size: int) -> None:
+def require_size(path: PathLike, size: int) -> None:
+    """Refuse a table of too many bytes."""
     if size > MOST_BYTES:
         raise InputError(
             f"{place(path)}: a table may have {MOST_BYTES / 1e9:g} GB at most, packed or unpacked. Split it."
         )
 
 
-def _workbook(path: PathLike, data: bytes, known: Collection[str], chosen: str | None) -> list[str]:
-    """A line has the number of its row."""
+def _workbook(path: PathLike, data: bytes, known: Collection[str], chosen: str | None) -> WorkbookLines:
+    """The `chosen` sheet, or else the one with most of the `known` names in a row."""
     library = from_extra("python_calamine", "tables", f"Reading {place(path)}")
     if data.startswith(_ZIP):
         _refuse_stray_cells(path, zipfile.ZipFile(io.BytesIO(data)))
@@ -127,7 +145,9 @@ def _workbook(path: PathLike, data: bytes, known: Collection[str], chosen: str |
         raise InputError(f"{place(path)}: the sheets {listing(best)} could each be the table. {cure}")
     if len(scores) > 1:
         warn(f"{place(path)}: of its sheets, only {quoted(best[0])} is read.")
-    return [_line(row) for name in best for row in sheets[name].to_python(skip_empty_area=False)]
+    if not best:
+        raise InputError(f"{place(path)}: the file is empty. Give one that holds data.")
+    return WorkbookLines(sheets[best[0]].to_python(skip_empty_area=False))
 
 
 def _refuse_stray_cells(path: PathLike, archive: zipfile.ZipFile) -> None:
@@ -147,15 +167,9 @@ def _score(rows: Iterable[list[Any]], known: Collection[str]) -> int:
     return max(len({plain_name(str(cell).strip()) for cell in row} & {*known}) for row in rows)
 
 
-def _line(row: Iterable[Any]) -> str:
-    def text(cell: Any) -> str:
-        if isinstance(cell, datetime):  # A sheet's times are fractions of a day.
-            cell = (cell + timedelta(seconds=0.5)).replace(microsecond=0)
-        if isinstance(cell, timedelta):
-            cell = "{:02}:{:02}".format(*divmod(round(cell.total_seconds() / 60), 60))
-        return " ".join(str(cell).removesuffix(".0" * isinstance(cell, float)).split())
-
-    csv.writer(line := io.StringIO(), lineterminator="").writerow(map(text, row))
+def _line(row: Iterable[object]) -> str:
+    line = io.StringIO()
+    csv.writer(line, lineterminator="").writerow(" ".join(text_of(value).split()) for value in row)
     return line.getvalue()
 
 
@@ -167,28 +181,36 @@ def is_netcdf(path: PathLike) -> bool:
         return file.read(4).startswith(_NETCDF)
 
 
-def netcdf_frame(path: PathLike, files: Sequence[bytes]) -> Any:
-    """A row for each time and place, with each variable's unit in its heading.
+def netcdf_dataset(path: PathLike, data: bytes) -> "xr.Dataset":
+    """The file's variables. ERA5's versions of the same hours become one."""
+    import xarray as xr
 
-    The `files` may share out the variables or the times, as ERA5's do. Its versions of the same hours become one.
-    """
-    import xarray
-
-    def opened(data: bytes) -> Any:
-        dataset = xarray.open_dataset(io.BytesIO(data), engine="scipy" if data.startswith(b"CDF") else "h5netcdf")
+    with damage_named(path), warnings.catch_warnings(action="ignore"):
+        dataset = xr.open_dataset(io.BytesIO(data), engine="scipy" if data.startswith(b"CDF") else "h5netcdf")
         require_count(dataset.nbytes / 100, "rows or more", place(path), "Download a smaller area, or a single point.")
         if "expver" in dataset.dims:
             versions = [dataset.isel(expver=index, drop=True) for index in range(dataset.sizes["expver"])]
-            dataset = reduce(xarray.Dataset.combine_first, versions)
-        return dataset.drop_vars(["expver", "number"] if "number" not in dataset.dims else "expver", errors="ignore")
+            dataset = reduce(xr.Dataset.combine_first, versions)
+        labels = ["expver"] if "number" in dataset.dims else ["expver", "number"]
+        return dataset.drop_vars(labels, errors="ignore").load()
 
+
+def merged_frame(path: PathLike, datasets: Sequence["xr.Dataset"]) -> "pd.DataFrame":
+    """A row for each time and place, with each variable's unit in its heading.
+
+    The `datasets` may share out the variables or the times, as ERA5's files do.
+    """
+    import xarray as xr
+
+    headings = {
+        name: f"{name} [{variable.attrs['units']}]"
+        for dataset in datasets
+        for name, variable in dataset.items()
+        if "units" in variable.attrs
+    }
     with damage_named(path), warnings.catch_warnings(action="ignore"):
-        datasets = list(map(opened, files))
-        units = {
-            name: each.attrs["units"] for dataset in datasets for name, each in dataset.items() if "units" in each.attrs
-        }
         try:
-            whole = xarray.merge(datasets, compat="no_conflicts", join="outer")
-        except xarray.MergeError:
+            whole = xr.merge(datasets, compat="no_conflicts", join="outer")
+        except xr.MergeError:
             raise InputError(f"{place(path)}: these give other values for the same hours. Give each once.") from None
-        return whole.to_dataframe().rename(columns={name: f"{name} [{unit}]" for name, unit in units.items()})
+        return whole.to_dataframe().rename(columns=headings)

@@ -5,19 +5,24 @@ import math
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-from jaxplume.io.errors import InputError, PathLike, note, place, report, stop_if_faulty
+from jaxplume.io.cells import TypedCells, cells_of, values_of
+from jaxplume.io.errors import InputError, PathLike, note, place, report, stop_if_faulty, warn
 from jaxplume.io.limits import require_rows
 from jaxplume.io.text.columns import ReadOptions, own_columns, plain_name
-from jaxplume.io.text.containers import FrameLines
+from jaxplume.io.text.containers import FrameLines, WorkbookLines
 from jaxplume.io.text.foreign import refuse_foreign
 from jaxplume.io.text.numbers import decimal_mark, is_number, parse_number
-from jaxplume.io.text.sheets import Cells, Sheet, table_of
+from jaxplume.io.text.sheets import LoadedColumns, Sheet, table_of
 from jaxplume.io.text.table import Table
 
 _HEADER_WITHIN = 200
 _TOTAL = re.compile(r"(grand )?(totale?|totaal|sum|summe|somme|suma|gesamt):?", re.IGNORECASE)
+
+
+_Row: TypeAlias = tuple[int, Sequence[str]]
+"""The line on which a row starts, and its cells."""
 
 
 class Header(NamedTuple):
@@ -67,16 +72,10 @@ def column_names(lines: Sequence[str], known: Collection[str]) -> list[str]:
     return [name for name in header.names if name] if header else []
 
 
-def read_table(
-    path: PathLike,
-    lines: Sequence[str],
-    required: Sequence[str],
-    optional: Sequence[str],
-    header: Header | None = None,
-    reading: ReadOptions = ReadOptions(),
-) -> Table:
+def read_table(path: PathLike, lines: Sequence[str], required: Sequence[str], optional: Sequence[str]) -> Table:
     """The known columns of a file with these `lines`. Other columns get a warning."""
-    return table_of(sheet_of(path, lines, [*required, *optional], reading, header), required, optional, reading)
+    sheet = sheet_of(path, lines, [*required, *optional], ReadOptions())
+    return table_of(sheet, required, optional, ReadOptions())
 
 
 def sheet_of(
@@ -99,10 +98,44 @@ def sheet_of(
     return Sheet(path, header.line, header.cells, load, header.delimiter == ";", titles=lines[: header.line - 1])
 
 
-def _body(path: PathLike, lines: Sequence[str], header: Header) -> list[tuple[int, list[str]]]:
-    """The `_rows`, without any legend that follows them after an empty line."""
+def _body(path: PathLike, lines: Sequence[str], header: Header) -> list[_Row]:
+    """The rows of data. One with too few or too many fields is reported, and left out."""
     require_rows(path, lines, header.line)
-    rows = list(_rows(path, lines, header))
+    if isinstance(lines, WorkbookLines) and header.delimiter == ",":
+        rows = list(_workbook_rows(lines, header))
+    else:
+        rows = list(_text_rows(path, lines, header))
+    rows = _without_total(path, _without_legend(path, rows, header))
+    width = max(index for index, name in enumerate(header.names) if name) + 1
+    may_be_longer = _has_spare_fields(rows, header)
+    whole = []
+    for line, cells in rows:
+        if len(cells) < width:
+            cure = "Complete the row; the file may be cut off"
+            report(_wrong_count(place(path, line, header.cells[len(cells)]), len(cells), width, cure))
+        elif any(cells[len(header.cells) :]) and not may_be_longer:
+            report(_wrong_count(place(path, line), len(cells), width))
+        else:
+            whole.append((line, cells))
+    if not whole:
+        stop_if_faulty()
+        raise InputError(f"{place(path, header.line)}: no rows follow the header. Add at least one.")
+    return whole
+
+
+def _wrong_count(where: str, count: int, width: int, cure: str = "Remove the extra ones") -> InputError:
+    fault = f"{count} fields, but the header has {width}"
+    return InputError(f"{where}: {fault}. {cure}, or look for a stray quote or a decimal comma.")
+
+
+def _has_spare_fields(rows: Sequence[_Row], header: Header) -> bool:
+    """Some programs write several fields under their last heading. Decimal points show that no comma made them."""
+    counts = {len(cells) for _, cells in rows}
+    return len(counts) == 1 and counts.pop() > len(header.cells) + 1 and any("." in cell for cell in rows[0][1])
+
+
+def _without_legend(path: PathLike, rows: list[_Row], header: Header) -> list[_Row]:
+    """A legend is prose that follows the table after an empty line."""
     end = len(rows)
     while end and _is_prose(rows[end - 1][1], header):
         end -= 1
@@ -113,6 +146,16 @@ def _body(path: PathLike, lines: Sequence[str], header: Header) -> list[tuple[in
     return rows[:end]
 
 
+def _without_total(path: PathLike, rows: list[_Row]) -> list[_Row]:
+    """A last row is a total if it says so, and one of its numbers is the sum of its column."""
+    if len(rows) < 2 or not any(map(_TOTAL.fullmatch, rows[-1][1])):
+        return rows
+    if not any(map(_ends_in_sum, zip(*(cells for _, cells in rows), strict=False))):
+        return rows
+    warn(f"{place(path, rows[-1][0])}: this row adds up the others, and is left out.")
+    return rows[:-1]
+
+
 def _is_prose(row: Sequence[str], header: Header) -> bool:
     filled = [cell for cell in row if cell]
     has_words = re.search(r"[^\W\d]:? +\w", " ".join(filled))
@@ -120,30 +163,20 @@ def _is_prose(row: Sequence[str], header: Header) -> bool:
 
 
 def _loaded(
-    path: PathLike, header: Header, body: Callable[[], list[tuple[int, list[str]]]], positions: Collection[int]
-) -> Cells:
-    found = body()
-    width, named = max(index for index, name in enumerate(header.names) if name) + 1, len(header.cells)
-    # Some programs write several fields under their last heading. Decimal points show that no comma made them.
-    counts, dotted = {len(row) for _, row in found}, found and any("." in cell for cell in found[0][1])
-    spare = len(counts) == 1 and counts.pop() > named + 1 and dotted and named - 1 not in positions
-    numbers, rows = [], []
-    for number, row in found:
-        if len(row) < width or (any(row[named:]) and not spare):
-            cure = "Complete the row; the file may be cut off" if len(row) < width else "Remove the extra ones"
-            cure += ", or look for a stray quote or a decimal comma."
-            where = place(path, number, header.cells[len(row)] if len(row) < width else None)
-            report(InputError(f"{where}: {len(row)} fields, but the header has {width}. {cure}"))
-        else:
-            numbers.append(number)
-            rows.append(row)
-    if not rows:
-        stop_if_faulty()
-        raise InputError(f"{place(path, header.line)}: no rows follow the header. Add at least one.")
-    cells = {index: [row[index] for row in rows] for index in positions}
-    if len(rows) > 2 and any(map(_TOTAL.fullmatch, rows[-1])) and any(map(_ends_in_sum, cells.values())):
-        raise InputError(f"{place(path, numbers[-1])}: this row adds up the others. Remove it.")
-    return numbers, cells
+    path: PathLike, header: Header, body: Callable[[], list[_Row]], positions: Collection[int]
+) -> LoadedColumns:
+    """The `body` is read and checked once, however often columns are loaded."""
+    rows = body()
+    width = len(header.cells)
+    if width - 1 in positions and _has_spare_fields(rows, header):
+        for line, cells in rows:
+            if any(cells[width:]):
+                raise _wrong_count(place(path, line), len(cells), width)
+    if isinstance(rows[0][1], TypedCells):
+        columns = {index: cells_of([values_of(cells)[index] for _, cells in rows]) for index in positions}
+    else:
+        columns = {index: [cells[index] for _, cells in rows] for index in positions}
+    return [line for line, _ in rows], columns
 
 
 def _ends_in_sum(cells: Sequence[str]) -> bool:
@@ -155,8 +188,22 @@ def _ends_in_sum(cells: Sequence[str]) -> bool:
     return last != 0 and math.isclose(last, sum(others), rel_tol=1e-3)
 
 
-def _rows(path: PathLike, lines: Sequence[str], header: Header) -> Iterator[tuple[int, list[str]]]:
-    """Each row that holds data, with the line on which it starts."""
+def _workbook_rows(lines: WorkbookLines, header: Header) -> Iterator[_Row]:
+    for line, values in enumerate(lines.values[header.line :], header.line + 1):
+        cells = TypedCells(values)
+        if float in map(type, values) or _holds_data(list(cells), header):
+            yield line, cells
+
+
+def _holds_data(cells: list[str], header: Header) -> bool:
+    """Whether a row is more than a rule, a comment, Markdown's fence, the header again or the word "end"."""
+    text = "".join(cells)
+    if not text.strip("-= `") or text.lower() == "end" or cells == header.cells:
+        return False
+    return not cells[0].startswith(("#", "!")) or any(map(is_number, cells[1:]))
+
+
+def _text_rows(path: PathLike, lines: Sequence[str], header: Header) -> Iterator[_Row]:
     spaced = header.delimiter == " "
     body = ((line.strip().replace("\t", " ") if spaced else line) + "\n" for line in lines[header.line :])
     reader = csv.reader(body, delimiter=header.delimiter, skipinitialspace=True)
@@ -171,8 +218,7 @@ def _rows(path: PathLike, lines: Sequence[str], header: Header) -> Iterator[tupl
         if "\n" in "".join(row) and _swallows_rows(lines[number - 1 : header.line + reader.line_num], header):
             raise InputError(f"{place(path, number)}: a quote opens here and is not closed. Close it, or remove it.")
         row = [cell.strip() for cell in row]
-        is_comment = row and row[0].startswith(("#", "!")) and not any(map(is_number, row[1:]))
-        if "".join(row).strip("-= ") and not is_comment and row != header.cells and "".join(row).lower() != "end":
+        if _holds_data(row, header):
             yield number, row
 
 

@@ -1,28 +1,20 @@
 """The one place where a text file is opened and decoded."""
 
-import codecs
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextvars import ContextVar
 from pathlib import Path
 
 from jaxplume.io.errors import InputError, PathLike, place, quoted, spelled, warn
-from jaxplume.io.limits import MOST_BYTES
 from jaxplume.io.text.columns import own_columns, plain_name, wanted_rows
-from jaxplume.io.text.containers import FrameLines, bounded, unpacked
+from jaxplume.io.text.containers import bounded, require_size, unpacked
 from jaxplume.io.text.in_memory import MemoryFile
 
 code_page: ContextVar[str | None] = ContextVar("code_page", default=None)
 """The encoding of files that are neither UTF-8 nor UTF-16, if the user has named it."""
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 
 
 def require_file(path: PathLike, named_at: str = "") -> None:
@@ -40,7 +32,7 @@ def any_case(path: Path) -> Path:
     return alike[0] if len(alike) == 1 else path
 
 
-def read_lines(path: PathLike, known: Collection[str] = (), sheet: str | None = None) -> list[str]:
+def read_lines(path: PathLike, known: Collection[str] = (), sheet: str | None = None) -> Sequence[str]:
     """The file's lines, whatever its container, encoding and line ends, without a final Ctrl-Z.
 
     A workbook gives the `sheet` of that name, or the one with most of the `known` columns.
@@ -48,8 +40,7 @@ def read_lines(path: PathLike, known: Collection[str] = (), sheet: str | None = 
     if isinstance(path, MemoryFile):
         return path.lines
     require_file(path)
-    if Path(path).is_file() and Path(path).stat().st_size > MOST_BYTES:
-        raise InputError(f"{place(path)}: a text file may have {MOST_BYTES / 1e9:g} GB at most. Split it.")
+    require_size(path, Path(path).stat().st_size)
     try:
         with Path(path).open("rb") as file:
             data = bounded(path, file)
@@ -57,13 +48,9 @@ def read_lines(path: PathLike, known: Collection[str] = (), sheet: str | None = 
         raise InputError(f"{place(path)}: cannot be read ({error.strerror}). Check its permissions.") from None
     names = [*known, *map(plain_name, own_columns(path).values())]
     content = unpacked(path, data, names, wanted_rows(path).get("sheet", sheet))
-    if isinstance(content, FrameLines):
+    if not isinstance(content, bytes):
         return content
-    text = (
-        "\n".join(content)
-        if isinstance(content, list)
-        else content.decode(encoding_of(path, content), "backslashreplace")
-    ).rstrip("\x1a")
+    text = content.decode(encoding_of(path, content), "backslashreplace").rstrip("\x1a")
     if "\0" in text:
         raise InputError(f"{place(path)}: this is no text file. Save it as CSV, a workbook or Parquet.")
     if not text.strip():
@@ -79,23 +66,18 @@ def _line_ends(found: re.Match[str]) -> str:
 
 def encoding_of(path: PathLike, data: bytes) -> str:
     """A form of Unicode if the `data` is one, and otherwise the `code_page`."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None:
-        even, odd = (data[start:2000:2].count(0) for start in (0, 1))
-        wide = max(even, odd) > 0.4 * len(data[:2000])
-        encoding = ("utf-16-le" if odd > even else "utf-16-be") if wide else "utf-8"
+    import chardet
+
+    found = chardet.detect(data, include_encodings=_UNICODE, no_match_encoding=None, max_bytes=len(data) or 1)
+    if found["encoding"] or data.isascii() or b"\0" in data:
+        return found["encoding"] or "ascii"
+    if (named := code_page.get()) is None:
+        line = data.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
+        cure = f"If names look wrong, give {spelled('--encoding')}, such as cp1250."
+        warn(f"{place(path, line)}: not UTF-8, so the file is read as Windows-1252. {cure}")
+        return "cp1252"
     try:
-        data.decode(encoding)
-        return encoding
-    except UnicodeDecodeError as error:
-        if b"\0" in data:
-            return "ascii"
-        if code_page.get() is None:
-            where = place(path, data.count(b"\n", 0, error.start) + 1)
-            cure = f"If names look wrong, give {spelled('--encoding')}, such as cp1250."
-            warn(f"{where}: not UTF-8, so the file is read as Windows-1252. {cure}")
-    try:
-        data[:9].decode(code_page.get() or "cp1252", errors="backslashreplace")
-        return code_page.get() or "cp1252"
+        data[:9].decode(named, errors="backslashreplace")
     except (LookupError, UnicodeError):
-        raise InputError(f"{quoted(code_page.get() or '')} is no encoding. Give one such as cp1250.") from None
+        raise InputError(f"{quoted(named)} is no encoding. Give one such as cp1250.") from None
+    return named

@@ -15,8 +15,15 @@ _DOTTED_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(\.[0-9]{3})+")
 _SPACED_THOUSANDS = re.compile(r"(?<=[0-9])[ '\u2019\u202f\u2009](?=[0-9]{3}(?![0-9]))")
 
 
+NARROW = {0x2212: "-", 0x3000: " "} | {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}
+"""For `str.translate`: the minus sign, and the full-width forms that East Asian keyboards type, as ASCII."""
+
+LARGEST = 1e30
+"""A larger number can only be a code, and its products would overflow in float32."""
+
+
 def _tidy(text: str) -> str:
-    return _SPACED_THOUSANDS.sub("", text.replace("\u2212", "-"))
+    return _SPACED_THOUSANDS.sub("", text.translate(NARROW))
 
 
 def decimal_mark(cells: Iterable[str], semicolons: bool) -> DecimalMark:
@@ -49,7 +56,7 @@ def parse_number(text: str, mark: DecimalMark = ".") -> float:
         if not _PLAIN.fullmatch(text):
             raise ValueError("is no number. Write one, such as 1.5 or 2e-3, with no unit")
     value = float(text.replace("D", "e").replace("d", "e"))
-    if abs(value) > 1e30:
+    if abs(value) > LARGEST:
         raise ValueError("is too large to compute with. Check its exponent")
     return value
 

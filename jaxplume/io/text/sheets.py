@@ -1,13 +1,15 @@
 """The one door for all tables: from a file's own headings to our columns, with what is said of their units."""
 
 import re
+from bisect import bisect_left
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import NamedTuple, TypeAlias
 
-from jaxplume.io.errors import InputError, PathLike, counted, gathering, note, place, quoted, warn
+from jaxplume.io.cells import cells_in, cells_of, is_gap, values_of, words_in
+from jaxplume.io.errors import InputError, PathLike, attempt, counted, note, place, quoted, warn
 from jaxplume.io.text.choosing import rows_with
 from jaxplume.io.text.columns import (
     WITH_UNIT,
@@ -23,10 +25,10 @@ from jaxplume.io.text.columns import (
 from jaxplume.io.text.numbers import DecimalMark, decimal_mark, is_number, parse_number, points_may_group
 from jaxplume.io.text.quantities import TEXT_COLUMNS, TIME_COLUMNS, fits, is_concentration
 from jaxplume.io.text.statements import flag_column, flagged, in_heading, in_titles, unit_column, without_status
-from jaxplume.io.text.table import GAPS, NumberCells, Stated, Table
+from jaxplume.io.text.table import Stated, Table
 from jaxplume.io.text.units import parse_unit
 
-Cells: TypeAlias = tuple[Sequence[int], Mapping[int, Sequence[str]]]
+LoadedColumns: TypeAlias = tuple[Sequence[int], Mapping[int, Sequence[str]]]
 """The rows' lines, and the cells of some columns by their positions."""
 
 _SIGNED = (
@@ -53,64 +55,104 @@ class Sheet(NamedTuple):
     path: PathLike
     line: int | None
     headings: Sequence[str]
-    load: Callable[[Collection[int]], Cells]
+    load: Callable[[Collection[int]], LoadedColumns]
     semicolons: bool = False
     longest_name: int | None = None
     quiet: bool = False
     titles: Sequence[str] = ()
 
+    @property
+    def names(self) -> list[str]:
+        """The headings, as `plain_name` spells them."""
+        return [plain_name(heading) for heading in self.headings]
+
+    @property
+    def where(self) -> str:
+        """The place of the header, for a message."""
+        return place(self.path, self.line)
+
 
 def table_of(sheet: Sheet, required: Sequence[str], optional: Sequence[str], reading: ReadOptions) -> Table:
     """The `sheet`'s columns under our names. `reading` may rename columns, and give values for whole ones."""
-    where, theirs = place(sheet.path, sheet.line), own_columns(sheet.path, reading)
-    used = _matched(sheet, [*required, *optional], theirs, reading.values)
-    if lacking := [name for name in required if name not in used and name not in reading.values]:
-        fault = f"the {'header' if sheet.line else 'layer'} lacks {', '.join(lacking)}"
-        raise InputError(f"{where}: {fault}. {cure_for(lacking[0])} It has {listing(sheet.headings)}.")
+    renamed = own_columns(sheet.path, reading)
+    used = _matched(sheet, [*required, *optional], renamed, reading.values)
+    _require(sheet, [name for name in required if name not in reading.values], used)
     replaced = {name: index for name in reading.values for index in _found(sheet, name) if index not in used.values()}
-    for name, index in replaced.items() if reading.warns_of_values else ():
-        value = reading.values[name]
-        warn(
-            f"{where}: the column {quoted(sheet.headings[index])} is replaced by {value}, which is given for all rows."
-        )
+    taken = used | replaced
+    others = [index for index, heading in enumerate(sheet.headings) if heading and index not in taken.values()]
     filters = _filters(sheet)
-    # Only a layer's columns can be costly or unreadable. Any other's may describe ours.
-    names = [plain_name(heading) for heading in sheet.headings]
-    others = [index for index, name in enumerate(names) if name and index not in {*used.values(), *replaced.values()}]
     lines, cells = sheet.load({*used.values(), *filters})
-    unused: Mapping[int, Sequence[str]] = {}
-    with gathering([]):
-        unused = sheet.load([index for index in others if sheet.line or _OF_UNITS.match(names[index])])[1]
-    cells = {**unused, **cells}
-    beside = {name: unit_column(names, unused, index, name) for name, index in used.items()}
-    flags = {name: flag_column(names, unused, index) for name, index in used.items() if is_concentration(name)}
-    idle = [sheet.headings[index] for index in others if index not in {*filters, *beside.values(), *flags.values()}]
-    if idle and not sheet.quiet:
-        warn(f"{where}: these columns are not used: {listing(idle)}.")
-    skipped = _rows_of_units({name: cells[index][:2] for name, index in used.items()}) if sheet.line else 0
+    beside = _columns_beside(sheet, used, others, lines)
     columns = {name: cells[index] for name, index in used.items()}
-    units = {}
-    for name, index in used.items():
-        below = columns[name][0] if skipped else ""
-        in_rows = None if (position := beside[name]) is None else cells[position]
-        units[name] = _stated(sheet, name, index, theirs.get(name), below, in_rows)
+    rows_of_units = _rows_of_units(columns) if sheet.line else 0
+    units = {
+        name: _stated(sheet, name, index, renamed.get(name), cells[index][0] if rows_of_units else "", beside)
+        for name, index in used.items()
+    }
     table = Table(
         sheet.path,
         lines,
         columns,
-        _mark(columns, sheet.semicolons),
-        {name: sheet.headings[index] for name, index in (used | replaced).items()},
-        not sheet.line,
-        units,
-        sheet.titles,
-        partial(_unused_columns, sheet, others),
-        {sheet.headings[index]: cell for index, cell in filters.items()},
+        mark=mark_of(columns, sheet.semicolons),
+        headings={name: sheet.headings[index] for name, index in taken.items()},
+        is_layer=not sheet.line,
+        units=units,
+        titles=sheet.titles,
+        unused=partial(_unused_columns, sheet, others),
+        chosen_by={sheet.headings[index]: cell for index, cell in filters.items()},
     )
-    rows = _chosen_rows(sheet, range(skipped, len(lines)), cells)
-    for name, position in flags.items():
-        if position is not None and position not in filters:
-            _empty_flagged(table, name, sheet.headings[position], cells[position], rows)
+    rows = _chosen_rows(sheet, range(rows_of_units, len(lines)), cells)
+    for name, index in beside.flags.items():
+        if index not in filters:
+            _empty_flagged(table, name, sheet.headings[index], beside.cells[index], rows)
     return with_values(table if len(rows) == len(table) else table.take(rows), reading.values)
+
+
+def _require(sheet: Sheet, required: Sequence[str], used: Collection[str]) -> None:
+    if lacking := [name for name in required if name not in used]:
+        fault = f"the {'header' if sheet.line else 'layer'} lacks {', '.join(lacking)}"
+        raise InputError(f"{sheet.where}: {fault}. {cure_for(lacking[0])} It has {listing(sheet.headings)}.")
+
+
+class _Beside(NamedTuple):
+    """The positions of the columns that hold the `units` or the `flags` of ours, and the `cells` at those."""
+
+    units: dict[str, int]
+    flags: dict[str, int]
+    cells: Mapping[int, Sequence[str]]
+
+
+def _columns_beside(sheet: Sheet, used: Mapping[str, int], others: Sequence[int], lines: Sequence[int]) -> _Beside:
+    """Those of the `others` that describe the `used` ones. A warning lists the rest.
+
+    A layer's columns are costly to load, so there only those that are named as units are looked at.
+    """
+    names = sheet.names
+    cells = readable(sheet, [index for index in others if sheet.line or _OF_UNITS.match(names[index])], lines)
+    beside = _Beside({}, {}, cells)
+    for name, index in used.items():
+        if (units := unit_column(names, cells, index, name)) is not None:
+            beside.units[name] = units
+        if is_concentration(name) and (flags := flag_column(names, cells, index)) is not None:
+            beside.flags[name] = flags
+    serving = {*_filters(sheet), *beside.units.values(), *beside.flags.values()}
+    idle = [sheet.headings[index] for index in others if names[index] and index not in serving]
+    if idle and not sheet.quiet:
+        warn(f"{sheet.where}: these columns are not used: {listing(idle)}.")
+    return beside
+
+
+def readable(sheet: Sheet, positions: Sequence[int], lines: Sequence[int] | None = None) -> dict[int, Sequence[str]]:
+    """The columns at some `positions`, perhaps only on some `lines`. One that cannot be read is left out."""
+    loaded = attempt(partial(sheet.load, positions)) if positions else ((), {})
+    if isinstance(loaded, InputError):
+        singly = [readable(sheet, [index], lines) for index in positions if len(positions) > 1]
+        return {index: cells for column in singly for index, cells in column.items()}
+    all_lines, columns = loaded
+    if lines is None or lines == all_lines or not columns:
+        return {index: columns[index] for index in positions}
+    rows = [bisect_left(all_lines, line) for line in lines]
+    return {index: cells_in(columns[index], rows) for index in positions}
 
 
 def chosen_rows(sheet: Sheet) -> tuple[Sequence[int], Sequence[int]]:
@@ -129,30 +171,24 @@ def _filters(sheet: Sheet) -> dict[int, str]:
 
 def _chosen_rows(sheet: Sheet, rows: Sequence[int], cells: Mapping[int, Sequence[str]]) -> Sequence[int]:
     if not rows:
-        raise InputError(f"{place(sheet.path, sheet.line)}: no rows follow the header. Add at least one.")
+        raise InputError(f"{sheet.where}: no rows follow the header. Add at least one.")
     for index, cell in _filters(sheet).items():
-        rows = rows_with(cells[index], cell, rows, place(sheet.path, sheet.line))
+        rows = rows_with(cells[index], cell, rows, sheet.where)
     return rows
 
 
-def _unused_columns(sheet: Sheet, others: Sequence[int], pattern: re.Pattern[str]) -> dict[str, dict[int, str]]:
-    """Those that cannot be read are left out."""
-    found = {}
-    for index in others:
-        if pattern.fullmatch(plain_name(sheet.headings[index])):
-            with gathering([]):
-                lines, cells = sheet.load([index])
-                found[sheet.headings[index]] = dict(zip(lines, cells[index], strict=True))
-    return found
+def _unused_columns(
+    sheet: Sheet, others: Sequence[int], pattern: re.Pattern[str], lines: Sequence[int]
+) -> dict[str, Sequence[str]]:
+    matching = [index for index in others if pattern.fullmatch(plain_name(sheet.headings[index]))]
+    return {sheet.headings[index]: cells for index, cells in readable(sheet, matching, lines).items()}
 
 
-def _stated(
-    sheet: Sheet, column: str, index: int, option: str | None, below: str, cells: Sequence[str] | None
-) -> Stated:
-    """From the heading, the user's `option` for it, the cell `below` it in a row of units, and a column of `cells`."""
+def _stated(sheet: Sheet, column: str, index: int, option: str | None, below: str, beside: _Beside) -> Stated:
+    """The unit in the heading, in the user's `option` for it, in the cell `below` it, and in a column `beside` it."""
     heading = sheet.headings[index]
-    said = [text for text in (*in_heading(heading, column), below.strip("[] ")) if text.lower() not in GAPS]
-    cells = cells and [without_status(cell) for cell in cells]
+    said = [text for text in (*in_heading(heading, column), below.strip("[] ")) if not is_gap(text)]
+    cells = [*map(without_status, beside.cells[beside.units[column]])] if column in beside.units else None
     option_unit = None if option in (None, heading) else bracketed(option or "")
     # Brackets may hold a remark, or be a part of the name. That shows if the unit is stated elsewhere.
     is_remark = cells or any(fits(text, column) for text in said) or column in ("factor", "traffic", "traffic_heavy")
@@ -171,23 +207,24 @@ def _stated(
 def _empty_flagged(table: Table, column: str, heading: str, flags: Sequence[str], rows: Sequence[int]) -> None:
     """Turn the readings in some `rows` into gaps, where their `flags` say that they are not valid."""
     is_flagged = flagged(plain_name(heading), flags, table.titles)
-    cells = list(table.cells(column))
-    if invalid := [row for row in rows if is_flagged[row] and cells[row].lower() not in GAPS]:
+    cells = list(values_of(table.cells(column)))
+    if invalid := [row for row in rows if is_flagged[row] and not is_gap(cells[row])]:
         fault = f"{quoted(heading)} marks this as not valid, so it is a gap"
         warn(f"{table.where(invalid[0], column)}: {fault}. The column has {counted(len(invalid), 'such reading')}.")
         for row in invalid:
             cells[row] = ""
-        table.columns[column] = cells
+        table.columns[column] = cells_of(cells)
 
 
 def _matched(sheet: Sheet, ours: Sequence[str], theirs: Mapping[str, str], values: Collection[str]) -> dict[str, int]:
     """For each of our columns that the sheet has, its position. One that is taken for another is not also itself."""
-    where = place(sheet.path, sheet.line)
     for name in (*theirs, *values):
         if name not in ours:
-            raise InputError(f"{where}: {quoted(name)} is none of our columns here. Choose from: {', '.join(ours)}.")
+            raise InputError(
+                f"{sheet.where}: {quoted(name)} is none of our columns here. Choose from: {', '.join(ours)}."
+            )
         if name in theirs and name in values:
-            raise InputError(f"{where}: {name} is given both as a column and as a value. Remove one.")
+            raise InputError(f"{sheet.where}: {name} is given both as a column and as a value. Remove one.")
     used = {name: position_of(sheet, heading) for name, heading in theirs.items()}
     times = {used.get("time"), used.get("time_start")}
     for name in (name for name in ours if name not in values and name not in used and _found(sheet, name)):
@@ -197,7 +234,8 @@ def _matched(sheet: Sheet, ours: Sequence[str], theirs: Mapping[str, str], value
 
 
 def _found(sheet: Sheet, heading: str) -> list[int]:
-    names, plain = [plain_name(cell) for cell in sheet.headings], plain_name(heading)
+    names = sheet.names
+    plain = plain_name(heading)
     return (
         [index for index, cell in enumerate(sheet.headings) if cell == heading]
         or [index for index, cell in enumerate(sheet.headings) if cell == unbracketed(heading) and bracketed(cell)]
@@ -208,51 +246,57 @@ def _found(sheet: Sheet, heading: str) -> list[int]:
 
 def position_of(sheet: Sheet, heading: str) -> int:
     """Of the one column with this `heading`."""
-    where, found = place(sheet.path, sheet.line), _found(sheet, heading)
+    found = _found(sheet, heading)
     if len(found) > 1:
-        raise InputError(f"{where}: the column {heading} appears twice. Remove or rename one.")
+        raise InputError(f"{sheet.where}: the column {heading} appears twice. Remove or rename one.")
     if not found:
-        raise InputError(f"{where}: there is no column {quoted(heading)}. The file has {listing(sheet.headings)}.")
+        raise InputError(
+            f"{sheet.where}: there is no column {quoted(heading)}. The file has {listing(sheet.headings)}."
+        )
     return found[0]
 
 
-def _rows_of_units(first: Mapping[str, Sequence[str]]) -> int:
-    """How many of the `first` rows of our columns describe them, and hold no data."""
-    cells = [own[0] for name, own in first.items() if name not in TEXT_COLUMNS]
-    words = [cell for cell in cells if not is_number(cell) and cell.lower() not in GAPS]
-    timed = any(re.search("[0-9]{2}", own[0]) for name, own in first.items() if name in TIME_COLUMNS)
-    if timed or any(is_number(cell) and cell != "1" for cell in cells):
+def _rows_of_units(columns: Mapping[str, Sequence[str]]) -> int:
+    """How many of the first rows describe our `columns`, and hold no data."""
+    first = [cells[0] for name, cells in columns.items() if name not in TEXT_COLUMNS]
+    has_time = any(re.search("[0-9]{2}", cells[0]) for name, cells in columns.items() if name in TIME_COLUMNS)
+    if has_time or any(is_number(cell) and cell != "1" for cell in first):
         return 0
+    words = [cell for cell in first if not is_number(cell) and not is_gap(cell)]
     if not any(parse_unit(word) or word.startswith("[") for word in words):
         return 0
-    return 1 + all(len(own) > 1 and own[1].lower() in _LOGGER_WORDS for own in first.values())
+    is_from_logger = all(len(cells) > 1 and cells[1].lower() in _LOGGER_WORDS for cells in columns.values())
+    return 2 if is_from_logger else 1
 
 
-def _mark(columns: Mapping[str, Sequence[str]], semicolons: bool) -> DecimalMark:
-    columns = {name: cells for name, cells in columns.items() if not isinstance(cells, NumberCells)}
-    numeric = list(chain.from_iterable(cells for name, cells in columns.items() if name not in TEXT_COLUMNS))
+def mark_of(columns: Mapping[str, Sequence[str]], semicolons: bool) -> DecimalMark:
+    """The decimal mark of the numbers that these `columns` have as text."""
+    numeric = list(chain.from_iterable(words_in(cells) for name, cells in columns.items() if name not in TEXT_COLUMNS))
     mark = decimal_mark(numeric, semicolons)
-    counts = any("." in cell for cell in columns.get("traffic", ()))
-    return "?" if mark == "." and (semicolons or counts) and points_may_group(numeric) else mark
+    has_dotted_counts = any("." in cell for cell in words_in(columns.get("traffic", ())))
+    return "?" if mark == "." and (semicolons or has_dotted_counts) and points_may_group(numeric) else mark
 
 
 def with_values(table: Table, values: Mapping[str, str | float]) -> Table:
-    """`table` with a further column for each of the `values`. A unit may follow a number in brackets."""
-    columns, units = dict(table.columns), dict(table.units)
+    """The `table` with a further column for each of the `values`. A unit may follow a number in brackets."""
+    columns = dict(table.columns)
+    units = dict(table.units)
     for name, value in values.items():
         text = str(value)
-        if name in table:
-            warn(f"{place(table.path)}: the file's {name} is replaced by {text}, which is given for all rows.")
-        if name not in ("group", "name", "stability_class"):
-            if with_unit := WITH_UNIT.fullmatch(text):
-                text, units[name] = with_unit[1], Stated(with_unit[2])
-            try:
-                number = parse_number(text)
-            except ValueError as error:
-                raise InputError(f"The value of {name}, {quoted(text)}, {error}.") from None
-            if number < 0 and name not in _SIGNED:
-                raise InputError(f"The value of {name} is {text}. Give 0 or more.")
-            # A fourth decimal keeps it from looking like thousands.
-            text = re.sub(r"\.[0-9]{3}$", r"\g<0>0", repr(number)).replace(".", "," if table.mark == "," else ".")
-        columns[name] = [text] * len(table)
+        if name in table or name in table.headings:
+            heading = quoted(table.headings.get(name, name))
+            warn(f"{place(table.path)}: the column {heading} is replaced by {text}, which is given for all rows.")
+        if name in ("group", "name", "stability_class"):
+            columns[name] = [text] * len(table)
+            continue
+        if with_unit := WITH_UNIT.fullmatch(text):
+            text = with_unit[1]
+            units[name] = Stated(with_unit[2])
+        try:
+            number = parse_number(text)
+        except ValueError as error:
+            raise InputError(f"The value of {name}, {quoted(text)}, {error}.") from None
+        if number < 0 and name not in _SIGNED:
+            raise InputError(f"The value of {name} is {text}. Give 0 or more.")
+        columns[name] = cells_of([number] * len(table))
     return replace(table, columns=columns, units=units)

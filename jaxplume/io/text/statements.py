@@ -6,10 +6,10 @@ It may say so in the heading, in a column beside it, or in the titles above the 
 import re
 from collections.abc import Mapping, Sequence
 
+from jaxplume.io.cells import is_gap
 from jaxplume.io.text.columns import bracketed, unbracketed
 from jaxplume.io.text.numbers import is_number
 from jaxplume.io.text.quantities import EMISSION_COLUMNS, TIME_COLUMNS, fits, is_concentration
-from jaxplume.io.text.table import GAPS
 from jaxplume.io.text.units import parse_unit
 
 _UNIT_COLUMN = re.compile(r"(\w+_)?(unit[s\xe9\xe0]?|uom|einheit|eenheid|unidad)(_?of_?measure(ment)?|_name)?(\.\d+)?")
@@ -75,7 +75,7 @@ def _holds_units(names: Sequence[str], index: int, cells: Sequence[str], column:
         return False
     if named and is_concentration(column):
         return True
-    filled = (without_status(cell) for cell in cells if cell.lower() not in GAPS)
+    filled = (without_status(cell) for cell in cells if not is_gap(cell))
     if named:  # It could also count the units of a power station.
         return any("/" in cell or (len(cell) > 1 and not is_number(cell) and parse_unit(cell)) for cell in filled)
     first = next(filled, "")

@@ -1,50 +1,25 @@
-"""Named columns of text that remember their lines, so that every fault can be placed."""
+"""Named columns that remember their lines, so that every fault can be placed."""
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxplume.io.cells import TypedCells, cells_in, is_gap, values_of
 from jaxplume.io.errors import InputError, PathLike, counted, line_name, place, quoted, report, spelled, warn
 from jaxplume.io.text.columns import naming, unbracketed
-from jaxplume.io.text.numbers import DecimalMark, parse_number
+from jaxplume.io.text.numbers import LARGEST, DecimalMark, parse_number
 from jaxplume.io.text.quantities import QUANTITIES, conversion, fits, is_concentration
 from jaxplume.io.text.units import Unit, parse_unit
 
-GAPS = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "no data", "nodata", "<na>"])
 _CODE = re.compile(r"-?[679]?9+(\.9+|\.0)")
 _ANY_NAME = re.compile(".+")
 _NOT_PLAIN = re.compile(r"[^0-9+.eE-]")
-
-
-class NumberCells(Sequence[str]):
-    """A column that was numbers already. They become text only where a reader asks for a cell."""
-
-    def __init__(self, values: np.ndarray) -> None:
-        self.values = values
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def __getitem__(self, row: Any) -> Any:
-        return list(NumberCells(self.values[row])) if isinstance(row, slice) else _text_of(self.values[row].item())
-
-    def __iter__(self) -> Iterator[str]:
-        return map(_text_of, self.values.tolist())
-
-
-def _text_of(number: float) -> str:
-    return "" if number != number else str(number)
-
-
-def cells_in(cells: Sequence[str], rows: Sequence[int]) -> Sequence[str]:
-    """Those in some `rows`."""
-    return NumberCells(cells.values[rows]) if isinstance(cells, NumberCells) else [cells[row] for row in rows]
 
 
 class Stated(NamedTuple):
@@ -70,7 +45,7 @@ class Table:
         is_layer: Whether the rows are features of a GIS layer, which `lines` then count.
         units: What is said of the columns' units.
         titles: The lines above the header.
-        unused: From a pattern to the other columns whose names match it. Each maps its lines to its cells.
+        unused: Gives the file's other columns whose names match a pattern, on some lines.
         chosen_by: The headings by which the user chose rows, with the cells that they asked for.
     """
 
@@ -82,7 +57,7 @@ class Table:
     is_layer: bool = False
     units: dict[str, Stated] = field(default_factory=dict)
     titles: Sequence[str] = ()
-    unused: Callable[[re.Pattern[str]], dict[str, dict[int, str]]] = lambda pattern: {}
+    unused: Callable[[re.Pattern[str], Sequence[int]], dict[str, Sequence[str]]] = lambda pattern, lines: {}
     chosen_by: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -107,7 +82,7 @@ class Table:
 
     def others(self, pattern: re.Pattern[str] = _ANY_NAME) -> dict[str, Sequence[str]]:
         """The file's unused columns whose plain names match a `pattern`, by their headings."""
-        return {heading: [cells[line] for line in self.lines] for heading, cells in self.unused(pattern).items()}
+        return self.unused(pattern, self.lines)
 
     def where(self, row: int, column: str | None = None) -> str:
         """The file, the row's line, and the column as the file calls it."""
@@ -181,11 +156,11 @@ class Table:
         `find` refuses a unit by a `ValueError`.
         """
         option, header, cells, _ = self.units.get(column, Stated())
-        found, usual = {}, next((cell for cell in cells or () if cell.lower() not in GAPS), None)
+        found, usual = {}, next((cell for cell in cells or () if not is_gap(cell)), None)
         if not (option or header or usual):
             return None
         for cell in dict.fromkeys(cells or [""]):
-            first, *others = filter(None, (option, *header, usual if cell.lower() in GAPS else cell))
+            first, *others = filter(None, (option, *header, usual if is_gap(cell) else cell))
             ours, row = parse_unit(first), cells.index(cell) if cells else 0
             for text, other in zip(others, map(parse_unit, others), strict=True):
                 if ours and not (other and other.equals(ours)) and not (option and _completes(ours, other)):
@@ -211,29 +186,40 @@ class Table:
         return values if steps is None else values * steps[0] + steps[1]
 
     def as_written(self, column: str, gap: float | None = None, infinite: bool = False) -> np.ndarray:
-        """`numbers`, in whichever unit the file has."""
+        """The column's `numbers`, in whichever unit the file has."""
         cells = self.cells(column)
-        if isinstance(cells, NumberCells):
-            values = np.where(np.isnan(cells.values), np.nan if gap is None else gap, cells.values)
-            if not (np.abs(values) > 1e30).any() and (gap is not None or not np.isnan(values).any()):
-                return values
-        elif self.mark == "." and not _NOT_PLAIN.search("".join(cells)):
-            with suppress(ValueError):
-                if (np.abs(values := np.array(cells, float)) <= 1e30).all():
-                    return values
-        values = np.full(len(self), np.nan)
-        for row, cell in enumerate(cells):
-            try:
-                values[row] = parse_number(cell, "." if isinstance(cells, NumberCells) else self.mark)
-            except ValueError as error:
-                if gap is not None and cell.lower() in GAPS:
-                    values[row] = gap
-                elif infinite and cell.lower() in ("inf", "infinity", "-inf"):
-                    values[row] = float(cell)
-                else:
-                    message = f"{quoted(cell)} {error}." if cell else "the number is missing. Fill it in."
-                    report(self.fault(row, column, message))
-        return values
+        values = values_of(cells)
+        if isinstance(cells, TypedCells):
+            is_plain = set(map(type, values)) <= {int, float}
+        else:
+            is_plain = self.mark == "." and not _NOT_PLAIN.search("".join(cells))
+        with suppress(ValueError, OverflowError):
+            if is_plain and (np.abs(numbers := np.array(values, float)) <= LARGEST).all():
+                return numbers
+        numbers = np.full(len(self), np.nan)
+        for row, value in enumerate(values):
+            if type(value) in (int, float) and abs(value) <= LARGEST:
+                numbers[row] = value
+            elif gap is not None and is_gap(value):
+                numbers[row] = gap
+            else:
+                numbers[row] = self._parsed(row, column, cells[row], infinite)
+        return numbers
+
+    def _parsed(self, row: int, column: str, cell: str, infinite: bool) -> float:
+        """The number in one `cell`. A fault is reported, and NaN stands in for it."""
+        if infinite and cell.lower() in ("inf", "infinity", "-inf"):
+            return float(cell)
+        try:
+            return parse_number(cell, self.mark)
+        except ValueError as error:
+            fault = f"{quoted(cell)} {error}." if cell else "the number is missing. Fill it in."
+            report(self.fault(row, column, fault))
+            return np.nan
+
+    def gaps(self, column: str) -> np.ndarray:
+        """Whether each cell is empty, or has a word such as "NA"."""
+        return np.array([is_gap(value) for value in values_of(self.cells(column))], bool)
 
     def amounts(self, column: str, gap: float | None = None) -> np.ndarray:
         """A column of numbers that cannot be negative."""
@@ -246,8 +232,7 @@ class Table:
         if column not in self:
             return np.zeros(len(self))
         values = self.amounts(column, np.nan)
-        cells = self.columns[column]
-        if gaps := [row for row in np.flatnonzero(np.isnan(values)).tolist() if cells[row].lower() in GAPS]:
+        if gaps := np.flatnonzero(self.gaps(column)).tolist():
             count = f"That goes for {len({self.lines[row] for row in gaps}):,} of {len(set(self.lines)):,} rows"
             cure = f"Fill them in, or give all rows one with {spelled(f'--value {column}=NUMBER', '`values`')}."
             warn(f"{self.where(gaps[0], column)}: the cell is empty, so the {column} is 0. {count}. {cure}")
