@@ -1,5 +1,7 @@
 """From the samplers on an arc to its peak, its crosswind integral and its lateral spread."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 
@@ -11,7 +13,10 @@ ARC_SAMPLER = "arc_sampler"
 CUT = "the arc cuts the plume"
 
 _CUT_SHARE = 0.1
+"""An arc cuts the plume if an end has more than this share of its peak."""
+
 _LEAST_SAMPLERS = 3
+"""A peak and a width need so many samplers in the plume."""
 
 
 def reduce_arcs(observations: pd.DataFrame, table: Table) -> tuple[pd.DataFrame, list[str]]:
@@ -36,7 +41,7 @@ def reduce_arcs(observations: pd.DataFrame, table: Table) -> tuple[pd.DataFrame,
     return pd.concat([observations.drop(samplers.index), reduced], ignore_index=True), [note]
 
 
-def _reduce(arc: pd.DataFrame) -> list[dict]:
+def _reduce(arc: pd.DataFrame) -> list[dict[Hashable, object]]:
     r"""With s the length along the arc, $C^y = \int C ds$ and $\sigma_y^2 = \int C (s - \bar s)^2 ds / C^y$.
 
     The integrals are trapezoidal. An arc cuts the plume if an end has more than a tenth of its peak. Its
@@ -45,9 +50,11 @@ def _reduce(arc: pd.DataFrame) -> list[dict]:
     read = arc[arc["status"] != "gap"]
     value = np.where(read["status"] == USED, read["value"], 0.0)
     along = _along_arc(read["bearing"].to_numpy(), value) * arc["distance"].iloc[0]
-    along, value = np.sort(along), value[np.argsort(along)]
+    value = value[np.argsort(along)]
+    along = np.sort(along)
     flags = [flag for flag in arc["flag"].unique() if flag]
-    values, statuses = [np.nan] * 3, ["too few samplers in the plume"] * 3
+    values = [np.nan] * 3
+    statuses = ["too few samplers in the plume"] * 3
     if np.count_nonzero(value) >= _LEAST_SAMPLERS:
         integral = np.trapezoid(value, along)
         centre = np.trapezoid(value * along, along) / integral
@@ -56,9 +63,11 @@ def _reduce(arc: pd.DataFrame) -> list[dict]:
             integral,
             np.sqrt(np.trapezoid(value * (along - centre) ** 2, along) / integral),
         ]
-        statuses, edge = [USED] * 3, max(value[0], value[-1])
+        statuses = [USED] * 3
+        edge = max(value[0], value[-1])
         if edge > _CUT_SHARE * value.max():
-            statuses, flags = [USED if edge < value.max() else CUT, CUT, CUT], [*flags, CUT]
+            statuses = [USED if edge < value.max() else CUT, CUT, CUT]
+            flags = [*flags, CUT]
     shared = arc.iloc[0].to_dict() | {"x": np.nan, "y": np.nan, "bearing": np.nan, "flag": "; ".join(flags)}
     rows = zip(("peak", "crosswind_integral", "sigma_y"), values, statuses, strict=True)
     return [shared | {"quantity": name, "value": number, "status": status} for name, number, status in rows]

@@ -53,7 +53,7 @@ def joined(campaigns: Sequence[Campaign], quantities: Sequence[str] | None, drop
         if quantity not in QUANTITIES:
             raise InputError(f"There is no quantity {quoted(quantity)}. Choose from: {', '.join(QUANTITIES)}.")
     table = pd.concat(
-        [c.observations.merge(c.runs, on="run", how="left").assign(campaign=c.name) for c in campaigns],
+        [each.observations.merge(each.runs, on="run", how="left").assign(campaign=each.name) for each in campaigns],
         ignore_index=True,
     )
     site = table.get("site", pd.Series("", table.index)).fillna("")
@@ -69,10 +69,12 @@ def joined(campaigns: Sequence[Campaign], quantities: Sequence[str] | None, drop
 
 
 def _refuse_repeats(table: pd.DataFrame) -> None:
-    """Two campaigns of one site must not hold the same observation of the same run."""
+    """Refuse two campaigns of one site that hold the same observation of the same run."""
     same = ["site", "run", "friction_velocity", "obukhov_length", "quantity", "distance", "x", "y", "z"]
     first = table.groupby(same, dropna=False, sort=False)["campaign"].transform("first")
-    for row in table.assign(first=first)[first != table["campaign"]].head(1).to_dict("records"):
+    repeats = table.assign(first=first)[first != table["campaign"]]
+    if not repeats.empty:
+        row = repeats.iloc[0]
         raise InputError(
             f"{place(row['campaign'] + '/observations.csv', row['line'])}: {quoted(row['first'])} has this observation "
             f"of run {quoted(row['run'])} too, so it would count twice. Give only one of the two campaigns."

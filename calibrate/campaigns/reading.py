@@ -69,7 +69,8 @@ def read_campaign(
     if isinstance(source, Mapping):
         if not {*_TABLES[:2]} <= {*source} <= {*_TABLES}:
             raise InputError("A campaign has the tables runs and observations, and may have towers. Give just those.")
-        tables, name = {key: as_file(table, key) for key, table in source.items()}, name or "campaign"
+        tables = {key: as_file(table, key) for key, table in source.items()}
+        name = name or "campaign"
     else:
         embedded = isinstance(source, str) and source in EMBEDDED and not Path(source, "runs.csv").exists()
         if not (folder := data_folder() / source if embedded else Path(source)).is_dir():
@@ -77,9 +78,10 @@ def read_campaign(
                 f"{place(source)} is no folder. Give one that holds runs.csv and observations.csv, "
                 f"or one of: {', '.join(EMBEDDED)}."
             )
-        tables, name = {key: _file_in(folder, key) for key in _TABLES}, name or folder.resolve().name
+        tables = {key: _file_in(folder, key) for key in _TABLES}
+        name = name or folder.resolve().name
     run_table = read_table(tables["runs"], read_lines(tables["runs"], _RUNS[0]), *_RUNS)
-    runs = _runs(run_table).assign(site=run_table.cells("site") if site is None else site)
+    runs = _runs(run_table).assign(site=list(run_table.cells("site")) if site is None else site)
     notes = _fill_from_towers(runs, run_table, tables.get("towers"))
     _check_weather(runs, run_table)
     table = read_table(tables["observations"], read_lines(tables["observations"], _OBSERVATIONS[0]), *_OBSERVATIONS)
@@ -131,18 +133,22 @@ def _fill_from_towers(runs: pd.DataFrame, run_table: Table, path: PathLike | Non
     if path is None or (isinstance(path, Path) and not path.exists()):
         raise run_table.fault(wanting[0], "friction_velocity", "no fluxes. Give u* and L, or add towers.csv.")
     table = read_table(path, read_lines(path, _TOWERS[0]), *_TOWERS)
-    owner, z = np.array(table.text("run")), table.amounts("z")
-    wind, temperature = table.amounts("wind_speed", gap=np.nan), table.measured("temperature")
+    owner = np.array(table.text("run"))
+    z = table.amounts("z")
+    wind = table.amounts("wind_speed", gap=np.nan)
+    temperature = table.measured("temperature")
     table.refuse(wind >= 90, "wind_speed", "looks like a code for a gap. Leave the cell empty.")
     # A whole profile may belong to a run that the user has left out. A stray row is a slip.
-    unknown, names = ~np.isin(owner, runs["run"]), pd.Series(owner)
+    unknown = ~np.isin(owner, runs["run"])
+    names = pd.Series(owner)
     stray = ~names.duplicated(keep=False) | names.str.lower().isin(runs["run"].str.lower())
     table.refuse(unknown & stray, "run", "is not in runs.csv. Add the run there, or mend its name.")
     if unknown.any():
         left_out = counted(len(set(owner[unknown])), "run")
         warn(f"{table.where(int(unknown.argmax()))}: this is not used, since runs.csv lacks {left_out} of the tower's.")
     for row in wanting:
-        run, levels = runs.iloc[row], owner == runs["run"][row]
+        run = runs.iloc[row]
+        levels = owner == runs["run"][row]
         try:
             fitted = fit_tower(z[levels], wind[levels], temperature[levels], run["roughness"])
         except ValueError as error:
@@ -176,7 +182,7 @@ def _observations(table: Table, runs: pd.DataFrame) -> pd.DataFrame:
             **_positions(table, quantity),
             "z": table.amounts("z"),
             "value": value,
-            "flag": table.cells("flag"),
+            "flag": list(table.cells("flag")),
             "status": status,
             "line": table.lines,
         }
@@ -188,14 +194,17 @@ def _positions(table: Table, quantity: np.ndarray) -> dict[str, np.ndarray]:
     distance = table.amounts("distance", gap=np.nan)
     bearing, x, y = (table.numbers(name, gap=np.nan) for name in ("bearing", "x", "y"))
     single = quantity == "concentration"
-    polar, mapped = ~np.isnan(distance + bearing), ~np.isnan(x + y)
+    polar = ~np.isnan(distance + bearing)
+    mapped = ~np.isnan(x + y)
     table.refuse(single & ~(polar | mapped), "x", "gives the sampler no place. Give x and y, or distance and bearing.")
     table.refuse(~single & ~(distance > 0), "distance", "is no radius of an arc. Give one above 0 m.")
     table.refuse((quantity == ARC_SAMPLER) & ~polar, "bearing", "is no bearing. Give degrees from north.")
-    east, north = distance * np.sin(np.radians(bearing)), distance * np.cos(np.radians(bearing))
+    east = distance * np.sin(np.radians(bearing))
+    north = distance * np.cos(np.radians(bearing))
     clash = np.hypot(x - east, y - north) > 0.02 * distance + 0.1
     table.refuse(clash, "x", "and y contradict distance and bearing. Give one pair.")
-    x, y = np.where(mapped, x, east), np.where(mapped, y, north)
+    x = np.where(mapped, x, east)
+    y = np.where(mapped, y, north)
     return {"x": x, "y": y, "distance": np.where(single, np.hypot(x, y), distance), "bearing": bearing}
 
 

@@ -7,8 +7,14 @@ from jaxplume.physics.surface_layer import KARMAN, WIND_FLOOR, psi, psi_heat
 from jaxplume.runtime.devices import cpu_device
 
 _GRAVITY = 9.81
+"""The acceleration of gravity [m/s2]."""
+
 _DRY_LAPSE_RATE = 0.0098
+"""The cooling of dry air with height [K/m], which turns a temperature into a potential one."""
+
 _DISPLACEMENT_RATIO = 5.0
+"""The displacement height in roughness lengths, as the model has it by default."""
+
 _INVERSE_LENGTHS = 1e-4 * np.sinh(np.linspace(-10.5, 10.5, 4001))[:, None]
 """The values of 1/L [1/m] that are tried, up to about 2 on either side."""
 
@@ -24,7 +30,8 @@ def fit_tower(z: np.ndarray, wind: np.ndarray, temperature: np.ndarray, roughnes
         ValueError: With the fault and the cure.
     """
     above = np.maximum(z - _DISPLACEMENT_RATIO * roughness, WIND_FLOOR * roughness)
-    has_wind, has_heat = wind > 0, ~np.isnan(temperature)
+    has_wind = wind > 0
+    has_heat = ~np.isnan(temperature)
     if not has_wind.any() or len(np.unique(above[has_heat])) < 2:
         raise ValueError("the run lacks a profile. Give it a wind, and temperatures at two heights or more.")
     zeta = _INVERSE_LENGTHS * np.append(above, roughness)
@@ -41,7 +48,8 @@ def fit_tower(z: np.ndarray, wind: np.ndarray, temperature: np.ndarray, roughnes
     if not len(roots):
         raise ValueError("no Obukhov length beyond 0.5 m fits the profile. Give the fluxes, or remove the run.")
     root = roots[np.argmin(np.abs(trial[roots]))]
-    pair, middle = slice(root, root + 2), np.argsort(z[has_wind])[has_wind.sum() // 2]
+    pair = slice(root, root + 2)
+    middle = np.argsort(z[has_wind])[has_wind.sum() // 2]
 
     def at_root(values: np.ndarray) -> float:
         return float(np.interp(0.0, mismatch[pair], values[pair]))

@@ -81,12 +81,13 @@ def writing(target: PathLike) -> Iterator[None]:
 
 def require_extensions(paths: Sequence[Path], kinds: Collection[str]) -> None:
     """Refuse a path whose extension is not among the `kinds`."""
-    for path in (path for path in paths if path.suffix.lower() not in kinds):
-        raise InputError(f"{place(path)}: the extension says what to write. Use one of: {' '.join(kinds)}")
+    for path in paths:
+        if path.suffix.lower() not in kinds:
+            raise InputError(f"{place(path)}: the extension says what to write. Use one of: {' '.join(kinds)}")
 
 
 def remove_older_drafts(drafts: Sequence[Path]) -> None:
-    """Those that a killed job left for the same targets. A job that is still computing makes its own anew."""
+    """Remove the drafts that a killed job left for the same targets. A running job makes its own anew."""
     for draft in drafts:
         for other in draft.parent.glob(f"{glob.escape(draft.name[:-13])}{'[0-9a-f]' * 8}.part"):
             if other not in drafts:

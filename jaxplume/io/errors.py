@@ -46,13 +46,13 @@ def setting(variable: ContextVar[Any], value: _Value) -> Iterator[_Value]:
 @contextmanager
 def gathering(faults: list[str]) -> Iterator[None]:
     """Within this, an `InputError` ends only the block, and `report` ends nothing. Both add to the `faults`."""
-    own: dict[str, str] = {}
-    with setting(_gathered, own), suppress(_StopError):
+    by_place: dict[str, str] = {}
+    with setting(_gathered, by_place), suppress(_StopError):
         try:
             yield
         except InputError as error:
             report(error)
-    faults += own.values()
+    faults += by_place.values()
 
 
 def attempt(read: Callable[[], _Value]) -> _Value | InputError:
@@ -78,20 +78,24 @@ def stop_if_faulty() -> None:
 
 
 def place(path: PathLike, line: int | None = None, column: str | None = None) -> str:
-    """Such as "roads.csv, line 7, column height"."""
-    return os.fspath(path) + (f", {line_name(path, line)}" if line else "") + (f", column {column}" if column else "")
+    """Where something stands, such as "roads.csv, line 7, column height"."""
+    parts = [os.fspath(path), line and line_name(path, line), column and f"column {column}"]
+    return ", ".join(part for part in parts if part)
 
 
 def line_name(path: PathLike, line: int) -> str:
-    """Such as "line 7". A table in memory has a header, and rows that count from 0."""
-    return f"line {line}" if not hasattr(path, "in_memory") else f"row {line - 2}" if line > 1 else "header"
+    """What to call a line, such as "line 7". A table in memory has a header, and rows that count from 0."""
+    if not hasattr(path, "in_memory"):
+        return f"line {line}"
+    return f"row {line - 2}" if line > 1 else "header"
 
 
 def spelled(flag: str, argument: str | None = None) -> str:
     """A choice as the user gives it: by its `flag` in a command, and in Python by the `argument` of that name."""
     if on_command_line.get():
         return flag
-    return argument or f"`{flag[2:].replace('-', '_')}`" + " of read_met()" * (flag in _OF_WEATHER)
+    name = f"`{flag[2:].replace('-', '_')}`"
+    return argument or (f"{name} of read_met()" if flag in _OF_WEATHER else name)
 
 
 def warn(message: str) -> None:
@@ -103,7 +107,8 @@ def warn(message: str) -> None:
 
 def listing_warnings() -> AbstractContextManager[list[str]]:
     """A list that grows by each warning, for a report. An inner block shares the list of an outer one."""
-    return setting(_warned, [] if _warned.get() is None else _warned.get())
+    outer = _warned.get()
+    return setting(_warned, [] if outer is None else outer)
 
 
 def note(message: str) -> None:
@@ -118,7 +123,7 @@ def noting() -> AbstractContextManager[list[str]]:
 
 
 def counted(count: int, noun: str) -> str:
-    """Such as "1 link" or "1,416 links"."""
+    """A count with its noun, such as "1 link" or "1,416 links"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 

@@ -9,14 +9,16 @@ from pathlib import Path
 from jaxplume.io.errors import InputError, PathLike, place
 
 MOST_ROWS = 5_000_000
-"""Of sources, of receptors, and of any table."""
+"""The most sources or receptors in a file, and the most rows in any table."""
 
 MOST_RECEPTORS = 2**24
-"""A grid may have more than a table."""
+"""A grid may have more receptors than a table."""
 
 MOST_BYTES = 10**9
+"""The largest table, packed or unpacked. It is held in memory several times over while it is read."""
+
 MOST_LINES = 4 * MOST_ROWS
-"""In one text file, with its empty lines."""
+"""The most lines in one text file, with its empty ones."""
 
 
 def require_count(count: float, noun: str, where: str, cure: str) -> None:
@@ -34,9 +36,11 @@ def require_rows(path: PathLike, lines: Sequence[str], above: int) -> None:
 def require_room(size: int, folder: Path | None) -> None:
     """Refuse a result of this `size` [bytes] that cannot fit in the `folder`, or with none, in memory."""
     if folder is not None:
-        room, where = shutil.disk_usage(folder).free, "the output's disk has"
+        room = shutil.disk_usage(folder).free
+        where = "the output's disk has"
     elif hasattr(os, "sysconf"):
-        room, where = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), "the memory holds"
+        room = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        where = "the memory holds"
     else:
         return
     if size > room:

@@ -18,8 +18,11 @@ from jaxplume.job.model_checks import InputNames
 from jaxplume.job.readers import met_columns, read_met, read_receptors, sources_of
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import in_one_frame
+from jaxplume.physics.weather import Weather
 
 _FEW = 4
+"""More like faults than this are listed as one."""
+
 _FOR_NO2 = ("temperature", "solar_radiation", "cloud_cover")
 
 
@@ -30,7 +33,7 @@ class FileJob:
     Attributes:
         receptors: The files, if there are any.
         receptor_options, grid: The keywords of `read_receptors`, and those of `receptor_grid` if there is one.
-        met_options: Those of `read_met`.
+        met_options: The keywords of `read_met`.
         obstacles: Whether a control file switches barriers and cuttings on.
         balanced: Whether the weather also serves the photostationary balance.
         deck: An AERMOD control file, which gives whatever has no files.
@@ -52,7 +55,7 @@ class FileJob:
 
 
 class Records(NamedTuple):
-    """One that has faults is None."""
+    """A job's inputs as they were read. One that has faults is None."""
 
     sources: Any
     receptors: Any
@@ -61,15 +64,17 @@ class Records(NamedTuple):
 
 
 def read_records(files: FileJob, faults: list[str]) -> Records:
-    """With a deck, the other files replace its parts."""
+    """The job's inputs, whose `faults` are gathered. With a deck, the other files replace its parts."""
 
     def attempt(read: Callable[[], Any]) -> Any:
-        before, record = len(faults), None
+        before = len(faults)
+        record = None
         with gathering(faults):
             record = read()
         return record if len(faults) == before else None
 
-    deck, obstacles = None, "refuse" if files.obstacles else "warn"
+    deck = None
+    obstacles = "refuse" if files.obstacles else "warn"
     if files.deck is not None:
         path = files.deck
         deck = attempt(
@@ -94,18 +99,18 @@ def read_records(files: FileJob, faults: list[str]) -> Records:
         receptors = attempt(lambda: joined(where, [*listed, receptor_grid(sources, **files.grid)]))
     met = deck.met if deck else attempt(lambda: read_met(files.met, sources=sources, **files.met_options))
     unused = [name for name in ("latitude", "longitude") if files.met_options.get(name) is not None]
-    for name in unused if met is not None and met.latitude is None else ():
-        if name not in files.model.options():
+    for name in unused:
+        if met is not None and met.latitude is None and name not in files.model.options():
             warn(f"{spelled(f'--{name}')} is not used, since the weather has its fluxes.")
     if met is None and len(files.met) > 1:
         for later in files.met[1:]:
             attempt(partial(read_met, later, sources=sources, **files.met_options))
-    return Records(
-        sources, receptors, met if met is None or files.shear is None else met.replace(shear=files.shear), deck
-    )
+    if met is not None and files.shear is not None:
+        met = met.replace(shear=files.shear)
+    return Records(sources, receptors, met, deck)
 
 
-def input_names(files: FileJob, met: Any) -> InputNames:
+def input_names(files: FileJob, met: Weather) -> InputNames:
     """What messages call the inputs."""
     offered = [name for name in met_columns(met) if not (files.balanced and name in _FOR_NO2)]
     deck = _named([files.deck] if files.deck else [])

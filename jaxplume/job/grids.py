@@ -44,15 +44,18 @@ def receptor_grid(
         )
     if bounds is not None and not (len(bounds) == 4 and bounds[0] < bounds[2] and bounds[1] < bounds[3]):
         raise InputError("Give the grid's bounds as WEST,SOUTH,EAST,NORTH, in the coordinates of the sources.")
-    frame, per_metre = sources.frame, sources.frame.units_per_metre() if sources.frame else np.ones(2)
+    frame = sources.frame
+    per_metre = sources.frame.units_per_metre() if sources.frame else np.ones(2)
     places = np.array(coordinates(sources) if frame is None else frame.to_map(*coordinates(sources)))
     if frame is not None:
         places[0] = frame.unwrapped(places[0])
-    step, spare = spacing * per_metre, margin * per_metre
+    step = spacing * per_metre
+    spare = margin * per_metre
     low, high = (
         (places.min(axis=1) - spare, places.max(axis=1) + spare) if bounds is None else np.reshape(bounds, (2, 2))
     )
-    first, last = np.floor(low / step), np.ceil(high / step)
+    first = np.floor(low / step)
+    last = np.ceil(high / step)
     require_count(np.prod(last - first + 1), "receptors", f"A grid every {spacing:g} m", _CURE)
     if finest < min(spacing, 0.1):
         raise InputError(f"A spacing of {finest:g} m near the sources is too fine. Give 0.1 m or more.")

@@ -83,7 +83,7 @@ def read_sources(
 
 
 def sources_of(paths: Sequence[PathLike], reading: ReadOptions, obstacles: Literal["refuse", "warn"]) -> Sources:
-    """`read_sources`. A control file may switch barriers and cuttings on."""
+    """What `read_sources` gives. `obstacles` says what to do about R-LINE's barriers and cuttings."""
     if reading.lane_width is not None and not 0 <= reading.lane_width < 1e3:
         raise InputError(f"The lane width is {reading.lane_width}. Give it in metres, such as 3.6.")
     return joined(paths, [_some_sources(path, reading, obstacles) for path in paths])
@@ -95,10 +95,8 @@ def _some_sources(path: PathLike, reading: ReadOptions, obstacles: Literal["refu
     if (lines := None if is_layer(path) else read_lines(path, known, reading.layer)) is not None:
         if is_aermod(lines):
             return read_deck(path, crs=reading.crs).sources
-        header, named = (
-            find_header(lines, known),
-            reading.columns or reading.values or reading.traffic_per or wanted_rows(path),
-        )
+        header = find_header(lines, known)
+        named = reading.columns or reading.values or reading.traffic_per or wanted_rows(path)
         if not named and (header is None or is_deck_header(header.names)) and not _meant_as_table(path, lines):
             return read_deck_roads(path, lines, reading, obstacles)
     if reading.lane_width is not None:
@@ -179,12 +177,16 @@ def read_met(
         keep_repeats: Whether rows with the same time all count, as the trials of a tracer study do. Otherwise they
             count once if they agree, and are refused if not.
     """
-    paths, reading = _files(path, "met"), ReadOptions(columns=columns or {}, values=values or {})
+    given = _files(path, "met")
+    reading = ReadOptions(columns=columns or {}, values=values or {})
     centre = sources.frame.centre if sources is not None and sources.frame else (None, None)
-    east, north = (own if given is None else given for given, own in zip((longitude, latitude), centre, strict=True))
+    east = centre[0] if longitude is None else longitude
+    north = centre[1] if latitude is None else latitude
     if not (abs(north or 0) <= 90 and -180 <= (east or 0) <= 360):
         raise InputError("Give a latitude from -90 to 90 degrees north, and a longitude from -180 to 360 degrees east.")
-    site, clock, parts = None if east is None or north is None else (east, north), None, list[TableWeather]()
+    site = None if east is None or north is None else (east, north)
+    clock = None
+    parts = list[TableWeather]()
     if time_zone is not None:
         zone_of(time_zone)
         clock = Clock(time_zone)
@@ -194,7 +196,7 @@ def read_met(
         setting(keeping_repeats, keep_repeats),
         noting() as notes,
     ):
-        paths = merged_downloads(paths)
+        paths = merged_downloads(given, reading)
         for each in paths:
             before = parts[-1].met.stamps if parts else None
             parts.append(_one_met(each, clock, reading, site, before[-1] if before else None))
@@ -212,14 +214,16 @@ def read_met(
 def _files(given: TableLike | Sequence[TableLike], name: str) -> list[Any]:
     if is_table(given) or not isinstance(given, Iterable) or hasattr(given, "shape"):
         return [as_file(given, name)]
-    found = [own if isinstance(own, Receptors) else as_file(own, f"{name}[{index}]") for index, own in enumerate(given)]
+    found = [
+        each if isinstance(each, Receptors) else as_file(each, f"{name}[{index}]") for index, each in enumerate(given)
+    ]
     if not found:
         raise InputError(f"The list of {name} is empty. Give at least one file.")
     return found
 
 
 def _with_own_columns(path: PathLike, reading: ReadOptions) -> tuple[PathLike, ReadOptions]:
-    """The columns of a `TableFile` move to the `reading`."""
+    """The `path` and the `reading`, with the columns of a `TableFile` moved to the latter."""
     bare = replace(path, columns=None) if isinstance(path, TableFile) else path
     return bare, replace(reading, columns=own_columns(path, reading))
 
@@ -273,11 +277,13 @@ def _joined(paths: Sequence[PathLike], parts: Sequence[Weather]) -> Weather:
 
 
 def _meant_as_table(path: PathLike, lines: Sequence[str]) -> bool:
-    """A table whose header is not R-LINE's or AERMET's. Reading it by position could swap its columns."""
+    """Whether this is a table with another header than R-LINE's or AERMET's, whose columns may be in any order."""
     if isinstance(lines, FrameLines):
         return True
     if Path(path).suffix.lower() not in _TABLES or _DECK_WORDS.search("\n".join(lines[:20])):
         return False
     first = next((fields for line in lines if (fields := split_fields(line))), [])
-    # With no header, only three numbers are beyond doubt.
-    return not (len(first) in (3, 18) and all(map(is_number, first[len(first) // 18 :])))
+    # With no header, only the rows of R-LINE are beyond doubt.
+    is_receptor = len(first) == 3 and all(map(is_number, first))
+    is_link = len(first) == 18 and all(map(is_number, first[1:]))
+    return not (is_receptor or is_link)

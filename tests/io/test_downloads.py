@@ -118,8 +118,9 @@ def test_era5_in_tables_by_variable(tmp_path):
     paths = [tmp_path / f"{name}.csv" for name in ("wind", "heat", "cloud")]
     place.assign(u10=[3, 6, 9], v10=[4, 8, 12]).to_csv(paths[0])
     place.assign(t2m=[290.5, 291, 292])[::-1].to_csv(paths[1], sep=";", decimal=",")
-    place.assign(tcc=0.25, d2m=280).to_csv(paths[2])
-    met = jp.read_met(paths, **SITE)
+    place.assign(tcc=0.25, d2m=280, blh=750).to_csv(paths[2])
+    met = jp.read_met(paths, columns={"mixing_height": "blh"}, **SITE)
+    np.testing.assert_array_equal(met.mixing_height, 750)
     np.testing.assert_allclose([met.wind_speed, met.temperature], [[5, 10, 15], [290.5, 291, 292]])
     place.assign(tcc=0.25, u10=1).to_csv(paths[2])
     with pytest.raises(jp.InputError, match="other values for the same hours"):

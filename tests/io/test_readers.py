@@ -85,6 +85,7 @@ def test_aermet_hour_24_ends_at_the_next_midnight(file):
     [
         *("2021-07-13T14:00", "13.07.2021 14:00", "7/13/2021 2:00 PM", "13 Jul 2021 14:00", "2021-07-13 14:00+02:00"),
         *("13-JUL-21 14h00", "July 13 2021 02:00:00pm", "2021/7/13 14:00:00.000 +0200", "13.07.2021 14:00 Uhr"),
+        "7/13/2021 14:00 PM",
     ],
 )
 def test_spellings_of_a_time(time, file):
@@ -100,8 +101,15 @@ def test_spellings_of_the_end_of_a_day(time, file):
     "time", ["2021-13-07 14:00", "31 Jun 2021 14:00", "13.07.2021 24:00:30", "13.07.2021 9:75", "14:00"]
 )
 def test_a_time_that_does_not_exist_is_not_guessed(time, file):
-    with pytest.raises(jp.InputError, match="line 2, column time: .* is no date and time"):
+    with pytest.raises(jp.InputError, match=r"line 2, column time: .* is no date and time"):
         jp.read_met(file(f"{WEATHER}{time},2,270,10,0.2,25,0.1\n"))
+
+
+@pytest.mark.parametrize("day", ["2021-07-13", "13.07.2021"])
+def test_the_end_of_a_period_is_no_offset_from_utc(day, file):
+    rows = "".join(f"{day} 0{hour}:00-0{hour + 1}:00,2,270,10,0.2,25,0.1\n" for hour in (3, 4, 5))
+    with pytest.raises(jp.InputError, match=r"line 2, column time: .*(second time of day|no date and time)"):
+        jp.read_met(file(WEATHER + rows))
 
 
 def test_a_repeated_hour_counts_once(file):
@@ -114,6 +122,7 @@ def test_a_repeated_hour_counts_once(file):
     [
         (jp.read_sources, "r.csv", ROADS.replace("2e-3", "-1"), "line 3, column emission: '-1' is negative"),
         (jp.read_sources, "r.csv", ROADS.replace("100.5", "far"), "line 2, column x2: 'far' is no number"),
+        (jp.read_sources, "r.csv", ROADS.replace("100.5", "(50)"), "'(50)' is no number. If it is negative, put"),
         (jp.read_sources, "r.csv", ROADS.replace("100.5", ""), "line 2, column x2: the number is missing"),
         (jp.read_sources, "r.csv", ROADS.replace("100.5", "nan"), "line 2, column x2"),
         (jp.read_sources, "r.csv", ROADS[:-10], "line 3, column height: 5 fields, but the header has 8"),
@@ -164,6 +173,7 @@ def test_constants_by_name_and_from_a_file(file):
         ('"c"', '"e"', "line 5: near-surface has no constant 'e'"),
         ('"c"', '"a"', "'a' is given twice"),
         (": 1,\n", ": 3,\n", "line 2: this format is unknown"),
+        (": 1,\n", ': "1",\n', "line 2: the version is no number"),
         ("}}", "", "line 5: this is not valid JSON"),
     ],
 )

@@ -101,6 +101,14 @@ def test_a_share_that_the_user_gives_wins_over_the_files_heavy_traffic(saved):
     np.testing.assert_allclose(roads.emission, [0.75, 0.25])
 
 
+def test_one_value_for_all_says_that_it_replaces_a_column_beside_classes_too(saved):
+    path = saved(f"{LINK_HEADER},traffic\n{LINK},3600\n")
+    values = {"emission_factor_light": 1, "emission_factor_heavy": 1, "heavy_share": 0.25, "height": 4}
+    with pytest.warns(jp.InputWarning, match="'height' is replaced by 4"):
+        roads = jp.read_sources(path, values=values, traffic_per="hour", emission_unit="g/m")
+    assert roads.height.tolist() == [4, 4]
+
+
 def test_a_mixing_ratio_takes_its_gas_from_the_rows_the_job_or_the_cure(saved):
     expected = NO2_IN_A_PPB * np.array([10, 20, 30])
     named = saved(series("parameter,value,unit", "no2,0.01,ppm", "no2,0.02,ppm", "no2,0.03,ppm"))
@@ -262,6 +270,13 @@ def test_typed_numbers_are_never_parsed_and_text_beside_them_keeps_its_own_mark(
     assert (homes.name, homes.z.tolist()) == (("7", "", "9"), [1.125, 2.25, 3.5])
     np.testing.assert_array_equal([homes.columns["people"], homes.columns["share"]], [frame["people"], [0.5, 0.25, 1]])
     assert {*parsed} == {"0,5", "0,25", "1", ""}
+
+
+@pytest.mark.parametrize("kind", ["datetime64[ns]", "date32[pyarrow]", object])
+def test_a_frames_dates_are_days_of_any_type(kind):
+    days = pd.Series([end.date() + timedelta(row) for row, end in enumerate(ENDS)]).astype(kind)
+    homes = jp.read_receptors(pd.DataFrame({"x": 100, "y": 200, "z": 1.5, "start": days}))
+    assert homes.columns["start"].astype(str).tolist() == ["2021-07-13", "2021-07-14", "2021-07-15"]
 
 
 def test_samples_may_have_remarks_but_no_unknown_numbers(saved):

@@ -365,7 +365,9 @@ _PIECES = [
 ]
 
 
-_GAP_CODES = (-9, -9.9, -99, -999, 999, 9999, 99999)
+def _may_be_gap(number):
+    """Whether a measurement is a code, or so implausible as a concentration that the readers take it for one."""
+    return number in (-9, -9.9, -9.99, 999, 999.9, 9999) or not -20 <= number <= 9e4
 
 
 def try_at_random(reader, rng, folder, clean):
@@ -391,5 +393,5 @@ def try_at_random(reader, rng, folder, clean):
             assert len(found) == len(clean), cell
             np.testing.assert_array_equal(found[:-1], clean[:-1], err_msg=cell)
             if re.fullmatch(r"[+-]?[0-9]+\.?[0-9]*(e[+-]?[0-9])?", cell):
-                is_gap = np.isnan(found[-1]).sum() > np.isnan(clean[-1]).sum() and float(cell) in _GAP_CODES
+                is_gap = np.isnan(found[-1]).sum() > np.isnan(clean[-1]).sum() and _may_be_gap(float(cell))
                 assert is_gap or np.isclose(found[-1], float(cell), rtol=1e-12, atol=1e-9).any(), cell

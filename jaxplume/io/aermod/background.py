@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxplume.io.aermod.cards import Card, Reading
+from jaxplume.io.aermod.cards import Card, DeckReading
 from jaxplume.io.aermod.cycles import Cycle, CycleLines
 from jaxplume.io.aermod.hourly import Series, read_background
-from jaxplume.io.aermod.settings import Settings
+from jaxplume.io.aermod.settings import DeckSettings
 from jaxplume.io.errors import InputError, place, quoted, warn
 from jaxplume.physics.stamps import Calendar
 
 KEYWORDS = ("BACKGRND", "BACKUNIT", "EMISUNIT", "CONCUNIT")
 _PPB = {"NO2": 1 / 0.5319, "SO2": 1 / 0.3823, "CO": 1.144}
-"""[micrograms/m3]."""
+"""What AERMOD takes one ppb of each gas to be [micrograms/m3]."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,8 @@ class Background:
     def __call__(self, calendar: Calendar) -> np.ndarray:
         values = self.cycle(calendar) if self.cycle else np.full(len(calendar.starts), -1.0)
         if self.hourly:
-            values = np.where((own := self.hourly(calendar)[:, 0]) < 0, values, own)
+            measured = self.hourly(calendar)[:, 0]
+            values = np.where(measured < 0, values, measured)
             if (values < 0).any():
                 raise InputError(
                     f"{place(self.hourly.path)}: the hour {calendar.dates[values < 0][0]:08d} has a gap. Fill it, or "
@@ -38,7 +39,7 @@ class Background:
         return self.scale * values
 
 
-def read_units(reading: Reading, cards: Sequence[Card], settings: Settings) -> tuple[float, float]:
+def read_units(reading: DeckReading, cards: Sequence[Card], settings: DeckSettings) -> tuple[float, float]:
     """A factor on the emissions and the background, and one on AERMOD's files alone.
 
     Where the rates are in g/s, our own formats so stay in micrograms/m3.
@@ -60,10 +61,13 @@ def read_units(reading: Reading, cards: Sequence[Card], settings: Settings) -> t
 
 
 def read_backgrounds(
-    reading: Reading, cards: Sequence[Card], pollutant: str, scale: float, wind_limits: tuple[float, ...]
+    reading: DeckReading, cards: Sequence[Card], pollutant: str, scale: float, wind_limits: tuple[float, ...]
 ) -> Background | None:
-    """Unless BACKUNIT says otherwise, NO2 and SO2 are in ppb, and CO in ppm."""
-    lines, hourly, cycle, unit = None, None, None, {"NO2": "PPB", "SO2": "PPB", "CO": "PPM"}.get(pollutant)
+    """The deck's background. Unless BACKUNIT says otherwise, NO2 and SO2 are in ppb, and CO in ppm."""
+    lines = None
+    hourly = None
+    cycle = None
+    unit = {"NO2": "PPB", "SO2": "PPB", "CO": "PPM"}.get(pollutant)
     for card in cards:
         with reading.going_on():
             if card.keyword == "BACKUNIT":

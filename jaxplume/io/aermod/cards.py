@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from itertools import groupby, islice
 from pathlib import Path
 from typing import NamedTuple
@@ -11,17 +11,25 @@ from typing import NamedTuple
 from jaxplume.io.aermod.keywords import IGNORED, KEYWORDS, NEEDED, ONCE, PATHWAYS, READ, REFUSED
 from jaxplume.io.errors import InputError, counted, gathering, place, quoted, warn
 from jaxplume.io.text.lines import any_case, read_lines, require_file
+from jaxplume.io.text.numbers import LARGEST, PLAIN_NUMBER
 
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][+-]?[0-9]+)?")
-_COLUMNS, _MOST_REPEATS, _MOST_LISTED = 512, 10**5, 100
+_LINE = re.compile(r", line ([0-9]+): ")
+_COLUMNS = 512
+"""AERMOD reads so many characters of a line."""
+
+_MOST_REPEATS = 10**5
+"""A line's repeats are expanded up to so many values, so that a slip cannot fill the memory."""
+
+_MOST_LISTED = 100
+"""A message lists so many faults or choices."""
 
 
 def number_in(word: str) -> float:
-    """A `ValueError` says what is wrong. There are no decimal commas, and no separators of thousands."""
-    if not _NUMBER.fullmatch(word):
+    """The number in a `word`, with no decimal comma or separator of thousands. A `ValueError` says what is wrong."""
+    if not PLAIN_NUMBER.fullmatch(word):
         raise ValueError(f"{quoted(word)} is no number. Write one such as 1.5 or 2.0E-3, with a point and no unit.")
-    if not abs(value := float(word.upper().replace("D", "E"))) < 1e30:
+    if not abs(value := float(word.upper().replace("D", "E"))) < LARGEST:
         raise ValueError(f"{quoted(word)} is too large to compute with. Check its exponent.")
     return value
 
@@ -37,15 +45,15 @@ class Card(NamedTuple):
 
     @property
     def where(self) -> str:
-        """For a message."""
+        """The line's place, for a message."""
         return place(self.path, self.line)
 
     def fault(self, message: str) -> InputError:
-        """With this line's place and keyword."""
+        """An error with this line's place and keyword."""
         return InputError(f"{self.where}: {self.keyword}: {message}")
 
     def refusal(self, word: str, known: Collection[str] = ()) -> InputError:
-        """Of a word that is not modelled, or is none of the `known` ones."""
+        """The error for a word that is not modelled, or is none of the `known` ones."""
         if word.upper() in REFUSED:
             return InputError(f"{self.where}: {REFUSED[word.upper()]}")
         more = " and more" if len(known) > _MOST_LISTED else ""
@@ -60,13 +68,13 @@ class Card(NamedTuple):
             raise self.fault(f"this has {counted(len(self.words), 'value')}. Write: {self.keyword} {layout}".rstrip())
 
     def choice(self, index: int, known: Collection[str]) -> str:
-        """One of the `known` words, in capitals."""
+        """The word at an `index` in capitals, which must be one of the `known` ones."""
         if (word := "".join(self.words[index : index + 1])).upper() not in known:
             raise self.refusal(word, known)
         return word.upper()
 
     def numbers(self, start: int = 0, stop: int | None = None, repeats: bool = False) -> list[float]:
-        """Those words. With `repeats`, 3*0.5 stands for three."""
+        """The words from `start` to `stop` as numbers. With `repeats`, 3*0.5 stands for three."""
         found = list[float]()
         for word in self.words[start:stop]:
             times = re.fullmatch(r"([0-9]{1,5})\*(.*)", word) if repeats and len(found) < _MOST_REPEATS else None
@@ -77,44 +85,40 @@ class Card(NamedTuple):
         return found
 
     def amounts(self, start: int = 0, stop: int | None = None, repeats: bool = False) -> list[float]:
-        """`numbers` that cannot be negative."""
+        """The same `numbers`, none of which may be negative."""
         if min(found := self.numbers(start, stop, repeats), default=0) < 0:
             raise self.fault(f"{min(found):g} is negative. Give 0 or more.")
         return found
 
 
-class Reading:
+class DeckReading:
     """What is found while a deck is read.
 
     Attributes:
-        files: All that were opened.
+        files: All files that were opened.
         ignored: The words that change no number.
-        folder: The one from which the deck's paths count.
+        folder: The folder from which the deck's paths count.
     """
 
     def __init__(self, path: Path) -> None:
-        self.path, self.folder, self.files = path, path.parent, [path]
-        self.ignored, self.faults = dict[str, None](), list[str]()
+        self.path = path
+        self.folder = path.parent
+        self.files = [path]
+        self.ignored = dict[str, None]()
+        self.faults = list[str]()
 
-    @contextmanager
-    def going_on(self) -> Iterator[None]:
-        """A fault ends only this block."""
-        with gathering(self.faults):
-            yield
+    def going_on(self) -> AbstractContextManager[None]:
+        """A block that a fault ends, while the reading goes on."""
+        return gathering(self.faults)
 
     def stop_if_faulty(self) -> None:
         """Raise one error with all faults. Lines that have the same one are listed together."""
-        lines: dict[tuple[str, str], list[int]] = {}
+        alike = dict[str, list[str]]()
         for fault in dict.fromkeys(self.faults):
-            found = re.fullmatch(r"(?s)(.*?), line ([0-9]+): (.*)", fault)
-            lines.setdefault((found[1], found[3]) if found else (fault, ""), []).extend(
-                [int(found[2])] if found else []
-            )
-        faults = [
-            f"{place(path, own[0])}: {text}{_others(own[1:])}" if own else path for (path, text), own in lines.items()
-        ]
+            alike.setdefault(_LINE.sub(": ", fault, count=1), []).append(fault)
+        faults = [first + _others(others) for first, *others in alike.values()]
         if len(faults) > 1:
-            more = [f"and {len(faults) - _MOST_LISTED:,} more."] * (len(faults) > _MOST_LISTED)
+            more = [f"and {len(faults) - _MOST_LISTED:,} more."] if len(faults) > _MOST_LISTED else []
             head = f"{place(self.path)}: the deck has {counted(len(faults), 'fault')}."
             raise InputError("\n  ".join([head, *faults[:_MOST_LISTED], *more]))
         if faults:
@@ -130,7 +134,7 @@ class Reading:
         return Path(word)
 
     def input(self, card: Card, index: int) -> Path:
-        """From the deck's folder, or else from the working folder, where AERMOD looks."""
+        """A file to read: in the deck's folder, or else in the working folder, where AERMOD looks."""
         beside, here = (any_case(folder / self.named(card, index)) for folder in (self.path.parent, Path()))
         if beside.exists() and here.exists() and not beside.samefile(here):
             warn(f"{card.where}: the file beside the deck is read, and not {place(here)} of the working folder.")
@@ -141,25 +145,32 @@ class Reading:
         return found
 
 
-def _others(lines: list[int]) -> str:
-    runs = [[line for _, line in run] for _, run in groupby(enumerate(sorted(lines)), lambda own: own[1] - own[0])]
-    words = [str(run[0]) + f" to {run[-1]}" * (len(run) > 1) for run in runs[:20]] + ["more"] * (len(runs) > 20)
-    return f" The same holds on line{'s' * (len(lines) > 1)} {', '.join(words)}." if lines else ""
+def _others(faults: Sequence[str]) -> str:
+    """A sentence that lists the lines of further like `faults`, with runs of lines as ranges."""
+    lines = sorted(int(found[1]) for found in map(_LINE.search, faults) if found)
+    runs = [[line for _, line in run] for _, run in groupby(enumerate(lines), lambda pair: pair[1] - pair[0])]
+    words = [f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:20]]
+    if len(runs) > 20:
+        words.append("more")
+    return f" The same holds on {'lines' if len(lines) > 1 else 'line'} {', '.join(words)}." if lines else ""
 
 
-def read_cards(reading: Reading, lines: Sequence[str]) -> dict[str, list[Card]]:
-    """Those of each pathway that are to be read, with the lines of included files in their places."""
-    found, current, seen = dict[str, list[Card]](), None, dict[str, Card]()
+def read_cards(reading: DeckReading, lines: Sequence[str]) -> dict[str, list[Card]]:
+    """The cards of each pathway that are to be read, with the lines of included files in their places."""
+    found = dict[str, list[Card]]()
+    current = None
+    seen = dict[str, Card]()
     shift = indent if (indent := len(lines[0]) - len(lines[0].lstrip(" "))) <= 3 else 0
     for pathway, card in _cards(reading, reading.path, lines, shift):
         due = current or PATHWAYS[len(found)]
         if (pathway or due) != due or (card.keyword == "STARTING") == bool(current):
             cure = f"{due} FINISHED" if current else f"{due} STARTING"
-            said = "the pathway EV, for events, is not modelled. " * (pathway == "EV")
+            said = "the pathway EV, for events, is not modelled. " if pathway == "EV" else ""
             reading.faults.append(f"{card.where}: {said}{cure} must come first. The order is {', '.join(PATHWAYS)}.")
             reading.stop_if_faulty()
         if card.keyword == "STARTING":
-            current, found[due] = due, []
+            current = due
+            found[due] = []
         elif card.keyword == "FINISHED":
             lacking = [word for word in NEEDED.get(due, ()) if word not in seen]
             reading.faults += [f"{card.where}: the pathway {due} lacks {word}. Add it." for word in lacking]
@@ -167,16 +178,16 @@ def read_cards(reading: Reading, lines: Sequence[str]) -> dict[str, list[Card]]:
                 return found
             current = None
         else:
-            for own in _included(reading, card, due, shift) if card.keyword == "INCLUDED" else [card]:
+            for each in _included(reading, card, due, shift) if card.keyword == "INCLUDED" else [card]:
                 with reading.going_on():
-                    found[due] += _checked(reading, own, due, seen)
+                    found[due] += _checked(reading, each, due, seen)
     end = f"{current} FINISHED" if current else f"{PATHWAYS[len(found)]} STARTING"
     reading.faults.append(f"{place(reading.path, len(lines))}: the deck ends before {end}. It may be cut off.")
     reading.stop_if_faulty()
     return found
 
 
-def _checked(reading: Reading, card: Card, pathway: str, seen: dict[str, Card]) -> list[Card]:
+def _checked(reading: DeckReading, card: Card, pathway: str, seen: dict[str, Card]) -> list[Card]:
     if card.keyword in IGNORED:
         reading.ignored[card.keyword] = None
         return []
@@ -190,7 +201,7 @@ def _checked(reading: Reading, card: Card, pathway: str, seen: dict[str, Card]) 
     return [card]
 
 
-def _included(reading: Reading, card: Card, pathway: str, shift: int) -> list[Card]:
+def _included(reading: DeckReading, card: Card, pathway: str, shift: int) -> list[Card]:
     cards = []
     with reading.going_on():
         card.counted("file")
@@ -198,17 +209,17 @@ def _included(reading: Reading, card: Card, pathway: str, shift: int) -> list[Ca
             raise card.fault("only the pathways SO and RE include files. Put its lines here.")
         if (path := reading.input(card, 0)).samefile(reading.path):
             raise card.fault("the deck includes itself. Name a file with sources or receptors alone.")
-        for own, each in _cards(reading, path, read_lines(path), shift):
+        for named, each in _cards(reading, path, read_lines(path), shift):
             if each.keyword == "INCLUDED":
                 raise each.fault("an included file cannot include itself or another. Include that from the deck.")
-            if (own or pathway) != pathway or each.keyword in ("STARTING", "FINISHED"):
+            if (named or pathway) != pathway or each.keyword in ("STARTING", "FINISHED"):
                 raise each.fault(f"an included file holds only lines from inside the pathway {pathway}. Remove this.")
             cards.append(each)
     return cards
 
 
-def _cards(reading: Reading, path: Path, lines: Sequence[str], shift: int) -> Iterator[tuple[str | None, Card]]:
-    """With the pathway, if the line names it. A known keyword is found in any column, since editors move those."""
+def _cards(reading: DeckReading, path: Path, lines: Sequence[str], shift: int) -> Iterator[tuple[str | None, Card]]:
+    """Each card, with its pathway if the line names it. A keyword is found in any column, since editors move those."""
     keyword = ""
     for number, line in enumerate(lines, 1):
         line = line.expandtabs().rstrip()
@@ -217,9 +228,12 @@ def _cards(reading: Reading, path: Path, lines: Sequence[str], shift: int) -> It
         if len(line) > _COLUMNS:
             reading.faults.append(f"{place(path, number)}: AERMOD reads {_COLUMNS} columns alone. Split this line.")
             continue
-        words, pathway, start = list(_WORD.finditer(line)), None, 12 + shift
+        words = list(_WORD.finditer(line))
+        pathway = None
+        start = 12 + shift
         if words[0].start() < 11 + shift and words[0][0].upper() in (*PATHWAYS, "EV"):
             pathway = words.pop(0)[0].upper()
         if words and (words[0].start() < 11 + shift or not keyword or words[0][0].upper() in KEYWORDS):
-            keyword, start = words[0][0].upper(), words.pop(0).end() + 1
-        yield pathway, Card(path, number, keyword, tuple(own[2] or own[1] for own in words), line[start:])
+            keyword = words[0][0].upper()
+            start = words.pop(0).end() + 1
+        yield pathway, Card(path, number, keyword, tuple(word[2] or word[1] for word in words), line[start:])

@@ -40,16 +40,16 @@ class Cycle:
         for key in _FORMS[self.form]:
             match key:
                 case "season":
-                    own = calendar.month % 12 // 3
+                    position = calendar.month % 12 // 3
                 case "month":
-                    own = calendar.month - 1
+                    position = calendar.month - 1
                 case "hour":
-                    own = calendar.hour - 1
+                    position = calendar.hour - 1
                 case "wind":
-                    own = np.searchsorted(self.wind_limits, calendar.wind_speed)
+                    position = np.searchsorted(self.wind_limits, calendar.wind_speed)
                 case _:
-                    own = calendar.weekday if key == "weekday" else np.maximum(calendar.weekday - 4, 0)
-            index = index * _SIZES[key] + own
+                    position = calendar.weekday if key == "weekday" else np.maximum(calendar.weekday - 4, 0)
+            index = index * _SIZES[key] + position
         return np.array(self.values)[index]
 
 
@@ -63,16 +63,18 @@ class CycleLines:
     broken: bool = False
 
     def add(self, card: Card, index: int) -> None:
-        """The form is the word at this `index`, and the values follow it."""
-        broken, self.broken = self.broken, True
-        form = card.choice(index, list(_FORMS)[card.keyword != "BACKGRND" :])
+        """Take a line's values, which follow the form at this `index`."""
+        broken = self.broken
+        self.broken = True
+        form = card.choice(index, [form for form in _FORMS if form != "ANNUAL" or card.keyword == "BACKGRND"])
         if (self.form or form) != form:
             raise card.fault(f"line {self.card.line} began these values as {self.form}. Keep to one form.")
         self.values += card.amounts(index + 1, repeats=True)[: 10**4 - len(self.values)]
-        self.form, self.broken = form, broken
+        self.form = form
+        self.broken = broken
 
     def finished(self, wind_limits: tuple[float, ...]) -> Cycle:
-        """The count must be exact."""
+        """The whole cycle, which must have exactly its count of values."""
         if not self.broken and len(self.values) != (count := int(np.prod([_SIZES[key] for key in _FORMS[self.form]]))):
             fault = f"{self.form} takes {count:,} values, and the lines from here on give {len(self.values):,}"
             raise self.card.fault(f"{fault}. Give one for each.")

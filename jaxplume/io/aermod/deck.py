@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxplume.io.aermod import background
-from jaxplume.io.aermod.cards import Reading, read_cards
+from jaxplume.io.aermod.cards import DeckReading, read_cards
 from jaxplume.io.aermod.receptors import read_receptors
 from jaxplume.io.aermod.records import sources_from
 from jaxplume.io.aermod.requests import Request, read_requests
-from jaxplume.io.aermod.settings import Settings, read_settings
+from jaxplume.io.aermod.settings import DeckSettings, read_settings
 from jaxplume.io.aermod.sources import Inventory
 from jaxplume.io.aermod.weather import Station, chosen_hours, read_station, read_weather
 from jaxplume.io.errors import InputError, PathLike, place, setting
@@ -29,7 +29,7 @@ class Orders(NamedTuple):
     requests: Sequence[Request]
     exponent: bool
     scale: float
-    settings: Settings
+    settings: DeckSettings
     station: Station
     groups: Sequence[str]
 
@@ -55,7 +55,7 @@ class Deck:
 
 
 def orders_of(deck: Deck) -> Orders:
-    """They are no part of the public interface."""
+    """The deck's orders, which are no part of the public interface."""
     return deck._orders
 
 
@@ -76,15 +76,21 @@ def read_deck(
     if met is not None and not (isinstance(met, Weather) and met.stamps):
         raise InputError("A deck needs weather with times. Read it with read_met().")
     with setting(code_page, encoding or code_page.get()):
-        cards = read_cards(reading := Reading(Path(path)), read_lines(path))
-        settings, station = read_settings(reading, cards["CO"]), read_station(reading, cards["ME"])
-        inventory = Inventory(reading, [own for own in cards["SO"] if own.keyword not in background.KEYWORDS], settings)
+        reading = DeckReading(Path(path))
+        cards = read_cards(reading, read_lines(path))
+        settings = read_settings(reading, cards["CO"])
+        station = read_station(reading, cards["ME"])
+        inventory = Inventory(
+            reading, [card for card in cards["SO"] if card.keyword not in background.KEYWORDS], settings
+        )
         scale, last_scale = background.read_units(reading, cards["SO"], settings)
         behind = background.read_backgrounds(reading, cards["SO"], settings.pollutant, scale, station.wind_limits)
-        receptors, where = read_receptors(reading, cards["RE"], inventory, settings), "met"
+        receptors = read_receptors(reading, cards["RE"], inventory, settings)
+        where = "met"
         if met is None:
             stacks = any(source.kind == "POINT" for source in inventory.sources.values())
-            before, met = len(reading.files), read_weather(reading, station, stacks)
+            before = len(reading.files)
+            met = read_weather(reading, station, stacks)
             where = place(reading.files[min(before, len(reading.files) - 1)])
         requests, exponent = read_requests(reading, cards["OU"], settings, inventory.groups)
     with reading.going_on():
@@ -100,8 +106,11 @@ def read_deck(
     if settings.pollutant not in ("OTHER", "") and settings.pollutant.isprintable():
         options.setdefault("pollutant", settings.pollutant[:50])
     notes = ["This follows AERMOD 24142, but is no regulatory AERMOD."]
-    notes += [f"These words of the deck are ignored: {', '.join(reading.ignored)}."] * bool(reading.ignored)
-    notes += [f"The deck's rates and background are multiplied by {scale:g} for its units."] * (scale != 1)
-    sources, receptors = (moved(record, crs, place(path)) for record in (sources, receptors))
+    if reading.ignored:
+        notes.append(f"These words of the deck are ignored: {', '.join(reading.ignored)}.")
+    if scale != 1:
+        notes.append(f"The deck's rates and background are multiplied by {scale:g} for its units.")
+    sources = moved(sources, crs, place(path))
+    receptors = moved(receptors, crs, place(path))
     orders = Orders(requests, exponent, last_scale, settings, station, [*inventory.groups])
     return Deck(sources, receptors, met.replace(notes=(*met.notes, *notes)), options, reading.files, orders)

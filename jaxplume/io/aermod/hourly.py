@@ -15,6 +15,8 @@ from jaxplume.io.text.lines import read_lines
 from jaxplume.physics.stamps import Calendar
 
 _NO_RATE = -90.0
+"""AERMOD takes a rate at or below this for a missing one."""
+
 _DESCRIPTOR = re.compile(r"([0-9]{0,2})(?:([IFE])([0-9]{1,2})(?:\.([0-9]))?|X)")
 
 
@@ -39,7 +41,9 @@ class Series:
 
 def read_emissions(path: Path, stacks: Mapping[str, bool]) -> dict[str, Series]:
     """For each source, which is or is not among the `stacks`: rows of its rate, and of any two values that follow."""
-    rows, dated, number = {name: dict[int, tuple[float, ...]]() for name in stacks}, cache(date_in), cache(number_in)
+    rows = {name: dict[int, tuple[float, ...]]() for name in stacks}
+    dated = cache(date_in)
+    number = cache(number_in)
     sizes = {name: 3 for name, stack in stacks.items() if stack}
     for line, text in _filled(path):
         words = text.upper().split()
@@ -60,15 +64,18 @@ def read_emissions(path: Path, stacks: Mapping[str, bool]) -> dict[str, Series]:
         except ValueError as error:
             raise InputError(f"{place(path, line)}: {error}") from None
         rows[name][hour] = values
-    return {name: _series(path, quoted(name), own, sizes.get(name, 1)) for name, own in rows.items()}
+    return {name: _series(path, quoted(name), by_hour, sizes.get(name, 1)) for name, by_hour in rows.items()}
 
 
 def read_background(path: Path, card: Card) -> Series:
-    """In the file's unit. A gap is negative."""
-    rows, layout = dict[int, tuple[float, ...]](), "".join(card.words[2:]).upper()
+    """The hourly background, in the file's unit. A gap is negative."""
+    rows = dict[int, tuple[float, ...]]()
+    layout = "".join(card.words[2:]).upper()
     columns = None if layout in ("", "FREE") else _columns(card, layout)
     for line, text in _filled(path):
-        words = [text[own].strip() for own, _ in columns] if columns else re.split(r"\s*,\s*|\s+", text.strip(" \t,"))
+        words = (
+            [text[field].strip() for field, _ in columns] if columns else re.split(r"\s*,\s*|\s+", text.strip(" \t,"))
+        )
         try:
             if len(words) < 5 or (len(words) > 5 and "," in text and " " in text.split(",")[0].strip()):
                 raise ValueError("this is no row of a background. Write year, month, day, hour and value, as in 1.5")
@@ -103,8 +110,9 @@ def _series(path: Path, name: str, rows: Mapping[int, Sequence[float]], size: in
 
 
 def _columns(card: Card, layout: str) -> list[tuple[slice, int]]:
-    """Of a Fortran format: each field's columns, and its decimals if it has no point."""
-    found, start = list[tuple[slice, int]](), 0
+    """Each field's columns in a Fortran format, and its decimals if it has no point."""
+    found = list[tuple[slice, int]]()
+    start = 0
     parts = [_DESCRIPTOR.fullmatch(word) for word in layout.removeprefix("(").removesuffix(")").split(",")]
     for part in filter(None, parts):
         for _ in range(int(part[1] or 1)):

@@ -17,7 +17,12 @@ from jaxplume.io.results.result import FORMAT_VERSION, positions
 from jaxplume.io.rline.output import fortran_exponential
 from jaxplume.physics.site import Receptors
 
-_MONTH_HOURS, _VALUES_AT_ONCE = 720, 2**20
+_MONTH_HOURS = 720
+"""AERMOD labels every month's mean with so many hours."""
+
+_VALUES_AT_ONCE = 2**20
+"""So many values of one file are in memory at a time."""
+
 _LEADING = "*        X             Y      AVERAGE CONC    ZELEV    ZHILL    ZFLAG    AVE     GRP"
 _UNDERLINES = (
     "* ____________  ____________  ____________   ______   ______   ______  ______  ________  ________  ________"
@@ -28,9 +33,9 @@ class Table(NamedTuple):
     """What one `request` writes.
 
     Attributes:
-        values: [micrograms/m3] with the axes (block, receptor). For a rank there is one row, or one for each year.
+        values: Concentrations [micrograms/m3] with the axes (block, receptor). A rank has one row, or one a year.
         dates: YYMMDDHH of each block's last hour. For a rank, they have the shape of the values.
-        hours: How many were read.
+        hours: How many hours were read.
         ends: The number of each block's last hour among those.
     """
 
@@ -43,13 +48,15 @@ class Table(NamedTuple):
 
 def write_aermod(path: Path, tables: Sequence[Table], orders: Orders, receptors: Receptors) -> None:
     """Write the `tables` that share a file, in AERMOD's order. An hour that is not usable is 0."""
-    sheets = [_Sheet(table, orders, receptors, _VALUES_AT_ONCE // len(tables)) for table in tables]
+    writers = [_RequestWriter(table, orders, receptors, _VALUES_AT_ONCE // len(tables)) for table in tables]
     with path.open("wb") as file:
-        for _, piece in heapq.merge(*(sheet.pieces() for sheet in sheets), key=lambda pair: pair[0]):
+        for _, piece in heapq.merge(*(writer.pieces() for writer in writers), key=lambda pair: pair[0]):
             file.write(piece.encode("utf-8", "backslashreplace") if isinstance(piece, str) else piece)
 
 
-class _Sheet:
+class _RequestWriter:
+    """Lays out one table as AERMOD does."""
+
     def __init__(self, table: Table, orders: Orders, receptors: Receptors, values_at_once: int) -> None:
         self._table = table
         self._request = request = table.request
@@ -63,13 +70,14 @@ class _Sheet:
         hills = ground if receptors.hill_height is None else receptors.hill_height
         self._places = [f" {east:13.5f} {north:13.5f}" for east, north in zip(x, y, strict=True)]
         self._heights = np.column_stack([ground, hills, z]).tolist()
-        self._grids = [f"{own!s:8.8}" for own in (receptors.columns or {}).get(GRID, [""] * len(x))]
+        self._grids = [f"{grid!s:8.8}" for grid in (receptors.columns or {}).get(GRID, [""] * len(x))]
         self._period = request.period if isinstance(request.period, str) else f"{request.period:2}-HR"
         self._hours = request.period if isinstance(request.period, int) else _MONTH_HOURS
         self._value = "E13.6" if orders.exponent else "F13.5"
         self._starts = f"{'2(1X,F13.5),1X,E13.6' if orders.exponent else '3(1X,F13.5)'},3(1X,F8.2)"
         self._ends = [
-            " {:8.2f} {:8.2f} {:8.2f}".format(*own) + f"  {self._period:>6}  {self._group}" for own in self._heights
+            " {:8.2f} {:8.2f} {:8.2f}".format(*heights) + f"  {self._period:>6}  {self._group}"
+            for heights in self._heights
         ]
 
     def pieces(self) -> Iterator[tuple[tuple[int, ...], str | bytes]]:
@@ -85,18 +93,19 @@ class _Sheet:
             text = "".join(self.ranks() if request.rank else self.means())
             yield (not is_long, turn, request.group, request.rank), text
             return
-        blocks: Any  # Of bytes or of text.
+        blocks: Iterator[str | bytes]
         if request.kind == "UNFORM":
             blocks = self.records()
         else:
             blocks = self.exceedances() if request.kind == "MAXIFILE" else self.means()
             if not is_long:
                 yield (-1, request.card.line), next(blocks)
-        for end, block in zip(self._table.ends.tolist(), blocks, strict=True):
-            yield (end, is_long, turn, request.group), block
+        keys = [(end, is_long, turn, request.group) for end in self._table.ends.tolist()]
+        yield from zip(keys, blocks, strict=True)
 
     def _rows(self) -> Iterator[np.ndarray]:
-        count, step = len(self._table.dates), max(self._values_at_once // len(self._places), 1)
+        count = len(self._table.dates)
+        step = max(self._values_at_once // len(self._places), 1)
         for start in range(0, count, step):
             yield from self._orders.scale * np.nan_to_num(self._table.values[start : min(start + step, count)]).astype(
                 float
@@ -110,13 +119,16 @@ class _Sheet:
     def _header(self, lines: Sequence[str]) -> str:
         if not self._request.has_header:
             return ""
-        (first, second), options = self._orders.settings.titles, "  ".join(self._orders.settings.options)
+        first, second = self._orders.settings.titles
+        options = "  ".join(self._orders.settings.options)
         top = [
             f"* jaxplume {__version__} (format {FORMAT_VERSION}; no regulatory AERMOD): {first}",
             f"* AERMET ({self._orders.station.version:>6}): {second}",
             f"* MODELING OPTIONS USED:   {options}",
         ]
-        return "".join(f"{line}\n" for line in (*top, *(own if own[0] == "*" else f"*         {own}" for own in lines)))
+        return "".join(
+            f"{line}\n" for line in (*top, *(line if line[0] == "*" else f"*         {line}" for line in lines))
+        )
 
     def _plot_header(self, content: str, layout: str, names: str, underlines: str = "") -> str:
         first = [f"{content} FOR SOURCE GROUP: {self._group}", f"FOR A TOTAL OF {len(self._places):5} RECEPTORS."]
@@ -134,7 +146,9 @@ class _Sheet:
             label = f"{number:08d}  "
             return self._lines(values, [label + grid for grid in self._grids])
 
-        period, plot, count = self._period, self._request.kind == "PLOTFILE", len(self._table.dates)
+        period = self._period
+        plot = self._request.kind == "PLOTFILE"
+        count = len(self._table.dates)
         if period not in LONG:
             yield header(f"POST/PLOT FILE OF CONCURRENT {period} VALUES", "       DATE     ")
             yield from map(lines, self._rows(), self._table.dates.tolist())
@@ -153,14 +167,18 @@ class _Sheet:
                 )
 
     def ranks(self) -> Iterator[str]:
-        number, values = self._request.rank, np.array(list(self._rows()))
+        number = self._request.rank
+        values = np.array(list(self._rows()))
         rank = (
             f"{number:3}{'TH' if number % 100 in (11, 12, 13) else {1: 'ST', 2: 'ND', 3: 'RD'}.get(number % 10, 'TH')}"
         )
-        names, dates, years = "       RANK     NET ID ", np.where(values > 0, self._table.dates, 0), len(values)
+        names = "       RANK     NET ID "
+        dates = np.where(values > 0, self._table.dates, 0)
+        years = len(values)
         ends = [f"{rank}     {grid}" for grid in self._grids]
         if not self._orders.settings.design:
-            content, layout = f"PLOT FILE OF  HIGH {rank} HIGH {self._period} VALUES", "3X,A5,2X,A8,2X,A5,5X,A8,2X,I8"
+            content = f"PLOT FILE OF  HIGH {rank} HIGH {self._period} VALUES"
+            layout = "3X,A5,2X,A8,2X,A5,5X,A8,2X,I8"
             yield self._plot_header(content, layout, f"{names}  DATE(CONC)", "  ________")
             yield self._lines(values[0], [f"{end}  {date:8d}" for end, date in zip(ends, dates[0], strict=True)])
             return
@@ -170,8 +188,10 @@ class _Sheet:
             names + "".join(f"  AVER CONC YR{year}  DATE YR{year}" for year in range(1, years + 1)),
             "  _____________  ________" * years,
         )
-        for own, when in zip(values, dates, strict=True):
-            ends = [f"{end}  {cell}  {date:08d}" for end, cell, date in zip(ends, self._cells(own), when, strict=True)]
+        for of_year, when in zip(values, dates, strict=True):
+            ends = [
+                f"{end}  {cell}  {date:08d}" for end, cell, date in zip(ends, self._cells(of_year), when, strict=True)
+            ]
         yield self._lines(values.mean(axis=0), ends)
 
     def exceedances(self) -> Iterator[str]:
@@ -189,7 +209,8 @@ class _Sheet:
         pairs = zip(self._places, self._heights, strict=True)
         places = [place + " {:7.2f} {:7.2f} {:7.2f}".format(*heights) for place, heights in pairs]
         for values, date in zip(self._rows(), self._table.dates, strict=True):
-            start, rows = f" {self._hours:3} {self._group} {date:08d}", np.flatnonzero(values >= threshold)
+            start = f" {self._hours:3} {self._group} {date:08d}"
+            rows = np.flatnonzero(values >= threshold)
             yield "".join(
                 f"{start}{places[row]} {cell}\n" for row, cell in zip(rows, self._cells(values[rows]), strict=True)
             )

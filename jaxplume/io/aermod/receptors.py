@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxplume.io.aermod.cards import Card, Reading
-from jaxplume.io.aermod.settings import Settings
+from jaxplume.io.aermod.cards import Card, DeckReading
+from jaxplume.io.aermod.settings import DeckSettings
 from jaxplume.io.aermod.sources import Inventory, unit_of_elevations
 from jaxplume.io.errors import InputError, place, quoted, warn
 from jaxplume.io.limits import require_count
@@ -19,12 +19,16 @@ _HEIGHTS = ("ELEV", "HILL", "FLAG")
 _INNER = {"GRIDCART": ("XYINC", "XPNTS", "YPNTS"), "GRIDPOLR": ("ORIG", "DIST", "GDIR", "DDIR")}
 
 
-class _Receptors:
-    """`parts` are arrays with the rows x, y, elevation, hill and flagpole. A height that is not given is NaN."""
+class _ReceptorPathway:
+    """Gathers the receptors in `parts`, with the rows x, y, elevation, hill and flagpole. A gap is NaN."""
 
-    def __init__(self, inventory: Inventory, settings: Settings) -> None:
-        self._inventory, self._settings, self.unit = inventory, settings, 1.0
-        self.parts, self.grids, self.count = list[np.ndarray](), list[str](), 0
+    def __init__(self, inventory: Inventory, settings: DeckSettings) -> None:
+        self._inventory = inventory
+        self._settings = settings
+        self.unit = 1.0
+        self.parts = list[np.ndarray]()
+        self.grids = list[str]()
+        self.count = 0
         self.open: list[Card] = []
         self._corner = 0.0, 0.0
 
@@ -39,11 +43,13 @@ class _Receptors:
             self._single(card)
 
     def close(self) -> None:
-        start, self.open = self.open[0], []
+        start = self.open[0]
+        self.open = []
         raise start.fault(f"this grid has no END. Add: {start.keyword} {start.words[0]} END")
 
-    def _add(self, card: Card, grid: str, *columns: Any) -> None:
-        self.parts.append(part := np.array(np.broadcast_arrays(*columns), float).reshape(5, -1))
+    def _add(self, card: Card, grid: str, *columns: float | np.ndarray) -> None:
+        part = np.array(np.broadcast_arrays(*columns), float).reshape(5, -1)
+        self.parts.append(part)
         self.grids.append(grid)
         self.count += part.shape[1]
         if (part[4] < 0).any():
@@ -55,7 +61,10 @@ class _Receptors:
         x, y, *heights = card.numbers(polar)
         if polar:
             east, north = self._origin(card, 0)
-            x, y = east + x * np.sin(np.radians(y)), north + x * np.cos(np.radians(y))
+            distance = x
+            bearing = np.radians(y)
+            x = east + distance * np.sin(bearing)
+            y = north + distance * np.cos(bearing)
         if not self._settings.terrain and len(heights) == 1:
             heights = [np.nan, np.nan, *heights]
         self._add(card, "", x, y, *[*heights, np.nan, np.nan, np.nan][:3])
@@ -80,25 +89,30 @@ class _Receptors:
         if card.choice(0, (*_INNER[card.keyword], *_HEIGHTS, "END")) != "END":
             self.open.append(card)
             return
-        (start, *cards), self.open, lines = self.open, [], dict[str, list[Card]]()
-        for own in cards:
-            lines.setdefault(own.words[0].upper(), []).append(own)
+        start, *cards = self.open
+        self.open = []
+        lines = dict[str, list[Card]]()
+        for inner in cards:
+            lines.setdefault(inner.words[0].upper(), []).append(inner)
         x, y = self._cartesian(start, lines) if start.keyword == "GRIDCART" else self._polar(start, lines)
         if self._settings.terrain and ("ELEV" in lines) != ("HILL" in lines):
             raise start.fault("this grid has only one of ELEV and HILL. Give both.")
         self._add(start, name, x, y, *(_rows(lines[key], x.shape) if key in lines else np.nan for key in _HEIGHTS))
 
     def _cartesian(self, start: Card, lines: dict[str, list[Card]]) -> Sequence[np.ndarray]:
-        x, y = _listed(lines, "XPNTS"), _listed(lines, "YPNTS")
+        x = _listed(lines, "XPNTS")
+        y = _listed(lines, "YPNTS")
         for card in lines.get("XYINC", ()):
             card.counted("XYINC x0 nx dx y0 ny dy")
             x0, nx, dx, y0, ny, dy = card.numbers(1)
             self._corner = x0, y0
-            x, y = _stepped(card, x, x0, nx, dx), _stepped(card, y, y0, ny, dy)
+            x = _stepped(card, x, x0, nx, dx)
+            y = _stepped(card, y, y0, ny, dy)
         return self._crossed(start, x, y, "XYINC, or XPNTS and YPNTS")
 
     def _polar(self, start: Card, lines: dict[str, list[Card]]) -> Sequence[np.ndarray]:
-        origin, bearings = (0.0, 0.0), _listed(lines, "DDIR")
+        origin = (0.0, 0.0)
+        bearings = _listed(lines, "DDIR")
         for card in lines.get("ORIG", ()):
             card.counted("ORIG x y, or ORIG source, once", *(2, 3) if card is lines["ORIG"][0] else [-1])
             origin = self._origin(card, 1) if len(card.words) == 2 else tuple(card.numbers(1))  # type: ignore[assignment]
@@ -132,7 +146,7 @@ def _stepped(card: Card, before: np.ndarray, first: float, count: float, step: f
 
 
 def _rows(cards: Sequence[Card], shape: tuple[int, ...]) -> np.ndarray:
-    """Each line starts with a number for its row, and the rows go in the order of those."""
+    """A grid's heights. Each line starts with a number for its row, and the rows go in the order of those."""
     rows: dict[float, list[float]] = {}
     for card in cards:
         if len(card.words) < 3:
@@ -144,9 +158,11 @@ def _rows(cards: Sequence[Card], shape: tuple[int, ...]) -> np.ndarray:
     return np.array([rows[key] for key in sorted(rows)])
 
 
-def read_receptors(reading: Reading, cards: Sequence[Card], inventory: Inventory, settings: Settings) -> Receptors:
-    """In the file's order, and in the deck's coordinates."""
-    found = _Receptors(inventory, settings)
+def read_receptors(
+    reading: DeckReading, cards: Sequence[Card], inventory: Inventory, settings: DeckSettings
+) -> Receptors:
+    """The receptors in the file's order, and in the deck's coordinates."""
+    found = _ReceptorPathway(inventory, settings)
     for card in cards:
         with reading.going_on():
             found.take(card)
@@ -161,10 +177,10 @@ def read_receptors(reading: Reading, cards: Sequence[Card], inventory: Inventory
     z = 0 * x if settings.flagpole is None else np.nan_to_num(z, nan=settings.flagpole)
     more: dict[str, Any] = {}
     if any(found.grids):
-        more["columns"] = {GRID: np.repeat(np.array(found.grids, object), [own.shape[1] for own in found.parts])}
+        more["columns"] = {GRID: np.repeat(np.array(found.grids, object), [part.shape[1] for part in found.parts])}
     if settings.terrain:
         raised = np.nan_to_num(elevation).any() or any(
-            own.values.get("elevation") for own in inventory.sources.values()
+            source.values.get("elevation") for source in inventory.sources.values()
         )
         if raised and (lacking := int(np.isnan(hill).sum())):
             fault = f"terrain is on, and {lacking:,} of the receptors lack an elevation or a hill height"

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxplume.io.aermod.cards import Reading
+from jaxplume.io.aermod.cards import DeckReading
+from jaxplume.io.aermod.cycles import Cycle
+from jaxplume.io.aermod.hourly import Series
 from jaxplume.io.aermod.sources import Inventory, Source
 from jaxplume.io.errors import InputError, place, quoted
 from jaxplume.io.rline.deck import offset_direction
@@ -18,10 +20,15 @@ _MOST_STATES = 200
 
 
 def sources_from(
-    reading: Reading, inventory: Inventory, ground: np.ndarray | None, scale: float, wind_limits: tuple[float, ...]
+    reading: DeckReading, inventory: Inventory, ground: np.ndarray | None, scale: float, wind_limits: tuple[float, ...]
 ) -> Sources:
-    """In the deck's coordinates. The receptors' `ground` is None without terrain, and `scale` is on the emissions."""
-    rows, timing, names = list[dict[str, float]](), list[Any](), list[str]()
+    """The sources in the deck's coordinates. The receptors' `ground` is None without terrain.
+
+    `scale` is a factor on the emissions.
+    """
+    rows = list[dict[str, float]]()
+    timing = list[Cycle | Series | None]()
+    names = list[str]()
     for source in inventory.sources.values():
         level = ground is None or source.values["flat"] or (ground == source.values["elevation"]).all()
         for keyword, card in source.cards.items():
@@ -34,23 +41,29 @@ def sources_from(
                 names.append(source.name)
     reading.stop_if_faulty()
     keys = dict.fromkeys(key for row in rows for key in row)
-    fields = {key: np.array([row.get(key, 1.0 * (key == "urban_roughness")) for row in rows]) for key in keys}
-    unused = ["elevation"] * (ground is None) + ["flat"] * (ground is None or not fields["flat"].any())
-    unused += ["height2"] * bool((fields["height"] == fields["height2"]).all())
+    fields = {key: np.array([row.get(key, 1.0 if key == "urban_roughness" else 0.0) for row in rows]) for key in keys}
+    is_idle = {
+        "elevation": ground is None,
+        "flat": ground is None or not fields["flat"].any(),
+        "height2": (fields["height"] == fields["height2"]).all(),
+    }
     stacks = fields["is_stack"] > 0
-    given: dict[str, Any] = {key: own for key, own in fields.items() if key not in unused} | _groups(inventory, names)
+    given: dict[str, Any] = {key: column for key, column in fields.items() if not is_idle.get(key)} | _groups(
+        inventory, names
+    )
     given["timing"] = tuple(timing) if any(timing) else None
     if not stacks.any():
-        return Roads(**{key: own for key, own in given.items() if key != "is_stack"})
+        return Roads(**{key: column for key, column in given.items() if key != "is_stack"})
     return RoadsAndStacks(**given).as_points() if stacks.all() else RoadsAndStacks(**given)
 
 
-def _states(source: Source, wind_limits: tuple[float, ...]) -> Iterator[tuple[dict[str, float], Any]]:
-    """With its factors in time. A source whose exit or height changes by the hour becomes one for each that it has."""
+def _states(source: Source, wind_limits: tuple[float, ...]) -> Iterator[tuple[dict[str, float], Cycle | Series | None]]:
+    """A source with its factors in time. One whose exit or height changes becomes one for each that it has."""
     if (series := source.hourly) is None:
-        yield source.values, source.factors and source.factors.finished(wind_limits)
+        yield source.values, source.factors.finished(wind_limits) if source.factors else None
         return
-    rates, names = series.values[:, 0], EXITS[:2] if source.kind == "POINT" else ("height", "sigma_z0")
+    rates = series.values[:, 0]
+    names = EXITS[:2] if source.kind == "POINT" else ("height", "sigma_z0")
     states = np.unique(series.values[rates > 0, 1:], axis=0) if series.values[rates > 0, 1:].size else [()]
     if len(states) > _MOST_STATES:
         raise InputError(
@@ -58,29 +71,34 @@ def _states(source: Source, wind_limits: tuple[float, ...]) -> Iterator[tuple[di
             f"{names[1]}, and each is computed as a source. Round them, so that there are {_MOST_STATES} at most."
         )
     for state in states:
-        own = rates * (series.values[:, 1:] == state).all(axis=1) if len(state) else rates
-        values = source.values | dict(zip(names, state, strict=False)) | {"emission": own.mean()}
+        in_state = rates * (series.values[:, 1:] == state).all(axis=1) if len(state) else rates
+        values = source.values | dict(zip(names, state, strict=False)) | {"emission": in_state.mean()}
         if len(state):
             values["height2"] = values["height"]
-        yield values, replace(series, values=own / (own.mean() or 1))
+        yield values, replace(series, values=in_state / (in_state.mean() or 1))
 
 
 def _fields(kind: str, given: dict[str, float], scale: float) -> dict[str, float]:
-    """A link moves by its offset. The deck's offsets count to the east, and ours to the right of the moved link."""
-    own = {"x2": given["x1"], "y2": given["y1"], "height2": given["height"], "sigma_z0": 0.0} | given
-    own |= {"emission": scale * own["emission"] * (own["width"] if kind == "RLINE" else 1), "is_stack": kind == "POINT"}
+    """One row's fields. The deck's offsets count to the east, and ours to the right of the moved link."""
+    fields = {"x2": given["x1"], "y2": given["y1"], "height2": given["height"], "sigma_z0": 0.0} | given
+    fields |= {
+        "emission": scale * fields["emission"] * (fields["width"] if kind == "RLINE" else 1),
+        "is_stack": kind == "POINT",
+    }
     if kind == "POINT":
-        return own | {name: max(own[name], 1e-5) for name in EXITS[1:]}
-    dx, dy, offset = own["x2"] - own["x1"], own["y2"] - own["y1"], own.pop("offset", 0.0)
+        return fields | {name: max(fields[name], 1e-5) for name in EXITS[1:]}
+    dx = fields["x2"] - fields["x1"]
+    dy = fields["y2"] - fields["y1"]
+    offset = fields.pop("offset", 0.0)
     east, north = map(float, offset_direction(np.array(dx), np.array(dy)))
     right = math.copysign(1, east * dy - north * dx)
-    own |= {key: own[key] + offset * (east if key[0] == "x" else north) for key in ("x1", "y1", "x2", "y2")}
-    own |= {key: right * (own[key] - offset) for key in ("barrier_offset", "barrier2_offset") if key in own}
-    return own | ({"cutting_offset": right * offset} if "cutting_depth" in own else {})
+    fields |= {key: fields[key] + offset * (east if key[0] == "x" else north) for key in ("x1", "y1", "x2", "y2")}
+    fields |= {key: right * (fields[key] - offset) for key in ("barrier_offset", "barrier2_offset") if key in fields}
+    return fields | ({"cutting_offset": right * offset} if "cutting_depth" in fields else {})
 
 
 def _groups(inventory: Inventory, sources: list[str]) -> dict[str, Any]:
-    """Sources that are in the same groups of the deck form one of ours. It has their names, less those of the whole."""
+    """Our groups: one for the sources that share their groups in the deck, named after those that are not the whole."""
     groups = inventory.groups.values()
     memberships = {name: list[str]() for name in inventory.sources}
     for group in groups:
@@ -91,13 +109,17 @@ def _groups(inventory: Inventory, sources: list[str]) -> dict[str, Any]:
     labels = dict[tuple[str, ...], str]()
     taken = set[str]()
     parts = {group.name: list[str]() for group in groups}
-    for own in (kinds := dict.fromkeys(each)):
-        label = own[0] if len(kinds) == 1 and own else "+".join(name for name in own if name not in whole) or "others"
+    for membership in (kinds := dict.fromkeys(each)):
+        label = (
+            membership[0]
+            if len(kinds) == 1 and membership
+            else "+".join(name for name in membership if name not in whole) or "others"
+        )
         while label in taken:
             label += "_"
-        labels[own] = label
+        labels[membership] = label
         taken.add(label)
-        for name in own:
+        for name in membership:
             parts[name].append(label)
     overlays = tuple(Overlay(group.name, tuple(parts[group.name]), group.background) for group in groups)
-    return {"group": tuple(labels[own] for own in each), "overlays": overlays}
+    return {"group": tuple(labels[membership] for membership in each), "overlays": overlays}

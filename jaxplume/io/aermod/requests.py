@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxplume.io.aermod.cards import Card, Reading
-from jaxplume.io.aermod.settings import LONG, Period, Settings, period_in
+from jaxplume.io.aermod.cards import Card, DeckReading
+from jaxplume.io.aermod.settings import LONG, DeckSettings, Period, period_in
 from jaxplume.io.errors import quoted
 
 _RANKS = ("FIRST", "SECOND", "THIRD", "FOURTH", "FIFTH", "SIXTH", "SEVENTH", "EIGHTH", "NINTH", "TENTH")
@@ -34,9 +34,9 @@ class Request(NamedTuple):
 
 
 def read_requests(
-    reading: Reading, cards: Sequence[Card], settings: Settings, groups: Collection[str]
+    reading: DeckReading, cards: Sequence[Card], settings: DeckSettings, groups: Collection[str]
 ) -> tuple[list[Request], bool]:
-    """With whether their values have an exponent. A rank needs no RECTABLE here."""
+    """The requests, and whether their values have an exponent. A rank needs no RECTABLE here."""
     found = list[Request]()
     exponent = False
     headerless = set[str]()
@@ -56,13 +56,12 @@ def read_requests(
                 found.append(request := _request(reading, card, settings, places))
                 _check_shared(request, first_in_file.setdefault(request.path, request))
     # AERMOD keeps the headers of PERIOD and ANNUAL in any case.
-    return [
-        own._replace(has_header=own.period in LONG or not headerless & {"ALL", own.kind}) for own in found
-    ], exponent
+    found = [each._replace(has_header=each.period in LONG or not headerless & {"ALL", each.kind}) for each in found]
+    return found, exponent
 
 
 def _check_shared(request: Request, first: Request) -> None:
-    """Lines of one kind may share a file, if they give it the same unit."""
+    """Refuse a shared file, unless its lines are of one kind and give it the same unit."""
     fault = f"line {first.card.line} writes this file too"
     if request.kind != first.kind:
         raise request.card.fault(f"{fault}, in another layout. Give each its own file.")
@@ -70,9 +69,9 @@ def _check_shared(request: Request, first: Request) -> None:
         raise request.card.fault(f"{fault}. Give each its own file, or end both with the same unit, such as 31.")
 
 
-def _request(reading: Reading, card: Card, settings: Settings, groups: Mapping[str, int]) -> Request:
-    period = period_in(card, 0, [own for own in settings.periods if own not in LONG or card.keyword != "MAXIFILE"])
-    choice = {"PLOTFILE": "rank" * (period not in LONG), "POSTFILE": "PLOT|UNFORM", "MAXIFILE": "threshold"}
+def _request(reading: DeckReading, card: Card, settings: DeckSettings, groups: Mapping[str, int]) -> Request:
+    period = period_in(card, 0, [span for span in settings.periods if span not in LONG or card.keyword != "MAXIFILE"])
+    choice = {"PLOTFILE": "" if period in LONG else "rank", "POSTFILE": "PLOT|UNFORM", "MAXIFILE": "threshold"}
     card.counted(f"period group {choice[card.keyword]} file [unit]".replace("  ", " "))
     index = 3 if choice[card.keyword] else 2
     unit = next(iter(card.amounts(index + 1)), None)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
-from jaxplume.io.aermod.cards import Card, Reading
+from jaxplume.io.aermod.cards import Card, DeckReading
 from jaxplume.io.aermod.keywords import APPROXIMATIONS, IGNORED_OPTIONS, OPTIONS, OVERRIDDEN
 from jaxplume.io.errors import quoted, warn
 
@@ -17,18 +17,18 @@ _FINE_PARTICLES = ("PM25", "PM2.5", "PM-25", "PM-2.5")
 
 
 def period_in(card: Card, index: int, known: Sequence[Period] = _PERIODS) -> Period:  # type: ignore[assignment]
-    """One of those that are `known`."""
+    """The period at an `index`, which must be one of the `known` ones."""
     tidy = card._replace(words=tuple(word.lstrip("0").removesuffix(".0").removesuffix(".") for word in card.words))
     word = tidy.choice(index, [*map(str, known)])
     return int(word) if word.isdecimal() else word  # type: ignore[return-value]
 
 
 @dataclass
-class Settings:
+class DeckSettings:
     """What holds for a whole deck.
 
     Attributes:
-        options: Those of MODELOPT that are in force.
+        options: The options of MODELOPT that are in force.
         flagpole: The receptors' usual height [m]. None means that all heights are ignored.
         cities: Each one's population and roughness [m], by its ID. A single city has an empty one.
         design: Whether ranks are design values, which are taken in each year and averaged.
@@ -50,9 +50,10 @@ class Settings:
         return "FLAT" not in self.options or "ELEV" in self.options
 
 
-def read_settings(reading: Reading, cards: Sequence[Card]) -> Settings:
-    """The order of the keywords does not matter."""
-    found, several = Settings(), sum(card.keyword == "URBANOPT" for card in cards) > 1
+def read_settings(reading: DeckReading, cards: Sequence[Card]) -> DeckSettings:
+    """The settings of the pathway CO, whose keywords may come in any order."""
+    found = DeckSettings()
+    several = sum(card.keyword == "URBANOPT" for card in cards) > 1
     last = {card.keyword: card for card in cards}
     for card in sorted(cards, key=lambda card: card.keyword != "MODELOPT"):
         with reading.going_on():
@@ -93,7 +94,7 @@ def read_settings(reading: Reading, cards: Sequence[Card]) -> Settings:
     return found
 
 
-def _options(reading: Reading, card: Card) -> tuple[str, ...]:
+def _options(reading: DeckReading, card: Card) -> tuple[str, ...]:
     options = ["DFAULT" if word == "DEFAULT" else word for word in map(str.upper, card.words)]
     if "DFAULT" in options and (overridden := sorted(OVERRIDDEN.intersection(options))):
         effect = ", so the elevations count" if "FLAT" in overridden else ""
@@ -109,10 +110,13 @@ def _options(reading: Reading, card: Card) -> tuple[str, ...]:
     return tuple(options)
 
 
-def _add_city(found: Settings, card: Card, several: bool) -> None:
-    card.counted("id " * several + "population [name] [roughness]")
-    name, (population,) = card.words[0].upper() * several, card.amounts(several, several + 1)
-    (roughness,) = card.amounts(several + 2) or [1.0]
+def _add_city(found: DeckSettings, card: Card, several: bool) -> None:
+    """Take the city of an URBANOPT. If the deck has `several`, each starts with an ID."""
+    card.counted(("id " if several else "") + "population [name] [roughness]")
+    name = card.words[0].upper() if several else ""
+    start = 1 if several else 0
+    (population,) = card.amounts(start, start + 1)
+    (roughness,) = card.amounts(start + 2) or [1.0]
     if name in found.cities:
         raise card.fault(f"the city {quoted(name)} is given twice. Give each its own ID.")
     if "DFAULT" in found.options and roughness != 1:
@@ -122,7 +126,7 @@ def _add_city(found: Settings, card: Card, several: bool) -> None:
         raise card.fault("give at least 100 people, and a roughness above 0 and below 5 m.")
 
 
-def _has_design_values(found: Settings, cards: dict[str, Card]) -> bool:
+def _has_design_values(found: DeckSettings, cards: dict[str, Card]) -> bool:
     if cards["POLLUTID"].words[1:] or {"NOCHKD", "WARNCHKD"} & {*found.options}:
         return False
     if found.pollutant in _FINE_PARTICLES:

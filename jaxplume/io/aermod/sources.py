@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from jaxplume.io.aermod.cards import Card, Reading
+from jaxplume.io.aermod.cards import Card, DeckReading
 from jaxplume.io.aermod.cycles import CycleLines
 from jaxplume.io.aermod.hourly import Series, read_emissions
-from jaxplume.io.aermod.settings import Settings
+from jaxplume.io.aermod.settings import DeckSettings
 from jaxplume.io.errors import place, quoted, warn
 
 _PLACES = {"RLINE": "x1 y1 x2 y2", "RLINEXT": "x1 y1 height x2 y2 height2", "POINT": "x1 y1"}
@@ -20,13 +20,18 @@ _PARAMETERS = {
 }
 _SIGNED = ("x1", "y1", "x2", "y2", "offset", "exit_temperature")
 FOOT = 0.3048
+"""The length of a foot [m]."""
+
 _LONGEST_ID = 12
+"""AERMOD allows so many characters in a source's ID."""
+
 _AERMOD_DIGITS = 8
+"""In a range, AERMOD compares only so many digits of an ID's number."""
 
 
 @dataclass
 class Source:
-    """One, as the deck gives it. Its `kind` is empty if its place was refused.
+    """A source as the deck gives it. Its `kind` is empty if its place was refused.
 
     Attributes:
         cards: Its own lines, by their keywords.
@@ -44,7 +49,7 @@ class Source:
 
 @dataclass
 class Group:
-    """Its `name` as it was first typed, and the IDs of its `sources`."""
+    """A group's `name` as it was first typed, and the IDs of its `sources`."""
 
     name: str
     sources: set[str] = field(default_factory=set)
@@ -78,19 +83,22 @@ class _Ranges:
 
 
 def unit_of_elevations(card: Card, unit: float, is_used: bool) -> float:
-    """[m], from an ELEVUNIT. Lines above it may have used another `unit`."""
+    """The unit [m] that an ELEVUNIT states. Lines above it may have used another `unit`."""
     card.counted("METERS|FEET")
-    if (own := {"METERS": 1.0, "FEET": FOOT}[card.choice(0, ("METERS", "FEET"))]) != unit and is_used:
+    if (stated := {"METERS": 1.0, "FEET": FOOT}[card.choice(0, ("METERS", "FEET"))]) != unit and is_used:
         raise card.fault("this changes the unit after lines that use it. Put it first in its pathway.")
-    return own
+    return stated
 
 
 class Inventory:
     """The `sources` and the `groups`, by their IDs in capitals."""
 
-    def __init__(self, reading: Reading, cards: Sequence[Card], settings: Settings) -> None:
-        self.sources, self.groups = dict[str, Source](), dict[str, Group]()
-        self._reading, self._settings, self._unit = reading, settings, 1.0
+    def __init__(self, reading: DeckReading, cards: Sequence[Card], settings: DeckSettings) -> None:
+        self.sources = dict[str, Source]()
+        self.groups = dict[str, Group]()
+        self._reading = reading
+        self._settings = settings
+        self._unit = 1.0
         self._hourly: Path | None = None
         self._ranges = _Ranges(_LONGEST_ID)
         self._aermod_ranges = _Ranges(_AERMOD_DIGITS)
@@ -102,23 +110,24 @@ class Inventory:
             others = f" So it is with {len(self._disputed) - 1:,} more ranges." if self._disputed[1:] else ""
             cause = f"AERMOD reads {_AERMOD_DIGITS} digits of an ID's number, and jaxplume reads all."
             warn(f"{self._disputed[0]}{others} {cause} For the same result in both, list the IDs.")
-        for source in (own for own in self.sources.values() if own.kind and "SRCPARAM" not in own.cards):
+        for source in (each for each in self.sources.values() if each.kind and "SRCPARAM" not in each.cards):
             reading.faults.append(str(source.cards["LOCATION"].fault("this source has no SRCPARAM. Add one below.")))
-        for fault, lacks in {
-            "has no source. Give one with LOCATION and SRCPARAM": not self.sources,
-            "has no group. Add SRCGROUP ALL": not any(card.keyword == "SRCGROUP" for card in cards),
-            "has a city, but no source in it. Add URBANSRC, or remove URBANOPT": settings.cities
-            and not any(card.keyword == "URBANSRC" for card in cards),
-        }.items():
-            reading.faults += [f"{place(reading.path)}: the deck {fault}."] if lacks else []
+        keywords = {card.keyword for card in cards}
+        deck = f"{place(reading.path)}: the deck"
+        if not self.sources:
+            reading.faults.append(f"{deck} has no source. Give one with LOCATION and SRCPARAM.")
+        if "SRCGROUP" not in keywords:
+            reading.faults.append(f"{deck} has no group. Add SRCGROUP ALL.")
+        if settings.cities and "URBANSRC" not in keywords:
+            reading.faults.append(f"{deck} has a city, but no source in it. Add URBANSRC, or remove URBANOPT.")
         with reading.going_on():
-            hourly = {name: own.kind == "POINT" for name, own in self.sources.items() if own.is_hourly}
+            hourly = {name: each.kind == "POINT" for name, each in self.sources.items() if each.is_hourly}
             if self._hourly and hourly and not reading.faults:
                 for name, series in read_emissions(self._hourly, hourly).items():
                     self.sources[name].hourly = series
 
     def source(self, card: Card, index: int) -> Source:
-        """The one that this word names."""
+        """The source that the word at this `index` names."""
         if (name := "".join(card.words[index : index + 1]).upper()) not in self.sources:
             raise card.fault(f"no LOCATION above has the source {quoted(name)}. Check its ID.")
         return self.sources[name]
@@ -137,7 +146,7 @@ class Inventory:
             found += [self.sources[name] for name in inside]
         return found
 
-    def _own(self, card: Card) -> Source:
+    def _claimed(self, card: Card) -> Source:
         """The source of a line that each may have once."""
         if (first := (source := self.source(card, 0)).cards.setdefault(card.keyword, card)) is not card:
             raise card.fault(f"{first.where} has this for {quoted(source.name)} already. Keep one of them.")
@@ -152,7 +161,7 @@ class Inventory:
             self.sources[name] = Source(name, {})
             self._ranges.add(name)
             self._aermod_ranges.add(name)
-        source = self._own(card)
+        source = self._claimed(card)
         kind = card.choice(1, list(_PLACES))
         card.counted(f"id {kind} {_PLACES[kind]} [elevation]")
         if self.groups or not 0 < len(name) <= _LONGEST_ID:
@@ -168,12 +177,12 @@ class Inventory:
         source.kind = kind
 
     def _srcparam(self, card: Card) -> None:
-        if (source := self._own(card)).kind:
+        if (source := self._claimed(card)).kind:
             card.counted(f"id {_PARAMETERS[source.kind]}")
             source.values |= _values(card, 1, re.findall(r"\w+", _PARAMETERS[source.kind]))
 
     def _obstacle(self, card: Card) -> Source:
-        if (source := self._own(card)).kind not in ("RLINEXT", ""):
+        if (source := self._claimed(card)).kind not in ("RLINEXT", ""):
             raise card.fault("this is for RLINEXT sources alone. Give the link as one.")
         if source.kind and "SRCPARAM" not in source.cards:
             raise card.fault("AERMOD drops this when the link's SRCPARAM comes after it. Put it below that line.")
@@ -211,7 +220,8 @@ class Inventory:
 
     def _emisfact(self, card: Card) -> None:
         for source in self._named(card, 0, 1):
-            source.factors, source.is_hourly = source.factors or CycleLines(card), False
+            source.factors = source.factors or CycleLines(card)
+            source.is_hourly = False
             source.factors.add(card, 1)
 
     def _houremis(self, card: Card) -> None:
@@ -240,12 +250,13 @@ class Inventory:
 
 
 def _is_for_all(card: Card) -> bool:
-    """Such a line also holds for the sources below it."""
+    """Whether the line makes all sources urban, and so also holds for those below it."""
     return card.keyword == "URBANSRC" and [*map(str.upper, card.words)] == ["ALL"]
 
 
 def _values(card: Card, start: int, names: Sequence[str]) -> dict[str, float]:
     values = dict(zip(names, card.numbers(start, start + len(names)), strict=False))
-    for name in (name for name, value in values.items() if value < 0 and name not in _SIGNED):
-        raise card.fault(f"the {name} is negative. Give 0 or more.")
+    for name, value in values.items():
+        if value < 0 and name not in _SIGNED:
+            raise card.fault(f"the {name} is negative. Give 0 or more.")
     return values

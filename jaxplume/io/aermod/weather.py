@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxplume.io.aermod.cards import Card, Reading, number_in
+from jaxplume.io.aermod.cards import Card, DeckReading, number_in
 from jaxplume.io.aermod.cycles import WIND_LIMITS
 from jaxplume.io.aermod.hourly import date_in
-from jaxplume.io.aermod.settings import Settings
+from jaxplume.io.aermod.settings import DeckSettings
 from jaxplume.io.aermod.sources import FOOT
 from jaxplume.io.errors import InputError, place, quoted, setting, warn
 from jaxplume.io.series.aermet import read_aermet
@@ -21,7 +21,6 @@ from jaxplume.io.text.lines import read_lines
 from jaxplume.physics.aermod.hours import requirements
 from jaxplume.physics.stamps import Calendar
 from jaxplume.physics.weather import Weather, usable
-from jaxplume.runtime.pytree import Numbers
 
 _ONE_LEVEL = "Give a file with one level, which has the surface file's wind and no turbulence. The results then change."
 
@@ -31,8 +30,8 @@ class Station:
     """What a deck says of its weather.
 
     Attributes:
-        cards: By their keywords.
-        elevation: Of its ground [m].
+        cards: Its lines, by their keywords.
+        elevation: The height of its ground above the sea [m].
         span: The first hour and the last, as YYMMDDHH.
         days: Ranges of days of the year, or of pairs of month and day.
         turn: What is taken off the wind's direction [degrees].
@@ -48,8 +47,8 @@ class Station:
     version: str = ""
 
 
-def read_station(reading: Reading, cards: Sequence[Card]) -> Station:
-    """The stations' numbers and years change nothing."""
+def read_station(reading: DeckReading, cards: Sequence[Card]) -> Station:
+    """What the pathway ME says. The stations' numbers and years change nothing."""
     found = Station({card.keyword: card for card in cards})
     for card in cards:
         with reading.going_on():
@@ -89,14 +88,14 @@ def _days(card: Card, word: str) -> tuple[tuple[int, ...], ...]:
         if not re.fullmatch(r"[0-9]{1,3}(-[0-9]{1,3})?|[0-9]{1,2}/[0-9]{1,2}(-[0-9]{1,2}/[0-9]{1,2})?", word):
             raise ValueError(word)
         first, last = (tuple(map(int, word.split("-")[end].split("/"))) for end in (0, -1))
-        if first > last or not all(date(2000, *own) if own[1:] else 0 < own[0] < 367 for own in (first, last)):
+        if first > last or not all(date(2000, *day) if day[1:] else 0 < day[0] < 367 for day in (first, last)):
             raise ValueError(word)
     except ValueError:
         raise card.fault(f"{quoted(word)} is no day or range of days. Write such as 60-90 or 3/1-3/31.") from None
     return first, last
 
 
-def read_weather(reading: Reading, station: Station, has_stacks: bool) -> Weather | None:
+def read_weather(reading: DeckReading, station: Station, has_stacks: bool) -> Weather | None:
     """All hours of the surface file, unless it has a fault."""
     met = None
     with reading.going_on():
@@ -122,8 +121,8 @@ def _span(met: Weather, station: Station) -> slice:
     return slice(first[0], last[-1] + 1)
 
 
-def _check_profile(reading: Reading, card: Card, path: Path, met: Weather, span: slice, has_stacks: bool) -> None:
-    """A road takes its wind from the surface file. A stack takes the profile's, so that must be the same.
+def _check_profile(reading: DeckReading, card: Card, path: Path, met: Weather, span: slice, has_stacks: bool) -> None:
+    """Refuse a profile that says more than the surface file. Roads take their wind from that, and stacks from this.
 
     Before the `span` only the dates matter, and after it nothing does.
     """
@@ -144,7 +143,7 @@ def _check_profile(reading: Reading, card: Card, path: Path, met: Weather, span:
                 continue
             if top != 1:
                 raise ValueError(f"the profile has several levels, which are not modelled. {_ONE_LEVEL}")
-            if any(keep and 0 <= own < most for keep, own, most in zip(kept, turbulence, (99, 90), strict=True)):
+            if any(keep and 0 <= value < most for keep, value, most in zip(kept, turbulence, (99, 90), strict=True)):
                 raise ValueError(f"the profile has measured turbulence, which is not modelled. {_ONE_LEVEL}")
             gaps = []
             if 0 < speed < 90:
@@ -161,13 +160,13 @@ def _check_profile(reading: Reading, card: Card, path: Path, met: Weather, span:
     raise card.fault(f"{place(path)} ends before the hour {dates[hour]:08d}. {cure}")
 
 
-def _has_direction(direction: Numbers, speed: Numbers) -> Numbers:
+def _has_direction(direction: float | np.ndarray, speed: float | np.ndarray) -> bool | np.ndarray:
     """Whether a direction is given. 0 is north if there is wind, and else the mark of a calm."""
     return ((direction > 0) & (direction <= 360)) | ((direction == 0) & (speed > 0))
 
 
-def chosen_hours(met: Weather, station: Station, settings: Settings, where: str) -> Weather:
-    """Those that the deck runs, with the wind turned. Messages call the weather `where`."""
+def chosen_hours(met: Weather, station: Station, settings: DeckSettings, where: str) -> Weather:
+    """The hours that the deck runs, with the wind turned. Messages call the weather `where`."""
     cards = station.cards
     met = met[_span(met, station)]
     ends = [stamp.end for stamp in met.stamps or ()]
@@ -179,7 +178,7 @@ def chosen_hours(met: Weather, station: Station, settings: Settings, where: str)
             raise InputError(f"{fault} Give all hours in order, or add {option} to MODELOPT.")
         warn(fault)
     if station.days:
-        keys = [((own.day.timetuple().tm_yday,), (own.day.month, own.day.day)) for own in met.stamps or ()]
+        keys = [((stamp.day.timetuple().tm_yday,), (stamp.day.month, stamp.day.day)) for stamp in met.stamps or ()]
         inside = {key: any(low <= key[len(low) - 1] <= high for low, high in station.days) for key in {*keys}}
         if not any(inside.values()):
             raise cards["DAYRANGE"].fault("the weather has none of these days. Give others.")

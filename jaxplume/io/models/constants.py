@@ -14,7 +14,7 @@ FIT_FORMAT_VERSION = 2
 
 
 def fit_format_version(model: Model) -> int:
-    """Version 2 adds options and optional constants. A fit that has neither can still be read as version 1."""
+    """The version in which to store a `model`. Only options and optional constants need version 2."""
     return FIT_FORMAT_VERSION if model.changed_options() or model.optional.keys() & model.leaves().keys() else 1
 
 
@@ -78,6 +78,8 @@ def _read_fit(path: PathLike, given: Model | None) -> Model:
         raise InputError(f"{where}: this is not valid JSON. Mend it, or run jaxplume calibrate again.") from None
     if not isinstance(fit, dict) or not isinstance(fit.get("constants"), dict):
         raise fault("constants", 'found no object "constants". Give a fit.json from jaxplume calibrate.')
+    if not isinstance(fit.get("format_version", 1.0), float):
+        raise fault("format_version", "the version is no number. Write it with no quotes.")
     if fit.get("format_version", 1) not in range(1, FIT_FORMAT_VERSION + 1):
         raise fault("format_version", "this format is unknown to this version of jaxplume. Install a newer one.")
     expected = DEFAULT_FAMILY if given is None else family_name(given)
@@ -86,7 +88,8 @@ def _read_fit(path: PathLike, given: Model | None) -> Model:
             cure = f"Choose from: {', '.join(families())}. For a family of your own, give load_model() its class."
             raise fault("model", f"there is no model {quoted(family)}. {cure}")
         given = kind()
-    constants, options = fit["constants"], fit.get("options", {})
+    constants = fit["constants"]
+    options = fit.get("options", {})
     names = list(given.having(constants).leaves())
     for name, value in constants.items():
         if name not in names:
@@ -94,23 +97,16 @@ def _read_fit(path: PathLike, given: Model | None) -> Model:
         if not isinstance(value, float) or not 0 < value < 1e30:
             raise fault(name, f"{name} is {quoted(json.dumps(value))}. Give a positive number.")
     # A fit of roads has none of the constants of stacks.
-    given = next(
-        (
-            own
-            for kinds in ((True, False), (False, True))
-            if (own := given.for_sources(*kinds)).leaves().keys() == constants.keys()
-        ),
-        given,
-    )
+    narrowed = (given.for_sources(True, False), given.for_sources(False, True))
+    given = next((model for model in narrowed if model.leaves().keys() == constants.keys()), given)
     if missing := [name for name in given.having(constants).leaves() if name not in constants]:
         raise fault("constants", f"the constants lack {', '.join(missing)}. Give all of {', '.join(names)}.")
     if not isinstance(options, dict) or not options.keys() <= given.options().keys():
         raise fault("options", f"{family} has no such options. Its options are {', '.join(given.options())}.")
     try:
         for name, value in options.items():
-            if isinstance(usual := given.options()[name], bool) != isinstance(value, bool) or isinstance(
-                value, list | dict
-            ):
+            usual = given.options()[name]
+            if isinstance(usual, bool) != isinstance(value, bool) or isinstance(value, list | dict):
                 raise ValueError(f"{name} is {json.dumps(value)}.")
             options[name] = int(value) if type(usual) is int and value == int(value) else value
         return given.replace(**constants, **options)

@@ -12,7 +12,7 @@ from jaxplume.io.text.lines import read_lines
 
 
 class FitUncertainty(NamedTuple):
-    """Of the `free` constants: `draws` with the axes (draw, constant), or else the `covariance` of their logarithms."""
+    """The `free` constants' `draws` with the axes (draw, constant), or the `covariance` of their logarithms."""
 
     method: str
     free: list[str]
@@ -40,16 +40,17 @@ class Doubt(NamedTuple):
 
 
 def read_doubt(path: PathLike) -> Doubt | None:
-    """None for a file that holds constants alone. A fit of the first release knows only its whole error."""
+    """A fit's doubt, or None if it holds constants alone. One of the first release knows only its whole error."""
     fit = json.loads("\n".join(read_lines(path)))
     if "uncertainty" not in fit:
         return None
     with suppress(KeyError, TypeError, ValueError):
-        free, own = [name for name in fit["free"] if fit["constants"][name]], fit["uncertainty"]["sandwich"]
-        covariance = np.array(own["log_covariance"], float).reshape(len(free), len(free))
-        whole = None, 0.0, fit["rms_log_error"]["fitted"], None, max(own["clusters"] - 1, 1)
+        free = [name for name in fit["free"] if fit["constants"][name]]
+        sandwich = fit["uncertainty"]["sandwich"]
+        covariance = np.array(sandwich["log_covariance"], float).reshape(len(free), len(free))
+        whole = None, 0.0, fit["rms_log_error"]["fitted"], None, max(sandwich["clusters"] - 1, 1)
         scatter = Scatter(**fit["scatter"]) if "scatter" in fit else Scatter(*whole)
-        freedom = np.array(own["degrees_of_freedom"], float)
+        freedom = np.array(sandwich["degrees_of_freedom"], float)
         sizes = [
             *scatter[1:3],
             scatter.site or 0,
@@ -63,10 +64,15 @@ def read_doubt(path: PathLike) -> Doubt | None:
 
 
 def read_fit_uncertainty(path: PathLike, method: str | None) -> FitUncertainty:
-    """By default the posterior, else the bootstrap, else the sandwich. `load_model` must have taken the file."""
-    fit, again = json.loads("\n".join(read_lines(path))), "Calibrate again"
+    """The uncertainty by a `method`: by default the posterior, else the bootstrap, else the sandwich.
+
+    `load_model` must have taken the file.
+    """
+    fit = json.loads("\n".join(read_lines(path)))
+    again = "Calibrate again"
     try:
-        free, methods = [name for name in fit["free"] if fit["constants"][name]], fit["uncertainty"]
+        free = [name for name in fit["free"] if fit["constants"][name]]
+        methods = fit["uncertainty"]
         method = method or next(name for name in ("nuts", "bootstrap", "sandwich") if name in methods)
         if method not in methods:
             raise InputError(f"{place(path)}: this fit has no {quoted(method)}. Choose from: {', '.join(methods)}.")

@@ -28,12 +28,12 @@ class Samples(NamedTuple):
 def require_known(name: str, known: Collection[str], where: str) -> None:
     """Refuse a name that is not among the `known`, since a mistyped one would leave its quantity fixed."""
     if name not in known:
-        listed = ", ".join(list(known)[:50]) + " and more groups" * (len(known) > 50)
+        listed = ", ".join(list(known)[:50]) + (" and more groups" if len(known) > 50 else "")
         raise InputError(f"{where}: this job has nothing called {quoted(name)} to vary. Choose from: {listed}.")
 
 
 def read_samples(path: TableLike, known: Collection[str]) -> Samples:
-    """Each column of numbers must be `known`, or hold the members' names. Numbers in memory need no parsing."""
+    """The members of a table. Each column of numbers must be `known`, or hold the members' names."""
     if not isinstance(path, str | os.PathLike):
         columns = {name: np.asarray(path[name], float) for name in path if name not in _LABELS}
         labels = next((tuple(map(str, path[name])) for name in _LABELS if name in path), None)
@@ -60,7 +60,7 @@ def read_samples(path: TableLike, known: Collection[str]) -> Samples:
         raise InputError(f"{place(path, header.line)}: no column varies anything. {choices}")
     table = table_of(sheet, list(meant), _LABELS, ReadOptions())
     return Samples(
-        {own: table.numbers(name) for name, own in meant.items()},
+        {quantity: table.numbers(name) for name, quantity in meant.items()},
         [place(path, line) for line in table.lines],
         next((tuple(table.cells(name)) for name in _LABELS if name in table), None),
     )

@@ -27,16 +27,15 @@ _COLUMNS = "time,receptor,name,x,y,z,group,concentration,unit,hours_used,variabl
 
 
 def write_tidy_csv(path: Path, result: Result) -> None:
-    """A row for each period, receptor and group. Totals and extremes follow, with no group. A gap is an empty cell."""
-    names, used = result.receptors.name or ("",) * len(result.receptors), result.periods.hours_used
+    """Write a row for each period, receptor and group. Totals and extremes follow. A gap is an empty cell."""
+    names = result.receptors.name or ("",) * len(result.receptors)
+    used = result.periods.hours_used
     places = [
         f",{index},{text_cell(name)},{x:.12g},{y:.12g},{z:.12g},"
         for index, (name, x, y, z) in enumerate(zip(names, *positions(result.receptors), strict=True))
     ]
-    grouped, whole = (
-        [f"{place}{text_cell(group)}," for place in places for group in result.groups],
-        [f"{place}," for place in places],
-    )
+    grouped = [f"{place}{text_cell(group)}," for place in places for group in result.groups]
+    whole = [f"{place}," for place in places]
     series = {"concentration": result.values} | {
         name: each.values for name, each in result.more.items() if each.axes[0] == "time"
     }
@@ -65,7 +64,7 @@ def write_tidy_csv(path: Path, result: Result) -> None:
 
 
 def write_long_csv(path: Path, layout: Layout) -> None:
-    """The columns are `variable`, one for each label, `value` and `unit`. Labels that do not apply are empty."""
+    """Write the columns `variable`, one for each label, `value` and `unit`. Labels that do not apply are empty."""
     variables = layout.variables
     axes = [name for name, variable in variables.items() if variable.axes == (name,)]
     linked = dict.fromkeys(" ".join(v.attributes.get("coordinates", "") for v in variables.values()).split())
@@ -76,13 +75,16 @@ def write_long_csv(path: Path, layout: Layout) -> None:
     }
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(f"variable,{','.join(','.join(names) for names in columns.values())},value,unit,format_version\n")
-        for name, (own, values, attributes) in variables.items():
+        for name, (its_axes, values, attributes) in variables.items():
             if name in (*axes, *linked, "crs") or variables[name].is_carried:
                 continue
-            places = (f"{{{own.index(axis)}}}" if axis in own else "," * (len(columns[axis]) - 1) for axis in axes)
-            start, end = f"{name},{','.join(places)},", f",{attributes.get('units', '')},{FORMAT_VERSION}\n"
-            cells = product(*(labels[axis] for axis in own))
-            for _, block in variables[name].blocks() if own else [(None, values)]:
+            places = (
+                f"{{{its_axes.index(axis)}}}" if axis in its_axes else "," * (len(columns[axis]) - 1) for axis in axes
+            )
+            start = f"{name},{','.join(places)},"
+            end = f",{attributes.get('units', '')},{FORMAT_VERSION}\n"
+            cells = product(*(labels[axis] for axis in its_axes))
+            for _, block in variables[name].blocks() if its_axes else [(None, values)]:
                 file.writelines(start.format(*next(cells)) + _cell(value) + end for value in block.ravel())
 
 

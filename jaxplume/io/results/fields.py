@@ -11,10 +11,11 @@ from jaxplume.io.results.layout import MICROGRAMS, Layout, Variable
 from jaxplume.io.results.result import Result
 
 _MOST_GROUPS = 200
+"""Each group is a column or a band, and a GIS is of little use with more."""
 
 
 class Field(NamedTuple):
-    """`name` suits a column, and `meaning` a title. A count has the `unit` "1"."""
+    """A number for each receptor. `name` suits a column, and `meaning` a title. A count has the `unit` "1"."""
 
     name: str
     meaning: str
@@ -26,11 +27,12 @@ def mean_meaning(name: str) -> str:
     """A title for the period's mean of the variable with this `name`."""
     what, _, part = name.partition("_")
     whose = {"": "with the background", "sources": "from the sources", "background": "of the background"}[part]
-    return "Mean from all sources" if what == "concentration" else f"Mean{' NO2' * (what == 'no2')} {whose}"
+    mean = "Mean NO2" if what == "no2" else "Mean"
+    return "Mean from all sources" if what == "concentration" else f"{mean} {whose}"
 
 
 def mean_fields(period: Result) -> list[Field]:
-    """The total first, and then its parts if it has a background."""
+    """The period's total, and then its parts if it has a background."""
     means = {name: each.values[:][0] for name, each in period.more.items() if each.axes[0] == "time"}
     return [
         Field(name, mean_meaning(name), MICROGRAMS, np.broadcast_to(values, len(period.receptors)))
@@ -44,22 +46,24 @@ def extreme_fields(result: Result) -> list[Field]:
 
 
 def labelled_fields(name: str, variable: Variable, labels: Mapping[str, Variable]) -> list[Field]:
-    """One for each combination of the `labels` on the axes before its last, if it is such an extreme."""
-    (axes, values, attributes), fields = variable, []
+    """If the `variable` is an extreme, a field for each combination of the `labels` on its leading axes."""
+    axes, values, attributes = variable
+    fields = []
     if len(axes) > 1 and axes[0] != "time" and "calendar" not in attributes:
         words = product(*([f"{each:g}" for each in labels[axis].values] for axis in axes[:-1]))
-        for own, row in zip(words, values.reshape(-1, values.shape[-1]), strict=True):
+        for combination, row in zip(words, values.reshape(-1, values.shape[-1]), strict=True):
             meaning = attributes["long_name"]
-            for axis, label in zip(axes, own, strict=False):
+            for axis, label in zip(axes, combination, strict=False):
                 meaning = meaning.replace(f"[{axis}]", label)
             meaning = f"NO2: {meaning}" if name.startswith("no2") else meaning[0].upper() + meaning[1:]
-            fields.append(Field("_".join([name, *own]), meaning, attributes["units"], row))
+            fields.append(Field("_".join([name, *combination]), meaning, attributes["units"], row))
     return fields
 
 
 def all_fields(period: Result) -> list[Field]:
-    """Those two, and each group's mean as it is emitted. Names differ in more than their letter case."""
-    fields, groups = [*mean_fields(period), *extreme_fields(period)], period.groups
+    """The means, the extremes, and each group's mean as it is emitted. Names differ in more than letter case."""
+    fields = [*mean_fields(period), *extreme_fields(period)]
+    groups = period.groups
     if len(groups) > _MOST_GROUPS:
         warn(f"GIS files leave out the single groups when there are over {_MOST_GROUPS}. A .nc file has them.")
         return fields
@@ -81,21 +85,21 @@ def further_fields(layout: Layout) -> list[list[Field]]:
         each = np.moveaxis(values, axes.index("scenario"), 0)
         if own_axes == ("receptor",):
             meaning = meaning[0].upper() + meaning[1:] if name.startswith("change") else mean_meaning(name)
-            found.append([Field(name, meaning, attributes["units"], own) for own in each])
+            found.append([Field(name, meaning, attributes["units"], part) for part in each])
         else:
-            variables = (Variable(own_axes, own, attributes | {"long_name": meaning}) for own in each)
-            found += map(list, zip(*(labelled_fields(name, own, layout.variables) for own in variables), strict=True))
+            variables = (Variable(own_axes, part, attributes | {"long_name": meaning}) for part in each)
+            found += map(list, zip(*(labelled_fields(name, part, layout.variables) for part in variables), strict=True))
     return found
 
 
 def scenario_fields(layout: Layout) -> list[Field]:
-    """Of a comparison: each scenario's value, each one's change, and then the further fields."""
+    """A comparison's value in each scenario, each one's change, and then the further fields."""
     variables = layout.variables
     scenarios = variables["scenario"].values
     clash = len({name.lower() for name in scenarios}) < len(scenarios)
     of = layout.attributes["of"]
     quantities = [
-        [Field(name, about["long_name"], about["units"], own) for own in values]
+        [Field(name, about["long_name"], about["units"], row) for row in values]
         for name, (_, values, about) in ((of, variables["compared"]), ("change", variables["change"]))
     ]
     quantities += [each for each in further_fields(layout) if each[0].name != of]

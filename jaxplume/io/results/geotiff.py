@@ -12,6 +12,8 @@ from jaxplume.io.results.result import positions
 from jaxplume.physics.site import Receptors
 
 _MOST_PIXELS = 2**24
+"""A band of so many pixels takes 64 MB."""
+
 _OFF_LATTICE = 0.02
 """A receptor may be this share of a pixel from its centre."""
 
@@ -50,8 +52,10 @@ def raster_for(path: PathLike, receptors: Receptors) -> Raster:
     """A pixel for each receptor of a full lattice. Otherwise pixels are interpolated linearly within triangles."""
     x, y, _ = positions(receptors)
     x = x if receptors.frame is None else receptors.frame.unwrapped(x)
-    if (own := lattice_of(x, y, receptors.name)) is not None:
-        return Raster(x[own[0]], y[own[::-1, 0]], own[::-1].reshape(-1, 1), np.ones((own.size, 1), np.float32))
+    if (lattice := lattice_of(x, y, receptors.name)) is not None:
+        return Raster(
+            x[lattice[0]], y[lattice[::-1, 0]], lattice[::-1].reshape(-1, 1), np.ones((lattice.size, 1), np.float32)
+        )
     cure = f"Give {spelled('--grid', 'a receptor_grid()')}, or write .gpkg."
     if len(np.unique(x + 1j * y)) < len(x) or not (np.ptp(x) and np.ptp(y)):
         raise InputError(f"{place(path)}: a raster needs receptors that cover an area, one at each place. {cure}")
@@ -60,11 +64,11 @@ def raster_for(path: PathLike, receptors: Receptors) -> Raster:
         warn(f"{place(path)}: the receptors are on no grid, so pixels are interpolated between them.")
         extent = np.array([np.ptp(x), np.ptp(y)])
         counts = np.clip(np.ceil(extent * np.sqrt(min(64 * len(x), _MOST_PIXELS / 2) / extent.prod())), 2, 2**13)
-    (columns, rows), east, south = counts.astype(int), (x - x.min()) / np.ptp(x), (y.max() - y) / np.ptp(y)
-    centres, on_pixels = (
-        (np.linspace(x.min(), x.max(), columns), np.linspace(y.max(), y.min(), rows)),
-        np.c_[east, south] * (counts - 1),
-    )
+    columns, rows = counts.astype(int)
+    east = (x - x.min()) / np.ptp(x)
+    south = (y.max() - y) / np.ptp(y)
+    centres = (np.linspace(x.min(), x.max(), columns), np.linspace(y.max(), y.min(), rows))
+    on_pixels = np.c_[east, south] * (counts - 1)
     if np.abs(on_pixels - on_pixels.round()).max() <= _OFF_LATTICE:
         on_pixels = on_pixels.round()
         if len(np.unique(pixel := on_pixels @ [1, columns])) == columns * rows == len(x):
@@ -88,14 +92,15 @@ def raster_for(path: PathLike, receptors: Receptors) -> Raster:
 
 def _lattice_count(values: np.ndarray) -> int:
     """How many even steps' ends hold all `values`, or 0 if none do."""
-    extent, gaps = np.ptp(values), np.diff(np.unique(values))
+    extent = np.ptp(values)
+    gaps = np.diff(np.unique(values))
     steps = round(extent / gaps[gaps > 1e-6 * extent].min()) if (gaps > 1e-6 * extent).any() else 0
     position = (values - values.min()) / extent * steps
     return steps + 1 if steps and np.abs(position - position.round()).max() <= _OFF_LATTICE else 0
 
 
 def write_geotiff(raster: Raster, path: Path, fields: list[Field], receptors: Receptors, attributes: dict) -> None:
-    """The `attributes` are the file's tags."""
+    """Write a band for each of the `fields`. The `attributes` are the file's tags."""
     import rasterio
 
     frame = receptors.frame

@@ -26,12 +26,12 @@ _Row = tuple[str, str, float, str]
 
 
 class Inversion(NamedTuple):
-    """`where` names it in messages.
+    """What a run takes from a result of `invert`. `where` names that in messages.
 
     Attributes:
-        factors: Of the groups that have one.
-        constants, held: Those that were fitted, and as far as the file says, the others.
-        background: [micrograms/m3], or None if it was given and not fitted.
+        factors: The factor of each group that has one.
+        constants, held: The constants that were fitted, and as far as the file says, the others.
+        background: The background [micrograms/m3], or None if it was given and not fitted.
         pollutant: What the sources of the fit emit, if it says so.
     """
 
@@ -45,7 +45,7 @@ class Inversion(NamedTuple):
 
 
 def write_inversion_csv(path: Path, layout: Layout) -> None:
-    """A CSV file has no attributes, so the pollutant is the label of a row."""
+    """Write a result of `invert`. CSV has no attributes, so the pollutant is the label of a row."""
     variables = dict(layout.variables)
     if "pollutant" in layout.attributes:
         variables["fitted_for"] = names("fitted_for", [layout.attributes["pollutant"]], "pollutant")
@@ -54,7 +54,7 @@ def write_inversion_csv(path: Path, layout: Layout) -> None:
 
 
 def read_inversion(given: Any) -> Inversion:
-    """A result of the first release has no flags, and always fitted the background of an inert pollutant."""
+    """The `given` result or its file. One of the first release always fitted an inert pollutant's background."""
     is_path = isinstance(given, str | os.PathLike)
     where = place(given) if is_path else "inversion"
     if is_path and Path(given).suffix.lower() != ".nc":
@@ -75,7 +75,9 @@ def read_inversion(given: Any) -> Inversion:
         raise InputError(f"{where}: found no factor and background. {_CURE}")
     background, fitted, through_no2 = (next(iter(found[name].values()), None) for name in _SINGLE)
     factors = {group: value for group, value in found["factor"].items() if value == value}
-    held = {name.removeprefix("constant_"): own for name, own in attributes.items() if name.startswith("constant_")}
+    held = {
+        name.removeprefix("constant_"): number for name, number in attributes.items() if name.startswith("constant_")
+    }
     held = {name: value for name, value in held.items() if name not in found["constant"]}
     background = None if fitted == 0 else background
     pollutant = next(iter(found["pollutant"]), attributes.get("pollutant"))
@@ -102,7 +104,8 @@ def _from_dataset(result: Any, where: str) -> tuple[list[_Row], dict[str, Any]]:
             raise InputError(f"{where}: {name} has the axes {result[name].dims}. {_CURE}")
         labels = result[axes[0]].values if axes else [""]
         rows += [
-            (name, str(own), float(value), where) for own, value in zip(labels, result[name].values.flat, strict=True)
+            (name, str(label), float(value), where)
+            for label, value in zip(labels, result[name].values.flat, strict=True)
         ]
     return rows, result.attrs
 
@@ -111,7 +114,8 @@ def _from_csv(path: PathLike) -> tuple[list[_Row], dict[str, Any]]:
     sheet = sheet_of(path, read_lines(path, _NEEDED), [*_NEEDED, *_OTHERS], ReadOptions())
     # Each row names its own unit, which a table would take for that of a whole column.
     sheet = sheet._replace(headings=["" if name.lower() == "unit" else name for name in sheet.headings])
-    table, rows = table_of(sheet, _NEEDED, _OTHERS, ReadOptions()), []
+    table = table_of(sheet, _NEEDED, _OTHERS, ReadOptions())
+    rows = []
     for row, (name, value) in enumerate(zip(table.cells("variable"), table.as_written("value", np.nan), strict=True)):
         if (name := name.lower()) in (*_AXES, *_SINGLE):
             label = table.cells(_AXES[name])[row] if name in _AXES else ""

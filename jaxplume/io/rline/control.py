@@ -13,6 +13,8 @@ from jaxplume.io.text.numbers import parse_number
 
 _PARTS: dict[str, Literal["total", "plume", "meander"]] = {"T": "total", "P": "plume", "M": "meander"}
 _INPUT_LINES = (3, 7, 10)
+"""The lines that name the files of sources, receptors and weather."""
+
 _VALUE = re.compile(r"""'([^']*)'|"([^"]*)"|([^\s,]+)""")
 
 
@@ -24,7 +26,7 @@ class Control:
         written: The paths of sources, receptors and weather as the file writes them.
         hourly: "A" for one file, "M" for a file a month, "N" for none.
         obstacles: Whether barriers and cuttings are switched on.
-        lane_width: [m], or None if roads have no width.
+        lane_width: The width of a lane [m], or None if roads have no width.
     """
 
     path: Path
@@ -44,7 +46,7 @@ class Control:
 
 def read_control(path: PathLike, replacements: Sequence[Path | None] = (None, None, None)) -> Control:
     """The control file's settings. Its sources, receptors and weather must exist, or have `replacements`."""
-    lines = _Lines(Path(path), read_lines(path))
+    lines = _ControlLines(Path(path), read_lines(path))
     refuse_foreign(path, lines.text)
     if len(lines.text) < 44:
         raise InputError(
@@ -77,7 +79,7 @@ def read_control(path: PathLike, replacements: Sequence[Path | None] = (None, No
 
 
 @dataclass(frozen=True)
-class _Lines:
+class _ControlLines:
     path: Path
     text: Sequence[str]
 

@@ -48,7 +48,8 @@ def read_deck_roads(
     if reading.crs is not None and Frame(reading.crs, (0, 0)).unit != 1:
         table.refuse(offset != 0, "offset", "needs coordinates in metres. Move the link's ends instead.")
     east, north = offset_direction(x2 - x1, y2 - y1)
-    x, y = np.array([x1, x2]) + offset * east, np.array([y1, y2]) + offset * north
+    x = np.array([x1, x2]) + offset * east
+    y = np.array([y1, y2]) + offset * north
     width = table.amounts("lanes") * (reading.lane_width or 0.0)
     return roads_from(table, x, y, (table.amounts("z1"), table.amounts("z2")), width, reading)
 
@@ -56,7 +57,8 @@ def read_deck_roads(
 def read_deck_receptors(path: PathLike, lines: Sequence[str], reading: ReadOptions) -> Receptors:
     """Rows of x, y and z."""
     rows = data_rows(path, lines, 3, "x y z")
-    where, cure = place(path, rows[0].line), "Head the columns with x, y and z, and any that names them with name."
+    where = place(path, rows[0].line)
+    cure = "Head the columns with x, y and z, and any that names them with name."
     for title in map(split_fields, lines[: rows[0].line - 1]):
         axes = [next((index for index, word in enumerate(title) if axis.fullmatch(word)), None) for axis in _AXES]
         if len(title) == len(rows[0].fields) and None not in axes and axes != [0, 1]:

@@ -48,7 +48,8 @@ def rline_files(control: Control, stamps: Sequence[Stamp]) -> list[RlineFile]:
 
 def write_rline(path: Path, result: Result, control: Control, hours: np.ndarray | None = None) -> None:
     """Hourly values or daily means, with -99 where no hour is usable."""
-    periods, daily = result.periods, result.periods.average == "day"
+    periods = result.periods
+    daily = result.periods.average == "day"
     assert periods.stamps is not None
     places = [f"{x:13.3f},{y:13.3f},{z:13.3f}, ".encode() for x, y, z in zip(*positions(result.receptors), strict=True)]
     with path.open("wb") as file:
@@ -81,7 +82,8 @@ def fortran_exponential(values: np.ndarray) -> np.ndarray:
 
 
 def _header(result: Result, control: Control) -> str:
-    (sources, receptors, met), options = control.written, result.model.options()
+    sources, receptors, met = control.written
+    options = result.model.options()
     third = "# Hours" if result.periods.average == "day" else "Hour"
     groups = "".join(f" {text_cell('C_' + group)}," for group in result.groups)
     lines = [

@@ -24,6 +24,8 @@ _FIELDS = (
 _TENTHS = {str(tenths): tenths / 10 for tenths in range(11)}
 _LAYOUT = "the 20 or more fields of an AERMET surface file, from the year to the height of the temperature"
 _LATEST = (9998, 12, 31, 366, 24)
+"""The highest year, month, day, day of the year and hour."""
+
 _AS_THEY_ARE = (
     *("wind_speed", "wind_direction", "wind_height"),
     *("friction_velocity", "roughness", "convective_velocity"),
@@ -32,7 +34,7 @@ _CODED = ("roughness", "convective_velocity")
 
 
 def looks_like_aermet(lines: Sequence[str]) -> bool:
-    """Whether the last row has the fields of one, as it has after a spreadsheet has saved it as CSV."""
+    """Whether the last row has the fields of a surface file, also after a spreadsheet has saved it as CSV."""
     fields = next((fields for line in reversed(lines) if (fields := split_fields(line))), [])
     if len(fields) < len(_FIELDS) or not all(map(is_number, fields[: len(_FIELDS)])):
         return False
@@ -55,10 +57,13 @@ def read_aermet(path: PathLike, lines: Sequence[str], year_before: int | None = 
     length = table.numbers("obukhov_length")
     further["obukhov_length"] = np.where(length > -99990, length, np.nan)
     lid = np.fmax(further["convective_height"], further["mechanical_height"])
+    adjustment = 0.0
+    if "ADJ_U*" in header:
+        adjustment = 2.0 if "BULKRN" in header else 1.0
     met = Weather(
         **{name: table.numbers(name) for name in _AS_THEY_ARE} | {name: table.measured(name) for name in _CODED},
         **further,
-        adjusted_friction_velocity=np.full(len(table), ("ADJ_U*" in header) * (1.0 + ("BULKRN" in header))),
+        adjusted_friction_velocity=np.full(len(table), adjustment),
         mixing_height=np.where(lid > 90000, np.nan, lid),
         sigma_v=np.full(len(table), np.nan),
         stamps=tuple(_stamps(table, year_before)),

@@ -27,12 +27,15 @@ _ABBREVIATED = {
     **{"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
     **{"BST": 1, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2, "JST": 9, "KST": 9, "AEST": 10, "NZST": 12},
 }
-HOUR, _SECOND = timedelta(hours=1), timedelta(seconds=1)
+"""The offsets from UTC [hours] of the abbreviations that commonly mean one zone alone."""
+
+HOUR = timedelta(hours=1)
+_SECOND = timedelta(seconds=1)
 _OFFSET = re.compile(r"(?:UTC|GMT)?(?:([+-])([0-9]{1,2})(?::?([0-5][0-9]))?)?", re.IGNORECASE)
 
 
 def zone_of(name: str) -> tzinfo:
-    """From a name such as Europe/Berlin, or an offset such as UTC-5."""
+    """The zone with a name such as Europe/Berlin, or an offset such as UTC-5."""
     if name and (fixed := _OFFSET.fullmatch(name)) and int(fixed[2] or 0) <= 14:
         return timezone(
             timedelta(hours=int(fixed[2] or 0), minutes=int(fixed[3] or 0)) * (-1 if fixed[1] == "-" else 1)
@@ -44,12 +47,12 @@ def zone_of(name: str) -> tzinfo:
 
 
 def offset_name(hours: float) -> str:
-    """Such as UTC-03:30."""
+    """The name of an offset of so many `hours`, such as UTC-03:30."""
     return str(timezone(timedelta(minutes=round(60 * hours))))
 
 
 def settled(clock: Clock, year: int) -> Clock:
-    """With the offset of its zone's standard time in that `year`."""
+    """The `clock` with the offset of its zone's standard time in that `year`."""
     if clock.offset is not None:
         return clock
     offsets = (datetime(year, month, 15, tzinfo=zone_of(clock.zone)).utcoffset() for month in (1, 7))
@@ -57,7 +60,7 @@ def settled(clock: Clock, year: int) -> Clock:
 
 
 def zone_in(headings: Sequence[str], standard: float | None) -> tzinfo | None:
-    """That which a heading such as "Date (UTC)", "time_gmt" or "Zeit [Europe/Berlin]" states.
+    """The zone that a heading such as "Date (UTC)", "time_gmt" or "Zeit [Europe/Berlin]" states.
 
     LST is local `standard` time, whose offset [hours] may be unknown.
     """
@@ -93,14 +96,16 @@ def on_standard_time(
         return times, None
     clock = settled(clock, times[0].year)
     if (zone := times[0].tzinfo) is None or isinstance(zone, ZoneInfo):
-        own = [time.replace(tzinfo=None) for time in times]
-        times = _instants(table, column, own, zone or zone_of(clock.zone), keys)
+        written = [time.replace(tzinfo=None) for time in times]
+        times = _instants(table, column, written, zone or zone_of(clock.zone), keys)
     return [time.astimezone(UTC).replace(tzinfo=None) + HOUR * (clock.offset or 0) for time in times], clock
 
 
 def _instants(table: Table, column: str, times: list[datetime], zone: tzinfo, keys: Sequence[object]) -> list[datetime]:
-    """The hour that comes twice in autumn is taken in the file's order."""
-    counts, seen, found = Counter(zip(times, keys, strict=True)), Counter[object](), list[datetime]()
+    """The `times` of a `zone` in UTC. The hour that comes twice in autumn is taken in the file's order."""
+    counts = Counter(zip(times, keys, strict=True))
+    seen = Counter[object]()
+    found = list[datetime]()
     labels: dict[object, datetime] = {}
     for row, (time, key) in enumerate(zip(times, keys, strict=True)):
         instant = time.replace(tzinfo=zone).astimezone(UTC)
@@ -134,7 +139,8 @@ def once_each(table: Table, met: Weather) -> np.ndarray:
         return np.arange(len(firsts))
     values = np.column_stack(list(met.leaves().values()))
     agree = np.isclose(values, values[firsts], rtol=0, atol=0, equal_nan=True).all(axis=1)
-    for row in np.flatnonzero(~agree)[:1].tolist():
+    if not agree.all():
+        row = int(agree.argmin())
         cure = cure_for_repeat(table, firsts[row], row) or (
             f" Remove one, or give {spelled('--time-zone')} if the clocks change here."
             f" If each row is a trial of its own, give {spelled('--keep-repeats', '`keep_repeats=True`')}."

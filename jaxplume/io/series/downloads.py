@@ -32,12 +32,12 @@ class Download(NamedTuple):
     """A `sheet` and a `reading` that give our columns.
 
     Attributes:
-        zone: That of the times, as a heading would state it.
-        local_zone: That of the place, if the file names it.
-        reports: Whether an hour may have several.
+        zone: The zone of the times, as a heading would state it.
+        local_zone: The zone of the place, if the file names it.
+        reports: Whether an hour may have several reports.
         provider: The name of its kind, if it has one.
         theirs: For each of our columns, the provider's heading.
-        usual_zone: That of the times unless the user asked the provider for another, which the file would not show.
+        usual_zone: The zone of the times unless the user asked for another, which the file would not show.
     """
 
     sheet: Sheet
@@ -66,12 +66,12 @@ def _catalogue() -> dict[str, Any]:
 
 
 def download_headings() -> list[str]:
-    """Those by which the kinds are known."""
+    """The headings by which the providers' files are known."""
     return [name for kind in _catalogue()["kinds"] for need in kind["needs"] for name in _listed(need)]
 
 
 def recognised(path: PathLike, lines: Sequence[str], reading: ReadOptions, has_wind: bool) -> Download | None:
-    """If the file is of a known kind. The user's own columns and values win over the kind's.
+    """The download, if the file is of a known kind. The user's own columns and values win over the kind's.
 
     If it `has_wind` under our own names, only a kind that uses those is considered.
     """
@@ -86,23 +86,25 @@ def recognised(path: PathLike, lines: Sequence[str], reading: ReadOptions, has_w
     return None
 
 
-def _listed(given: Any) -> list[Any]:
+def _listed(given: str | list[str]) -> list[str]:
     return [given] if isinstance(given, str) else given
 
 
 def _shows(sheet: Sheet, patterns: Mapping[str, str]) -> bool:
+    """Whether some cell matches the pattern for its heading."""
     plain = {plain_name(name): pattern for name, pattern in patterns.items()}
     there = {index: plain[name] for index, cell in enumerate(sheet.headings) if (name := plain_name(cell)) in plain}
     return any(re.fullmatch(there[index], cell) for index, cells in sheet.load(there)[1].items() for cell in cells)
 
 
 def _listed_header(lines: Sequence[str]) -> Header | None:
-    """ADMS lists its columns between the lines VARIABLES: and DATA:. They become a header on that last line."""
+    """The header of ADMS, which lists its columns between the lines VARIABLES: and DATA:."""
     words = [line.strip(' \t,;"') for line in lines[:400]]
     marks = [word.upper() for word in words]
     if "VARIABLES:" not in marks or "DATA:" not in marks[marks.index("VARIABLES:") :]:
         return None
-    first, last = marks.index("VARIABLES:"), marks.index("DATA:", marks.index("VARIABLES:"))
+    first = marks.index("VARIABLES:")
+    last = marks.index("DATA:", marks.index("VARIABLES:"))
     names = [word for word in words[first + 1 : last] if word and not is_number(word)]
     row = next((line for line in lines[last + 1 :] if line.strip(" \t,;")), "")
     delimiter = next((mark for mark in ";\t," if mark in row), " ")
@@ -198,8 +200,8 @@ def _preamble(path: PathLike, lines: Sequence[str], header: Header, reading: Rea
     return table
 
 
-def _places(header: Header, candidates: Sequence[Any], kind: _Kind) -> list[_Place]:
-    """Those that the file has, and whose unit is that of the first."""
+def _places(header: Header, candidates: Sequence[str | list[str]], kind: _Kind) -> list[_Place]:
+    """Those of the `candidates` that the file has, and whose unit is that of the first."""
     found = list[_Place]()
     names = header.names
     for each in candidates:
@@ -247,7 +249,7 @@ def _picked(places: Sequence[_Place], cells: Mapping[int, Sequence[str]], kind: 
 
 
 def _longest_block(lines: Sequence[str], header: Header) -> tuple[Sequence[str], Header]:
-    """Open-Meteo puts current, hourly and daily values below each other, each with its own header."""
+    """The lines and the header of Open-Meteo's hourly values, which may stand among current and daily ones."""
     starts = [row for row, line in enumerate(lines) if re.search(r"(?i)\btime\b", line) and row >= header.line - 1]
     blocks = [(start, end) for start, end in pairwise([*starts, len(lines)]) if "speed_10m" in lines[start].lower()]
     start, end = max(blocks, key=lambda block: block[1] - block[0], default=(header.line - 1, len(lines)))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxplume.io.errors import InputError, PathLike, note, place, quoted, setting, spelled
+from jaxplume.io.series.clocks import first_repeat
 from jaxplume.io.series.periods import at_hours, has_times, mean_of, rows_by_hours, series_table
 from jaxplume.io.text.choosing import cure_for_repeat, require_one_place, stated_pollutant
 from jaxplume.io.text.columns import naming, table_kind
@@ -21,7 +22,7 @@ _MONITORS = ("name", "concentration")
 
 
 class Readings(NamedTuple):
-    """For each one, the ends of its `hours`, its receptor's row, and its concentration or NaN for a gap.
+    """For each reading, the ends of its `hours`, its receptor's row, and its concentration or NaN for a gap.
 
     Means over the whole period have no `hours`.
     """
@@ -31,37 +32,36 @@ class Readings(NamedTuple):
     concentration: np.ndarray
 
 
+@setting(table_kind, "monitor")
 def read_monitors(
     path: PathLike, receptors: Sequence[str], clock: Clock | None, pollutant: str | None = None
 ) -> Readings:
-    """Each name must be that of exactly one of the `receptors`. Rows that are shorter than an hour are averaged.
+    """The readings, in which each name is that of exactly one of the `receptors`. Rows within an hour are averaged.
 
     A file that names its pollutant must name this `pollutant`, if that is known.
     """
-    with setting(table_kind, "monitor"):
-        return _readings(path, receptors, clock, pollutant)
-
-
-def _readings(path: PathLike, receptors: Sequence[str], clock: Clock | None, pollutant: str | None) -> Readings:
     table = series_table(path, read_lines(path, _MONITORS), _MONITORS, timeless=True)
     names = table.text("name")
     values = _concentrations(table, "concentration", pollutant)
-    rows = {name: [row for row, own in enumerate(receptors) if own == name] for name in dict.fromkeys(names)}
-    for name in (name for name, found in rows.items() if len(found) != 1):
-        fault = f"{len(rows[name]) or 'no'} receptors are called {quoted(name)}"
-        raise table.fault(
-            names.index(name), "name", f"{fault}. Give each monitor one row among the receptors, with this name."
-        )
+    matches_of = {
+        name: [row for row, receptor in enumerate(receptors) if receptor == name] for name in dict.fromkeys(names)
+    }
+    for name, matches in matches_of.items():
+        if len(matches) != 1:
+            fault = f"{len(matches) or 'no'} receptors are called {quoted(name)}"
+            cure = "Give each monitor one row among the receptors, with this name."
+            raise table.fault(names.index(name), "name", f"{fault}. {cure}")
     if not has_times(table):
-        for row in (row for row, name in enumerate(names) if names.index(name) < row):
+        if len(matches_of) < len(names):
+            earlier, row = first_repeat(names)
             given = naming("time", "YOURS")
             cure = f"With no column time, each row is a mean over the whole period. Give one, or name yours by {given}."
-            cure += cure_for_repeat(table, names.index(names[row]), row)
-            raise table.fault(row, "name", f"this repeats the name of {table.label(names.index(names[row]))}. {cure}")
+            cure += cure_for_repeat(table, earlier, row)
+            raise table.fault(row, "name", f"this repeats the name of {table.label(earlier)}. {cure}")
         note(f"{place(path)} has no times, so each reading is a mean over the whole period.")
-        return Readings(None, np.array([rows[name][0] for name in names]), values)
+        return Readings(None, np.array([matches_of[name][0] for name in names]), values)
     found = rows_by_hours(table, clock, names)
-    places = np.array([rows[name][0] for name, _ in found])
+    places = np.array([matches_of[name][0] for name, _ in found])
     return Readings([hours for _, hours in found], places, mean_of(values, found.values()))
 
 
@@ -105,7 +105,7 @@ def read_background(
 
 
 def _concentrations(table: Table, column: str, pollutant: str | None) -> np.ndarray:
-    """Any pollutant that its heading or another column names must be this `pollutant`, if that is known."""
+    """A `column` of readings. Any pollutant that the file names for it must be this `pollutant`, if known."""
     in_rows = stated_pollutant(table)
     wanted = pollutant_in(pollutant or "")
     # A heading may also name a place, such as Denver CO.

@@ -27,8 +27,12 @@ from jaxplume.physics.stamps import Clock, hour_end
 _DAY = timedelta(days=1)
 _DATE_PARTS = ("year", "month", "day", "day_of_year", "minute")
 _USUAL = {*(HOUR * hours for hours in (2, 3, 4, 6, 8, 12, 24)), 7 * _DAY}
+_LONGEST = 3660 * _DAY
+"""A period of over ten years can only be a mistyped date."""
+
 _STEADY_WEATHER = 6 * HOUR
 """Reports of weather that lie farther apart are samples, unless they are the means of days."""
+
 _CLOCK = re.compile(r"[0-9]{2}:[0-9]{2}.{0,16}")
 _YEAR_OR_MONTH = re.compile(r"(?P<year>19[0-9]{2}|2[01][0-9]{2})(\.0|[-/](?P<month>[0-9]{2}))?")
 _MONTH = re.compile("[0-9]{4}-[0-9]{2}")
@@ -36,10 +40,13 @@ _MONTH_NUMBERS = {word: number for number, name in enumerate(MONTHS, 1) for word
 _MIDNIGHT = re.compile(r"[ T]00:00(:00)?$")
 
 Length = timedelta | int
-"""A whole number counts months."""
+"""The length of a period. A whole number counts months."""
+
+RowsByHours = dict[tuple[Any, tuple[datetime, ...]], list[int]]
+"""The rows of each series, by its key, in each run of hours, by their ends."""
 
 
-class Periods(NamedTuple):
+class RowPeriods(NamedTuple):
     """For each row, when its period ends and how long it is, on the standard time of the `clock`."""
 
     ends: list[datetime]
@@ -76,7 +83,7 @@ def timed_table(
     reading: ReadOptions = ReadOptions(),
     timeless: bool = False,
 ) -> Table:
-    """With `time` or `time_start`, or a `date` alone if each row is a day. The date may stand apart, or in parts."""
+    """A table with `time`, `time_start` or, if each row is a day, `date`. The date may stand apart, or in parts."""
     parts = [name for name in _DATE_PARTS if name not in required]
     table = table_of(sheet, required, (*TIME_COLUMNS, *optional, *parts), reading)
     if timeless and not has_times(table):
@@ -96,7 +103,7 @@ def timed_table(
 
 
 def _with_months_as_days(table: Table) -> Table:
-    """A year alone names its year, and with a month that month. They become the first and the last day."""
+    """The `table` with the first and the last day of each year or month that it names."""
     timed = [name for name in TIME_COLUMNS if name in table]
     if "day" in table or "day_of_year" in table or len(timed) > 1 or not (timed or "year" in table):
         return table
@@ -104,14 +111,16 @@ def _with_months_as_days(table: Table) -> Table:
     if timed and not all(map(_YEAR_OR_MONTH.fullmatch, table.cells(column))):
         return table
     spans = map(_YEAR_OR_MONTH.fullmatch, table.cells(column))
-    firsts, lasts = [], []
+    firsts = []
+    lasts = []
     for row, (span, cell) in enumerate(zip(spans, table.cells("month"), strict=True)):
         word = (span and span["month"]) or cell.removesuffix(".0")
         month = _MONTH_NUMBERS.get(word[:3].lower().lstrip("0"))
         if not span or (word and not month):
             fault = "month" if span and cell else column
             raise table.fault(row, fault, f"{quoted(table.cells(fault)[row])} is no year or month. Write 2023, or 7.")
-        year, last = int(span["year"]), month or 12
+        year = int(span["year"])
+        last = month or 12
         firsts.append(f"{year}-{month or 1:02}-01")
         lasts.append(f"{year}-{last:02}-{monthrange(year, last)[1]}")
     others = {name: cells for name, cells in table.columns.items() if name not in (*TIME_COLUMNS, *_DATE_PARTS)}
@@ -119,7 +128,7 @@ def _with_months_as_days(table: Table) -> Table:
 
 
 def _require_same_edge(table: Table) -> None:
-    """The titles may say whether the times start or end their hours."""
+    """Refuse times that are taken to end their hours if the titles say that they start them, or the reverse."""
     stated = re.search(r"(?i)\bhour[ -](ending|beginning|starting)", " ".join(table.titles))
     if not stated or ("time" in table) == ("time_start" in table):
         return
@@ -131,51 +140,65 @@ def _require_same_edge(table: Table) -> None:
 
 def read_periods(
     table: Table, clock: Clock | None, keys: Sequence[Hashable] | None = None, weather: bool = False
-) -> Periods:
-    """Rows with different `keys`, such as monitors' names, are series of their own. The `weather` may set the clock."""
-    column, keys = next(name for name in TIME_COLUMNS if name in table), keys or [None] * len(table)
+) -> RowPeriods:
+    """Each row's period. Rows with different `keys` are series of their own. Only the `weather` may set the clock."""
+    column = next(name for name in TIME_COLUMNS if name in table)
+    keys = keys or [None] * len(table)
     times, days = _times(table, column, clock)
-    own, days = [time.replace(tzinfo=None) for time in times], days and (len(table) > 1 or not weather)
-    if days and len({*zip(own, keys, strict=True)}) < len(own):
+    days = days and (len(table) > 1 or not weather)
+    written = [time.replace(tzinfo=None) for time in times]
+    if days and len(set(keyed := [*zip(written, keys, strict=True)])) < len(written):
         cure = "If another column has the hours, call that time if they end their periods, or else time_start."
-        cure += cure_for_repeat(table, *first_repeat([*zip(own, keys, strict=True)]))
+        cure += cure_for_repeat(table, *first_repeat(keyed))
         raise table.fault(0, column, f"these are dates with no time of day, and some repeat. {cure}")
     instants, clock = on_standard_time(table, column, times, clock, keys, weather)
-    instants, starting = own if days else instants, days or column != "time"
-    ends, lengths, series = list(instants), [HOUR] * len(table), defaultdict(list)
+    if days:
+        instants = written
+    if "time" in table and "time_start" in table and not table.cells("time_start")[0].isdecimal():
+        ends = [end + _DAY for end in instants] if days else instants
+        return RowPeriods(ends, _stated_lengths(table, written, days, clock), clock)
+    periods = RowPeriods(list(instants), [HOUR] * len(table), clock)
+    starting = days or column != "time"
+    series = defaultdict(list)
     for row, key in enumerate(keys):
         series[key].append(row)
-    if "time" in table and "time_start" in table and not table.cells("time_start")[0].isdecimal():
-        first = [time.replace(tzinfo=None) for time in _times(table, "time_start", clock)[0]]
-        lengths = [end - start + _DAY * (days or end < start) for start, end in zip(first, own, strict=True)]
-        table.refuse([not timedelta() <= each < 3660 * _DAY for each in lengths], "time", "does not follow its start.")
-        # An hour across a change of the clocks looks like two.
-        usual = Counter(lengths).most_common(1)[0][0]
-        lengths = [usual if usual <= HOUR or not timedelta() <= each < 3660 * _DAY else each for each in lengths]
-        return Periods([end + _DAY * days for end in ends], lengths, clock)
     for rows in series.values():
-        length, edges = _length([own[row] for row in rows], days, weather), {own[row]: instants[row] for row in rows}
+        length = _length([written[row] for row in rows], days, weather)
+        edges = {written[row]: instants[row] for row in rows}
         for row in rows:
             if isinstance(length, timedelta) and length <= HOUR:
-                ends[row], lengths[row] = instants[row] + length * starting, length
+                other_edge = instants[row] + (length if starting else -length)
             else:
-                edge = _moved(own[row], length, 1 if starting else -1)
-                other = edges.get(edge, instants[row] + (edge - own[row]))
-                ends[row], lengths[row] = max(other, instants[row]), abs(other - instants[row])
+                edge = _moved(written[row], length, 1 if starting else -1)
+                other_edge = edges.get(edge, instants[row] + (edge - written[row]))
+            periods.ends[row] = max(other_edge, instants[row])
+            periods.lengths[row] = abs(other_edge - instants[row])
         if length != HOUR:
             whose = "the weather" if weather else place(table.path)
             what = f"{'starts' if starting else 'ends'} {_in_words(length)}"
             how = "averaged to hours" if isinstance(length, timedelta) and length < HOUR else "held through their hours"
             note(f"Each time of {whose} {what}, and these periods are {how}.")
-    return Periods(ends, lengths, clock)
+    return periods
 
 
-def rows_by_hours(
-    table: Table, clock: Clock | None, keys: Sequence[Hashable] | None = None
-) -> dict[tuple[Any, tuple[datetime, ...]], list[int]]:
+def _stated_lengths(table: Table, ends: Sequence[datetime], days: bool, clock: Clock | None) -> list[timedelta]:
+    """The lengths of periods whose start is given too. A last day counts whole, and an end may pass midnight."""
+    starts = [time.replace(tzinfo=None) for time in _times(table, "time_start", clock)[0]]
+    lengths = [
+        end - start + _DAY if days or end < start else end - start for start, end in zip(starts, ends, strict=True)
+    ]
+    wrong = [not timedelta() <= length < _LONGEST for length in lengths]
+    table.refuse(wrong, "time", "does not follow its start.")
+    # An hour across a change of the clocks looks like two.
+    usual = Counter(lengths).most_common(1)[0][0]
+    return [usual if usual <= HOUR or is_wrong else length for length, is_wrong in zip(lengths, wrong, strict=True)]
+
+
+def rows_by_hours(table: Table, clock: Clock | None, keys: Sequence[Hashable] | None = None) -> RowsByHours:
     """The rows of each key and run of hours. Only rows that are shorter than an hour share one."""
-    periods, first = read_periods(table, clock, keys), dict[Any, int]()
-    found = defaultdict[Any, list[int]](list)
+    periods = read_periods(table, clock, keys)
+    first = dict[Hashable, int]()
+    found = defaultdict(list)
     for row, (end, key) in enumerate(zip(periods.ends, keys or [None] * len(table), strict=True)):
         if first.setdefault((end, key), row) != row:
             cure = cure_for_repeat(table, first[end, key], row) or f" Remove one, or give {spelled('--time-zone')}."
@@ -197,29 +220,24 @@ def mean_of(values: np.ndarray, groups: Collection[Sequence[int]]) -> np.ndarray
     return np.bincount(owner, np.nan_to_num(picked), len(groups)) / np.where(counts, counts, np.nan)
 
 
-def at_hours(
-    values: np.ndarray,
-    rows: dict[tuple[Any, tuple[datetime, ...]], list[int]],
-    ends: Sequence[datetime],
-    key: Any = None,
-) -> np.ndarray:
+def at_hours(values: np.ndarray, rows: RowsByHours, ends: Sequence[datetime], key: Hashable = None) -> np.ndarray:
     """One `key`'s series in the hours with these `ends`, from `rows_by_hours`. An hour with no value is NaN."""
     found = defaultdict[datetime, list[int]](list)
-    for (own, hours), some in rows.items():
-        for hour in hours if own == key else ():
+    for (series, hours), some in rows.items():
+        for hour in hours if series == key else ():
             found[hour] += some
     return mean_of(values, [found.get(end, []) for end in ends])
 
 
 def _times(table: Table, column: str, clock: Clock | None) -> tuple[list[datetime], bool]:
-    """As the file has them, with any zone that its header states. Also whether they are whole days."""
+    """The times as the file has them, with any zone that its header states, and whether they are whole days."""
     cells = _with_dates(table, column)
     times = read_times(replace(table, columns={column: cells}), column)
     if days := _are_days(cells):
         return times, days
-    own = table.units.get(column, Stated()).cells or [""] * len(times)
-    zones = {cell: _stated_zone(table, column, cell, clock, times[0]) for cell in set(own)}
-    times = [time.replace(tzinfo=time.tzinfo or zones[cell]) for time, cell in zip(times, own, strict=True)]
+    stated = table.units.get(column, Stated()).cells or [""] * len(times)
+    zones = {cell: _stated_zone(table, column, cell, clock, times[0]) for cell in set(stated)}
+    times = [time.replace(tzinfo=time.tzinfo or zones[cell]) for time, cell in zip(times, stated, strict=True)]
     if len({time.tzinfo is None for time in times}) > 1:
         raise table.fault(0, column, "only some rows have a zone that is known. Give all one, such as UTC+1.")
     # A logger's clock may stamp the hour a few seconds late.
@@ -245,7 +263,7 @@ def _with_dates(table: Table, column: str) -> Sequence[str]:
 
 
 def _stated_zone(table: Table, column: str, cell: str, clock: Clock | None, time: datetime) -> tzinfo | None:
-    """That of an option, or else of the header or of a row's `cell`. They may not disagree at this `time`."""
+    """The zone of an option, or else of the header or of a row's `cell`. They may not disagree at this `time`."""
     standard = clock and settled(clock, time.year).offset
     said = {name: table.units.get(name, Stated()) for name in (column, "date")}
     headings = [table.headings.get(name, "") for name in said]
@@ -258,6 +276,7 @@ def _stated_zone(table: Table, column: str, cell: str, clock: Clock | None, time
 
 
 def _dates(table: Table) -> Sequence[str] | None:
+    """Each row's date, from a column of dates or from those of its parts."""
     if "date" in table or "year" not in table or not ("day_of_year" in table or ("month" in table and "day" in table)):
         return table.columns.get("date")
     dates = []
@@ -270,13 +289,13 @@ def _dates(table: Table) -> Sequence[str] | None:
             date = datetime(full_year(int(parts[0])), *map(int, parts[1:]))  # type: ignore[arg-type]
             dates.append(f"{date + later * _DAY:%Y-%m-%d}")
         except (ValueError, OverflowError):
-            raise table.fault(
-                row, "year", f"{quoted(table.cells('year')[row])} and the day make no date. Mend them."
-            ) from None
+            year = quoted(table.cells("year")[row])
+            raise table.fault(row, "year", f"{year} and the day make no date. Mend them.") from None
     return dates
 
 
 def _are_days(cells: Sequence[str]) -> bool:
+    """Whether none of the `cells` has a time of day."""
     return not any(
         ":" in cell or re.search(r"[0-9]{9}|[0-9]{8} |[0-9]T[0-9]|-[0-9]{2} [0-9]|[0-9]h[0-9]", cell) for cell in cells
     )

@@ -15,7 +15,7 @@ _STATED = {"bowen_ratio": "a Bowen ratio of {:g}", "albedo": "an albedo of {:g}"
 def with_fluxes(
     met: Weather, columns: dict[str, np.ndarray], site: tuple[float | None, float | None], where: str
 ) -> Weather:
-    """`columns` are the table's that serve the estimate alone. The `site` is a longitude and a latitude, if given."""
+    """The weather with estimated fluxes, for which further `columns` serve. The `site` is (longitude, latitude)."""
     columns = {name: values for name, values in columns.items() if not np.isnan(values).all()}
     named = zip(("longitude", "latitude"), site, strict=True)
     columns |= {name: np.full(len(met), float(value)) for name, value in named if value is not None}
@@ -26,7 +26,9 @@ def with_fluxes(
     measured = {"heat_flux": columns.pop("heat_flux", np.full(len(met), np.nan)), "mixing_height": lid}
     measured |= {"friction_velocity": met.friction_velocity, "obukhov_length": met.obukhov_length}
     # These change slowly, so a gap need not cost its hour.
-    met = met.replace(**{name: np.where(np.isnan(own), np.nanmedian(own), own) for name, own in columns.items()})
+    met = met.replace(
+        **{name: np.where(np.isnan(values), np.nanmedian(values), values) for name, values in columns.items()}
+    )
     with jax.enable_x64(), jax.default_device(cpu_device()):
         _check_daylight(met, where)
         found = estimate_fluxes(met, **measured)
@@ -42,7 +44,7 @@ def with_fluxes(
 
 
 def _check_daylight(met: Weather, where: str) -> None:
-    """Sunlight at night shows a wrong zone or place, or sums that run through the day."""
+    """Object to sunlight at night, which shows a wrong zone or place, or sums that run through the day."""
     if met.solar_radiation is None or met.stamps is None or met.clock is None:
         return
     hours = np.array([stamp.end.hour + stamp.end.minute / 60 for stamp in met.stamps]) - (met.clock.offset or 0) - 0.5
@@ -57,11 +59,12 @@ def _check_daylight(met: Weather, where: str) -> None:
 
 
 def _say(met: Weather, measured: dict[str, np.ndarray], columns: dict[str, np.ndarray]) -> None:
+    """Note what was estimated, and from what."""
     names = {"friction_velocity": "u*", "obukhov_length": "L", "mixing_height": "the mixing height"}
     estimated = [word for name, word in names.items() if np.isnan(measured[name]).any()]
     sky = {"heat flux": measured["heat_flux"], "sunlight": met.solar_radiation, "cloud": met.cloud_cover}
     used = [word for word, values in sky.items() if values is not None and not np.isnan(values).all()]
-    option = " with ADJ_U*" * bool(np.any(columns.get("adjusted_friction_velocity", 0)))
+    option = " with ADJ_U*" if np.any(columns.get("adjusted_friction_velocity", 0)) else ""
     place = f"the sun at {met.latitude[0]:.2f} north and {met.longitude[0]:.2f} east"
     basis = ", ".join(["wind", "temperature", *used])
     note(f"Estimated by AERMET's scheme{option}: {', '.join(estimated)} and w*, from {basis} and {place}.")

@@ -8,8 +8,10 @@ from jaxplume.io.text.lines import read_lines
 from jaxplume.physics.stamps import hour_end
 from jaxplume.physics.weather import Weather
 
-_COLUMNS = ("x", "y", "elevation", "temperature"), ("name",)
+_COLUMNS = ("x", "y", "elevation", "temperature")
 _LAPSE_RATE = 0.0098
+"""The cooling of dry air with height [K/m], by which temperatures are reduced to sea level."""
+
 _THINNEST = 0.02
 """Stations lie on a line if their spread across it is less than this share of that along it."""
 
@@ -22,12 +24,14 @@ def with_temperature_gradient(met: Weather, path: PathLike) -> Weather:
 
     An hour without three readings that span a plane has no gradient, and so is missing.
     """
-    table = series_table(path, read_lines(path, _COLUMNS[0]), *_COLUMNS)
+    table = series_table(path, read_lines(path, _COLUMNS), _COLUMNS, ("name",))
     keys = list(zip(table.numbers("x"), table.numbers("y"), strict=True))
     at_sea_level = table.measured("temperature") + _LAPSE_RATE * table.plausible("elevation")
     stop_if_faulty()
-    rows, places = rows_by_hours(table, met.clock, keys), np.array(list(dict.fromkeys(keys)))
-    ends, spreads = [hour_end(stamp.end) for stamp in met.stamps or ()], _spreads(places)
+    rows = rows_by_hours(table, met.clock, keys)
+    places = np.array(list(dict.fromkeys(keys)))
+    ends = [hour_end(stamp.end) for stamp in met.stamps or ()]
+    spreads = _spreads(places)
     if not spreads[1] > _THINNEST * spreads[0]:
         raise InputError(
             f"{place(path)}: the stations lie on a line, or are fewer than three. Add one well off that line."

@@ -38,11 +38,15 @@ _NINES = [10**digits - 1 for digits in range(5, 11)]
 _LEAST_FILL = 1e20
 """Codes and fill values, which the model would take for neutral air or for a very high lid."""
 
+_SAME_PLACE = 0.05
+"""Positions within so many degrees are one, since a station's own changes a little between its kinds of report."""
+
 _FOR_A_CLASS = {"wind_height": 10.0, "roughness": 0.1}
+"""What is assumed beside a class of stability [m]: a standard mast over farmland."""
 
 
 class TableWeather(NamedTuple):
-    """If fluxes are to be estimated, `measured` holds the columns of `FOR_FLUXES` that the table has.
+    """One file's weather. If fluxes are to be estimated, `measured` holds its columns of `FOR_FLUXES`.
 
     `station` is the longitude and the latitude that the file states.
     """
@@ -53,7 +57,7 @@ class TableWeather(NamedTuple):
 
 
 def weather_sheet(path: PathLike, lines: Sequence[str], reading: ReadOptions, is_csv: bool) -> Download | None:
-    """None unless the file `is_csv`, or has a header of ours or of a download's."""
+    """The file as a table of weather. It is None unless the file `is_csv`, or has a header that is known."""
     theirs = own_columns(path, reading)
     names = column_names(lines, [*TIME_COLUMNS, *COLUMNS, *map(plain_name, theirs.values())])
     own_wind = {"wind_speed", "wind_east"} & {*names, *theirs} and {"wind_direction", "wind_north"} & {*names, *theirs}
@@ -67,7 +71,7 @@ def weather_sheet(path: PathLike, lines: Sequence[str], reading: ReadOptions, is
 
 
 def _place_in(titles: Sequence[str]) -> dict[str, float]:
-    """From lines such as "Latitude (decimal degrees): 45.3"."""
+    """The latitude and the longitude, from titles such as "Latitude (decimal degrees): 45.3"."""
     found = (
         re.fullmatch(r"(?i)\W*(latitude|longitude)[^:=]*[:=] *(-?[0-9]+\.[0-9]+)[\s,;]*", title) for title in titles
     )
@@ -78,7 +82,7 @@ def _place_in(titles: Sequence[str]) -> dict[str, float]:
 def read_weather_table(
     download: Download, clock: Clock | None, site: tuple[float, float] | None, after: Stamp | None
 ) -> TableWeather:
-    """A gap in a column that the model needs makes its period missing. `site` is a longitude and a latitude.
+    """The weather of a table, in which a gap makes its period missing. `site` is (longitude, latitude).
 
     `after` is the last hour of the file before this one, with which a station's yearly files overlap.
     """
@@ -96,7 +100,8 @@ def read_weather_table(
     with noting() if reports else nullcontext():
         periods = read_periods(table, clock, weather=True)
     _require_one_series(table, periods.ends)
-    met, measured = _fields(table, by_class), None
+    met = _fields(table, by_class)
+    measured = None
     if not (has_fluxes or by_class):
         measured = {name: table.measured(name) for name in FOR_FLUXES if name in table}
     elif unused := [table.headings.get(name, name) for name in FOR_FLUXES if name in table.headings]:
@@ -111,12 +116,12 @@ def read_weather_table(
     rows, ends = map(list, zip(*pairs, strict=True))
     met = met[rows].replace(stamps=tuple(map(Stamp.ending, ends)), clock=periods.clock)
     once = once_each(table.take(rows), met)
-    measured = None if measured is None else {name: own[rows][once] for name, own in measured.items()}
+    measured = None if measured is None else {name: values[rows][once] for name, values in measured.items()}
     return TableWeather(met[once], measured, _station(table))
 
 
 def _in_zone(table: Table, download: Download, clock: Clock | None) -> Table:
-    """With the zone of a download's times. The provider's usual one serves if neither file nor user states any."""
+    """The `table` with the zone of a download's times. The provider's usual one serves if nobody states any."""
     said = table.units.get("time")
     if said is None:
         return table
@@ -132,7 +137,7 @@ def _in_zone(table: Table, download: Download, clock: Clock | None) -> Table:
 
 
 def _require_one_series(table: Table, ends: Sequence[datetime]) -> None:
-    """Stations may follow each other in time, as when one is renamed. They may not overlap."""
+    """Refuse stations that overlap in time. They may follow each other, as when one is renamed."""
     for heading, cells in table.others(PLACES).items():
         in_time = [cells[row] for row in sorted(range(len(cells)), key=ends.__getitem__) if cells[row]]
         turns = sum(earlier != later for earlier, later in pairwise(in_time))
@@ -168,10 +173,13 @@ def _require_columns(table: Table, download: Download, has_fluxes: bool, by_clas
         else ["wind_speed", "wind_direction"]
     )
     needed += [] if by_class else ["wind_height", "roughness"]
-    lacking, reason = [name for name in needed if name not in table], ""
+    lacking = [name for name in needed if name not in table]
+    reason = ""
     if not (has_fluxes or by_class):
         sky = any(name in table for name in ("cloud_cover", "solar_radiation", "heat_flux", "obukhov_length"))
-        if more := ["temperature"] * ("temperature" not in table) + ["cloud_cover"] * (not sky):
+        if more := [
+            name for name, there in (("temperature", "temperature" in table), ("cloud_cover", sky)) if not there
+        ]:
             lacking += more
             reason = (
                 " Without friction_velocity and obukhov_length, it needs temperature, and cloud or solar_radiation."
@@ -192,7 +200,8 @@ def _fields(table: Table, by_class: bool) -> Weather:
     if (coded := met.mixing_height == 9999).any() and not coded.all():  # In every row, it stands for no lid.
         found["mixing_height"] = np.where(coded, np.nan, met.mixing_height)
     if "wind_east" in table and "wind_speed" not in table:
-        east, north = table.measured("wind_east"), table.measured("wind_north")
+        east = table.measured("wind_east")
+        north = table.measured("wind_north")
         met = met.replace(wind_speed=np.hypot(east, north), wind_direction=np.degrees(np.arctan2(-east, -north)) % 360)
     if "sigma_theta" in table:
         turbulence = np.where(met.wind_speed > 0, met.wind_speed, np.nan) * np.radians(table.measured("sigma_theta"))
@@ -204,21 +213,21 @@ def _fields(table: Table, by_class: bool) -> Weather:
         letters = table.choice("stability_class", (*_CLASSES, "na"), default="na")
         found["stability_class"] = np.array([_CLASSES.index(each) if each in _CLASSES else np.nan for each in letters])
     if by_class:
-        for name, value in ((name, value) for name, value in _FOR_A_CLASS.items() if name not in table):
-            note(f"The weather has no {name}, which is taken as {value:g} m.")
-            met = met.replace(**{name: np.full(len(table), value)})
+        for name, value in _FOR_A_CLASS.items():
+            if name not in table:
+                note(f"The weather has no {name}, which is taken as {value:g} m.")
+                met = met.replace(**{name: np.full(len(table), value)})
         note("The wind's profile follows from the class of stability.")
         found["obukhov_length"] = golder_length(found["stability_class"], met.roughness)
     return met.replace(**found)
 
 
 def _at_one_place(table: Table, site: tuple[float, float] | None) -> Table:
-    """A grid of a model, or a download of several stations, gives the place that is nearest to the `site`."""
+    """The rows of the place that is nearest to the `site`, in a model's grid or among several stations."""
     if "latitude" not in table or "longitude" not in table or "friction_velocity" in table:
         return table
     places = np.c_[table.numbers("longitude", np.nan), table.numbers("latitude", np.nan)]
-    # A station's own position changes a little between its kinds of report.
-    if np.isnan(places).any() or np.ptp(places, axis=0).max() < 0.05:
+    if np.isnan(places).any() or np.ptp(places, axis=0).max() < _SAME_PLACE:
         return table
     if site is None:
         cure = f"Choose the nearest by giving {spelled('--latitude')} and {spelled('--longitude')}."
@@ -226,14 +235,15 @@ def _at_one_place(table: Table, site: tuple[float, float] | None) -> Table:
     offsets = np.c_[((places[:, 0] - site[0] + 180) % 360 - 180) * np.cos(np.radians(site[1])), places[:, 1] - site[1]]
     nearest = places[np.hypot(*offsets.T).argmin()]
     note("Of the weather's places, that at {1:g} north and {0:g} east is nearest, and is used.".format(*nearest))
-    return table.take(np.flatnonzero(np.abs(places - nearest).max(axis=1) < 0.05))
+    return table.take(np.flatnonzero(np.abs(places - nearest).max(axis=1) < _SAME_PLACE))
 
 
 def _best_reports(met: Weather, times: Sequence[datetime]) -> list[int]:
-    """Of each hour's reports, the last of the most complete."""
+    """The row of each hour's last report among its most complete ones."""
     direction = np.where(met.wind_speed == 0, 0, met.wind_direction)
-    parts = [own for own in (met.wind_speed, direction, met.temperature, met.cloud_cover) if own is not None]
-    scores, best = np.sum(~np.isnan(parts), axis=0), {}
+    parts = [values for values in (met.wind_speed, direction, met.temperature, met.cloud_cover) if values is not None]
+    scores = np.sum(~np.isnan(parts), axis=0)
+    best = {}
     for row in sorted(range(len(times)), key=lambda row: (scores[row], times[row])):
         best[hour_end(times[row])] = row
     if len(best) < len(times):

@@ -6,14 +6,15 @@ from contextlib import suppress
 from dataclasses import replace
 from datetime import date, datetime, time, timedelta
 from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxplume.io.cells import cells_in, values_of, words_in
 from jaxplume.io.errors import InputError, attempt, counted, place, quoted, warn
 from jaxplume.io.text.columns import listing, plain_name
 from jaxplume.io.text.dates import read_times
+from jaxplume.io.text.numbers import LARGEST
 from jaxplume.io.text.sheets import Sheet, mark_of, position_of, readable
 from jaxplume.io.text.table import Table
 from jaxplume.physics.site import Columns, Receptors
@@ -99,7 +100,7 @@ def _iso_texts(table: Table, name: str, cells: list[str]) -> list[str]:
 
 
 def _iso_text(cell: str, moment: datetime) -> str:
-    """It keeps apart a whole day, its first midnight and its last."""
+    """A `moment` as text that keeps apart a whole day, its first midnight and its last."""
     if moment.time() != time.min:
         return str(moment)
     if re.search(r"[ T]24[:h]00|^[0-9]{8}[ T]?24", cell):
@@ -108,21 +109,25 @@ def _iso_text(cell: str, moment: datetime) -> str:
 
 
 def joined_columns(records: Sequence[Receptors]) -> Columns | None:
-    """A record that lacks a column has gaps in it."""
-    every, values = [record.columns or Columns({}) for record in records], {}
-    for name in dict.fromkeys(name for own in every for name in own):
-        kinds = {own[name].dtype.kind for own in every if name in own}
-        gap: Any = np.nan if kinds <= {*"if"} else np.datetime64("NaT", "D") if kinds == {"M"} else ""
-        parts = [own.get(name, np.full(len(record), gap)) for own, record in zip(every, records, strict=True)]
-        values[name] = np.concatenate(
-            [own.astype(str).astype(object) for own in parts] if isinstance(gap, str) else parts
-        )
-    return (
-        Columns(values, {name: fault for own in every[::-1] for name, fault in own.faults.items()}) if values else None
-    )
+    """The columns of several `records` as one. A record that lacks a column has gaps in it."""
+    every = [record.columns or Columns({}) for record in records]
+    values = {}
+    for name in dict.fromkeys(name for columns in every for name in columns):
+        kinds = {columns[name].dtype.kind for columns in every if name in columns}
+        gap: float | np.datetime64 | str = ""
+        if kinds <= {"i", "f"}:
+            gap = np.nan
+        elif kinds == {"M"}:
+            gap = np.datetime64("NaT", "D")
+        parts = [columns.get(name, np.full(len(record), gap)) for columns, record in zip(every, records, strict=True)]
+        if isinstance(gap, str):
+            parts = [part.astype(str).astype(object) for part in parts]
+        values[name] = np.concatenate(parts)
+    faults = {name: fault for columns in reversed(every) for name, fault in columns.faults.items()}
+    return Columns(values, faults) if values else None
 
 
-def column_of(receptors: Receptors, given: Any, option: str, gap: float | None = None) -> np.ndarray:
+def column_of(receptors: Receptors, given: str | ArrayLike, option: str, gap: float | None = None) -> np.ndarray:
     """An amount for each receptor, from the name of a column or from an array. `gap` serves where a file had none."""
     values = named_column(receptors, given, option) if isinstance(given, str) else given
     try:
@@ -135,7 +140,8 @@ def column_of(receptors: Receptors, given: Any, option: str, gap: float | None =
             f"{option}: the column {quoted(given)} has no value at {counted(len(lacking), 'receptor')} of "
             f"{len(values):,}. Those of a grid, or of a file without it, have none. Run them apart, without {option}."
         )
-    for row in np.flatnonzero(~((values >= 0) & (values < 1e30)))[:1]:
+    if (wrong := ~((values >= 0) & (values < LARGEST))).any():
+        row = wrong.argmax()
         raise InputError(f"{option}: receptor number {row + 1} has {values[row]}. Give each a number of 0 or more.")
     return values
 
@@ -143,7 +149,7 @@ def column_of(receptors: Receptors, given: Any, option: str, gap: float | None =
 def named_column(receptors: Receptors, name: str, option: str) -> np.ndarray:
     """The column that an `option` needs. Any fault in it is raised now."""
     columns = receptors.columns or Columns({})
-    found = [own for own in columns if own == name] or [own for own in columns if plain_name(own) == plain_name(name)]
+    found = [name] if name in columns else [other for other in columns if plain_name(other) == plain_name(name)]
     if not found:
         raise InputError(f"{option}: the receptors have no column {quoted(name)}. They have {listing(list(columns))}.")
     if found[0] in columns.faults:

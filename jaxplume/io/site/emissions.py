@@ -13,21 +13,27 @@ from jaxplume.io.text.table import Stated, Table
 from jaxplume.io.text.units import Unit, unit_called
 
 Span: TypeAlias = Literal["hour", "day", "year"]
+_GAP_CODES = (9999, 99999, 999999)
 
 
 def emission_columns(reading: ReadOptions) -> tuple[str, ...]:
-    """Those from which the emission follows."""
-    by_traffic = ("traffic", "emission_factor")
+    """The names of the columns from which the emission follows."""
     if reading.traffic_per not in (None, "hour", "day", "year"):
         raise InputError(f"The traffic is counted per {quoted(str(reading.traffic_per))}. Choose hour, day or year.")
-    if reading.traffic_per is None and {*reading.columns, *reading.values} & {*by_traffic}:
-        raise InputError(f"Say over what time traffic is counted: give {spelled('--traffic-per')} hour, day or year.")
+    if {*reading.columns, *reading.values} & {"traffic", "emission_factor"}:
+        require_span(reading)
     split = {None: (), "rest": ("traffic_heavy",)}.get(reading.vehicles, ("heavy_share",))
     return ("emission",) if reading.traffic_per is None else ("traffic", *split, "emission_factor")
 
 
+def require_span(reading: ReadOptions) -> None:
+    """Refuse traffic if the user has not said over what time it is counted."""
+    if reading.traffic_per is None:
+        raise InputError(f"Say over what time traffic is counted: give {spelled('--traffic-per')} hour, day or year.")
+
+
 def rows_with_emission(table: Table, reading: ReadOptions) -> np.ndarray:
-    """All rows, or with `skip_empty` those that have a number for it."""
+    """All rows, or with `skip_empty` those that have a number for their emission."""
     kept = np.ones(len(table), bool)
     for column in emission_columns(reading):
         empty = table.gaps(column)
@@ -48,18 +54,18 @@ def emissions(table: Table, reading: ReadOptions, lines: bool) -> tuple[np.ndarr
 
     Only our own column of a text file needs no unit.
     """
-    columns, where, last = emission_columns(reading), place(table.path), emission_columns(reading)[-1]
+    columns = emission_columns(reading)
+    where = place(table.path)
+    last = emission_columns(reading)[-1]
     amount = np.prod([replace(table, units={}).amounts(name) for name in {columns[0], last}], axis=0)
-    if len(rows := np.flatnonzero(np.isin(table.as_written(columns[0]), (9999, 99999, 999999)))):
+    if len(rows := np.flatnonzero(np.isin(table.as_written(columns[0]), _GAP_CODES))):
         warn(f"{table.where(rows[0], columns[0])}: this may be a code for a gap. If so, leave such cells empty.")
-    for heading, cells in table.others().items() if MEAN in map(str.lower, table.chosen_by.values()) else ():
-        if table.chosen_by.get(heading, "").lower() == MEAN and MEAN not in map(str.lower, cells):
-            amount = amount / len(set(cells))
+    amount = amount / _count_of_intervals(table)
     if not amount.any():
         warn(f"{where}: every emission is 0. Check the column {' and the column '.join(columns)}.")
     per = unit_called(f"1/{reading.traffic_per}" if reading.traffic_per else "1")
-    such = ("g/km" if lines else "g") if reading.traffic_per else "g/m/s or g/km/h" if lines else "g/s or kg/h"
-    cure = f"Give {spelled('--emission-unit')}, such as {such}."
+    of_lines, of_points = ("g/km", "g") if reading.traffic_per else ("g/m/s or g/km/h", "g/s or kg/h")
+    cure = f"Give {spelled('--emission-unit')}, such as {of_lines if lines else of_points}."
 
     def find(unit: Unit | None, text: str) -> tuple[float, bool]:
         rate = unit and unit.times(per)
@@ -70,9 +76,8 @@ def emissions(table: Table, reading: ReadOptions, lines: bool) -> tuple[np.ndarr
                 "or give each link's ends as x1, y1, x2 and y2."
             )
         if not rate or not (along or rate.powers == unit_called("g/s").powers):
-            raise ValueError(
-                f"{quoted(text)} is no unit of emission{' for one vehicle' * (last != 'emission')}. {cure}"
-            )
+            whose = " for one vehicle" if reading.traffic_per else ""
+            raise ValueError(f"{quoted(text)} is no unit of emission{whose}. {cure}")
         return rate.scale, along
 
     if reading.traffic_per:
@@ -88,11 +93,23 @@ def emissions(table: Table, reading: ReadOptions, lines: bool) -> tuple[np.ndarr
     return amount * found[0], found[1] > 0
 
 
+def _count_of_intervals(table: Table) -> int:
+    """How many intervals or scenarios the user has asked to average, by choosing the rows `MEAN`."""
+    count = 1
+    for heading, wanted in table.chosen_by.items():
+        cells = table.others().get(heading) if wanted.lower() == MEAN else None
+        if cells and MEAN not in map(str.lower, cells):
+            count *= len(set(cells))
+    return count
+
+
 def _part_of_traffic(table: Table, reading: ReadOptions) -> np.ndarray | float:
+    """The share of each row's traffic that belongs to the class of `vehicles` that is being read."""
     if reading.vehicles is None:
         return 1.0
     if reading.vehicles == "rest":
-        bare, span = replace(table, units={}), reading.traffic_per or ""
+        bare = replace(table, units={})
+        span = reading.traffic_per or ""
         whole, heavy = (bare.amounts(name) * _traffic_scale(table, span, name) for name in ("traffic", "traffic_heavy"))
         table.refuse(heavy > whole, "traffic_heavy", "is more than all traffic. Mend one, or give traffic_light.")
         return 1 - heavy / np.where(whole > 0, whole, 1)
@@ -102,7 +119,7 @@ def _part_of_traffic(table: Table, reading: ReadOptions) -> np.ndarray | float:
 
 
 def _traffic_scale(table: Table, span: str, column: str = "traffic") -> np.ndarray | float:
-    """A unit such as 1000 veh/day may scale the count, but may not name another `span`."""
+    """The factor of a unit such as 1000 veh/day, which may scale the count but may not name another `span`."""
 
     def find(unit: Unit | None, text: str) -> tuple[float, float]:
         for scale in (1, 10, 100, 1000):

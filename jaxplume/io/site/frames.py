@@ -6,11 +6,11 @@ since a shift between datums can jump from one point to the next.
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from jaxplume.io.errors import InputError, from_extra, quoted, spelled, warn
 from jaxplume.physics.site import Receptors, Sources
 
 Pair = tuple[np.ndarray, np.ndarray]
+SiteRecord = TypeVar("SiteRecord", bound=Sources | Receptors)
 
 
 @lru_cache
@@ -35,7 +36,7 @@ def system(crs: str) -> Any:
 
 @contextmanager
 def _offline() -> Iterator[Any]:
-    """pyproj, kept from fetching grids. Some installations allow that by default."""
+    """Gives pyproj, which is kept from fetching grids. Some installations allow that by default."""
     pyproj = from_extra("pyproj", "gis", "A coordinate system")
     if allowed := pyproj.network.is_network_enabled():
         pyproj.network.set_network_enabled(False)
@@ -54,35 +55,36 @@ def _moved(transformer: Any, x: Any, y: Any, direction: str = "FORWARD") -> Any:
 
 def _is_shifted(crs: str, place: tuple[float, float]) -> bool:
     """Whether its datum differs from WGS 84 at this longitude and latitude, or is not known to agree with it."""
-    own = system(crs)
-    if own.is_bound or own.ellipsoid.inverse_flattening == 0:
+    theirs = system(crs)
+    if theirs.is_bound or theirs.ellipsoid.inverse_flattening == 0:
         return False
-    shifted = _moved(_transformer("EPSG:4326", own.geodetic_crs.to_wkt()), *place)
-    return abs(own.ellipsoid.semi_major_metre - 6378137) > 0.5 or not np.allclose(shifted, place, 0, 1e-7)
+    shifted = _moved(_transformer("EPSG:4326", theirs.geodetic_crs.to_wkt()), *place)
+    return abs(theirs.ellipsoid.semi_major_metre - 6378137) > 0.5 or not np.allclose(shifted, place, 0, 1e-7)
 
 
 @lru_cache
 def _onto_plane(crs: str, centre: tuple[float, float], datum: str | None) -> Any:
-    """With one shift of datum for all points, which is the best that is known at the `centre`."""
+    """A transformer with one shift of datum for all points: the best that is known at the `centre`."""
     if datum is None and not _is_shifted(crs, centre):
         return _transformer(crs, "+proj=tmerc +lon_0={} +lat_0={} +datum=WGS84 +type=crs".format(*centre))
     with _offline() as pyproj:
-        own, base = system(crs), system(datum or "EPSG:4326").geodetic_crs
+        theirs = system(crs)
+        base = system(datum or "EPSG:4326").geodetic_crs
         meridian = np.degrees(base.prime_meridian.longitude * base.prime_meridian.unit_conversion_factor)
         projection = pyproj.crs.coordinate_operation.TransverseMercatorConversion(centre[1], centre[0] - meridian)
         area = pyproj.aoi.AreaOfInterest(
             *np.clip([*np.subtract(centre, 1e-3), *np.add(centre, 1e-3)], [-180, -90] * 2, [180, 90] * 2)
         )
-        guess = own.ellipsoid == base.ellipsoid or 0 in (
-            own.ellipsoid.inverse_flattening,
+        guess = theirs.ellipsoid == base.ellipsoid or 0 in (
+            theirs.ellipsoid.inverse_flattening,
             base.ellipsoid.inverse_flattening,
         )
         plane = pyproj.crs.ProjectedCRS(projection, geodetic_crs=base)
-        found = pyproj.transformer.TransformerGroup(own, plane, True, area, allow_ballpark=guess).transformers
+        found = pyproj.transformer.TransformerGroup(theirs, plane, True, area, allow_ballpark=guess).transformers
     if not found:
         raise InputError(
-            f"No shift is known between the datums of {quoted(own.name)} and {quoted(base.name)}, and a guess can be "
-            "over 100 m off. Give each system by its EPSG code, such as EPSG:27700, or give all files in one system."
+            f"No shift is known between the datums of {quoted(theirs.name)} and {quoted(base.name)}, and a guess can "
+            "be over 100 m off. Give each system by its EPSG code, such as EPSG:27700, or give all files in one system."
         )
     return found[0]
 
@@ -95,6 +97,19 @@ def _transformer(crs: str, target: str) -> Any:
             return pyproj.Transformer.from_crs(system(crs), system(target), always_xy=True)
     except pyproj.exceptions.ProjError:
         raise InputError(f"{quoted(system(crs).name)} cannot be placed on the Earth. Give another system.") from None
+
+
+def relocated(
+    record: SiteRecord, move: Callable[[np.ndarray, np.ndarray], Pair], origin: tuple[float, ...], frame: "Frame | None"
+) -> SiteRecord:
+    """A copy with another `origin` and `frame`. `move` takes each position, or each end of a link, to its new one."""
+    fields = {}
+    for x_name, y_name in (("x", "y"), ("x1", "y1"), ("x2", "y2")):
+        if hasattr(record, x_name):
+            x = np.asarray(getattr(record, x_name), float) + record.origin[0]
+            y = np.asarray(getattr(record, y_name), float) + record.origin[1]
+            fields[x_name], fields[y_name] = move(*np.broadcast_arrays(x, y))
+    return cast(SiteRecord, record.replace(**fields, origin=origin, frame=frame))
 
 
 @dataclass(frozen=True)
@@ -114,25 +129,25 @@ class Frame:
 
     @classmethod
     def around(cls, crs: str, x: np.ndarray, y: np.ndarray) -> "Frame":
-        """For these positions in the user's system. The centre is not finite if they lie off the Earth."""
+        """The frame of these positions in the user's system. Its centre is not finite if they lie off the Earth."""
         middle = np.argmin(np.hypot(x - np.median(x), y - np.median(y)))
         longitude, latitude = _moved(_transformer(crs, "EPSG:4326"), float(x[middle]), float(y[middle]))
         centre = round(longitude, 6), round(latitude, 6) if abs(latitude) <= 90 else np.inf
         return cls(crs, centre, crs if np.isfinite(centre).all() and _is_shifted(crs, centre) else None)
 
     @property
-    def plane(self) -> tuple[Any, ...]:
-        """Records for which this is equal share their metres."""
+    def plane(self) -> tuple[tuple[float, float], str | None]:
+        """The centre and the datum. Records for which these are equal share their metres."""
         return self.centre, self.datum
 
     @property
     def system(self) -> Any:
-        """The user's, as pyproj has it."""
+        """The user's system, as pyproj has it."""
         return system(self.crs)
 
     @property
     def unit(self) -> float | None:
-        """Of the user's system [m], or None if it has angles."""
+        """The length of the user's unit [m], or None if the system has angles."""
         return None if self.system.is_geographic else self.system.axis_info[0].unit_conversion_factor
 
     def from_map(self, x: np.ndarray, y: np.ndarray) -> Pair:
@@ -148,7 +163,7 @@ class Frame:
         return x, y
 
     def units_per_metre(self) -> np.ndarray:
-        """Along both axes of the map. A projection that is true within 1 % counts as true, so that cells are round."""
+        """The map's scale along both axes. One that is true within 1 % counts as true, so that cells are round."""
         x, y = self.to_map(np.array([0.0, 1, 0]), np.array([0.0, 0, 1]))
         x = self.unwrapped(x)
         scale = np.hypot([x[1] - x[0], y[1] - y[0]], [x[2] - x[0], y[2] - y[0]])
@@ -158,32 +173,29 @@ class Frame:
         """The user's `x`, with longitudes that run on through 180 degrees."""
         return x if self.unit else x - 360 * np.round((x - self.centre[0]) / 360)
 
-    def shared(self, sources: Sources, receptors: Receptors) -> tuple[Any, Any]:
-        """Both on one plane. This is the frame of the sources or, if they have none, of the receptors."""
+    def shared(self, sources: Sources, receptors: Receptors) -> tuple[Sources, Receptors]:
+        """Both records on one plane. This is the frame of the sources or, if they have none, of the receptors."""
         return self.adopted(sources, "sources"), self.adopted(receptors, "receptors")
 
-    def adopted(self, record: Any, name: str) -> Any:
+    def adopted(self, record: SiteRecord, name: str) -> SiteRecord:
         """The `record` on this plane. Messages call it by its `name`."""
-        own = record.frame
-        if own is not None and own.plane == self.plane:
+        former = record.frame
+        if former is not None and former.plane == self.plane:
             return record
-        if own is None and self.unit != 1:
+        if former is None and self.unit != 1:
             option = spelled("--crs" if name == "sources" else "--receptor-crs", f"`crs` of read_{name}()")
             raise InputError(
                 f"The {name} state no coordinate system, and that of the other file, {self.system.name}, is not in "
                 f"metres. Give theirs with {option}."
             )
-        if own is None:
+        if former is None:
             warn(f"The {name} state no coordinate system, and are taken to be in {self.system.name} too.")
-        frame, moved = Frame(self.crs if own is None else own.crs, *self.plane), {}
-        for end in (end for end in ("", "1", "2") if hasattr(record, f"x{end}")):
-            x, y = (
-                np.asarray(getattr(record, axis + end), float) + shift
-                for axis, shift in zip("xy", record.origin, strict=True)
-            )
-            x, y = np.broadcast_arrays(x, y)
-            moved[f"x{end}"], moved[f"y{end}"] = frame.from_map(*((x, y) if own is None else own.to_map(x, y)))
-        return record.replace(**moved, origin=(0.0, 0.0), frame=frame)
+        frame = Frame(self.crs if former is None else former.crs, *self.plane)
+
+        def move(x: np.ndarray, y: np.ndarray) -> Pair:
+            return frame.from_map(x, y) if former is None else frame.from_map(*former.to_map(x, y))
+
+        return relocated(record, move, origin=(0.0, 0.0), frame=frame)
 
     def _transform(self, x: np.ndarray, y: np.ndarray, direction: str) -> Pair:
         # A spare point keeps pyproj from taking an array of one for a number.

@@ -15,13 +15,15 @@ _START = re.compile(r"[^\s\x1e]")
 
 def read_geojson(path: PathLike, text: str) -> tuple[dict[str, list[Any]], np.ndarray, str | None]:
     """The features' attributes, their shapes, and the system that the file names, if it names one."""
-    where, features, crs = place(path), list[Any](), None
+    where = place(path)
+    features = list[Any]()
+    crs = None
     geometry = from_extra("shapely.geometry", "gis", f"Reading {where}")
     try:
         for document in _documents(text):
-            own = document.get("features", [document])
-            _refuse_partial(where, document, len(own))
-            features += [each if "geometry" in each or "properties" in each else {"geometry": each} for each in own]
+            members = document.get("features", [document])
+            _refuse_partial(where, document, len(members))
+            features += [each if "geometry" in each or "properties" in each else {"geometry": each} for each in members]
             if named := document.get("crs"):
                 named = named["properties"]
                 crs = str(named["name"]) if "name" in named else f"EPSG:{named['code']}"
@@ -47,26 +49,25 @@ def read_geojson(path: PathLike, text: str) -> tuple[dict[str, list[Any]], np.nd
 
 
 def _spatial(nested: list[Any]) -> list[Any]:
-    """Without the measures that may follow a position's height."""
-    return (
-        [_spatial(each) for each in nested]
-        if nested and isinstance(nested[0], list)
-        else [n for n in nested[:3] if n is not None]
-    )
+    """The coordinates, without the measures that may follow a position's height."""
+    if nested and isinstance(nested[0], list):
+        return [_spatial(each) for each in nested]
+    return [number for number in nested[:3] if number is not None]
 
 
 def _documents(text: str) -> Iterator[Any]:
-    """A file may have one for each feature. People leave commas before closing brackets."""
+    """Each JSON document in the `text`, which may have one for each feature, and commas before closing brackets."""
     if re.search(r",\s*[\]}]", text):
         text = re.sub(r'("(?:[^"\\]|\\.)*+"?)|,(?=\s*[\]}])', lambda found: found[1] or " ", text)
-    at, decoder = 0, json.JSONDecoder(strict=False)
+    at = 0
+    decoder = json.JSONDecoder(strict=False)
     while start := _START.search(text, at):
         document, at = decoder.raw_decode(text, start.start())
         yield document
 
 
 def _refuse_partial(where: str, document: dict[str, Any], count: int) -> None:
-    """Servers give one page at a time, and say so in these ways."""
+    """Refuse one page of a larger download. Servers mark those in these ways."""
     flags = document | (document.get("properties") or {}) if "features" in document else {}
     totals = [str(flags.get(name)) for name in ("numberMatched", "totalFeatures", "numberReturned")]
     total = max([0, *(int(each) for each in totals if each.isdecimal())])

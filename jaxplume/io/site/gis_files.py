@@ -10,7 +10,8 @@ import zipfile
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class Layer(NamedTuple):
 
 
 def is_layer(path: PathLike) -> bool:
-    """By its extension, and for an archive or Parquet by what it holds."""
+    """Whether a file is a GIS layer, by its extension, or for an archive or Parquet by what it holds."""
     if isinstance(path, MemoryFile):
         return path.shapes is not None
     suffix = Path(path).suffix.lower()
@@ -50,8 +51,9 @@ def is_layer(path: PathLike) -> bool:
 
 @contextmanager
 def opened_layer(path: PathLike, reading: ReadOptions) -> Iterator[Layer]:
-    """`reading.crs` serves if the file states no system."""
-    shapely, suffix = from_extra("shapely", "gis", f"Reading {place(path)}"), Path(path).suffix.lower()
+    """The layer in a file. `reading.crs` serves if the file states no system."""
+    shapely = from_extra("shapely", "gis", f"Reading {place(path)}")
+    suffix = Path(path).suffix.lower()
     with tempfile.TemporaryDirectory() as folder:
         if isinstance(path, MemoryFile):
             sheet, shapes, crs = _in_memory(path)
@@ -76,7 +78,9 @@ def _in_memory(file: MemoryFile) -> Layer:
     return Layer(Sheet(file, None, file.lines.headings, load, quiet=True), file.shapes, file.crs)
 
 
-def _sheet(path: PathLike, names: Sequence[str], count: int, read: Callable[[list[str]], Any]) -> Sheet:
+def _sheet(
+    path: PathLike, names: Sequence[str], count: int, read: Callable[[list[str]], dict[str, list[object]]]
+) -> Sheet:
     def load(positions: Collection[int]) -> LoadedColumns:
         found = read([names[index] for index in positions]) if positions else {}
         if any(len(values) != count for values in found.values()):
@@ -104,7 +108,7 @@ def _is_geoparquet(path: PathLike) -> bool:
         )
 
 
-def _geoparquet(path: PathLike, shapely: Any) -> Layer:
+def _geoparquet(path: PathLike, shapely: ModuleType) -> Layer:
     require_file(path)
     with damage_named(path), Path(path).open("rb") as file:
         table = from_extra("pyarrow.parquet", "tables", f"Reading {place(path)}").ParquetFile(file).read()
@@ -123,24 +127,23 @@ def _packed_layers(path: PathLike) -> list[str]:
 def _local(path: PathLike, folder: Path, layer: str | None) -> Path:
     """The file, or a copy in the `folder` if it is packed, or if GDAL would take its name for an address."""
     require_file(path)
-    own = Path(path).resolve()
+    file = Path(path).resolve()
     with damage_named(path):
-        if own.suffix.lower() == ".zip":
+        if file.suffix.lower() == ".zip":
             names = _packed_layers(path)
             if len(chosen := [name for name in names if len(names) == 1 or Path(name).stem == layer]) != 1:
                 raise _choice(path, [Path(name).stem for name in names])
             with zipfile.ZipFile(path) as archive:
-                for name in (
-                    n for n in members(path, archive) if Path(n).with_suffix("") == Path(chosen[0]).with_suffix("")
-                ):
-                    (folder / f"layer{Path(name).suffix.lower()}").write_bytes(archive.read(name))
+                for name in members(path, archive):
+                    if Path(name).with_suffix("") == Path(chosen[0]).with_suffix(""):
+                        (folder / f"layer{Path(name).suffix.lower()}").write_bytes(archive.read(name))
             return folder / f"layer{Path(chosen[0]).suffix.lower()}"
-        if not re.search(r"[!?#;]|\.zip", str(own)):
-            return own
-        for part in (part for part in own.parent.iterdir() if part.stem == own.stem and part.is_file()):
-            if part == own or part.suffix.lower() in SHAPEFILE_PARTS:
+        if not re.search(r"[!?#;]|\.zip", str(file)):
+            return file
+        for part in (part for part in file.parent.iterdir() if part.stem == file.stem and part.is_file()):
+            if part == file or part.suffix.lower() in SHAPEFILE_PARTS:
                 shutil.copyfile(part, folder / f"layer{part.suffix.lower()}")
-    return folder / f"layer{own.suffix.lower()}"
+    return folder / f"layer{file.suffix.lower()}"
 
 
 def _choice(path: PathLike, names: Sequence[str]) -> InputError:
@@ -148,9 +151,11 @@ def _choice(path: PathLike, names: Sequence[str]) -> InputError:
     return InputError(f"{place(path)}: choose one of its layers with {flags}: {listing(names)}.")
 
 
-def _through_gdal(path: PathLike, local: Path, layer: str | None, shapely: Any) -> Layer:
-    """GDAL goes by content and not by name, and some of its formats point to other files or hosts."""
-    pyogrio, where, suffix = from_extra("pyogrio", "gis", f"Reading {place(path)}"), place(path), local.suffix.lower()
+def _through_gdal(path: PathLike, local: Path, layer: str | None, shapely: ModuleType) -> Layer:
+    """A GeoPackage or a shapefile. Its first bytes are checked, as some formats of GDAL point to other hosts."""
+    pyogrio = from_extra("pyogrio", "gis", f"Reading {place(path)}")
+    where = place(path)
+    suffix = local.suffix.lower()
     try:
         with local.open("rb") as file:
             genuine = suffix in _SIGNATURES and file.read(16).startswith(_SIGNATURES[suffix])
@@ -158,7 +163,7 @@ def _through_gdal(path: PathLike, local: Path, layer: str | None, shapely: Any) 
         raise InputError(f"{where}: cannot be read ({error.strerror}). Check its permissions.") from None
     if not genuine:
         raise InputError(f"{where}: this is no {suffix} layer that can be read. Export it again from your GIS.")
-    source: Any = _with_plain_kinds(local) if suffix == ".gpkg" else str(local)
+    source = _with_plain_kinds(local) if suffix == ".gpkg" else str(local)
     with _faults_named(where):
         names = [name for name, kind in pyogrio.list_layers(source) if kind]
         if (len(names) > 1 and layer is None) or (suffix == ".gpkg" and layer not in (None, *names)):
@@ -166,17 +171,18 @@ def _through_gdal(path: PathLike, local: Path, layer: str | None, shapely: Any) 
         if not names:
             raise InputError(f"{where}: the layer has no shapes. Give one of lines or of points.")
         options = {"layer": layer or names[0]} if suffix == ".gpkg" else {"encoding": _dbf_encoding(local, path)}
-        about, shapes = pyogrio.read_info(source, **options), pyogrio.raw.read(source, columns=[], **options)[2]
+        about = pyogrio.read_info(source, **options)
+        shapes = pyogrio.raw.read(source, columns=[], **options)[2]
 
-    def read(wanted: list[str]) -> dict[str, Any]:
+    def read(wanted: list[str]) -> dict[str, list[object]]:
         with _faults_named(where):
             more = {"columns": wanted, "read_geometry": False, "datetime_as_string": True}
             meta, _, _, fields = pyogrio.raw.read(source, **more, **options)
         return {name: values.tolist() for name, values in zip(meta["fields"], fields, strict=True)}
 
-    sheet = _sheet(path, list(about["fields"]), len(shapes), read)._replace(
-        longest_name=10 if suffix == ".shp" else None
-    )
+    sheet = _sheet(path, list(about["fields"]), len(shapes), read)
+    if suffix == ".shp":
+        sheet = sheet._replace(longest_name=10)
     return Layer(sheet, shapely.from_wkb(shapes, on_invalid="ignore"), about["crs"])
 
 
@@ -197,7 +203,10 @@ def _faults_named(where: str) -> Iterator[None]:
 
 
 def _with_plain_kinds(local: Path) -> str | bytes:
-    """pyogrio cannot open a layer that declares any kind of shape with a height, so a copy leaves the height unsaid."""
+    """The file, or a copy that leaves the height unsaid if it declares any kind of shape with one.
+
+    pyogrio cannot open a layer with that declaration.
+    """
     odd = "gpkg_geometry_columns {} WHERE upper(geometry_type_name) = 'GEOMETRY' AND (z OR m)"
     with suppress(sqlite3.Error), closing(sqlite3.connect(f"{local.as_uri()}?immutable=1", uri=True)) as file:
         if file.execute(f"SELECT 1 FROM {odd.format('')}").fetchone():
@@ -210,7 +219,7 @@ def _with_plain_kinds(local: Path) -> str | bytes:
 
 
 def _dbf_encoding(local: Path, path: PathLike) -> str | None:
-    """None if the shapefile states its own. Its code for a language yields to the user's choice."""
+    """The encoding of a shapefile that states none. Its code for a language yields to the user's choice."""
     parts = {part.suffix.lower(): part for part in local.parent.iterdir() if part.stem == local.stem}
     if ".cpg" in parts or ".dbf" not in parts:
         return None

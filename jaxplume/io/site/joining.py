@@ -1,5 +1,6 @@
 """Several files of sources, or of receptors, as one record."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,53 +9,61 @@ import numpy as np
 
 from jaxplume.io.errors import InputError, PathLike, place
 from jaxplume.io.site.carried import joined_columns
-from jaxplume.physics.site import EXITS, OBSTACLES, Points, Receptors, Roads, RoadsAndStacks
+from jaxplume.physics.site import EXITS, OBSTACLES, Points, Receptors, Roads, RoadsAndStacks, Sources
 
 
 def joined(paths: Sequence[PathLike], records: Sequence[Any]) -> Any:
-    """In the coordinate system of the first that has one."""
-    kind = "receptors" if isinstance(records[0], Receptors) else "sources"
-    if any(isinstance(own, Roads) for own in records) and any(hasattr(own, "diameter") for own in records):
+    """The `records` of these `paths` as one, in the coordinate system of the first that has one."""
+    if any(isinstance(record, Roads) for record in records) and any(hasattr(record, "diameter") for record in records):
         records = [_with_stacks(record) for record in records]
+    _require_alike(paths, records)
+    if len(records) == 1:
+        return records[0]
+    are_receptors = isinstance(records[0], Receptors)
+    frame = next((record.frame for record in records if record.frame), None)
+    if frame:
+        records = [frame.adopted(record, "receptors" if are_receptors else "sources") for record in records]
+    names = dict.fromkeys(name for record in records for name in record.leaves())
+    fields: dict[str, object] = {name: _joined_field(paths, records, name) for name in names}
+    if are_receptors:
+        fields |= {"name": _joined_labels(records, "name", ""), "columns": joined_columns(records)}
+    else:
+        fields |= {"timing": _joined_labels(records, "timing", None), "overlays": None}
+        fields["group"] = _joined_labels(records, "group", "") or ""
+    return records[0].replace(**fields, frame=frame)
+
+
+def _require_alike(paths: Sequence[PathLike], records: Sequence[Sources | Receptors]) -> None:
     for index, (path, record) in enumerate(zip(paths, records, strict=True)):
         if type(record) is not type(records[0]):
             fault = f"it has {type(record).__name__.lower()}, and {place(paths[0])} has not"
-            raise InputError(
-                f"{place(path)}: {fault}. Only stacks with an exit go with roads. Run them apart, and add the results."
-            )
-        if any(
-            Path(path).is_file() and Path(other).is_file() and Path(path).samefile(other) for other in paths[:index]
-        ):
+            cure = "Only stacks with an exit go with roads. Run them apart, and add the results."
+            raise InputError(f"{place(path)}: {fault}. {cure}")
+        if Path(path).is_file() and any(map(Path(path).samefile, filter(os.path.isfile, paths[:index]))):
             raise InputError(f"{place(path)}: this file is given twice. Give it once.")
-    if len(records) == 1:
-        return records[0]
-    frame = next((record.frame for record in records if record.frame), None)
-    records = [frame.adopted(record, kind) for record in records] if frame else records
-    first, columns = records[0], dict[str, Any](columns=joined_columns(records)) if kind == "receptors" else {}
-    for name in dict.fromkeys(name for record in records for name in record.leaves()):
-        parts = [record.leaves().get(name, _absent(record, name)) for record in records]
-        for path in (path for path, part in zip(paths, parts, strict=True) if part is None):
+
+
+def _joined_field(paths: Sequence[PathLike], records: Sequence[Sources | Receptors], name: str) -> np.ndarray:
+    """One field's numbers in all records. Positions then count from the origin of the first."""
+    parts = []
+    for path, record in zip(paths, records, strict=True):
+        part = record.leaves().get(name, _absent(record, name))
+        if part is None:
             raise InputError(f"{place(path)}: it lacks {name}, which another file has. Give it in all or in none.")
         if name[0] in "xy":
             axis = "xy".index(name[0])
-            parts = [
-                part + (record.origin[axis] - first.origin[axis]) for part, record in zip(parts, records, strict=True)
-            ]
-        columns[name] = np.concatenate(
-            [np.broadcast_to(part, len(own)) for part, own in zip(parts, records, strict=True)]
-        )
-    label = "name" if kind == "receptors" else "group"
-    labels = [getattr(record, label) for record in records]
-    if any(labels):
-        each = [
-            own if isinstance(own, tuple) else (own or "",) * len(record)
-            for own, record in zip(labels, records, strict=True)
-        ]
-        columns[label] = sum(each, ())
-    if kind == "sources":
-        timing = sum((record.timing or (None,) * len(record) for record in records), ())
-        columns |= {"timing": timing if any(timing) else None, "overlays": None}
-    return first.replace(**columns, frame=frame)
+            part = part + (record.origin[axis] - records[0].origin[axis])
+        parts.append(np.broadcast_to(part, len(record)))
+    return np.concatenate(parts)
+
+
+def _joined_labels(records: Sequence[Sources | Receptors], name: str, gap: str | None) -> tuple[object, ...] | None:
+    """A label for each row, or None if no row has one. A record may have one label for all its rows."""
+    labels = list[object]()
+    for record in records:
+        label = getattr(record, name)
+        labels += label if isinstance(label, tuple) else [label or gap] * len(record)
+    return tuple(labels) if any(labels) else None
 
 
 def _absent(record: Any, name: str) -> Any:
@@ -66,14 +75,15 @@ def _absent(record: Any, name: str) -> Any:
     return 0.0 if name in OBSTACLES and name != "elevation" else None
 
 
-def _with_stacks(record: Any) -> Any:
-    """As `RoadsAndStacks`, unless it is points with no exit."""
-    own, labels = record.leaves(), {name: getattr(record, name) for name in ("group", "timing", "origin", "frame")}
-    if isinstance(record, Points) and all(name in own for name in EXITS):
-        x, y = own.pop("x"), own.pop("y")
-        return RoadsAndStacks(x, y, x, y, **own, is_stack=1.0, **labels)
-    return (
-        RoadsAndStacks(**dict.fromkeys((*EXITS, "is_stack"), 0.0) | own | labels)
-        if isinstance(record, Roads)
-        else record
-    )
+def _with_stacks(record: Sources) -> Sources:
+    """The `record` as `RoadsAndStacks`, unless it is points with no exit."""
+    fields = record.leaves()
+    labels = {name: getattr(record, name) for name in ("group", "timing", "origin", "frame")}
+    if isinstance(record, Points) and all(name in fields for name in EXITS):
+        x = fields.pop("x")
+        y = fields.pop("y")
+        return RoadsAndStacks(x, y, x, y, **fields, is_stack=1.0, **labels)
+    if isinstance(record, Roads):
+        no_exits: dict[str, Any] = dict.fromkeys((*EXITS, "is_stack"), 0.0)
+        return RoadsAndStacks(**no_exits | fields | labels)
+    return record

@@ -15,7 +15,7 @@ from jaxplume.io.site.gis_files import Layer
 from jaxplume.io.site.joining import joined
 from jaxplume.io.site.positions import for_degrees, position
 from jaxplume.io.site.records import points_from, receptors_from, roads_from
-from jaxplume.io.site.shapes import Parts, taken_apart
+from jaxplume.io.site.shapes import ShapeParts, taken_apart
 from jaxplume.io.site.vehicles import CLASS_COLUMNS, by_class
 from jaxplume.io.text.columns import ReadOptions, listing, plain_name
 from jaxplume.io.text.delimited import sheet_of
@@ -28,11 +28,12 @@ ANGLES = {"x": ("longitude", "lon", "long", "lng"), "y": ("latitude", "lat")}
 POSITION = ("x", "y", *ANGLES["x"], *ANGLES["y"])
 SHAPE = ("geometry", "wkt", "geom", "the_geom")
 GEOMETRY_Z = "geometry_z"
-"""Stands for a column, and holds the third coordinate."""
+"""This name stands for a column that holds the third coordinate."""
 
 _SYSTEM = re.compile(r"(?i)^SRID=([0-9]+); *")
 _SHAPE = re.compile(r"(?i)(SRID=[0-9]+; *)?(MULTI)?(LINESTRING|POINT|POLYGON)[ ZM]*\(")
 _STACK = ("sigma_z0", "exit_temperature", "exit_velocity", "diameter", "elevation", "flat")
+_CLASSES = ("light vehicles", "heavy vehicles")
 _RECEPTOR = ("name", "elevation", "hill_height")
 SOURCE_COLUMNS = (
     *ENDS,
@@ -57,16 +58,13 @@ def read_table_sources(path: PathLike, lines: Sequence[str], reading: ReadOption
     if "geometry" in reading.columns:
         return read_layer_sources(_as_layer(sheet, reading), reading)
     if classes := by_class(sheet, reading, SOURCE_COLUMNS):
-        return _together([_table_sources(sheet._replace(quiet=True), own) for own in classes])
+        return joined(_CLASSES, [_table_sources(sheet._replace(quiet=True), each) for each in classes])
     return _table_sources(sheet, reading)
 
 
-def _together(classes: Sequence[Roads | Points]) -> Roads | Points:
-    return joined(["light vehicles", "heavy vehicles"], classes)
-
-
 def _table_sources(sheet: Sheet, reading: ReadOptions) -> Roads | Points:
-    given, emission = {*sheet.names, *reading.columns}, emission_columns(reading)
+    given = {*sheet.names, *reading.columns}
+    emission = emission_columns(reading)
     if given & {*POSITION} and not given & {"x1", "x2"}:
         table = table_of(sheet, ("x", "y", "height", *emission), ("group", *_STACK), _with_angles(sheet, reading))
         table = table.take(rows_with_emission(table, reading))
@@ -91,27 +89,26 @@ def read_table_receptors(path: PathLike, lines: Sequence[str], reading: ReadOpti
 
 
 def _undated(reading: ReadOptions) -> ReadOptions:
-    return replace(reading, columns={name: own for name, own in reading.columns.items() if name not in DATES})
+    return replace(reading, columns={name: heading for name, heading in reading.columns.items() if name not in DATES})
 
 
 def _with_columns(receptors: Receptors, sheet: Sheet, table: Table, reading: ReadOptions) -> Receptors:
-    dates, shape = (
-        {name: own for name, own in reading.columns.items() if name in DATES},
-        reading.columns.get("geometry", ""),
-    )
+    dates = {name: heading for name, heading in reading.columns.items() if name in DATES}
+    shape = reading.columns.get("geometry", "")
     return receptors.replace(columns=carried(sheet, table, (*SHAPE, plain_name(shape)), dates))
 
 
 def read_layer_sources(layer: Layer, reading: ReadOptions) -> Roads | Points:
-    """Each straight part of a line is a link, with the attributes of its feature."""
+    """The sources of a layer. Each straight part of a line is a link, with the attributes of its feature."""
     if classes := by_class(layer.sheet, reading, SOURCE_COLUMNS):
-        quiet = layer._replace(sheet=layer.sheet._replace(quiet=True))
-        return _together([_layer_sources(quiet, own) for own in classes])
+        return joined(_CLASSES, [_layer_sources(layer, each) for each in classes])
     return _layer_sources(layer, reading)
 
 
 def _layer_sources(layer: Layer, reading: ReadOptions) -> Roads | Points:
-    parts, reading, emission = _parts(layer), replace(reading, crs=layer.crs), emission_columns(reading)
+    parts = _parts(layer)
+    reading = replace(reading, crs=layer.crs)
+    emission = emission_columns(reading)
     if parts.are_lines:
         table = _attributes(layer, parts, ("height", "sigma_z0", *emission), ("group", "width", *OBSTACLES), reading)
     elif len(set(parts.rows)) < len(parts.rows):
@@ -121,7 +118,8 @@ def _layer_sources(layer: Layer, reading: ReadOptions) -> Roads | Points:
     else:
         table = _attributes(layer, parts, ("height", *emission), ("group", *_STACK), reading)
     kept = rows_with_emission(table, reading)
-    (x, y, z), table = parts.ends[:, :, kept], table.take(kept)
+    x, y, z = parts.ends[:, :, kept]
+    table = table.take(kept)
     if not parts.are_lines:
         return points_from(table, x[0], y[0], reading)
     height2 = z[1] if reading.columns.get("height") == GEOMETRY_Z else np.full(len(table), np.nan)
@@ -131,18 +129,16 @@ def _layer_sources(layer: Layer, reading: ReadOptions) -> Roads | Points:
 
 
 def read_layer_receptors(layer: Layer, reading: ReadOptions) -> Receptors:
-    """Each point of a feature is a receptor."""
+    """The receptors of a layer, which has one at each point of a feature."""
     if (parts := _parts(layer)).are_lines:
         raise InputError(f"{place(layer.sheet.path)}: this layer has lines. Give one of points for the receptors.")
-    table = _attributes(
-        layer._replace(sheet=layer.sheet._replace(quiet=True)), parts, ("z",), _RECEPTOR, _undated(reading)
-    )
+    table = _attributes(layer, parts, ("z",), _RECEPTOR, _undated(reading))
     found = receptors_from(table, parts.ends[0, 0], parts.ends[1, 0], replace(reading, crs=layer.crs))
     return _with_columns(found, layer.sheet, table, reading)
 
 
 def _with_shapes(sheet: Sheet, reading: ReadOptions) -> ReadOptions:
-    """With the column of well-known text as its geometry, unless columns of coordinates stand beside it."""
+    """The `reading` with a column of well-known text as its geometry, unless coordinates stand beside it."""
     names = sheet.names
     if "geometry" in reading.columns or {"x", "x1", *ANGLES["x"]} & {*names, *reading.columns}:
         return reading
@@ -154,7 +150,7 @@ def _with_shapes(sheet: Sheet, reading: ReadOptions) -> ReadOptions:
 
 
 def _as_layer(sheet: Sheet, reading: ReadOptions) -> Layer:
-    """PostGIS puts the number of the coordinate system before each shape."""
+    """A table with shapes as a layer. PostGIS puts the number of the coordinate system before each shape."""
     position = position_of(sheet, reading.columns["geometry"])
     cells = sheet.load([position])[1][position]
     systems = {found[1] for cell in cells if (found := _SYSTEM.match(cell))} - {"0"}
@@ -166,24 +162,25 @@ def _as_layer(sheet: Sheet, reading: ReadOptions) -> Layer:
     return Layer(sheet._replace(quiet=True), shapes, f"EPSG:{systems.pop()}" if systems else reading.crs)
 
 
-def _parts(layer: Layer) -> Parts:
-    """Of the features that the user has chosen."""
+def _parts(layer: Layer) -> ShapeParts:
+    """The points or links of the features that the user has chosen."""
     sheet = layer.sheet
     rows, lines = chosen_rows(sheet)
     return taken_apart(layer.shapes[rows], Table(sheet.path, lines, {}, is_layer=not sheet.line).take(rows))
 
 
 def _attributes(
-    layer: Layer, parts: Parts, required: Sequence[str], optional: Sequence[str], reading: ReadOptions
+    layer: Layer, parts: ShapeParts, required: Sequence[str], optional: Sequence[str], reading: ReadOptions
 ) -> Table:
     """A row for each point or link. Any `GEOMETRY_Z` is that of its first end."""
-    where, heights = place(layer.sheet.path), [name for name, own in reading.columns.items() if own == GEOMETRY_Z]
+    where = place(layer.sheet.path)
+    heights = [name for name, heading in reading.columns.items() if heading == GEOMETRY_Z]
     if heights and (np.isnan(parts.ends[2]).any() or (layer.crs and Frame(layer.crs, (0, 0)).unit not in (None, 1))):
         raise InputError(f"{where}: {GEOMETRY_Z} needs a third coordinate in metres. Give heights in a column.")
     if not heights and np.nan_to_num(parts.ends[2]).any():
         cure = f"If it is a height above the ground, name it as the column {GEOMETRY_Z}."
         warn(f"{where}: the third coordinate is not used. {cure}")
-    columns = {name: own for name, own in reading.columns.items() if name not in (*heights, "geometry")}
+    columns = {name: heading for name, heading in reading.columns.items() if name not in (*heights, "geometry")}
     others = replace(reading, columns=columns, values={**reading.values, **dict.fromkeys(heights, 0)})
     headings = ["" if plain_name(heading) in heights else heading for heading in layer.sheet.headings]
     table = table_of(layer.sheet._replace(headings=headings), required, optional, others).take(parts.rows)
@@ -191,12 +188,13 @@ def _attributes(
 
 
 def _roads(table: Table, x: np.ndarray, y: np.ndarray, height2: np.ndarray, reading: ReadOptions) -> Roads:
-    height, width = table.amounts("height"), table.amounts_or_zero("width")
+    height = table.amounts("height")
+    width = table.amounts_or_zero("width")
     return roads_from(table, x, y, (height, np.where(np.isnan(height2), height, height2)), width, reading)
 
 
 def _with_angles(sheet: Sheet, reading: ReadOptions) -> ReadOptions:
-    """Columns of longitude and latitude stand for x and y, if the system is in degrees or there are no others."""
+    """The `reading` with longitude and latitude as x and y, if the system is in degrees."""
     names = sheet.names
     found = {axis: name for axis, spellings in ANGLES.items() for name in spellings if name in names}
     if len(found) < 2 or {"x", "y"} & {*reading.columns}:

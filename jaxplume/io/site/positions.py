@@ -6,26 +6,30 @@ from typing import Any
 import numpy as np
 
 from jaxplume.io.errors import InputError, place, quoted, spelled, stop_if_faulty
-from jaxplume.io.site.frames import Frame
+from jaxplume.io.site.frames import Frame, SiteRecord, relocated
 from jaxplume.io.text.table import Table
 from jaxplume.io.text.units import Unit, unit_called
+from jaxplume.physics.site import Receptors, Sources
 
 _NEAR_ORIGIN = 2.0**14
 """Within this distance [m], float32 resolves a millimetre."""
 
 _FAR = 2e4
+"""Sources and receptors that lie farther apart [m] are unlikely to be in the same system."""
+
 _WIDEST = 1e6
+"""No job reaches farther from its middle [m]. There the plane is already 1 % out of scale."""
 
 
 def position(table: Table, column: str, crs: str | None) -> np.ndarray:
     """A coordinate in metres, or in the unit of its system, which the header may then not contradict."""
     if crs is None:
         return table.numbers(column)
-    own = Frame(crs, (0, 0)).unit
+    size = Frame(crs, (0, 0)).unit
 
     def find(unit: Unit | None, text: str) -> tuple[float, float]:
-        ours = unit_called("deg" if own is None else "m")
-        if unit and (unit.powers != ours.powers or not math.isclose(unit.scale, own or 1, rel_tol=1e-5)):
+        ours = unit_called("deg" if size is None else "m")
+        if unit and (unit.powers != ours.powers or not math.isclose(unit.scale, size or 1, rel_tol=1e-5)):
             raise ValueError(f"the column is in {quoted(text)}, and its system is not. Mend the header or the system.")
         return 1, 0
 
@@ -35,7 +39,7 @@ def position(table: Table, column: str, crs: str | None) -> np.ndarray:
 
 def placed(
     table: Table, x: np.ndarray, y: np.ndarray, crs: str | None, metres: bool
-) -> tuple[Any, Any, dict[str, Any]]:
+) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
     """`x` and `y`, whose last axis is the table's rows, in metres, with the fields that say where those count from."""
     stop_if_faulty()
     if not metres and _in_range(x, y) and 0 < _span(x, y) < 2 and (crs is None or Frame(crs, (0, 0)).unit):
@@ -54,26 +58,26 @@ def placed(
     return east, north, {"frame": frame}
 
 
-def moved(record: Any, crs: str | None, where: str) -> Any:
+def moved(record: SiteRecord, crs: str | None, where: str) -> SiteRecord:
     """A `record` in the metres of a map, with its positions counted from a nearby origin or in a frame."""
     x, y = coordinates(record)
-    frame, origin = crs and Frame.around(crs, x, y), (0.0, 0.0) if crs else _origin(x, y)
+    frame = Frame.around(crs, x, y) if crs else None
     if not _span(x, y) < 2 * _WIDEST or (frame and (frame.unit != 1 or not np.isfinite(frame.centre).all())):
         fault = "its places lie over 2,000 km apart, or are not in metres on that map"
         raise InputError(f"{where}: {fault}. Check the coordinates, and any {spelled('--crs')}.")
-    fields = {}
-    for end in (end for end in ("", "1", "2") if hasattr(record, f"x{end}")):
-        x, y = (getattr(record, axis + end) - shift for axis, shift in zip("xy", origin, strict=True))
-        fields[f"x{end}"], fields[f"y{end}"] = frame.from_map(x, y) if frame else (x, y)
-    return record.replace(**fields, origin=origin, frame=frame or None)
+    if frame:
+        return relocated(record, frame.from_map, (0.0, 0.0), frame)
+    origin = _origin(x, y)
+    return relocated(record, lambda x, y: (x - origin[0], y - origin[1]), origin, None)
 
 
 def _origin(x: np.ndarray, y: np.ndarray) -> tuple[float, ...]:
+    """A round place near the middle, unless all lie near zero already."""
     near = max(np.abs(x).max(), np.abs(y).max()) < _NEAR_ORIGIN
     return tuple(0.0 if near else float(np.round(np.median(values), -3)) for values in (x, y))
 
 
-def refuse_degrees(record: Any, where: str, other: Any | None) -> None:
+def refuse_degrees(record: Sources | Receptors, where: str, other: Sources | Receptors | None) -> None:
     """Refuse a `record` with no system whose coordinates could be degrees and lie far from the `other` file's.
 
     A single position has no span to judge by. With nothing to compare it to, only whole numbers are taken as metres.
@@ -93,8 +97,8 @@ def refuse_degrees(record: Any, where: str, other: Any | None) -> None:
         raise _degrees(where, None)
 
 
-def coordinates(record: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Of all receptors, points or ends of links [m]."""
+def coordinates(record: Sources | Receptors) -> tuple[np.ndarray, np.ndarray]:
+    """The x and y of all receptors, points or ends of links [m]."""
     x, y = (
         np.hstack([np.ravel(values) for name, values in record.leaves().items() if name[0] == letter]) + shift
         for letter, shift in zip("xy", record.origin, strict=True)
@@ -103,7 +107,7 @@ def coordinates(record: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _in_range(x: np.ndarray, y: np.ndarray) -> bool:
-    """Latitude may come first."""
+    """Whether these could be degrees. Latitude may come first."""
     smaller, larger = sorted([np.abs(x).max(), np.abs(y).max()])
     return bool(smaller <= 90 and larger <= 180)
 

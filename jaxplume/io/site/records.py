@@ -17,6 +17,8 @@ _NEEDED = (
     *((f"{name}_height", f"{name}_offset") for name in ("barrier", "barrier2")),
     *(("cutting_depth", f"cutting_{name}") for name in ("top", "bottom")),
 )
+_TWINS_IN_LAYERS = 0.4
+"""With two pollutants, half of the rows repeat another. This share allows for some sources that emit only one."""
 
 
 def roads_from(
@@ -29,7 +31,7 @@ def roads_from(
 ) -> Roads:
     """Links whose ends `x` and `y` have the axes (end, link), with the table's group, sigma_z0 and emission."""
     fields: dict[str, Any] = {"sigma_z0": table.amounts("sigma_z0"), "group": _groups(table), **_obstacles(table)}
-    _check_twins(table, np.sort(x + 1j * y, axis=0), (x[0] != x[1]) | (y[0] != y[1]))
+    _check_twins(table, x + 1j * y, (x[0] != x[1]) | (y[0] != y[1]))
     empty = np.flatnonzero((x[0] == x[1]) & (y[0] == y[1]) & (heights[0] == heights[1]))
     if len(empty):
         warn(
@@ -63,7 +65,8 @@ def points_from(table: Table, x: np.ndarray, y: np.ndarray, reading: ReadOptions
 
 def receptors_from(table: Table, x: np.ndarray, y: np.ndarray, reading: ReadOptions) -> Receptors:
     """Receptors with the table's z and, if they are there, name and elevation."""
-    z, name = table.amounts("z"), tuple(table.cells("name")) if "name" in table else None
+    z = table.amounts("z")
+    name = tuple(table.cells("name")) if "name" in table else None
     elevation = table.plausible("elevation") if "elevation" in table else None
     x, y, origin = placed(table, x, y, reading.crs, reading.metres)
     hills = _lenient(table, "hill_height").get("hill_height")
@@ -71,12 +74,12 @@ def receptors_from(table: Table, x: np.ndarray, y: np.ndarray, reading: ReadOpti
 
 
 def _obstacles(table: Table) -> dict[str, np.ndarray]:
-    """An empty cell is no barrier, cutting or city."""
+    """The columns of barriers, cuttings, cities and terrain. An empty cell means that there is none."""
     found = _lenient(table, "elevation") | _lenient(table, "flat")
-    for name in (name for name in OBSTACLES[:-2] if name in table):
-        found[name] = (table.numbers if name.endswith("offset") else table.amounts)(
-            name, gap=1.0 * (name == "urban_roughness")
-        )
+    for name in OBSTACLES[:-2]:
+        if name in table:
+            read = table.numbers if name.endswith("offset") else table.amounts
+            found[name] = read(name, gap=1.0 if name == "urban_roughness" else 0.0)
     for size, needed in _NEEDED:
         lacking = (found.get(size, 0) > 0) & np.isnan(table.as_written(needed, np.nan))
         table.refuse(lacking, size, f"needs a value in {needed} too. Give one.")
@@ -84,7 +87,7 @@ def _obstacles(table: Table) -> dict[str, np.ndarray]:
 
 
 def _lenient(table: Table, name: str) -> dict[str, np.ndarray]:
-    """Files have such columns for other ends too, so one that cannot be read is left out with a warning."""
+    """An optional column. Files have such for other ends too, so a faulty one is left out with a warning."""
     if name not in table:
         return {}
     found = attempt(partial(_switches if name == "flat" else Table.plausible, table, name))
@@ -100,26 +103,35 @@ def _switches(table: Table, name: str) -> np.ndarray:
     return values
 
 
-def _groups(table: Table) -> Any:
+def _groups(table: Table) -> tuple[str, ...] | str:
     return table.text("group") if "group" in table else "all"
 
 
+def twins(ends: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The earlier and the later row of each pair with the same `ends`, in either direction.
+
+    The `ends` are x + iy, with the axes (end, row). A later row is listed only if it `counts`.
+    """
+    ends = np.sort(ends, axis=0)
+    order = np.lexsort(ends)
+    same = np.flatnonzero((np.diff(ends[:, order]) == 0).all(axis=0) & counts[order[1:]])
+    return order[same], order[same + 1]
+
+
 def _check_twins(table: Table, ends: np.ndarray, counts: np.ndarray) -> None:
-    """Sources with the same `ends` can be meant, as two directions or classes of vehicle. Only those that `counts` do.
+    """Warn of links with the same `ends`, which may be meant as two directions. Only those that `counts` are seen.
 
     If most have a twin, the table may instead hold all of them once for each pollutant or interval.
     """
     stated_pollutant(table)
-    order = np.lexsort(ends)
-    same = np.flatnonzero((np.diff(ends[:, order]) == 0).all(axis=0) & counts[order[1:]])
-    if not len(same):
+    earliers, laters = twins(ends, counts)
+    if not len(laters):
         return
-    first = same[order[same + 1].argmin()]
-    earlier, later = order[first : first + 2]
-    if len(same) >= 0.4 * len(table):
+    earlier = earliers[laters.argmin()]
+    later = laters.min()
+    if len(laters) >= _TWINS_IN_LAYERS * len(table):
         require_no_layers(table, earlier, later)
     if len(ends) == 2 and not {ALL, MEAN} & {cell.lower() for cell in table.chosen_by.values()}:
-        warn(
-            f"{table.where(later)}: this link lies on that of {table.label(earlier)}, and their "
-            f"emissions add up. The file has {counted(len(same), 'coincident link')}, besides the first of each place."
-        )
+        fault = f"this link lies on that of {table.label(earlier)}, and their emissions add up"
+        count = counted(len(laters), "coincident link")
+        warn(f"{table.where(later)}: {fault}. The file has {count}, besides the first of each place.")

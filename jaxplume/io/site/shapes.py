@@ -8,10 +8,14 @@ from jaxplume.io.errors import counted, from_extra, place, report, stop_if_fault
 from jaxplume.io.limits import require_count
 from jaxplume.io.text.table import Table
 
-_POINT, _LINES, _POLYGON, _COLLECTIONS = 0, (1, 2), 3, 4
+_POINT = 0
+_LINES = (1, 2)
+_POLYGON = 3
+_COLLECTIONS = 4
+"""Shapely's numbers for the kinds of shape. All from this last one on hold other shapes."""
 
 
-class Parts(NamedTuple):
+class ShapeParts(NamedTuple):
     """Points or straight links.
 
     Attributes:
@@ -24,13 +28,15 @@ class Parts(NamedTuple):
 
     @property
     def are_lines(self) -> bool:
-        """Or else points."""
+        """Whether the parts are links, and not points."""
         return self.ends.shape[1] == 2
 
 
-def taken_apart(shapes: np.ndarray, table: Table) -> Parts:
-    """The `table` places each shape. Beside lines, other shapes are left out, such as the nodes of roads."""
-    shapely, parts, owner = from_extra("shapely", "gis", f"Reading {place(table.path)}"), shapes, np.arange(len(shapes))
+def taken_apart(shapes: np.ndarray, table: Table) -> ShapeParts:
+    """The parts of the `shapes`, which the `table` places. Beside lines, other shapes are left out."""
+    shapely = from_extra("shapely", "gis", f"Reading {place(table.path)}")
+    parts = shapes
+    owner = np.arange(len(shapes))
     while (shapely.get_type_id(parts) >= _COLLECTIONS).any():
         parts, index = shapely.get_parts(parts, return_index=True)
         owner = owner[index]
@@ -53,4 +59,4 @@ def taken_apart(shapes: np.ndarray, table: Table) -> Parts:
         raise table.fault(owner[part[wrong[0]]], None, "a coordinate is no finite number. Mend the shape.")
     first = np.flatnonzero(part[1:] == part[:-1]) if lines else np.arange(len(part))
     require_count(len(first), "links" if lines else "points", place(table.path), "Cut the layer to the study's area.")
-    return Parts(owner[part[first]], np.stack([corners[first + step].T for step in range(1 + lines)], axis=1))
+    return ShapeParts(owner[part[first]], np.stack([corners[first + step].T for step in range(1 + lines)], axis=1))

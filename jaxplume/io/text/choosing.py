@@ -12,7 +12,7 @@ from jaxplume.io.text.table import Table
 
 ALL = "all"
 MEAN = "mean"
-"""In place of a cell, these take all rows. With the second, each emission is divided by the count of the cells."""
+"""In place of a cell, these take all rows. With `MEAN`, each emission is divided by the count of the cells."""
 
 POLLUTANTS = re.compile(
     r"(air_?)?(pollutant|parameter|polluant|schadstoff|komponente|contaminante|inquinante)_?(name|code|id)?"
@@ -35,7 +35,7 @@ def rows_with(cells: Sequence[str], wanted: str, rows: Sequence[int], where: str
 
 
 def stated_pollutant(table: Table) -> str | None:
-    """That which a column of the `table` names. One that names several is refused."""
+    """The pollutant that a column of the `table` names. A table that names several is refused."""
     columns = table.others(POLLUTANTS)
     _require_one_kind(table, "pollutants", columns)
     named = {pollutant_in(cell) for cells in columns.values() for cell in _kinds(cells)} - {None}
@@ -92,5 +92,5 @@ def several(table: Table, what: str, heading: str, cells: Sequence[str]) -> Inpu
 
 
 def _kinds(cells: Sequence[str]) -> list[str]:
-    """The distinct ones, in any letter case, that are no gaps."""
+    """The distinct `cells`, in any letter case, that are no gaps."""
     return list({cell.lower(): cell for cell in dict.fromkeys(cells) if not is_gap(cell)}.values())

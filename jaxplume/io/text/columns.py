@@ -53,7 +53,8 @@ class TableFile:
 
 def own_columns(path: PathLike, reading: ReadOptions = ReadOptions()) -> dict[str, str]:
     """The file's names for our columns, wherever the user gave them."""
-    return {**(path.columns or {} if isinstance(path, TableFile) else {}), **reading.columns}
+    columns = path.columns if isinstance(path, TableFile) else None
+    return {**(columns or {}), **reading.columns}
 
 
 def wanted_rows(path: PathLike) -> dict[str, str]:
@@ -73,7 +74,7 @@ def unbracketed(cell: str) -> str:
 
 
 def plain_name(cell: str) -> str:
-    """In lower case, with underscores, and without a unit at its end."""
+    """A heading in lower case, with underscores, and without a unit at its end."""
     return re.sub(r"[\s-]+", "_", unicodedata.normalize("NFC", unbracketed(cell)).lower())
 
 
@@ -91,7 +92,7 @@ def naming(column: str, heading: str) -> str:
 
 
 def _prefix() -> str:
-    """That of the options for columns and values. The sources' have none."""
+    """How the options for this table's columns and values begin. Those of the sources have no prefix."""
     return "" if table_kind.get() == "source" else f"{table_kind.get()}-"
 
 
@@ -111,6 +112,7 @@ def cure_for(column: str) -> str:
     return f"Give {naming(column, 'COLUMN')}, or {one_value}."
 
 
-def listing(cells: Sequence[str]) -> str:
-    """A file's columns, for a message."""
-    return ", ".join(quoted(cell) for cell in cells[:120] if cell) + " and more" * (len(cells) > 120) or "none"
+def listing(cells: Sequence[str], most: int = 120) -> str:
+    """Some headings or cells, for a message."""
+    listed = ", ".join(quoted(cell) for cell in cells[:most] if cell) or "none"
+    return f"{listed} and more" if len(cells) > most else listed

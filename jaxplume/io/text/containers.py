@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
 from pathlib import Path, PurePath
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING
 
 from jaxplume.io.cells import TypedCells, cells_of, text_of
 from jaxplume.io.errors import InputError, PathLike, from_extra, place, quoted, warn
@@ -22,11 +22,16 @@ if TYPE_CHECKING:
     import xarray as xr
 
 SHAPEFILE_PARTS = (".dbf", ".shx", ".prj", ".cpg")
-_ZIP, _GZIP, _OLD_EXCEL, _PARQUET = b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"PAR1"
+_ZIP = b"PK\x03\x04"
+_GZIP = b"\x1f\x8b"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_PARQUET = b"PAR1"
 _NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})([0-9]+)"[^>/]*>')
 _PIECE = 2**22
+"""So many bytes are unpacked at once, before the limits are checked again."""
+
 _EMPTY_CELLS = 3 * 10**6
 """A sheet may span so many more cells than fifty times those that it fills."""
 
@@ -66,7 +71,7 @@ def unpacked(path: PathLike, data: bytes, known: Collection[str], sheet: str | N
 
 @contextmanager
 def damage_named(path: PathLike) -> Iterator[None]:
-    """Libraries have errors of all kinds for a damaged file, and those in Rust even panic."""
+    """Turn whatever a library raises for a damaged file into a message. Those in Rust even panic."""
     try:
         yield
     except (InputError, Warning, KeyboardInterrupt, SystemExit):
@@ -100,15 +105,19 @@ def _cells_of(column: "pd.Series") -> Sequence[str]:
     """A float32 stands for its shortest decimal, such as 0.1. Times that are all midnight are dates."""
     if column.dtype == "float32":
         column = column.astype(str).astype(float)
-    if column.dtype.kind == "M" and column.dt.tz is None:
+    if str(column.dtype).startswith("datetime64") and column.dt.tz is None:
         are_dates = column.equals(column.dt.normalize())
         return cells_of(column.to_numpy().astype("datetime64[D]" if are_dates else "datetime64[us]").tolist())
-    return cells_of(column.astype(object).where(column.notna(), None).tolist())
+    if column.hasnans:
+        column = column.astype(object).where(column.notna(), None)
+    return cells_of(column.tolist())
 
 
 def bounded(path: PathLike, file: IO[bytes] | gzip.GzipFile) -> bytes:
     """All of a `file`, which is refused as soon as it shows too many bytes or lines."""
-    pieces, size, lines = [], 0, 0
+    pieces = []
+    size = 0
+    lines = 0
     while piece := file.read(_PIECE):
         pieces.append(piece)
         size += len(piece)
@@ -151,7 +160,7 @@ def _workbook(path: PathLike, data: bytes, known: Collection[str], chosen: str |
 
 
 def _refuse_stray_cells(path: PathLike, archive: zipfile.ZipFile) -> None:
-    """The library holds all cells up to the last, so one far away would take gigabytes."""
+    """Refuse a cell far beyond the table. The library holds all cells up to it, which can take gigabytes."""
     for name in members(path, archive):
         cells = _FILLED_CELL.findall(archive.read(name)) if name.startswith("xl/worksheets/") else []
         if not cells:
@@ -163,7 +172,8 @@ def _refuse_stray_cells(path: PathLike, archive: zipfile.ZipFile) -> None:
             raise InputError(f"{place(path)}: the cell {stray} lies far beyond the table. Delete its row or column.")
 
 
-def _score(rows: Iterable[list[Any]], known: Collection[str]) -> int:
+def _score(rows: Iterable[Iterable[object]], known: Collection[str]) -> int:
+    """The most `known` names that one of the `rows` has."""
     return max(len({plain_name(str(cell).strip()) for cell in row} & {*known}) for row in rows)
 
 
@@ -174,9 +184,7 @@ def _line(row: Iterable[object]) -> str:
 
 
 def is_netcdf(path: PathLike) -> bool:
-    """By its first bytes."""
-    if not Path(path).is_file():
-        return False
+    """Whether the file's first bytes are those of NetCDF."""
     with damage_named(path), Path(path).open("rb") as file:
         return file.read(4).startswith(_NETCDF)
 

@@ -15,7 +15,8 @@ from jaxplume.io.text.table import Table
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _SPELLED = re.compile(
     r"(?P<first>\w+)(?P<mark>[-/. ]) ?(?P<second>\w+)[-/., ]+(?P<third>[0-9]+)"
-    r"(,?[ T]+(?P<clock>[0-9]{1,2}[:h][0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?( ?[AP]M)?( ?[+-][0-9:]{4,5})?)( ?Uhr)?)?",
+    r"(,?[ T]+(?P<clock>[0-9]{1,2}[:h][0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?( ?[AP]M)?"
+    r"( ?\+[0-9:]{4,5}| -[0-9]{4})?)( ?Uhr)?)?",
     re.IGNORECASE,
 )
 _COMPACT = re.compile(r"(19[0-9]{2}|2[01][0-9]{2})([01][0-9])([0-3][0-9])[ :]?([0-9]{2}):?([0-9]{2})?:?([0-9]{2})?")
@@ -61,7 +62,17 @@ def read_times(table: Table, column: str) -> list[datetime]:
     for row, each in enumerate(times):
         if (each.tzinfo is None) != (times[0].tzinfo is None):
             raise table.fault(row, column, "only some times have an offset from UTC. Give all one, or none.")
+    if times[0].tzinfo and _are_spans(times):
+        fault = f"{quoted(table.cells(column)[0])} seems to end in a second time of day, and not in an offset from UTC"
+        raise table.fault(0, column, f"{fault}. Keep only the end of each period.")
     return times
+
+
+def _are_spans(times: Sequence[datetime]) -> bool:
+    """Whether periods such as 08:00-09:00 have passed for times with offsets, which then grow with the time of day."""
+    offsets = [each.utcoffset() or timedelta() for each in times]
+    ends = {(each + offset).time() for each, offset in zip(times, offsets, strict=True)}
+    return len(set(offsets)) > 2 and len(ends) == 1
 
 
 def _day_first(table: Table, column: str) -> bool:
@@ -147,7 +158,8 @@ def _clock(text: str) -> time:
     except ValueError:
         import pandas as pd
 
-        return pd.Timestamp(f"2000-01-01 {text.lower().replace('h', ':')}").to_pydatetime(warn=False).timetz()
+        text = re.sub("^(1[3-9]|2[0-3])(.*?) ?pm", r"\1\2", text.lower().replace("h", ":"))  # As in 13:00 PM.
+        return pd.Timestamp(f"2000-01-01 {text}").to_pydatetime(warn=False).timetz()
 
 
 def clock_times(table: Table, column: str) -> list[str]:

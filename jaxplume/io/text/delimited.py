@@ -18,6 +18,8 @@ from jaxplume.io.text.sheets import LoadedColumns, Sheet, table_of
 from jaxplume.io.text.table import Table
 
 _HEADER_WITHIN = 200
+"""A header is looked for in so many first lines, which leaves room for a provider's longest preamble."""
+
 _TOTAL = re.compile(r"(grand )?(totale?|totaal|sum|summe|somme|suma|gesamt):?", re.IGNORECASE)
 
 
@@ -34,25 +36,29 @@ class Header(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """As `plain_name` spells them."""
+        """The cells, as `plain_name` spells them."""
         return [plain_name(cell) for cell in self.cells]
 
 
 def find_header(lines: Sequence[str], known: Collection[str], least: int = 2) -> Header | None:
     """The row above the data with the most `known` names, if one has the `least` number of them."""
-    best, most, first_words = None, (least - 1, 0), {name.split("_")[0] for name in known}
+    best = None
+    most = (least - 1, 0)
+    first_words = {name.split("_")[0] for name in known}
     for number, line in enumerate(lines[:_HEADER_WITHIN], 1):
         if not any(word in line.lower() for word in first_words):
             continue
         below = next((other for other in lines[number : number + 9] if other.strip("-= ")), "")
         for delimiter in ",;\t| ":
             header = Header(number, delimiter, _cells(line.lstrip("# "), delimiter))
-            found, width = len(set(header.names) & set(known)), len(header.cells)
+            found = len(set(header.names) & set(known))
+            width = len(header.cells)
             fits = len(_cells(below, delimiter)) == width
             # Words between spaces are a title, unless they are all column names, or there is one above each field.
             titled = delimiter == " " and found < width and not (fits and found > 1 and not re.search("[,;]", line))
             if found >= least and (found, fits) > most and not titled:
-                best, most = header, (found, fits)
+                best = header
+                most = (found, fits)
     # Below a single name, a comma can only be a decimal mark.
     return best._replace(delimiter=";") if best and len(best.cells) == 1 else best
 
@@ -67,7 +73,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def column_names(lines: Sequence[str], known: Collection[str]) -> list[str]:
-    """Those of the row that `find_header` finds, if any."""
+    """The names in the row that `find_header` finds, if it finds one."""
     header = find_header(lines, known)
     return [name for name in header.names if name] if header else []
 
@@ -81,7 +87,7 @@ def read_table(path: PathLike, lines: Sequence[str], required: Sequence[str], op
 def sheet_of(
     path: PathLike, lines: Sequence[str], ours: Sequence[str], reading: ReadOptions, header: Header | None = None
 ) -> Sheet:
-    """If no row has two of `ours`, the header is the longest row of words, so that an error can list it."""
+    """The table in these `lines`. Its header is the row with most of `ours`, or else the longest row of words."""
     if isinstance(lines, FrameLines):
         return Sheet(path, 1, lines.headings, lines.load)
     theirs = own_columns(path, reading)
@@ -109,14 +115,15 @@ def _body(path: PathLike, lines: Sequence[str], header: Header) -> list[_Row]:
     width = max(index for index, name in enumerate(header.names) if name) + 1
     may_be_longer = _has_spare_fields(rows, header)
     whole = []
-    for line, cells in rows:
+    for row in rows:
+        line, cells = row
         if len(cells) < width:
             cure = "Complete the row; the file may be cut off"
             report(_wrong_count(place(path, line, header.cells[len(cells)]), len(cells), width, cure))
         elif any(cells[len(header.cells) :]) and not may_be_longer:
             report(_wrong_count(place(path, line), len(cells), width))
         else:
-            whole.append((line, cells))
+            whole.append(row)
     if not whole:
         stop_if_faulty()
         raise InputError(f"{place(path, header.line)}: no rows follow the header. Add at least one.")
@@ -130,8 +137,9 @@ def _wrong_count(where: str, count: int, width: int, cure: str = "Remove the ext
 
 def _has_spare_fields(rows: Sequence[_Row], header: Header) -> bool:
     """Some programs write several fields under their last heading. Decimal points show that no comma made them."""
-    counts = {len(cells) for _, cells in rows}
-    return len(counts) == 1 and counts.pop() > len(header.cells) + 1 and any("." in cell for cell in rows[0][1])
+    first = rows[0][1] if rows else ()
+    is_longer = len(first) > len(header.cells) + 1 and any("." in cell for cell in first)
+    return is_longer and all(len(cells) == len(first) for _, cells in rows)
 
 
 def _without_legend(path: PathLike, rows: list[_Row], header: Header) -> list[_Row]:
@@ -217,9 +225,9 @@ def _text_rows(path: PathLike, lines: Sequence[str], header: Header) -> Iterator
             raise InputError(f"{place(path, number)}: {error}. Look for a quote that is not closed.") from None
         if "\n" in "".join(row) and _swallows_rows(lines[number - 1 : header.line + reader.line_num], header):
             raise InputError(f"{place(path, number)}: a quote opens here and is not closed. Close it, or remove it.")
-        row = [cell.strip() for cell in row]
+        row = list(map(str.strip, row))
         if _holds_data(row, header):
-            yield number, row
+            yield number, tuple(row)  # The garbage collector passes over tuples of text, and not over lists.
 
 
 def _swallows_rows(lines: Sequence[str], header: Header) -> bool:

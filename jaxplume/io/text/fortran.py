@@ -15,9 +15,10 @@ _QUOTED = r"""(?:'([^']*)'|"([^"]*)"|"""
 _BY_COMMA = re.compile(rf"\s*{_QUOTED}([^\s,]*))\s*,?")
 _BY_SEMICOLON = re.compile(rf"\s*{_QUOTED}([^;]*))\s*;?")
 _BY_SPACE = re.compile(rf"\s*{_QUOTED}(\S*))\s*")
+_MARKS = re.compile("[,;'\"]")
 _REPEATED = re.compile(r"(?<![^\s,])([1-9][0-9]?)\*([-+.0-9eEdD]+)(?![^\s,])")
 _TITLE_LINES = 3
-"""R-LINE skips so many, whatever they hold."""
+"""R-LINE skips so many first lines, whatever they hold."""
 
 
 class Row(NamedTuple):
@@ -35,7 +36,7 @@ def split_fields(line: str) -> list[str]:
     line = (re.sub(r"(^|[\s,;])!.*", "", line) if "!" in line else line).strip()
     if "*" in line:
         line = _REPEATED.sub(lambda found: ("," if "," in line else " ").join([found[2]] * int(found[1])), line)
-    if "," not in line and ";" not in line and "'" not in line and '"' not in line:
+    if not _MARKS.search(line):
         return line.split()
     words = line.split()
     spaced = sum(map(is_number, words)) >= 3 and not any(word[0] == "," or word[-1] == "," for word in words)
@@ -73,9 +74,10 @@ def data_rows(path: PathLike, lines: Sequence[str], wanted: int, layout: str) ->
 
 def as_table(path: PathLike, rows: Sequence[Row], names: Sequence[str], layout: str) -> Table:
     """The first fields of each row, under these `names`. Later ones are ignored."""
-    for row in (row for row in rows if len(row.fields) < len(names)):
-        fault = f"{place(path, row.line, names[len(row.fields)])}: {len(row.fields)} fields where {len(names)} belong"
-        report(InputError(f"{fault}. Complete the row; the file may be cut off. Each row holds {layout}."))
+    for line, fields in rows:
+        if len(fields) < len(names):
+            fault = f"{place(path, line, names[len(fields)])}: {len(fields)} fields where {len(names)} belong"
+            report(InputError(f"{fault}. Complete the row; the file may be cut off. Each row holds {layout}."))
     rows = [row for row in rows if len(row.fields) >= len(names)]
     if not rows:
         stop_if_faulty()

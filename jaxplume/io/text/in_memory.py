@@ -3,10 +3,14 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from jaxplume.io.errors import InputError, PathLike
 from jaxplume.io.text.containers import FrameLines
+
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import ArrayLike
 
 TableLike: TypeAlias = Any
 """The path of a file, a DataFrame, or a mapping from the names of columns to arrays."""
@@ -26,8 +30,8 @@ class MemoryFile:
         return self.argument
 
 
-def is_table(given: Any) -> bool:
-    """Whether it has named columns, as a plain array has not. A Series has them if its index holds times."""
+def is_table(given: TableLike) -> bool:
+    """Whether the `given` thing has named columns. A Series has them if its index holds times."""
     if hasattr(given, "iloc"):
         return given.ndim == 2 or given.index.dtype.kind == "M" or given.index.name in ("time", "time_start")
     named = hasattr(given, "to_pandas") or getattr(getattr(given, "dtype", None), "names", None)
@@ -35,7 +39,7 @@ def is_table(given: Any) -> bool:
 
 
 def as_file(given: TableLike, argument: str, column: str | None = None) -> PathLike:
-    """A path stays as it is. An index with a name is a column, and the values of a Series are the `column`."""
+    """The `given` path, or a table in memory that stands for a file. The values of a Series are the `column`."""
     if isinstance(given, str | os.PathLike):
         return given
     import pandas as pd
@@ -54,7 +58,7 @@ def as_file(given: TableLike, argument: str, column: str | None = None) -> PathL
     return MemoryFile(argument, FrameLines(frame))
 
 
-def hourly_array(given: Any, argument: str, count: int) -> Any:
+def hourly_array(given: "ArrayLike", argument: str, count: int) -> "np.ndarray":
     """A number, or one for each of `count` periods, as an array with one for each."""
     import numpy as np
 

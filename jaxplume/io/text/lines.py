@@ -25,7 +25,7 @@ def require_file(path: PathLike, named_at: str = "") -> None:
 
 
 def any_case(path: Path) -> Path:
-    """As on Windows, another letter case finds a file or a folder too, if only one has it."""
+    """The `path`, or as on Windows the one file or folder that has it in another letter case."""
     if os.path.exists(path) or path.parent == path or not os.path.isdir(folder := any_case(path.parent)):
         return path
     alike = [other for other in folder.iterdir() if other.name.lower() == path.name.lower()]
@@ -60,16 +60,18 @@ def read_lines(path: PathLike, known: Collection[str] = (), sheet: str | None = 
 
 
 def _line_ends(found: re.Match[str]) -> str:
-    """Returns before a line feed are one end, and otherwise each is."""
+    """Carriage returns before a line feed make one line end. Otherwise each is one."""
     return "\n" if found[0][-1] == "\n" else "\n" * len(found[0])
 
 
 def encoding_of(path: PathLike, data: bytes) -> str:
     """A form of Unicode if the `data` is one, and otherwise the `code_page`."""
+    if data.isascii() and b"\0" not in data:
+        return "ascii"  # This spares most runs the library's start, which takes 0.07 s.
     import chardet
 
-    found = chardet.detect(data, include_encodings=_UNICODE, no_match_encoding=None, max_bytes=len(data) or 1)
-    if found["encoding"] or data.isascii() or b"\0" in data:
+    found = chardet.detect(data, include_encodings=_UNICODE, no_match_encoding=None, max_bytes=len(data))
+    if found["encoding"] or b"\0" in data:
         return found["encoding"] or "ascii"
     if (named := code_page.get()) is None:
         line = data.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1

@@ -6,9 +6,9 @@ from itertools import chain
 from typing import Literal, TypeAlias
 
 DecimalMark: TypeAlias = Literal[".", ",", "?"]
-"""The last means that a file's points or commas could be decimal marks or could separate thousands."""
+"""The mark "?" means that a file's points or commas could be decimal marks or could separate thousands."""
 
-_PLAIN = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][+-]?[0-9]+)?")
+PLAIN_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][+-]?[0-9]+)?")
 _WITH_COMMA = re.compile(r"[+-]?([0-9]*|[1-9][0-9]{0,2}(\.[0-9]{3})+),[0-9]+([eEdD][+-]?[0-9]+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?")
 _DOTTED_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}(\.[0-9]{3})+")
@@ -28,18 +28,23 @@ def _tidy(text: str) -> str:
 
 def decimal_mark(cells: Iterable[str], semicolons: bool) -> DecimalMark:
     """Which mark a file's numbers use. Fields between `semicolons` suggest the comma."""
-    cells, doubtful, point = list(cells), False, False
+    cells = list(cells)
+    doubtful = False
+    point = False
     for cell in cells if "," in "".join(cells) else ():
         if "," in cell:
             cell = _tidy(cell)
-            decimal, thousands = _WITH_COMMA.fullmatch(cell), _THOUSANDS.fullmatch(cell)
+            decimal = _WITH_COMMA.fullmatch(cell)
+            thousands = _THOUSANDS.fullmatch(cell)
             if decimal and not thousands:
                 return ","
             doubtful |= bool(decimal)
             point |= bool(thousands and not decimal)
         elif "." in cell and not point:
-            point = bool(_PLAIN.fullmatch(cell) and not _DOTTED_THOUSANDS.fullmatch(cell))
-    return "." if not doubtful or (point and not semicolons) else "," if semicolons and not point else "?"
+            point = bool(PLAIN_NUMBER.fullmatch(cell) and not _DOTTED_THOUSANDS.fullmatch(cell))
+    if not doubtful or (point and not semicolons):
+        return "."
+    return "," if semicolons and not point else "?"
 
 
 def points_may_group(cells: Sequence[str]) -> bool:
@@ -51,9 +56,11 @@ def points_may_group(cells: Sequence[str]) -> bool:
 
 def parse_number(text: str, mark: DecimalMark = ".") -> float:
     """The value of `text`. A `ValueError` says what is wrong with it, and the cure."""
-    if mark != "." or not _PLAIN.fullmatch(text):
+    if mark != "." or not PLAIN_NUMBER.fullmatch(text):
         text = _with_decimal_point(_tidy(text), mark)
-        if not _PLAIN.fullmatch(text):
+        if re.fullmatch(r"\([0-9.,]+\)|[0-9.,]+-", text):  # Brackets also mark estimates, and a dash an open range.
+            raise ValueError("is no number. If it is negative, put a minus sign before it, and nothing after it")
+        if not PLAIN_NUMBER.fullmatch(text):
             raise ValueError("is no number. Write one, such as 1.5 or 2e-3, with no unit")
     value = float(text.replace("D", "e").replace("d", "e"))
     if abs(value) > LARGEST:
@@ -65,7 +72,7 @@ def _with_decimal_point(text: str, mark: DecimalMark) -> str:
     if mark == ",":
         if _WITH_COMMA.fullmatch(text) or _DOTTED_THOUSANDS.fullmatch(text):
             return text.replace(".", "").replace(",", ".")
-        if "." in text and _PLAIN.fullmatch(text.replace(",", "")):
+        if "." in text and PLAIN_NUMBER.fullmatch(text.replace(",", "")):
             raise ValueError("has a point, but other numbers have a decimal comma. Use one mark in the whole file")
     elif mark == "?" and _DOTTED_THOUSANDS.fullmatch(text):
         raise ValueError(
@@ -80,4 +87,4 @@ def _with_decimal_point(text: str, mark: DecimalMark) -> str:
 
 def is_number(text: str) -> bool:
     """Whether `text` looks like a number, with either decimal mark."""
-    return bool(_PLAIN.fullmatch(_tidy(text).replace(",", ".")))
+    return bool(PLAIN_NUMBER.fullmatch(_tidy(text).replace(",", ".")))

@@ -28,11 +28,11 @@ _POLLUTANTS = {
     "pm2.5": r"pm ?2[., ]?5",
 }
 _MOLAR_VOLUME = 24.465
-"""Of air at 25 degrees Celsius and 1013.25 hPa [litres/mol]."""
+"""The volume of air at 25 degrees Celsius and 1013.25 hPa [litres/mol]."""
 
 
-class Quantity(NamedTuple):
-    """A measurement below `low` or above `high`, or one that is among the `codes`, stands for a gap."""
+class Measure(NamedTuple):
+    """A column's `unit`. A value below `low`, above `high` or among the `codes` stands for a gap."""
 
     unit: str
     low: float = -inf
@@ -45,45 +45,45 @@ _LENGTHS = (
     *("line_length", "barrier_height", "barrier_offset", "barrier2_height", "barrier2_offset"),
     *("cutting_depth", "cutting_top", "cutting_bottom", "cutting_offset", "urban_roughness"),
 )
-_CONCENTRATION = Quantity(MICROGRAMS, -20, 9e4, (999, 999.9, 9999, 9999.9, -9, -9.9, -9.99))
+_CONCENTRATION = Measure(MICROGRAMS, -20, 9e4, (999, 999.9, 9999, 9999.9, -9, -9.9, -9.99))
 
 # A bound is left open where each model screens the field itself, and the summary counts the hours.
 QUANTITIES = {
-    **dict.fromkeys((*_LENGTHS, "mixing_height", "convective_height", "mechanical_height"), Quantity("m")),
-    **dict.fromkeys(("wind_direction", "line_heading", "bearing"), Quantity("deg")),
-    **dict.fromkeys(("wind_speed", "friction_velocity", "exit_velocity"), Quantity("m/s")),
-    **dict.fromkeys(("wind_east", "wind_north"), Quantity("m/s", -90, 90)),
-    **dict.fromkeys(("wind_height", "temperature_height"), Quantity("m", high=900)),
-    **dict.fromkeys(("sigma_v", "convective_velocity"), Quantity("m/s", high=9.8)),
-    **dict.fromkeys(("horizontal_diffusivity", "vertical_diffusivity"), Quantity("m2/s", codes=(9999, 99999))),
-    **dict.fromkeys(("temperature_gradient_east", "temperature_gradient_north"), Quantity("K/m", -0.1, 0.1)),
+    **dict.fromkeys((*_LENGTHS, "mixing_height", "convective_height", "mechanical_height"), Measure("m")),
+    **dict.fromkeys(("wind_direction", "line_heading", "bearing"), Measure("deg")),
+    **dict.fromkeys(("wind_speed", "friction_velocity", "exit_velocity"), Measure("m/s")),
+    **dict.fromkeys(("wind_east", "wind_north"), Measure("m/s", -90, 90)),
+    **dict.fromkeys(("wind_height", "temperature_height"), Measure("m", high=900)),
+    **dict.fromkeys(("sigma_v", "convective_velocity"), Measure("m/s", high=9.8)),
+    **dict.fromkeys(("horizontal_diffusivity", "vertical_diffusivity"), Measure("m2/s", codes=(9999, 99999))),
+    **dict.fromkeys(("temperature_gradient_east", "temperature_gradient_north"), Measure("K/m", -0.1, 0.1)),
     **dict.fromkeys(("concentration", "nox", "no2", "ozone"), _CONCENTRATION),
-    **dict.fromkeys(("elevation", "hill_height"), Quantity("m", -500, 9000)),
-    "obukhov_length": Quantity("m", codes=(-999, -999.9, -999.99, -6999, -7999, -9999, -9999.9, -9999.99)),
-    "inverse_obukhov_length": Quantity("1/m", -8, 8),
-    "roughness": Quantity("m", high=8),
-    "sigma_theta": Quantity("deg", 1e-3, 105, (99, 99.9)),
-    "temperature": Quantity("K", 180, 340),
-    "exit_temperature": Quantity("K"),
-    "lapse_rate": Quantity("K/m", high=1),
-    "shear": Quantity("1/s", -1, 1),
-    "solar_radiation": Quantity("W/m2", -50, 1600, (999.9,)),
-    "heat_flux": Quantity("W/m2", -300, 900, (-99, -99.9)),
-    "cloud_cover": Quantity("1", -1e-3, 1.001),
-    "albedo": Quantity("1", 0, 0.95),
-    "bowen_ratio": Quantity("1", 0.01, 50),
-    "pressure": Quantity("Pa", 4e4, 1.1e5),
-    "adjusted_friction_velocity": Quantity("1", 0, 1),
-    "latitude": Quantity("deg", -90, 90),
-    "longitude": Quantity("deg", -180, 360),
-    "heavy_share": Quantity("1"),
-    "factor": Quantity("1"),
-    "emission": Quantity("g/s or g/m/s"),
+    **dict.fromkeys(("elevation", "hill_height"), Measure("m", -500, 9000)),
+    "obukhov_length": Measure("m", codes=(-999, -999.9, -999.99, -6999, -7999, -9999, -9999.9, -9999.99)),
+    "inverse_obukhov_length": Measure("1/m", -8, 8),
+    "roughness": Measure("m", high=8),
+    "sigma_theta": Measure("deg", 1e-3, 105, (99, 99.9)),
+    "temperature": Measure("K", 180, 340),
+    "exit_temperature": Measure("K"),
+    "lapse_rate": Measure("K/m", high=1),
+    "shear": Measure("1/s", -1, 1),
+    "solar_radiation": Measure("W/m2", -50, 1600, (999.9,)),
+    "heat_flux": Measure("W/m2", -300, 900, (-99, -99.9)),
+    "cloud_cover": Measure("1", -1e-3, 1.001),
+    "albedo": Measure("1", 0, 0.95),
+    "bowen_ratio": Measure("1", 0.01, 50),
+    "pressure": Measure("Pa", 4e4, 1.1e5),
+    "adjusted_friction_velocity": Measure("1", 0, 1),
+    "latitude": Measure("deg", -90, 90),
+    "longitude": Measure("deg", -180, 360),
+    "heavy_share": Measure("1"),
+    "factor": Measure("1"),
+    "emission": Measure("g/s or g/m/s"),
 }
 
 
 def is_concentration(column: str) -> bool:
-    """Whether one of our columns holds those."""
+    """Whether one of our columns holds concentrations."""
     return column in QUANTITIES and QUANTITIES[column].unit == MICROGRAMS
 
 
@@ -99,7 +99,7 @@ def pollutants_in(text: str) -> list[str]:
 
 
 def pollutant_in(text: str) -> str | None:
-    """The first of the `pollutants_in` it."""
+    """The first pollutant that the `text` names."""
     return next(iter(pollutants_in(text)), None)
 
 
@@ -114,7 +114,9 @@ def fits(text: str, column: str) -> bool:
         kinds = ["1/s"] if re.match(r"(?i)veh|kfz|pcu|per ", text) else []
     else:
         kinds = [QUANTITIES[column].unit] if column in QUANTITIES else []
-    return any(unit.powers == unit_called(kind).powers for kind in kinds + ["ppb"] * is_concentration(column))
+    if is_concentration(column):
+        kinds.append("ppb")
+    return any(unit.powers == unit_called(kind).powers for kind in kinds)
 
 
 def conversion(unit: Unit, column: str, words: Sequence[str]) -> tuple[float, float] | None:

@@ -23,7 +23,7 @@ from jaxplume.io.text.columns import (
     wanted_rows,
 )
 from jaxplume.io.text.numbers import DecimalMark, decimal_mark, is_number, parse_number, points_may_group
-from jaxplume.io.text.quantities import TEXT_COLUMNS, TIME_COLUMNS, fits, is_concentration
+from jaxplume.io.text.quantities import EMISSION_COLUMNS, TEXT_COLUMNS, TIME_COLUMNS, fits, is_concentration
 from jaxplume.io.text.statements import flag_column, flagged, in_heading, in_titles, unit_column, without_status
 from jaxplume.io.text.table import Stated, Table
 from jaxplume.io.text.units import parse_unit
@@ -36,7 +36,7 @@ _SIGNED = (
     *("elevation", "exit_temperature", "temperature", "obukhov_length", "heat_flux", "latitude", "longitude", "shear"),
     *("temperature_gradient_east", "temperature_gradient_north", "wind_east", "wind_north", "inverse_obukhov_length"),
 )
-_OF_UNITS = re.compile(r".*(unit|uom|einheit|eenheid|unidad).*")
+_OF_UNITS = re.compile("unit|uom|einheit|eenheid|unidad|zone|tz")
 _LOGGER_WORDS = {"", "avg", "smp", "wvc", "tot", "max", "min", "std"}
 """Campbell's loggers say in a further row how each column was sampled."""
 
@@ -45,7 +45,7 @@ class Sheet(NamedTuple):
     """A table as its file has it. Only the columns that are used get loaded, so no other can fail.
 
     Attributes:
-        line: That of the `headings`, or None for a GIS layer.
+        line: The line of the `headings`, or None for a GIS layer.
         semicolons: Whether fields are separated by those, which suggests decimal commas.
         longest_name: The format cuts headings to this length.
         quiet: Whether to keep silent about columns that are not used.
@@ -125,10 +125,11 @@ class _Beside(NamedTuple):
 def _columns_beside(sheet: Sheet, used: Mapping[str, int], others: Sequence[int], lines: Sequence[int]) -> _Beside:
     """Those of the `others` that describe the `used` ones. A warning lists the rest.
 
-    A layer's columns are costly to load, so there only those that are named as units are looked at.
+    Only concentrations and emissions know such a column by its cells. A layer's are too costly to load for that.
     """
     names = sheet.names
-    cells = readable(sheet, [index for index in others if sheet.line or _OF_UNITS.match(names[index])], lines)
+    by_cells = sheet.line and any(is_concentration(name) or name in EMISSION_COLUMNS for name in used)
+    cells = readable(sheet, [index for index in others if by_cells or _OF_UNITS.search(names[index])], lines)
     beside = _Beside({}, {}, cells)
     for name, index in used.items():
         if (units := unit_column(names, cells, index, name)) is not None:
@@ -170,6 +171,7 @@ def _filters(sheet: Sheet) -> dict[int, str]:
 
 
 def _chosen_rows(sheet: Sheet, rows: Sequence[int], cells: Mapping[int, Sequence[str]]) -> Sequence[int]:
+    """Those of the `rows` whose `cells` are the ones that the user has asked for."""
     if not rows:
         raise InputError(f"{sheet.where}: no rows follow the header. Add at least one.")
     for index, cell in _filters(sheet).items():
@@ -234,6 +236,7 @@ def _matched(sheet: Sheet, ours: Sequence[str], theirs: Mapping[str, str], value
 
 
 def _found(sheet: Sheet, heading: str) -> list[int]:
+    """The positions of the columns that could be meant by a `heading`. The closest spelling wins."""
     names = sheet.names
     plain = plain_name(heading)
     return (
@@ -245,7 +248,7 @@ def _found(sheet: Sheet, heading: str) -> list[int]:
 
 
 def position_of(sheet: Sheet, heading: str) -> int:
-    """Of the one column with this `heading`."""
+    """The position of the one column with this `heading`."""
     found = _found(sheet, heading)
     if len(found) > 1:
         raise InputError(f"{sheet.where}: the column {heading} appears twice. Remove or rename one.")

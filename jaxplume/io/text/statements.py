@@ -22,7 +22,7 @@ _WORD = re.compile(r"%|pp[bm]v?$|[umn\xb5\u03bc]gm-?3$|[^\s_.%]+?(?=pp[bm]v?$|[u
 
 
 def in_heading(heading: str, column: str) -> list[str]:
-    """What stands in brackets at its end, and any unit among its last words, as in height_ft or NOx_kg_km_yr."""
+    """What may be units in a `heading`: its last brackets, and its last words, as in height_ft or NOx_kg_km_yr."""
     name = re.sub(r"(?<=m)[._ ]+([23])\b", r"\1", unbracketed(heading)[-80:])
     words = _WORD.findall(name)
     if column == "heavy_share":  # A share's sign may come first, as in "% HGV".
@@ -46,7 +46,7 @@ def in_titles(titles: Sequence[str], column: str) -> list[str]:
 
 
 def _zone_in_title(title: str) -> str | None:
-    """One that follows a time of day only says when the file was made."""
+    """The zone that a `title` states. One that follows a time of day only says when the file was made."""
     title = re.sub(r"\d:\d\d(:\d\d)? ?([AP]M )?\(?(UTC|GMT)\S*|\bnot (in )?(UTC|GMT)", "", title)
     if named := re.search(r"(?i:time ?zone)\W+([A-Z][a-z]+/[\w/]+)", title):
         return named[1]
@@ -55,7 +55,7 @@ def _zone_in_title(title: str) -> str | None:
 
 
 def unit_column(names: Sequence[str], unused: Mapping[int, Sequence[str]], position: int, column: str) -> int | None:
-    """Among the `unused`, that which holds the units of our `column`. The unit of a time is its zone.
+    """The position of the `unused` column that holds the units of our `column`. The unit of a time is its zone.
 
     One that is named after it belongs to it. Concentrations and emissions also take a plain one, or any that holds
     nothing but their units.
@@ -83,12 +83,12 @@ def _holds_units(names: Sequence[str], index: int, cells: Sequence[str], column:
 
 
 def without_status(cell: str) -> str:
-    """Some networks put a letter before each unit, as in "V ugm-3"."""
+    """A unit without the letter that some networks put before it, as in "V ugm-3"."""
     return _STATUS_BEFORE_UNIT.sub("", cell)
 
 
 def flag_column(names: Sequence[str], unused: Mapping[int, Sequence[str]], position: int) -> int | None:
-    """Among the `unused`, that which says whether each reading at a `position` is valid."""
+    """The position of the `unused` column that says whether each reading at a `position` is valid."""
     for pattern in (_VALIDITY_COLUMN, _FLAG_COLUMN):
         owners = {index: found[1] or "" for index in unused if (found := pattern.fullmatch(names[index]))}
         named = [index for index, owner in owners.items() if owner[:-1] == names[position]]
@@ -109,5 +109,5 @@ def flagged(name: str, cells: Sequence[str], titles: Sequence[str]) -> list[bool
 
 
 def _from_the_right(positions: Sequence[int], position: int) -> list[int]:
-    """If several columns could describe that at a `position`, the next one on its right does."""
+    """The `positions` in order, starting from the next one on the right of a `position`."""
     return sorted(positions, key=lambda index: (index < position, index))

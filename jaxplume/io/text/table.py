@@ -72,7 +72,7 @@ class Table:
         return column in self.columns
 
     def take(self, rows: ArrayLike) -> "Table":
-        """With these rows, in this order."""
+        """A copy with these rows, in this order."""
         picked = np.asarray(rows).tolist()
         columns = {name: cells_in(cells, picked) for name, cells in self.columns.items()}
         units = {
@@ -91,7 +91,7 @@ class Table:
         return place(f"{place(self.path)}, {self.label(row)}", column=column)
 
     def label(self, row: int) -> str:
-        """Such as "line 7" or "feature 6"."""
+        """What to call a row, such as "line 7" or "feature 6"."""
         return f"feature {self.lines[row]}" if self.is_layer else line_name(self.path, self.lines[row])
 
     def fault(self, row: int, column: str | None, message: str) -> InputError:
@@ -101,8 +101,9 @@ class Table:
     def text(self, column: str) -> tuple[str, ...]:
         """A column of names, none of which may be empty."""
         cells = tuple(self.columns[column])
-        for row in (row for row, cell in enumerate(cells) if not cell):
-            report(self.fault(row, column, "the cell is empty. Fill it in."))
+        for row, cell in enumerate(cells):
+            if not cell:
+                report(self.fault(row, column, "the cell is empty. Fill it in."))
         return cells
 
     def choice(self, column: str, allowed: Sequence[str], default: str | None = None) -> tuple[str, ...]:
@@ -123,29 +124,38 @@ class Table:
         return values if gap is None else np.where(np.isnan(values), gap, values)
 
     def measured(self, column: str, gap: float = np.nan, infinite: bool = False) -> np.ndarray:
-        """Measurements, in which a code or an implausible value is a `gap` too. A warning counts those."""
-        quantity, written = QUANTITIES[column], self.as_written(column, np.nan, infinite)
+        """A column of measurements, in which a code or an implausible value is a `gap` too. A warning counts those."""
+        _, low, high, codes = QUANTITIES[column]
+        written = self.as_written(column, np.nan, infinite)
         values = self._converted(column, written)
-        wrong = (values < quantity.low) | (values > quantity.high) | np.isin(written, quantity.codes)
-        if len(rows := np.flatnonzero(wrong).tolist()):
-            odd = [row for row in rows if not _CODE.fullmatch(str(written[row]))]
-            if column != "cloud_cover" and len(set(written[odd])) == 1 and np.any(~wrong & (written == written)):
-                odd = []  # One value among plausible ones is a code of the file's own.
-            # A sky in oktas or in per cent has many values that would pass for shares.
-            if len(odd) > (0.02 if column == "cloud_cover" else 0.5) * np.sum(written == written):
-                heading = self.headings.get(column, column).partition("(")[0].partition("[")[0].strip()
-                cure = f"If the column has another unit, state that after its name, as in '{heading} [UNIT]'."
-                fault = f"{quoted(self.cells(column)[odd[0]])} is no plausible {column} in {_unit_of(column)}"
-                raise self.fault(odd[0], column, f"{fault}. {cure}")
-            warn(
-                f"{self.where(rows[0], column)}: {quoted(self.cells(column)[rows[0]])} is no plausible {column}, and "
-                f"is taken as a gap. The column has {counted(len(rows), 'such value')}."
-            )
+        wrong = (values < low) | (values > high) | np.isin(written, codes)
+        if wrong.any():
+            self._refuse_other_unit(column, written, wrong)
+            row = int(wrong.argmax())
+            fault = f"{quoted(self.cells(column)[row])} is no plausible {column}, and is taken as a gap"
+            warn(f"{self.where(row, column)}: {fault}. The column has {counted(int(wrong.sum()), 'such value')}.")
         return np.where(wrong | np.isnan(values), gap, values)
 
+    def _refuse_other_unit(self, column: str, written: np.ndarray, wrong: np.ndarray) -> None:
+        """Many values that are `wrong`, and are no codes, show that the column has another unit."""
+        given = ~np.isnan(written)
+        odd = [row for row in np.flatnonzero(wrong).tolist() if not _CODE.fullmatch(str(written[row]))]
+        if column == "cloud_cover":  # A sky in oktas or in per cent has many values that would pass for shares.
+            most = 0.02
+        elif len(set(written[odd])) == 1 and np.any(given & ~wrong):
+            return  # One value among plausible ones is a code of the file's own.
+        else:
+            most = 0.5
+        if len(odd) > most * given.sum():
+            heading = self.headings.get(column, column).partition("(")[0].partition("[")[0].strip()
+            cure = f"If the column has another unit, state that after its name, as in '{heading} [UNIT]'."
+            fault = f"{quoted(self.cells(column)[odd[0]])} is no plausible {column} in {_unit_of(column)}"
+            raise self.fault(odd[0], column, f"{fault}. {cure}")
+
     def plausible(self, column: str) -> np.ndarray:
-        """Numbers that can have no gap, so that one outside its range is an error."""
-        values, (unit, low, high, _) = self.numbers(column), QUANTITIES[column]
+        """A column that can have no gap, so that a value outside its range is an error."""
+        values = self.numbers(column)
+        unit, low, high, _ = QUANTITIES[column]
         self.refuse((values < low) | (values > high), column, f"looks like a code. Give {low:g} to {high:g} {unit}.")
         return values
 
@@ -156,12 +166,14 @@ class Table:
         `find` refuses a unit by a `ValueError`.
         """
         option, header, cells, _ = self.units.get(column, Stated())
-        found, usual = {}, next((cell for cell in cells or () if not is_gap(cell)), None)
+        found = {}
+        usual = next((cell for cell in cells or () if not is_gap(cell)), None)
         if not (option or header or usual):
             return None
         for cell in dict.fromkeys(cells or [""]):
             first, *others = filter(None, (option, *header, usual if is_gap(cell) else cell))
-            ours, row = parse_unit(first), cells.index(cell) if cells else 0
+            ours = parse_unit(first)
+            row = cells.index(cell) if cells else 0
             for text, other in zip(others, map(parse_unit, others), strict=True):
                 if ours and not (other and other.equals(ours)) and not (option and _completes(ours, other)):
                     raise self.fault(row, column, f"the unit is given as {quoted(first)} and {quoted(text)}. Mend one.")
@@ -251,4 +263,5 @@ def _unit_of(column: str) -> str:
 
 
 def _completes(option: Unit, stated: Unit | None) -> bool:
+    """Whether the user's unit replaces one that is unknown, or adds the time that the `stated` one lacks."""
     return stated is None or stated.lacks_time_of(option)

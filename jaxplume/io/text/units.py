@@ -20,16 +20,16 @@ class Unit(NamedTuple):
     offset: float = 0.0
 
     def times(self, other: "Unit", power: int = 1) -> "Unit":
-        """A product has no offset, since a gradient of temperature has none."""
-        powers = tuple(own + power * theirs for own, theirs in zip(self.powers, other.powers, strict=True))
+        """The product with a `power` of the `other`. It has no offset, since a gradient of temperature has none."""
+        powers = tuple(ours + power * theirs for ours, theirs in zip(self.powers, other.powers, strict=True))
         return Unit(self.scale * other.scale**power, powers)
 
     def equals(self, other: "Unit") -> bool:
-        """To rounding."""
+        """Whether both are the same, apart from rounding."""
         return self[1:] == other[1:] and math.isclose(self.scale, other.scale, rel_tol=1e-9)
 
     def lacks_time_of(self, other: "Unit") -> bool:
-        """As g/m does of g/m/day."""
+        """Whether this is the `other` without its time, as g/m is of g/m/day."""
         return any(self.times(_WORDS[span], -1).equals(other) for span in ("s", "min", "h", "day", "year"))
 
 
@@ -88,7 +88,7 @@ _WORDS = {
 }
 
 MOLAR_MASSES = {"no2": 46.0055, "nox": 46.0055, "o3": 47.998, "ozone": 47.998, "so2": 64.066, "co": 28.01, "no": 30.006}
-"""[g/mol]. NOx counts as NO2."""
+"""The molar mass of each gas [g/mol]. NOx counts as NO2."""
 
 _PHRASES = (
     # Local or standard conditions are the monitor's own affair.
@@ -113,7 +113,7 @@ _FACTOR = re.compile(r"[\s*.()\xb7]*(/?)[\s(]*([a-z%]+)([+-]?[1-4](?![0-9]))?[\s
 
 @lru_cache(4096)
 def parse_unit(text: str) -> Unit | None:
-    """None if the `text` is no unit that is known. All that follows a slash divides."""
+    """The unit that the `text` spells, or None if it is not known. All that follows a slash divides."""
     text = unicodedata.normalize("NFKC", text[:80].replace("\xba", "\xb0")).strip("[] ")
     if re.search(r"\bM[gG]\b", text):  # It could be a tonne.
         return None
@@ -121,21 +121,25 @@ def parse_unit(text: str) -> Unit | None:
     for pattern, plain in _PHRASES:
         text = re.sub(pattern, plain, text)
     number = re.match(r"\s*(0[.,]0{0,2}1|10{0,3})(?![0-9])", text)
-    unit, text = (Unit(float(number[1].replace(",", "."))), text[number.end() :]) if number else (Unit(), text)
-    sign, offset, text = 1, 0.0, text.strip()
+    unit = Unit(float(number[1].replace(",", "."))) if number else Unit()
+    text = text[number.end() if number else 0 :].strip()
+    sign = 1
+    offset = 0.0
     if not (number or text):
         return None
     while text:
         if not (factor := _FACTOR.match(text)) or factor[2] not in _WORDS:
             return None
-        sign, power = -1 if factor[1] else sign, int(factor[3] or 1)
+        sign = -1 if factor[1] else sign
+        power = int(factor[3] or 1)
         unit = unit.times(_WORDS[factor[2]], min(power, sign * power))
-        offset, text = offset + _WORDS[factor[2]].offset, text[factor.end() :]
+        offset = offset + _WORDS[factor[2]].offset
+        text = text[factor.end() :]
     return unit._replace(offset=offset) if unit.powers == _WORDS["k"].powers else unit
 
 
 def unit_called(text: str) -> Unit:
-    """One of our own spellings."""
+    """The unit of one of our own spellings, which are always known."""
     unit = parse_unit(text)
     assert unit is not None
     return unit
