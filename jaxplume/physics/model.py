@@ -27,6 +27,19 @@ class Model(Pytree):
     optional: ClassVar[dict[str, float]] = {}
     """The constants that are None until they are asked for, each with the value that changes nothing."""
 
+    takes_roads: ClassVar[bool] = True
+    """Whether the model computes roads. Every model computes points."""
+
+    takes_mixed_sources: ClassVar[bool] = False
+    """Whether it computes roads and stacks in one job."""
+
+    ceiling: ClassVar[float] = float("inf")
+    """Sources and receptors must be lower than this [m]."""
+
+    def helpers(self, roads: bool) -> tuple["Model", ...]:
+        """The other models to which this one hands a part of its work, if it has `roads` or has none."""
+        return ()
+
     def having(self, names: Iterable[str]) -> Self:
         """A copy in which those of the `optional` constants that are among the `names` have a value."""
         lacking = (self.optional.keys() & set(names)) - self.leaves().keys()
@@ -178,6 +191,8 @@ class Spot(Pytree):
 
 class PointModel(Model):
     """A model for point sources alone, with a formula of its own."""
+
+    takes_roads: ClassVar[bool] = False
 
     def unit_concentration(self, air: Any, spot: Spot) -> Array:
         """C/Q [s/m3]. The fields of `air` have the axis (hour), and those of `spot` the axes (pair, 1)."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxplume.physics.aermod import hours as screening
+from jaxplume.physics.aermod import profiles
 from jaxplume.physics.aermod.column import Column, profile_table
 from jaxplume.physics.aermod.convective import MixedLayer, StackConstants, convective_section, mixed_layer
 from jaxplume.physics.aermod.hours import ScreenedHours
@@ -76,6 +77,14 @@ class Aermod(PointModel):
     d_u: Numbers = 2.5
 
     uses = (*STACK_FIELDS, *OBSTACLES, "hill_height", *screening.NEEDED, "adjusted_friction_velocity")
+
+    takes_roads = True
+    takes_mixed_sources = True
+    ceiling = profiles.TOP
+
+    def helpers(self, roads: bool) -> tuple[AermodRoads, ...]:
+        """Open roads go to a family of spreads."""
+        return (self.for_roads(),) if roads else ()
 
     def for_sources(self, roads: bool, points: bool) -> Self:
         """Roads have six constants, and stacks three. One that is needed but None gets its default."""
