@@ -26,7 +26,7 @@ ROOMS = {
     "Pure JAX": ["runtime", "physics", "physics/\nspreads", "physics/\nfluxes", "physics/\naermod"],
     "Networks": ["integrate", "integrate/\nmaps", "integrate/\ntable", "integrate/\nscenes"],
     "Files": ["io", "io/text", "io/site", "io/series", "io/models", "io/results", "io/rline", "io/aermod"],
-    "Whole jobs": ["job", "execution", "reporting", "members", "plots", "study", "cli"],
+    "Whole jobs": ["job", "reporting", "members", "execution", "plots", "study", "cli"],
     "Calibration": ["calibrate/\ncampaigns", "calibrate/\nfitting", "calibrate/\nreports", "calibrate"],
 }
 

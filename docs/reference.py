@@ -32,18 +32,20 @@ SECTIONS = {
     "InputWarning",
     "Records": "Roads Points Receptors Weather on_one_plane estimate_fluxes",
     "Whole jobs": "run compare ensemble sensitivity invert enable_compilation_cache",
-    "Pure functions": "prepare Scene concentration plume_state plume_details sheared_plume power_law_plume",
+    "Pure functions": "problem Problem prepare Scene concentration plume_state plume_details sheared_plume "
+    "power_law_plume",
     "Models": "NearSurface BriggsRural BriggsUrban Aermod Shear VanUlden PlumeModel Arm2 Photostationary",
     "Calibration": "fit evaluate predict read_campaign Fit Campaign",
 }
 MEMBERS = {
+    "Problem": "evaluate",
     "Scene": "concentration mean footprint with_emissions",
     "PlumeModel": "vertical_spread lateral_spread",
     "Arm2": "no2",
     "Photostationary": "no2",
     "Fit": "save constants intervals undetermined statistics warnings",
 }
-NOT_BUILT = ("Scene", "Deck", "Fit", "Campaign", "InputError", "InputWarning")
+NOT_BUILT = ("Problem", "Scene", "Deck", "Fit", "Campaign", "InputError", "InputWarning")
 """Users get these classes, and do not call them."""
 
 

@@ -13,6 +13,7 @@ from .job.grids import receptor_grid as receptor_grid
 from .job.readers import read_met as read_met
 from .job.readers import read_receptors as read_receptors
 from .job.readers import read_sources as read_sources
+from .members.problem import Problem as Problem
 from .physics.aermod.model import Aermod as Aermod
 from .physics.fluxes.estimate import estimate_fluxes as estimate_fluxes
 from .physics.model import PlumeModel as PlumeModel
@@ -35,5 +36,6 @@ from .runtime.cache import enable_compilation_cache as enable_compilation_cache
 from .study.comparison import compare as compare
 from .study.ensemble import ensemble as ensemble
 from .study.inversion import invert as invert
+from .study.problem import problem as problem
 from .study.run import run as run
 from .study.sensitivity import sensitivity as sensitivity

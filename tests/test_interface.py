@@ -29,6 +29,7 @@ METHODS = {
     "Fit": ["save"],
     "Photostationary": ["no2"],
     "PlumeModel": ["vertical_spread", "lateral_spread"],
+    "Problem": ["evaluate"],
     "Scene": ["concentration", "mean", "footprint", "matrix", "covers", "with_emissions"],
 }
 
@@ -42,6 +43,7 @@ def parameters(name, function):
             "calibrate.Fit",
             "calibrate.Campaign",
             "jaxplume.Deck",
+            "jaxplume.Problem",
             "jaxplume.Scene",
         ):  # Users get these, and do not build them.
             yield f"{name}: {each.name}{default}, {place}"

@@ -15,7 +15,7 @@ ROOMS = [
     *(f"jaxplume.physics{room}" for room in ("", ".spreads", ".fluxes", ".aermod")),
     *(f"jaxplume.integrate{room}" for room in ("", ".maps", ".table", ".scenes")),
     *(f"jaxplume.io{room}" for room in ("", ".text", ".site", ".series", ".models", ".results", ".rline", ".aermod")),
-    *(f"jaxplume.{room}" for room in ("job", "execution", "reporting", "members", "plots", "study", "cli")),
+    *(f"jaxplume.{room}" for room in ("job", "reporting", "members", "execution", "plots", "study", "cli")),
     *(f"calibrate{room}" for room in (".campaigns", ".fitting", ".reports", "")),
 ]
 SOURCES = sorted(path for package in ("jaxplume", "calibrate") for path in (ROOT / package).rglob("*.py"))

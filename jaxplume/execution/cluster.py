@@ -1,6 +1,7 @@
 """Work on Dask distributed. Workers compute and the client writes, so they need no folder in common."""
 
 import ctypes
+import itertools
 import os
 import pickle
 import sys
@@ -9,36 +10,50 @@ import time
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator
 from concurrent.futures import CancelledError
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
 from jaxplume._version import __version__
+from jaxplume.execution.computation import Computation, Piece
 from jaxplume.execution.platforms import limit_devices, on_platform, within_memory
-from jaxplume.execution.workload import BLOCK_SECONDS, ReceptorBlock, Workload
+from jaxplume.execution.workload import BLOCK_SECONDS, Block, Workload
 from jaxplume.io.errors import InputError, from_extra, quoted
 from jaxplume.runtime.cache import enable_compilation_cache
 from jaxplume.runtime.devices import CPU_SPACE, is_double, work_rate
 from jaxplume.runtime.tracing import forget_devices
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+Remaining: TypeAlias = list[tuple[Block, np.ndarray]]
+"""The blocks that a storage still lacks, each with the steps that it lacks."""
+
+Pieces: TypeAlias = Generator[tuple[Block, np.ndarray, np.ndarray], None, None]
+
 _TASKS_EACH = 6
 """Each worker should get this many tasks, to share the work out evenly. More would build more scenes twice."""
 
 _VALUES_IN_TASK = 2**24
+"""A task gives at most so many numbers, which bounds the memory of the client."""
+
 _PATIENCE = 30.0
 """For so long [s], all workers may be paused for lack of memory. A scheduler has half as long to answer."""
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_TRIM_THRESHOLD = -1
+_MMAP_THRESHOLD = -3
+"""The numbers of these two parameters in glibc's `mallopt`."""
+
 _AGAIN = "Finished work is kept, and the same command or call resumes it."
 _OWN_PLATFORMS = jax.config.values["jax_platforms"]
 """Those that the worker was started with, before any job chose the CPU."""
 
 _building = threading.Lock()
-_latest: dict[tuple[str, ReceptorBlock], tuple[Workload, Any]] = {}
+_latest: dict[tuple[str, Block], Computation] = {}
 
 
 class Cluster(NamedTuple):
@@ -48,13 +63,8 @@ class Cluster(NamedTuple):
     platform: str | None = None
 
 
-def on_cluster(
-    cluster: Cluster,
-    work: Workload,
-    parts: Iterator[tuple[ReceptorBlock, np.ndarray]],
-    say: Callable[[str], None],
-) -> Generator[tuple[ReceptorBlock, np.ndarray, np.ndarray], None, None]:
-    """The blocks of all `parts`, in order. The scheduler gives a lost worker's tasks to another."""
+def on_cluster(cluster: Cluster, work: Workload, remaining: Remaining, say: Callable[[str], None]) -> Pieces:
+    """The pieces of all `remaining` work, in order. The scheduler gives a lost worker's tasks to another."""
     distributed = from_extra("distributed", "cluster", "A scheduler")
     try:
         client = distributed.Client(cluster.address, timeout=_PATIENCE / 2, set_as_default=False)
@@ -66,7 +76,7 @@ def on_cluster(
     name = uuid.uuid4().hex
     with client:
         try:
-            yield from _results(client, cluster, work, parts, name, say)
+            yield from _results(client, cluster, work, remaining, name, say)
         except InputError:
             raise
         except ImportError as error:
@@ -85,9 +95,11 @@ def on_cluster(
                     client.run(_forget, name, callback_timeout=_PATIENCE / 6)
 
 
-def _awaited(client: Any, task: Any, say: Callable[[str], None]) -> Any:
+def _awaited(client: "Client", task: "Future", say: Callable[[str], None]) -> "Future":
     """The `task`, once it is done. Dask would wait for ever for workers that are paused."""
-    since, alone, done = time.monotonic(), False, threading.Event()
+    since = time.monotonic()
+    alone = False
+    done = threading.Event()
     task.add_done_callback(lambda _: done.set())
     while not (done.wait(min(3.0, _PATIENCE)) or task.done()):
         if client.status != "running":
@@ -96,7 +108,8 @@ def _awaited(client: Any, task: Any, say: Callable[[str], None]) -> Any:
         states = [worker["status"] for worker in about["workers"].values()]
         if not states and not alone:
             say("Waiting for a worker. Start one with `dask worker`.")
-        if (alone := not states) or set(states) != {"paused"}:
+        alone = not states
+        if set(states) != {"paused"}:
             since = time.monotonic()
         elif time.monotonic() - since > _PATIENCE:
             raise InputError(f"All workers have paused for lack of memory. Give each a limit of 4 GB. {_AGAIN}")
@@ -110,57 +123,60 @@ def _forget(name: str) -> None:
 
 
 def _results(
-    client: Any,
-    cluster: Cluster,
-    work: Workload,
-    parts: Iterator[tuple[ReceptorBlock, np.ndarray]],
-    name: str,
-    say: Callable[[str], None],
-) -> Iterator[tuple[ReceptorBlock, np.ndarray, np.ndarray]]:
-    waiting = deque[tuple[ReceptorBlock, Any]]()
+    client: "Client", cluster: Cluster, work: Workload, remaining: Remaining, name: str, say: Callable[[str], None]
+) -> Pieces:
+    """Each worker has two tasks waiting, so that it need not wait for the client."""
+    waiting: deque[tuple[Block, Future]] = deque()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         packed = client.submit(bytes, pickle.dumps(work), key=f"inputs-{name}")  # Scattered data dies with its worker.
     _awaited(client, packed, say)
-    settings, submitted = (name, __version__, is_double(), cluster.platform), 0
+    settings = name, __version__, is_double(), cluster.platform
+    numbers = itertools.count(1)
 
-    def collected(most: int) -> Iterator[tuple[ReceptorBlock, np.ndarray, np.ndarray]]:
+    def collected(most: int) -> Pieces:
         while len(waiting) > most:
-            part, task = waiting.popleft()
-            yield from ((part, rows, values) for rows, values in _awaited(client, task, say).result())
+            block, task = waiting.popleft()
+            for steps, values in _awaited(client, task, say).result():
+                yield block, steps, values
 
-    for part, rows in parts:
-        workers, count = max(sum(client.nthreads().values()), 1), part.stop - part.start
-        even = len(work.order) * len(work.job.receptors) // (count * _TASKS_EACH * workers)
-        brief = int(work_rate(cluster.platform or "cpu") * BLOCK_SECONDS / max(work.row_work(count), 1e-9))
-        size = max(min(even, brief, _VALUES_IN_TASK // (count * work.row_values)) // work.step, 1) * work.step
-        for first in range(0, len(rows), size):
-            submitted += 1
-            arguments = (packed, part, rows[first : first + size], *settings)
-            waiting.append(
-                (part, client.submit(_task, *arguments, key=f"block-{name}-{submitted}", priority=-submitted))
-            )
+    for block, steps in remaining:
+        workers = max(sum(client.nthreads().values()), 1)
+        size = _task_size(work, block, workers, work_rate(cluster.platform or "cpu"))
+        for some in np.split(steps, range(size, len(steps), size)):
+            number = next(numbers)
+            task = client.submit(_task, packed, block, some, *settings, key=f"block-{name}-{number}", priority=-number)
+            waiting.append((block, task))
             yield from collected(2 * workers)
     yield from collected(0)
 
 
+def _task_size(work: Workload, block: Block, workers: int, rate: float) -> int:
+    """So many steps are shared evenly among the `workers`, end in good time, and give few enough values."""
+    even = len(work.order) * len(work.job.receptors) // (block.size * _TASKS_EACH * workers)
+    spans = rate * BLOCK_SECONDS / max(work.span_work(block.size), 1e-9)
+    brief = int(spans * work.together if work.is_run else spans)
+    small = _VALUES_IN_TASK // (block.size * work.step_values)
+    return max(min(even, brief, small) // work.together, 1) * work.together
+
+
 def _task(
-    packed: bytes, part: Any, rows: np.ndarray, name: str, version: str, double: bool, platform: str | None
-) -> list[tuple[np.ndarray, np.ndarray]]:
+    packed: bytes, block: Block, steps: np.ndarray, name: str, version: str, double: bool, platform: str | None
+) -> list[Piece]:
     if version != __version__:
         raise InputError(f"A worker has jaxplume {__version__}, and the client {version}. Install the same on both.")
     with _building:
         enable_compilation_cache()
         _ready_devices(platform)
     _keep_freed_memory()
+    block = Block(*block)
     with jax.enable_x64(double), on_platform(platform), within_memory():
         with _building:
-            if (name, part := ReceptorBlock(*part)) not in _latest:
+            if (name, block) not in _latest:
                 _latest.clear()
-                work = pickle.loads(packed)
-                _latest[name, part] = work, work.prepared(part)
-            work, prepared = _latest[name, part]
-        return [(own, np.asarray(values)) for own, values in work.values(prepared, rows)]
+                _latest[name, block] = Computation(pickle.loads(packed), block)
+            computation = _latest[name, block]
+        return list(computation.values(steps))
 
 
 def _ready_devices(platform: str | None) -> None:

@@ -1,25 +1,27 @@
 """The loop of every study: blocks are computed here or on a cluster, taken in order, and checkpointed."""
 
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
-from typing import Protocol
 
 import numpy as np
 
-from jaxplume.execution.cluster import Cluster, on_cluster
+from jaxplume.execution.accumulator import Accumulator
+from jaxplume.execution.cluster import Cluster, Pieces, Remaining, on_cluster
+from jaxplume.execution.computation import Computation
 from jaxplume.execution.fingerprints import Fingerprint
 from jaxplume.execution.platforms import within_memory
 from jaxplume.execution.progress import progress_bar
-from jaxplume.execution.storage import State, Storage
-from jaxplume.execution.workload import ReceptorBlock, Workload
+from jaxplume.execution.storage import Storage
+from jaxplume.execution.workload import Block, Workload
 from jaxplume.io.errors import counted, warn
+from jaxplume.io.results.disk_array import Writable
 from jaxplume.runtime.devices import work_rate
 
 
 @dataclass
 class Stages:
-    """The pieces of a study's work, and how much of them an earlier try has saved.
+    """The stages of a study's work, and how much of them an earlier try has saved.
 
     Attributes:
         sizes: The work of each, in any unit, or None if it is not known how many will come.
@@ -56,7 +58,7 @@ class Runner:
     Attributes:
         say: Takes a line of news.
         plans: Those of all that it has run, in words.
-        stages: Those of the study that it runs, if that has several pieces of work.
+        stages: Those of the study that it runs, if that has several.
     """
 
     storage: Storage = field(default_factory=Storage)
@@ -68,89 +70,67 @@ class Runner:
 
     @property
     def attributes(self) -> dict[str, str]:
-        """For the result of all that it has run."""
+        """What a result says of all that it has run."""
         return {"plan": " ".join(dict.fromkeys(self.plans))}
 
     def in_stages(self, sizes: Sequence[float] | None) -> "Runner":
-        """For a study with several pieces of work. Their `sizes` are as for `Stages`."""
+        """The runner of a study with several stages. Their `sizes` are as for `Stages`."""
         self.storage.begin_stages(None if sizes is None else len(sizes))
         return replace(self, stages=Stages(sizes))
 
     def next_stage(self) -> "Runner":
-        """For one of those pieces. A study that resumes must ask for them in the same order."""
+        """The runner of one stage. A study that resumes must ask for them in the same order."""
         return replace(self, storage=self.storage.next_stage())
 
 
-class Accumulator(Protocol):
-    """Turns the values of one block of receptors after another into results.
+def drive(work: Workload, runner: Runner, *choices: object, mean_apart: bool = False) -> dict[str, Writable]:
+    """Do all `work` that the storage has not saved, and give the arrays of its `Accumulator`.
 
-    Attributes:
-        numbers: How many its state holds for each receptor and group.
+    The `choices` are what decides the results, besides the job.
     """
-
-    numbers: int
-
-    def open(self, storage: Storage) -> None:
-        """Ask for the arrays of the results."""
-
-    def fresh(self, receptors: slice) -> State:
-        """The state before any row."""
-
-    def add(self, state: State, receptors: slice, rows: np.ndarray, values: np.ndarray) -> None:
-        """Take some rows."""
-
-    def end(self, state: State, receptors: slice) -> None:
-        """All rows have come."""
-
-
-def drive(work: Workload, accumulator: Accumulator, runner: Runner, *choices: object) -> None:
-    """Do all of `work` that the storage has not saved. `choices` are what decides the results, besides the job."""
-    storage, count = runner.storage, len(work.job.receptors)
+    storage = runner.storage
     state = storage.begin(Fingerprint(work.job, choices)) or {}
-    accumulator.open(storage)
-    if state and not storage.vouches():
+    accumulator = Accumulator(work, storage, mean_apart)
+    if state and not storage.checksums_match():
         state = {}
-        accumulator.open(storage)
-    limit = work.first_limit(accumulator.numbers)
+        accumulator = Accumulator(work, storage, mean_apart)
     rate = work_rate(runner.cluster and (runner.cluster.platform or "cpu"))
-    work.begin(state.pop("order", None), limit, rate)
+    work.begin(state.pop("order", None), rate)
     runner.plans.append(str(work.plan))
-    *place, done = state.pop("position", np.array([0, 0, limit, len(work.order)])).tolist()
-    begun, total = ReceptorBlock(*place), count * len(work.order)
-    finished = begun.start * len(work.order) + (begun.stop - begun.start) * done
+    steps = len(work.order)
+    *place, done = state.pop("position", np.array([0, 0, work.most_receptors, steps])).tolist()
+    current = Block(*place)
+    total = len(work.job.receptors) * steps
+    finished = current.start * steps + current.size * done
     if news := (runner.stages or Stages([1])).resumed(finished / total):
         runner.say(news)
     if finished == total:
-        return
+        return accumulator.arrays
 
-    def remaining() -> Iterator[tuple[ReceptorBlock, np.ndarray]]:
-        if done < len(work.order):
-            yield begun, work.order[done:]
-        for part in work.parts(begun.stop, min(begun.limit, limit), rate):
-            yield part, work.order
-
-    blocks = on_cluster(runner.cluster, work, remaining(), runner.say) if runner.cluster else _here(work, remaining())
-    with progress_bar("Computing", total, runner.progress) as advance, closing(blocks), within_memory():
+    remaining = [(current, work.order[done:])] if done < steps else []
+    limit = min(current.limit, work.most_receptors)
+    remaining += [(block, work.order) for block in work.blocks(current.stop, limit, rate)]
+    pieces = on_cluster(runner.cluster, work, remaining, runner.say) if runner.cluster else _here(work, remaining)
+    any_reached = finished > 0
+    with progress_bar("Computing", total, runner.progress) as advance, closing(pieces), within_memory():
         advance(finished)
-        current, taken, reached = begun, done, finished > 0
-        for part, rows, values in blocks:
-            if part != current:
-                current, taken, state = part, 0, accumulator.fresh(part.receptors)
-            accumulator.add(state, part.receptors, rows, values)
-            taken, reached = taken + len(rows), reached or bool(values.any())
-            if ended := taken == len(work.order):
-                accumulator.end(state, part.receptors)
+        for block, some, values in pieces:
+            done = len(some) + (done if block == current else 0)
+            current = block
+            accumulator.add(state, block, some, values)
+            any_reached = any_reached or bool(values.any())
+            if done == steps:
+                accumulator.end(state, block)
                 state = {}
-            position = {"order": work.order, "position": np.array([*part, taken])}
-            storage.checkpoint(state | position, last=ended and part.stop == count)
-            advance(len(rows) * (part.stop - part.start))
-    if not reached:
+            position = {"order": work.order, "position": np.array([*block, done])}
+            storage.checkpoint(state | position, last=done == steps and block.stop == len(work.job.receptors))
+            advance(len(some) * block.size)
+    if not any_reached:
         warn("Every concentration from the sources is 0. Check their heights and emissions, and the receptors' places.")
+    return accumulator.arrays
 
 
-def _here(
-    work: Workload, parts: Iterator[tuple[ReceptorBlock, np.ndarray]]
-) -> Generator[tuple[ReceptorBlock, np.ndarray, np.ndarray], None, None]:
-    for part, rows in parts:
-        for block in work.values(work.prepared(part), rows):
-            yield part, *block
+def _here(work: Workload, remaining: Remaining) -> Pieces:
+    for block, steps in remaining:
+        for piece in Computation(work, block).values(steps):
+            yield block, *piece

@@ -1,15 +1,13 @@
 """What a checkpoint is matched by: a job's inputs, and the formula of a user's own model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jaxplume.job.job import Job
-from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.coupling import Release, solve_state
 from jaxplume.physics.model import Model, PlumeModel, PointModel, Spot, air_of
 from jaxplume.physics.plume import point_concentration
@@ -42,18 +40,18 @@ class Fingerprint:
         return saved == replace(self._job, met=met.replace(obukhov_length=coded)).fingerprint(*self._choices)
 
 
-def _plumes(roads: bool, points: bool, model: Model, met: Weather, length: Array) -> list[Any]:
+def _plumes(roads: bool, points: bool, model: Model, met: Weather, length: Array) -> list[object]:
     """All that the engine asks of a model. It is traced and never run, so one `length` stands for every input."""
     air, usable = air_of(model, met)
-    found = [air, usable]
+    found: list[object] = [air, usable]
     if isinstance(model, PlumeModel):
         release = Release(length, length)
-        state_at: Callable[..., Any] = partial(solve_state, model, air, release)
+        state_at = partial(solve_state, model, air, release)
         found.append(point_concentration(model, state_at, length, length, length))
         found.append(model.lid_distance(air, release, length))
     if isinstance(model, PointModel) and points:
         spot = Spot(**dict.fromkeys(Spot.__annotations__, length))
         found.append(model.unit_concentration(air, spot))
-    if isinstance(model, Aermod) and roads:
-        found += _plumes(roads, points, model.for_roads(), met, length)
+    for helper in model.helpers(roads):
+        found += _plumes(roads, points, helper, met, length)
     return found

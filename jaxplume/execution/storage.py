@@ -9,7 +9,6 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -19,12 +18,12 @@ from jaxplume.execution.ledger import Checked
 from jaxplume.io.atomic import writing
 from jaxplume.io.errors import InputError, from_extra, place, spelled, warn
 from jaxplume.io.limits import require_room
-from jaxplume.io.results.disk_array import DiskArray
+from jaxplume.io.results.disk_array import DiskArray, Writable
 from jaxplume.io.results.layout import Layout
 from jaxplume.io.results.zarr_store import ZarrStore
 from jaxplume.runtime.devices import is_double
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 _CHECKPOINT = ".checkpoint.npz"
 _FIRST_RELEASE = "0.1.0"
 """Its checkpoints name no release, and have no checksums."""
@@ -48,12 +47,12 @@ class Storage:
     def begin_stages(self, count: int | None) -> None:
         """Call this in place of `begin`, for work in stages. Their `count` is None if it is not known."""
 
-    def array(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Any:
-        """A place for floats, which takes `array[rows, receptors] = values`. A `name` with a leading dot is hidden."""
+    def array(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Writable:
+        """A place for floats, whose second axis is the receptor. A `name` with a leading dot is hidden."""
         require_room(math.prod(shape) * _dtype().itemsize, None)
         return np.empty(shape, _dtype())
 
-    def vouches(self) -> bool:
+    def checksums_match(self) -> bool:
         """Whether the arrays hold all that the checkpoint says. If not, all is dropped, so ask for them anew."""
         return True
 
@@ -129,13 +128,13 @@ class FolderStorage(Storage):
         self._is_ours = True
         return state
 
-    def array(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Any:
+    def array(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Writable:
         self._complete &= (self._folder / name).exists()
         self._checked[name] = found = Checked(self._bare(name, axes, shape))
         found.ledger = self._ledgers.get(name, found.ledger)
         return found
 
-    def vouches(self) -> bool:
+    def checksums_match(self) -> bool:
         if self._complete and all(array.holds() for array in self._checked.values()):
             return True
         warn(f"{place(self._folder)}: some of the saved work is lost or damaged, so it is computed again.")
@@ -148,7 +147,7 @@ class FolderStorage(Storage):
         if self._last:
             self._save(self._last)
 
-    def _bare(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Any:
+    def _bare(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Writable:
         if not (self._folder / name).exists():  # The output takes as much again.
             require_room(2 * math.prod(shape) * _dtype().itemsize, self._folder)
         self._arrays.append(DiskArray(self._folder / name, shape, _dtype()))
@@ -207,7 +206,17 @@ class FolderStorage(Storage):
                 f"{place(self._folder)}: this result mixes the work of jaxplume {' and '.join(self._releases)}, whose "
                 "numbers may differ a little. Delete the folder to compute all of it afresh."
             )
-        return state
+        return _upgraded(state) if version == 1 else state
+
+
+def _upgraded(state: State) -> State:
+    """A state from releases 1 and 2. The member or the shares that they had half done are begun again."""
+    if "sums" in state:
+        return {}
+    for key in [key for key in state if key.startswith("span ")]:
+        del state[key]
+        state["position"][-1] -= 1
+    return {".years" if key == "year_sums" else key: values for key, values in state.items()}
 
 
 class ZarrStorage(FolderStorage):
@@ -231,7 +240,7 @@ class ZarrStorage(FolderStorage):
         self._unwritten = set(state or ())  # Sums that are still in the checkpoint have no chunk yet.
         return state
 
-    def _bare(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Any:
+    def _bare(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Writable:
         if name.startswith("."):
             return super()._bare(name, axes, shape)
         try:

@@ -1,16 +1,18 @@
 """The checked inputs that every study starts from."""
 
 import hashlib
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from datetime import datetime
+from functools import cached_property
 from itertools import compress
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
+from jax import Array
 
-from jaxplume.integrate.scenes.plan import METHODS, Plan, plan_for
-from jaxplume.integrate.scope import Scope, Variant
+from jaxplume.integrate.scenes.plan import METHODS
 from jaxplume.io.errors import InputError, noting, place, spelled, warn
 from jaxplume.io.models.constants import load_model
 from jaxplume.io.results.layout import global_attributes
@@ -20,14 +22,39 @@ from jaxplume.job.hours import Hours
 from jaxplume.job.model_checks import InputNames, caution_shear, check_suitability
 from jaxplume.job.summary import UNSETTLED, Summary, counted_hours, summarise, unsettled_hours
 from jaxplume.job.timing import split_by_timing
-from jaxplume.job.value_checks import check_inputs, check_separation, warn_of_absurd
+from jaxplume.job.value_checks import check_constants, check_kinds, check_records, check_separation, warn_of_absurd
 from jaxplume.physics.model import Model
 from jaxplume.physics.shear import Shear
-from jaxplume.physics.site import Points, Receptors, Sources, in_one_frame, kinds_of
+from jaxplume.physics.site import Overlay, Points, Receptors, Sources, in_one_frame, kinds_of
 from jaxplume.physics.stamps import Calendar, Stamp
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.devices import is_double
 from jaxplume.runtime.pytree import Numbers
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
+Membership: TypeAlias = "np.ndarray | csc_array | None"
+"""A matrix that sums groups to others. None is the identity."""
+
+_MOST_DENSE = 2**16
+"""A matrix of groups with more entries is kept sparse."""
+
+Values = TypeVar("Values", bound=np.ndarray | Array)
+
+
+class Profiles(NamedTuple):
+    """The `factors` on the emissions have the axes (hour, profile), and each group has `followed` one profile."""
+
+    factors: np.ndarray
+    followed: np.ndarray
+
+
+def regrouped(values: Values, membership: Membership) -> Values:
+    """The `values`, with the groups along their last axis summed to others."""
+    if membership is None:
+        return values
+    return cast(Values, (values.reshape(-1, values.shape[-1]) @ membership).reshape(*values.shape[:-1], -1))
 
 
 @dataclass(frozen=True)
@@ -67,11 +94,24 @@ class Job:
         """The user's, which share no source."""
         return tuple(dict.fromkeys(self.named(self.sources.groups)))
 
-    def membership(self) -> np.ndarray | None:
-        """The matrix that sums the sources' groups to `groups`. None is the identity."""
-        if not self.wholes:
+    def membership(self, overlays: Sequence[Overlay] | None = None) -> Membership:
+        """The matrix that sums the sources' groups to a deck's `overlays`, or else to the user's `groups`."""
+        if not overlays and not self.wholes:
             return None
-        return np.equal.outer(self.named(self.sources.groups), self.groups).astype(float)
+        sums = [overlay.groups for overlay in overlays] if overlays else [(group,) for group in self.groups]
+        parts: dict[str, list[int]] = {}
+        for index, group in enumerate(self.named(self.sources.groups)):
+            parts.setdefault(group, []).append(index)
+        pairs = [(part, column) for column, sum_ in enumerate(sums) for name in sum_ for part in parts.get(name, ())]
+        entries = tuple(np.array(pairs, int).reshape(-1, 2).T)
+        shape = len(self.sources.groups), len(sums)
+        if math.prod(shape) > _MOST_DENSE:
+            from scipy.sparse import csc_array
+
+            return csc_array((np.ones(len(pairs), np.float32), entries), shape)
+        matrix = np.zeros(shape, np.float32)
+        matrix[entries] = 1
+        return matrix
 
     @property
     def adds_up(self) -> bool:
@@ -88,11 +128,6 @@ class Job:
     def usable_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """The indices of the weather's rows in all usable hours, and the hour that each belongs to."""
         return self.hours.within(np.flatnonzero(self.good))
-
-    @property
-    def usable_met(self) -> Weather:
-        """The rows of the weather in all usable hours."""
-        return self.met[self.usable_rows()[0]]
 
     @property
     def ends(self) -> list[datetime] | None:
@@ -148,28 +183,13 @@ class Job:
         kept = [self.sources.groups.index(group) for group in sources.groups]
         return replace(self, sources=sources, activity=None if self.activity is None else self.activity[:, kept])
 
-    def plan(self, summed: bool, variants: Sequence[Variant] = (), repeats: int = 1, turning: bool = False) -> Plan:
-        """How to compute all usable hours so many times, each on its own or `summed`.
-
-        The `variants` stand for all that will come in place of the job's own model and weather. With `turning`, the
-        wind's direction changes too.
-        """
-        met = self.usable_met
-        sums = (self.weights(), self.profiles()[1]) if summed else ()
-        scope = Scope(variants or [Variant(self.model, met, {})], repeats * len(met), summed, turning, turning, *sums)
-        return plan_for(self.sources, self.receptors, self.model, self.method, scope)
-
-    def profiles(self) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct columns of the activity, and which of them each group follows."""
+    @cached_property
+    def profiles(self) -> Profiles:
+        """The distinct courses of the emissions in time."""
         if self.activity is None:
-            return np.ones((len(self.good), 1)), np.zeros(len(self.sources.groups), int)
-        columns, followed = np.unique(self.activity, axis=1, return_inverse=True)
-        return columns, followed.ravel()
-
-    def weights(self) -> np.ndarray:
-        """With the axes (profile, row of `usable_met`). The plain mean of the rows times these is that of the hours."""
-        owner = self.usable_rows()[1]
-        return self.profiles()[0][owner].T * (len(owner) / self.good.sum() / self.hours.counts[owner])
+            return Profiles(np.ones((len(self.good), 1)), np.zeros(len(self.sources.groups), int))
+        factors, followed = np.unique(self.activity, axis=1, return_inverse=True)
+        return Profiles(factors, followed.ravel())
 
     def attributes(self, title: str) -> dict[str, Any]:
         """For a result."""
@@ -209,7 +229,9 @@ def checked_job(
     model = load_model() if model is None else model
     if method not in METHODS:
         raise InputError(f"method is {method!r}. Choose from {', '.join(METHODS)}.")
-    check_inputs(model, sources, receptors, met)
+    check_records(sources=sources, receptors=receptors, met=met)
+    check_kinds(model=model)
+    check_constants(model)
     model = model.for_sources(*kinds_of(sources))
     sources, receptors = in_one_frame(sources, receptors)
     sources, receptors = _as_arrays(sources), _as_arrays(receptors)

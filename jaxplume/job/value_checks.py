@@ -8,10 +8,11 @@ from jaxplume.io.errors import InputError, counted, warn
 from jaxplume.io.limits import require_count
 from jaxplume.io.site.positions import coordinates
 from jaxplume.job.model_checks import InputNames
-from jaxplume.physics.model import Model
-from jaxplume.physics.site import Points, Receptors, Roads, Sources
+from jaxplume.physics.model import Model, require_arguments
+from jaxplume.physics.site import Receptors, Roads, Sources
 from jaxplume.physics.surface_layer import KARMAN
 from jaxplume.physics.weather import Weather
+from jaxplume.runtime.pytree import Record
 
 MAX_SEPARATION = 3e5
 """No receptor may be farther than this from all sources [m]."""
@@ -20,28 +21,29 @@ _EARTH_RADIUS = 6371.0
 _FARTHEST_WEATHER = 150.0
 """Weather from farther away than this [km] is most likely a mistake."""
 
+_LABELS = {"sources": "group", "receptors": "name", "met": "stamps"}
 _HIGHEST_ROADS = {"height": 60, "height2": 60, "sigma_z0": 30, "width": 90, "barrier_height": 20, "cutting_depth": 30}
 _HIGHEST_POINTS = {"height": 450, "sigma_z0": 300, "exit_temperature": 2500, "exit_velocity": 400, "diameter": 150}
 
 
-def check_inputs(model: Model, sources: Sources, receptors: Receptors, met: Weather) -> None:
-    """Refuse what would give NaN or nonsense."""
-    for name, given, kinds in (
-        ("sources", sources, (Roads, Points)),
-        ("receptors", receptors, (Receptors,)),
-        ("met", met, (Weather,)),
-        ("model", model, (Model,)),
-    ):
-        if not isinstance(given, kinds):
-            wanted = " or ".join(kind.__name__ for kind in kinds)
+def check_records(**records: Record) -> None:
+    """Refuse `sources`, `receptors` or `met` that would give NaN or nonsense. The weather may have gaps."""
+    check_kinds(**records)
+    for name, record in records.items():
+        _check_lengths(record, _LABELS[name])
+        if name != "met":
+            require_count(len(record), name, name, "Split the job.")
+            _check_values(record)
+
+
+def check_kinds(**arguments: object) -> None:
+    """`require_arguments`, whose faults are those of a user's input here."""
+    for name, given in arguments.items():
+        try:
+            require_arguments(**{name: given})
+        except (TypeError, ValueError) as error:
             reader = "load_model" if name == "model" else f"read_{name}"
-            raise InputError(f"{name} is a {type(given).__name__}. Give {wanted}, such as from {reader}().")
-    check_constants(model)
-    for record, labels in ((sources, "group"), (receptors, "name"), (met, "stamps")):
-        _check_lengths(record, labels)
-    for name, record in (("sources", sources), ("receptors", receptors)):
-        require_count(len(record), name, name, "Split the job.")
-        _check_values(record)
+            raise InputError(f"{error} Give what it takes, such as from {reader}().") from None
 
 
 def check_constants(model: Model) -> None:

@@ -1,1 +1,1 @@
-"""Variants of one job: what can vary, how members are drawn, and how they are computed in batches."""
+"""A job as a pure function of all that can vary, and the members at which that function is taken."""

@@ -1,54 +1,70 @@
 """The few operations by which one definition of a reported value serves NumPy's blocks and JAX's traced hours."""
 
-from typing import Any
+from types import ModuleType
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxplume.runtime.pytree import Numbers
 from jaxplume.runtime.tracing import is_traced
 
+AnyArray: TypeAlias = np.ndarray | Array
 
-def namespace(*arrays: Any) -> Any:
-    """JAX's if any is traced, and else NumPy, which has nothing to compile and adds in float64."""
-    return jnp if is_traced(*arrays) else np
-
-
-def added(sums: Numbers, owner: Numbers, values: Numbers) -> Numbers:
-    """`sums`, which are used up, with each row of `values` added to that of its `owner`."""
-    if is_traced(sums, owner, values):
-        return sums + values.sum(axis=0) if len(sums) == 1 else jnp.asarray(sums).at[owner].add(values)
-    for index, row in zip(owner, values, strict=False):
-        sums[index] += row
-    return sums
+_ROUNDING = 2.0**-50
+"""Values that differ by less than about this share for each place between them count as equal."""
 
 
-def divided(sums: Numbers, counts: Numbers) -> Numbers:
+def namespace(*trees: object) -> ModuleType:
+    """JAX's if anything is traced, and else NumPy, which has nothing to compile and adds in float64."""
+    return jnp if is_traced(*trees) else np
+
+
+def added(sums: AnyArray, owner: AnyArray, values: AnyArray) -> AnyArray:
+    """The `sums`, which are used up, with each of the `values` added to that of its `owner`. An owner of -1 is none."""
+    if not is_traced(sums, owner, values):
+        for index, value in zip(owner, values, strict=False):
+            if index >= 0:
+                sums[index] += value
+        return sums
+    if len(sums) == 1:
+        return sums + values.sum(axis=0)
+    return jnp.asarray(sums).at[owner].add(values, mode="drop", wrap_negative_indices=False)
+
+
+def divided(sums: AnyArray, counts: AnyArray) -> AnyArray:
     """Means along the first axis, which are NaN where there is nothing to count."""
     xp = namespace(sums, counts)
-    return (sums.T / xp.where(counts > 0, counts, np.nan)).T
+    # A divisor of NaN would spoil the derivatives of the other means.
+    return xp.where(counts > 0, sums.T / xp.where(counts > 0, counts, 1), np.nan).T
 
 
-def raised(peaks: Numbers, when: Numbers, owner: Numbers, values: Numbers, hours: Numbers) -> tuple[Numbers, Numbers]:
+def raised(
+    peaks: AnyArray, when: AnyArray, owner: AnyArray, values: AnyArray, hours: AnyArray
+) -> tuple[AnyArray, AnyArray]:
     """As `added`, for the highest of the `values` and the first of the `hours` that has it. JAX leaves those out."""
     if is_traced(peaks, owner, values):
         return jnp.asarray(peaks).at[owner].max(values), when
-    for index, hour, row in zip(owner, hours, values, strict=True):
-        higher = (row > peaks[index]) | ((row == peaks[index]) & (hour < when[index]))
-        peaks[index, higher], when[index, higher] = row[higher], hour
+    for index, hour, value in zip(owner, hours, values, strict=True):
+        higher = (value > peaks[index]) | ((value == peaks[index]) & (hour < when[index]))
+        peaks[index, higher] = value[higher]
+        when[index, higher] = hour
     return peaks, when
 
 
-def highest(values: Numbers, count: int, order: Numbers = None) -> tuple[Numbers, Numbers]:
-    """The `count` highest along the last axis, falling, and their places.
+def highest(values: AnyArray, labels: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
+    """Up to `count` of the highest `values` along the second axis, falling, and their `labels`.
 
-    Of values that are equal but for rounding, the first in their `order` wins, and by default the first in place.
+    Of values that are equal but for rounding, the one with the lowest label wins.
     """
-    if is_traced(values):
+    xp = namespace(values, labels)
+    count = min(count, values.shape[1])
+    labels = xp.broadcast_to(labels, values.shape)
+    if xp is jnp:
         top, places = jax.lax.top_k(values, count)
-        return top, places
-    keys = values * (1 - 2.0**-50 * (np.arange(values.shape[1]) if order is None else order))
-    found = np.argpartition(keys, -count, axis=1)[:, values.shape[1] - count :]
+        return top, xp.take_along_axis(labels, places, 1)
+    keys = values * (1 - _ROUNDING * labels)
+    found = np.argpartition(keys, -count, axis=1)[:, -count:]
     found = np.take_along_axis(found, np.argsort(-np.take_along_axis(keys, found, 1), axis=1), 1)
-    return np.take_along_axis(values, found, 1), found
+    return np.take_along_axis(values, found, 1), np.take_along_axis(labels, found, 1)

@@ -12,15 +12,17 @@ from jaxplume.io.aermod.settings import LONG, Period
 from jaxplume.io.errors import InputError, counted, spelled, warn
 from jaxplume.job.job import Job
 from jaxplume.physics.stamps import DAY, HOUR, Calendar
-from jaxplume.reporting.extremes import DesignValues
-from jaxplume.reporting.means import Averaging
+from jaxplume.reporting.arrays import AnyArray
+from jaxplume.reporting.tallies import DesignValues, Means
 
 _LEAST_SHARE = 0.75
+"""Of its hours, so many divide a short mean at least. Of its days, a year needs so many."""
+
 _YEAR = np.timedelta64(12, "M")
 
 
-def blocks_of(job: Job, period: Period) -> tuple[Averaging, np.ndarray]:
-    """With the number of each block's last hour. The hours after those belong to one more block, which has no mean.
+def blocks_of(job: Job, period: Period) -> tuple[Means, np.ndarray]:
+    """The blocks' means, and each block's last hour. The hours after those form one more block, which has no mean.
 
     With n hours read, of which m are usable, the divisor is max(m, 0.75 n rounded up). PERIOD and ANNUAL take m.
     """
@@ -34,11 +36,12 @@ def blocks_of(job: Job, period: Period) -> tuple[Averaging, np.ndarray]:
     else:
         last = np.flatnonzero(calendar.hour % period == 0)
     owner = np.searchsorted(last, np.arange(len(job.good)))
-    used, read = (np.bincount(owner, weights, len(last) + 1)[:-1] for weights in (job.good, None))
+    used = np.bincount(owner, job.good, len(last))[: len(last)]
+    read = np.diff(last, prepend=-1)
     if period in LONG and not used.all():
         raise InputError(f"{job.names.met}: year {used.argmin() + 1} has no usable hour. Check the weather.")
     divisor = used if period in LONG else np.maximum(used, np.ceil(_LEAST_SHARE * read))
-    return Averaging(owner, np.append(divisor, 0)), last
+    return Means(owner, np.append(divisor, 0)), last
 
 
 def _calendar_of(job: Job) -> Calendar:
@@ -56,7 +59,7 @@ def _anniversaries(first: np.datetime64, latest: np.datetime64) -> np.ndarray:
 
 
 def _ends_of_years(job: Job, starts: np.ndarray) -> np.ndarray:
-    """Years count from the first hour."""
+    """The last hour of each whole year, where years count from the first hour."""
     ends = _anniversaries(starts[0], starts[-1] + HOUR)[1:]
     if not len(ends) or (np.diff(starts).astype(int) <= 0).any():
         cure = (
@@ -67,14 +70,14 @@ def _ends_of_years(job: Job, starts: np.ndarray) -> np.ndarray:
 
 
 def aermod_design_values(job: Job, ranks: Sequence[int]) -> DesignValues:
-    """Those of a deck's files. A day belongs to the year in which it ends."""
+    """The design values of a deck's files. A day belongs to the year in which it ends."""
     days, last = blocks_of(job, 24)
     years = pairwise([0, *np.searchsorted(last, blocks_of(job, "ANNUAL")[1], "right").tolist()])
     return _ranked(days.owner, days.divisor, ranks, tuple(years))
 
 
 def design_values(job: Job, ranks: Sequence[int]) -> DesignValues:
-    """Those of our own results. A day runs from midnight to midnight, and an hour with no row is missing."""
+    """The design values of our own results. A day runs from midnight to midnight, and an absent hour is missing."""
     starts = _calendar_of(job).starts
     first_day = starts.min().astype("M8[D]")
     day = (starts - first_day) // DAY
@@ -115,9 +118,7 @@ def _whole_years(first: np.datetime64, starts: np.ndarray, used: np.ndarray) -> 
     return tuple(years)
 
 
-def _ranked(
-    day: np.ndarray, divisor: np.ndarray, ranks: Sequence[int], years: tuple[tuple[int, int], ...]
-) -> DesignValues:
+def _ranked(day: AnyArray, divisor: AnyArray, ranks: Sequence[int], years: tuple[tuple[int, int], ...]) -> DesignValues:
     if max(ranks) > (shortest := min(stop - start for start, stop in years)):
         raise InputError(f"A design value ranks the days of a year. Give ranks from 1 to {shortest}.")
-    return DesignValues(day, divisor, ranks=tuple(ranks), years=years, tag="")
+    return DesignValues(day, divisor, ranks=tuple(ranks), years=years, name=".design")

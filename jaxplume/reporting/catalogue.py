@@ -1,6 +1,8 @@
 """From the options that ask for extremes to their tallies, and to the variables that the tallies' rows become."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,156 +12,196 @@ from jaxplume.io.results.layout import MICROGRAMS, Variable, described, moments
 from jaxplume.job.job import Job
 from jaxplume.physics.stamps import Calendar
 from jaxplume.reporting.blocks import design_values
-from jaxplume.reporting.extremes import ExtremeOptions, Extremes, Tally, YearMeans
 from jaxplume.reporting.means import periods_of, stubs
+from jaxplume.reporting.tallies import Extremes, Means, Tally
+
+DAY_HOURS = 18
+"""A day needs so many usable hours to be ranked or counted, which are three quarters of it."""
 
 _BY_YEAR = "Limits apply to a calendar year, so use the variables that end in _by_year. The others pool all years."
 
 
+@dataclass(frozen=True)
+class ExtremeOptions:
+    """The keywords of `run` that ask for extremes."""
+
+    stored_as = "Wanted"
+    percentiles: Sequence[float] = ()
+    ranks: Sequence[int] = ()
+    hour_limits: Sequence[float] = ()
+    day_limits: Sequence[float] = ()
+    day_hours: int = DAY_HOURS
+    design_ranks: Sequence[int] | None = None
+
+    def __bool__(self) -> bool:
+        return any(map(len, (self.percentiles, self.ranks, self.hour_limits, self.day_limits, self.design_ranks or ())))
+
+
 class Entry(NamedTuple):
-    """A variable that is made of rows of reported values. Each row has a number for each receptor.
+    """A variable that is made of the rows of tallies.
 
     Attributes:
         variable: Its values are the numbers of those rows.
-        seconds: For a time, that of each hour or day that a row can name.
+        seconds: If the rows hold the numbers of hours or days, this has the time of each.
     """
 
     variable: Variable
     seconds: np.ndarray | None = None
 
     def decoded(self, values: np.ndarray) -> np.ndarray:
-        """As a result has them."""
+        """The `values` of its rows, as a result has them."""
         if self.seconds is not None:
             return np.append(self.seconds, np.nan)[np.nan_to_num(values, nan=-1).astype(int)]
         return values.astype("i4") if self.variable.attributes["units"] == "1" else values
 
     def after(self, rows: int) -> "Entry":
-        """With so many other rows before its own."""
+        """The entry with so many other `rows` before its own."""
         return self._replace(variable=self.variable._replace(values=self.variable.values + rows))
 
 
 class Catalogue:
-    """What is `wanted` of a total with this `name`.
+    """The extremes that are `wanted` of a total with this `name`.
 
     Attributes:
-        entries: By their names in a result. Their rows are those of all `tallies`, one after another.
+        entries: They go by their names in a result. Their rows are those of all `tallies`, one after another.
         labels: The variables that are the same at all receptors.
-        attributes, notes: For a result, and for its summary.
+        attributes, notes: What a result and its summary say of them.
         choices: What decides the numbers, besides the job and what is wanted.
     """
 
     def __init__(self, job: Job, wanted: ExtremeOptions, name: str) -> None:
-        self.tallies, self.entries, self.labels = list[Tally](), dict[str, Entry](), dict[str, Variable]()
-        self.attributes, self.notes = dict[str, Any](), list[str]()
-        self.choices = list[Any]()
+        self.tallies: list[Tally] = []
+        self.entries: dict[str, Entry] = {}
+        self.labels: dict[str, Variable] = {}
+        self.attributes: dict[str, Any] = {}
+        self.notes: list[str] = []
+        self.choices: list[object] = []
         if not wanted:
             return
-        self._job, self._day_hours = job, wanted.day_hours
-        self._levels, self._ranks, *self._limits = _checked(wanted, job.summary.used)
-        self.tallies.append(whole := self._extremes(job.good, ""))
-        self._describe(whole, name)
-        if whole.depths:
-            self._note_ranks(whole)
-        if len(whole.day_hours):
-            self.attributes = {"day_hours": wanted.day_hours, "days_counted": whole.counts[1]}
-        if short := len(whole.day_hours) - whole.counts[1]:
+        self._job = job
+        self._name = name
+        self._day_hours = wanted.day_hours
+        self._levels, self._ranks, self._hour_limits, self._day_limits = _checked(wanted, int(job.good.sum()))
+        pooled = self._extremes(np.ones_like(job.good), ".extremes")
+        self._add_pooled(pooled)
+        self._comment_on(pooled)
+        if job.stamps is not None:
+            self._add_years()
+        if wanted.design_ranks:
+            self._add_design(np.unique(np.array(wanted.design_ranks, float)))
+
+    @property
+    def row_count(self) -> int:
+        """That of all tallies."""
+        return sum(sum(tally.sizes) for tally in self.tallies)
+
+    def _extremes(self, among: np.ndarray, name: str) -> Extremes:
+        """The tally of the usable hours `among` some. Its shapes do not depend on which of them are usable."""
+        good = self._job.good & among
+        day = np.zeros(len(good), int)
+        day_hours = np.zeros(0, int)
+        if len(self._ranks) or len(self._day_limits):
+            days, day = periods_of("day", self._job.stamps, good)
+            day_hours = days.hours_used * (days.hours_used >= self._day_hours)
+        ranks = tuple(map(int, self._ranks))
+        kept = max((0, *ranks, *self._depths(among).tolist()))
+        limits = self._hour_limits, self._day_limits
+        return Extremes(good, day, day_hours, *limits, self._depths(good), ranks=ranks, kept=kept, name=name)
+
+    def _depths(self, hours: np.ndarray) -> np.ndarray:
+        """Each percentile's rank from the highest, among the `hours` that are true."""
+        count = int(hours.sum())
+        return np.array([count + 1 - math.ceil(round(level * count / 100, 6)) for level in self._levels], int)
+
+    def _comment_on(self, tally: Extremes) -> None:
+        if len(tally.depths):  # Percentile 99.8 of a year is its 18th-highest hour, though often quoted for the 19th.
+            pairs = (f"{depth:,} for {level:g}" for level, depth in zip(self._levels, tally.depths, strict=True))
+            self.notes.append(
+                f"Among the {counted(int(tally.good.sum()), 'usable hour')}, a percentile's rank from the highest is "
+                f"{', '.join(pairs)}. A limit that may be exceeded in 18 hours is tested by rank 19, which "
+                f"{spelled('--ranks')} gives."
+            )
+        days = int(np.count_nonzero(tally.day_hours))
+        if len(tally.day_hours):
+            self.attributes = {"day_hours": self._day_hours, "days_counted": days}
+        if short := len(tally.day_hours) - days:
             warn(
                 f"Ranked days and days over a limit leave out {counted(short, 'day')} with fewer than "
-                f"{wanted.day_hours} usable hours. {spelled('--day-hours')} sets that number."
+                f"{self._day_hours} usable hours. {spelled('--day-hours')} sets that number."
             )
-        self._add_years(name, sum(whole.sizes))
-        if wanted.design_ranks:
-            self._add_design(name, np.unique(np.array(wanted.design_ranks, float)))
 
-    def _extremes(self, good: np.ndarray, tag: str) -> Extremes:
-        used, day, hours = int(good.sum()), np.zeros(len(good), int), np.zeros(0, int)
-        if len(self._ranks) or len(self._limits[1]):
-            days, day = periods_of("day", self._job.stamps, good)
-            hours = days.hours_used * (days.hours_used >= self._day_hours)
-        depths = tuple(used + 1 - math.ceil(round(level * used / 100, 6)) for level in self._levels)
-        ranks, counts = tuple(map(int, self._ranks)), (used, int(np.count_nonzero(hours)))
-        hourly, daily = self._limits
-        return Extremes(good, day, hours, hourly, daily, depths=depths, ranks=ranks, counts=counts, tag=tag)
+    def _enter(
+        self, key: str, axis: str, rows: np.ndarray, meaning: str, seconds: np.ndarray | None = None, **units: str
+    ) -> None:
+        """The `meaning` may have braces for the label on the `axis`."""
+        variable = described((axis, "receptor"), rows, meaning.format(f"[{axis}]"), **{"units": MICROGRAMS} | units)
+        self.entries[f"{self._name}_{key}"] = Entry(variable, seconds)
 
-    def _note_ranks(self, tally: Extremes) -> None:
-        """Percentile 99.8 of a year is its 18th-highest hour, though it is often quoted for the 19th."""
-        pairs = ", ".join(f"{depth:,} for {level:g}" for level, depth in zip(self._levels, tally.depths, strict=True))
-        self.notes.append(
-            f"Among the {counted(tally.counts[0], 'usable hour')}, a percentile's rank from the highest is {pairs}. "
-            f"A limit that may be exceeded in 18 hours is tested by rank 19, which {spelled('--ranks')} gives."
-        )
-
-    def _describe(self, tally: Extremes, name: str) -> None:
-        levels, *ranked, hours_over, days_over = np.split(np.arange(sum(tally.sizes)), np.cumsum(tally.sizes)[:-1])
-
-        def enter(key: str, axis: str, rows: np.ndarray, meaning: str, seconds: Any = None, **units: Any) -> None:
-            variable = described((axis, "receptor"), rows, meaning.format(f"[{axis}]"), **units)
-            self.entries[f"{name}_{key}"] = Entry(variable, seconds)
-
+    def _add_pooled(self, tally: Extremes) -> None:
+        self.tallies.append(tally)
+        levels, *ranked, hours_over, days_over = np.split(np.arange(self.row_count), np.cumsum(tally.sizes)[:-1])
         if len(levels):
             self.labels["percentile"] = described(("percentile",), self._levels, "share of the usable hours", "percent")
-            enter("percentile", "percentile", levels, "percentile {} of the hours", units=MICROGRAMS)
+            self._enter("percentile", "percentile", levels, "percentile {} of the hours")
         if tally.ranks:
             self.labels["rank"] = described(("rank",), self._ranks.astype("i4"), "rank, from the highest")
             starts = periods_of("day", self._job.stamps, self._job.good)[0].times
             for span, times, edge, first in (("hour", self._job.ends, "end", 0), ("day", starts, "start", 2)):
                 seconds, units = moments(times or ())
-                enter(f"highest_{span}", "rank", ranked[first], f"highest {span} number {{}}", units=MICROGRAMS)
-                enter(f"highest_{span}_time", "rank", ranked[first + 1], f"{edge} of that {span}", seconds, **units)
-        for span, limits, rows in zip(("hour", "day"), self._limits, (hours_over, days_over), strict=True):
+                self._enter(f"highest_{span}", "rank", ranked[first], f"highest {span} number {{}}")
+                when = ranked[first + 1]
+                self._enter(f"highest_{span}_time", "rank", when, f"{edge} of that {span}", seconds, **units)
+        for span, limits, rows in (("hour", self._hour_limits, hours_over), ("day", self._day_limits, days_over)):
             if len(limits):
                 axis = f"{span}_limit"
                 self.labels[axis] = described((axis,), limits, f"limit for one {span}", MICROGRAMS)
-                enter(f"{span}s_over", axis, rows, f"{span}s over {{}} ug/m3")
+                self._enter(f"{span}s_over", axis, rows, f"{span}s over {{}} ug/m3", units="1")
 
-    def _add_years(self, name: str, size: int) -> None:
+    def _add_years(self) -> None:
         """Limits apply to a calendar year, so weather of several also gets the mean and the extremes of each."""
-        if self._job.stamps is None:
-            return
-        each = Calendar.of(self._job.stamps).starts.astype("M8[Y]").astype(int) + 1970
-        years, rows = np.unique(each, return_counts=True)
-        good = self._job.good & ~np.isin(each, years[stubs(rows, "year")])
+        year_of_hour = Calendar.of(self._job.stamps or ()).starts.astype("M8[Y]").astype(int) + 1970
+        years, hours = np.unique(year_of_hour, return_counts=True)
+        good = self._job.good & ~np.isin(year_of_hour, years[stubs(hours, "year")])
         if (good != self._job.good).any():
             self.choices.append(good)
-        years, used = np.unique(each[good], return_counts=True)
+        years, used = np.unique(year_of_hour[good], return_counts=True)
         if len(years) < 2:
             return
         self.notes.append(_BY_YEAR)
-        self.tallies += [self._extremes(good & (each == year), f"_{year}") for year in years]
-        self.tallies.append(YearMeans(np.where(good, np.searchsorted(years, each), -1), used))
         self.labels["year"] = described(("year",), years.astype("i4"), "calendar year", None)
-        self.labels["hours_used_by_year"] = described(
-            ("year",), used.astype("i4"), "number of usable hours in the year"
-        )
-        pooled, number = dict(self.entries), np.arange(len(years))
-        means = described(("year", "receptor"), size * (len(years) + 1) + number, "mean in [year]", MICROGRAMS)
-        self.entries[f"{name}_by_year"] = Entry(means)
+        meaning = "number of usable hours in the year"
+        self.labels["hours_used_by_year"] = described(("year",), used.astype("i4"), meaning)
+        pooled = dict(self.entries)
+        numbers = np.arange(len(years))
+        first_rows = self.row_count * (numbers[:, None] + 1)
+        self.tallies += [self._extremes(year_of_hour == year, f".extremes_{year}") for year in years]
+        self._enter("by_year", "year", self.row_count + numbers, "mean in {}")
+        self.tallies.append(Means(np.where(good, np.searchsorted(years, year_of_hour), -1), used, name=".years"))
         for key, ((axes, rows, attributes), seconds) in pooled.items():
             attributes = attributes | {"long_name": f"{attributes['long_name']} in [year]"}
-            variable = Variable(("year", *axes), rows + size * (number[:, None] + 1), attributes)
-            self.entries[f"{key}_by_year"] = Entry(variable, seconds)
+            self.entries[f"{key}_by_year"] = Entry(Variable(("year", *axes), first_rows + rows, attributes), seconds)
 
-    def _add_design(self, name: str, ranks: np.ndarray) -> None:
+    def _add_design(self, ranks: np.ndarray) -> None:
         if not all(rank >= 1 and rank % 1 == 0 for rank in ranks):
             raise InputError("Give the ranks of design values as whole numbers, such as 8.")
-        first = sum(sum(tally.sizes) for tally in self.tallies)
-        self.tallies.append(tally := design_values(self._job, [*map(int, ranks)]))
+        rows = self.row_count + np.arange(len(ranks))
+        tally = design_values(self._job, [*map(int, ranks)])
+        self.tallies.append(tally)
         first_hour = (self._job.stamps or ())[0]
         if self._job.hours.absent or (first_hour.day_of_year, first_hour.hour) != (1, 1):
             # Stores from release 2 have other days and years for such weather, and must not match.
             self.choices += [tally.divisor, tally.years]
         self.labels["design_rank"] = described(("design_rank",), ranks.astype("i4"), "rank among a year's days")
-        for span, start, what in (("day", 0, "mean"), ("hour", sum(tally.sizes[:3]), "highest hour")):
-            meaning = f"daily {what} of rank [design_rank], averaged over the years"
-            rows = first + start + np.arange(len(ranks))
-            self.entries[f"{name}_design_{span}"] = Entry(
-                described(("design_rank", "receptor"), rows, meaning, MICROGRAMS)
-            )
+        meaning = "of rank {}, averaged over the years"
+        self._enter("design_day", "design_rank", rows, f"daily mean {meaning}")
+        self._enter("design_hour", "design_rank", rows + sum(tally.sizes[:3]), f"daily highest hour {meaning}")
 
 
 def _checked(wanted: ExtremeOptions, hours: int) -> list[np.ndarray]:
+    """The percentiles, the ranks and the two kinds of limit, each in order."""
     lists = (wanted.percentiles, wanted.ranks, wanted.hour_limits, wanted.day_limits)
-    levels, ranks, *limits = found = [np.unique(np.array(each, float)) for each in lists]
+    found = [np.unique(np.array(each, float)) for each in lists]
+    levels, ranks, *limits = found
     if not all(1 <= level <= 100 for level in levels):
         raise InputError("Give percentiles from 1 to 100, such as 99.79.")
     if not all(1 <= rank <= hours and rank % 1 == 0 for rank in ranks):

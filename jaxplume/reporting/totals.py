@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, Self, TypeAlias
 
 import jax
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxplume.io.errors import InputError, counted, noting, spelled, warn
 from jaxplume.io.series.measurements import read_background
@@ -15,11 +17,16 @@ from jaxplume.job.job import Job
 from jaxplume.physics.no2 import Arm2, Photostationary
 from jaxplume.physics.stamps import Clock
 from jaxplume.physics.sun import sine_of_elevation, solar_radiation
-from jaxplume.reporting.arrays import namespace
-from jaxplume.runtime.pytree import Numbers, Pytree
+from jaxplume.reporting.arrays import AnyArray, namespace
+from jaxplume.runtime.pytree import Pytree
 
-Chemistry = Arm2 | Photostationary
-_BALANCE = ("background_nox", "background_no2", "ozone", "temperature", "solar_radiation")
+Chemistry: TypeAlias = Arm2 | Photostationary
+
+ReceptorColumn: TypeAlias = str | ArrayLike
+"""A number for each receptor, or the name of their column that has those."""
+
+NITROGEN = ("background_nox", "background_no2")
+_BALANCE = (*NITROGEN, "ozone", "temperature", "solar_radiation")
 
 
 class Total(Pytree):
@@ -31,86 +38,94 @@ class Total(Pytree):
     """
 
     chemistry: Chemistry | None
-    columns: dict[str, Numbers]
-    local: Numbers = None
+    columns: dict[str, AnyArray]
+    local: AnyArray | None = None
 
     @property
     def name(self) -> str:
-        """Of its variable in a result."""
+        """That of its variable in a result."""
         return "total" if self.chemistry is None else "no2"
 
     @property
     def meanings(self) -> dict[str, str]:
-        """Of its `parts`, by their names in a result."""
+        """Those of its `parts`, by their names in a result."""
         return {
             self.name: "all sources and the background" if self.chemistry is None else "NO2",
             f"{self.name}_sources": "part of the sources",
             f"{self.name}_background": "part of the background",
         }
 
-    def at(self, hours: Numbers, weight: float | None = None) -> "Total":
-        """In these `hours`. With no chemistry, their sum times a `weight` may stand for them, as a single row."""
-        picked = {name: column[hours] for name, column in self.columns.items()}
-        return self.replace(
-            columns=picked if weight is None else {n: weight * c.sum()[None] for n, c in picked.items()}
-        )
+    def at(self, hours: AnyArray) -> Self:
+        """The total in these `hours`."""
+        return self.replace(columns={name: column[hours] for name, column in self.columns.items()})
 
-    def at_receptors(self, rows: Any) -> "Total":
-        """For some of them."""
-        return self if self.local is None else self.replace(local=self.local[:, rows])
+    def without_gaps(self, good: np.ndarray) -> Self:
+        """The hours that are not `good` take the numbers of one that is, so that they spoil no derivative."""
+        return self.at(np.where(good, np.arange(len(good)), good.argmax()))
 
-    def parts(self, sources: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+    def summed(self, good: AnyArray) -> Self:
+        """With no chemistry, the sum of the `good` hours may stand for them, as a single hour."""
+        return self.replace(columns={name: (column * good).sum()[None] for name, column in self.columns.items()})
+
+    def at_receptors(self, receptors: slice | np.ndarray) -> Self:
+        """The total at some of the receptors."""
+        return self if self.local is None else self.replace(local=self.local[:, receptors])
+
+    def parts(self, sources: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         """The total, what the sources add, and the total without them. The axes are (hour, receptor), or (hour, 1)."""
         xp = namespace(self, sources)
         columns = {name: xp.asarray(column, sources.dtype)[:, None] for name, column in self.columns.items()}
-        for name in () if self.local is None else columns.keys() & {"background", *_BALANCE[:2]}:
-            columns[name] = columns[name] * xp.asarray(self.local, sources.dtype)
-        if not isinstance(self.chemistry, Photostationary):
-            own = sources if self.chemistry is None else xp.asarray(_no2(self.chemistry, sources))
-            return own + columns["background"], own, columns["background"]
+        if self.local is not None:
+            local = xp.asarray(self.local, sources.dtype)
+            columns |= {name: columns[name] * local for name in ("background", *NITROGEN) if name in columns}
+        if "background" in columns:
+            converted = sources if self.chemistry is None else xp.asarray(_no2(self.chemistry, sources))
+            return converted + columns["background"], converted, columns["background"]
         nox, no2, *others = (columns[name] for name in _BALANCE)
-        whole, alone = (
-            xp.asarray(_no2(self.chemistry, each, xp.maximum(nox, no2), no2, *others))
-            for each in (sources, xp.zeros_like(nox))
-        )
+        air = xp.maximum(nox, no2), no2, *others
+        whole = xp.asarray(_no2(self.chemistry, sources, *air))
+        alone = xp.asarray(_no2(self.chemistry, xp.zeros_like(nox), *air))
         return whole, xp.maximum(whole - alone, 0), alone
 
 
 def with_total(
-    job: Job, background: TableLike | None, no2: Chemistry | None, local: Any = None
+    job: Job, background: TableLike | None, no2: Chemistry | None, local: ReceptorColumn | None = None
 ) -> tuple[Job, Total | None, dict[str, Any]]:
-    """Hours that lack what the total needs become missing. The last are attributes for a result.
+    """The job without the hours that lack what the total needs, the total, and attributes for a result.
 
     The `local` background is each receptor's mean. Any other `background` then gives only its course in time. Groups
     that do not add up always get a total.
     """
-    if local is not None:
-        local = column_of(job.receptors, local, spelled("--local-background"))
-        background = 1.0 if background is None and not isinstance(no2, Photostationary) else background
+    is_balanced = isinstance(no2, Photostationary)
+    means = None if local is None else column_of(job.receptors, local, spelled("--local-background"))
+    if background is None and means is not None and not is_balanced:
+        background = 1.0
     if background is None and no2 is None and job.adds_up:
         return job, None, {}
     attributes = _described(no2)
     with noting() as notes:
-        given = background_for(background, no2, job.ends, len(job.met), job.met.clock, job.pollutant)
-    given = {name: own if len(own) == len(job.good) else job.hours.mean(own) for name, own in given.items()}
-    gaps = {"background": np.isnan(np.sum(list(given.values()), axis=0))}
-    columns = {"background": next(iter(given.values()))}
-    if isinstance(no2, Photostationary):
-        nox, dioxide, ozone = (np.maximum(column, 0) for column in given.values())
+        species = background_for(background, no2, job.ends, len(job.met), job.met.clock, job.pollutant).values()
+    given = [column if len(column) == len(job.good) else job.hours.mean(column) for column in species]
+    gaps = {"background": np.isnan(np.sum(given, axis=0))}
+    columns: dict[str, AnyArray] = {"background": given[0]}
+    if is_balanced:
+        nox, dioxide, ozone = np.maximum(given, 0)
         if above := int(np.sum(dioxide > nox)):
             warn(f"In {counted(above, 'hour')} the background's NO2 is above its NOx, which is raised to it.")
         temperature = _temperature(job, gaps)
         radiation, attributes["solar_radiation"] = _radiation(job, gaps)
         columns = dict(zip(_BALANCE, (np.maximum(nox, dioxide), dioxide, ozone, temperature, radiation), strict=True))
     job = job.without(gaps).noting(notes)
-    if local is not None:
-        if not (mean := columns.get("background", columns.get("background_no2"))[job.good].mean()) > 0:  # type: ignore[index]
-            raise InputError(f"A background of 0 cannot be scaled to {spelled('--local-background')}. Give another.")
-        local = local[None] / mean
-    return job, Total(no2, columns, local), attributes
+    if means is None:
+        return job, Total(no2, columns), attributes
+    mean = columns["background_no2" if is_balanced else "background"][job.good].mean()
+    if not mean > 0:
+        raise InputError(f"A background of 0 cannot be scaled to {spelled('--local-background')}. Give another.")
+    return job, Total(no2, columns, means[None] / mean), attributes
 
 
 def _temperature(job: Job, gaps: dict[str, np.ndarray]) -> np.ndarray:
+    """That of each hour [K]. The hours that have no plausible one are added to the `gaps`."""
     if job.met.temperature is None:
         raise InputError(
             f"{job.names.met}: the photostationary balance needs the column temperature. Add it, in kelvins."
@@ -121,23 +136,23 @@ def _temperature(job: Job, gaps: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def _radiation(job: Job, gaps: dict[str, np.ndarray]) -> tuple[np.ndarray, str]:
-    """With where it comes from."""
-    met, frame, ends = job.met, job.sources.frame, job.ends
-    site = frame and frame.centre if met.longitude is None else np.nanmedian([met.longitude, met.latitude], axis=1)
+    """That of each hour [W/m2], and where it comes from. The hours that have none are added to the `gaps`."""
+    met = job.met
     if met.solar_radiation is not None:
         radiation = job.hours.mean(met.solar_radiation)
         gaps["solar radiation"] = ~((radiation > -50) & (radiation < 2000))
         return radiation, "from the weather"
-    if met.cloud_cover is None or site is None or met.clock is None or ends is None:
-        needs = {"the column cloud_cover": met.cloud_cover, spelled("--crs"): site}
-        needs[spelled("--time-zone")] = met.clock
+    frame = job.sources.frame
+    site = frame and frame.centre if met.longitude is None else np.nanmedian([met.longitude, met.latitude], axis=1)
+    if met.cloud_cover is None or site is None or met.clock is None or job.ends is None:
+        needs = {"the column cloud_cover": met.cloud_cover, spelled("--crs"): site, spelled("--time-zone"): met.clock}
         lacking = " and ".join(name for name, value in needs.items() if value is None)
         raise InputError(
             f"{job.names.met}: the photostationary balance needs the sunlight. Add the column solar_radiation, "
             f"or give {lacking} to estimate it."
         )
     shift = timedelta(hours=(met.clock.offset or 0) + 0.5)
-    middles = np.array([end - shift for end in ends], "datetime64[s]")
+    middles = np.array([end - shift for end in job.ends], "datetime64[s]")
     days = (middles - middles.astype("datetime64[Y]")) / np.timedelta64(1, "D")
     radiation = np.asarray(_sunlight(days + 0.5, 24 * (days % 1), *site, job.hours.mean(met.cloud_cover)))
     gaps["cloud cover"] = np.isnan(radiation)
@@ -152,26 +167,27 @@ def background_for(
     clock: Clock | None,
     pollutant: str | None = None,
 ) -> dict[str, np.ndarray]:
-    """The columns that the `chemistry` needs: for the hours with these `ends`, or for `count` rows of weather."""
+    """The columns that the `chemistry` needs: for the hours with these `ends`, or for `count` periods of weather."""
     balanced = isinstance(chemistry, Photostationary)
     species = ("nox", "no2", "ozone") if balanced else ("concentration",) if chemistry is None else ("no2",)
     return read_background(0.0 if background is None else background, species, ends, count, clock, pollutant)
 
 
 @jax.jit
-def _no2(chemistry: Any, *columns: jax.Array) -> jax.Array:
+def _no2(chemistry: Chemistry, *columns: Array) -> Array:
     return chemistry.no2(*columns)
 
 
 @jax.jit
-def _sunlight(day: Any, hour: Any, longitude: float, latitude: float, cloud_cover: Any) -> jax.Array:
+def _sunlight(day: Array, hour: Array, longitude: float, latitude: float, cloud_cover: Array) -> Array:
     return solar_radiation(sine_of_elevation(day, hour, longitude, latitude), cloud_cover)
 
 
 def _described(chemistry: Chemistry | None) -> dict[str, Any]:
+    """The attributes of a result that name the `chemistry`, once that is checked."""
     if chemistry is None:
         return {}
-    if not isinstance(chemistry, Arm2 | Photostationary):
+    if not isinstance(chemistry, Chemistry):
         raise InputError(f"no2 is {chemistry!r}. Give Arm2() or Photostationary(primary_share).")
     shares = {name: float(value) for name, value in chemistry.leaves().items()}
     if not all(0 <= share <= 1 for share in shares.values()) or sorted(shares.values()) != list(shares.values()):

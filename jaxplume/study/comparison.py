@@ -1,41 +1,53 @@
 """Several scenarios of sources at the same receptors, and the change between them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxplume.execution.driver import Runner
+from jaxplume.execution.workload import MEMORY
 from jaxplume.io.errors import InputError, listing_warnings, quoted, spelled
 from jaxplume.io.results.fields import Field, scenario_fields
-from jaxplume.io.results.layout import Layout, Variable, at_receptors, described, names, time_labels, usable_hours
+from jaxplume.io.results.layout import (
+    MICROGRAMS,
+    Layout,
+    Variable,
+    at_receptors,
+    described,
+    names,
+    time_labels,
+    usable_hours,
+)
 from jaxplume.io.results.result import Average, Result
 from jaxplume.io.site.carried import column_of
 from jaxplume.io.site.joining import joined
 from jaxplume.io.text.in_memory import TableLike
-from jaxplume.job.job import checked_job
-from jaxplume.job.value_checks import check_inputs
-from jaxplume.members.accumulator import member_values
+from jaxplume.job.value_checks import check_records
 from jaxplume.members.draws import Draws, member_labels
 from jaxplume.members.sampling import Sampler
 from jaxplume.members.variation import Table, quantities
-from jaxplume.members.workload import MEMORY, MemberWorkload
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
-from jaxplume.reporting.extremes import DAY_HOURS, ExtremeOptions
+from jaxplume.reporting.catalogue import DAY_HOURS
 from jaxplume.reporting.report import Choice, Report
-from jaxplume.reporting.totals import Chemistry
-from jaxplume.study.delivery import Out, Output, delivery_of
-from jaxplume.study.request import levels_and_limits, report_of
+from jaxplume.reporting.totals import Chemistry, ReceptorColumn
+from jaxplume.study.delivery import Out, Output, Scheduler, delivery_of
+from jaxplume.study.ensemble import over_members
+from jaxplume.study.member_rows import member_rows
+from jaxplume.study.request import InversionLike, Request, levels_and_limits
 from jaxplume.study.run import computed
 from jaxplume.study.run_outputs import GIS_KINDS, gis_writer
 
 if TYPE_CHECKING:
     import xarray
 
+_KINDS = (".nc", ".csv", ".parquet", ".png", ".html", *GIS_KINDS)
+_AXES = ("scenario", "receptor")
 _RANGE = (0.05, 0.5, 0.95)
 
 
@@ -45,7 +57,7 @@ def compare(
     met: Weather,
     *,
     of: str | None = None,
-    weight: Any = None,
+    weight: ReceptorColumn | None = None,
     thresholds: Sequence[float] = (),
     samples: TableLike | None = None,
     vary: Mapping[str, str] | None = None,
@@ -64,7 +76,7 @@ def compare(
     average: Average = "period",
     capture: float = 0.0,
     background: TableLike | None = None,
-    local_background: Any = None,
+    local_background: ReceptorColumn | None = None,
     no2: Chemistry | None = None,
     percentiles: Sequence[float] = (),
     ranks: Sequence[int] = (),
@@ -72,11 +84,11 @@ def compare(
     day_limits: Sequence[float] = (),
     day_hours: int = DAY_HOURS,
     design_ranks: Sequence[int] = (),
-    inversion: Any = None,
+    inversion: InversionLike = None,
     pollutant: str | None = None,
     out: Out = None,
     wide: bool = False,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
     """What `run` reports for each scenario, and its change. The other arguments are those of `run` and `ensemble`.
@@ -96,133 +108,150 @@ def compare(
     Raises:
         InputError: If there are fewer than two scenarios, or they mix roads and points.
     """
-    kinds = (".nc", ".csv", ".parquet", ".png", ".html", *GIS_KINDS)
-    delivery = delivery_of(out, kinds, scheduler, progress, samples, time_factors, background, inversion)
-    if (
-        not isinstance(scenarios, Mapping)
-        or len(scenarios) < 2
-        or not all(own and isinstance(own, str) for own in scenarios)
-    ):
-        raise InputError("Give two scenarios or more, each with a name.")
+    request = Request.among(locals())
+    delivery = delivery_of(out, _KINDS, scheduler, progress, samples, time_factors, background, inversion)
+    every = _all_sources(scenarios)
     draws = Draws(samples, vary or {}, members, sampler, seed, uncertainty, site_effect)
     with listing_warnings() as warnings:
-        model = draws.model_for(model)
-        for sources in scenarios.values():
-            check_inputs(model, sources, receptors, met)
-        every = joined([f"the scenario {quoted(name)}" for name in scenarios], list(scenarios.values()))
-        job = checked_job(model, every, receptors, met, method, delivery.names).in_time(time_factors, local_time)
-        wanted = ExtremeOptions(percentiles, ranks, hour_limits, day_limits, day_hours, [*design_ranks] or None)
-        report = report_of(job, delivery, background, no2, wanted, inversion, local_background, pollutant)
-        report.require(average, capture)
+        report = replace(request, model=draws.model_for(model)).report(every, receptors, met, delivery)
+        job = report.job
         whole: Average = "window" if average == "window" else "period"
-        job, choice = report.job, report.chosen(of, whole)
+        choice = report.chosen(of, whole)
         levels, limits = levels_and_limits(quantiles if len(quantiles) else _RANGE, thresholds, memory)
         weights = None if weight is None else column_of(job.receptors, weight, spelled("--weight"), gap=0.0)
         if weights is not None and not weights.any():
             raise InputError(f"{spelled('--weight')}: all weights are 0. Choose another column.")
         table, origin = draws.table(report) if draws or statistics or len(quantiles) else (None, {})
+        passes = [1]
         if table is not None:
-            delivery.require_room(4 * len(scenarios) * len(job.receptors) * len(next(iter(table.columns.values()))))
+            passes.append(len(next(iter(table.columns.values()))))
+            delivery.require_room(4 * len(scenarios) * len(job.receptors) * passes[1])
         edges = np.cumsum([0, *map(len, scenarios.values())])
         reports = [report.of_sources(slice(*ends)) for ends in pairwise(edges)]
 
-        def compute(runner: Runner) -> tuple[Layout, Layout]:
-            passes = [1] if table is None else [1, len(next(iter(table.columns.values())))]
-            runner = runner.in_stages([count * len(own) for count in passes for own in scenarios.values()])
-            averages = list(dict.fromkeys([average, whole]))
-            # A stage's files close when the next begins, so each is read at once.
-            runs = [
-                {
-                    name: _reported(own, job.groups)
-                    for name, own in computed(each, averages, runner.next_stage()).items()
-                }
-                for each in reports
-            ]
-            values = np.array([_chosen(own[whole], choice, report) for own in runs])
+        def compute(runner: Runner) -> _Layouts:
+            runner = runner.in_stages([count * len(sources) for count in passes for sources in scenarios.values()])
+            runs = [_run(each, list(dict.fromkeys([average, whole])), job.groups, runner) for each in reports]
+            values = np.array([_chosen(run[whole], choice, report) for run in runs])
             more = {"scenario": names("scenario", list(scenarios), "name of the scenario")} | report.catalogue.labels
             more["group"] = names("group", job.groups, "source group")
-            more |= _changes(np.array([own[whole]["concentration"].values for own in runs]), values, choice.field)
-            more |= {"threshold": described(("threshold",), limits, "limit", choice.field.unit)} if len(limits) else {}
-            more |= {} if weights is None else _weighted(values, weights, limits, choice.field)
+            more |= _changes(np.array([run[whole]["concentration"].values for run in runs]), values, choice.field)
+            if len(limits):
+                more["threshold"] = described(("threshold",), limits, "limit", choice.field.unit)
+            if weights is not None:
+                more |= _weighted(values, weights, limits, choice.field)
             if table is not None:
-                drawn = np.stack([_of_members(own, table.columns, choice, whole, memory, runner) for own in reports], 1)
+                by_scenario = [_of_members(each, table.columns, choice, whole, memory, runner) for each in reports]
+                drawn = np.stack(by_scenario, axis=1)
                 more |= member_labels(table) | _over_members(drawn, levels, limits, weights, statistics, choice.field)
             about = job.attributes("A comparison of scenarios") | origin | report.attributes | runner.attributes
             about |= {"of": choice.field.name, "average": average}
-            first, last = (
-                Layout(about, at_receptors(job.receptors, _stacked([own[name] for own in runs], report, name) | more))
-                for name in (average, whole)
-            )
-            return first, last
 
-        def writer(path: Path) -> Any:
-            if path.suffix.lower() in GIS_KINDS:
+            def layout(span: Average) -> Layout:
+                variables = _stacked([run[span] for run in runs], report, span) | more
+                return Layout(about, at_receptors(job.receptors, variables))
+
+            return _Layouts(layout(average), layout(whole))
+
+        def writer(path: Path) -> Callable[[Path, _Layouts], object]:
+            kind = path.suffix.lower()
+            if kind in GIS_KINDS:
                 write = gis_writer(job, path)
-                return lambda draft, both: write(draft, scenario_fields(both[1]), job.receptors, both[1].attributes)
-            if path.suffix.lower() in (".png", ".html"):
+
+                def write_layers(draft: Path, both: _Layouts) -> None:
+                    write(draft, scenario_fields(both.whole), job.receptors, both.whole.attributes)
+
+                return write_layers
+            if kind in (".png", ".html"):
                 from jaxplume.plots.comparison import Comparison
 
-                def draw(draft: Path, both: tuple[Layout, Layout]) -> None:
-                    shown = Comparison(job, [own.job.sources for own in reports], both[1], choice.field)
-                    shown.write(draft, path.suffix.lower(), delivery.inputs, delivery.options, warnings)
+                def draw(draft: Path, both: _Layouts) -> None:
+                    shown = Comparison(job, [each.job.sources for each in reports], both.whole, choice.field)
+                    shown.write(draft, kind, delivery.inputs, delivery.options, warnings)
 
                 return draw
             write_table = delivery.table_writer(path, wide)
-            return lambda draft, both: write_table and write_table(draft, both[0])
+            return lambda draft, both: write_table and write_table(draft, both.asked)
 
         outputs = [Output(path, writer(path)) for path in delivery.paths]
-        return delivery.deliver(job, outputs, compute, lambda both: both[0])
+        return delivery.deliver(job, outputs, compute, lambda both: both.asked)
+
+
+class _Layouts(NamedTuple):
+    """Tables have the means that the user has `asked` for, and maps those of the `whole` period or window."""
+
+    asked: Layout
+    whole: Layout
+
+
+def _all_sources(scenarios: Mapping[str, Sources]) -> Sources:
+    """The sources of one scenario after another, which are checked as one job."""
+    is_named = isinstance(scenarios, Mapping) and all(name and isinstance(name, str) for name in scenarios)
+    if not is_named or len(scenarios) < 2:
+        raise InputError("Give two scenarios or more, each with a name.")
+    for sources in scenarios.values():
+        check_records(sources=sources)
+    return joined([f"the scenario {quoted(name)}" for name in scenarios], list(scenarios.values()))
+
+
+def _run(
+    report: Report, averages: Sequence[Average], groups: Sequence[str], runner: Runner
+) -> dict[Average, dict[str, Variable]]:
+    """One scenario's variables. They are read at once, since a stage's files close when the next begins."""
+    results = computed(report, averages, runner.next_stage())
+    return {average: _reported(result, groups) for average, result in results.items()}
 
 
 def _reported(result: Result, groups: Sequence[str]) -> dict[str, Variable]:
     """A group that the scenario lacks adds nothing. A single period has no axis."""
-    own = result.values[:]
-    every = np.repeat(0 * own[..., :1], len(groups), axis=2)
-    every[..., [groups.index(group) for group in result.groups]] = own
-    found = {"concentration": described(("time", "receptor", "group"), every, "mass concentration in air", "ug m-3")}
-    found |= {name: each._replace(values=each.values[:]) for name, each in result.more.items()}
-    single = result.periods.average in ("period", "window")
-    return {
-        name: Variable(axes[1:], np.asarray(values[0]), about)
-        if single and axes[0] == "time"
-        else Variable(axes, values, about)
-        for name, (axes, values, about) in found.items()
-    }
+    present = result.values[:]
+    every = np.repeat(0 * present[..., :1], len(groups), axis=2)
+    every[..., [groups.index(group) for group in result.groups]] = present
+    found = {"concentration": described(("time", "receptor", "group"), every, "mass concentration in air", MICROGRAMS)}
+    found |= {name: variable._replace(values=variable.values[:]) for name, variable in result.more.items()}
+    if result.periods.average in ("period", "window"):
+        for name, (axes, values, attributes) in found.items():
+            if axes[0] == "time":
+                found[name] = Variable(axes[1:], np.asarray(values[0]), attributes)
+    return found
 
 
 def _stacked(runs: list[dict[str, Variable]], report: Report, average: Average) -> dict[str, Variable]:
-    periods = report.averaging(average)[0]
+    """The variables of all `runs`, under a first axis `scenario`."""
     found = {
-        name: Variable(("scenario", *axes), np.array([own[name].values for own in runs]), attributes)
+        name: Variable(("scenario", *axes), np.array([run[name].values for run in runs]), attributes)
         for name, (axes, _, attributes) in runs[0].items()
         if name not in report.catalogue.labels
     }
+    used = usable_hours(report.periods(average))
     if average == "window":
-        found["hours_used"] = (used := usable_hours(periods))._replace(axes=("receptor",), values=used.values[0])
+        found["hours_used"] = used._replace(axes=("receptor",), values=used.values[0])
     elif average != "period":
-        found |= time_labels(periods) | {"hours_used": usable_hours(periods)}
+        found |= time_labels(report.periods(average)) | {"hours_used": used}
     return found
 
 
 def _chosen(reported: dict[str, Variable], choice: Choice, report: Report) -> np.ndarray:
-    values, rows = reported[choice.variable].values, report.entries("period")[choice.variable].variable.values
-    values = values.sum(axis=1) if choice.variable == "concentration" else values
+    """The chosen row among one scenario's variables."""
+    values = reported[choice.variable].values
+    if choice.variable == "concentration":
+        values = values.sum(axis=1)
+    rows = report.entries("period")[choice.variable].variable.values
     return np.broadcast_to(values[rows == choice.row][0] if rows.ndim else values, len(report.job.receptors))
 
 
 def _changes(by_group: np.ndarray, values: np.ndarray, of: Field) -> dict[str, Variable]:
-    whole, axes = by_group.sum(axis=2, keepdims=True), ("scenario", "receptor")
+    whole = by_group.sum(axis=2, keepdims=True)
+    shares = by_group / np.where(whole > 0, whole, np.nan)
     return {
-        "share": described(
-            (*axes, "group"), by_group / np.where(whole > 0, whole, np.nan), "share of the sources' mean"
-        ),
-        "compared": described(axes, values, f"the value that is compared, {of.name}", of.unit),
-        "change": described(axes, values - values[0], f"change of {of.name} against the first scenario", of.unit),
+        "share": described((*_AXES, "group"), shares, "share of the sources' mean"),
+        "compared": described(_AXES, values, f"the value that is compared, {of.name}", of.unit),
+        "change": described(_AXES, values - values[0], f"change of {of.name} against the first scenario", of.unit),
     }
 
 
 def _mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Over the receptors that have a value."""
+    """The weighted mean over the receptors that have a value."""
     known = np.isfinite(values) @ weights
     return np.nan_to_num(values) @ weights / np.where(known > 0, known, np.nan)
 
@@ -241,33 +270,31 @@ def _weighted(values: np.ndarray, weights: np.ndarray, limits: np.ndarray, of: F
 def _of_members(
     report: Report, table: Table, choice: Choice, average: Average, memory: float, runner: Runner
 ) -> np.ndarray:
-    """A change is small beside its two values, so each member takes all of its hours."""
-    known, ones = quantities(report), np.ones(len(next(iter(table.values()))))
-    own = {name: column for name, column in table.items() if name in known} or {"emission_factor": ones}
-    work = MemberWorkload(report, own, average=average, picked=(0, choice.row), memory=memory)
-    return member_values(work, runner)[0, ..., 1].astype(np.float32)
+    """The chosen row of one scenario for each member. The scenario may lack some groups that the `table` varies."""
+    known = quantities(report)
+    unchanged = {"emission_factor": np.ones(len(next(iter(table.values()))))}
+    varied = {name: column for name, column in table.items() if name in known} or unchanged
+    rows = member_rows(report, runner, varied, row=choice.row, average=average, memory=memory)
+    return rows[0, ..., 1].astype(np.float32)
 
 
 def _over_members(
     values: np.ndarray, levels: np.ndarray, limits: np.ndarray, weights: np.ndarray | None, moments: bool, of: Field
 ) -> dict[str, Variable]:
-    change, axes = values - values[:, :1], ("scenario", "receptor")
+    change = values - values[:, :1]
+    mean, spread, quantiles, _ = over_members(change, levels, limits[:0])
     found = {
-        "member_change": described(("member", *axes), change, f"change of {of.name} in each member", of.unit),
+        "member_change": described(("member", *_AXES), change, f"change of {of.name} in each member", of.unit),
         "quantile": described(("quantile",), levels, "share of the members below"),
-        "change_quantile": described(
-            ("quantile", *axes), np.quantile(change, levels, axis=0), "quantile [quantile] of the change", of.unit
-        ),
+        "change_quantile": described(("quantile", *_AXES), quantiles, "quantile [quantile] of the change", of.unit),
     }
     if moments:
-        spread = change.std(axis=0, ddof=1) if len(change) > 1 else np.nan * change[0]
-        found["change_mean"] = described(axes, change.mean(axis=0), "mean of the change over the members", of.unit)
-        found["change_spread"] = described(axes, spread, "standard deviation of the change", of.unit)
+        found["change_mean"] = described(_AXES, mean, "mean of the change over the members", of.unit)
+        found["change_spread"] = described(_AXES, spread, "standard deviation of the change", of.unit)
     if len(limits):
-        above = np.array([(values > limit).mean(axis=0) for limit in limits]) + 0 * values[0]
-        found["exceedance_probability"] = described(
-            ("threshold", *axes), above, "share of the members above [threshold]"
-        )
+        *_, above = over_members(values, levels[:0], limits)
+        meaning = "share of the members above [threshold]"
+        found["exceedance_probability"] = described(("threshold", *_AXES), above, meaning)
     if weights is not None:
         found["member_weighted_change"] = described(("member", "scenario"), _mean(change, weights), "its mean", of.unit)
     return found

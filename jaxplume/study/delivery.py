@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from jaxplume.execution.cluster import Cluster
 from jaxplume.execution.driver import Runner
@@ -22,6 +22,10 @@ from jaxplume.io.rline.control import Control
 from jaxplume.job.job import Job
 from jaxplume.job.model_checks import InputNames
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+Scheduler: TypeAlias = "Client | str | None"
 STORE = ".zarr"
 
 
@@ -101,9 +105,10 @@ class Delivery:
     def table_outputs(
         self, picture: Callable[[Path, Layout], object] | None = None, wide: bool = False
     ) -> list[Output]:
-        """For a result that is a `Layout`. `picture` writes its PNG."""
+        """The outputs of a result that is a `Layout`. `picture` writes its PNG."""
         return [
-            Output(own, picture if own.suffix.lower() == ".png" else self.table_writer(own, wide)) for own in self.paths
+            Output(path, picture if path.suffix.lower() == ".png" else self.table_writer(path, wide))
+            for path in self.paths
         ]
 
     def table_writer(self, path: Path, wide: bool) -> Callable[[Path, Layout], object] | None:
@@ -117,11 +122,13 @@ class Delivery:
 Out: TypeAlias = PathLike | Sequence[PathLike] | Delivery | None
 
 
-def delivery_of(out: Out, kinds: Collection[str], scheduler: Any, progress: bool, *inputs: object) -> Delivery:
+def delivery_of(out: Out, kinds: Collection[str], scheduler: Scheduler, progress: bool, *inputs: object) -> Delivery:
     """The `kinds` are the extensions that the study writes. Those of the `inputs` that are paths are protected."""
     if not isinstance(out, Delivery):
         paths = [Path(each) for each in ([out] if isinstance(out, str | os.PathLike) else out or ())]
-        cluster = scheduler and Cluster(scheduler if isinstance(scheduler, str) else scheduler.scheduler.address)
+        cluster = None
+        if scheduler:
+            cluster = Cluster(scheduler if isinstance(scheduler, str) else scheduler.scheduler.address)
         files = [Path(each) for each in inputs if isinstance(each, str | os.PathLike)]
         out = Delivery(paths, Runner(progress=progress, cluster=cluster), files)
     require_extensions(out.paths, kinds)

@@ -1,34 +1,40 @@
 """Ensembles of all that a run reports."""
 
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxplume.execution.accumulator import MEAN, ROWS
 from jaxplume.execution.driver import Runner, drive
+from jaxplume.execution.workload import MEMORY, Workload
+from jaxplume.io.results.disk_array import Readable
 from jaxplume.io.results.layout import Layout, Variable, at_receptors, described, names, time_labels, usable_hours
 from jaxplume.io.results.result import Average
 from jaxplume.io.text.in_memory import TableLike
-from jaxplume.job.job import checked_job
-from jaxplume.members.accumulator import MemberAccumulator
 from jaxplume.members.draws import Draws, member_labels
+from jaxplume.members.members import Members
 from jaxplume.members.sampling import Sampler
-from jaxplume.members.workload import MEMORY, MemberWorkload
+from jaxplume.members.variation import quantities
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
-from jaxplume.reporting.catalogue import Entry
-from jaxplume.reporting.extremes import DAY_HOURS, ExtremeOptions
+from jaxplume.reporting.catalogue import DAY_HOURS, Entry
 from jaxplume.reporting.report import Choice
-from jaxplume.reporting.totals import Chemistry
-from jaxplume.study.delivery import Out, delivery_of
-from jaxplume.study.request import levels_and_limits, report_of
+from jaxplume.reporting.totals import Chemistry, ReceptorColumn
+from jaxplume.study.delivery import Out, Scheduler, delivery_of
+from jaxplume.study.request import InversionLike, Request, levels_and_limits
 
 if TYPE_CHECKING:
     import xarray
 
+_KINDS = (".nc", ".csv", ".parquet", ".zarr", ".png")
+
 _VALUES_AT_ONCE = 2**22
+"""So many are read from the members' rows at a time, which bounds the memory."""
 
 
 def ensemble(
@@ -55,7 +61,7 @@ def ensemble(
     average: Average = "period",
     capture: float = 0.0,
     background: TableLike | None = None,
-    local_background: Any = None,
+    local_background: ReceptorColumn | None = None,
     no2: Chemistry | None = None,
     percentiles: Sequence[float] = (),
     ranks: Sequence[int] = (),
@@ -63,11 +69,11 @@ def ensemble(
     day_limits: Sequence[float] = (),
     day_hours: int = DAY_HOURS,
     design_ranks: Sequence[int] = (),
-    inversion: Any = None,
+    inversion: InversionLike = None,
     pollutant: str | None = None,
     out: Out = None,
     wide: bool = False,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
     """What `run` reports, for each member of an ensemble. The other arguments are those of `run`.
@@ -97,38 +103,39 @@ def ensemble(
     Raises:
         InputError: If a member has an impossible value. That is checked before any work.
     """
-    kinds = (".nc", ".csv", ".parquet", ".zarr", ".png")
-    delivery = delivery_of(out, kinds, scheduler, progress, samples, time_factors, background, inversion)
+    request = Request.among(locals())
+    delivery = delivery_of(out, _KINDS, scheduler, progress, samples, time_factors, background, inversion)
     draws = Draws(samples, vary or {}, members, sampler, seed, uncertainty, site_effect)
-    job = checked_job(draws.model_for(model), sources, receptors, met, method, delivery.names).in_time(
-        time_factors, local_time
-    )
-    wanted = ExtremeOptions(percentiles, ranks, hour_limits, day_limits, day_hours, [*design_ranks] or None)
-    report = report_of(job, delivery, background, no2, wanted, inversion, local_background, pollutant)
-    report.require(average, capture)
-    job, choice, entries = report.job, report.chosen(of, average), report.entries(average)
+    report = replace(request, model=draws.model_for(model)).report(sources, receptors, met, delivery)
+    job = report.job
+    choice = report.chosen(of, average)
+    entries = report.entries(average)
     levels, limits = levels_and_limits(quantiles, thresholds, memory)
     if members is not None:
         delivery.require_room(members * len(job.receptors) * sum(e.variable.values.size for e in entries.values()))
     table, origin = draws.table(report)
-    drawn_too = any(path.suffix.lower() == ".png" for path in delivery.paths)
-    summarised = of or statistics or len(levels) or len(limits) or drawn_too
+    has_map = any(path.suffix.lower() == ".png" for path in delivery.paths)
+    has_statistics = of or statistics or len(levels) or len(limits) or has_map
 
     def compute(runner: Runner) -> Layout:
-        work = MemberWorkload(report, table.columns, average=average, memory=memory)
-        drive(work, stored := MemberAccumulator(work, average == "period"), runner, "ensemble", *work.choices)
-        variables = {name: _of_members(stored, entry) for name, entry in entries.items()}
-        if average != "period":
-            periods = report.averaging(average)[0]
-            variables |= time_labels(periods) | {"hours_used": usable_hours(periods)}
+        is_period = average == "period"
+        work = Workload(job, report.of_all_groups(average), Members(quantities(report), table.columns), memory)
+        # An ensemble of the period's means keeps the fingerprint that it had in the first release.
+        choices = "ensemble", *work.members.tables, *report.choices, *(() if is_period else (average, None))
+        arrays = drive(work, runner, *choices, mean_apart=is_period)
+        variables = {name: _of_members(arrays, entry) for name, entry in entries.items()}
+        if not is_period:
+            variables |= time_labels(report.periods(average)) | {"hours_used": usable_hours(report.periods(average))}
         variables |= member_labels(table) | report.catalogue.labels
-        variables |= _statistics(stored, choice, levels, limits) if summarised else {}
+        about = job.attributes(f"An ensemble of {average} means") | origin | report.attributes
+        if has_statistics:
+            variables |= _statistics(arrays[ROWS if ROWS in arrays else MEAN], choice, levels, limits)
+            about["of"] = choice.field.name
         variables = at_receptors(job.receptors, variables)
         if table.labels:
             variables["label"] = names("member", table.labels, "name of the member")
             variables["concentration"].attributes["coordinates"] += " label"
-        more = origin | report.attributes | ({"of": choice.field.name} if summarised else {})
-        return Layout(job.attributes(f"An ensemble of {average} means") | more | runner.attributes, variables)
+        return Layout(about | runner.attributes, variables)
 
     def draw(path: Path, layout: Layout) -> None:
         from jaxplume.plots.studies import write_ensemble_maps
@@ -138,41 +145,42 @@ def ensemble(
     return delivery.deliver(job, delivery.table_outputs(draw, wide), compute)
 
 
-class _Rows:
-    """One entry of all members' `values`, read a few members at a time."""
+class _EntryValues:
+    """One `entry` among the `rows` of all members, which is read a few members at a time."""
 
-    def __init__(self, values: Any, entry: Entry) -> None:
-        self._values, self._entry, (axes, self._rows, _) = values, entry, entry.variable
-        self._receptors = slice(None if "receptor" in axes else 1)
-        self.shape = (values.shape[0], *self._rows.shape, *values.shape[1:2] * ("receptor" in axes))
-        self.dtype = entry.decoded(np.zeros(1, values.dtype)).dtype
+    def __init__(self, rows: Readable, entry: Entry) -> None:
+        self._rows = rows
+        self._entry = entry
+        has_receptors = "receptor" in entry.variable.axes
+        self._receptors = slice(None if has_receptors else 1)
+        self.shape = (rows.shape[0], *entry.variable.values.shape, *(rows.shape[1:2] if has_receptors else ()))
+        self.dtype = entry.decoded(np.zeros(1, rows.dtype)).dtype
 
     def __getitem__(self, members: slice) -> np.ndarray:
-        rows, step = np.arange(self.shape[0])[members], max(_VALUES_AT_ONCE // int(np.prod(self._values.shape[1:])), 1)
+        indices = np.arange(self.shape[0])[members]
+        step = max(_VALUES_AT_ONCE // math.prod(self._rows.shape[1:]), 1)
         parts = [
-            self._values[some, self._receptors][..., self._rows]
-            for some in np.split(rows, range(step, len(rows), step))
+            self._rows[some, self._receptors][..., self._entry.variable.values]
+            for some in np.split(indices, range(step, len(indices), step))
         ]
-        return self._entry.decoded(np.moveaxis(np.concatenate(parts), 1, -1)).reshape(len(rows), *self.shape[1:])
+        return self._entry.decoded(np.moveaxis(np.concatenate(parts), 1, -1)).reshape(len(indices), *self.shape[1:])
 
 
-def _of_members(stored: MemberAccumulator, entry: Entry) -> Variable:
+def _of_members(arrays: Mapping[str, Readable], entry: Entry) -> Variable:
     axes, rows, attributes = entry.variable
-    return Variable(("member", *axes), _Rows(stored.values, entry) if rows.any() else stored.first, attributes)
+    return Variable(("member", *axes), _EntryValues(arrays[ROWS], entry) if rows.any() else arrays[MEAN], attributes)
 
 
-def _statistics(
-    stored: MemberAccumulator, choice: Choice, levels: np.ndarray, limits: np.ndarray
-) -> dict[str, Variable]:
-    values, parts = stored.first if stored.values is None else stored.values, []
-    (count, receptors, *rows), unit = values.shape, choice.field.unit
-    for start in range(0, receptors, step := max(_VALUES_AT_ONCE // (count * int(np.prod(rows))), 1)):
-        block = np.atleast_3d(values[:, start : start + step])[..., choice.row].astype(float)
-        spread = block.std(axis=0, ddof=1) if count > 1 else np.full(block.shape[1], np.nan)
-        above = np.array([(block > limit).mean(axis=0) for limit in limits]).reshape(-1, block.shape[1])
-        above[:, np.isnan(block).any(axis=0)] = np.nan
-        parts.append((block.mean(axis=0), spread, np.quantile(block, levels, axis=0), above))
+def _statistics(rows: Readable, choice: Choice, levels: np.ndarray, limits: np.ndarray) -> dict[str, Variable]:
+    """Those of the chosen row over the members, which are read a few receptors at a time."""
+    count, receptors, *others = rows.shape
+    step = max(_VALUES_AT_ONCE // (count * math.prod(others)), 1)
+    parts = []
+    for start in range(0, receptors, step):
+        block = np.atleast_3d(rows[:, start : start + step])[..., choice.row].astype(float)
+        parts.append(over_members(block, levels, limits))
     mean, spread, quantiles, above = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+    unit = choice.field.unit
     variables = {
         "mean": described(("receptor",), mean, "mean over the members", unit),
         "spread": described(("receptor",), spread, "standard deviation over the members", unit),
@@ -184,3 +192,11 @@ def _statistics(
         variables["threshold"] = described(("threshold",), limits, "threshold", unit)
         variables["exceedance_probability"] = described(("threshold", "receptor"), above, "share of the members above")
     return variables
+
+
+def over_members(values: np.ndarray, levels: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Along the first axis: the mean, the standard deviation, the quantiles, and the share above each limit."""
+    mean = values.mean(axis=0)
+    spread = values.std(axis=0, ddof=1) if len(values) > 1 else np.nan * mean
+    above = np.reshape([(values > limit).mean(axis=0) for limit in limits], (-1, *mean.shape))
+    return mean, spread, np.quantile(values, levels, axis=0), np.where(np.isnan(mean), np.nan, above)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations, compress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,17 +16,16 @@ from jaxplume.io.models.samples import require_known
 from jaxplume.io.results.inversion_file import write_inversion_csv
 from jaxplume.io.results.layout import MICROGRAMS, Layout, Variable, described, names
 from jaxplume.io.text.in_memory import TableLike, as_file
-from jaxplume.job.job import checked_job
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
 from jaxplume.reporting.report import Report
-from jaxplume.reporting.totals import Chemistry
+from jaxplume.reporting.totals import Chemistry, ReceptorColumn
 from jaxplume.runtime.pytree import require_kind
-from jaxplume.study.delivery import Out, Output, delivery_of
+from jaxplume.study.delivery import Out, Output, Scheduler, delivery_of
 from jaxplume.study.readings import Matched, Predictor, matched
 from jaxplume.study.regression import LEVEL, MOST_STEPS, Estimate, regress
-from jaxplume.study.request import report_of
+from jaxplume.study.request import Request
 
 if TYPE_CHECKING:
     import xarray
@@ -63,11 +62,11 @@ def invert(
     time_factors: TableLike | None = None,
     local_time: str | None = None,
     background: TableLike | None = None,
-    local_background: Any = None,
+    local_background: ReceptorColumn | None = None,
     no2: Chemistry | None = None,
     pollutant: str | None = None,
     out: Out = None,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
     """A factor on each group's emissions, a constant background and the `free` constants, from monitors' readings.
@@ -93,16 +92,15 @@ def invert(
         InputError: If the readings are faulty or too few, the weather covers too little of them, or the fit does not
             settle.
     """
+    request = Request.among(locals())
     delivery = delivery_of(out, (".nc", ".csv", ".png"), scheduler, progress, monitors, time_factors, background)
     free = list(dict.fromkeys([free] if isinstance(free, str) else free))
     model = load_model() if model is None else model
     require_kind("model", model, Model)
-    job = checked_job(model.having(free), sources, receptors, met, method, delivery.names)
-    job = job.in_time(time_factors, local_time)
-    report = report_of(job, delivery, background, no2, local_background=local_background, pollutant=pollutant)
+    report = replace(request, model=model.having(free)).report(sources, receptors, met, delivery)
     table = as_file(monitors, "monitors")
     for name in free:
-        require_known(name, job.model.leaves(), spelled("--free"))
+        require_known(name, report.job.model.leaves(), spelled("--free"))
     with_background = background is None and local_background is None
     unknowns = len(report.job.groups) + with_background + len(free)
     with noting() as notes:

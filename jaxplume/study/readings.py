@@ -13,12 +13,11 @@ from jaxplume.execution.driver import Runner
 from jaxplume.io.errors import InputError, PathLike, counted, note, place, spelled, warn
 from jaxplume.io.series.measurements import read_monitors
 from jaxplume.job.hours import averaged
-from jaxplume.job.job import Job
-from jaxplume.members.accumulator import member_values
-from jaxplume.members.workload import MemberWorkload
+from jaxplume.job.job import Job, regrouped
 from jaxplume.reporting.report import Report
 from jaxplume.reporting.totals import Total
 from jaxplume.runtime.devices import cpu_device
+from jaxplume.study.member_rows import member_rows
 
 _ENOUGH = 7
 """Clusters for a jackknife."""
@@ -177,41 +176,46 @@ class Predictor:
     """The model's value for each reading, and its derivatives. Only the receptors that have readings are computed."""
 
     def __init__(self, report: Report, readings: Matched, free: list[str], runner: Runner) -> None:
-        self._job, self._readings, self._free, self._runner = report.job.at(readings.receptors), readings, free, runner
+        self._job = report.job.at(readings.receptors)
+        self._readings = readings
+        self._free = free
+        self._runner = runner
+        self._monitors = np.repeat(readings.monitor, readings.lengths)
         self._total = report.total and report.total.at(np.flatnonzero(self._job.good)[readings.hours])
         if self._total is not None and self._total.local is not None:
-            own = np.repeat(readings.receptors[readings.monitor], readings.lengths)
-            self._total = self._total.replace(local=self._total.local[0, own, None])
+            self._total = self._total.replace(local=self._total.local[0, readings.receptors[self._monitors], None])
         self._constants: np.ndarray | None = None
 
     def __call__(self, factors: np.ndarray, background: float, constants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `background` adds to any that is given. The Jacobian has a column for each number of the arguments."""
         if self._constants is None or np.any(np.abs(constants / self._constants - 1) > _NEAR):
             self._compute(constants)
-        hourly = self._hourly + np.tensordot(constants - self._constants, self._slopes, 1)
-        total, slope = hourly @ factors, np.ones(len(hourly))
+        by_group = self._by_group + np.tensordot(constants - self._constants, self._slopes, 1)
+        total = by_group @ factors
+        ones = np.ones(len(total))
+        slope = ones
         if self._total is not None:
             with jax.enable_x64(), jax.default_device(cpu_device()):
                 total, slope = map(np.asarray, _with_slope(self._total, total))
-        columns = np.c_[total + background, slope[:, None] * hourly, slope**0, (slope * (self._slopes @ factors)).T]
+        columns = np.c_[total + background, slope[:, None] * by_group, ones, (slope * (self._slopes @ factors)).T]
         means = averaged(columns, self._readings.lengths)
         return means[:, 0], means[:, 1:]
 
     def _compute(self, constants: np.ndarray) -> None:
-        """Each reading's hours from each group. A member takes the derivative by one constant."""
-        job, count = self._job, len(self._free)
+        """Find each reading's hours from each group. A member takes the derivative by one constant."""
+        job = self._job
+        count = len(self._free)
         members = {name: np.full(count, value) for name, value in zip(self._free, constants, strict=True)}
         directions = dict(zip(self._free, np.eye(count), strict=True))
-        work = MemberWorkload(
-            Report(job, None, None), members or {"emission_factor": np.ones(1)}, directions, average=None
-        )
-        found = member_values(work, self._runner)
-        found = found.reshape(*found.shape[:3], -1, len(job.sources.groups))
-        picked = found[:, :, np.repeat(self._readings.monitor, self._readings.lengths), self._readings.hours]
-        picked = picked if (membership := job.membership()) is None else picked @ membership
-        self._constants, self._hourly, self._slopes = constants, picked[0, 0], picked[-1, :count]
+        rows = member_rows(Report(job), self._runner, members or {"emission_factor": np.ones(1)}, directions, row=None)
+        by_hour = rows.reshape(*rows.shape[:3], -1, len(job.sources.groups))
+        picked = regrouped(by_hour[:, :, self._monitors, self._readings.hours], job.membership())
+        self._constants = constants
+        self._by_group = picked[0, 0]
+        self._slopes = picked[-1, :count]
 
 
 @jax.jit
 def _with_slope(total: Total, sources: Array) -> tuple[Array, Array]:
-    return jax.jvp(lambda own: total.parts(own[:, None])[0][:, 0], (sources,), (sources**0,))
+    """Each hour's total, and its derivative by the sum of the `sources`."""
+    return jax.jvp(lambda emitted: total.parts(emitted[:, None])[0][:, 0], (sources,), (sources**0,))

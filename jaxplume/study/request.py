@@ -1,59 +1,102 @@
-"""From a checked job and the options that all studies share to what it is to report."""
+"""From the options that all studies share to a checked job and what it is to report."""
 
 import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 
-from jaxplume.io.errors import InputError, quoted, spelled, warn
+from jaxplume.io.errors import InputError, PathLike, quoted, spelled, warn
 from jaxplume.io.results.inversion_file import Inversion, read_inversion
+from jaxplume.io.results.result import Average
 from jaxplume.io.text.in_memory import TableLike
-from jaxplume.job.job import Job
+from jaxplume.job.job import Job, checked_job
+from jaxplume.job.model_checks import InputNames
+from jaxplume.physics.model import Model
 from jaxplume.physics.no2 import Photostationary
-from jaxplume.physics.site import labels_of
-from jaxplume.reporting.extremes import ExtremeOptions
+from jaxplume.physics.site import Receptors, Sources, labels_of
+from jaxplume.physics.weather import Weather
+from jaxplume.reporting.catalogue import DAY_HOURS, ExtremeOptions
 from jaxplume.reporting.report import Report
-from jaxplume.reporting.totals import Chemistry
+from jaxplume.reporting.totals import Chemistry, ReceptorColumn
 from jaxplume.runtime.programs import own_formula
 from jaxplume.study.delivery import Delivery
 
+if TYPE_CHECKING:
+    import xarray
 
-def report_of(
-    job: Job,
-    delivery: Delivery,
-    background: TableLike | None,
-    no2: Chemistry | None,
-    wanted: ExtremeOptions = ExtremeOptions(),
-    inversion: Any = None,
-    local_background: Any = None,
-    pollutant: str | None = None,
-) -> Report:
-    """The arguments are those of `run`."""
-    if pollutant is not None and not (
-        isinstance(pollutant, str) and pollutant.isprintable() and 0 < len(pollutant) < 60
-    ):
-        raise InputError(f"{spelled('--pollutant')} takes a short name, such as PM2.5.")
-    if inversion is not None:
-        found = read_inversion(inversion)
-        given = local_background if background is None else background
-        _match_pollutants(found, pollutant, no2, takes_background=given is None and found.background is not None)
-        job = _adjusted(job, found)
-        fitted = _background(found, given, no2)
-        background = fitted if local_background is None else background
-    report = Report(replace(job, pollutant=pollutant), background, no2, wanted, local_background)
-    if no2 is not None:
-        inputs = np.ones(6 if isinstance(no2, Photostationary) else 1)
-        report.choices += own_formula(lambda own, values: own.no2(*values), no2, inputs)
-    if "solar_radiation" in report.attributes:
-        delivery.runner.say(f"The solar radiation is {report.attributes['solar_radiation']}.")
-    return report
+InversionLike: TypeAlias = "xarray.Dataset | PathLike | None"
+
+_LONGEST_NAME = 59
+"""That of a pollutant, in letters, so that it fits a title."""
+
+_MOST_NAMED = 20
+"""A message names so many groups at most."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `run` that decide what is reported. Every study passes through this door, once."""
+
+    model: Model | None
+    method: str
+    time_factors: TableLike | None
+    local_time: str | None
+    background: TableLike | None
+    local_background: ReceptorColumn | None
+    no2: Chemistry | None
+    pollutant: str | None
+    average: Average = "period"
+    capture: float = 0.0
+    percentiles: Sequence[float] = ()
+    ranks: Sequence[int] = ()
+    hour_limits: Sequence[float] = ()
+    day_limits: Sequence[float] = ()
+    day_hours: int = DAY_HOURS
+    design_ranks: Sequence[int] = ()
+    inversion: InversionLike = None
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """Those among a study's `arguments`, so that no study can take one and forget to pass it on."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
+
+    def report(self, sources: Sources, receptors: Receptors, met: Weather, delivery: Delivery | None = None) -> Report:
+        """Check the job, and say what it reports."""
+        name = self.pollutant
+        if name is not None and not (isinstance(name, str) and name.isprintable() and 0 < len(name) <= _LONGEST_NAME):
+            raise InputError(f"{spelled('--pollutant')} takes a short name, such as PM2.5.")
+        input_names = delivery.names if delivery else InputNames()
+        job = checked_job(self.model, sources, receptors, met, self.method, input_names)
+        job = replace(job.in_time(self.time_factors, self.local_time), pollutant=name)
+        job, background = self._as_fitted(job)
+        lists = self.percentiles, self.ranks, self.hour_limits, self.day_limits
+        wanted = ExtremeOptions(*lists, self.day_hours, [*self.design_ranks] or None)
+        report = Report(job, background, self.no2, wanted, self.local_background)
+        if self.no2 is not None:
+            inputs = np.ones(6 if isinstance(self.no2, Photostationary) else 1)
+            report.choices += own_formula(lambda chemistry, values: chemistry.no2(*values), self.no2, inputs)
+        if delivery and "solar_radiation" in report.attributes:
+            delivery.runner.say(f"The solar radiation is {report.attributes['solar_radiation']}.")
+        report.require(self.average, self.capture)
+        return report
+
+    def _as_fitted(self, job: Job) -> tuple[Job, TableLike | None]:
+        """The job and its background, after any inversion."""
+        if self.inversion is None:
+            return job, self.background
+        fit = read_inversion(self.inversion)
+        is_given = self.background is not None or self.local_background is not None
+        _match_pollutants(fit, self.pollutant, self.no2, takes_background=not is_given and fit.background is not None)
+        job = _adjusted(job, fit)
+        fitted = _background(fit, is_given, self.no2)
+        return job, self.background if is_given else fitted
 
 
 def levels_and_limits(quantiles: Sequence[float], thresholds: Sequence[float], memory: float = 1) -> list[np.ndarray]:
-    """The first two in order, once all are checked."""
+    """The `quantiles` and the `thresholds` in order, once all three arguments are checked."""
     if not all(0 <= level <= 1 for level in quantiles) or not np.isfinite(thresholds).all():
         raise InputError("Give quantiles from 0 to 1, such as 0.95, and thresholds as finite numbers.")
     if not memory > 0:
@@ -61,60 +104,62 @@ def levels_and_limits(quantiles: Sequence[float], thresholds: Sequence[float], m
     return [np.unique(np.array(each, float)) for each in (quantiles, thresholds)]
 
 
-def _match_pollutants(found: Inversion, pollutant: str | None, no2: Chemistry | None, takes_background: bool) -> None:
+def _match_pollutants(fit: Inversion, pollutant: str | None, no2: Chemistry | None, takes_background: bool) -> None:
     """A fit's background serves no other pollutant, and its factors only with a warning. NO2 is made from NOx."""
-    theirs = "NOx" if found.through_no2 else found.pollutant
+    theirs = "NOx" if fit.through_no2 else fit.pollutant
     ours = pollutant if no2 is None else "NOx"
     if ours is None:
         return
     cure = f"Give this job's as {spelled('--background')}."
     if theirs is None:
         if takes_background and no2 is None:
-            warn(f"{found.where}: this fit names no pollutant, and its background is taken for one of {ours}. {cure}")
+            warn(f"{fit.where}: this fit names no pollutant, and its background is taken for one of {ours}. {cure}")
         return
     if _plain(theirs) == _plain(ours):
         return
     if takes_background:
-        raise InputError(f"{found.where}: its background is of {quoted(theirs)}, and not of {quoted(ours)}. {cure}")
-    warn(f"{found.where}: its factors were fitted for {quoted(theirs)}, and here scale the emissions of {ours}.")
+        raise InputError(f"{fit.where}: its background is of {quoted(theirs)}, and not of {quoted(ours)}. {cure}")
+    warn(f"{fit.where}: its factors were fitted for {quoted(theirs)}, and here scale the emissions of {ours}.")
 
 
 def _plain(pollutant: str) -> str:
-    """The same for "PM2.5", "pm25" and "PM 2,5", and with subscripts."""
+    """A spelling that is the same for "PM2.5", "pm25" and "PM 2,5", and with subscripts."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", pollutant)).casefold()
 
 
-def _adjusted(job: Job, found: Inversion) -> Job:
-    """A group that the fit lacks keeps its emissions, as a new road does."""
-    sources, known = job.sources, job.model.having([*found.constants, *found.held]).leaves()
-    factors = {group: found.factors[group] for group in job.groups if group in found.factors}
+def _adjusted(job: Job, fit: Inversion) -> Job:
+    """The job with the fit's factors and constants. A group that the fit lacks, such as a new road, stays as it is."""
+    known = job.model.having([*fit.constants, *fit.held]).leaves()
+    factors = {group: fit.factors[group] for group in job.groups if group in fit.factors}
     if not factors:
-        cure = f"It has {', '.join(map(quoted, list(found.factors)[:20]))}. Give the groups their names in the fit."
-        raise InputError(f"{found.where}: this has a factor for none of the sources' groups. {cure}")
-    for group in (group for group in job.groups if group not in factors):
-        warn(f"{found.where}: the group {quoted(group)} has no factor, so its emissions stay as they are.")
-    for name in (name for name in found.constants if name not in known):
-        raise InputError(f"{found.where}: this model has no constant {quoted(name)}. Give the model of the fit.")
-    if other := [name for name, value in found.held.items() if not np.isclose(known.get(name, np.nan), value)]:
-        warn(f"{found.where}: this fit had another model or other constants ({', '.join(other)}) than this job has.")
-    groups = job.named(labels_of(sources))
-    sources = sources.replace(emission=sources.emission * [factors.get(group, 1.0) for group in groups])
-    words = [f"{quoted(group)} times {factor:.3g}" for group, factor in list(factors.items())[:20]]
-    words += [f"{name} = {value:.3g}" for name, value in found.constants.items()]
-    job = replace(job, sources=sources, model=job.model.replace(**found.constants))
-    monitors = f"monitors for {quoted(found.pollutant)}" if found.pollutant else "monitors"
+        groups = ", ".join(map(quoted, list(fit.factors)[:_MOST_NAMED]))
+        cure = f"It has {groups}. Give the groups their names in the fit."
+        raise InputError(f"{fit.where}: this has a factor for none of the sources' groups. {cure}")
+    for group in job.groups:
+        if group not in factors:
+            warn(f"{fit.where}: the group {quoted(group)} has no factor, so its emissions stay as they are.")
+    if unknown := [name for name in fit.constants if name not in known]:
+        raise InputError(f"{fit.where}: this model has no constant {quoted(unknown[0])}. Give the model of the fit.")
+    if other := [name for name, value in fit.held.items() if not np.isclose(known.get(name, np.nan), value)]:
+        warn(f"{fit.where}: this fit had another model or other constants ({', '.join(other)}) than this job has.")
+    emission = job.sources.emission * [factors.get(group, 1.0) for group in job.named(labels_of(job.sources))]
+    job = replace(job, sources=job.sources.replace(emission=emission), model=job.model.replace(**fit.constants))
+    words = [f"{quoted(group)} times {factor:.3g}" for group, factor in list(factors.items())[:_MOST_NAMED]]
+    words += [f"{name} = {value:.3g}" for name, value in fit.constants.items()]
+    monitors = f"monitors for {quoted(fit.pollutant)}" if fit.pollutant else "monitors"
     return job.noting([f"As fitted to {monitors}: {', '.join(words)}."])
 
 
-def _background(found: Inversion, given: TableLike | None, no2: Chemistry | None) -> TableLike | None:
-    if found.background is None:
-        if given is None:
-            warn(f"{found.where}: this fit had a background, and this job has none. Give {spelled('--background')}.")
-        return given
-    if given is not None:
-        warn(f"{found.where}: its background of {found.background:.3g} ug/m3 is not used, since you give one.")
-        return given
-    if found.through_no2 != (no2 is not None) or isinstance(no2, Photostationary):
-        kind = "NO2 for ARM2" if found.through_no2 else "the pollutant as it is emitted"
-        raise InputError(f"{found.where}: its background is of {kind}. Give this job's as {spelled('--background')}.")
-    return found.background
+def _background(fit: Inversion, is_given: bool, no2: Chemistry | None) -> float | None:
+    """The fit's background, if it serves this job."""
+    if fit.background is None:
+        if not is_given:
+            warn(f"{fit.where}: this fit had a background, and this job has none. Give {spelled('--background')}.")
+        return None
+    if is_given:
+        warn(f"{fit.where}: its background of {fit.background:.3g} ug/m3 is not used, since you give one.")
+        return None
+    if fit.through_no2 != (no2 is not None) or isinstance(no2, Photostationary):
+        kind = "NO2 for ARM2" if fit.through_no2 else "the pollutant as it is emitted"
+        raise InputError(f"{fit.where}: its background is of {kind}. Give this job's as {spelled('--background')}.")
+    return fit.background

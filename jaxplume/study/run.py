@@ -1,31 +1,30 @@
 """A whole job, from records to labelled results."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxplume.execution.driver import Runner, drive
-from jaxplume.execution.hours import MOST_SUMS, HourWorkload
+from jaxplume.execution.workload import Workload
 from jaxplume.io.aermod.deck import Deck, orders_of
 from jaxplume.io.errors import listing_warnings
-from jaxplume.io.results.layout import MICROGRAMS, Layout, described, run_layout
+from jaxplume.io.results.disk_array import Readable
+from jaxplume.io.results.layout import MICROGRAMS, Layout, Variable, described, run_layout
 from jaxplume.io.results.result import Average, Result
 from jaxplume.io.text.in_memory import TableLike
-from jaxplume.job.job import Job, checked_job
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
-from jaxplume.reporting.accumulator import WHOLE, SeriesAccumulator
-from jaxplume.reporting.extremes import DAY_HOURS, ExtremeOptions
-from jaxplume.reporting.means import Means
+from jaxplume.reporting.catalogue import DAY_HOURS
 from jaxplume.reporting.report import Report
-from jaxplume.reporting.totals import Chemistry
+from jaxplume.reporting.tallies import BY_GROUP, PARTS, Tally
+from jaxplume.reporting.totals import Chemistry, ReceptorColumn
 from jaxplume.study.deck_outputs import DeckOutputs
-from jaxplume.study.delivery import Out, delivery_of
-from jaxplume.study.request import levels_and_limits, report_of
+from jaxplume.study.delivery import Out, Scheduler, delivery_of
+from jaxplume.study.request import InversionLike, Request, levels_and_limits
 from jaxplume.study.run_outputs import run_outputs
 
 if TYPE_CHECKING:
@@ -46,7 +45,7 @@ def run(
     time_factors: TableLike | None = None,
     local_time: str | None = None,
     background: TableLike | None = None,
-    local_background: Any = None,
+    local_background: ReceptorColumn | None = None,
     no2: Chemistry | None = None,
     percentiles: Sequence[float] = (),
     ranks: Sequence[int] = (),
@@ -54,12 +53,12 @@ def run(
     day_limits: Sequence[float] = (),
     day_hours: int = DAY_HOURS,
     design_ranks: Sequence[int] = (),
-    inversion: Any = None,
+    inversion: InversionLike = None,
     pollutant: str | None = None,
     thresholds: Sequence[float] = (),
     out: Out | Deck = None,
     wide: bool = False,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
     """Concentrations for a job of any size, computed in blocks of bounded memory.
@@ -110,17 +109,16 @@ def run(
     Raises:
         InputError: If a value is impossible, or no hour is usable.
     """
+    request = Request.among(locals())
     if isinstance(out, Deck):
         out = replace(delivery_of(None, (), scheduler, progress, *out.files, time_factors, background), control=out)
     delivery = delivery_of(out, _KINDS, scheduler, progress, time_factors, background, inversion)
     with listing_warnings() as warnings:
-        job = checked_job(model, sources, receptors, met, method, delivery.names).in_time(time_factors, local_time)
-        wanted = ExtremeOptions(percentiles, ranks, hour_limits, day_limits, day_hours, [*design_ranks] or None)
-        report = report_of(job, delivery, background, no2, wanted, inversion, local_background, pollutant)
-        report.require(average, capture)
+        report = request.report(sources, receptors, met, delivery)
         if isinstance(delivery.control, Deck) and not delivery.paths:
-            files, about = DeckOutputs(report, orders_of(delivery.control)), report.job.attributes("AERMOD's files")
-            return delivery.deliver(report.job, files.outputs(), files.compute, lambda _: Layout(about, {}))
+            files = DeckOutputs(report, orders_of(delivery.control))
+            empty = Layout(report.job.attributes("AERMOD's files"), {})
+            return delivery.deliver(report.job, files.outputs(), files.compute, lambda _: empty)
         limits = levels_and_limits((), thresholds)[1].tolist()
         outputs, averages = run_outputs(report.job, delivery, average, wide, limits, warnings)
         compute = partial(computed, report, averages)
@@ -129,39 +127,48 @@ def run(
 
 def computed(report: Report, averages: Sequence[Average], runner: Runner) -> dict[Average, Result]:
     """A result for each of the `averages`, from one pass over the hours. A Zarr store holds the first."""
-    job, means = report.job, {average: _means(report, average, average == averages[0]) for average in averages}
-    pairs = [pair for own in means.values() for pair in own.items()]
-    accumulator = SeriesAccumulator(report, pairs, [(WHOLE, tally) for tally in report.catalogue.tallies])
-    summed = all(map(report.is_linear, averages)) and job.profiles()[0].shape[1] <= MOST_SUMS
-    work = HourWorkload(job, summed)
-    drive(work, accumulator, runner, "run", averages, *report.choices)
-    rows = np.vstack([each[:] for each in accumulator.rows] or [0])
-    return {average: _result(report, average, own, rows, runner) for average, own in means.items()}
+    means = {average: _means(report, average, is_hidden=average != averages[0]) for average in averages}
+    tallies = [tally for each in means.values() for tally in each.values()] + report.catalogue.tallies
+    reduction = report.by_group(tallies, is_period=set(averages) == {"period"})
+    arrays = drive(Workload(report.job, reduction), runner, "run", averages, *report.choices)
+    catalogue = report.catalogue
+    rows = np.vstack([arrays[tally.name][:] for tally in catalogue.tallies] or [np.zeros(0)])
+    extremes = catalogue.labels | {
+        name: entry.variable._replace(values=entry.decoded(rows[entry.variable.values]))
+        for name, entry in catalogue.entries.items()
+    }
+
+    def result(average: Average) -> Result:
+        job = report.job
+        values = {name: arrays[tally.name] for name, tally in means[average].items()}
+        groups = tuple(overlay.name for overlay in job.sources.overlays or ()) or job.groups
+        about = job.attributes("Concentrations near the ground") | {"average": average}
+        about |= report.attributes | runner.attributes
+        more = _totals(report, average, values) | extremes
+        return Result(report.periods(average), job.receptors, groups, job.model, about, values["concentration"], more)
+
+    return {average: result(average) for average in averages}
 
 
-def _groups(job: Job) -> tuple[str, ...]:
-    return tuple(own.name for own in job.sources.overlays) if job.sources.overlays else job.groups
+def _means(report: Report, average: Average, is_hidden: bool) -> dict[str, Tally]:
+    """The tallies by the names of their variables. A background that is the same at all receptors needs none."""
+    series = (BY_GROUP, *PARTS) if report.has_own_backgrounds(average) else (BY_GROUP, *PARTS[:2])
+    return {
+        name: report.means(average).replace(name=f".{name}_{average}" if is_hidden else name, series=each)
+        for name, each in zip(report.meanings, series, strict=False)
+    }
 
 
-def _means(report: Report, average: Average, shown: bool) -> dict[str, Means]:
-    places, periods = {"receptor": len(report.job.receptors)}, report.averaging(average)
-    parts = list(report.total.meanings if report.total else ())[: 2 + report.has_own_backgrounds(average)]
-    sizes = {"concentration": places | {"group": len(_groups(report.job))}} | dict.fromkeys(parts, places)
-    return {name: Means(name if shown else f".{name}_{average}", *periods, own) for name, own in sizes.items()}
-
-
-def _result(report: Report, average: Average, means: dict[str, Means], rows: np.ndarray, runner: Runner) -> Result:
-    job, total, catalogue, main, more = report.job, report.total, report.catalogue, means["concentration"], {}
-    if total is not None:
-        for name, meaning in total.meanings.items():
-            if name in means:
-                more[name] = described(("time", "receptor"), means[name].values, meaning, MICROGRAMS)
-            else:
-                background = np.where(job.good, total.parts(np.zeros((len(job.good), 1)))[2][:, 0], 0)
-                more[name] = described(("time",), main.of_series(background), meaning, MICROGRAMS)
-    more |= catalogue.labels
-    for name, entry in catalogue.entries.items():
-        more[name] = entry.variable._replace(values=entry.decoded(rows[entry.variable.values]))
-    attributes = job.attributes("Concentrations near the ground") | {"average": average} | report.attributes
-    attributes |= runner.attributes
-    return Result(main.periods, job.receptors, _groups(job), job.model, attributes, main.values, more)
+def _totals(report: Report, average: Average, values: Mapping[str, Readable]) -> dict[str, Variable]:
+    """The means of the total and of its parts."""
+    if report.total is None:
+        return {}
+    found = {}
+    for name, meaning in report.total.meanings.items():
+        if name in values:
+            found[name] = described(("time", "receptor"), values[name], meaning, MICROGRAMS)
+        else:
+            hours = np.flatnonzero(report.job.good)
+            background = report.total.at(hours).parts(np.zeros((len(hours), 1)))[2]
+            found[name] = described(("time",), report.means(average).of(hours, background)[:, 0], meaning, MICROGRAMS)
+    return found

@@ -1,8 +1,9 @@
 """Which input matters most: elasticities, the shares of single sources, and global measures."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,26 +11,26 @@ from jaxplume.execution.driver import Runner
 from jaxplume.io.errors import InputError, quoted, spelled
 from jaxplume.io.results.layout import MICROGRAMS, Layout, Variable, at_receptors, described, names
 from jaxplume.io.text.in_memory import TableLike
-from jaxplume.job.job import checked_job
-from jaxplume.members.accumulator import member_values
 from jaxplume.members.sampling import MOST_MEMBERS, Distribution, distribution, shares
 from jaxplume.members.variation import SITE_EFFECT, TURN, Table, check_members, quantities, require_variable
-from jaxplume.members.workload import MemberWorkload
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
-from jaxplume.reporting.extremes import DAY_HOURS, ExtremeOptions
+from jaxplume.reporting.catalogue import DAY_HOURS
 from jaxplume.reporting.report import Choice, Report
-from jaxplume.reporting.totals import Chemistry
-from jaxplume.study.delivery import Out, delivery_of
-from jaxplume.study.request import report_of
+from jaxplume.reporting.totals import Chemistry, ReceptorColumn
+from jaxplume.study.delivery import Out, Scheduler, delivery_of
+from jaxplume.study.member_rows import member_rows
+from jaxplume.study.request import InversionLike, Request
 from jaxplume.study.shares import source_shares
 
 if TYPE_CHECKING:
     import xarray
 
 _TITLE = "Sensitivities"
+
 _MOST_VALUES = 2**27
+"""Sobol's members are held in memory, and so many values take 1 GB."""
 
 
 def sensitivity(
@@ -48,7 +49,7 @@ def sensitivity(
     time_factors: TableLike | None = None,
     local_time: str | None = None,
     background: TableLike | None = None,
-    local_background: Any = None,
+    local_background: ReceptorColumn | None = None,
     no2: Chemistry | None = None,
     percentiles: Sequence[float] = (),
     ranks: Sequence[int] = (),
@@ -56,10 +57,10 @@ def sensitivity(
     day_limits: Sequence[float] = (),
     day_hours: int = DAY_HOURS,
     design_ranks: Sequence[int] = (),
-    inversion: Any = None,
+    inversion: InversionLike = None,
     pollutant: str | None = None,
     out: Out = None,
-    scheduler: Any = None,
+    scheduler: Scheduler = None,
     progress: bool = True,
 ) -> "xarray.Dataset":
     """Derivatives of a reported value at each receptor. The other arguments are those of `run`.
@@ -81,39 +82,35 @@ def sensitivity(
     Raises:
         InputError: If a name is unknown, or a range holds an impossible value.
     """
+    request = Request.among(locals())
     delivery = delivery_of(out, (".nc", ".csv", ".png"), scheduler, progress, time_factors, background, inversion)
-    job = checked_job(model, sources, receptors, met, method, delivery.names).in_time(time_factors, local_time)
-    wanted = ExtremeOptions(percentiles, ranks, hour_limits, day_limits, day_hours, [*design_ranks] or None)
-    report = report_of(job, delivery, background, no2, wanted, inversion, local_background, pollutant)
-    job, choice = report.job, report.chosen(of)
+    report = request.report(sources, receptors, met, delivery)
+    job = report.job
+    choice = report.chosen(of)
     if choice.field.unit != MICROGRAMS:
         cure = "Take the percentile or the rank at which the limit is set, or study the count with an ensemble."
         raise InputError(f"{spelled('--of')}: {choice.variable} is a count, which has no derivative. {cure}")
     columns = _columns_of(report, [parameters] if isinstance(parameters, str) else parameters)
-    row = None if at is None else _receptor_row(job.receptors, at)
+    receptor = None if at is None else _receptor_index(job.receptors, at)
     texts = vary or {}
     spreads = {name: distribution(name, text) for name, text in texts.items()}
     design = _sobol_design(report, spreads, members, seed) if spreads else None
 
     # The stages, in runs over all hours. A derivative takes about two.
     sizes = [2.0 * len(columns)]
-    if row is not None:
+    if receptor is not None:
         sizes.append(3 / len(job.receptors))
     if design is not None:
         sizes += [members * (len(spreads) + 2), 2 * _slope_points(members) * len(spreads)]
 
     def compute(runner: Runner) -> Layout:
         runner = runner.in_stages(sizes)
-
-        def values(members: Table, directions: Table | None = None) -> np.ndarray:
-            """The sources' mean and the chosen value, along the last axis."""
-            return member_values(MemberWorkload(report, members, directions, picked=(0, choice.row)), runner)
-
+        values = partial(member_rows, report, runner, row=choice.row)
         variables = _elasticities(values, columns, choice)
         attributes = job.attributes(_TITLE) | report.attributes | {"of": choice.field.name}
-        if row is not None:
-            variables |= source_shares(job.at([row]), runner)
-            attributes["share_receptor"] = row
+        if receptor is not None:
+            variables |= source_shares(job.at([receptor]), runner)
+            attributes["share_receptor"] = receptor
         if design is not None:
             variables |= _global_measures(values, spreads, design, members)
             attributes |= {"members": members, "seed": seed}
@@ -140,17 +137,17 @@ def _elasticities(values: Callable[..., np.ndarray], columns: Mapping[str, str],
     }
 
 
-def _receptor_row(receptors: Receptors, at: str | int) -> int:
+def _receptor_index(receptors: Receptors, at: str | int) -> int:
     """A name wins over a number."""
-    rows = [row for row, name in enumerate(receptors.name or ()) if name == at]
-    if not rows and str(at).isdecimal() and int(at) < len(receptors):
-        rows = [int(at)]
-    if len(rows) != 1:
+    found = [index for index, name in enumerate(receptors.name or ()) if name == at]
+    if not found and str(at).isdecimal() and int(at) < len(receptors):
+        found = [int(at)]
+    if len(found) != 1:
         raise InputError(
-            f"{spelled('--at')}: {len(rows) or 'no'} receptors are called {quoted(str(at))}. Give a name that one "
+            f"{spelled('--at')}: {len(found) or 'no'} receptors are called {quoted(str(at))}. Give a name that one "
             f"receptor has, or its row from 0 to {len(receptors) - 1}."
         )
-    return rows[0]
+    return found[0]
 
 
 def _columns_of(report: Report, words: Sequence[str]) -> dict[str, str]:
@@ -169,13 +166,13 @@ def _columns_of(report: Report, words: Sequence[str]) -> dict[str, str]:
 
 
 def _ratio(values: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    """NaN where there is nothing to take a share of."""
+    """It is NaN where there is nothing to take a share of."""
     return values / np.where(whole > 0, whole, np.nan)
 
 
 def _sobol_design(report: Report, vary: Mapping[str, Distribution], count: int, seed: int) -> Table:
-    """Saltelli's: the samples A and B, and for each quantity A with that column from B."""
-    size, job = len(vary), report.job
+    """Saltelli's design has the samples A and B, and for each quantity A with that column from B."""
+    size = len(vary)
     for name in vary:
         require_variable(name, quantities(report), spelled("--vary"))
     if count < 8 or count & (count - 1):
@@ -183,7 +180,7 @@ def _sobol_design(report: Report, vary: Mapping[str, Distribution], count: int, 
     if count * (size + 2) > MOST_MEMBERS:
         fault = f"{spelled('--members')} is {count:,}, for which Sobol indices need {count * (size + 2):,} members"
         raise InputError(f"{fault}, and the limit is {MOST_MEMBERS:,}. Give fewer.")
-    if count * (size + 2) * len(job.receptors) > _MOST_VALUES:
+    if count * (size + 2) * len(report.job.receptors) > _MOST_VALUES:
         raise InputError(
             f"Sobol indices hold {count * (size + 2):,} means for each receptor, and at most {_MOST_VALUES:,} in all. "
             "Give fewer receptors, quantities or members."
@@ -191,7 +188,7 @@ def _sobol_design(report: Report, vary: Mapping[str, Distribution], count: int, 
     first, second = np.split(shares(count, 2 * size, "sobol", seed), 2, axis=1)
     points = np.vstack([first, second, *(np.where(column, second, first) for column in np.eye(size))])
     design = {name: spread.at(points[:, index]) for index, (name, spread) in enumerate(vary.items())}
-    check_members(report, design, lambda row: f"A member that {spelled('--vary')} gives")
+    check_members(report, design, lambda _: f"A member that {spelled('--vary')} gives")
     return design
 
 

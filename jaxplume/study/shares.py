@@ -1,76 +1,52 @@
 """Each source's share of the mean at one receptor."""
 
-from collections.abc import Iterator
-
 import numpy as np
+from jax import Array
 
 from jaxplume.execution.driver import Runner, drive
-from jaxplume.execution.storage import State, Storage
-from jaxplume.execution.workload import BLOCK_SECONDS, ReceptorBlock, Workload
-from jaxplume.integrate.scenes.scene import Scene
+from jaxplume.execution.workload import Workload
 from jaxplume.io.results.layout import Variable, described, names, numbered
 from jaxplume.job.job import Job
-from jaxplume.physics.site import labels_of
-from jaxplume.runtime.loops import even_size
-
-_GRADIENT = 3.0
-"""Its cost in forward runs."""
+from jaxplume.members.problem import Problem
+from jaxplume.members.variation import Member
+from jaxplume.physics.site import Receptors, labels_of
+from jaxplume.reporting.means import means_of
+from jaxplume.reporting.reduction import Reduction
+from jaxplume.reporting.tallies import BY_GROUP
+from jaxplume.runtime.loops import row_of
 
 
 def source_shares(job: Job, runner: Runner) -> dict[str, Variable]:
-    """At the job's only receptor."""
-    drive(_Footprints(job), sums := _Sums(len(job.sources)), runner.next_stage(), "shares")
-    parts, sources = np.asarray(sums.values[:], float)[0, 0], job.sources
+    """The shares at the job's only receptor. They come from a run in which each source is a group."""
+    mean = means_of(job, "period")[1].replace(name=".shares", series=BY_GROUP)
+    work = _BySource(job, Reduction(None, (mean,), job.good))
+    parts = np.asarray(drive(work, runner.next_stage(), "shares")[mean.name][:], float)[0, 0]
+    shares = parts / (parts.sum() or np.nan)
     return {
-        "share": described(
-            ("source",), parts / (parts.sum() or np.nan), "share of the mean", coordinates="source_group"
-        ),
-        "source": numbered("source", len(sources), "row of the link or point source"),
-        "source_group": names("source", job.named(labels_of(sources)), "group of the source"),
+        "share": described(("source",), shares, "share of the mean", coordinates="source_group"),
+        "source": numbered("source", len(job.sources), "row of the link or point source"),
+        "source_group": names("source", job.named(labels_of(job.sources)), "group of the source"),
     }
 
 
-class _Footprints(Workload):
-    """Its rows are those of the usable weather, and a block gives their sum for each source."""
-
-    def __init__(self, job: Job) -> None:
-        self.job = job
-        self.plan = job.plan(summed=False)
-        self.order = np.arange(len(job.usable_met))
-        self.row_values = 1
-
-    def begin(self, order: np.ndarray | None, limit: int, rate: float) -> None:
-        most = rate * BLOCK_SECONDS / (_GRADIENT * self.row_work(1))
-        self.step = even_size(len(self.order), max(int(most), 1))
-
-    def prepared(self, part: ReceptorBlock) -> Scene:
-        return self.plan.scene(self.job.receptors[part.receptors])
-
-    def values(self, scene: Scene, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        job, (profiles, followed) = self.job, self.job.profiles()
-        met, factors, weights = job.usable_met, job.weights(), followed == np.arange(profiles.shape[1])[:, None, None]
-        for own in np.split(rows, range(self.step, len(rows), self.step)):
-            padded, real = np.pad(own, (0, self.step - len(own)), mode="edge"), np.arange(self.step) < len(own)
-            yield (
-                own,
-                self.step * np.asarray(scene.footprint(job.model, met[padded], weights, factors[:, padded] * real)),
-            )
+class _Footprint(Problem):
+    def fields(self, member: Member) -> Array:
+        """Each source's part of the sum of the span's hours, from one gradient by the emissions."""
+        assert self.scene is not None
+        met = row_of(self.met.replace(stamps=None), self.span.periods)
+        factors = self.span.factors.T * len(met)
+        is_followed = self.followed == np.arange(len(factors))[:, None, None]
+        return self.scene.footprint(self.model, met, is_followed, factors)[None, None]
 
 
-class _Sums:
-    numbers = 1
+class _BySource(Workload):
+    @property
+    def group_count(self) -> int:
+        return len(self.job.sources)
 
-    def __init__(self, count: int) -> None:
-        self._count = count
+    @property
+    def passes(self) -> float:
+        return 3.0  # A gradient costs about three forward runs.
 
-    def open(self, storage: Storage) -> None:
-        self.values = storage.array(".shares", ("row", "receptor", "source"), (1, 1, self._count))
-
-    def fresh(self, receptors: slice) -> State:
-        return {"sums": np.zeros(self._count)}
-
-    def add(self, state: State, receptors: slice, rows: np.ndarray, values: np.ndarray) -> None:
-        state["sums"] += values
-
-    def end(self, state: State, receptors: slice) -> None:
-        self.values[:, receptors] = state["sums"]
+    def prepared(self, receptors: Receptors) -> Problem:
+        return _Footprint(**vars(self.problem)).replace(scene=self.plan.scene(receptors))

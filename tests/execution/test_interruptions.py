@@ -19,10 +19,9 @@ import pytest
 import xarray as xr
 
 import jaxplume as jp
-from jaxplume.execution import cluster, storage
-from jaxplume.execution.hours import HourWorkload
+from jaxplume.execution import cluster, storage, workload
 from jaxplume.job.job import checked_job
-from jaxplume.members import workload
+from jaxplume.reporting.report import Report
 from jaxplume.runtime.devices import work_rate
 from tests.support.decks import REFERENCE
 from tests.support.scenes import random_weather
@@ -32,8 +31,8 @@ from tests.support.sites import INPUTS, write_site
 PAUSING = """
 import itertools, pathlib, sys, time
 from jaxplume.cli import main
-from jaxplume.execution import hours, storage
-hours.HOURS_AT_ONCE, storage.FolderStorage._patience = 16, 0.0
+from jaxplume.execution import storage, workload
+workload.HOURS_AT_ONCE, storage.FolderStorage._patience = 16, 0.0
 count = itertools.count(1)
 
 def checkpoint(self, state, last=False):
@@ -128,12 +127,18 @@ def test_a_study_resumes_after_any_block_and_computes_none_twice(words, command,
     assert not [name for name in os.listdir() if name.startswith(".")]
 
 
+def hourly_work(job, rate):
+    work = workload.Workload(job, Report(job).of_all_groups("hour"))
+    work.begin(None, rate)
+    return work
+
+
 def test_blocks_of_a_costly_run_are_short():
     roads = jp.Roads(np.arange(20_000.0), 0.0, np.arange(20_000.0), 50.0, 1.0, 2.0, 1e-3)
     job = checked_job(None, roads, jp.Receptors(np.arange(9.0), 99.0, 1.5), random_weather(0, 999), "exact")
-    (work := HourWorkload(job, False)).begin(None, 9, slow := 3e8)
-    part = next(work.parts(0, 9, slow))
-    assert work.step * len(roads) * part.stop <= 2e6
+    work = hourly_work(job, slow := 3e8)
+    part = next(work.blocks(0, 9, slow))
+    assert work.together * len(roads) * part.stop <= 2e6
 
 
 def test_many_barriers_shorten_the_blocks_so_that_receptors_share_their_tables():
@@ -142,11 +147,11 @@ def test_many_barriers_shorten_the_blocks_so_that_receptors_share_their_tables()
     job = checked_job(
         jp.Aermod(), roads, jp.Receptors(homes, 999.0, 1.5), jp.read_met(REFERENCE / "aermod-averages/met.sfc"), "fast"
     )
-    (work := HourWorkload(job, False)).begin(None, 500, work_rate())
+    work = hourly_work(job, work_rate())
     assert len(job.met) > 100
-    part, cost = next(work.parts(0, 500, work_rate())), work.plan.cost
+    part, cost = next(work.blocks(0, 500, work_rate())), work.plan.cost
     assert cost.shared < 0.2 * cost.of_hours(1, part.stop)
-    assert work.step <= 32
+    assert work.together <= 32
 
 
 def test_a_cluster_survives_the_loss_of_a_worker_and_of_the_client(start, command):

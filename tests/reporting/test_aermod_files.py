@@ -1,7 +1,6 @@
 """AERMOD's averages, ranks and design values, in its own layouts, and a deck in the studies."""
 
 import os
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,17 +8,17 @@ import pytest
 import xarray as xr
 
 import jaxplume as jp
-from jaxplume.execution.hours import HourWorkload
 from jaxplume.physics.site import labels_of
 from tests.support.decks import REFERENCE, averages_in, unformatted, write_full
+from tests.support.devices import plumes_from
 
 FOLDER = REFERENCE / "aermod-averages"
 LINKS = ("ROAD1", "ROAD2", "ROAD3", "ROAD10", "RAMP1", "RAMP2")
 
 
-def steady_values(work, scene, rows):
+def steady_values(job, rows):
     """In place of the plumes, what AERMOD gives for each link at the rate of `steady.inp`."""
-    job, steady = work.job, jp.read_deck(FOLDER / "steady.inp").sources
+    steady = jp.read_deck(FOLDER / "steady.inp").sources
     each = np.stack([unformatted(FOLDER / f"{link}.bin")["values"] for link in LINKS], axis=2)
     each = (
         each[rows % 127 if len(job.good) > 144 else rows, -len(job.receptors) :]
@@ -27,7 +26,7 @@ def steady_values(work, scene, rows):
         / steady.emission
     )
     members = np.array(labels_of(job.sources))[:, None] == job.sources.groups
-    yield rows, each @ members * job.activity[rows, None]
+    return each @ members * job.activity[rows, None]
 
 
 def lines_of(path):
@@ -46,7 +45,7 @@ def test_every_value_is_rebuilt_to_its_printed_digits(name, count, tmp_path, com
     theirs += [folder / "main_24.bin", folder / "shared.bin"]
     for path in theirs:
         path.unlink()
-    with mock.patch.multiple(HourWorkload, values=steady_values, prepared=lambda *_: None):
+    with plumes_from(steady_values):
         assert command("run", folder / f"{name}.inp", "--precision", "double", "--method", "exact").status == 0
     written = [path for path in theirs if path.exists()]
     assert len(written) == count
@@ -60,14 +59,14 @@ def test_every_value_is_rebuilt_to_its_printed_digits(name, count, tmp_path, com
 
 
 def test_many_groups_sum_as_few_do(tmp_path, command, monkeypatch):
-    monkeypatch.setattr("jaxplume.reporting.accumulator._MOST_DENSE", 0)
+    monkeypatch.setattr("jaxplume.job.job._MOST_DENSE", 0)
     test_every_value_is_rebuilt_to_its_printed_digits("shared", 4, tmp_path, command)
 
 
 def test_a_short_first_block_gets_a_warning(tmp_path, command):
     path = averages_in(tmp_path) / "shared.inp"
     path.write_text(path.read_text().replace("STARTEND 20 2 27 1 ", "STARTEND 20 2 27 9 "))
-    with mock.patch.multiple(HourWorkload, values=steady_values, prepared=lambda *_: None):
+    with plumes_from(steady_values):
         assert "starts with hour 9 of a day. As in AERMOD, the first block of 24" in command("run", path).err
 
 
@@ -75,7 +74,7 @@ def test_the_studies_report_design_values_too(tmp_path):
     deck = jp.read_deck(averages_in(tmp_path, years=True) / "no2.inp")
     job, options = (deck.sources, deck.receptors, deck.met), deck.options | {"design_ranks": [8], "method": "exact"}
     with (
-        mock.patch.multiple(HourWorkload, values=steady_values, prepared=lambda *_: None),
+        plumes_from(steady_values),
         pytest.warns(jp.InputWarning, match="whole years that start on 2020-01-01, 2021-01-01"),
     ):
         found = jp.run(*job, **options, average="period")

@@ -8,15 +8,15 @@ import pandas as pd
 import pytest
 
 import jaxplume as jp
-from jaxplume.execution.hours import HourWorkload
 from jaxplume.physics.stamps import Clock, Stamp
 from jaxplume.reporting.windows import windows_of
+from tests.support.devices import plumes_from
 
 HOUR = pd.Timedelta("1h")
 
 
-def next_to_nothing(work, scene, rows):
-    yield rows, np.full((len(rows), len(work.job.receptors), 1), 1e-20, np.float32)
+def next_to_nothing(job, hours):
+    return np.full((len(hours), len(job.receptors), 1), 1e-20, np.float32)
 
 
 def reported(series, receptors=None, clock=None, **options):
@@ -25,7 +25,7 @@ def reported(series, receptors=None, clock=None, **options):
     met = jp.Weather(np.full(len(series), 3.0), 270.0, 10.0, 0.3, 100.0, 0.1, stamps=stamps, clock=clock)
     site = jp.Points(0.0, 0.0, 2.0, 0.1), receptors or jp.Receptors(30.0, 0.0, 1.5), met
     with (
-        mock.patch.multiple(HourWorkload, values=next_to_nothing, prepared=lambda *_: None),
+        plumes_from(next_to_nothing),
         mock.patch("jaxplume.job.job.unsettled_hours", return_value=False),
     ):
         return jp.run(*site, **{"average": "period", "background": series.to_numpy(), "progress": False} | options)

@@ -43,7 +43,7 @@ def test_the_sun_at_the_solstices():
 
 
 def test_extremes_of_no2_are_those_of_all_hours(site, monkeypatch):
-    monkeypatch.setattr("jaxplume.execution.hours.HOURS_AT_ONCE", 48)
+    monkeypatch.setattr("jaxplume.execution.workload.HOURS_AT_ONCE", 48)
     scene, hourly = site
     wanted = {"percentiles": [50, 98], "ranks": [1, 3], "hour_limits": [40], "day_limits": [25]}
     result = jp.run(*scene, average="period", no2=jp.Arm2(), background=18, **wanted)

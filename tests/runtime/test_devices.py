@@ -14,14 +14,15 @@ import pytest
 import xarray as xr
 
 import jaxplume as jp
-from jaxplume.execution.workload import ReceptorBlock
+from jaxplume.execution.workload import Workload
 from jaxplume.integrate import batches, obstacles
 from jaxplume.io.models.catalogue import families
 from jaxplume.job.job import checked_job
-from jaxplume.members.stages import some_fields, some_reports
-from jaxplume.members.workload import MemberWorkload
+from jaxplume.members.batches import some_fields, some_rows
+from jaxplume.members.members import Members
+from jaxplume.members.variation import quantities
 from jaxplume.physics.stamps import Clock
-from jaxplume.reporting.extremes import ExtremeOptions
+from jaxplume.reporting.catalogue import ExtremeOptions
 from jaxplume.reporting.report import Report
 from jaxplume.runtime import devices
 from tests.conftest import ROOT
@@ -82,7 +83,7 @@ def test_a_full_device_halves_the_batch_and_then_says_so(command, monkeypatch):
 
     def limited(function):
         def launch(shared, split):
-            if len(split[0]) > room:
+            if len(jax.tree.leaves(split)[0]) > room:
                 raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 GB.")
             return sharded(function)(shared, split)
 
@@ -135,14 +136,15 @@ def test_the_studies_lower_for_cuda(study, tmp_path):
     )
     chemistry = {"nox": 30, "no2": 20, "ozone": 60}, jp.Photostationary(0.1), ExtremeOptions([90], [1], [40], [25], 1)
     report = Report(job, *chemistry) if study == "sensitivity" else Report(job, None, None)
+    reduction = report.reduction((), False) if study == "invert" else report.of_all_groups("period")
     with tables_preferred(), as_on_gpus():
-        work = MemberWorkload(report, members, members, average=None if study == "invert" else "period")
-        plumes = work.prepared(ReceptorBlock(0, 1, 1)).plumes
+        work = Workload(report.job, reduction, Members(quantities(report), members, members))
+        problem = work.prepared(job.receptors)
 
-    def both(plumes, reporter, values):
-        return some_reports(reporter, (some_fields(plumes, (values, jnp.zeros(2, int))), values))
+    def both(problem, tables):
+        return some_rows(problem, (some_fields(problem, tables), tables))
 
-    assert_lowers(both, plumes, work.reporter, jnp.ones((2, 1 + (study != "ensemble"), 3)))
+    assert_lowers(both, jax.device_put(problem), work.members.tables[: 1 + (study != "ensemble")])
 
 
 # Every model, and every method with both a coupled family and one whose wind is given.

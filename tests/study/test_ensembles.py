@@ -3,6 +3,7 @@
 import json
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,10 @@ import xarray as xr
 from scipy import stats
 
 import jaxplume as jp
-from jaxplume.members import workload
+from jaxplume.execution import workload
+from jaxplume.execution.computation import Computation
+from jaxplume.members import members
 from tests.conftest import ROOT
-from tests.support.devices import counting
 from tests.support.scenes import tables_preferred
 from tests.support.sites import INPUTS, POINTS, WIDE_ROADS, period_mean, weather_table, write_site
 
@@ -181,7 +183,7 @@ def test_members_through_a_table_for_means_equal_separate_runs(tmp_path):
 def test_a_member_that_the_table_does_not_cover_equals_its_own_run(tmp_path, tables, monkeypatch):
     """The plan is made for the most typical member alone, and the last is far narrower."""
     site = write_site(WIDE_ROADS, folder=tmp_path)
-    monkeypatch.setattr(workload, "_VARIANTS", 1)
+    monkeypatch.setattr(members, "_VARIANTS", 1)
     found = jp.ensemble(*site, samples={"c": [1.6, 1.5, 1.7, 0.2]}, average="hour").concentration[3]
     expected = jp.run(*site, model=jp.NearSurface(c=0.2), method="exact").concentration.sum("group", skipna=False)
     np.testing.assert_allclose(found, expected, rtol=1e-2, atol=1e-4 * float(expected.max()))
@@ -192,9 +194,9 @@ def test_members_in_spans_of_hours_give_the_same(options, site, monkeypatch):
     samples = {"a": [0.4, 0.6, 0.4], "emission_factor": [1, 2, 3]}
     whole = jp.ensemble(*site, samples=samples, **options)
     monkeypatch.setattr(workload, "BLOCK_SECONDS", 1e-5)
-    with counting() as counts:
+    with mock.patch.object(Computation, "_fields", autospec=True, side_effect=Computation._fields) as spans:
         xr.testing.assert_allclose(jp.ensemble(*site, samples=samples, **options), whole, rtol=1e-5)
-    assert counts.computed == 2 * 4
+    assert spans.call_count == 2 * 4
 
 
 @pytest.mark.parametrize("sampler", ["random", "sobol"])

@@ -115,7 +115,7 @@ def test_an_interrupted_call_resumes(name, site, monkeypatch):
         if len(saved) == 2:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("jaxplume.execution.hours.HOURS_AT_ONCE", 16)
+    monkeypatch.setattr("jaxplume.execution.workload.HOURS_AT_ONCE", 16)
     monkeypatch.setattr(FolderStorage, "checkpoint", checkpoint)
     with pytest.raises(KeyboardInterrupt):
         jp.run(*site, out=name)

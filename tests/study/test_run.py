@@ -61,7 +61,7 @@ def test_blocks_change_nothing(monkeypatch, tables):
     met = met.replace(wind_direction=met.wind_direction.round(), roughness=0.1)  # That keeps the table small.
     met = met.replace(wind_speed=np.where(np.arange(1100) % 50, met.wind_speed, 0))
     whole = jp.run(roads, receptors, met).concentration
-    monkeypatch.setattr(workload, "_PAIRS", 20 * 60)
+    monkeypatch.setattr(workload, "_MOST_PAIRS", 20 * 60)
     pieces = jp.run(roads, receptors, met).concentration
     assert (pieces.isnull() == whole.isnull()).all()
     assert relative_errors(pieces.fillna(0), whole.fillna(0)).max() < 0.01

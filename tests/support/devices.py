@@ -8,9 +8,10 @@ from unittest import mock
 import jax
 import numpy as np
 
+from jaxplume.execution.computation import Computation
 from jaxplume.integrate import batches
 from jaxplume.integrate.table import table
-from jaxplume.members import stages, workload
+from jaxplume.members.batches import some_fields
 from jaxplume.runtime import devices
 
 CARD = 18 * 10**9
@@ -36,17 +37,17 @@ def counting():
     `busy` has the start and end of each launch. A copy that is not asked for by name is an error on an accelerator.
     """
     counts = SimpleNamespace(launches=0, batches=0, computed=0, copies=0, bytes=0, busy=[])
-    sharded, get, values = devices.sharded, jax.device_get, workload.MemberWorkload.values
+    sharded, get, values = devices.sharded, jax.device_get, Computation.values
 
     def counted(function):
         def launch(shared, split):
             result = sharded(function)(shared, split)
             started = time.perf_counter()
-            result.block_until_ready()
+            jax.block_until_ready(result)
             counts.busy.append((started, time.perf_counter()))
             counts.launches += 1
-            counts.batches += function is not stages.some_fields
-            counts.computed += len(result) * (function is stages.some_fields)
+            counts.batches += function is not some_fields
+            counts.computed += len(result[0]) * (function is some_fields)
             return result
 
         return launch
@@ -60,5 +61,17 @@ def counting():
         with mock.patch.object(jax, "device_get", fetched), jax.transfer_guard_device_to_host("disallow"):
             yield from values(*arguments)
 
-    with mock.patch.object(devices, "sharded", counted), mock.patch.object(workload.MemberWorkload, "values", guarded):
+    with mock.patch.object(devices, "sharded", counted), mock.patch.object(Computation, "values", guarded):
         yield counts
+
+
+def plumes_from(fields):
+    """In a run, `fields(job, hours)` stands in for the plumes, so nothing is compiled."""
+
+    def begin(self, work, block):
+        self.job = work.job
+
+    def values(self, hours):
+        yield hours, fields(self.job, hours)[None]
+
+    return mock.patch.multiple(Computation, __init__=begin, values=values)

@@ -3,9 +3,27 @@
 import math
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+
+
+class Readable(Protocol):
+    """An array that may be too large for memory. Indexing it gives a NumPy array."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def __getitem__(self, index: Any, /) -> np.ndarray: ...
+
+
+class Writable(Readable, Protocol):
+    """Such an array that takes values too."""
+
+    def __setitem__(self, index: Any, values: Any, /) -> None: ...
 
 
 class DiskArray:

@@ -1,0 +1,73 @@
+"""From the concentrations of some hours to the series that are tallied, and from all hours to the reported values."""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxplume.job.job import Membership, regrouped
+from jaxplume.reporting.arrays import AnyArray, namespace
+from jaxplume.reporting.tallies import BY_GROUP, EMITTED, PARTS, Series, Tally
+from jaxplume.reporting.totals import Total
+from jaxplume.runtime.pytree import Pytree, static
+
+
+class Reduction(Pytree):
+    """All that follows the plumes. It takes `fields`, which are concentrations with the axes (hour, receptor, group).
+
+    Attributes:
+        good: Whether each hour of the job is usable. The fields of the others are 0.
+        membership: It sums the sources' groups to those that are reported.
+        picked: The rows to keep, if not all.
+        is_summed: Whether the sum of the hours may stand for them, so that the fields have a single hour.
+        with_background: Whether each group of a deck includes the background.
+    """
+
+    total: Total | None
+    tallies: tuple[Tally, ...]
+    good: AnyArray
+    membership: Membership = None
+    picked: AnyArray | None = None
+    is_summed: bool = static(default=False)
+    with_background: tuple[bool, ...] = static(default=())
+
+    def at(self, receptors: slice) -> Self:
+        """The reduction for some of the receptors."""
+        total = self.total and self.total.at_receptors(receptors)
+        return self.replace(total=total, tallies=tuple(tally.at(receptors) for tally in self.tallies))
+
+    def series(self, hours: AnyArray, fields: AnyArray) -> dict[Series, AnyArray]:
+        """At least those that the tallies take, in these `hours`."""
+        xp = namespace(self, fields)
+        wanted = {tally.series for tally in self.tallies}
+        groups = regrouped(fields, self.membership)
+        found: dict[Series, AnyArray] = {BY_GROUP: groups}
+        if wanted == {BY_GROUP}:
+            return found
+        found[EMITTED] = emitted = fields.sum(axis=2)
+        parts = [xp.broadcast_to(part, emitted.shape) for part in self.parts(hours, emitted)]
+        found.update(zip(PARTS, parts, strict=True))
+        if deck_groups := [series for series in wanted if isinstance(series, int)]:
+            # ARM2's ratio is that of all sources, and multiplies each group.
+            ratio = parts[1] / xp.where(emitted > 0, emitted, 1)
+            found |= {each: ratio * groups[..., each] + self.with_background[each] * parts[2] for each in deck_groups}
+        return found
+
+    def parts(self, hours: AnyArray, emitted: AnyArray) -> tuple[AnyArray, ...]:
+        """The `PARTS` of the total in these `hours`, from the sum of all sources."""
+        if self.total is None:
+            return emitted, emitted, np.zeros(1, emitted.dtype)
+        good = self.good[hours]
+        total = self.total.at(hours)
+        if self.is_summed:
+            return total.summed(good).parts(emitted)
+        return tuple(namespace(self, emitted).where(good[:, None], part, 0) for part in total.parts(emitted))
+
+    def rows(self, hours: AnyArray, fields: Array) -> Array:
+        """Those of all tallies, from all `hours`. With no tally, each hour has a row for each group."""
+        if not self.tallies:
+            return fields.swapaxes(1, 2).reshape(-1, fields.shape[1])
+        series = self.series(hours, fields)
+        rows = jnp.vstack([tally.of(hours, series[tally.series]) for tally in self.tallies])
+        return rows if self.picked is None else rows[self.picked]
