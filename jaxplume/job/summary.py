@@ -3,7 +3,8 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cached_property
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +15,11 @@ from jaxplume.integrate.maps.bands import Bands, Pieces, ranges
 from jaxplume.integrate.wind_table import wind_table
 from jaxplume.io.errors import counted, quoted
 from jaxplume.io.results.layout import ON_ROAD
+from jaxplume.job.hours import Hours
+from jaxplume.job.model_checks import Inputs
 from jaxplume.physics.coupling import Release, mean_height
-from jaxplume.physics.model import Model, PlumeModel
-from jaxplume.physics.site import Receptors, Roads, RoadsAndStacks, Sources
+from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.site import Receptors, Roads, RoadsAndStacks
 from jaxplume.physics.surface_layer import WIND_FLOOR
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.programs import program
@@ -45,15 +48,16 @@ class Summary:
 
     Attributes:
         noun: What one source is called.
-        missing: The number of missing hours, by the fields that are at fault.
-        floored: The usable hours in which some plume starts below the wind profile's floor.
-        on_roads: The rows of the receptors that stand within a road's width.
+        calm: Whether each hour is.
+        gaps: The hours that lack something, by what they lack.
+        floored: The hours in which some plume starts below the wind profile's floor.
+        absent: How many hours between the first and the last have no weather at all.
+        notes: What was assumed or estimated.
+        on_roads: The indices of the receptors that stand within a road's width.
         is_marked: Whether the job's receptors have the column that says so.
         on_roads_named: What the first few of those are called.
         on_axes: How many of them stand on a link's axis.
         repeats: How many of the `sources` lie on the link of another.
-        absent: The hours between the first and the last for which the weather has no row.
-        notes: What was assumed or estimated.
         factors: Each group's mean factor on its emissions, if those change in time.
     """
 
@@ -61,40 +65,58 @@ class Summary:
     sources: int
     groups: int
     receptors: int
-    used: int
-    calm: int
-    missing: dict[str, int]
-    floored: int
+    calm: np.ndarray
+    gaps: Mapping[str, np.ndarray]
+    floored: np.ndarray
+    absent: int
+    notes: tuple[str, ...]
     on_roads: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     is_marked: bool = False
     on_roads_named: str = ""
     on_axes: int = 0
     repeats: int = 0
-    absent: int = 0
-    notes: tuple[str, ...] = ()
     factors: tuple[float, ...] = ()
+
+    @cached_property
+    def good(self) -> np.ndarray:
+        """Whether each hour is usable."""
+        return ~np.any(list(self.gaps.values()), axis=0)
+
+    @cached_property
+    def missing(self) -> dict[str, int]:
+        """The number of missing hours, by all that they lack."""
+        names = np.array(list(self.gaps))
+        lacks = np.transpose(list(self.gaps.values()))[~self.good & ~self.calm]
+        return dict(Counter(", ".join(names[hour]) for hour in lacks).most_common())
 
     @property
     def counts(self) -> dict[str, int]:
-        """For a result's attributes."""
+        """They are attributes of a result."""
         return {
             "source_count": self.sources,
-            "usable_hours": self.used,
-            "calm_hours": self.calm,
+            "usable_hours": int(self.good.sum()),
+            "calm_hours": int(self.calm.sum()),
             "missing_hours": sum(self.missing.values()),
             "absent_hours": self.absent,
             "receptors_on_roads": len(self.on_roads),
-            "wind_floor_hours": self.floored,
+            "wind_floor_hours": int(np.sum(self.floored & self.good)),
             "unsettled_hours": sum(count for fields, count in self.missing.items() if UNSETTLED in fields),
         }
 
+    def without(self, gaps: Mapping[str, np.ndarray]) -> Self:
+        """The summary with further `gaps`."""
+        more = {name: hours | self.gaps.get(name, False) for name, hours in gaps.items()}
+        return replace(self, gaps={**self.gaps, **more})
+
     def hour_lines(self) -> list[str]:
         """The hours, with the reasons why some are left out."""
+        total = counted(len(self.good) + self.absent, "hour")
         missing = sum(self.missing.values()) + self.absent
-        total = counted(self.used + self.calm + missing, "hour")
-        reasons = [f"  {count:,} missing: no valid {fields}" for fields, count in self.missing.items()]
-        reasons += [f"  {self.absent:,} missing: no row in the weather"] * bool(self.absent)
-        return [f"{total}: {self.used:,} used, {self.calm:,} calm, {missing:,} missing", *reasons]
+        lines = [f"{total}: {self.good.sum():,} used, {self.calm.sum():,} calm, {missing:,} missing"]
+        lines += [f"  {count:,} missing: no valid {fields}" for fields, count in self.missing.items()]
+        if self.absent:
+            lines.append(f"  {self.absent:,} missing: no row in the weather")
+        return lines
 
     def __str__(self) -> str:
         sources = f"{counted(self.sources - self.repeats, self.noun)} in {counted(self.groups, 'group')}"
@@ -106,9 +128,9 @@ class Summary:
         if self.factors:
             means = dict.fromkeys(f"{mean:.3g}" for mean in (min(self.factors), max(self.factors)))
             lines.append(f"The time factors have a mean of {' to '.join(means)} over the usable hours.")
-        if self.floored:
+        if floored := self.counts["wind_floor_hours"]:
             lines.append(
-                f"In {counted(self.floored, 'hour')} a plume starts among the roughness elements, where the "
+                f"In {counted(floored, 'hour')} a plume starts among the roughness elements, where the "
                 "wind is held constant. Values near sources then differ from R-LINE's."
             )
         if len(self.on_roads):
@@ -124,58 +146,48 @@ class Summary:
         return "\n".join([*lines, *self.notes])
 
 
-def summarise(
-    model: Model, sources: Sources, receptors: Receptors, met: Weather, gaps: Mapping[str, np.ndarray]
-) -> Summary:
-    """The arguments are those of `counted_hours`."""
-    roads = isinstance(sources, Roads)
-    sizes = len(sources), len(sources.overlays or sources.groups), len(receptors)
+def summarise(inputs: Inputs, hours: Hours, unsettled: np.ndarray, notes: tuple[str, ...]) -> Summary:
+    """Count all that needs the sources. `unsettled` says in which periods the coupled solve fails."""
+    sources = inputs.sources
+    met = inputs.met[hours.first]
+    gaps = {name: ~np.broadcast_to(valid, len(met)) for name, valid in inputs.model.requirements(met).items()}
     summary = Summary(
-        "source" if isinstance(sources, RoadsAndStacks) else "link" if roads else "point source",
-        *sizes,
-        **counted_hours(model, sources, met, gaps),
+        noun="point source",
+        sources=len(sources),
+        groups=len(sources.overlays or sources.groups),
+        receptors=len(inputs.receptors),
+        calm=met.wind_speed == 0,
+        gaps=gaps | {UNSETTLED: unsettled[hours.first]},
+        floored=_below_the_floor(inputs)[hours.first],
+        absent=hours.absent,
+        notes=notes,
     )
     if not isinstance(sources, Roads):
         return summary
-    on_road, on_axis = _on_roads(sources, receptors)
-    rows = np.flatnonzero(on_road)
+    on_road, on_axis = _on_roads(sources, inputs.receptors)
     return replace(
         summary,
-        on_roads=rows,
-        on_roads_named=_listed(receptors, rows),
+        noun="source" if isinstance(sources, RoadsAndStacks) else "link",
+        on_roads=np.flatnonzero(on_road),
+        on_roads_named=_listed(inputs.receptors, np.flatnonzero(on_road)),
         on_axes=int(on_axis.sum()),
         repeats=len(sources) - len(distinct_links(sources)),
     )
 
 
 def distinct_links(roads: Roads) -> np.ndarray:
-    """One row for each pair of ends, in either direction and to a centimetre. Each stack keeps its row."""
+    """One index for each pair of ends, in either direction and to a centimetre. Each stack keeps its index."""
     ends = np.sort(np.round([roads.x1 + 1j * roads.y1, roads.x2 + 1j * roads.y2], 2), axis=0)
     order = np.lexsort(ends)
     is_new = np.r_[True, np.diff(ends[:, order]).any(axis=0)]
     return order[is_new | (ends[0] == ends[1])[order]]
 
 
-def _listed(receptors: Receptors, rows: np.ndarray) -> str:
+def _listed(receptors: Receptors, indices: np.ndarray) -> str:
     """Those with names come first, since the points of a grid have none."""
-    names = [quoted(receptors.name[row]) for row in rows.tolist() if receptors.name and receptors.name[row]]
-    words = names[:_MOST_NAMED] or [f"number {row + 1}" for row in rows[:_MOST_NAMED]]
-    return ", ".join(words) + (" and more" if len(rows) > len(words) else "")
-
-
-def counted_hours(model: Model, sources: Sources, met: Weather, gaps: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    """Those fields of a `Summary`. `met` has a NumPy value for each hour, and the `gaps` lack something else."""
-    valid = model.requirements(met) | {name: ~hours for name, hours in gaps.items()}
-    faults = ~np.stack(np.broadcast_arrays(*valid.values()), axis=1)
-    calm, good = met.wind_speed == 0, ~faults.any(axis=1)
-    reasons = Counter(", ".join(np.array(list(valid))[row]) for row in faults[~good & ~calm])
-    floored = int(np.sum(good & _below_the_floor(model, sources, met)))
-    return {
-        "used": int(good.sum()),
-        "calm": int(calm.sum()),
-        "missing": dict(reasons.most_common()),
-        "floored": floored,
-    }
+    names = [quoted(receptors.name[index]) for index in indices.tolist() if receptors.name and receptors.name[index]]
+    words = names[:_MOST_NAMED] or [f"number {index + 1}" for index in indices[:_MOST_NAMED]]
+    return ", ".join(words) + (" and more" if len(indices) > len(words) else "")
 
 
 def _on_roads(roads: Roads, receptors: Receptors) -> tuple[np.ndarray, np.ndarray]:
@@ -195,23 +207,23 @@ def _on_roads(roads: Roads, receptors: Receptors) -> tuple[np.ndarray, np.ndarra
         piece, first, counts = bands.near(pieces, reach[link].max())
         for runs in np.array_split(np.arange(len(piece)), 1 + counts.sum() // 2**20):
             run, place = ranges(counts[runs])
-            rows = bands.order[first[runs][run] + place]
+            found = bands.order[first[runs][run] + place]
             near = pieces.link[piece[runs][run]]
-            share = (receptors.x[rows] + 1j * receptors.y[rows] - start[near]) / along[near]
+            share = (receptors.x[found] + 1j * receptors.y[found] - start[near]) / along[near]
             distance = np.abs((share - share.real.clip(0, 1)) * along[near])
             is_beside = (share.real >= 0) & (share.real <= 1)
-            on_axis[rows[distance < _ON_AXIS]] = True
-            on_road[rows[is_beside & (distance < reach[near])]] = True
+            on_axis[found[distance < _ON_AXIS]] = True
+            on_road[found[is_beside & (distance < reach[near])]] = True
     return on_road | on_axis, on_axis
 
 
-def unsettled_hours(model: Model, sources: Sources, met: Weather) -> np.ndarray:
+def unsettled_periods(inputs: Inputs) -> np.ndarray:
     """Whether the coupled solve fails at any distance from a typical release. Only a user's own family can do that."""
-    if not isinstance(model, PlumeModel):
-        return np.zeros(len(met), bool)
-    return np.asarray(
-        _unsettled(*as_floats((model, met, Release(np.median(sources.height), np.median(sources.sigma_z0)))))
-    )
+    if not isinstance(inputs.model, PlumeModel):
+        return np.zeros(len(inputs.met), bool)
+    release = Release(np.median(inputs.sources.height), np.median(inputs.sources.sigma_z0))
+    fails = np.asarray(_unsettled(*as_floats((inputs.model, inputs.met, release))))
+    return fails & inputs.model.usable(inputs.met)
 
 
 @program
@@ -219,11 +231,12 @@ def _unsettled(model: PlumeModel, met: Weather, release: Release) -> Array:
     return jnp.isnan(wind_table(model, model.air(met), release).wind).any(axis=0)
 
 
-def _below_the_floor(model: Model, sources: Sources, met: Weather) -> np.ndarray | bool:
+def _below_the_floor(inputs: Inputs) -> np.ndarray:
+    """Whether, in each period, the lowest plume starts where the wind's profile is held constant."""
+    model = inputs.model
+    sources = inputs.sources
     if not isinstance(model, PlumeModel) or type(model).effective_wind is not PlumeModel.effective_wind:
-        return False
-    height = sources.height
-    if isinstance(sources, Roads) and sources.height2 is not None:
-        height = np.minimum(height, sources.height2)
+        return np.zeros(len(inputs.met), bool)
+    height = np.minimum(sources.height, sources.leaves().get("height2", np.inf))
     lowest = np.min(np.asarray(_mean_height(*as_floats((height, np.maximum(sources.sigma_z0, 1e-3))))))
-    return lowest < (model.displacement_ratio + WIND_FLOOR) * met.roughness
+    return lowest < (model.displacement_ratio + WIND_FLOOR) * inputs.met.roughness

@@ -1,15 +1,13 @@
 """Checks of records and models that may have been built in Python, and so have passed no reader."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxplume.io.errors import InputError, counted, warn
 from jaxplume.io.limits import require_count
 from jaxplume.io.site.positions import coordinates
-from jaxplume.job.model_checks import InputNames
+from jaxplume.job.model_checks import Inputs
 from jaxplume.physics.model import Model, require_arguments
-from jaxplume.physics.site import Receptors, Roads, Sources
+from jaxplume.physics.site import Roads
 from jaxplume.physics.surface_layer import KARMAN
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.pytree import Record
@@ -18,12 +16,17 @@ MAX_SEPARATION = 3e5
 """No receptor may be farther than this from all sources [m]."""
 
 _EARTH_RADIUS = 6371.0
+"""Kilometres."""
+
 _FARTHEST_WEATHER = 150.0
 """Weather from farther away than this [km] is most likely a mistake."""
 
 _LABELS = {"sources": "group", "receptors": "name", "met": "stamps"}
+
+_HIGHEST_RECEPTORS = {"z": 300}
 _HIGHEST_ROADS = {"height": 60, "height2": 60, "sigma_z0": 30, "width": 90, "barrier_height": 20, "cutting_depth": 30}
 _HIGHEST_POINTS = {"height": 450, "sigma_z0": 300, "exit_temperature": 2500, "exit_velocity": 400, "diameter": 150}
+"""Higher values, in SI units, are most likely in another unit or of another thing."""
 
 
 def check_records(**records: Record) -> None:
@@ -53,40 +56,46 @@ def check_constants(model: Model) -> None:
             raise InputError(f"The constant {name} is {value}. Give one positive number.")
 
 
-def check_separation(sources: Sources, receptors: Receptors, where: str = "receptors") -> None:
+def check_separation(inputs: Inputs) -> None:
     """Refuse receptors so far from the sources that the two cannot be on one map."""
-    ends, places = np.transpose(coordinates(sources)), np.transpose(coordinates(receptors))
+    ends = np.transpose(coordinates(inputs.sources))
+    places = np.transpose(coordinates(inputs.receptors))
     distance = np.hypot(*(places - ends[0]).T)
     if distance.max() > MAX_SEPARATION:
         from scipy.spatial import KDTree
 
-        middles = np.mean(np.split(ends, 2), axis=0) if isinstance(sources, Roads) else ends
+        middles = np.mean(np.split(ends, 2), axis=0) if isinstance(inputs.sources, Roads) else ends
         distance = KDTree(np.vstack([ends, middles])).query(places)[0]
     if not distance.max() <= MAX_SEPARATION:
         raise InputError(
-            f"{where}: receptor number {distance.argmax() + 1} is {distance.max() / 1e3:,.0f} km from the "
-            "nearest source. Give both in metres in one system, or state each one's. In degrees, x is the longitude."
+            f"{inputs.names.receptors}: receptor number {distance.argmax() + 1} is {distance.max() / 1e3:,.0f} km from "
+            "the nearest source. Give both in metres in one system, or state each one's. In degrees, x is the "
+            "longitude."
         )
 
 
-def warn_of_absurd(sources: Sources, receptors: Receptors, met: Weather, names: InputNames) -> None:
-    """Values that can be computed with, but are most likely in another unit or of another thing."""
-    limits = _HIGHEST_ROADS if type(sources) is Roads else _HIGHEST_POINTS
-    for where, record, highest in ((names.sources, sources, limits), (names.receptors, receptors, {"z": 300})):
-        for name, values in ((name, values) for name, values in record.leaves().items() if name in highest):
-            if count := int(np.sum(values > highest[name])):
-                cure = "Heights count from the ground, and not from the sea." if name[0] in "hz" else "Check its unit."
-                warn(
-                    f"{where}: {name} reaches {values.max():g}, and is above {highest[name]} in "
-                    f"{counted(count, 'row')}. {cure}"
-                )
+def warn_of_absurd(inputs: Inputs) -> None:
+    """Warn of values that can be computed with, but are most likely in another unit or of another thing."""
+    names = inputs.names
+    met = inputs.met
+    _warn_of_high(inputs.sources, _HIGHEST_ROADS if type(inputs.sources) is Roads else _HIGHEST_POINTS, names.sources)
+    _warn_of_high(inputs.receptors, _HIGHEST_RECEPTORS, names.receptors)
     _warn_of_absurd_wind(met, names.met)
-    if sources.frame and met.latitude is not None and met.longitude is not None:
-        warn_of_distance((met.longitude[0], met.latitude[0]), sources.frame.centre, names.met)
+    if inputs.sources.frame and met.latitude is not None and met.longitude is not None:
+        warn_of_distance((met.longitude[0], met.latitude[0]), inputs.sources.frame.centre, names.met)
+
+
+def _warn_of_high(record: Record, highest: dict[str, int], where: str) -> None:
+    for name, values in record.leaves().items():
+        if count := int(np.sum(values > highest.get(name, np.inf))):
+            is_height = name in ("height", "height2", "z")
+            cure = "Heights count from the ground, and not from the sea." if is_height else "Check its unit."
+            fault = f"{name} reaches {values.max():g}, and is above {highest[name]} in {counted(count, 'row')}"
+            warn(f"{where}: {fault}. {cure}")
 
 
 def warn_of_distance(station: tuple[float, float] | None, site: tuple[float, float] | None, where: str) -> None:
-    """Both are a longitude and a latitude, if they are known."""
+    """Warn of weather from far away. Each place is a longitude and a latitude, if it is known."""
     if station is None or site is None:
         return
     east, north = np.radians([station, site]).T
@@ -115,8 +124,9 @@ def _warn_of_absurd_wind(met: Weather, where: str) -> None:
         warn(f"{where}: no wind direction is above 36 degrees. {cure}")
 
 
-def _check_lengths(record: Any, labels: str) -> None:
-    kind, names = type(record).__name__, getattr(record, labels)
+def _check_lengths(record: Record, labels: str) -> None:
+    kind = type(record).__name__
+    names = getattr(record, labels)
     shapes = {name: np.shape(values) for name, values in record.leaves().items() if np.shape(values)}
     lengths = set(shapes.values()) - {(1,)}
     if len(lengths) > 1 or any(len(shape) > 1 or shape == (0,) for shape in lengths):
@@ -129,7 +139,7 @@ def _check_lengths(record: Any, labels: str) -> None:
             raise InputError(f"{kind} has {len(record)} rows, but {values.size} in {name}. Give one for each row.")
 
 
-def _check_values(record: Any) -> None:
+def _check_values(record: Record) -> None:
     for name, values in record.leaves().items():
         values = np.atleast_1d(np.asarray(values, float))
         signed = name[0] in "xy" or name in ("elevation", "hill_height", "exit_temperature") or name.endswith("_offset")

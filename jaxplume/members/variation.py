@@ -122,7 +122,7 @@ def _faults(report: Report, members: Table, name: str, quantity: Quantity) -> It
         yield is_huge | (values < 0), "Give a finite number of 0 or more"
     if quantity.kind == "weather":
         for extreme in (values.min(), values.max()):
-            met = varied_weather(weather_of(job), {name: extreme})[job.usable_rows()[0]]
+            met = varied_weather(weather_of(job), {name: extreme})[job.usable_periods]
             valid = job.model.requirements(met) | {"albedo": quantity.parameter != "albedo" or met.albedo < 1}
             for field, hours in valid.items():
                 if not np.all(hours):
@@ -156,7 +156,7 @@ def site_factors(member: Member) -> Factors:
 
 def weather_of(job: Job) -> Weather:
     """All its periods. They have their times only if a member could estimate their fluxes again."""
-    return job.met if job.met.estimated is None else job.met.replace(stamps=job.row_stamps)
+    return job.met if job.met.estimated is None else job.met.replace(stamps=job.period_stamps)
 
 
 def varied_weather(met: Weather, member: Member) -> Weather:

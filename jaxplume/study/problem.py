@@ -61,7 +61,7 @@ def problem(
     job = report.job
     reduction = report.of_all_groups(average)
     if scene is None:
-        usable = job.met[job.usable_rows()[0]]
+        usable = job.met[job.usable_periods]
         need: Literal["hour", "period"] = "period" if reduction.is_summed else "hour"
         scene = prepare(
             job.sources, job.receptors, method=method, model=job.model, met=usable, hours=len(met), average=need

@@ -26,7 +26,7 @@ def reported(series, receptors=None, clock=None, **options):
     site = jp.Points(0.0, 0.0, 2.0, 0.1), receptors or jp.Receptors(30.0, 0.0, 1.5), met
     with (
         plumes_from(next_to_nothing),
-        mock.patch("jaxplume.job.job.unsettled_hours", return_value=False),
+        mock.patch("jaxplume.job.job.unsettled_periods", return_value=np.zeros(len(series), bool)),
     ):
         return jp.run(*site, **{"average": "period", "background": series.to_numpy(), "progress": False} | options)
 
