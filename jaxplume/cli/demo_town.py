@@ -5,12 +5,15 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-SPACING, RECEPTOR_HEIGHT = 4, 1.5
+SPACING = 4
+RECEPTOR_HEIGHT = 1.5
+"""Those of the map's grid [m]."""
 
 
 def town_roads() -> pd.DataFrame:
     """A curved motorway, a ring road and a grid of streets, with NOx emissions of a plausible size."""
-    along, around = np.linspace(-1600, 1600, 17), np.linspace(0, 2 * np.pi, 19)
+    along = np.linspace(-1600, 1600, 17)
+    around = np.linspace(0, 2 * np.pi, 19)
     lines = [
         ("motorway", 1.2e-3, np.c_[along, -720 + 0.1 * along + 1.6e-4 * along**2]),
         ("ring road", 3e-4, np.c_[620 * np.cos(around) - 150, 480 * np.sin(around) + 250]),
@@ -36,13 +39,15 @@ def town_receptors() -> pd.DataFrame:
 
 def town_weather() -> pd.DataFrame:
     """A seeded year at 48 degrees north: mostly south-westerly, convective by day and stable at night."""
-    rng, time = np.random.default_rng(2013), pd.date_range("2025-01-01 01:00", periods=8760, freq="h")
+    rng = np.random.default_rng(2013)
+    time = pd.date_range("2025-01-01 01:00", periods=8760, freq="h")
     memory = 0.95 ** np.arange(120)
     east, north = (np.convolve(rng.standard_normal(8879), memory, "valid") * 0.8 + mean for mean in (1.8, 1.0))
     speed = np.hypot(east, north)
     declination = -0.41 * np.cos(2 * np.pi * (time.day_of_year.to_numpy() + 10) / 365)
     sun = 0.74 * np.sin(declination) - 0.67 * np.cos(declination) * np.cos(np.pi * (time.hour.to_numpy() - 0.5) / 12)
-    day, roughness = sun > 0.1, 0.15
+    day = sun > 0.1
+    roughness = 0.15
     ustar = 0.4 * speed / np.log(10 / roughness) * np.where(day, 1 + 0.5 / (1 + speed), speed / (0.8 + speed)) + 0.02
     heat = np.where(day, 0.2 * sun, -0.08 * ustar)  # The kinematic heat flux [K m/s].
     lid = np.maximum(2300 * ustar**1.5, np.where(day, 1800 * sun, 50))

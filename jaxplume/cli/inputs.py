@@ -17,10 +17,11 @@ from jaxplume.io.text.foreign import is_aermod
 from jaxplume.io.text.lines import code_page, read_lines
 
 if TYPE_CHECKING:
-    from jaxplume.io.text.columns import TableFile
     from jaxplume.job.files import FileJob
 
-_SOURCES, _RECEPTORS, _TIME = "Sources", "Receptors", "Weather and time"
+_SOURCES = "Sources"
+_RECEPTORS = "Receptors"
+_TIME = "Weather and time"
 Words = list[str] | None
 _ROWS = "COLUMN=CELL"
 _CHOOSE = "Read only these rows, as in"
@@ -116,7 +117,7 @@ class Inputs:
 
 
 def table_file(kind: str, path: Path | None, columns: Words, rows: Words) -> TableFile | None:
-    """From a file, and the words of the options --KIND-column and --KIND-rows."""
+    """The table that a file gives with the words of the options --KIND-column and --KIND-rows."""
     if path is None:
         if columns or rows:
             raise InputError(
@@ -152,12 +153,12 @@ def located(inputs: Inputs) -> tuple[Inputs, Control | None]:
         return inputs, None
     control = read_control(inputs.control_file, list(given.values()))
     lane_width = control.lane_width if inputs.lane_width is None else inputs.lane_width
-    receptors, met = inputs.receptors or (None if gridded else [control.receptors]), inputs.met or [control.met]
+    receptors = inputs.receptors or (None if gridded else [control.receptors])
+    met = inputs.met or [control.met]
     sources = inputs.sources or [control.sources]
     # R-LINE computes each row of the weather, and its tracer studies have several in one hour.
-    return replace(
-        inputs, sources=sources, receptors=receptors, met=met, lane_width=lane_width, keep_repeats=True
-    ), control
+    inputs = replace(inputs, sources=sources, receptors=receptors, met=met, lane_width=lane_width, keep_repeats=True)
+    return inputs, control
 
 
 def input_paths(inputs: Inputs, physics: Physics, others: Sequence[Path | None]) -> list[Path]:
@@ -176,7 +177,7 @@ def input_paths(inputs: Inputs, physics: Physics, others: Sequence[Path | None])
 
 
 def file_job(inputs: Inputs, physics: Physics, control: Control | None, balanced: bool) -> "FileJob":
-    """From `located` inputs."""
+    """The job that `located` inputs state."""
     from jaxplume.io.text.columns import ReadOptions
     from jaxplume.job.files import FileJob
 
@@ -191,18 +192,23 @@ def file_job(inputs: Inputs, physics: Physics, control: Control | None, balanced
 
     deck = None if control else inputs.control_file
     physics = replace(physics, model=physics.model or "aermod") if deck else physics
-    model, placing = physics.loaded(control, inputs.latitude), dict[str, Any](height=inputs.receptor_height)
-    grid: dict[str, Any] = {
+    model = physics.loaded(control, inputs.latitude)
+    grid = {
         "spacing": inputs.grid,
         "near_sources": inputs.grid_near_sources,
         "margin": inputs.grid_margin,
+        "height": inputs.receptor_height if inputs.grid_height is None else inputs.grid_height,
+        "bounds": inputs.grid_bounds and numbers("--grid-bounds", [inputs.grid_bounds]),
     }
-    grid["height"] = inputs.receptor_height if inputs.grid_height is None else inputs.grid_height
-    grid["bounds"] = inputs.grid_bounds and numbers("--grid-bounds", [inputs.grid_bounds])
-    placing |= {"crs": inputs.receptor_crs or inputs.crs, "layer": inputs.receptor_layer}
-    placing |= {"columns": names("receptor-column"), "metres": inputs.metres}
+    placing = {
+        "height": inputs.receptor_height,
+        "crs": inputs.receptor_crs or inputs.crs,
+        "layer": inputs.receptor_layer,
+        "columns": names("receptor-column"),
+        "metres": inputs.metres,
+    }
     emissions = inputs.emission_unit, inputs.traffic_per, inputs.lane_width, inputs.skip_empty
-    stations, shear = (physics.stations, physics.shear) if "shear" in model.uses else (None, None)
+    uses_shear = "shear" in model.uses
     return FileJob(
         sources=chosen("source", inputs.sources, inputs.source_rows),
         reading=ReadOptions(inputs.crs, inputs.layer, names("column"), names("value"), inputs.metres, *emissions),
@@ -214,14 +220,14 @@ def file_job(inputs: Inputs, physics: Physics, control: Control | None, balanced
             "time_zone": inputs.time_zone,
             "columns": names("met-column"),
             "values": names("met-value"),
-            "stations": stations,
+            "stations": physics.stations if uses_shear else None,
             "latitude": inputs.latitude,
             "longitude": inputs.longitude,
             "keep_repeats": inputs.keep_repeats,
         },
         model=model,
         method=physics.method,
-        shear=shear,
+        shear=physics.shear if uses_shear else None,
         obstacles=control is not None and control.obstacles,
         balanced=balanced,
         deck=deck,

@@ -35,8 +35,10 @@ def call_study(
     """
     if not out and not (name == "run" and inputs.control_file):
         raise InputError("Missing --out. Give the name of a result, such as result.nc.")
-    started, (inputs, control) = time.monotonic(), located(inputs)
-    for path in (paths := input_paths(inputs, physics, [*reads, totals.file])):
+    started = time.monotonic()
+    inputs, control = located(inputs)
+    paths = input_paths(inputs, physics, [*reads, totals.file])
+    for path in paths:
         require_file(path)
     platform = "cpu" if machine.scheduler else machine.device  # A worker on this machine may need the GPU.
     choose_platform(platform)
@@ -48,11 +50,11 @@ def call_study(
     from jaxplume.execution.platforms import on_platform
     from jaxplume.io.aermod.deck import orders_of
     from jaxplume.job.files import input_names, read_records, refuse_all, with_deck
-    from jaxplume.job.job import checked_job
+    from jaxplume.job.job import Job, checked_job
     from jaxplume.job.readers import sources_of
     from jaxplume.study.delivery import Delivery
 
-    def announce(job: Any, written: Sequence[Path]) -> None:
+    def announce(job: Job, written: Sequence[Path]) -> None:
         say(job.summary)
         rest = f" and {counted(len(written) - 4, 'more file')}" if written[4:] else ""
         say(f"Wrote {', '.join(map(str, written[:4]))}{rest} in {time.monotonic() - started:.1f} s.")
@@ -62,9 +64,11 @@ def call_study(
     with jax.enable_x64(machine.precision == "double"), on_platform(platform):
         arguments |= totals.arguments()
         files = file_job(inputs, physics, control, totals.no2 == "photostationary")
-        records = read_records(files, faults := list[str]())
+        faults: list[str] = []
+        records = read_records(files, faults)
         refuse_all(faults, most=10)
-        deck, names = records.deck, input_names(files, records.met)
+        deck = records.deck
+        names = input_names(files, records.met)
         if deck and not out and not orders_of(deck).settings.runs:
             say(checked_job(files.model, *records[:3], files.method, names).summary)
             say("The deck has no faults. It says RUNORNOT NOT, so nothing is computed.")
@@ -75,8 +79,8 @@ def call_study(
         arguments |= {"time_factors": inputs.factors, "local_time": inputs.local_time, "out": delivery}
         with_rows = {Path(file).resolve(): file for file in files.sources}
         each = {
-            name: sources_of([with_rows[path.resolve()] for path in own], files.reading, "warn")
-            for name, own in (scenarios or {}).items()
+            name: sources_of([with_rows[path.resolve()] for path in sources], files.reading, "warn")
+            for name, sources in (scenarios or {}).items()
         }
         chosen = {"model": files.model, "method": files.method}
         return getattr(jaxplume, name)(each or records.sources, *records[1:3], **chosen, **arguments)

@@ -25,11 +25,11 @@ def option(metavar: str | None, what: str, panel: str | None = None, default: An
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """`command` as Typer wants it: each parameter that is a dataclass becomes one option for each of its fields."""
-    own = inspect.signature(command).parameters
-    groups = {name: each.annotation for name, each in own.items() if dataclasses.is_dataclass(each.annotation)}
+    declared = inspect.signature(command).parameters
+    groups = {name: each.annotation for name, each in declared.items() if dataclasses.is_dataclass(each.annotation)}
     flat = [
         parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-        for name, each in own.items()
+        for name, each in declared.items()
         for parameter in (inspect.signature(each.annotation).parameters.values() if name in groups else [each])
     ]
 
@@ -47,7 +47,8 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     return call
 
 
-_MODEL, _MACHINE = "Model", "Machine"
+_MODEL = "Model"
+_MACHINE = "Machine"
 
 MODEL = option(
     "NAME",
@@ -109,7 +110,7 @@ class Physics:
 
 
 def with_options(model: "Model", options: dict[str, Any]) -> "Model":
-    """With those `options` that are not None. One that the model lacks gets a warning."""
+    """The model with those `options` that are not None. One that the model lacks gets a warning."""
     given = {name: value for name, value in options.items() if value is not None}
     for name in (name for name in given if name not in model.options()):
         warn(f"This model does not use --{'no-' * (name == 'meander')}{name.replace('_', '-')}.")

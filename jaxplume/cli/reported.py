@@ -86,7 +86,7 @@ class Limits:
         return any(self.arguments()[name] for name in _LISTS)
 
     def arguments(self) -> dict[str, Any]:
-        """As `run` takes them."""
+        """The arguments of `run` that ask for them."""
         lists = {name: numbers(f"--{name.replace('_', '-')}", getattr(self, name)) for name in _LISTS}
         return {**lists, "day_hours": self.day_hours}
 

@@ -51,7 +51,7 @@ class Members:
     memory: float = option("MEGABYTES", "The memory for one batch of members.", _MEMBERS, 256.0)
 
     def arguments(self, physics: Physics) -> tuple[dict[str, Any], Physics]:
-        """As `ensemble` takes them. One fit.json gives both the constants and their draws."""
+        """The arguments of `ensemble`, and the physics. One fit.json gives both the constants and their draws."""
         samples = self.samples
         if samples is None and self.members and not self.vary and (physics.constants or "").lower().endswith(".json"):
             samples = Path(physics.constants or "")
@@ -129,7 +129,8 @@ def compare(
         files.setdefault(name.strip(), list(inputs.sources or ())).append(Path(path))
     if len(files) < 2:
         raise InputError("Give two scenarios or more, as in --scenario today=roads.csv --scenario bypass=new.csv.")
-    inputs = replace(inputs, sources=list({path.resolve(): path for own in files.values() for path in own}.values()))
+    distinct = {path.resolve(): path for paths in files.values() for path in paths}
+    inputs = replace(inputs, sources=list(distinct.values()))
     chosen, physics = drawing.arguments(physics)
     chosen |= {"of": of, "thresholds": numbers("--thresholds", thresholds), "inversion": inversion, "weight": weight}
     chosen |= {
@@ -215,7 +216,8 @@ def invert(
     layout = call_study("invert", inputs, physics, machine, totals, out, reads=[monitors], free=listed(free), **chosen)
     values = {name: variable.values for name, variable in layout.variables.items()}
     rows = [*zip(values["group"], *(values[f"factor{end}"] for end in _ENDS), strict=True)]
-    rows += [("background [ug/m3]", *(values[f"background{end}"] for end in _ENDS))] * int(values["background_fitted"])
+    if values["background_fitted"]:
+        rows.append(("background [ug/m3]", *(values[f"background{end}"] for end in _ENDS)))
     rows += zip(values.get("parameter", ()), *(values.get(f"constant{end}", ()) for end in _ENDS), strict=True)
     width = max(len(name) for name in (*(row[0] for row in rows), *_SCORES.values()))
     print(f"{'':{width}}  {'estimate':>9}  {100 * layout.attributes['level']:g} % interval")

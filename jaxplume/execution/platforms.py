@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
 
 import jax
 
@@ -23,7 +22,7 @@ def limit_devices(platform: str | None) -> None:
         jax.config.update("jax_platforms", "cpu")
 
 
-def on_platform(platform: str | None) -> AbstractContextManager[Any]:
+def on_platform(platform: str | None) -> AbstractContextManager[object]:
     """Within this, work goes to all devices of the `platform`. None leaves the choice to JAX, which prefers a GPU."""
     try:
         jax.local_devices()

@@ -9,6 +9,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
@@ -30,7 +31,10 @@ _FIRST_RELEASE = "0.1.0"
 
 _LEDGER = "ledger of "
 
-State = dict[str, np.ndarray]
+_WORK_PER_SAVE = 20
+"""The work between two checkpoints takes at least so many times as long as saving one."""
+
+State: TypeAlias = dict[str, np.ndarray]
 
 
 class DeadEndError(InputError):
@@ -77,10 +81,19 @@ class FolderStorage(Storage):
         """The `folder` of a stage lies within that of the `whole` job."""
         self._whole = whole or folder
         self._is_ours = False
-        self._folder, self._arrays, self._releases = folder, list[DiskArray](), [__version__]
+        self._folder = folder
         self._due = time.monotonic() + self._patience
-        self._checked, self._ledgers, self._last = dict[str, Checked](), dict[str, np.ndarray](), State()
-        self._complete, self._summed, self._stages = True, True, list[FolderStorage]()
+        self._finished: State = {}
+        self._stages: list[FolderStorage] = []
+        self._forget_arrays()
+
+    def _forget_arrays(self) -> None:
+        self._files: list[DiskArray] = []
+        self._checked: dict[str, Checked] = {}
+        self._ledgers: State = {}
+        self._releases = [__version__]
+        self._has_all_arrays = True
+        self._has_checksums = True
 
     @property
     def resumable(self) -> bool:
@@ -113,7 +126,8 @@ class FolderStorage(Storage):
         for stage in self._stages[-1:]:
             stage.keep()
             stage.close()
-        (folder := self._folder / f"stage-{len(self._stages)}").mkdir(exist_ok=True)
+        folder = self._folder / f"stage-{len(self._stages)}"
+        folder.mkdir(exist_ok=True)
         self._stages.append(FolderStorage(folder, self._whole))
         return self._stages[-1]
 
@@ -129,13 +143,12 @@ class FolderStorage(Storage):
         return state
 
     def array(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Writable:
-        self._complete &= (self._folder / name).exists()
-        self._checked[name] = found = Checked(self._bare(name, axes, shape))
-        found.ledger = self._ledgers.get(name, found.ledger)
-        return found
+        self._has_all_arrays &= (self._folder / name).exists()
+        self._checked[name] = Checked(self._unchecked(name, axes, shape), self._ledgers.get(name))
+        return self._checked[name]
 
     def checksums_match(self) -> bool:
-        if self._complete and all(array.holds() for array in self._checked.values()):
+        if self._has_all_arrays and all(array.is_whole() for array in self._checked.values()):
             return True
         warn(f"{place(self._folder)}: some of the saved work is lost or damaged, so it is computed again.")
         self._restart()
@@ -144,44 +157,49 @@ class FolderStorage(Storage):
     def keep(self) -> None:
         for stage in self._stages[-1:]:
             stage.keep()
-        if self._last:
-            self._save(self._last)
+        if self._finished:
+            self._save(self._finished)
 
-    def _bare(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Writable:
+    def _unchecked(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Writable:
         if not (self._folder / name).exists():  # The output takes as much again.
             require_room(2 * math.prod(shape) * _dtype().itemsize, self._folder)
-        self._arrays.append(DiskArray(self._folder / name, shape, _dtype()))
-        return self._arrays[-1]
+        self._files.append(DiskArray(self._folder / name, shape, _dtype()))
+        return self._files[-1]
 
     def _restart(self) -> None:
         """An empty checkpoint comes first, since it proves whose folder this is."""
         self.close()
-        self._arrays, self._checked, self._ledgers, self._releases, self._summed = [], {}, {}, [__version__], True
+        self._forget_arrays()
         self._save({})
-        for path in (path for path in self._folder.iterdir() if path.name != _CHECKPOINT):
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        for path in self._folder.iterdir():
+            if path.is_dir():
+                shutil.rmtree(path)
+            elif path.name != _CHECKPOINT:
+                path.unlink()
 
     def checkpoint(self, state: State, last: bool = False) -> None:
-        started, self._last = time.monotonic(), state if last else {}
+        self._finished = state if last else {}
+        started = time.monotonic()
         if started >= self._due:
             self._save(state)
-            self._due = time.monotonic() + max(self._patience, 20 * (time.monotonic() - started))
+            self._due = time.monotonic() + max(self._patience, _WORK_PER_SAVE * (time.monotonic() - started))
 
     def close(self) -> None:
         """Close the arrays' files."""
-        for array in self._arrays:
+        for array in self._files:
             array.close()
         for stage in self._stages:
             stage.close()
 
     def _save(self, state: State) -> None:
-        for array in self._arrays:
+        for array in self._files:
             array.flush()
+        saved = state | {"releases": np.array(self._releases), "inputs": np.array(self._fingerprint.text)}
+        if self._has_checksums:
+            saved |= {_LEDGER + name: array.ledger for name, array in self._checked.items()}
         draft = self._folder / f"{_CHECKPOINT}.part"
         with draft.open("wb") as file:
-            state = {**state, "releases": np.array(self._releases), "inputs": np.array(self._fingerprint.text)}
-            ledgers = {f"{_LEDGER}{name}": array.ledger for name, array in self._checked.items() if self._summed}
-            np.savez(file, format_version=CHECKPOINT_VERSION, **state, **ledgers)  # type: ignore[arg-type]
+            np.savez(file, format_version=CHECKPOINT_VERSION, **saved)  # type: ignore[arg-type]
             file.flush()
             os.fsync(file.fileno())
         draft.replace(self._folder / _CHECKPOINT)
@@ -191,7 +209,8 @@ class FolderStorage(Storage):
         try:
             with (self._folder / _CHECKPOINT).open("rb") as file:
                 state = dict(np.load(file))
-            version, inputs = state.pop("format_version"), state.pop("inputs")
+            version = state.pop("format_version")
+            inputs = state.pop("inputs")
         except (FileNotFoundError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
         if version > CHECKPOINT_VERSION:
@@ -199,7 +218,7 @@ class FolderStorage(Storage):
         if not self._fingerprint.matches(str(inputs)):
             raise self._of_another_job()
         self._ledgers = {key.removeprefix(_LEDGER): state.pop(key) for key in list(state) if key.startswith(_LEDGER)}
-        self._summed = bool(self._ledgers) or "position" not in state
+        self._has_checksums = bool(self._ledgers) or "position" not in state
         self._releases = list(dict.fromkeys([*map(str, state.pop("releases", [_FIRST_RELEASE])), __version__]))
         if len(self._releases) > 1:
             warn(
@@ -240,16 +259,16 @@ class ZarrStorage(FolderStorage):
         self._unwritten = set(state or ())  # Sums that are still in the checkpoint have no chunk yet.
         return state
 
-    def _bare(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Writable:
+    def _unchecked(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Writable:
         if name.startswith("."):
-            return super()._bare(name, axes, shape)
+            return super()._unchecked(name, axes, shape)
         try:
             found = ZarrStore(self._folder).array(name, axes, shape, _dtype())
         except (ValueError, TypeError, KeyError):  # Its description is damaged.
-            self._complete = False
+            self._has_all_arrays = False
             return np.empty((shape[0], 0))
-        if not self._summed and name not in self._unwritten:
-            self._complete &= any(not path.name.startswith(".") for path in (self._folder / name).iterdir())
+        if not self._has_checksums and name not in self._unwritten:
+            self._has_all_arrays &= any(not path.name.startswith(".") for path in (self._folder / name).iterdir())
         return found
 
     def checkpoint(self, state: State, last: bool = False) -> None:
@@ -265,7 +284,8 @@ class ZarrStorage(FolderStorage):
 @contextmanager
 def stored_beside(out: Path) -> Iterator[Storage]:
     """A hidden folder beside `out`. It stays if work that is worth resuming is interrupted."""
-    folder, keep = out.with_name(f".{out.name[:80]}.resume"), False
+    folder = out.with_name(f".{out.name[:80]}.resume")
+    keep = False
     with _locked(folder, out):
         storage = FolderStorage(folder)
         try:

@@ -13,7 +13,10 @@ from jaxplume.io.text.numbers import parse_number
 from jaxplume.physics.model import Model
 
 Sampler: TypeAlias = Literal["random", "sobol"]
+
 MOST_MEMBERS = 10**7
+"""The table of so many still fits in memory."""
+
 _FORMS = "uniform:LOW:HIGH, loguniform:LOW:HIGH, normal:MEAN:DEVIATION or lognormal:MEDIAN:FACTOR"
 
 
@@ -43,12 +46,12 @@ class Distribution(NamedTuple):
 
 
 def distribution(name: str, text: str) -> Distribution:
-    """From text such as "lognormal:1:1.3". Two bare numbers are a uniform range."""
-    kind, *words = (["uniform"] * (text.count(":") == 1)) + [word.strip().lower() for word in text.split(":")]
+    """The distribution that a `text` such as "lognormal:1:1.3" names. Two bare numbers are a uniform range."""
+    kind, *words = map(str.strip, (f"uniform:{text}" if text.count(":") == 1 else text).lower().split(":"))
+    logarithmic = kind.startswith("log")
     try:
-        first, second = map(parse_number, words)
-        if logarithmic := kind.startswith("log"):
-            first, second = math.log(first), math.log(second)
+        numbers = map(parse_number, words)
+        first, second = map(math.log, numbers) if logarithmic else numbers
         normal = {"uniform": False, "normal": True}[kind.removeprefix("log")]
     except (ValueError, KeyError):
         raise InputError(f"{name} varies as {quoted(text)}. Write {_FORMS}, with positive numbers after log.") from None
@@ -78,7 +81,7 @@ def shares(count: int, columns: int, sampler: Sampler, seed: int) -> np.ndarray:
 def drawn(
     vary: Mapping[str, Distribution], fit: tuple[Model, FitUncertainty] | None, count: int, sampler: Sampler, seed: int
 ) -> dict[str, np.ndarray]:
-    """Independent quantities, and the free constants of a fit together."""
+    """The quantities that `vary` are drawn apart, and the free constants of a `fit` together."""
     points = shares(count, len(vary) + (len(fit[1].free) if fit else 0), sampler, seed)
     columns = {name: spread.at(points[:, index]) for index, (name, spread) in enumerate(vary.items())}
     if fit is None:
@@ -98,7 +101,7 @@ def drawn(
 
 
 def outermost(members: np.ndarray, count: int) -> np.ndarray:
-    """Up to `count` rows of a table of different `members`: the most central, and then those nearest to the corners."""
+    """The indices of up to `count` different `members`: the most central, and then those nearest to the corners."""
     logs = np.where((members > 0).all(axis=0), np.log(np.maximum(members, 1e-300)), members)
     places = (logs - logs.mean(axis=0)) / (logs.std(axis=0) + 1e-30)
     signs = np.random.default_rng(0).choice([-1, 1], (4 * count, places.shape[1]))

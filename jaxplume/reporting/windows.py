@@ -53,9 +53,10 @@ def windows_of(receptors: Receptors, clock: Clock | None, option: str) -> np.nda
     is_timed = (times != times.astype("M8[D]")).any(axis=0) | np.isfinite(offsets).any(axis=0)
     if is_timed.any():
         times[:, is_timed] = _on_standard_time(times[:, is_timed], offsets[:, is_timed], clock, option)
-    for row in np.flatnonzero(times[0] >= times[1])[:1]:
-        start, end = (named_column(receptors, name, option)[row] for name in ("start", "end"))
-        fault = f"receptor number {row + 1} starts on {start} and ends on {end}"
+    if (is_empty := times[0] >= times[1]).any():
+        index = is_empty.argmax()
+        start, end = (named_column(receptors, name, option)[index] for name in ("start", "end"))
+        fault = f"receptor number {index + 1} starts on {start} and ends on {end}"
         raise InputError(f"{option}: {fault}. Give each an end that comes after its start.")
     return np.array([times[0], times[1] + (HOUR - _SECOND)]).astype("M8[h]")
 
@@ -64,18 +65,18 @@ def _edges(receptors: Receptors, name: str, option: str) -> _Edges:
     """A year or a month stands for all of it. A column in which all times are 00:00 holds dates."""
     column = named_column(receptors, name, option)
     distinct, index = np.unique(column, return_inverse=True) if column.dtype.kind == "M" else (column, slice(None))
-    rows = []
+    parsed = []
     read_date = cache(_days_of)
     read_time = cache(_time_of)
     for text in map(str.strip, distinct.astype(str).tolist()):
         try:
-            rows.append(read_date(text[:10]) + read_time(text[10:]))
+            parsed.append(read_date(text[:10]) + read_time(text[10:]))
         except ValueError:
-            row = np.argmax(np.arange(len(distinct))[index] == len(rows))
-            fault = f"the {name} of receptor number {row + 1} is {quoted(text)}"
+            faulty = np.argmax(np.arange(len(distinct))[index] == len(parsed))
+            fault = f"the {name} of receptor number {faulty + 1} is {quoted(text)}"
             cure = "Give dates such as 2021-07-01, or times such as 2021-07-01 08:00."
             raise InputError(f"{option}: {fault}. {cure}") from None
-    first_day, day_after, seconds, offsets = np.array(rows)[index].T
+    first_day, day_after, seconds, offsets = np.array(parsed)[index].T
     are_dates = not (seconds > 0).any()
     is_date = are_dates | np.isnan(seconds)
     days = np.where(is_date & (name == "end"), day_after, first_day)
@@ -93,7 +94,7 @@ def _days_of(text: str) -> tuple[float, ...]:
 
 
 def _time_of(text: str) -> tuple[float, ...]:
-    """From what follows a date: the time of day and the offset from UTC [s]. Each is NaN if it is not written."""
+    """The time of day and the offset from UTC [s] in what follows a date. Each is NaN if it is not written."""
     if not text:
         return np.nan, np.nan
     if text[0] not in " T" or not (found := _TIME.fullmatch(text[1:])):

@@ -1,7 +1,7 @@
 """All that can be found out about a job without computing it."""
 
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,16 +11,20 @@ from jaxplume.io.text.in_memory import TableLike
 from jaxplume.job.files import FileJob, input_names, read_records, with_deck
 from jaxplume.job.job import Job, checked_job
 from jaxplume.job.summary import distinct_links
-from jaxplume.physics.site import Roads, on_one_plane
+from jaxplume.physics.site import Receptors, Roads, Sources, on_one_plane
+from jaxplume.physics.weather import Weather
 from jaxplume.reporting.totals import Chemistry, background_for, with_total
+
+_TONNES_A_YEAR = 31.536
+"""One gram a second makes so many."""
 
 
 class Findings(NamedTuple):
     """The records that could be read, the hours that are usable, all `faults`, and `lines` about a job with none."""
 
-    sources: Any
-    receptors: Any
-    met: Any
+    sources: Sources | None
+    receptors: Receptors | None
+    met: Weather | None
     good: np.ndarray | None
     faults: list[str]
     lines: list[str]
@@ -35,7 +39,8 @@ def check_files(
     local_background: str | None,
 ) -> Findings:
     """A table whose meaning rests on a faulty file is still checked as far as it can be."""
-    job, faults = None, list[str]()
+    job = None
+    faults: list[str] = []
     sources, receptors, met, deck = read_records(files, faults)
     background, no2 = with_deck(deck, {"background": background, "no2": no2}).values()
     if not faults:
@@ -60,13 +65,14 @@ def check_files(
 
 def _facts(job: Job) -> list[str]:
     """Figures by which a wrong unit or system shows."""
-    sources, ends = job.sources, job.ends or []
+    sources = job.sources
+    ends = job.ends or []
     length = np.hypot(sources.x2 - sources.x1, sources.y2 - sources.y1) if isinstance(sources, Roads) else np.ones(1)
     emitters = "The sources"
     if type(sources) is Roads:
         emitters = f"{length[distinct_links(sources)].sum() / 1e3:,.4g} km of road"
     rate = float(np.sum((length + sources.leaves().get("is_stack", 0)) * sources.emission))
-    lines = [*str(job.summary).splitlines(), f"{emitters} emit {rate:.3g} g/s, or {rate * 31.536:.3g} t a year"]
+    lines = [*str(job.summary).splitlines(), f"{emitters} emit {rate:.3g} g/s, or {rate * _TONNES_A_YEAR:.3g} t a year"]
     lines.append(
         f"The hours end from {min(ends)} to {max(ends)}" + (f", UTC{job.met.clock.offset:+g}" if job.met.clock else "")
     )

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     import xarray
 
 _ALIKE = 0.95
+"""Two estimates whose errors correlate more than this cannot be told apart."""
+
 _UNSEEN = 1e-9
 """A group that never adds this share of the largest reading is not seen."""
 
@@ -123,10 +125,11 @@ def invert(
     def draw(path: Path, layout: Layout) -> None:
         from jaxplume.plots.studies import write_scatter
 
-        panels, words = {}, "RMSE {:.3g}, fractional bias {:.2f}, {:.0%} within 25 %"
+        panels = {}
         for ending, title in (("_before", "Before the fit"), ("", "After the fit")):
-            scores = _measures(readings.observed, modelled[ending]).values()
-            panels[title] = modelled[ending], words.format(*(own.values for own in scores)).replace("% w", " % w")
+            error, bias, share = (score.values for score in _measures(readings.observed, modelled[ending]).values())
+            words = f"RMSE {error:.3g}, fractional bias {bias:.2f}, {100 * share:.0f} % within 25 %"
+            panels[title] = modelled[ending], words
         write_scatter(path, readings.observed, panels, "NO2" if no2 else pollutant or "concentration")
 
     outputs = [
@@ -140,65 +143,76 @@ def _fitted(
     report: Report, readings: Matched, free: list[str], with_background: bool, runner: Runner, where: str
 ) -> tuple[dict[str, Variable], dict[str, np.ndarray]]:
     """The estimates, and the model's values for the readings by the endings of their names."""
-    groups, count, predictor = (
-        report.job.groups,
-        len(report.job.groups),
-        Predictor(report, readings, free, runner),
-    )
-    start = np.array([*np.ones(count), 0.0, *(getattr(report.job.model, name) for name in free)], float)
-    labels = [*(f"group {quoted(group)}" for group in groups), "the background", *(f"the constant {n}" for n in free)]
-    before, design = predictor(start[:count], 0.0, start[count + 1 :])
+    job = report.job
+    groups = len(job.groups)
+    predictor = Predictor(report, readings, free, runner)
+    # The unknowns are the factors, the background and the constants.
+    factors = slice(groups)
+    background = groups
+    constants = slice(groups + 1, None)
+    start = np.array([*np.ones(groups), 0.0, *(getattr(job.model, name) for name in free)], float)
+    labels = [f"group {quoted(group)}" for group in job.groups]
+    labels += ["the background", *(f"the constant {name}" for name in free)]
+    before, design = predictor(start[factors], 0.0, start[constants])
     seen = np.abs(design * start).max(axis=0) > _UNSEEN * np.abs(readings.observed).max()
-    for label in compress(labels[count + 1 :], ~seen[count + 1 :]):
-        raise DeadEndError(f"{where}: {label} changes no reading. Leave it out of {spelled('--free')}.")
-    for label in compress(labels[:count], ~seen):
+    seen[background] = with_background
+    if idle := list(compress(labels[constants], ~seen[constants])):
+        raise DeadEndError(f"{where}: {idle[0]} changes no reading. Leave it out of {spelled('--free')}.")
+    for label in compress(labels[factors], ~seen[factors]):
         warn(f"{where}: {label} never reaches a monitor, so it has no factor.")
-    seen[count], reach = with_background, np.where(np.arange(len(start)) > count, _REACH, np.inf)
     if not seen.any():
         raise DeadEndError(f"{where}: no source reaches a monitor, so there is nothing to fit. Check their places.")
 
-    def forward(some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (every := start.copy())[seen] = some
-        values, design = predictor(every[:count], every[count], every[count + 1 :])
+    def forward(fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        unknowns = start.copy()
+        unknowns[seen] = fitted
+        values, design = predictor(unknowns[factors], unknowns[background], unknowns[constants])
         return values, design[:, seen]
 
-    if (estimate := regress(forward, start[seen], reach[seen], readings.observed, readings.cluster)) is None:
+    reach = np.full(len(start), np.inf)
+    reach[constants] = _REACH
+    estimate = regress(forward, start[seen], reach[seen], readings.observed, readings.cluster)
+    if estimate is None:
         cure = "Free fewer constants, merge groups, or give the background."
         raise DeadEndError(f"{where}: the fit has not settled after {MOST_STEPS} steps. {cure}")
-    ends, determined = np.repeat([[np.nan], [0.0], [np.inf]], len(seen), axis=1), seen.copy()
-    ends[:, seen], determined[seen] = estimate[:3], _told_apart(estimate, list(compress(labels, seen)), where)
-    for index in np.flatnonzero(determined & _too_wide(ends, count)):
+    ends = np.repeat([[np.nan], [0.0], [np.inf]], len(seen), axis=1)
+    ends[:, seen] = estimate.value, estimate.lower, estimate.upper
+    determined = seen.copy()
+    determined[seen] = _told_apart(estimate, list(compress(labels, seen)), where)
+    for index in np.flatnonzero(determined & _too_wide(ends, groups)):
         determined[index] = False
         warn(
             f"{where}: {labels[index]} is not determined, since the readings allow {ends[1, index]:.3g} to "
             f"{ends[2, index]:.3g} for it. Fit fewer unknowns, as by merging groups, or add monitors near the sources."
         )
-    for label, ratio in zip(labels[count + 1 :], ends[0, count + 1 :] / start[count + 1 :], strict=True):
+    for label, ratio in zip(labels[constants], ends[0, constants] / start[constants], strict=True):
         if not 1.01 / _REACH < ratio < _REACH / 1.01:
             warn(f"{where}: {label} ran to {ratio:.2g} times its value, and was stopped. Do not use this fit.")
     if report.total is not None and not with_background:
-        ends[:, count] = (
-            report.total.at_receptors(readings.receptors)
-            .at(report.job.good)
-            .parts(np.zeros((report.job.good.sum(), 1)))[2]
-            .mean()
-        )
-    variables = {"group": names("group", groups, "source group")}
-    variables |= {"parameter": names("parameter", free, "constant of the model")} if free else {}
-    for (ending, meaning), values in zip(_ENDS.items(), ends, strict=True):
-        variables[f"factor{ending}"] = described(("group",), values[:count], f"{meaning}the factor on the emissions")
-        variables[f"background{ending}"] = described(
-            (), np.array(values[count]), f"{meaning}the background", MICROGRAMS
-        )
-        if free:
-            variables[f"constant{ending}"] = described(("parameter",), values[count + 1 :], f"{meaning}the constant")
-    variables["determined"] = described(("group",), determined[:count].astype("i1"), "1 if the readings determine it")
+        at_monitors = report.total.at_receptors(readings.receptors).at(job.good)
+        ends[:, background] = at_monitors.parts(np.zeros((job.good.sum(), 1)))[2].mean()
+    variables = _estimates(job.groups, free, ends)
+    variables["determined"] = described(("group",), determined[factors].astype("i1"), "1 if the readings determine it")
     flags = {
         "background_fitted": (with_background, "0 if the background was given, and is here its mean"),
         "through_no2": ("no2_method" in report.attributes, "1 if the readings and the background are of NO2"),
     }
     variables |= {name: described((), np.array(flag, "i1"), meaning) for name, (flag, meaning) in flags.items()}
     return variables, {"": forward(estimate.value)[0], "_before": before}
+
+
+def _estimates(groups: Sequence[str], free: Sequence[str], ends: np.ndarray) -> dict[str, Variable]:
+    """The variables of all unknowns. `ends` has their values, their lower ends and their upper ends."""
+    variables = {"group": names("group", groups, "source group")}
+    if free:
+        variables["parameter"] = names("parameter", free, "constant of the model")
+    for (ending, meaning), values in zip(_ENDS.items(), ends, strict=True):
+        factors, background, constants = np.split(values, [len(groups), len(groups) + 1])
+        variables[f"factor{ending}"] = described(("group",), factors, f"{meaning}the factor on the emissions")
+        variables[f"background{ending}"] = described((), background.squeeze(), f"{meaning}the background", MICROGRAMS)
+        if free:
+            variables[f"constant{ending}"] = described(("parameter",), constants, f"{meaning}the constant")
+    return variables
 
 
 def _too_wide(ends: np.ndarray, groups: int) -> np.ndarray:
@@ -247,21 +261,22 @@ def _scores(readings: Matched, modelled: dict[str, np.ndarray], receptors: Seque
         return described(("monitor",), means, meaning, MICROGRAMS)
 
     variables = {
-        "monitor": names("monitor", [receptors[row] for row in readings.receptors], "name of the monitor"),
+        "monitor": names("monitor", [receptors[index] for index in readings.receptors], "name of the monitor"),
         "observed": by_monitor(readings.observed, "mean of its readings"),
     }
     for ending, values in modelled.items():
-        own = _measures(readings.observed, values) | {"modelled": by_monitor(values, "the model's mean for them")}
-        for name, variable in own.items():
+        scores = _measures(readings.observed, values) | {"modelled": by_monitor(values, "the model's mean for them")}
+        for name, variable in scores.items():
             variable.attributes["long_name"] += f", {'before' if ending else 'after'} the fit"
             variables[name + ending] = variable
     return variables
 
 
 def _told_apart(estimate: Estimate, labels: list[str], where: str) -> np.ndarray:
-    """Warns of those that are not: their errors go together, and an interval is as wide as half its estimate.
+    """Whether each unknown can be told from the others, with a warning for those that cannot.
 
-    Several groups can also mimic one, with no two of them alike.
+    Their errors go together, and an interval is as wide as half its estimate. Several groups can also mimic one, with
+    no two of them alike.
     """
     wide = estimate.upper - estimate.lower > estimate.value / 2
     apart = np.ones(len(labels), bool)

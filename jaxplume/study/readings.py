@@ -47,7 +47,7 @@ class Matched(NamedTuple):
     """The readings that can be used.
 
     Attributes:
-        receptors: The rows of those that have any.
+        receptors: The indices of those that have any.
         monitor: Which of those each reading belongs to.
         hours, lengths: The usable hours of one reading after another, counted among the usable, and how many each has.
         cluster: Readings with the same number may err together. `independent` says what the clusters are.
@@ -88,14 +88,14 @@ def matched(
         present = [np.arange(len(job.good))] * len(readings.receptor)
         coverage = np.ones(len(present))
     else:
-        present = _rows_of(job, readings.hours, where)
+        present = _hours_of(job, readings.hours, where)
         # A calm is weather too, though the model has no value for it.
         known = job.good | (job.met.wind_speed[job.hours.first] == 0)
-        coverage = np.array([known[rows].sum() / len(ends) for rows, ends in zip(present, readings.hours, strict=True)])
-    spans = [rows[job.good[rows]] for rows in present]
-    lengths = np.array([len(rows) for rows in spans])
+        coverage = np.array([known[some].sum() / len(ends) for some, ends in zip(present, readings.hours, strict=True)])
+    spans = [some[job.good[some]] for some in present]
+    lengths = np.array([len(some) for some in spans])
     given = ~np.isnan(readings.concentration)
-    has_weather = np.array([len(rows) > 0 for rows in present])
+    has_weather = np.array([len(some) > 0 for some in present])
     comparable = given & (lengths > 0)
     thin = comparable & (coverage < _LEAST_COVERAGE)
     used = comparable if representative_weather else comparable & ~thin
@@ -112,7 +112,7 @@ def matched(
     receptors, monitor = np.unique(readings.receptor[used], return_inverse=True)
     spans = list(compress(spans, used))
     is_long = readings.hours is None or max(map(len, compress(readings.hours, used))) > _LONGEST_DAY
-    clusters = _clusters(job, monitor, None if is_long else [rows[0] for rows in spans], where)
+    clusters = _clusters(job, monitor, None if is_long else [some[0] for some in spans], where)
     hours = (np.cumsum(job.good) - 1)[np.concatenate(spans)]
     return Matched(readings.concentration[used], receptors, monitor, hours, lengths[used], *clusters, counts)
 
@@ -147,21 +147,23 @@ def _require_enough(counts: dict[str, int], unknowns: int, where: str) -> None:
     )
 
 
-def _rows_of(job: Job, periods: list[tuple[datetime, ...]], where: str) -> list[np.ndarray]:
-    if job.stamps is None:
+def _hours_of(job: Job, periods: list[tuple[datetime, ...]], where: str) -> list[np.ndarray]:
+    """The job's hours in each reading's period, which is given by the ends of its hours."""
+    if job.ends is None:
         raise InputError(f"{where}: readings with times need weather with times. Read it with read_met().")
-    rows, wanted = dict[datetime, int](), {end for ends in periods for end in ends}
-    for row, stamp in enumerate(job.stamps):
-        if rows.setdefault(stamp.end, row) != row and stamp.end in wanted:
-            raise InputError(f"{job.names.met}: two hours end at {stamp.end}, so a reading fits both. Remove one.")
-    return [np.array([rows[end] for end in ends if end in rows], int) for ends in periods]
+    wanted = {end for ends in periods for end in ends}
+    hours: dict[datetime, int] = {}
+    for hour, end in enumerate(job.ends):
+        if hours.setdefault(end, hour) != hour and end in wanted:
+            raise InputError(f"{job.names.met}: two hours end at {end}, so a reading fits both. Remove one.")
+    return [np.array([hours[end] for end in ends if end in hours], int) for ends in periods]
 
 
 def _clusters(job: Job, monitor: np.ndarray, first_hours: list[int] | None, where: str) -> tuple[np.ndarray, str]:
     """The widest clusters of which there are enough, and their name. Readings of over a day have no `first_hours`."""
     kinds = {}
     if first_hours is not None:
-        kinds["days"] = np.array([(job.stamps or ())[row].day.toordinal() for row in first_hours])
+        kinds["days"] = np.array([(job.stamps or ())[hour].day.toordinal() for hour in first_hours])
         kinds["hours"] = np.array(first_hours)
     kinds["monitors"] = monitor  # What a model misses at a place, it misses in every month.
     kinds["readings"] = np.arange(len(monitor))

@@ -27,14 +27,14 @@ def run_outputs(
     chosen = [(path, *_writer(job, delivery, path, average, wide, limits, warnings)) for path in delivery.paths]
     if not chosen and isinstance(control := delivery.control, Control):
         files = rline_files(control, job.stamps or ())
-        chosen = [(path, own, partial(write_rline, control=control, hours=hours)) for path, own, hours in files]
+        chosen = [(path, span, partial(write_rline, control=control, hours=hours)) for path, span, hours in files]
 
-    def picking(own: Average, write: Writer) -> Callable[[Path, dict[Average, Result]], object]:
-        return lambda draft, results: write(draft, results[own])
+    def picking(span: Average, write: Writer) -> Callable[[Path, dict[Average, Result]], object]:
+        return lambda draft, results: write(draft, results[span])
 
-    needed = {own for _, own, _ in chosen} | (set() if delivery.announce else {average})
-    outputs = [Output(path, write and picking(own, write)) for path, own, write in chosen]
-    return outputs, sorted(needed, key=lambda own: (own != average, own))
+    needed = {span for _, span, _ in chosen} | (set() if delivery.announce else {average})
+    outputs = [Output(path, write and picking(span, write)) for path, span, write in chosen]
+    return outputs, sorted(needed, key=lambda span: (span != average, span))
 
 
 def gis_writer(job: Job, path: Path) -> Callable[..., None]:
@@ -57,7 +57,8 @@ def _writer(
     warnings: Sequence[str],
 ) -> tuple[Average, Writer | None]:
     """Maps, GIS files and the report always show the whole period, or each receptor's window."""
-    kind, whole = path.suffix.lower(), average if average == "window" else "period"
+    kind = path.suffix.lower()
+    whole: Average = "window" if average == "window" else "period"
     if kind in GIS_KINDS:
         write = gis_writer(job, path)
         return whole, lambda draft, period: write(draft, all_fields(period), period.receptors, period.attributes)
@@ -69,7 +70,10 @@ def _writer(
             text = run_report(job, period, limits, delivery.inputs, delivery.options, warnings)
             draft.write_text(text, "utf-8", "backslashreplace")
 
-        return whole, report if kind == ".html" else lambda draft, own: write_png(draft, run_map(job, own, limits))
+        def picture(draft: Path, period: Result) -> None:
+            write_png(draft, run_map(job, period, limits))
+
+        return whole, report if kind == ".html" else picture
     if kind == ".csv" and not wide:
         return average, write_tidy_csv
     table = delivery.table_writer(path, wide)

@@ -3,9 +3,13 @@
 import math
 import os
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+Index: TypeAlias = np.ndarray | slice | tuple[np.ndarray | slice, slice]
+"""Some rows, and perhaps a slice of the second axis."""
 
 
 class Readable(Protocol):
@@ -27,7 +31,7 @@ class Writable(Readable, Protocol):
 
 
 class DiskArray:
-    """Indexed by rows, or by rows and a slice of the second axis.
+    """It is read and written by an `Index`.
 
     A mapped file would count as memory, and would end the process when the disk is full.
     """
@@ -35,9 +39,11 @@ class DiskArray:
     def __init__(self, path: Path, shape: tuple[int, ...], dtype: np.dtype) -> None:
         """What the file holds already is kept."""
         path.touch()
-        self.shape, self.dtype, self._file = shape, dtype, path.open("r+b", buffering=0)
+        self.shape = shape
+        self.dtype = dtype
+        self._file = path.open("r+b", buffering=0)
 
-    def __getitem__(self, index: Any) -> np.ndarray:
+    def __getitem__(self, index: Index) -> np.ndarray:
         starts, shape = self._places(index)
         values = np.empty(shape, self.dtype)
         joined = len(starts) > 1 and (np.diff(starts) == values[0].nbytes).all()
@@ -47,7 +53,7 @@ class DiskArray:
                 raise OSError(f"{self._file.name} is cut off; delete its folder")
         return values
 
-    def __setitem__(self, index: Any, values: Any) -> None:
+    def __setitem__(self, index: Index, values: ArrayLike) -> None:
         starts, shape = self._places(index)
         for start, row in zip(starts, np.broadcast_to(values, shape), strict=True):
             self._file.seek(start)
@@ -63,8 +69,10 @@ class DiskArray:
         """Leave the file where it is."""
         self._file.close()
 
-    def _places(self, index: Any) -> tuple[list[int], tuple[int, ...]]:
-        rows, columns = index if isinstance(index, tuple) else (index, slice(None))
-        rows, (first, last, _) = np.arange(self.shape[0])[rows], columns.indices(self.shape[1])
+    def _places(self, index: Index) -> tuple[list[int], tuple[int, ...]]:
+        """The byte at which each row's part starts, and the shape of all those parts."""
+        chosen, columns = index if isinstance(index, tuple) else (index, slice(None))
+        rows = np.arange(self.shape[0])[chosen]
+        first, last, _ = columns.indices(self.shape[1])
         cell = math.prod(self.shape[2:]) * self.dtype.itemsize
         return ((rows * self.shape[1] + first) * cell).tolist(), (len(rows), last - first, *self.shape[2:])

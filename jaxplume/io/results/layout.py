@@ -19,6 +19,8 @@ ON_ROAD = "on_road"
 """The receptors' column that is 1 for those on a road, and else 0."""
 
 _VALUES_AT_ONCE = 2**20
+"""So many are written at a time, which bounds the memory."""
+
 _CARRIED = "the receptors' table"
 
 
@@ -33,6 +35,10 @@ class Variable(NamedTuple):
     def is_carried(self) -> bool:
         """Whether it is one of the receptors' own columns."""
         return self.attributes.get("source") == _CARRIED
+
+    def with_attributes(self, **more: object) -> "Variable":
+        """A copy with further or other attributes."""
+        return self._replace(attributes=self.attributes | more)
 
     def blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The values, a few rows at a time."""
@@ -51,11 +57,13 @@ class Layout:
     variables: dict[str, Variable]
 
     def __post_init__(self) -> None:
-        for name, own in self.variables.items() if "pollutant" in self.attributes else ():
+        if "pollutant" not in self.attributes:
+            return
+        for name, variable in self.variables.items():
             what = name if name.startswith(("concentration", "total", "no2")) else self.attributes.get("of", name)
-            if own.attributes.get("units") == MICROGRAMS and not what.startswith("no2"):
-                meaning = f"{self.attributes['pollutant']}: {own.attributes['long_name']}"
-                self.variables[name] = own._replace(attributes=own.attributes | {"long_name": meaning})
+            if variable.attributes.get("units") == MICROGRAMS and not what.startswith("no2"):
+                meaning = f"{self.attributes['pollutant']}: {variable.attributes['long_name']}"
+                self.variables[name] = variable.with_attributes(long_name=meaning)
 
 
 def described(axes: tuple[str, ...], values: Any, long_name: str, units: str | None = "1", **more: Any) -> Variable:
@@ -69,7 +77,7 @@ def names(axis: str, words: Sequence[str], long_name: str) -> Variable:
 
 
 def numbered(axis: str, count: int, long_name: str) -> Variable:
-    """0, 1, 2 and so on."""
+    """An axis that counts from 0."""
     return described((axis,), np.arange(count, dtype="i4"), long_name, None)
 
 
@@ -114,9 +122,10 @@ def at_receptors(receptors: Receptors, variables: dict[str, Variable]) -> dict[s
             mapping = {
                 name: list(value) if isinstance(value, tuple) else value for name, value in frame.system.to_cf().items()
             }
-        labels["crs"], link["grid_mapping"] = Variable((), np.zeros((), "i4"), mapping), "crs"
+        labels["crs"] = Variable((), np.zeros((), "i4"), mapping)
+        link["grid_mapping"] = "crs"
     linked = {
-        name: variable._replace(attributes=variable.attributes | link) if "receptor" in variable.axes else variable
+        name: variable.with_attributes(**link) if "receptor" in variable.axes else variable
         for name, variable in variables.items()
     }
     linked |= {"receptor": numbered("receptor", len(x), "row of the receptor")} | labels
@@ -129,7 +138,8 @@ def at_receptors(receptors: Receptors, variables: dict[str, Variable]) -> dict[s
 
 def carried_columns(receptors: Receptors, taken: Collection[str]) -> dict[str, tuple[str, np.ndarray]]:
     """The heading and values of each, by a name that every format takes and that is not `taken`. Dates are text."""
-    found, taken = {}, {*map(str.lower, taken), "format_version", "pollutant", "fid", "geom"}
+    found = {}
+    taken = {*map(str.lower, taken), "format_version", "pollutant", "fid", "geom"}
     for heading, values in (receptors.columns or {}).items():
         name = re.sub(r"\W+", "_", heading).strip("_")[:100] or "column"
         while name.lower() in taken or name.lower().startswith(("concentration_", "share_")):
@@ -142,14 +152,15 @@ def carried_columns(receptors: Receptors, taken: Collection[str]) -> dict[str, t
 
 
 def usable_hours(periods: Periods) -> Variable:
-    """`hours_used`."""
+    """The variable `hours_used`."""
     axes = ("time", "receptor")[: periods.hours_used.ndim]
     return described(axes, periods.hours_used.astype("i4"), "number of usable hours in the period")
 
 
 def run_layout(result: Result) -> Layout:
     """`concentration(time, receptor, group)`, and what goes with it."""
-    periods, mean = result.periods, {"cell_methods": "time: mean", "ancillary_variables": "hours_used"}
+    periods = result.periods
+    mean = {"cell_methods": "time: mean", "ancillary_variables": "hours_used"}
     variables = {
         "concentration": described(
             ("time", "receptor", "group"), result.values, "mass concentration in air", MICROGRAMS, **mean
@@ -159,9 +170,7 @@ def run_layout(result: Result) -> Layout:
         "hours_used": usable_hours(periods),
     }
     for name, variable in result.more.items():
-        variables[name] = (
-            variable._replace(attributes=variable.attributes | mean) if "time" in variable.axes else variable
-        )
+        variables[name] = variable.with_attributes(**mean) if "time" in variable.axes else variable
     variables = at_receptors(result.receptors, variables)
     if periods.times is not None and (offset := result.attributes.get("utc_offset_hours")) is not None:
         variables = _with_utc(variables, offset)
@@ -173,30 +182,27 @@ def _with_utc(variables: dict[str, Variable], offset: float) -> dict[str, Variab
     axes, seconds, attributes = variables["time"]
     same = {name: attributes[name] for name in ("units", "calendar", "units_metadata", "standard_name")}
     local = f"Local standard time, UTC{offset:+g}, and not UTC. The coordinate time_utc has UTC."
-    return {
-        **{
-            name: own._replace(attributes=own.attributes | {"coordinates": f"{own.attributes['coordinates']} time_utc"})
-            if {"time", "receptor"} <= {*own.axes}
-            else own
-            for name, own in variables.items()
-        },
-        "time": Variable(
-            axes, seconds, attributes | {"comment": local if offset else "UTC", "utc_offset_hours": offset}
-        ),
-        "time_utc": Variable(axes, seconds - 3600 * offset, same | {"long_name": "the same time in UTC"}),
-    }
+    found = dict(variables)
+    for name, variable in variables.items():
+        if {"time", "receptor"} <= {*variable.axes}:
+            found[name] = variable.with_attributes(coordinates=f"{variable.attributes['coordinates']} time_utc")
+    found["time"] = variables["time"].with_attributes(comment=local if offset else "UTC", utc_offset_hours=offset)
+    found["time_utc"] = Variable(axes, seconds - 3600 * offset, same | {"long_name": "the same time in UTC"})
+    return found
 
 
 def moments(times: Sequence[Any]) -> tuple[np.ndarray, dict[str, str]]:
     """Times, or pairs of them, as seconds from the start of their first year, with the attributes that say so."""
-    first = (given := np.array(times, "datetime64[s]")).min().astype("datetime64[Y]")
+    given = np.array(times, "datetime64[s]")
+    first = given.min().astype("datetime64[Y]")
     units = {"units": f"seconds since {first}-01-01 00:00:00", "calendar": "proleptic_gregorian"}
     return (given - first).astype(float), units | {"units_metadata": "leap_seconds: none"}
 
 
 def time_labels(periods: Periods) -> dict[str, Variable]:
     """The axis `time`, with the bounds of means."""
-    times, bounds = periods.times, periods.bounds
+    times = periods.times
+    bounds = periods.bounds
     if times is None:
         return {"time": numbered("time", len(periods), "number of the period")}
     seconds, units = moments(bounds or times)

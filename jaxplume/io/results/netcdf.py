@@ -66,7 +66,8 @@ def _write(stream: _Stream, layout: Layout) -> None:
     with h5netcdf.File(stream, "w") as file:
         file.attrs.update(layout.attributes)
         for name, variable in layout.variables.items():
-            axes, values, attributes = variable = _as_labels(name, variable)
+            variable = _as_labels(name, variable)
+            axes, values, attributes = variable
             for axis, size in zip(axes, values.shape, strict=True):
                 if axis not in file.dimensions:
                     file.dimensions[axis] = size
@@ -93,5 +94,8 @@ def to_dataset(layout: Layout) -> "xarray.Dataset":
     """What opening the file would give."""
     import xarray
 
-    encoded = {name: (axes, own[:] if axes else own, more) for name, (axes, own, more) in layout.variables.items()}
+    encoded = {
+        name: (axes, values[:] if axes else values, attributes)
+        for name, (axes, values, attributes) in layout.variables.items()
+    }
     return xarray.decode_cf(xarray.Dataset(encoded, attrs=layout.attributes)).load()

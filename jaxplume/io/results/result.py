@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from jaxplume.io.results.disk_array import Readable
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors
 from jaxplume.physics.stamps import Stamp
@@ -17,6 +18,7 @@ FORMAT_VERSION = 1
 Average: TypeAlias = Literal["hour", "day", "month", "year", "period", "window"]
 
 _VALUES_AT_ONCE = 2**20
+"""So many are written at a time, which bounds the memory."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Periods:
 
     Attributes:
         hours_used: How many usable hours each period holds. Windows have a second axis, for the receptors.
-        stamps: Of each period's first hour, or None if the weather has no times.
+        stamps: That of each period's first hour, or None if the weather has no times.
         bounds: The start and end of each mean, or None for single hours.
     """
 
@@ -50,7 +52,7 @@ class Result:
     """Concentrations that may be too many for memory, with all that is needed to label them.
 
     Attributes:
-        values: [micrograms/m3] with the axes (period, receptor, group). They may be on disk.
+        values: The concentrations [micrograms/m3], with the axes (period, receptor, group). They may be on disk.
         attributes: What made it.
         more: Further variables of a `Layout`: totals and extremes.
     """
@@ -60,7 +62,7 @@ class Result:
     groups: tuple[str, ...]
     model: Model
     attributes: dict[str, Any]
-    values: Any
+    values: Readable
     more: dict[str, Any]
 
     def blocks(self, chosen: np.ndarray | None = None, values: Any = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -74,5 +76,5 @@ class Result:
 def positions(receptors: Receptors) -> tuple[np.ndarray, ...]:
     """The receptors' x and y in the user's coordinate system, and z [m]."""
     columns = zip((receptors.x, receptors.y, receptors.z), (*receptors.origin, 0.0), strict=True)
-    x, y, z = (np.broadcast_to(np.asarray(c, float) + shift, len(receptors)) for c, shift in columns)
+    x, y, z = (np.broadcast_to(np.asarray(column, float) + shift, len(receptors)) for column, shift in columns)
     return (x, y, z) if receptors.frame is None else (*receptors.frame.to_map(x, y), z)

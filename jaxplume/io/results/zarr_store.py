@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxplume.io.errors import from_extra
+from jaxplume.io.results.disk_array import Writable
 from jaxplume.io.results.layout import Layout
 
 _CHUNK = (256, 1024)
@@ -17,11 +18,12 @@ class ZarrStore:
     """A folder in version 2 of Zarr's format. Its attribute `status` says whether the result is finished."""
 
     def __init__(self, path: Path) -> None:
-        self._zarr, self._path = from_extra("zarr", "cluster", "A Zarr store"), str(path)
+        self._zarr = from_extra("zarr", "cluster", "A Zarr store")
+        self._path = str(path)
         self._group = self._zarr.open_group(self._path, mode="a", zarr_format=2, use_consolidated=False)
         self._group.attrs.setdefault("status", "unfinished")
 
-    def array(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    def array(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...], dtype: np.dtype) -> Writable:
         """The array of this name as it was left, or a new one of NaN."""
         if name in self._group:
             return self._group[name]
