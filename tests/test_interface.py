@@ -121,6 +121,27 @@ def test_a_stored_checkpoint_resumes(name, stored, command):
     xr.testing.assert_allclose(result, jp.run(*stored), rtol=1e-3, atol=1e-6)
 
 
+LIMITS = "--no2 arm2 --background 18 --percentiles 50,98 --ranks 1,2 --hour-limits 20 --day-limits 19 --day-hours 5"
+INTERRUPTED = {
+    "years": ["run", *INPUTS[:5], "new-year.csv", *LIMITS.split(), "--average", "period"],
+    "spans": ["ensemble", *INPUTS, *LIMITS.split(), "--vary", "a=0.4:0.7", "--members", 3],
+    "shares": ["sensitivity", *INPUTS, "--parameters", "a,c", "--at", 0],
+}
+
+
+@pytest.mark.parametrize(
+    ("release", "name", "share"),
+    [("2", "years", 75), ("2", "spans", 33), ("2", "shares", 80), ("3", "years", 75), ("3", "spans", 41)],
+)
+def test_a_stored_checkpoint_of_half_done_sums_resumes(release, name, share, stored, command):
+    """Release 2 wrote format 1, and its half-done member and shares are begun again."""
+    shutil.copy(STORED / "2/new-year.csv", ".")
+    shutil.copytree(STORED / release / f".{name}.nc.resume", ".c.nc.resume")
+    assert f"Resuming: {share} %" in command(*INTERRUPTED[name], "--out", "c.nc").err
+    assert command(*INTERRUPTED[name], "--out", "whole.nc").status == 0
+    xr.testing.assert_allclose(xr.load_dataset("c.nc"), xr.load_dataset("whole.nc"), rtol=1e-3, atol=1e-5)
+
+
 def test_fingerprints_are_those_of_release_1(stored, command):
     """It made the stored ones in the same way. Between them they hold every class that a fingerprint names."""
     options = "--time-zone UTC+1 --no2 arm2 --background 18 --ranks 1 --percentiles 98 --average day --out c.zarr"
