@@ -35,6 +35,7 @@ nav:
       - results.md
       - methods.md
       - in-python.md
+      - problems.md
       - scenes.md
   - Studies:
       - assessment.md
@@ -48,6 +49,7 @@ nav:
   - Worked examples:
       - notebooks/first-plume.md
       - notebooks/fit-through-a-scene.md
+      - notebooks/least-cut.md
       - notebooks/ensemble.md
       - notebooks/sensitivity.md
       - notebooks/inversion.md
