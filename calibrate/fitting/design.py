@@ -18,7 +18,6 @@ from jaxplume.integrate.quadrature import InWind, Piece, joined_nodes, plume_bey
 from jaxplume.integrate.wind_table import WindTable, intervals_within, wind_table
 from jaxplume.io.errors import InputError
 from jaxplume.io.models.catalogue import family_name
-from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.coupling import Release
 from jaxplume.physics.model import Model, PlumeModel, Spot, air_of
 from jaxplume.physics.plume import MIN_DISTANCE, held_distance, point_states, wind_frame
@@ -61,7 +60,7 @@ class TracerDesign(Pytree):
 
 def design_of(rows: pd.DataFrame, model: Model) -> TracerDesign:
     """The design of `rows`, which come from `joined`."""
-    if not isinstance(model, PlumeModel | VanUlden | Aermod):
+    if not isinstance(model.for_roads(), PlumeModel | VanUlden):
         raise InputError(f"The model {family_name(model)} cannot be compared with tracer campaigns. Choose another.")
     rows = rows.assign(run=rows.groupby(["campaign", "run"], sort=False).ngroup().astype(np.int32))
     is_line = (rows["release"] == "line").to_numpy()
@@ -83,8 +82,7 @@ def design_of(rows: pd.DataFrame, model: Model) -> TracerDesign:
 
 def log_predictions(model: Model, design: TracerDesign) -> Array:
     """The logarithm of each observation's prediction, per unit emission."""
-    if isinstance(model, Aermod):
-        model = model.for_roads()
+    model = model.for_roads()
     air, _ = air_of(model, design.met)
     if isinstance(model, PlumeModel):
         table = wind_table(model, air, design.release, design.intervals)

@@ -30,6 +30,7 @@ from jaxplume.runtime.tracing import is_traced
 _PIECE_HOURS = 4096
 _SPOT_HOURS = 2**17
 _STACK_HOURS = 8192
+"""So many pairs times hours fit in the caches of a CPU, for pieces of links, for points and for stacks."""
 
 
 class Targets(NamedTuple):
@@ -68,8 +69,9 @@ class Batch(Part):
     scale: int = static()
 
     def scaled(self, factors: Factors) -> Self:
-        elements, weight = self.elements, self.targets.weight
-        changed = {name: own * factors[name] for name, own in elements.leaves().items() if name in factors}
+        elements = self.elements
+        weight = self.targets.weight
+        changed = {name: value * factors[name] for name, value in elements.leaves().items() if name in factors}
         if "height" in factors and isinstance(elements, Piece):  # A steeper link is longer, and emits more.
             changed["slope"] = elements.slope * factors["height"]
             weight *= jnp.sqrt((1 + changed["slope"] ** 2) / (1 + elements.slope**2))
@@ -161,7 +163,8 @@ def point_batch(sources: Sources, rows: np.ndarray, receptors: Receptors, method
     """The point sources in these `rows`, with every receptor."""
     points = sources[rows] if isinstance(sources, Points) else sources[rows].as_points()  # type: ignore[attr-defined]
     spots, receptor, source = spots_of(points, receptors)
-    each, stacks = row_of(spots, slice(len(points))), points.diameter is not None
+    each = row_of(spots, slice(len(points)))
+    stacks = points.diameter is not None
     apart = stacks or has_traced_geometry(points, receptors)
     classes = np.arange(len(points)) if apart else _release_classes(each.height, each.sigma_z0)
     tabulated = len(source) > SIZE * (classes.max() + 1)
@@ -180,7 +183,7 @@ def _release_classes(height: np.ndarray, sigma_z0: np.ndarray) -> np.ndarray:
 
 
 def _releases(sources: Any, source: np.ndarray) -> Release:
-    """That of each chunk, from the `source` of each of its pairs."""
+    """The release of each chunk, from the `source` of each of its pairs."""
     return as_floats(Release(sources.height[source[:, 0]], sources.sigma_z0[source[:, 0]]))
 
 

@@ -6,19 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxplume.integrate.geometry import spots_of
-from jaxplume.physics.aermod.model import Aermod
-from jaxplume.physics.model import Spot, air_of, require_arguments
-from jaxplume.physics.plume import held_distance, wind_frame
-from jaxplume.physics.shear import Shear
+from jaxplume.physics.model import PointModel, Spot, air_of, require_arguments
 from jaxplume.physics.site import Points, Receptors
-from jaxplume.physics.van_ulden import VanUlden
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.pytree import as_floats
 
 
-def plume_details(
-    model: Aermod | Shear | VanUlden, sources: Points, receptors: Receptors, met: Weather
-) -> dict[str, jax.Array]:
+def plume_details(model: PointModel, sources: Points, receptors: Receptors, met: Weather) -> dict[str, jax.Array]:
     """What lies behind each concentration, with the axes (time, receptor, source). A pure function.
 
     Lengths are in metres, at the receptor's downwind distance, or at 1 m if it is upwind.
@@ -30,9 +24,10 @@ def plume_details(
     - `VanUlden`: `wind` [m/s], `mean_height`, `sigma_y` and `sigma_z`.
     """
     require_arguments(model=model, sources=sources, receptors=receptors, met=met)
-    if not isinstance(model, Aermod | Shear | VanUlden):
+    if not isinstance(model, PointModel):
         raise TypeError(f"plume_details takes Aermod, Shear or VanUlden, not {type(model).__name__}.")
-    model, (spots, receptor, source) = as_floats(model), spots_of(sources, receptors)
+    model = as_floats(model)
+    spots, receptor, source = spots_of(sources, receptors)
     emission = jnp.broadcast_to(jnp.asarray(sources.emission, dtype=float), len(sources))[source]
     air, good = jax.jit(air_of)(model, as_floats(met.replace(stamps=None)))
     found = _details(model, air, as_floats(spots), 1e6 * emission[:, None])
@@ -41,21 +36,6 @@ def plume_details(
 
 
 @jax.jit
-def _details(model: Any, air: Any, spots: Spot, strength: jax.Array) -> dict[str, jax.Array]:
-    spots = jax.tree.map(lambda values: values[:, None], spots)
-    if isinstance(model, Aermod):
-        stack = model.plume(air, spots)
-        found = stack.section.leaves() | {
-            name: strength * getattr(stack, name) for name in ("direct", "indirect", "penetrated")
-        }
-        del found["meander_weight"]
-    elif isinstance(model, Shear):
-        sheared, x, _ = model.plume(air, spots)
-        found = {
-            name: getattr(sheared, name) for name in ("wind", "sigma_y", "sigma_z", "effective_width", "total_width")
-        }
-        found["shear"] = sheared.tilt * sheared.wind / held_distance(x)
-    else:
-        ground = model.plume(air, spots.height, held_distance(wind_frame(air.bearing, spots.east, spots.north)[0]))
-        found = {name: getattr(ground, name) for name in ("wind", "mean_height", "sigma_y", "sigma_z")}
+def _details(model: PointModel, air: Any, spots: Spot, emission: jax.Array) -> dict[str, jax.Array]:
+    found = model.details(air, jax.tree.map(lambda values: values[:, None], spots), emission)
     return dict(zip(found, jnp.broadcast_arrays(*found.values()), strict=True))

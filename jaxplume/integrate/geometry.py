@@ -105,7 +105,8 @@ class Network:
         assert isinstance(local, Roads)
         self.roads = roads = local
         xp = self.xp
-        dx, dy = roads.x2 - roads.x1, roads.y2 - roads.y1
+        dx = roads.x2 - roads.x1
+        dy = roads.y2 - roads.y1
         rise = 0.0 * dx if roads.height2 is None else roads.height2 - roads.height
         squared = dx**2 + dy**2
         upright = squared < _SHORTEST**2
@@ -123,13 +124,13 @@ class Network:
         return len(self.receptors) * self.group_count
 
     def at(self, rows: slice) -> "Network":
-        """With only these receptors."""
+        """A copy with only these receptors."""
         other = copy(self)
         other.receptors = self.receptors[rows]
         return other
 
     def sampled(self, most_pairs: int) -> "Network":
-        """With an even sample of the receptors, if all would make more pairs than this."""
+        """A copy with an even sample of the receptors, if all would make more pairs than this."""
         stride = 1 + len(self.receptors) * len(self.roads) // most_pairs
         return self.at(slice(None, None, stride))
 
@@ -138,7 +139,8 @@ class Network:
         dx = self.receptors.x[:, None] - self.roads.x1
         dy = self.receptors.y[:, None] - self.roads.y1
         receptor, link = np.indices(dx.shape, np.int32).reshape(2, -1)
-        foot, across = dx * self.east + dy * self.north, dx * self.north - dy * self.east
+        foot = dx * self.east + dy * self.north
+        across = dx * self.north - dy * self.east
         return Pairs(receptor, link, foot.ravel(), across.ravel())
 
     def rows(self, pairs: Pairs) -> np.ndarray:
@@ -154,7 +156,8 @@ class Network:
 
     def pieces(self, pairs: Pairs) -> Piece:
         """Each pair's link, as its receptor sees it."""
-        xp, link = self.xp, pairs.link
+        xp = self.xp
+        link = pairs.link
         length = self.length[link]
         nearest = xp.minimum(xp.maximum(pairs.foot, 0.0), length)
         return Piece(
@@ -177,12 +180,16 @@ def spots_of(points: Points, receptors: Receptors) -> tuple[Spot, np.ndarray, np
     xp, local, receptors = localise(points, receptors)
     assert isinstance(local, Points)
     receptor, source = np.indices((len(receptors), len(local)), np.int32).reshape(2, -1)
-    own = {name: values[source] for name, values in local.leaves().items() if name not in ("x", "y", "emission")}
-    terrain, hill, felt = None, None, 1 - own.pop("flat", 0.0)
+    fields = {name: values[source] for name, values in local.leaves().items() if name not in ("x", "y", "emission")}
+    feels_terrain = 1 - fields.pop("flat", 0.0)
+    terrain = hill = None
     if receptors.elevation is not None:
         tops = receptors.elevation if receptors.hill_height is None else receptors.hill_height
-        terrain, hill = (felt * (each[receptor] - own.get("elevation", 0.0)) for each in (receptors.elevation, tops))
+        ground = fields.get("elevation", 0.0)
+        terrain = feels_terrain * (receptors.elevation[receptor] - ground)
+        hill = feels_terrain * (tops[receptor] - ground)
     if xp is np and not np.any(terrain):
         terrain = hill = None
-    east, north = local.x[source] - receptors.x[receptor], local.y[source] - receptors.y[receptor]
-    return Spot(east, north, receptors.z[receptor], terrain=terrain, hill=hill, **own), receptor, source
+    east = local.x[source] - receptors.x[receptor]
+    north = local.y[source] - receptors.y[receptor]
+    return Spot(east, north, receptors.z[receptor], terrain=terrain, hill=hill, **fields), receptor, source

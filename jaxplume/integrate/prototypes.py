@@ -75,7 +75,9 @@ def moments(model: PlumeModel, state: PlumeState, z: Numbers, distance: Numbers)
     # XLA vectorises a choice, but not a stack.
     moment = np.arange(3).reshape(3, *[1] * plume.ndim)
     factor = jnp.where(moment == 0, 1 / opening, opening**4)
-    dilution = jnp.where(moment == 0, 1.0, math.exp(_FLANK**2 / 2) * jax.lax.rsqrt(1 + (_FLANK * opening) ** 2) ** 2)
+    # On the flank the plume is fainter. So is meander, by the square of the greater radius.
+    on_flank = math.exp(_FLANK**2 / 2) / (1 + (_FLANK * opening) ** 2)
+    dilution = jnp.where(moment == 0, 1.0, on_flank)
     meander = has_meander(model) * state.meander_weight * opening * dilution / math.sqrt(2 * math.pi)
     judged = jnp.maximum(share + meander, LEAST_PLUME) * (plume + faint)
     values = jnp.where(moment == 2, around, share * plume * factor)
@@ -91,7 +93,7 @@ def choose_prototypes(
     slack: float = 1.0,
     peak: float = 0.02,
 ) -> Prototypes:
-    """For distinct `releases`, receptors at these `heights` [m], and distances from `inner` to `outer` [m].
+    """Choose among distinct `releases`, for receptors at these `heights` and distances from `inner` to `outer` [m].
 
     The mixes may miss by `slack` times the usual. Meander is tried down to this angle from its `peak` across the wind.
     """
@@ -121,7 +123,7 @@ def choose_prototypes(
 
 
 def _errors(shares: np.ndarray) -> np.ndarray:
-    """Of each release, as a multiple of what it may have. It misses each case by one of the `shares`."""
+    """Each release's error, as a multiple of what it may have. It misses each case by one of the `shares`."""
     typical = np.linalg.norm(shares, axis=1) / shares.shape[1] ** 0.5
     return np.maximum(np.abs(shares).max(axis=1) / _WORST, typical / _TYPICAL)
 

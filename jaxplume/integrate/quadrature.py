@@ -8,7 +8,6 @@ jumps, so that a derivative by weather or constants need not pass through them, 
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import pairwise
-from operator import itemgetter
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -29,14 +28,15 @@ from jaxplume.physics.plume import (
     plume_term,
     wind_frame,
 )
+from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import Numbers, Pytree
 
 FIRST_METRE_NODES = 16
 PLUME_NODES = 40
-"""For the plume in its first metre, and beyond it."""
+"""The plume has so many nodes in its first metre, and so many beyond it."""
 
 _PANEL_NODES = 12
-"""For meander, in each panel."""
+"""Meander has so many nodes in each panel."""
 
 StateOf: TypeAlias = Callable[[Array, Array], PlumeState]
 """From release heights and distances [m] to the state."""
@@ -143,28 +143,41 @@ def node_sum(
     state_of: StateOf, line: InWind, plume: Nodes | None, meander: Nodes | None, by_radius: bool = False
 ) -> Array:
     """C/q [s/m2] from the nodes of either term. One call gives all states, which is far less to compile."""
-    places = [] if plume is None else [(plume.height, held_distance(plume.x))]
-    if plume is not None and by_radius:
-        places += [(plume.height, held_radius(plume.x, plume.y))]
+    places = {}
+    if plume is not None:
+        places["plume"] = plume.height, held_distance(plume.x)
+        if by_radius:
+            places["plume's radius"] = plume.height, held_radius(plume.x, plume.y)
     if meander is not None:
         radius = held_radius(meander.x, meander.y)
-        places += [(meander.height, held_distance(meander.x))] * (not by_radius) + [(meander.height, radius)]
+        if not by_radius:
+            places["meander"] = meander.height, held_distance(meander.x)
+        places["meander's radius"] = meander.height, radius
     total = jnp.zeros_like(line.x0)
     if not places:
         return total
-    state = state_of(*map(jnp.concatenate, zip(*places, strict=True)))
-    edges = np.cumsum([0, *(len(distance) for _, distance in places)])
-    states = [jax.tree.map(itemgetter(slice(*ends)), state) for ends in pairwise(edges)]
+    states = _states_at(state_of, places)
     if plume is not None:
-        ahead = states[0].replace(meander_weight=states[by_radius].meander_weight)
+        weighed = states["plume's radius" if by_radius else "plume"]
+        ahead = states["plume"].replace(meander_weight=weighed.meander_weight)
         total += jnp.sum(plume.weight * plume_term(ahead, plume.y, line.piece.z, line.sigma_y0), axis=0)
     if meander is not None:
-        total += jnp.sum(meander.weight * meander_term(states[by_radius - 2], states[-1], radius, line.piece.z), axis=0)
+        around = states["meander's radius"]
+        weighed = around if by_radius else states["meander"]
+        total += jnp.sum(meander.weight * meander_term(weighed, around, radius, line.piece.z), axis=0)
     return total
 
 
+def _states_at(state_of: StateOf, places: dict[str, tuple[Array, Array]]) -> dict[str, PlumeState]:
+    """The state at each named set of release heights and distances [m], from one call."""
+    heights, distances = zip(*places.values(), strict=True)
+    state = state_of(jnp.concatenate(heights), jnp.concatenate(distances))
+    edges = np.cumsum([0, *map(len, distances)])
+    return {name: row_of(state, slice(*ends)) for name, ends in zip(places, pairwise(edges), strict=True)}
+
+
 def rounded(values: Array, steps: int) -> Array:
-    """To so many `steps` in a factor of e."""
+    """The `values`, rounded to so many `steps` in a factor of e."""
     return jnp.exp(jnp.round(steps * jnp.log(jax.lax.stop_gradient(values))) / steps)
 
 
@@ -183,15 +196,16 @@ def plume_in_first_metre(line: InWind, width_of: WidthOf, count: int = FIRST_MET
 
 
 def nodes_within(line: InWind, reach: Array, ends: tuple[Array, Array], count: int) -> Nodes:
-    """On the part between two `ends`, in either order, that is at most `reach` [m] to the side."""
-    low, high = jnp.minimum(*ends), jnp.maximum(*ends)
+    """Nodes on the part between two `ends`, in either order, that is at most `reach` [m] to the side."""
+    low = jnp.minimum(*ends)
+    high = jnp.maximum(*ends)
     first, second = (clipped_ratio(side * reach - line.y0, line.sin, low, high) for side in (-1, 1))
     s, weight = gauss_legendre(count, jnp.minimum(first, second), jnp.maximum(first, second))
     return Nodes(line.x(s), line.y(s), line.height(s), weight)
 
 
 def plume_beyond(line: InWind, width_of: WidthOf, start: Numbers, count: int = PLUME_NODES) -> Nodes:
-    """Elements that are farther upwind than the `start`, which is 1 m or more."""
+    """Nodes for the elements that are farther upwind than the `start`, which is 1 m or more."""
     edge = line.crossing(start)
     low = jnp.where(line.cos >= 0, edge, line.piece.start)
     high = jnp.where(line.cos >= 0, line.piece.end, edge)
@@ -211,7 +225,8 @@ def stretched_rule(line: InWind, count: int, ends: Sequence[Array], centre: Arra
     offsets = stacked(ends) - centre
     change = jnp.maximum(rate * offsets, MIN_DISTANCE / distance - 1)
     v, weight = gauss_legendre(count, *jnp.arcsinh(offsets * _log1p_ratio(change) / scale))
-    rising, falling = jnp.exp(v), jnp.exp(-v)
+    rising = jnp.exp(v)
+    falling = jnp.exp(-v)
     u = scale * (rising - falling) / 2
     growth = jnp.exp(rate * u)
     offset = u * _expm1_ratio(rate * u, growth)
@@ -259,9 +274,12 @@ def meander_nodes(line: InWind, kink: Array, crossings: Sequence[Array] = ()) ->
     ]
     for crossing in crossings or (line.crossing(-kink), line.crossing(kink)):  # Insert one more edge, in order.
         edges = [piece.start, *(jnp.clip(crossing, *ends) for ends in pairwise(edges)), piece.end]
-    low, high = stacked(edges[:-1]), stacked(edges[1:])
+    low = stacked(edges[:-1])
+    high = stacked(edges[1:])
     ahead = low + high + 2 * piece.along > 0
-    inner, outer, direction = jnp.where(ahead, low, high), jnp.where(ahead, high, low), jnp.where(ahead, 1.0, -1.0)
+    inner = jnp.where(ahead, low, high)
+    outer = jnp.where(ahead, high, low)
+    direction = jnp.where(ahead, 1.0, -1.0)
     scale = jnp.abs(inner + piece.along) + jnp.sqrt(piece.across**2 + 0.01)
     v, weight = gauss_legendre(_PANEL_NODES, 0.0, jnp.log1p(direction * (outer - inner) / scale))
     growth = jnp.exp(v)
@@ -269,13 +287,13 @@ def meander_nodes(line: InWind, kink: Array, crossings: Sequence[Array] = ()) ->
 
 
 def nodes_at(line: InWind, s: Array, weight: Array) -> Nodes:
-    """At the positions `s`, whose first axes are (node, panel)."""
+    """Nodes at the positions `s`, whose first axes are (node, panel)."""
     s, weight = (each.reshape(-1, *line.x0.shape) for each in (s, weight))
     return Nodes(line.x(s), line.y(s), line.height(s), weight)
 
 
 def joined_nodes(*rules: Nodes) -> Nodes:
-    """Those of all `rules`."""
+    """The nodes of all `rules`."""
     return Nodes(*map(jnp.concatenate, zip(*rules, strict=True)))
 
 

@@ -44,14 +44,14 @@ _MOST_PAIRS = 2**16
 
 
 def looks_short(network: Network, pairs: Pairs) -> np.ndarray:
-    """For each pair. A sloping link never does, since it may climb through a shallow plume."""
+    """Whether each pair's link does. A sloping one never does, since it may climb through a shallow plume."""
     least = np.maximum(network.length / SHORT, _LEAST_WIDTHS * network.roads.width).clip(_LEAST_DISTANCE)
     nearest, _ = network.distances(pairs)
     return (nearest >= least[pairs.link]) & ~network.sloping[pairs.link]
 
 
 def short_share(network: Network) -> float:
-    """Of all pairs."""
+    """The share of all pairs whose link looks short."""
     sample = network.sampled(_MOST_PAIRS)
     return float(looks_short(sample, sample.pairs()).mean())
 
@@ -66,7 +66,7 @@ def short_integral(
 
 
 def _plume_nodes(line: InWind, guide: StateOf, start: Numbers) -> Nodes:
-    """On the part that is upwind, and within reach of the plume from the end at which that is widest."""
+    """Nodes on the part that is upwind, and within reach of the plume from the end at which that is widest."""
     edge = line.crossing(jnp.where(start > MIN_DISTANCE, start, PLUME_START))
     farthest = jnp.where(line.cos >= 0, line.piece.end, line.piece.start)
     sigma_y = rounded(guide(line.height(farthest), held_distance(line.x(farthest))).sigma_y, 8)

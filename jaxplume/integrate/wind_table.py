@@ -53,7 +53,10 @@ class WindTable(Pytree):
             wind = self._smooth_wind_in_all_hours(distance)
         else:
             wind = self._smooth_wind(distance, jnp.arange(hours, dtype=jnp.int32).reshape(air.bearing.shape))
-        wind = jnp.clip(wind, self.lowest.reshape(air.bearing.shape), self.highest.reshape(air.bearing.shape))
+        lowest = self.lowest.reshape(air.bearing.shape)
+        highest = self.highest.reshape(air.bearing.shape)
+        # The derivative of `clip` tests for equality, and is lost where XLA rounds a value in two ways.
+        wind = jnp.where(wind < lowest, lowest, jnp.where(wind > highest, highest, wind))
         return state_in_wind(model, air, self.release, distance, wind)
 
     def picked(self, column: Array) -> "WindTable":
@@ -108,6 +111,6 @@ def wind_table(model: PlumeModel, air: SurfaceLayer, release: Release, size: int
     smooth = np.arange(len(distance))[:, None] < size + 3
     distance, lift, floor = as_floats((distance, np.where(smooth, 10, 1), np.where(smooth, 1, WIND_FLOOR)))
     wind = solve_wind(model, air, release, distance, lift * max_growth(air, release), floor)
-    return WindTable(
-        release, wind[:-2], wind[-2], wind[-1], floor_distance(*jax.lax.stop_gradient((model, air, release)))
-    )
+    lowest, highest = wind[-2:]
+    table = jnp.where(jnp.isnan(lowest + highest), jnp.nan, wind[:-2])
+    return WindTable(release, table, lowest, highest, floor_distance(*jax.lax.stop_gradient((model, air, release))))

@@ -40,6 +40,10 @@ class Model(Pytree):
         """The other models to which this one hands a part of its work, if it has `roads` or has none."""
         return ()
 
+    def for_roads(self) -> "Model":
+        """The model that computes this one's open roads, which is mostly itself."""
+        return self
+
     def having(self, names: Iterable[str]) -> Self:
         """A copy in which those of the `optional` constants that are among the `names` have a value."""
         lacking = (self.optional.keys() & set(names)) - self.leaves().keys()
@@ -197,3 +201,7 @@ class PointModel(Model):
     def unit_concentration(self, air: Any, spot: Spot) -> Array:
         """C/Q [s/m3]. The fields of `air` have the axis (hour), and those of `spot` the axes (pair, 1)."""
         raise NotImplementedError(f"{type(self).__name__} must define unit_concentration.")
+
+    def details(self, air: Any, spot: Spot, emission: Array) -> dict[str, Array]:
+        """What `plume_details` gives for this `emission` [micrograms/s]."""
+        raise NotImplementedError(f"{type(self).__name__} must define details.")

@@ -176,6 +176,12 @@ class Shear(PointModel):
         plume, x, y = self.plume(air, spot)
         return jnp.where(x >= PLUME_START, plume.reflected(y, spot.z, spot.height), 0.0)
 
+    def details(self, air: ShearAir, spot: Spot, emission: Array) -> dict[str, Array]:
+        """The plume's wind, shear and widths."""
+        plume, x, _ = self.plume(air, spot)
+        names = "wind", "sigma_y", "sigma_z", "effective_width", "total_width"
+        return {name: getattr(plume, name) for name in names} | {"shear": plume.tilt * plume.wind / held_distance(x)}
+
     def plume(self, air: ShearAir, spot: Spot) -> tuple[ShearedPlume, Array, Array]:
         """The plume, and the receptor's x and y [m] in the wind at the release.
 

@@ -90,6 +90,12 @@ class VanUlden(PointModel):
         plume = self.plume(air, spot.height, held_distance(x))
         return jnp.where(x >= PLUME_START, plume.crosswind_integral(spot.z) * gaussian(y, plume.sigma_y), 0.0)
 
+    def details(self, air: SurfaceLayer, spot: Spot, emission: Array) -> dict[str, Array]:
+        """The plume's wind, height and spreads."""
+        x, _ = wind_frame(air.bearing, spot.east, spot.north)
+        plume = self.plume(air, spot.height, held_distance(x))
+        return {name: getattr(plume, name) for name in ("wind", "mean_height", "sigma_y", "sigma_z")}
+
     def plume(self, air: SurfaceLayer, height: Numbers, distance: Array) -> GroundPlume:
         r"""Equations 18 and 27, by Runge-Kutta steps that are even in ln(x + 10 z) from $z = \max(z_s, d + 2 z_0)$.
 

@@ -36,23 +36,23 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> No
     if not folder or current.name != name:
         return
     with suppress(OSError, KeyError):  # A folder's owner or group may have no name.
-        own = Path(os.path.realpath(folder), name)
-        if own == current:
+        wanted = Path(os.path.realpath(folder), name)
+        if wanted == current:
             return
-        for each in (*reversed(own.parents), own):
+        for each in (*reversed(wanted.parents), wanted):
             each.mkdir(mode=0o700, exist_ok=True)
-            if not _is_safe(each, holds_code=each == own):
+            if not _is_safe(each, holds_code=each == wanted):
                 cure = "Set JAXPLUME_CACHE to a folder that is yours alone."
                 warnings.warn(f"Others can write to {each}, so no compiled code is kept there. {cure}", stacklevel=2)
                 return
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-        jax.config.update("jax_compilation_cache_dir", str(own))
+        jax.config.update("jax_compilation_cache_dir", str(wanted))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
         # XLA's further files for a GPU are outside JAX's handling of errors, and outside the limit of size.
         jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
         reset_cache()
         _quiet_loader()
-        _prune(own)
+        _prune(wanted)
 
 
 def cache_folder() -> Path | None:

@@ -84,7 +84,8 @@ def sharded(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
 @cache
 def _sharded(function: Callable[[Any, Any], Any], devices: tuple[Any, ...]) -> Callable[[Any, Any], Any]:
     if len(devices) > 1:
-        whole, parts = PartitionSpec(), PartitionSpec(_AXIS)
+        whole = PartitionSpec()
+        parts = PartitionSpec(_AXIS)
         function = jax.shard_map(
             function, mesh=_mesh(devices), in_specs=(whole, parts), out_specs=parts, check_vma=False
         )
@@ -126,7 +127,9 @@ def on_each_device(function: Callable[[Any], Any], items: Collection[Any]) -> li
 
 def in_threads(function: Callable[[Any], Any], items: Iterable[Any], width: int) -> Iterator[Any]:
     """`map(function, items)`, with `width` at work while the caller takes a result."""
-    function, waiting, pool = with_settings(function), deque[Future[Any]](), ThreadPoolExecutor(width)
+    function = with_settings(function)
+    waiting = deque[Future[Any]]()
+    pool = ThreadPoolExecutor(width)
     try:
         for item in items:
             waiting.append(pool.submit(function, item))

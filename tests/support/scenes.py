@@ -11,7 +11,7 @@ from jaxplume.integrate.scenes import plan, preparation
 from jaxplume.integrate.scenes.ways import ByDirection
 from jaxplume.integrate.scope import Scope, Variant, usable_weather
 from jaxplume.integrate.table.draft import Draft
-from jaxplume.integrate.table.table import Table
+from jaxplume.integrate.table.table import DirectionTable
 from jaxplume.physics.weather import usable
 from tests.support import oracle
 
@@ -160,7 +160,7 @@ def tables_preferred():
 
 
 def tables_of(scene):
-    return [each for each in (getattr(part, "part", part) for part in scene.parts) if isinstance(each, Table)]
+    return [each for each in (getattr(part, "part", part) for part in scene.parts) if isinstance(each, DirectionTable)]
 
 
 def errors_across_the_wind(length, distance, others=False):

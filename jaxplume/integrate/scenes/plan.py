@@ -63,7 +63,7 @@ class Plan:
 
     @cached_property
     def cost(self) -> Cost:
-        """Of all ways."""
+        """The cost of all ways together."""
         return total_cost([way.cost(self.sources) for way in self.ways])
 
     @property
@@ -81,7 +81,7 @@ class Plan:
         return any(isinstance(getattr(way, "way", way), kind) for way in self.ways)
 
     def scene(self, receptors: Receptors) -> Scene:
-        """For all or some of the receptors for which it was made. Under `jit`, a known scene is still built at once."""
+        """Build the scene for all or some of the plan's receptors. Under `jit`, a known one is still built at once."""
         sources = self.sources
         has_shortcuts = self.uses(ByDirection) or self.uses(Convolution)
         with nullcontext() if is_traced(sources, receptors) else computing_now():
@@ -185,8 +185,8 @@ def _aermod_ways(sources: Roads, receptors: Receptors, method: str, scope: Scope
         yield PastObstacles(rows, features.barriers[rows[0]], features.terrain[rows[0]], scope.hours if scope else 0)
     for rows in _alike(features.city, ~features.obstructed & ~features.stack):
         city = tuple(features.city[rows[0]].tolist())
-        own = scope and scope.with_models(methodcaller("for_roads", *city))
-        for way in _road_ways(sources, receptors, rows, method, own):
+        for_city = scope and scope.with_models(methodcaller("for_roads", *city))
+        for way in _road_ways(sources, receptors, rows, method, for_city):
             yield InCity(way.rows, way, city)
 
 

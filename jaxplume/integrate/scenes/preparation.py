@@ -8,10 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.scenes.plan import plan_for
-from jaxplume.integrate.scenes.scene import Scene, require_suited
+from jaxplume.integrate.scenes.scene import Scene, require_roads_taken
 from jaxplume.integrate.scope import TRIAL_HOURS, Scope, Variant, made_up_weather, usable_weather
-from jaxplume.physics.aermod.model import Aermod
-from jaxplume.physics.model import Model, PlumeModel, require_arguments
+from jaxplume.physics.model import Model, require_arguments
 from jaxplume.physics.site import Points, Receptors, Sources
 from jaxplume.physics.spreads.near_surface import NearSurface
 from jaxplume.physics.weather import Weather
@@ -19,6 +18,7 @@ from jaxplume.runtime.devices import device_memory
 from jaxplume.runtime.tracing import computing_now, is_traced
 
 _YEAR = 8760
+"""The hours of a year."""
 
 _CORNERS = 64
 _INNER_VARIANTS = 16
@@ -105,7 +105,8 @@ def concentration(model: Model, sources: Sources, receptors: Receptors, met: Wea
 
 
 def _scene(sources: Sources, receptors: Receptors, model: Model, method: str, scope: Scope | None) -> Scene:
-    require_suited(model, roads=not isinstance(sources, Points), for_aermod=isinstance(model, Aermod))
+    if not isinstance(sources, Points):
+        require_roads_taken(model)
     if sources.timing is not None:
         raise ValueError(
             "These sources have a deck's factors in time, which only run() and the studies apply. For steady rates, "
@@ -123,12 +124,12 @@ def _scene(sources: Sources, receptors: Receptors, model: Model, method: str, sc
 
 def _scope(model: Any, met: Weather | None, hours: int) -> Scope | None:
     """This `model` in its usable weather, or None if no table could serve it."""
-    if not isinstance(model, PlumeModel | Aermod):
+    if not model.takes_roads:
         return None
     model = type(model)(**model.options()) if is_traced(model) else model
     weather = made_up_weather() if met is None else met
     with computing_now():
-        weather = usable_weather(model.for_roads() if isinstance(model, Aermod) else model, weather)
+        weather = usable_weather(model.for_roads(), weather)
     return Scope([Variant(model, weather, {})], hours) if np.size(weather.wind_speed) else None
 
 

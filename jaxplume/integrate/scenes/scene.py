@@ -12,13 +12,14 @@ from jax import Array
 
 from jaxplume.integrate.part import Factors, Part
 from jaxplume.physics.aermod.model import Aermod
-from jaxplume.physics.model import Model, PlumeModel, air_of, require_arguments
+from jaxplume.physics.model import Model, air_of, require_arguments
 from jaxplume.physics.site import EXITS
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
 from jaxplume.runtime.tracing import is_traced
 
 _MICROGRAMS = 1e6
+"""The micrograms in a gram."""
 
 
 class Scene(Pytree):
@@ -116,7 +117,7 @@ class Scene(Pytree):
         return self.emitting(jnp.broadcast_to(emission, self.emission.shape))
 
     def scaled(self, factors: Factors) -> Self:
-        """With other heights or exits."""
+        """The scene with its heights or exits times some `factors`."""
         return self.replace(parts=tuple(part.scaled(factors) for part in self.parts), factors=factors)
 
     def fixed(self) -> Self:
@@ -152,7 +153,7 @@ class Scene(Pytree):
         return self.fallback(values, self, model, met, weights, np.flatnonzero(~covered))
 
     def _covered_sums(self, model: Model, met: Weather, weights: Array, covered: np.ndarray) -> tuple[Array, Numbers]:
-        """Of the `covered` hours alone, and which hours they hold. If those sums fail their check, they hold none."""
+        """The sums of the `covered` hours alone, and which hours they hold. If they fail their check, that is none."""
         idle = ~np.asarray(jnp.any(weights != 0, axis=0))
         if (covered & ~idle).any():
             values, again = self.attempted(model, met, weights * covered)
@@ -166,7 +167,7 @@ class Scene(Pytree):
         return self.replace(emission=emission, parts=parts)
 
     def _slopes(self, emission: Array, model: Model, met: Weather, weights: Numbers, factors: Numbers) -> Array:
-        """Of `_weighted_sum` by the `emission`. It is linear, so they are the same for any."""
+        """The derivatives of `_weighted_sum` by the `emission`. It is linear, so they are the same for any."""
         others = *self._checked(model, met), weights, factors
         slopes = _slopes(self, emission, *others)
         if is_traced(slopes) or np.isfinite(slopes).all():
@@ -178,9 +179,14 @@ class Scene(Pytree):
 
     def _checked(self, model: Model, met: Weather) -> tuple[Model, Weather]:
         require_arguments(model=model, met=met)
-        require_suited(model, "x1" in self.source_fields, self.for_aermod)
+        given = [*self.source_fields, *met.leaves()]
+        if "x1" in self.source_fields:
+            require_roads_taken(model)
+            if isinstance(model, Aermod) != self.for_aermod:
+                raise ValueError("Aermod and the other models need scenes of their own. Give prepare() this model.")
+            given += EXITS  # A road needs none.
         for name in model.needs(met):
-            if name not in (*self.source_fields, *met.leaves(), *EXITS * ("x1" in self.source_fields)):
+            if name not in given:
                 raise ValueError(f"{type(model).__name__} needs {name}, which is None.")
         return as_floats((model, met.replace(stamps=None)))
 
@@ -214,9 +220,7 @@ def _covered(scene: Scene, model: Model, met: Weather) -> Array:
     return scene.attempted(model, met, jnp.ones((1, len(met))) if scene.means_only else None)[1]
 
 
-def require_suited(model: Model, roads: bool, for_aermod: bool) -> None:
-    """Families of spreads take roads, and `Aermod` takes those of a scene that was prepared for it."""
-    if roads and isinstance(model, Aermod) != for_aermod:
-        raise ValueError("Aermod and the other models need scenes of their own. Give prepare() this model.")
-    if roads and not isinstance(model, PlumeModel | Aermod):
+def require_roads_taken(model: Model) -> None:
+    """Refuse a `model` that is for point sources alone."""
+    if not model.takes_roads:
         raise ValueError(f"{type(model).__name__} takes point sources, not roads.")

@@ -20,10 +20,10 @@ _DEGREE = np.radians(1) / 0.4
 """Cubics between whole degrees hold a plume of this opening."""
 
 _FIRST_EDGE = 150.0
-"""Of the first annulus, at least [m]."""
+"""The first annulus reaches at least this far [m]."""
 
 _EDGE_RATIO = 6.0
-"""Of each further edge to the one before, roughly."""
+"""Each further annulus reaches about this times as far as the one before."""
 
 FINEST = 5e-4
 """No grid holds a narrower opening."""
@@ -44,7 +44,7 @@ _LOST_HOUR = 1e9
 """An hour that a prepared scene leaves out is NaN under `jit`, so it counts as at least so much work."""
 
 _FINENESS_WORK = 2e3
-"""For one row, over the resolution."""
+"""The work of building one row, times the resolution [radians]."""
 
 _TURN_WORK = 6.0
 """Each turn of a degree adds so many times that."""
@@ -54,7 +54,7 @@ _GRID_WORK = 6e8
 
 
 def edges_of(reach: float, direct: float) -> np.ndarray:
-    """Of the annuli out to a `reach` [m]. The first holds the part that is integrated directly, out to `direct` [m]."""
+    """The edges of the annuli out to a `reach` [m]. The first annulus holds the `direct` radius [m]."""
     first = max(_FIRST_EDGE, direct)
     count = round(math.log(reach / first, _EDGE_RATIO))
     return np.r_[0, np.geomspace(first, reach, count + 1)] if count > 0 else np.array([0, reach])
@@ -68,7 +68,7 @@ def fineness_work(rows: int, scope: Scope, resolution: Numbers) -> Numbers:
 
 @dataclass(frozen=True)
 class Angles:
-    """For the annuli between some `edges` [m], in a table of so many `rows` and `prototypes`.
+    """The resolution of the annuli between some `edges` [m], in a table of so many `rows` and `prototypes`.
 
     Attributes:
         peak: The resolution that meander's peak needs in each [radians].
@@ -85,12 +85,12 @@ class Angles:
 
     @cached_property
     def _openings(self) -> np.ndarray:
-        """The least, with the axes (annulus, hour that was tried)."""
+        """The least openings, with the axes (annulus, hour that was tried)."""
         return np.array([self.survey.openings(inner / 2, outer)[0] for inner, outer in pairwise(self.edges)]) / MARGIN
 
     @property
     def share_left_out(self) -> float:
-        """Of the hours."""
+        """The share of the hours whose plumes are too narrow."""
         return float(np.any(MARGIN * self._openings < self.narrowest[:, None], axis=0).mean())
 
     @cached_property
@@ -105,7 +105,7 @@ class Angles:
         return np.array(found)
 
     def narrowest_at(self, distances: np.ndarray) -> np.ndarray:
-        """That of `Projection`, at these `distances` [m]."""
+        """The `narrowest` of a `Projection`, at these `distances` [m]."""
         whole = self.narrowest[np.searchsorted(self.edges[1:-1], distances)]
         between = 0 if self.scope.turning else _DEGREE if self.scope.slopes else np.inf
         return np.stack([whole, np.maximum(whole, between)])
@@ -125,7 +125,7 @@ class Angles:
         return 2 ** np.ceil(np.log2(np.maximum(self.scope.turning * _DEGREE / finest, 1))).astype(int)
 
     def near(self, basis: Basis, outer: np.ndarray, width: np.ndarray) -> list[Zone]:
-        """For the direct part, which has an `outer` radius [m] for each link of this `width` [m].
+        """The zones of the direct part, which has an `outer` radius [m] for each link of this `width` [m].
 
         In a mean, the errors of plumes that are narrower than a degree cancel.
         """
@@ -139,7 +139,7 @@ class Angles:
         return [Zone(whole._replace(outer=abrupt), DIRECTIONS // 2), Zone(whole._replace(inner=abrupt), directions)]
 
     def bands(self, basis: Basis, section_rings: int) -> list[Band]:
-        """Beyond the direct part, thin roads share their grids between the plume and meander."""
+        """The polar grids. Beyond the direct part, thin roads share theirs between the plume and meander."""
         shapes = range(basis.shape_count)
         plume = np.minimum(self.narrowest, COARSEST)
         meander = np.clip(_PEAK_WIDTH / self.edges[1:], self.peak, COARSEST)
@@ -156,7 +156,7 @@ class Angles:
         return bands
 
     def _annuli(self, basis: Basis, resolutions: np.ndarray) -> list[Annulus]:
-        """Beside a road, a narrow plume's abrupt start needs short stretches. So do close rings."""
+        """The annuli with their steps. Close rings need short ones, and so does a narrow plume's abrupt start."""
         annuli = []
         for (inner, outer), resolution in zip(pairwise(self.edges), resolutions, strict=True):
             is_abrupt = inner == 0 and self.scope.pooled == 1 and self.narrowest[0] < _NARROW

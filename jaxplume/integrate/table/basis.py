@@ -12,6 +12,7 @@ from jaxplume.physics.plume import held_distance, held_radius
 from jaxplume.runtime.pytree import Numbers
 
 DIRECTIONS = 360
+"""A table holds the winds from whole degrees."""
 
 SIDE_NODES = np.array([0.0, 0.3, 1.0])
 """For a model that weighs meander at the radius, that weight is a polynomial in `Basis.sideways` through these."""
@@ -20,6 +21,7 @@ YOUNG = 8.0
 """Within about this distance [m], a plume's initial spread keeps meander's weight from changing."""
 
 _LOOKUP_SIZE = 4096
+"""The weights of an axis are stored at so many even steps, between which they change by under 1 %."""
 
 
 class Axis(NamedTuple):
@@ -41,19 +43,20 @@ class Axis(NamedTuple):
 
     @classmethod
     def through(cls, nodes: np.ndarray) -> "Axis":
-        """There must be four `nodes` or more."""
+        """The axis through four `nodes` [m] or more."""
         logs = np.log(nodes)
         count = 2 * len(logs) - 1
         samples = np.interp(np.arange(count) / 2, np.arange(len(logs)), logs)
         first, weights = _cubics(logs, samples)
         between = np.zeros((count, len(logs)))
         np.put_along_axis(between, first[:, None] + np.arange(4), weights, axis=1)
-        same = np.eye(count)
-        misses = same - between @ same[::2]
-        fit = same[::2] + (np.eye(count, k=1) + np.eye(count, k=-1))[::2] @ misses / 2
-        return cls(
-            np.exp(samples), fit, between @ fit - same, *_cubics(logs, np.linspace(logs[0], logs[-1], _LOOKUP_SIZE))
-        )
+        identity = np.eye(count)
+        at_nodes = identity[::2]
+        misses = identity - between @ at_nodes
+        neighbours = np.eye(count, k=1) + np.eye(count, k=-1)
+        fit = at_nodes + neighbours[::2] @ misses / 2
+        even_steps = np.linspace(logs[0], logs[-1], _LOOKUP_SIZE)
+        return cls(np.exp(samples), fit, between @ fit - identity, *_cubics(logs, even_steps))
 
     @property
     def nodes(self) -> Numbers:
@@ -73,9 +76,12 @@ class Axis(NamedTuple):
 
 
 def _cubics(nodes: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each of some `places` among uneven `nodes`, the first of four nodes and Lagrange's weights of the four."""
     first = np.clip(np.searchsorted(nodes, places) - 2, 0, len(nodes) - 4).astype(np.int32)
-    near = [nodes[first + node] for node in range(4)]
-    weights = [math.prod((places - other) / (own - other) for other in near if other is not own) for own in near]
+    stencil = [nodes[first + offset] for offset in range(4)]
+    weights = [
+        math.prod((places - other) / (node - other) for other in stencil if other is not node) for node in stencil
+    ]
     return first, np.stack(weights, axis=1)
 
 
@@ -109,17 +115,17 @@ class Basis(NamedTuple):
 
     @property
     def shape_count(self) -> int:
-        """With meander's."""
+        """How many shapes the plume and meander have together."""
         return self.plume_count + (len(self.along.nodes) if self.along else 1)
 
     def rings_between(self, inner: float, outer: float) -> range:
-        """Those on which the roads between two radii [m] are gathered, with their widths."""
+        """The rings on which the roads between two radii [m] are gathered, with their widths."""
         margin = 4 * self.half_width
         first, last = self.rings.first[self.rings.place(np.array([max(inner - margin, 1), outer + margin]))]
         return range(first, last + 4)
 
     def plume_shapes(self, x: Array, y: Array, sigma_y0: Numbers) -> Array:
-        """Without the rings' cubics [1/m2], along a new axis before the last. Upwind they are as downwind."""
+        """The plume's shapes [1/m2] along a new axis before the last. They are the same upwind as downwind."""
         x, y, sigma_y0 = (jnp.expand_dims(each, -2) for each in jnp.broadcast_arrays(x, y, sigma_y0))
         distance = held_distance(x)
         sharpness = jax.lax.rsqrt((self.openings[:, None] * distance) ** 2 + sigma_y0**2)

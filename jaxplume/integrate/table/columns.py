@@ -11,7 +11,7 @@ from jaxplume.integrate.wind_table import lagrange_weights
 from jaxplume.runtime.pytree import Numbers, Pytree, static
 
 
-class Columns(NamedTuple):
+class TableColumns(NamedTuple):
     """Each holds a `combination` at whole degrees plus `turn` / `turns`. A sharp one has several turns."""
 
     combination: Numbers
@@ -19,13 +19,13 @@ class Columns(NamedTuple):
     turns: Numbers
 
     @classmethod
-    def of(cls, turns: np.ndarray) -> "Columns":
-        """For combinations that need so many `turns`."""
+    def of(cls, turns: np.ndarray) -> "TableColumns":
+        """The columns for combinations that need so many `turns`."""
         combination, turn = ranges(turns)
         return cls(combination, turn, turns[combination])
 
     def cubics(self, fraction: Array) -> Array:
-        """For winds that are a `fraction` past a whole degree, with the axes (hour, degree from -1 to 2, column)."""
+        """The weights of winds a `fraction` past a whole degree, with the axes (hour, degree from -1 to 2, column)."""
         position = fraction[:, None, None] * self.turns
         cell = jnp.floor(position)
         node = np.arange(-1, 3)[:, None] * self.turns + self.turn - cell + 1
@@ -50,7 +50,7 @@ class Sections(Pytree):
     after: int = static()
 
     @classmethod
-    def of(cls, columns: Columns, ranks: np.ndarray, weights: np.ndarray) -> "Sections":
+    def of(cls, columns: TableColumns, ranks: np.ndarray, weights: np.ndarray) -> "Sections":
         """From the `ranks` and `weights` of `Combinations`."""
         counts = np.bincount(ranges(ranks)[0][columns.combination], minlength=len(ranks))
         owner, place = ranges(counts)
@@ -61,7 +61,7 @@ class Sections(Pytree):
         return cls(padded, turn, counts=tuple(counts.tolist()), before=0, after=0)
 
     def some(self, sections: range) -> "Sections":
-        """These alone, with no more padding than they need."""
+        """These `sections` alone, with no more padding than they need."""
         chosen = slice(sections.start, sections.stop)
         most = max(*self.counts[chosen], 1)
         return Sections(

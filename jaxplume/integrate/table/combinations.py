@@ -67,7 +67,7 @@ def combinations_for(
     turns: np.ndarray,
     tolerance: float,
 ) -> Combinations:
-    """They miss no trial plume by more than the `tolerance`.
+    """The combinations that miss no trial plume by more than the `tolerance`.
 
     `turns` has the axes (section, shape). Only shapes with the same turns are combined.
     """
@@ -107,7 +107,7 @@ def _trials(
 
 
 def _assembled(spans: list[list["_Span"]], probes: np.ndarray, turns: np.ndarray, plume_count: int) -> Combinations:
-    """From the spans of each section, which has one for each count of its `turns`."""
+    """The combinations from the spans of each section. A section has one span for each count of its `turns`."""
     every_span = [span for of_section in spans for span in of_section]
     ranks = np.array([sum(len(span.directions) for span in of_section) for of_section in spans])
     section, place = ranges(ranks)
@@ -139,20 +139,22 @@ class _Span:
         self.weights = self.directions
 
     def widen(self, weights: np.ndarray, scales: np.ndarray, tolerance: float) -> None:
-        """Until it misses no case's probes by more than the `tolerance` of their `scales`. Cases are the last axis.
+        """Add directions until no case's probes are missed by more than the `tolerance` of their `scales`.
 
-        Each round mixes at random what is still missed.
+        Cases are the last axis. Each round takes random mixes of what is still missed as its new directions.
         """
         generator = np.random.default_rng(0)
         unit = self.unit.ravel()
         misses = np.tensordot(self.probes, weights, 1).reshape(len(unit), -1)
-        weights, scales = weights.reshape(misses.shape), scales.reshape(misses.shape)
-        added, added_weights = self.directions, self.weights
+        weights = weights.reshape(misses.shape)
+        scales = scales.reshape(misses.shape)
+        added = self.directions
+        added_weights = self.weights
         held = np.zeros(misses.shape[1], np.float32)
         while len(self.directions) < len(unit):
-            few = (added / unit) @ misses
-            misses -= (added * unit).T @ few
-            held += np.square(few).sum(axis=0)
+            parts = (added / unit) @ misses
+            misses -= (added * unit).T @ parts
+            held += np.square(parts).sum(axis=0)
             shares = misses / scales
             errors = np.abs(shares, out=shares).max(axis=0)
             left = np.flatnonzero(errors > tolerance)
@@ -160,10 +162,13 @@ class _Span:
             is_real = lacking > _ROUNDING**2 * held[left]
             if not is_real.any():
                 return
-            left, lacking = left[is_real], lacking[is_real]
-            misses, scales, weights, few, held = (each.take(left, -1) for each in (misses, scales, weights, few, held))
-            weights -= added_weights.T @ few
-            count = max(min(len(unit) // 64 + 2, _MOST_AT_ONCE, len(left)), min(len(self.directions), len(left)) // 8)
+            left = left[is_real]
+            lacking = lacking[is_real]
+            by_case = misses, scales, weights, parts, held
+            misses, scales, weights, parts, held = (each.take(left, -1) for each in by_case)
+            weights -= added_weights.T @ parts
+            usual_count = min(len(unit) // 64 + 2, _MOST_AT_ONCE, len(left))
+            count = max(usual_count, min(len(self.directions), len(left)) // 8)
             mix = generator.standard_normal((count, len(left))) * errors[left]
             mix = as_single(mix / np.sqrt(lacking))
             added, added_weights = self._add(mix @ misses.T / unit, mix @ weights.T)
@@ -175,7 +180,8 @@ class _Span:
         sizes, rotation = np.linalg.eigh(new @ new.T)
         kept = sizes > 1e-3 * sizes[-1]
         rotation = as_single(rotation[:, kept] / np.sqrt(sizes[kept])).T
-        added, added_weights = rotation @ as_single(new), rotation @ (weights - overlap @ self.weights)
+        added = rotation @ as_single(new)
+        added_weights = rotation @ (weights - overlap @ self.weights)
         self.directions = np.vstack([self.directions, added])
         self.weights = np.vstack([self.weights, added_weights])
         return added, added_weights
@@ -207,7 +213,8 @@ def _trial_weights(
         weights = jnp.concatenate(basis_weights(basis, model, state, z * factors.get("z", 1.0)))
         weights, centre = (pools_of(each) for each in (weights, centre_line(basis, state)))
         scales = probed(basis, weights, centre)[1]
-        weights, scales = in_sections(weights, sections), in_sections(scales, sections)
+        weights = in_sections(weights, sections)
+        scales = in_sections(scales, sections)
         size = jnp.exp(jnp.log(scales[:, ::4, :, ::4]).mean(axis=(1, 2, 3), keepdims=True))
         settled = jnp.isfinite(scales.sum(axis=(0, 1, 2, 3)))
         found = jnp.where(settled, weights / size, 0.0), jnp.where(settled, scales / size, 1e9)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxplume.integrate.levels import Levels
 from jaxplume.integrate.part import Cost
-from jaxplume.integrate.table.columns import Columns, Sections
+from jaxplume.integrate.table.columns import Sections, TableColumns
 from jaxplume.integrate.table.polar import Grid
 from jaxplume.integrate.table.projection import Projection
 from jaxplume.integrate.table.stretches import Annulus, Links
@@ -35,7 +35,7 @@ class Design(NamedTuple):
 
     projection: Projection
     levels: Levels
-    columns: Columns
+    columns: TableColumns
     sections: Sections
     bands: list[Band]
     near: list[Zone]

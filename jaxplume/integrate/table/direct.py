@@ -23,7 +23,7 @@ _STEP = 0.55
 """A polynomial through so many directions, which are this many openings apart, misses a plume's flank by 0.5 %."""
 
 _LEAST_DIRECTIONS = 60
-"""In half a turn."""
+"""Even the widest plumes get so many directions in half a turn."""
 
 
 class Near(Pytree):
@@ -70,7 +70,7 @@ class Near(Pytree):
         return of_row
 
     def _integrals(self, vectors: Array, strengths: Array, winds: Array, lookup: Array) -> Array:
-        """Of the basis, for some points in half a turn of `winds`. `lookup` is that of the rings.
+        """The basis' integrals over some points in half a turn of `winds`. `lookup` is that of the rings.
 
         The axes are (direction, half of the turn and prototype and shape, ring). What is downwind in one half is upwind
         in the other, so both share their functions.
@@ -92,7 +92,7 @@ def directions_for(opening: float) -> int:
 
 
 def near_of(basis: Basis, sections: Sections, radius: float, directions: int) -> Near:
-    """For the stretches within this `radius` [m], in so many `directions` of half a turn."""
+    """What the stretches need within this `radius` [m], in so many `directions` of half a turn."""
     rings = basis.rings_between(0.0, radius).stop
     sections = sections.some(range(math.ceil(rings / sections.weights.shape[3])))
     weights = sections.weights[:, :, : basis.plume_count, :rings]
@@ -109,7 +109,7 @@ def near_of(basis: Basis, sections: Sections, radius: float, directions: int) ->
 
 
 def _filling(directions: int) -> np.ndarray:
-    """That of `Near`. Each of the `directions` of half a turn is followed by its opposite."""
+    """The `filling` of `Near`. Each of the `directions` of half a turn is followed by its opposite."""
     place = np.arange(DIRECTIONS) * directions / _HALF_TURN
     first = place.astype(int) - _STENCIL // 2 + 1
     filling = np.zeros((DIRECTIONS, 2 * directions))
@@ -119,7 +119,7 @@ def _filling(directions: int) -> np.ndarray:
 
 
 def _vectors(points: Stretches, links: Links) -> Array:
-    """With the axes (east or north, part). Along the wind they give x, y, sigma_y0 and the extent in x."""
+    """Four vectors for each point, whose parts along the wind are x, y, sigma_y0 and the extent in x [m]."""
     heading = links.heading[points.link]
     ahead = jnp.stack([jnp.sin(heading), jnp.cos(heading)])
     left = jnp.stack([-ahead[1], ahead[0]])

@@ -14,7 +14,7 @@ from jaxplume.integrate.prototypes import Prototypes, choose_prototypes
 from jaxplume.integrate.scope import TRIAL_HOURS, Scope
 from jaxplume.integrate.table.angles import Angles, edges_of
 from jaxplume.integrate.table.basis import DIRECTIONS, Axis, Basis
-from jaxplume.integrate.table.columns import Columns, Sections
+from jaxplume.integrate.table.columns import Sections, TableColumns
 from jaxplume.integrate.table.combinations import MOST_REPEATS, MOST_WEIGHTS, combinations_for
 from jaxplume.integrate.table.design import Band, Design
 from jaxplume.integrate.table.peak import Peaks, peaks_of
@@ -35,7 +35,7 @@ _LEVELS_AIM = 0.005
 """The share by which a mix of levels may miss a plume."""
 
 _USUAL_COMBINATIONS = 0.2
-"""As a share of one prototype's functions, for one model and one height of receptors."""
+"""A table has about this share of one prototype's functions as combinations, for one model and one height."""
 
 _SECTION_RINGS = 8
 """The most rings in a section. Shorter ones hold more plumes that were not tried, in a larger table."""
@@ -44,7 +44,7 @@ _SECTION_SIZE = 7000
 """If every plume that will come is tried, a section may be as long as so many functions allow."""
 
 _WIDEST_MARGIN = 1.4
-"""On the greatest opening that was found at a distance."""
+"""The table holds openings up to this times the greatest that was found at a distance."""
 
 _FEW_ROWS = 256
 """With no more rows than this, a finer table costs little."""
@@ -63,7 +63,7 @@ _NEAREST_WITHOUT_MEANDER = 20.0
 """Within this and two widths of a link, a plume's edge is too sharp for the table, unless meander hides it [m]."""
 
 _LINK_WORK = 300.0
-"""For cutting a link as one receptor sees it, and gathering it."""
+"""The work of cutting a link as one receptor sees it, and of gathering it."""
 
 _POINTS_PER_WIDTH = 20
 """About so many Gauss points are integrated directly for a receptor, for each width in that part's radius."""
@@ -72,7 +72,25 @@ _PRODUCTS_IN_WORK = 200
 """So many of the direct part's products make a unit of work."""
 
 _GAIN_WORK = 10.0
-"""For preparing one gain of a polar grid."""
+"""The work of preparing one gain of a polar grid."""
+
+_NUMBER_WORK = 8.0
+_CELL_WORK = 5.0
+"""The work of building one number of the table, and of transforming one cell of a polar grid."""
+
+_GAINS_IN_WORK = 30
+"""Applying so many gains to one row makes a unit of work."""
+
+_COLUMNS_IN_WORK = 40
+"""So many columns of one row make a unit of work in an hour. Between degrees, each counts four times."""
+
+_WEIGHT_WORK = 4.0
+_TRIAL_WORK = 30.0
+"""The work for one function's weight in an hour, and in a trial, before it is projected."""
+
+_HOURLY_PROJECTIONS_IN_WORK = 100
+_TRIAL_PROJECTIONS_IN_WORK = 15
+"""Projecting a weight on so many combinations makes a unit of work, in an hour and in a trial."""
 
 
 @dataclass(frozen=True)
@@ -84,14 +102,16 @@ class Draft:
     exact_hour: float
 
     def design(self) -> Design:
-        """With the combinations."""
+        """Search for the combinations, and settle the table."""
         releases, mixes, probes = self._prototypes
-        basis, levels, angles = self._basis, self._levels, self._angles
+        basis = self._basis
+        levels = self._levels
+        angles = self._angles
         tried = row_of(releases, slice(self._prototype_count))
         found = combinations_for(self.scope, basis, tried, levels.levels, self._turns, _COMBINATIONS_AIM * self._aim)
         heights = Heights(levels.levels, levels.heights[levels.probes], levels.mixes[levels.probes])
         limits = angles.narrowest_at(basis.rings.samples), self._peaks.blind
-        columns = Columns.of(found.turns)
+        columns = TableColumns.of(found.turns)
         return Design(
             projection=Projection(
                 basis, releases, probes, heights, found.analysis, found.synthesis, found.kept, *limits
@@ -101,21 +121,23 @@ class Draft:
             sections=Sections.of(columns, found.ranks, found.weights),
             bands=self._bands,
             near=angles.near(basis, self._direct_radii, self.network.roads.width),
-            links=self._releases[1]._replace(mixes=mixes),
+            links=self._releases_and_links[1]._replace(mixes=mixes),
             between=self.scope.between_degrees,
             nearest=0.0 if has_meander(self.scope.model) else _NEAREST_WITHOUT_MEANDER + 2 * self._width,
             cost=self._cost(len(found.turns), len(columns.turn)),
         )
 
     def expected_cost(self) -> Cost:
-        """With the usual count of combinations, and with the work that no receptor adds to spread over all hours."""
-        levels, sections = len(self._levels.levels), len(self._turns)
+        """The cost with the usual count of combinations. Work that is done once is spread over all hours."""
+        levels = len(self._levels.levels)
+        sections = len(self._turns)
         cases = self.scope.trial_hours[1].size * min(levels, MOST_REPEATS)
         variety = math.sqrt(levels * min(len(self.scope.variants), 10) * TOLERANCE / self._aim)
         shapes = self._size / self._prototype_count
         combinations = min(min(_USUAL_COMBINATIONS * variety, 1) * shapes, sections * cases / self.scope.pooled)
         columns = combinations * self._turns.mean()
-        search = min(cases * self._size, MOST_WEIGHTS) * (30 + combinations / sections / 15)
+        weight_work = _TRIAL_WORK + combinations / sections / _TRIAL_PROJECTIONS_IN_WORK
+        search = min(cases * self._size, MOST_WEIGHTS) * weight_work
         cost = self._cost(combinations, columns)
         once = search + _GAIN_WORK * self._gains(columns)
         left_out = (self._angles.share_left_out + self._peaks.blind.mean()) * self.exact_hour
@@ -126,24 +148,36 @@ class Draft:
         levels = len(self._levels.levels)
         numbers = DIRECTIONS * columns * groups
         cells = self._prototype_count * sum(band.grid.cells for band in self._bands)
-        convolution = groups * (5 * cells + self._gains(columns) / 30)
-        points = _POINTS_PER_WIDTH * self._direct_radii.max() / self._width if self._width else 0
-        direct = (self._width > 0) * DIRECTIONS * self._turns.max() * self._size * (points + columns / len(self._turns))
+        convolution = groups * (_CELL_WORK * cells + self._gains(columns) / _GAINS_IN_WORK)
+        direct = self._direct_products(columns) / _PRODUCTS_IN_WORK
+        degrees = 4 if self.scope.between_degrees else 1
+        weight_work = _WEIGHT_WORK + combinations / len(self._turns) / _HOURLY_PROJECTIONS_IN_WORK
         return Cost(
             numbers=numbers,
-            setup=8 * numbers + convolution + direct / _PRODUCTS_IN_WORK + _LINK_WORK * len(self.network.roads),
-            hour=levels * groups * columns / (10 if self.scope.between_degrees else 40),
-            shared=levels * self._size * (4 + combinations / len(self._turns) / 100),
+            setup=_NUMBER_WORK * numbers + convolution + direct + _LINK_WORK * len(self.network.roads),
+            hour=levels * groups * columns * degrees / _COLUMNS_IN_WORK,
+            shared=levels * self._size * weight_work,
         )
 
+    def _direct_products(self, columns: float) -> float:
+        """How many products the direct part takes for one receptor. Thin roads have next to none."""
+        if not self._width:
+            return 0.0
+        points = _POINTS_PER_WIDTH * self._direct_radii.max() / self._width
+        return DIRECTIONS * self._turns.max() * self._size * (points + columns / len(self._turns))
+
     def _gains(self, columns: float) -> float:
-        """How many the polar grids have."""
+        """How many gains the polar grids have."""
         inputs = self._prototype_count * sum(feed.inputs for grid, _ in self._bands for feed in grid.feeds)
         return len(FOLDED) * inputs * columns / len(self._turns) * (1 + self.scope.turning)
 
     @cached_property
-    def _releases(self) -> tuple[Release, Links]:
-        return _releases(self.network)
+    def _releases_and_links(self) -> tuple[Release, Links]:
+        return _releases_and_links(self.network)
+
+    @property
+    def _releases(self) -> Release:
+        return self._releases_and_links[0]
 
     @cached_property
     def _reach(self) -> float:
@@ -151,26 +185,26 @@ class Draft:
 
     @property
     def _width(self) -> float:
-        """Of the widest link [m]."""
+        """The width of the widest link [m]."""
         return self.network.roads.width.max()
 
     @cached_property
     def _levels(self) -> Levels:
-        return choose_levels(np.unique(self.network.receptors.z), self._releases[0], self.scope, _LEVELS_AIM)
+        return choose_levels(np.unique(self.network.receptors.z), self._releases, self.scope, _LEVELS_AIM)
 
     @cached_property
     def _survey(self) -> Survey:
-        return survey_of(self.scope, self._releases[0], np.sort(self._levels.levels), self._reach)
+        return survey_of(self.scope, self._releases, np.sort(self._levels.levels), self._reach)
 
     @cached_property
     def _direct_radii(self) -> np.ndarray:
-        """For each link [m]. Single hours need more, the narrower their plumes are near the roads."""
+        """Each link's `direct_radius` [m]. For single hours it grows as the plumes near the roads narrow."""
         least, _ = self._survey.openings(1, direct_radius(self._width))
         return direct_radius(self.network.roads.width, least.min() if self.scope.pooled == 1 else math.inf)
 
     @property
     def _edges(self) -> np.ndarray:
-        """Of the annuli [m]."""
+        """The edges of the annuli [m]."""
         return edges_of(self._reach, self._direct_radii.max())
 
     @cached_property
@@ -179,8 +213,15 @@ class Draft:
 
     @cached_property
     def _prototypes(self) -> Prototypes:
-        heights, slack, peak = self._levels.levels, self._slack**0.5, self._peaks.resolution.min()
-        return choose_prototypes(self.scope, self._releases[0], heights, 1, self._reach + 1, slack, peak)
+        return choose_prototypes(
+            self.scope,
+            self._releases,
+            self._levels.levels,
+            inner=1,
+            outer=self._reach + 1,
+            slack=self._slack**0.5,
+            peak=self._peaks.resolution.min(),
+        )
 
     @property
     def _prototype_count(self) -> int:
@@ -203,7 +244,10 @@ class Draft:
 
     @property
     def _aim(self) -> float:
-        """Seen from well beyond their own span, the roads are as a point, along which no error cancels."""
+        """The error that the design allows for.
+
+        Seen from well beyond their own span, the roads are as a point, along which no error cancels.
+        """
         roads = self.network.roads
         span = math.hypot(np.ptp([roads.x1, roads.x2]), np.ptp([roads.y1, roads.y2]))
         if span < self._reach / 2:
@@ -212,7 +256,7 @@ class Draft:
 
     @cached_property
     def _basis(self) -> Basis:
-        """Its rings fill whole sections."""
+        """The basis, whose rings fill whole sections."""
         survey = self._survey
         tolerance = _RINGS_AIM * self._aim * self._slack
         end = self._reach + 2 * self._width + 3
@@ -230,7 +274,7 @@ class Draft:
         return with_sections(self._most_rings(with_sections(math.inf)))
 
     def _most_rings(self, basis: Basis) -> int:
-        """In one section."""
+        """The most rings in one section."""
         all_levels = len(self._levels.levels) <= MOST_REPEATS or self.scope.hours <= TRIAL_HOURS
         is_all_tried = all_levels and len(self.scope.variants) == 1
         return max(is_all_tried * _SECTION_SIZE // (self._prototype_count * basis.shape_count), _SECTION_RINGS)
@@ -250,16 +294,18 @@ class Draft:
 
 def _reach(network: Network) -> float:
     """No receptor is farther from any link [m]."""
-    roads, receptors = network.roads, network.receptors
+    roads = network.roads
+    receptors = network.receptors
     ends = np.r_[roads.x1, roads.x2] + 1j * np.r_[roads.y1, roads.y2]
     turns = np.exp(1j * np.linspace(0, 2 * np.pi, 16, endpoint=False))
     spans = [(ends * turn).real.max() - ((receptors.x + 1j * receptors.y) * turn).real.min() for turn in turns]
     return 1.02 * max(spans) + 1
 
 
-def _releases(network: Network) -> tuple[Release, Links]:
-    """The distinct ones of level links, and then a run of heights along each sloping link."""
-    roads, sloping = network.roads, network.sloping
+def _releases_and_links(network: Network) -> tuple[Release, Links]:
+    """The distinct releases of level links come first, and then a run of heights along each sloping link."""
+    roads = network.roads
+    sloping = network.sloping
     kinds, kind = np.unique((roads.height + 1j * roads.sigma_z0)[~sloping], return_inverse=True)
     climb = (network.slope * network.length)[sloping]
     steps = np.ceil(np.abs(climb) / (0.08 * np.clip(roads.sigma_z0[sloping], 0.5, 2))).astype(int)

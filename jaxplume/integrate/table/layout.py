@@ -23,7 +23,7 @@ from jaxplume.runtime.pytree import Numbers, Pytree, as_single, static
 
 _POLAR_CHUNK = 2048
 _DIRECT_CHUNK = 48
-"""Stretches."""
+"""So many stretches are gathered on a polar grid at once, and so many are integrated directly."""
 
 _MOST_GAINS = 2**27
 """The polar grids are convolved in passes, whose gains are so many numbers, or twice as many for a small table."""
@@ -33,11 +33,11 @@ _GRID_CELLS = 2**25
 """So many rows are built at once, unless a polar grid or their columns would be more numbers than this."""
 
 
-class Layout(Pytree):
+class TableLayout(Pytree):
     """What a `Design` has for the build, and the stretches of each block of rows.
 
     Attributes:
-        receptor: Of each of the table's rows.
+        receptor: The receptor of each of the table's rows.
         polar: Each polar grid with its stretches.
         passes: The prototypes and the folded modes that each pass over those grids takes.
         direct: The plume's nearest stretches, for which each row is a block.
@@ -59,7 +59,8 @@ class Layout(Pytree):
         table = jnp.zeros((DIRECTIONS, len(self.receptor), sum(self.sections.counts)))
         section_rings = self.sections.weights.shape[3]
         polar = [(grid.with_flanks(self.basis, section_rings), chunks) for grid, chunks in self.polar]
-        table = fold(partial(self.replace(polar=polar)._with_pass, emission), table, self.passes)
+        with_flanks = self.replace(polar=polar)
+        table = fold(partial(with_flanks._with_pass, emission), table, self.passes)
         for near, chunks in self.direct:
             of_row = near.columns(chunks, self.links, emission, self.receptor)
             table = _added(table, of_row, len(self.receptor))
@@ -68,8 +69,9 @@ class Layout(Pytree):
     def _with_pass(self, emission: Array, table: Array, taken: tuple[Array, Array]) -> Array:
         prototypes, modes = taken
         links = self.links._replace(mixes=self.links.mixes.at[:, prototypes].get(mode="fill", fill_value=0))
-        own = self.replace(links=links, sections=self.sections.replace(weights=self.sections.weights[:, prototypes]))
-        parts = [own._modes(grid.in_modes(modes), chunks, emission) for grid, chunks in self.polar]
+        sections = self.sections.replace(weights=self.sections.weights[:, prototypes])
+        in_pass = self.replace(links=links, sections=sections)
+        parts = [in_pass._modes(grid.in_modes(modes), chunks, emission) for grid, chunks in self.polar]
         synthesis = synthesis_of(modes)
 
         def of_block(block: Array) -> Array:
@@ -105,7 +107,10 @@ def _added(table: Array, part_of: Callable[[Array], Array], blocks: int) -> Arra
 
 
 def _passes(design: Design, rows: int, turned: bool) -> tuple[np.ndarray, np.ndarray]:
-    """As few as memory allows. Each pass over some of the modes gathers the roads again, so that is the last resort."""
+    """The `passes` of a layout, as few as memory allows.
+
+    Each pass over some of the modes gathers the roads again, so the prototypes are shared out first.
+    """
     feeds = [feed for grid, _ in design.bands for feed in grid.feeds]
     gains = sum(feed.inputs * design.sections.some(feed.sections).turn.shape[1] for feed in feeds)
     gains *= len(FOLDED) * (1 + turned)
@@ -119,7 +124,7 @@ def _passes(design: Design, rows: int, turned: bool) -> tuple[np.ndarray, np.nda
     return np.repeat(prototypes, shares, axis=0), np.tile(modes, (len(prototypes), 1))
 
 
-def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarray) -> Layout:
+def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarray) -> TableLayout:
     """Each of the `pairs` has its row of the table in place of its receptor, and they come in that order."""
     nearest, farthest = as_single(network.distances(pairs))
     links = design.links
@@ -131,15 +136,15 @@ def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarr
     polar_rows = max(size for size in range(1, most_rows + 1) if len(receptor) % size == 0)
 
     def blocks(annulus: Annulus, rows: int, width: np.ndarray) -> list[Stretches]:
-        """Those of an `annulus` that has its radii for each link, in blocks of so many `rows`."""
+        """The stretches of an `annulus` that has its radii for each link, in blocks of so many `rows`."""
         inside = (nearest < annulus.outer[pairs.link]) & (farthest > annulus.inner[pairs.link])
-        own = pairs.take(np.flatnonzero(inside))
-        edges = np.searchsorted(own.receptor, np.arange(0, len(receptor) + 1, rows))
-        given = network.length, links._replace(width=width), annulus
-        return [cut(own.take(slice(*ends)), *given) for ends in pairwise(edges)]
+        touching = pairs.take(np.flatnonzero(inside))
+        edges = np.searchsorted(touching.receptor, np.arange(0, len(receptor) + 1, rows))
+        with_width = links._replace(width=width)
+        return [cut(touching.take(slice(*ends)), network.length, with_width, annulus) for ends in pairwise(edges)]
 
     def lines(annulus: Annulus, is_plume: bool) -> list[Stretches]:
-        """Meander has no width, and no direct part."""
+        """The thin lines for the plume or for meander, in blocks of rows. Meander has no width and no direct part."""
         width = links.width * is_plume
         radii = {"inner": np.maximum(annulus.inner, edge * is_plume), "outer": np.full_like(edge, annulus.outer)}
         found = blocks(annulus._replace(**radii), polar_rows, width)
@@ -155,6 +160,6 @@ def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarr
         if np.any(nearest < annulus.outer[pairs.link]):
             near = near_of(basis, design.sections, annulus.outer.max(), directions)
             direct.append((near, Chunks.of(blocks(annulus, 1, links.width), _DIRECT_CHUNK)))
-    return Layout(
+    return TableLayout(
         basis, design.sections, links, receptor, list(map(polar, design.bands)), passes, direct, turned=turned
     )

@@ -23,9 +23,10 @@ from jaxplume.runtime.pytree import as_single
 from jaxplume.runtime.tracing import is_traced
 
 SECTORS = 720
-"""Of half a turn, in which the wind directions are marked that a table cannot serve."""
+"""Half a turn has so many sectors, in which the wind directions are marked that a table cannot serve."""
 
 _AIM = 0.7 * TOLERANCE
+"""An annulus is refined until its error is below this."""
 
 _RINGING = 3
 _LOST_AT_A_SHOULDER = 0.07
@@ -47,7 +48,7 @@ class Peaks(NamedTuple):
 
 
 def peaks_of(network: Network, scope: Scope, survey: Survey, edges: np.ndarray, exact_hour: float) -> Peaks:
-    """For the annuli between some `edges` [m]. An hour that the table leaves out takes the work `exact_hour`."""
+    """The peak's needs between some `edges` [m]. An hour that the table leaves out takes the work `exact_hour`."""
     resolution = np.full(len(edges) - 1, COARSEST)
     blind = np.zeros(SECTORS, bool)
     if not has_meander(scope.model) or scope.model.weighs_by_radius or scope.pooled > 1:

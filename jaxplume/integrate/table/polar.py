@@ -25,6 +25,7 @@ from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, as_single, stati
 
 _HALF_TURN = DIRECTIONS // 2
 _BINS_PER_MODE = 3
+"""With so many bins for each mode, the splines' own aliases are slight."""
 
 _MODES_PER_OPENING = 4.2
 """Beyond this over its opening, a plume's modes are below 1e-4 of its first."""
@@ -39,10 +40,11 @@ _FLANK = 4.0
 """A plume reaches so many times its sigma_y to the side."""
 
 _FLANK_ANGLES = 320
+"""A plume is transformed from its values at so many angles in a quarter of a turn."""
 
 
 def bins_for(resolution: float) -> int:
-    """So many in a whole turn hold an opening of this `resolution` [radians]."""
+    """So many bins in a whole turn hold an opening of this `resolution` [radians]."""
     aliases = 1 + 2 * math.ceil((_MODES_PER_OPENING / resolution - _HALF_TURN) / DIRECTIONS)
     return _BINS_PER_MODE * _HALF_TURN * aliases
 
@@ -61,7 +63,8 @@ class Feed(Pytree):
     @classmethod
     def between(cls, starts: np.ndarray, stops: np.ndarray, rings: range, aliases: range) -> "Feed":
         """Each section of the basis takes the grid's `rings` from its start to its stop."""
-        starts, stops = np.maximum(starts, rings.start), np.minimum(stops, rings.stop)
+        starts = np.maximum(starts, rings.start)
+        stops = np.minimum(stops, rings.stop)
         fed = np.flatnonzero(stops > starts)
         found = starts[fed, None] + np.arange(np.max(stops - starts))
         places = np.where(found < stops[fed, None], found, rings.stop) - rings.start
@@ -79,14 +82,14 @@ class Grid(Pytree):
     Attributes:
         modes: Those that fold onto each other, with the axes (folded mode, alias). The first alias has the lowest.
         spectra: Those of the `shapes` that it serves, with the axes (folded mode, alias, shape, ring).
-        own: A ring feeds its own section, through the `spectra`.
+        local: A ring feeds its own section, through the `spectra`.
         flanks: A wide plume's x is well below the radius, so its lowest modes feed sections farther in too.
         flank_spectra: Those come from `with_flanks`, since they are too large to keep.
     """
 
     modes: Numbers
     spectra: Numbers
-    own: Feed | None
+    local: Feed | None
     flanks: Feed | None
     flank_spectra: Numbers
     bins: int = static()
@@ -95,31 +98,33 @@ class Grid(Pytree):
 
     @classmethod
     def of(cls, basis: Basis, rings: range, shapes: range, bins: int, section_rings: int) -> "Grid":
-        """For sections of so many rings."""
+        """The grid for some `rings` and `shapes` of a basis whose sections have so many rings."""
         aliases = range(bins // (_BINS_PER_MODE * _HALF_TURN))
         modes = FOLDED[:, None] + DIRECTIONS * np.r_[: len(aliases) // 2 + 1, -(len(aliases) // 2) : 0]
         nodes = basis.rings.nodes
         first = np.arange(0, len(nodes), section_rings)
-        own = flanks = None
-        if own_aliases := aliases if shapes.stop > basis.plume_count else aliases[1:]:
-            own = Feed.between(first, first + section_rings, rings, own_aliases)
+        local = flanks = None
+        has_meander = shapes.stop > basis.plume_count
+        local_aliases = aliases if has_meander else aliases[1:]
+        if local_aliases:
+            local = Feed.between(first, first + section_rings, rings, local_aliases)
         if shapes.start == 0:
             # A cubic reaches two rings to either side.
             reach = np.maximum.accumulate(basis.rings.samples * np.hypot(1, _FLANK * basis.widest))[::2]
             farthest = reach[np.minimum(first + section_rings + 1, len(nodes) - 1)]
             flanks = Feed.between(first - 2, np.searchsorted(nodes, farthest) + 2, rings, aliases[:1])
         spectra = _spectra(basis, np.abs(modes), rings)[:, :, shapes]
-        return cls(modes, spectra, own, flanks, None, bins=bins, rings=rings, shapes=shapes)
+        return cls(modes, spectra, local, flanks, None, bins=bins, rings=rings, shapes=shapes)
 
     @property
     def cells(self) -> int:
-        """For one row and prototype."""
+        """How many cells it has for one row and one prototype."""
         return len(self.rings) * self.bins
 
     @property
     def feeds(self) -> list[Feed]:
-        """Those that it has."""
-        return [feed for feed in (self.own, self.flanks) if feed]
+        """The feeds that it has."""
+        return [feed for feed in (self.local, self.flanks) if feed]
 
     def with_flanks(self, basis: Basis, section_rings: int) -> "Grid":
         """The plume's functions are transformed along each ring, at angles that crowd at its axis.
@@ -134,7 +139,8 @@ class Grid(Pytree):
         step = as_single(scale * np.cosh(2 * even**2) * 4 * even / _FLANK_ANGLES)
         transform = jnp.cos(self.modes[:, :1] * angle) * step / np.pi
         radius = basis.rings.nodes[self.rings.start + feed.rings]
-        x, y = radius[..., None] * np.cos(angle), radius[..., None] * np.sin(angle)
+        x = radius[..., None] * np.cos(angle)
+        y = radius[..., None] * np.sin(angle)
         areas = jnp.where(feed.rings < len(self.rings), radius**2, 0.0)
         shapes = basis.plume_shapes(x, y, 0.0) * areas[..., None, None]
         lookup = basis.rings.lookup()
@@ -144,7 +150,7 @@ class Grid(Pytree):
         return self.replace(flank_spectra=jnp.tensordot(transform, profiles, 1, precision="highest"))
 
     def in_modes(self, folded: Array) -> "Grid":
-        """For these `folded` modes alone."""
+        """The grid for these `folded` modes alone."""
         modes, spectra, flank_spectra = row_of((self.modes, self.spectra, self.flank_spectra), folded)
         return self.replace(modes=modes, spectra=spectra, flank_spectra=flank_spectra)
 
@@ -173,7 +179,7 @@ class Grid(Pytree):
         for feed in self.feeds:
             fed = sections.some(feed.sections)
             weights = fed.weights[:, :, self.shapes.start : self.shapes.stop]
-            gains = self._own_gains(feed, weights) if feed is self.own else self._flank_gains(weights)
+            gains = self._local_gains(feed, weights) if feed is self.local else self._flank_gains(weights)
             products.append(self._product(feed, fed, gains, turned))
 
         def convolved(cells: Array) -> Array:
@@ -183,15 +189,15 @@ class Grid(Pytree):
 
         return convolved
 
-    def _own_gains(self, feed: Feed, weights: Array) -> Array:
+    def _local_gains(self, feed: Feed, weights: Array) -> Array:
         """From the inputs to the columns, with the axes (section, folded mode, ring, alias, prototype, place)."""
         in_section = (self.rings.start + feed.rings) % weights.shape[3]
-        own = weights[np.arange(len(weights))[:, None], :, :, in_section]
+        of_ring = weights[np.arange(len(weights))[:, None], :, :, in_section]
         spectra = self.spectra[:, feed.aliases.start :].at[..., feed.rings].get(mode="fill", fill_value=0)
-        return jnp.einsum("masti,tipsc->tmiapc", spectra, own, precision="highest")
+        return jnp.einsum("masti,tipsc->tmiapc", spectra, of_ring, precision="highest")
 
     def _flank_gains(self, weights: Array) -> Array:
-        """As `_own_gains`, with the one alias."""
+        """As `_local_gains`, with the one alias."""
         plume = weights[:, :, : self.flank_spectra.shape[3]]
         return jnp.einsum("mtisj,tpsjc->tmipc", self.flank_spectra, plume, precision="highest")[:, :, :, None]
 
@@ -219,7 +225,7 @@ class Grid(Pytree):
 
 
 def _spectra(basis: Basis, modes: np.ndarray, rings: range) -> np.ndarray:
-    """With the axes of the `modes`, and then (shape, ring).
+    """The shapes' Fourier coefficients, with the axes of the `modes` and then (shape, ring).
 
     The plume's are those of narrow shapes, and serve only beyond the lowest alias. Meander's peak across the wind can
     be sharper than any grid, so its highest modes fade out.

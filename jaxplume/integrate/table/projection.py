@@ -89,7 +89,7 @@ class Projection(NamedTuple):
     blind: Numbers
 
     def scaled(self, factors: Factors) -> "Projection":
-        """With other heights."""
+        """The projection with the heights times their `factors`."""
         levels, probes, mixes = self.heights
         factor = factors.get("z", 1.0)
         heights = Heights(factor * levels, factor * probes, mixes)
@@ -165,5 +165,5 @@ class Projection(NamedTuple):
 
 
 def _worst(errors: Array) -> Array:
-    """In each place along the last axis."""
+    """The largest of the `errors` in each place along the last axis."""
     return jnp.abs(errors).reshape(-1, errors.shape[-1]).max(axis=0, initial=0)

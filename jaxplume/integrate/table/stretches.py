@@ -12,7 +12,7 @@ from jax import Array
 from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.maps.bands import ranges
 from jaxplume.integrate.part import emitted
-from jaxplume.runtime.loops import fold, usual_size, when
+from jaxplume.runtime.loops import fold, row_of, usual_size, when
 from jaxplume.runtime.pytree import Numbers, Pytree, as_single, static
 
 _LEAST_WIDTHS = 14
@@ -26,7 +26,7 @@ _NEAREST_LINE = 4.0
 """Nearer than this [m], even a thin road is integrated direction by direction."""
 
 _ON_THE_AXIS = 0.25
-"""Metres."""
+"""A receptor within this distance of a link's axis is in line with it [m]."""
 
 _LINES = ((0.045, 1), (0.25, 2), (0.42, 3), (0.6, 4), *((1.1 * 1.5**step, int(9 * 1.5**step)) for step in range(9)))
 """Up to this ratio of sigma_y0 to the narrowest plume's sigma_y, so many lines leave no gap."""
@@ -36,10 +36,10 @@ class Stretches(NamedTuple):
     """Short parts of links as receptors see them. Lengths are in metres.
 
     Attributes:
-        slot: Of the table's rows.
+        slot: The row of the table to which it adds.
         middle: Along the link, from the foot of the receptor's perpendicular.
         across: From the receptor to the stretch, positive to the left of the link's direction.
-        share: Of the link's emission. It is 0 in the padding.
+        share: Its share of the link's emission. It is 0 in the padding.
         release: The place of its middle among the network's releases, between two of which a sloping link lies.
     """
 
@@ -76,7 +76,7 @@ class Chunks(Pytree):
 
     @classmethod
     def of(cls, blocks: list[Stretches], size: int) -> "Chunks":
-        """Each has this `size`, and is padded with zeros."""
+        """The stretches of some `blocks` in chunks of this `size`, padded with zeros."""
         count = np.array([-(-len(block.link) // size) for block in blocks])
         first = np.cumsum(count) - count
         whole = Stretches(*(np.zeros((usual_size(count.sum() + 1), size), column.dtype) for column in blocks[0]))
@@ -152,28 +152,35 @@ def cut(pairs: Pairs, length: np.ndarray, links: Links, annulus: Annulus) -> Str
     """
     inner, outer, step, resolution = annulus
     link = pairs.link
-    foot, across = as_single(pairs.foot), as_single(pairs.across)
+    foot = as_single(pairs.foot)
+    across = as_single(pairs.across)
+    # A link crosses the annulus on either side of the foot, so each pair has a forward and a backward part.
     first, last = (np.sqrt(np.maximum(as_single(radius)[link] ** 2 - across**2, 0)) for radius in (inner, outer))
     beyond = as_single(length)[link] - foot
     start = np.maximum([-foot, -beyond], first)
     end = np.minimum([beyond, foot], last)
     backwards, pair = np.nonzero(end > start)
-    start, end, across = start[backwards, pair], end[backwards, pair], across[pair]
+    start = start[backwards, pair]
+    end = end[backwards, pair]
+    across = across[pair]
 
     # Even steps in asinh(along / across) are in proportion to the distance.
     scale = np.maximum(np.abs(across), 0.3)
-    low, high = np.arcsinh(start / scale), np.arcsinh(end / scale)
+    low = np.arcsinh(start / scale)
+    high = np.arcsinh(end / scale)
     piece, low, span = _divided(low, high - low, np.ceil((high - low) / step))
-    pair, backwards, scale, across = pair[piece], backwards[piece], scale[piece], across[piece]
+    pair, backwards, scale, across = row_of((pair, backwards, scale, across), piece)
     start = scale * np.sinh(low)
     span = scale * np.sinh(low + span) - start
 
+    # Each of those steps is divided again, until it looks narrower than a plume and climbs little.
     link = link[pair]
     square = start**2 + across**2
     plume = np.maximum(resolution * np.maximum(square, np.sqrt(square)), as_single(links.width)[link] / 2 * start)
     parts = span * np.maximum(np.abs(across) / (_BREADTH * plume), as_single(links.rise)[link] / 2)
     piece, start, span = _divided(start, span, np.floor(parts) + 1)
-    pair, link = pair[piece], link[piece]
+    pair = pair[piece]
+    link = link[piece]
     middle = np.where(backwards[piece], -start - span / 2, start + span / 2)
     release = links.release[link] + links.rise[link] * (foot[pair] + middle)
     return Stretches(pairs.receptor[pair], link, middle, span, across[piece], np.ones_like(span), as_single(release))
@@ -187,7 +194,7 @@ def _divided(start: np.ndarray, span: np.ndarray, counts: np.ndarray) -> tuple[n
 
 
 def widened(stretches: Stretches, width: np.ndarray, resolution: float) -> Stretches:
-    """Each as parallel lines, between which no plume of this opening [radians] can slip."""
+    """Each stretch as parallel lines, between which no plume of this opening [radians] can slip."""
     half = as_single(width)[stretches.link] / 2
     radius = np.hypot(stretches.middle, stretches.across)
     ratio = half / radius * (np.abs(stretches.middle) / radius / resolution + 2.5)
@@ -201,7 +208,10 @@ def widened(stretches: Stretches, width: np.ndarray, resolution: float) -> Stret
 
 @cache
 def _line_rules() -> np.ndarray:
-    """With the axes (offset or share, rule, line). Few lines are Gauss-Hermite nodes, and many are even."""
+    """The lines for each entry of `_LINES`, with the axes (offset or share, rule, line).
+
+    A few lines lie at Gauss-Hermite nodes, and many are evenly spaced.
+    """
     rules = np.zeros((2, len(_LINES), _LINES[-1][1]), np.float32)
     for rule, (_, count) in enumerate(_LINES):
         even = np.linspace(-4, 4, count)

@@ -18,7 +18,7 @@ from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import as_floats, as_single
 
 _SPACING = 0.05
-"""Of the distances at which plumes are solved, in the logarithm."""
+"""Plumes are solved at distances that are this far apart in the logarithm."""
 
 _STRIDES = (1, 2, 4)
 """Interpolations are tried whose samples are so many of those distances apart."""
@@ -28,10 +28,16 @@ _ALONG_STEPS = 0.11, 1.0
 """The least and the most between two nodes, in the logarithm."""
 
 MARGIN = 1.08
-"""On the range of openings that was found."""
+"""The range of openings that was found is widened by this factor at each end."""
 
 _MEAN_TOLERANCE = 0.003
+"""The share by which the rings may miss the crosswind integral of a mean."""
+
+_MEAN_LENIENCE = 2, 4, 1
+"""A mean's axis, flanks and crosswind integral may miss by so many times that, since directions blur the first two."""
+
 _MOST_HEIGHTS = 12
+"""So many heights of receptors are tried."""
 
 
 class Survey(NamedTuple):
@@ -68,13 +74,16 @@ class Survey(NamedTuple):
         return self._nodes(outer, excess, _RING_STEPS, section)
 
     def along_nodes(self, outer: float, tolerance: float) -> np.ndarray:
-        """Those of meander's weight, up to a distance [m]."""
+        """The nodes of meander's weight, up to a distance [m]."""
         return self._nodes(outer, self.weight / tolerance, _ALONG_STEPS)
 
     def _nodes(
         self, outer: float, excess: np.ndarray, limits: tuple[float, float], section: float = math.inf
     ) -> np.ndarray:
-        """At a kink, the error is in proportion to the step. So it is taken to be beyond the steps that were tried."""
+        """Nodes as far apart as the `excess` allows, which is each stride's error over the tolerance.
+
+        At a kink, the error is in proportion to the step. So it is taken to be below the steps that were tried.
+        """
         steps = 2 * _SPACING * np.array(_STRIDES)
         excess = np.maximum.accumulate(np.maximum(excess, 1e-9))
         tried = np.log([steps[0] / 1e3, *steps, steps[-1] * 1e3])
@@ -91,7 +100,7 @@ class Survey(NamedTuple):
 
 
 def survey_of(scope: Scope, releases: Release, heights: np.ndarray, reach: float) -> Survey:
-    """Out to a `reach` [m], in all hours of the first variant, and in unlike and typical hours of each other one."""
+    """Try plumes out to a `reach` [m], in all hours of the first variant and in some of each other one."""
     distances = np.exp(_SPACING * np.arange(16 * math.ceil(math.log(max(1.5 * reach, 300)) / _SPACING / 16) + 1))
     variant, hours = scope.trial_hours
     trials = scope.trials(variant, hours)
@@ -110,10 +119,10 @@ def survey_of(scope: Scope, releases: Release, heights: np.ndarray, reach: float
     def worst(errors: np.ndarray) -> np.ndarray:
         found = np.zeros((len(_STRIDES), len(distances)))
         np.maximum.at(found, (stride, sample), np.nan_to_num(errors).reshape(-1, len(sample)).max(axis=0))
-        for row, reach_ in enumerate(_STRIDES):
-            found[row] = np.lib.stride_tricks.sliding_window_view(
-                np.pad(found[row], reach_, "edge"), 2 * reach_ + 1
-            ).max(axis=1)
+        # An error counts at all distances within a stride of its own.
+        for row, stride_length in enumerate(_STRIDES):
+            padded = np.pad(found[row], stride_length, "edge")
+            found[row] = np.lib.stride_tricks.sliding_window_view(padded, 2 * stride_length + 1).max(axis=1)
         return found
 
     narrowest, widest = (each.swapaxes(1, 2).reshape(hours.size, -1) for each in (narrowest, widest))
@@ -125,7 +134,9 @@ def survey_of(scope: Scope, releases: Release, heights: np.ndarray, reach: float
 
 def _misfits(distances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """From a function at all distances to the errors of each stride and shift, with the distance and stride of each."""
-    rows, samples, strides = [], [], []
+    rows = []
+    samples = []
+    strides = []
     for number, stride in enumerate(_STRIDES):
         for shift in range(stride):
             sample = np.arange(shift, len(distances), stride)
@@ -138,6 +149,8 @@ def _misfits(distances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 @program
 def _surveyed(trials: Variant, releases: Release, z: Array, distances: Array, misfits: Array, sample: Array) -> tuple:
+    """For each trial: the least and greatest openings, three kinds of error, the scales of means, and the peak."""
+
     def of_trial(trial: Variant) -> tuple[Array, ...]:
         model, met, factors = trial
         distance = distances[:, None]
@@ -149,18 +162,17 @@ def _surveyed(trials: Variant, releases: Release, z: Array, distances: Array, mi
         )
         misses = jnp.einsum("es,mzrsh->mzreh", misfits, values, precision="highest")
         weight = jnp.einsum("es,rsh->reh", misfits, state.meander_weight, precision="highest")
-        shares = state.meander_weight
+        meander = state.meander_weight
+        at_100_metres = meander[:, round(math.log(100) / _SPACING), None]
         opening = jnp.log(state.sigma_y / distance)[:, ::8]
         return (
             opening.min(axis=0),
             opening.max(axis=0),
             jnp.nan_to_num(jnp.abs(misses / scales[..., sample, :])).max(axis=-1),
-            jnp.nan_to_num(jnp.abs(weight / state.meander_weight[:, sample])).max(axis=-1),
+            jnp.nan_to_num(jnp.abs(weight / meander[:, sample])).max(axis=-1),
             jnp.nansum(misses, axis=-1),
-            jnp.nansum(scales, axis=-1) * as_single([2, 4, 1])[:, None, None, None],
-            jnp.nan_to_num((shares[:, :1] - shares) / shares[:, round(math.log(100) / _SPACING), None]).max(
-                axis=(0, 2)
-            ),
+            jnp.nansum(scales, axis=-1) * as_single(_MEAN_LENIENCE)[:, None, None, None],
+            jnp.nan_to_num((meander[:, :1] - meander) / at_100_metres).max(axis=(0, 2)),
         )
 
     return jax.lax.map(of_trial, trials)

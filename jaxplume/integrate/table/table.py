@@ -11,9 +11,9 @@ from jax import Array
 from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.part import Factors, Part, hours_in_block
 from jaxplume.integrate.table.basis import DIRECTIONS
-from jaxplume.integrate.table.columns import Columns
+from jaxplume.integrate.table.columns import TableColumns
 from jaxplume.integrate.table.design import Design
-from jaxplume.integrate.table.layout import Layout, layout_of
+from jaxplume.integrate.table.layout import TableLayout, layout_of
 from jaxplume.integrate.table.projection import TOLERANCE, Projection
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import has_meander
@@ -24,15 +24,16 @@ from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import Numbers, on_device, static
 
 _TILES_ON_A_GPU = 16
+"""So many tiles of hours go into one product on a GPU, which a single one would leave idle."""
 
 _SECTORS = 16
-"""Of wind, in each of which a mean is checked."""
+"""A mean is checked in each of so many sectors of wind."""
 
 _ROWS_AT_ONCE = 32
 """A large table's rows are padded to a multiple of this, so that they can be built in equal blocks."""
 
 
-class Table(Part):
+class DirectionTable(Part):
     """Its `values` have the axes (direction, row, column). The last rows are padding.
 
     Attributes:
@@ -44,8 +45,8 @@ class Table(Part):
     """
 
     projection: Projection
-    columns: Columns
-    layout: Layout | None
+    columns: TableColumns
+    layout: TableLayout | None
     values: Array
     level_shares: Numbers
     between: bool = static()
@@ -159,16 +160,16 @@ def _tiles(directions: Array) -> tuple[Array, Array, Array]:
     return tiles, jnp.zeros_like(places).at[order].set(places), (counts + padding).sum() // size
 
 
-def table_of(design: Design, network: Network, pairs: Pairs, emission: Array) -> Table:
-    """For these `pairs`."""
+def table_of(design: Design, network: Network, pairs: Pairs, emission: Array) -> DirectionTable:
+    """Build the table for these `pairs`."""
     receptor = np.repeat(np.arange(len(network.receptors)), network.group_count)
     count = network.row_count
-    padding = 0, (-count % _ROWS_AT_ONCE if count > 4 * _ROWS_AT_ONCE else usual_size(count) - count)
-    owners = np.pad(receptor, padding).astype(np.int32)
+    padding = -count % _ROWS_AT_ONCE if count > 4 * _ROWS_AT_ONCE else usual_size(count) - count
+    owners = np.pad(receptor, (0, padding)).astype(np.int32)
     pairs = pairs._replace(receptor=network.rows(pairs))
     pairs = pairs.take(np.argsort(pairs.receptor, kind="stable"))
     layout = on_device(layout_of(design, network, pairs, owners))
-    return Table(
+    return DirectionTable(
         on_device(design.projection),
         on_device(design.columns),
         layout,

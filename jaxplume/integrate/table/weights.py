@@ -17,7 +17,7 @@ from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import Numbers, as_single
 
 OPENING_STEP = 0.26
-"""Between openings, in the logarithm. A mix then misses a Gaussian by about 1 % at most, even at 1 % of its peak."""
+"""Openings are this far apart in the logarithm. A mix then holds a Gaussian to 1 %, down to 1 % of its peak."""
 
 _BLEND_BELOW = 4
 _BLEND_ABOVE = 10
@@ -31,15 +31,16 @@ _SIDE_PROBE = 0.62
 
 
 def states(basis: Basis, model: PlumeModel, air: SurfaceLayer, releases: Release) -> PlumeState:
-    """With the axes (release, distance, hour): at the rings' samples, and then at those for meander's weight."""
+    """The states with the axes (release, distance, hour), at the rings' samples and then at those of meander."""
     aside = basis.along.samples if basis.along else _side_radii(basis).ravel()
     distances = jnp.concatenate([basis.rings.samples, aside])
     return solve_state(model, air, row_of(releases, np.s_[:, None, None]), distances[:, None])
 
 
 def basis_weights(basis: Basis, model: PlumeModel, state: PlumeState, z: Array) -> tuple[Array, Array]:
-    """The plume's and meander's at the height `z` [m], with the axes (shape, prototype, ring, hour)."""
-    samples, fit = basis.rings.samples[:, None], basis.rings.fit
+    """The plume's and meander's weights at the height `z` [m], with the axes (shape, prototype, ring, hour)."""
+    samples = basis.rings.samples[:, None]
+    fit = basis.rings.fit
     ahead, aside = parted(basis, state)
     whole = has_plume(model) * samples * ahead.plume_integral(z)
     around = has_meander(model) * samples * ahead.crosswind_integral(z)
@@ -62,7 +63,7 @@ def _meander_shapes(basis: Basis) -> np.ndarray:
 
 
 def _last_meander_shape(basis: Basis) -> Numbers:
-    """For each ring. No later one is ever needed, since the distance along the wind is at most the radius."""
+    """The last shape that each ring needs, since the distance along the wind is at most the radius."""
     if not basis.along:
         return 0
     nodes = basis.rings.nodes
@@ -127,7 +128,7 @@ def along_axis(matrix: Array, values: Array) -> Array:
 
 
 def _side_radii(basis: Basis) -> Array:
-    """With the axes (further side node or probe, ring) [m]."""
+    """The radii [m] of the further side nodes and of the probe, with the axes (node, ring)."""
     sides = as_single([*SIDE_NODES[1:], _SIDE_PROBE])[:, None]
     return (basis.rings.nodes + YOUNG) * jnp.exp(sides * basis.sideways(basis.rings.nodes)) - YOUNG
 

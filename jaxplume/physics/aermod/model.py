@@ -119,6 +119,13 @@ class Aermod(PointModel):
         plume = self.plume(air, spot)
         return plume.direct + plume.indirect + plume.penetrated
 
+    def details(self, air: ScreenedHours, spot: Spot, emission: Array) -> dict[str, Array]:
+        """The plume's section, with the concentrations of its three sources."""
+        plume = self.plume(air, spot)
+        found = plume.section.leaves()
+        del found["meander_weight"]
+        return found | {name: emission * getattr(plume, name) for name in ("direct", "indirect", "penetrated")}
+
     def plume(self, air: ScreenedHours, spot: Spot) -> StackPlume:
         """The plume of a unit emission, with concentrations in s/m3."""
         column = Column.of(profile_table(air, spot.terrain is not None), air, spot.elevation)
