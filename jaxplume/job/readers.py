@@ -82,6 +82,7 @@ def read_sources(
         return sources_of(_files(path, "sources"), reading, obstacles="warn")
 
 
+@setting(table_kind, "source")
 def sources_of(paths: Sequence[PathLike], reading: ReadOptions, obstacles: Literal["refuse", "warn"]) -> Sources:
     """What `read_sources` gives. `obstacles` says what to do about R-LINE's barriers and cuttings."""
     if reading.lane_width is not None and not 0 <= reading.lane_width < 1e3:

@@ -44,6 +44,14 @@ def test_a_gap_is_an_error_where_none_can_be(name, tmp_path):
     assert f"column {READERS[name].column}" in outcome(READERS[name], with_cell(READERS[name], ""), tmp_path)
 
 
+@pytest.mark.parametrize(
+    ("name", "column"), [("runs", "release"), ("observations", "value"), ("stations", "elevation")]
+)
+def test_a_table_with_no_options_names_none_as_a_cure(name, column, tmp_path):
+    text = READERS[name].text.replace(column, "other", 1)
+    assert f"Name yours with the heading {column} in the file itself." in outcome(READERS[name], text, tmp_path)
+
+
 @pytest.mark.parametrize(("name", "cell"), [("roads", "0.0005"), ("points", ",2\n"), ("deck sources", "0.5")])
 def test_a_negative_emission_is_named(name, cell, tmp_path):
     reader = READERS[name]._replace(cell=cell.lstrip(","))

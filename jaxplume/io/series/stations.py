@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from jaxplume.io.errors import InputError, PathLike, place, stop_if_faulty, warn
+from jaxplume.io.errors import InputError, PathLike, place, setting, stop_if_faulty, warn
 from jaxplume.io.series.periods import at_hours, rows_by_hours, series_table
+from jaxplume.io.text.columns import table_kind
 from jaxplume.io.text.lines import read_lines
 from jaxplume.physics.stamps import hour_end
 from jaxplume.physics.weather import Weather
@@ -19,6 +20,7 @@ _LEAST_SPREAD = 2.5e4
 """With a smaller spread [m], an error of 0.3 K gives a shear as large as the usual signal."""
 
 
+@setting(table_kind, None)
 def with_temperature_gradient(met: Weather, path: PathLike) -> Weather:
     """`met` with the slope of the least-squares plane through each hour's temperatures, reduced to sea level.
 

@@ -58,7 +58,7 @@ def read_table_sources(path: PathLike, lines: Sequence[str], reading: ReadOption
     if "geometry" in reading.columns:
         return read_layer_sources(_as_layer(sheet, reading), reading)
     if classes := by_class(sheet, reading, SOURCE_COLUMNS):
-        return joined(_CLASSES, [_table_sources(sheet._replace(quiet=True), each) for each in classes])
+        return joined(_CLASSES, [_table_sources(*of_class) for of_class in classes])
     return _table_sources(sheet, reading)
 
 
@@ -101,7 +101,7 @@ def _with_columns(receptors: Receptors, sheet: Sheet, table: Table, reading: Rea
 def read_layer_sources(layer: Layer, reading: ReadOptions) -> Roads | Points:
     """The sources of a layer. Each straight part of a line is a link, with the attributes of its feature."""
     if classes := by_class(layer.sheet, reading, SOURCE_COLUMNS):
-        return joined(_CLASSES, [_layer_sources(layer, each) for each in classes])
+        return joined(_CLASSES, [_layer_sources(layer._replace(sheet=sheet), each) for sheet, each in classes])
     return _layer_sources(layer, reading)
 
 

@@ -13,8 +13,8 @@ CLASS_COLUMNS = (*(f"{name}_{kind}" for name in _BY_CLASS for kind in _CLASSES),
 _FORMS = ({"traffic_light", "traffic_heavy"}, {"traffic", "traffic_heavy"}, {"traffic", "heavy_share"})
 
 
-def by_class(sheet: Sheet, reading: ReadOptions, others: tuple[str, ...]) -> list[ReadOptions]:
-    """How to read each class, or nothing unless both have an emission factor. `others` are all further columns."""
+def by_class(sheet: Sheet, reading: ReadOptions, others: tuple[str, ...]) -> list[tuple[Sheet, ReadOptions]]:
+    """A sheet and a reading for each class, if both have an emission factor. `others` are all further columns."""
     headings = dict(zip(sheet.names, sheet.headings, strict=True))
     columns = {name: headings[name] for name in (*CLASS_COLUMNS, *others) if name in headings} | dict(reading.columns)
     given = {*columns, *reading.values}
@@ -36,7 +36,11 @@ def by_class(sheet: Sheet, reading: ReadOptions, others: tuple[str, ...]) -> lis
         used.update(map(plain_name, mapped.values()))
         renamed = {*reading.columns, *_BY_CLASS}
         mapped = {ours: heading for ours, heading in mapped.items() if ours in renamed or ours not in others}
-        found.append(replace(reading, columns=mapped, values=values, vehicles=_part(kind, form)))
+        # A value for one class replaces no column, since the other class may use that.
+        hidden = {ours for ours in _BY_CLASS if names[ours] != ours} - {*map(plain_name, mapped.values())}
+        shown = ["" if plain_name(heading) in hidden else heading for heading in sheet.headings]
+        of_class = replace(reading, columns=mapped, values=values, vehicles=_part(kind, form))
+        found.append((sheet._replace(headings=shown, quiet=True), of_class))
     unused = [heading for name, heading in headings.items() if heading and name not in used]
     if unused and not sheet.quiet:
         warn(f"{sheet.where}: these columns are not used: {listing(unused)}.")

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from jaxplume.io.errors import PathLike, quoted, spelled
 from jaxplume.io.text.numbers import NARROW
 
-table_kind: ContextVar[str] = ContextVar("table_kind", default="source")
-"""Which input is being read, as the names of its options begin."""
+table_kind: ContextVar[str | None] = ContextVar("table_kind", default=None)
+"""Which input is being read, as the names of its options begin. None is one that has no options."""
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,8 @@ def bracketed(cell: str) -> str | None:
 
 def naming(column: str, heading: str) -> str:
     """How the user says that one of our columns has this `heading`."""
+    if table_kind.get() is None:
+        return f"the heading {column} in the file itself"
     holder = "" if table_kind.get() in ("source", "receptor", "met") else " of a TableFile"
     word = shlex.quote(f"{column}={heading}")
     return spelled(f"--{_prefix()}column {word}", f"`columns={{{column!r}: {heading!r}}}`{holder}")
@@ -98,6 +100,8 @@ def _prefix() -> str:
 
 def choosing(heading: str, cell: str) -> str:
     """How the user chooses the rows with a `cell` under a `heading`."""
+    if table_kind.get() is None:
+        return f"a file that keeps only {quoted(f'{heading}={cell}')}"
     flag = f"--{table_kind.get()}-rows {shlex.quote(f'{heading}={cell}')}"
     return spelled(flag, f"TableFile(path, rows={{{heading!r}: {cell!r}}})")
 
