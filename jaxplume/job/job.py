@@ -201,7 +201,8 @@ class Job(Inputs):
         digest = hashlib.sha256()
         ends = None if self.stamps is None else np.array(self.ends, "datetime64[s]")
         places = self.receptors.replace(columns=None)
-        inputs = self.model, self.sources, places, self.met, self.method, ends, self.activity
+        sources = self.sources.replace(pollutant=None)
+        inputs = self.model, sources, places, self.met, self.method, ends, self.activity
         _feed(digest, (*inputs, is_double(), *more))
         return digest.hexdigest()
 

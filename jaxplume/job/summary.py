@@ -15,6 +15,7 @@ from jaxplume.integrate.maps.bands import Bands, Pieces, ranges
 from jaxplume.integrate.wind_table import wind_table
 from jaxplume.io.errors import counted, quoted
 from jaxplume.io.results.layout import ON_ROAD
+from jaxplume.io.site.records import twins
 from jaxplume.job.hours import Hours
 from jaxplume.job.model_checks import Inputs
 from jaxplume.physics.coupling import Release, mean_height
@@ -177,10 +178,9 @@ def summarise(inputs: Inputs, hours: Hours, unsettled: np.ndarray, notes: tuple[
 
 def distinct_links(roads: Roads) -> np.ndarray:
     """One index for each pair of ends, in either direction and to a centimetre. Each stack keeps its index."""
-    ends = np.sort(np.round([roads.x1 + 1j * roads.y1, roads.x2 + 1j * roads.y2], 2), axis=0)
-    order = np.lexsort(ends)
-    is_new = np.r_[True, np.diff(ends[:, order]).any(axis=0)]
-    return order[is_new | (ends[0] == ends[1])[order]]
+    ends = np.round([roads.x1 + 1j * roads.y1, roads.x2 + 1j * roads.y2], 2)
+    _, repeats = twins(ends, ends[0] != ends[1])
+    return np.delete(np.arange(ends.shape[1]), repeats)
 
 
 def _listed(receptors: Receptors, indices: np.ndarray) -> str:

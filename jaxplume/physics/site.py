@@ -49,12 +49,14 @@ class _Grouped(_Placed):
     """Sources in groups.
 
     Those of a deck have its `overlays`, and their `timing` has each row's function of a `Calendar`, or None.
+    `pollutant` is the one that the sources' file states, if it does. A job for another is refused.
     """
 
     _: KW_ONLY
     group: tuple[str, ...] | str = static(default="all")
     timing: tuple[Any, ...] | None = static(default=None)
     overlays: tuple[Overlay, ...] | None = static(default=None)
+    pollutant: str | None = static(default=None)
 
     _labels = "group"
 
@@ -157,7 +159,7 @@ class RoadsAndStacks(Roads):
 
     def as_points(self) -> Points:
         """All rows, taken as stacks."""
-        names = (*EXITS, "elevation", "flat", "group", "timing", "overlays", "origin", "frame")
+        names = (*EXITS, "elevation", "flat", "group", "timing", "overlays", "pollutant", "origin", "frame")
         shared = {name: getattr(self, name) for name in names}
         return Points(self.x1, self.y1, self.height, self.emission, **shared)
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxplume.io.errors import InputError, PathLike, quoted, spelled, warn
 from jaxplume.io.results.inversion_file import Inversion, read_inversion
 from jaxplume.io.results.result import Average
+from jaxplume.io.site.emissions import require_pollutant
 from jaxplume.io.text.in_memory import TableLike
 from jaxplume.job.job import Job, checked_job
 from jaxplume.job.model_checks import InputNames
@@ -70,6 +71,7 @@ class Request:
             raise InputError(f"{spelled('--pollutant')} takes a short name, such as PM2.5.")
         input_names = delivery.names if delivery else InputNames()
         job = checked_job(self.model, sources, receptors, met, self.method, input_names)
+        require_pollutant(job.sources.pollutant, name, makes_no2=self.no2 is not None)
         job = replace(job.in_time(self.time_factors, self.local_time), pollutant=name)
         job, background = self._as_fitted(job)
         lists = self.percentiles, self.ranks, self.hour_limits, self.day_limits

@@ -165,6 +165,21 @@ def test_sources_of_several_pollutants_or_years_are_never_added_unasked(heading,
         assert jp.read_sources(jp.TableFile(path, rows=rows)).emission.sum() == total
 
 
+@pytest.mark.parametrize(("heading", "cell"), [("PM10 (g/m/s)", ""), ("emission (g/m/s)", "PM10")])
+def test_sources_of_one_pollutant_serve_no_job_for_another(heading, cell, saved):
+    text = f"{LINK_HEADER},{heading},pollutant\n{LINK},0.001,{cell}\n"
+    roads = jp.read_sources(saved(text), columns={"emission": heading})
+    job = roads, jp.Receptors(50.0, 250.0, 1.5), jp.Weather(3.0, 270.0, 10.0, 0.3, 50.0, 0.1)
+    with pytest.raises(jp.InputError, match=r"emissions of PM10, and `pollutant` is PM2\.5"):
+        jp.run(*job, pollutant="PM2.5")
+    with pytest.raises(jp.InputError, match="needs those of NOx"):
+        jp.run(*job, no2=jp.Arm2())
+    assert jp.run(*job, pollutant="pm 10").concentration.item() > 0
+    other = saved(f"{LINK_HEADER},emission,pollutant\n{LINK},0.001,NOx\n", "other.csv")
+    with pytest.raises(jp.InputError, match=r"PM10 in .*table.csv and NOX in .*other.csv"):
+        jp.read_sources([jp.TableFile(saved(text), columns={"emission": heading}), other])
+
+
 def test_a_repeated_time_names_the_column_that_tells_its_rows_apart(saved):
     rows = [f"{end},{value},{instrument}\n" for instrument, value in ((1, 5), (2, 9)) for end in ENDS]
     path = saved("time,concentration,POC\n" + "".join(rows))

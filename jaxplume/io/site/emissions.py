@@ -7,8 +7,9 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from jaxplume.io.errors import InputError, place, quoted, spelled, warn
-from jaxplume.io.text.choosing import MEAN
+from jaxplume.io.text.choosing import MEAN, stated_pollutant
 from jaxplume.io.text.columns import ReadOptions
+from jaxplume.io.text.quantities import pollutant_in, pollutants_in
 from jaxplume.io.text.table import Stated, Table
 from jaxplume.io.text.units import Unit, unit_called
 
@@ -91,6 +92,24 @@ def emissions(table: Table, reading: ReadOptions, lines: bool) -> tuple[np.ndarr
             raise InputError(f"{where}: the {last} has no unit. {cure}")
         return amount, lines
     return amount * found[0], found[1] > 0
+
+
+def emitted_pollutant(table: Table) -> str | None:
+    """The pollutant that a column of the `table` names, or else the heading of its emissions."""
+    in_heading = pollutants_in(table.headings.get("emission") or table.headings.get("emission_factor", ""))
+    return stated_pollutant(table) or (in_heading[0] if len(in_heading) == 1 else None)
+
+
+def require_pollutant(stated: str | None, given: str | None, makes_no2: bool) -> None:
+    """Refuse sources whose file has `stated` another pollutant than the job's. NO2 is made from NOx, counted as NO2."""
+    if stated is None:
+        return
+    fault = f"The sources' file gives emissions of {stated.upper()}"
+    if makes_no2 and stated not in ("nox", "no2"):
+        raise InputError(f"{fault}, and {spelled('--no2')} needs those of NOx. Give those, or leave it out.")
+    if not makes_no2 and pollutant_in(given or "") not in (None, stated):
+        option = spelled("--pollutant")
+        raise InputError(f"{fault}, and {option} is {given}. Give emissions of that, or mend {option}.")
 
 
 def _count_of_intervals(table: Table) -> int:

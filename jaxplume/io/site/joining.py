@@ -29,6 +29,7 @@ def joined(paths: Sequence[PathLike], records: Sequence[Any]) -> Any:
         fields |= {"name": _joined_labels(records, "name", ""), "columns": joined_columns(records)}
     else:
         fields |= {"timing": _joined_labels(records, "timing", None), "overlays": None}
+        fields["pollutant"] = _common_pollutant(paths, records)
         fields["group"] = _joined_labels(records, "group", "") or ""
     return records[0].replace(**fields, frame=frame)
 
@@ -41,6 +42,15 @@ def _require_alike(paths: Sequence[PathLike], records: Sequence[Sources | Recept
             raise InputError(f"{place(path)}: {fault}. {cure}")
         if Path(path).is_file() and any(map(Path(path).samefile, filter(os.path.isfile, paths[:index]))):
             raise InputError(f"{place(path)}: this file is given twice. Give it once.")
+
+
+def _common_pollutant(paths: Sequence[PathLike], records: Sequence[Sources]) -> str | None:
+    """The one pollutant that the files state, if any does."""
+    stated = {record.pollutant: path for path, record in zip(paths, records, strict=True) if record.pollutant}
+    if len(stated) > 1:
+        each = " and ".join(f"{name.upper()} in {place(path)}" for name, path in stated.items())
+        raise InputError(f"The emissions are of {each}. Give those of one pollutant.")
+    return next(iter(stated), None)
 
 
 def _joined_field(paths: Sequence[PathLike], records: Sequence[Sources | Receptors], name: str) -> np.ndarray:
@@ -78,7 +88,7 @@ def _absent(record: Any, name: str) -> Any:
 def _with_stacks(record: Sources) -> Sources:
     """The `record` as `RoadsAndStacks`, unless it is points with no exit."""
     fields = record.leaves()
-    labels = {name: getattr(record, name) for name in ("group", "timing", "origin", "frame")}
+    labels = {name: getattr(record, name) for name in ("group", "timing", "pollutant", "origin", "frame")}
     if isinstance(record, Points) and all(name in fields for name in EXITS):
         x = fields.pop("x")
         y = fields.pop("y")

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxplume.io.errors import InputError, attempt, counted, warn
-from jaxplume.io.site.emissions import emissions
+from jaxplume.io.site.emissions import emissions, emitted_pollutant
 from jaxplume.io.site.positions import placed
-from jaxplume.io.text.choosing import ALL, MEAN, require_no_layers, stated_pollutant
+from jaxplume.io.text.choosing import ALL, MEAN, require_no_layers
 from jaxplume.io.text.columns import ReadOptions
 from jaxplume.io.text.table import Table
 from jaxplume.physics.site import OBSTACLES, Points, Receptors, Roads
@@ -31,6 +31,7 @@ def roads_from(
 ) -> Roads:
     """Links whose ends `x` and `y` have the axes (end, link), with the table's group, sigma_z0 and emission."""
     fields: dict[str, Any] = {"sigma_z0": table.amounts("sigma_z0"), "group": _groups(table), **_obstacles(table)}
+    fields["pollutant"] = emitted_pollutant(table)
     _check_twins(table, x + 1j * y, (x[0] != x[1]) | (y[0] != y[1]))
     empty = np.flatnonzero((x[0] == x[1]) & (y[0] == y[1]) & (heights[0] == heights[1]))
     if len(empty):
@@ -49,6 +50,7 @@ def roads_from(
 
 def points_from(table: Table, x: np.ndarray, y: np.ndarray, reading: ReadOptions) -> Points:
     """Point sources with the table's group, height and emission, and those of the other columns that are there."""
+    pollutant = emitted_pollutant(table)
     _check_twins(table, (x + 1j * y)[None], np.ones(len(x), bool))
     fields: dict[str, Any] = {
         "height": table.amounts("height"),
@@ -60,7 +62,7 @@ def points_from(table: Table, x: np.ndarray, y: np.ndarray, reading: ReadOptions
         **_lenient(table, "flat"),
     }
     x, y, origin = placed(table, x, y, reading.crs, reading.metres)
-    return Points(x, y, **fields, **origin)
+    return Points(x, y, **fields, pollutant=pollutant, **origin)
 
 
 def receptors_from(table: Table, x: np.ndarray, y: np.ndarray, reading: ReadOptions) -> Receptors:
@@ -123,7 +125,6 @@ def _check_twins(table: Table, ends: np.ndarray, counts: np.ndarray) -> None:
 
     If most have a twin, the table may instead hold all of them once for each pollutant or interval.
     """
-    stated_pollutant(table)
     earliers, laters = twins(ends, counts)
     if not len(laters):
         return
