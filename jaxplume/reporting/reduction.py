@@ -17,7 +17,7 @@ class Reduction(Pytree):
     """All that follows the plumes. It takes `fields`, which are concentrations with the axes (hour, receptor, group).
 
     Attributes:
-        good: Whether each hour of the job is usable. The fields of the others are 0.
+        good: Whether each hour of the job is usable, if the fields have unusable ones too. Theirs are 0.
         membership: It sums the sources' groups to those that are reported.
         picked: The rows to keep, if not all.
         is_summed: Whether the sum of the hours may stand for them, so that the fields have a single hour.
@@ -26,7 +26,7 @@ class Reduction(Pytree):
 
     total: Total | None
     tallies: tuple[Tally, ...]
-    good: AnyArray
+    good: AnyArray | None = None
     membership: Membership = None
     picked: AnyArray | None = None
     is_summed: bool = static(default=False)
@@ -37,8 +37,16 @@ class Reduction(Pytree):
         total = self.total and self.total.at_receptors(receptors)
         return self.replace(total=total, tallies=tuple(tally.at(receptors) for tally in self.tallies))
 
+    def for_all_hours(self, good: np.ndarray) -> Self:
+        """The reduction of fields that also have the hours which are not `good`.
+
+        Those take the background of an hour that is, so that no gap spoils a derivative.
+        """
+        stand_ins = np.where(good, np.arange(len(good)), good.argmax())
+        return self.replace(total=self.total and self.total.at(stand_ins), good=good)
+
     def series(self, hours: AnyArray, fields: AnyArray) -> dict[Series, AnyArray]:
-        """At least those that the tallies take, in these `hours`."""
+        """At least those that the tallies take, in these `hours`. One receptor stands for all that are the same."""
         xp = namespace(self, fields)
         wanted = {tally.series for tally in self.tallies}
         groups = regrouped(fields, self.membership)
@@ -46,7 +54,7 @@ class Reduction(Pytree):
         if wanted == {BY_GROUP}:
             return found
         found[EMITTED] = emitted = fields.sum(axis=2)
-        parts = [xp.broadcast_to(part, emitted.shape) for part in self.parts(hours, emitted)]
+        parts = self.parts(hours, emitted)
         found.update(zip(PARTS, parts, strict=True))
         if deck_groups := [series for series in wanted if isinstance(series, int)]:
             # ARM2's ratio is that of all sources, and multiplies each group.
@@ -58,16 +66,19 @@ class Reduction(Pytree):
         """The `PARTS` of the total in these `hours`, from the sum of all sources."""
         if self.total is None:
             return emitted, emitted, np.zeros(1, emitted.dtype)
-        good = self.good[hours]
         total = self.total.at(hours)
         if self.is_summed:
-            return total.summed(good).parts(emitted)
-        return tuple(namespace(self, emitted).where(good[:, None], part, 0) for part in total.parts(emitted))
+            return total.summed(True if self.good is None else self.good[hours]).parts(emitted)
+        parts = total.parts(emitted)
+        if self.good is None:
+            return parts
+        return tuple(jnp.where(self.good[hours][:, None], part, 0) for part in parts)
 
     def rows(self, hours: AnyArray, fields: Array) -> Array:
         """Those of all tallies, from all `hours`. With no tally, each hour has a row for each group."""
         if not self.tallies:
             return fields.swapaxes(1, 2).reshape(-1, fields.shape[1])
         series = self.series(hours, fields)
-        rows = jnp.vstack([tally.of(hours, series[tally.series]) for tally in self.tallies])
+        results = [tally.of(hours, series[tally.series]) for tally in self.tallies]
+        rows = jnp.vstack([jnp.broadcast_to(result, (len(result), fields.shape[1])) for result in results])
         return rows if self.picked is None else rows[self.picked]

@@ -101,12 +101,8 @@ class Report:
         """The reduction with these `tallies`. `is_period` says that all its means are of the whole period."""
         total = self.total
         is_linear = is_period and not self.catalogue.tallies and not (total and total.chemistry)
-        return Reduction(
-            total and total.without_gaps(self.job.good),
-            tuple(tallies),
-            self.job.good,
-            is_summed=is_linear and self.job.profiles.factors.shape[1] <= _MOST_SUMS,
-        )
+        is_summed = is_linear and self.job.profiles.factors.shape[1] <= _MOST_SUMS
+        return Reduction(total, tuple(tallies), is_summed=is_summed)
 
     def by_group(self, tallies: Iterable[Tally], is_period: bool) -> Reduction:
         """As `reduction`, for `tallies` that take the user's groups or those of a deck."""

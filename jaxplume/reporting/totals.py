@@ -59,11 +59,7 @@ class Total(Pytree):
         """The total in these `hours`."""
         return self.replace(columns={name: column[hours] for name, column in self.columns.items()})
 
-    def without_gaps(self, good: np.ndarray) -> Self:
-        """The hours that are not `good` take the numbers of one that is, so that they spoil no derivative."""
-        return self.at(np.where(good, np.arange(len(good)), good.argmax()))
-
-    def summed(self, good: AnyArray) -> Self:
+    def summed(self, good: AnyArray | bool) -> Self:
         """With no chemistry, the sum of the `good` hours may stand for them, as a single hour."""
         return self.replace(columns={name: (column * good).sum()[None] for name, column in self.columns.items()})
 

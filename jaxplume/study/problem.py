@@ -59,7 +59,7 @@ def problem(
     """
     report = Request.among(locals()).report(sources, receptors, met)
     job = report.job
-    reduction = report.of_all_groups(average)
+    reduction = report.of_all_groups(average).for_all_hours(job.good)
     if scene is None:
         usable = job.met[job.usable_periods]
         need: Literal["hour", "period"] = "period" if reduction.is_summed else "hour"

@@ -19,7 +19,7 @@ from jaxplume.runtime.loops import row_of
 def source_shares(job: Job, runner: Runner) -> dict[str, Variable]:
     """The shares at the job's only receptor. They come from a run in which each source is a group."""
     mean = means_of(job, "period")[1].replace(name=".shares", series=BY_GROUP)
-    work = _BySource(job, Reduction(None, (mean,), job.good))
+    work = _BySource(job, Reduction(None, (mean,)))
     parts = np.asarray(drive(work, runner.next_stage(), "shares")[mean.name][:], float)[0, 0]
     shares = parts / (parts.sum() or np.nan)
     return {
