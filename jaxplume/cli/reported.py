@@ -63,7 +63,8 @@ class Totals:
         elif isinstance(background, str):
             (background,) = assignments("--background", [f"background={background}"])["background"]
         ratios = numbers("--no2-ratios", [self.no2_ratios or ""])
-        chemistry = jp.Arm2(*ratios) if self.no2 == "arm2" else self.no2 and jp.Photostationary(self.primary_share)
+        balance = None if self.primary_share is None else jp.Photostationary(self.primary_share)
+        chemistry = jp.Arm2(*ratios) if self.no2 == "arm2" else balance
         return {"background": background, "local_background": self.local_background, "no2": chemistry}
 
 

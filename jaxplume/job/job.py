@@ -233,7 +233,7 @@ def checked_job(
     check_suitability(inputs)
     warn_of_absurd(inputs)
     unsettled = unsettled_periods(inputs)
-    hours = Hours.of(met.stamps, model.usable(weather) & ~unsettled, weather.wind_speed == 0)
+    hours = Hours.of(met.stamps, np.asarray(model.usable(weather)) & ~unsettled, weather.wind_speed == 0)
     summary = summarise(inputs, hours, unsettled, met.notes)
     if not summary.good.any():
         raise InputError("\n".join([f"{names.met}: no hour is usable. Check the weather.", *summary.hour_lines()]))

@@ -123,7 +123,9 @@ def _faults(report: Report, members: Table, name: str, quantity: Quantity) -> It
     if quantity.kind == "weather":
         for extreme in (values.min(), values.max()):
             met = varied_weather(weather_of(job), {name: extreme})[job.usable_periods]
-            valid = job.model.requirements(met) | {"albedo": quantity.parameter != "albedo" or met.albedo < 1}
+            valid = job.model.requirements(met) | {
+                "albedo": quantity.parameter != "albedo" or met.leaves()["albedo"] < 1
+            }
             for field, hours in valid.items():
                 if not np.all(hours):
                     yield values == extreme, f"That puts the {field} of some hours out of range. Give a milder value"

@@ -105,7 +105,7 @@ def draw_sources(axes: Axes, sources: Sources, frame: Frame | None, stretch: boo
     if isinstance(sources, Roads):
         ends = np.column_stack([*places(sources, frame, "1"), *places(sources, frame, "2")]).reshape(-1, 2, 2)
         axes.add_collection(LineCollection(list(ends), colors="black", linewidths=0.6 if len(ends) < 3000 else 0.15))
-        if isinstance(sources, RoadsAndStacks):
+        if isinstance(sources, RoadsAndStacks) and sources.is_stack is not None:
             axes.plot(*ends[sources.is_stack > 0, 0].T, "k^", markersize=5)
     else:
         axes.plot(*places(sources, frame), "k^", markersize=5)

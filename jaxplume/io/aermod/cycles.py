@@ -46,6 +46,7 @@ class Cycle:
                 case "hour":
                     position = calendar.hour - 1
                 case "wind":
+                    assert calendar.wind_speed is not None
                     position = np.searchsorted(self.wind_limits, calendar.wind_speed)
                 case _:
                     position = calendar.weekday if key == "weekday" else np.maximum(calendar.weekday - 4, 0)

@@ -128,7 +128,7 @@ def _check_profile(reading: DeckReading, card: Card, path: Path, met: Weather, s
     """
     rows = ((number, text.replace(",", " ").split()) for number, text in enumerate(read_lines(path), 1) if text.strip())
     dates = Calendar.of(met.stamps or ()).dates
-    good = usable(met, requirements)
+    good = np.asarray(usable(met, requirements))
     kept = [not reading.ignored.keys() & {"NOTURB", word} for word in ("NOSA", "NOSW")]
     hour = 0
     for line, words in rows:

@@ -33,6 +33,8 @@ def with_fluxes(
         _check_daylight(met, where)
         found = estimate_fluxes(met, **measured)
         found = found.replace(**{name: np.asarray(values) for name, values in found.leaves().items()})
+    assert found.adjusted_friction_velocity is not None
+    assert found.estimated is not None
     if np.any(low := met.wind_height <= np.where(found.adjusted_friction_velocity, 7, 2) * met.roughness):
         warn(f"{where}: in {counted(int(low.sum()), 'hour')} the wind is measured among the roughness elements.")
     _say(met, measured, columns)
@@ -65,6 +67,8 @@ def _say(met: Weather, measured: dict[str, np.ndarray], columns: dict[str, np.nd
     sky = {"heat flux": measured["heat_flux"], "sunlight": met.solar_radiation, "cloud": met.cloud_cover}
     used = [word for word, values in sky.items() if values is not None and not np.isnan(values).all()]
     option = " with ADJ_U*" if np.any(columns.get("adjusted_friction_velocity", 0)) else ""
+    assert met.latitude is not None
+    assert met.longitude is not None
     place = f"the sun at {met.latitude[0]:.2f} north and {met.longitude[0]:.2f} east"
     basis = ", ".join(["wind", "temperature", *used])
     note(f"Estimated by AERMET's scheme{option}: {', '.join(estimated)} and w*, from {basis} and {place}.")
