@@ -24,7 +24,7 @@ from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.devices import CPU_SPACE, accelerator_space
 from jaxplume.runtime.loops import fold, row_of
 from jaxplume.runtime.programs import program
-from jaxplume.runtime.pytree import Numbers, as_floats, static
+from jaxplume.runtime.pytree import AnyArray, Mask, as_floats, static
 from jaxplume.runtime.tracing import is_traced
 
 _PIECE_HOURS = 4096
@@ -41,10 +41,10 @@ class Targets(NamedTuple):
         row: Where in the result each pair adds.
     """
 
-    receptor: Numbers
-    source: Numbers
-    weight: Numbers
-    row: Numbers
+    receptor: AnyArray
+    source: AnyArray
+    weight: Array
+    row: AnyArray
 
     def add(self, total: Array, emission: Array, values: Array, weights: Array | None) -> Array:
         """`total` plus the pairs' `values` for a unit emission, hour by hour or summed with these `weights`."""
@@ -82,7 +82,7 @@ class Batch(Part):
         )
 
     @program
-    def add(self, total: Array, model: Any, air: Any, weights: Array | None) -> tuple[Array, Numbers]:
+    def add(self, total: Array, model: Any, air: Any, weights: Array | None) -> tuple[Array, Mask]:
         return add_by_blocks(total, partial(self._add_block, model), air, weights), True
 
     def _add_block(self, model: Any, total: Array, air: Any, weights: Array | None) -> Array:
@@ -112,7 +112,7 @@ class Batch(Part):
 class Stacks(Batch):
     """Points with an exit, each in chunks of its own. With known values, Python can spare most of AERMOD's work."""
 
-    def add(self, total: Array, model: Any, air: Any, weights: Array | None) -> tuple[Array, Numbers]:
+    def add(self, total: Array, model: Any, air: Any, weights: Array | None) -> tuple[Array, Mask]:
         if is_traced(self, total, model, air, weights) or not isinstance(model, Aermod):
             return super().add(total, model, air, weights)
         elements, targets = jax.device_get((self.elements, self.targets))
@@ -241,7 +241,7 @@ def elementwise(
 
 
 def _state(
-    model: PlumeModel, air: SurfaceLayer, table: WindTable | None, sigma_z0: Array, height: Array, distance: Array
+    model: PlumeModel, air: SurfaceLayer, table: WindTable | None, sigma_z0: AnyArray, height: Array, distance: Array
 ) -> PlumeState:
     if table is None:
         return solve_state(model, air, Release(height, sigma_z0), distance)

@@ -4,8 +4,9 @@ Known positions are handled by NumPy in float64, whatever JAX's precision. Trace
 """
 
 from copy import copy
+from dataclasses import replace
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +14,10 @@ import numpy as np
 from jaxplume.integrate.quadrature import Piece
 from jaxplume.physics.model import Spot
 from jaxplume.physics.site import Points, Receptors, Roads, Sources, in_one_frame
-from jaxplume.runtime.pytree import Numbers
+from jaxplume.runtime.pytree import AnyArray
 from jaxplume.runtime.tracing import is_traced
+
+_Located = TypeVar("_Located", bound=Sources | Receptors)
 
 _SHORTEST = 1e-3
 """A vertical link is given this horizontal length [m]."""
@@ -48,7 +51,7 @@ def localise(sources: Sources, receptors: Receptors) -> tuple[ModuleType, Source
     return xp, _moved(xp, sources, centre), _moved(xp, receptors, centre)
 
 
-def _moved(xp: ModuleType, record: Numbers, centre: tuple[float, float]) -> Numbers:
+def _moved(xp: ModuleType, record: _Located, centre: tuple[float, float]) -> _Located:
     columns = {}
     for name, values in record.leaves().items():
         if name == "emission":
@@ -62,7 +65,7 @@ def _moved(xp: ModuleType, record: Numbers, centre: tuple[float, float]) -> Numb
                 values = values + jnp.where(jnp.abs(values) > _FLOAT32_REACH, jnp.nan, 0.0)
             values = values + (record.origin[axis] - centre[axis])
         columns[name] = xp.broadcast_to(xp.asarray(values, dtype=float), (len(record),))
-    return record.replace(**columns, origin=centre)
+    return replace(record, **columns, origin=centre)
 
 
 class Pairs(NamedTuple):
@@ -76,12 +79,12 @@ class Pairs(NamedTuple):
 
     receptor: np.ndarray
     link: np.ndarray
-    foot: Numbers
-    across: Numbers
+    foot: AnyArray
+    across: AnyArray
 
     def take(self, index: np.ndarray | slice) -> "Pairs":
         """The pairs that `index` picks."""
-        return Pairs(*(column[index] for column in self))
+        return Pairs(self.receptor[index], self.link[index], self.foot[index], self.across[index])
 
 
 class Network:
@@ -116,7 +119,7 @@ class Network:
         self.slope = rise / self.length
         in_space = squared + rise**2
         self.stretch = xp.where(in_space > 0, xp.sqrt(xp.where(in_space > 0, in_space, 1.0)), 0.0) / self.length
-        self.sloping = np.full(len(roads), roads.height2 is not None) if xp is jnp else rise != 0
+        self.sloping: np.ndarray = np.full(len(roads), roads.height2 is not None) if xp is jnp else rise != 0
 
     @property
     def row_count(self) -> int:

@@ -49,7 +49,7 @@ from jaxplume.physics.aermod.streamline import dividing_height, share_above
 from jaxplume.physics.coupling import PlumeState, Release, floor_distance, gaussian, solve_state
 from jaxplume.physics.plume import MIN_DISTANCE, PLUME_START, held_distance, held_radius, wind_frame
 from jaxplume.runtime.loops import row_of
-from jaxplume.runtime.pytree import Floats
+from jaxplume.runtime.pytree import AnyArray, Floats
 
 _FEW_PLUME_NODES = 8
 """A link that looks short has so many nodes in each stretch of the plume."""
@@ -198,12 +198,12 @@ class _NodeRules(NamedTuple):
             kink = plumes.tables.floor_distance[PLUME if plumes.shelter is None else MEANDER_BEFORE]
         return meander_nodes(self.line, rounded(kink, 128), crossings=jumps)
 
-    def visible_from(self, z: Array) -> Array:
+    def visible_from(self, z: AnyArray) -> Floats:
         """The distance [m] from which the plume's lid lies above the height `z` [m]."""
         plumes = self.plumes
         air = row_of(plumes.airs, PLUME)
 
-        def for_height(height: Array) -> Array:
+        def for_height(height: AnyArray) -> Array:
             centre = None if plumes.shelter is None else plumes.shelter.lifted(height)
             return plumes.model.lid_distance(air, Release(height, plumes.link.initial_spread), z, centre)
 

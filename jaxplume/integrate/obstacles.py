@@ -24,7 +24,7 @@ from jaxplume.physics.aermod.obstacles import Cutting
 from jaxplume.physics.site import Receptors, Roads
 from jaxplume.runtime.devices import work_rate
 from jaxplume.runtime.loops import even_size, fold, row_of, when
-from jaxplume.runtime.pytree import AnyArray, Numbers, as_floats, static
+from jaxplume.runtime.pytree import AnyArray, Mask, as_floats, static
 from jaxplume.runtime.tracing import is_traced
 
 _PAIR_WORK = 2e4
@@ -174,7 +174,7 @@ class Obstacles(Part):
         return self.replace(links=links, pairs=self.pairs._replace(piece=piece, targets=targets))
 
     @partial(jax.jit, donate_argnums=1)
-    def add(self, total: Array, model: Aermod, air: ScreenedHours, weights: Array | None) -> tuple[Array, Numbers]:
+    def add(self, total: Array, model: Aermod, air: ScreenedHours, weights: Array | None) -> tuple[Array, Mask]:
         return add_by_blocks(total, partial(self._add_block, model), air, weights), True
 
     def _add_block(self, model: Aermod, total: Array, hours: ScreenedHours, weights: Array | None) -> Array:
@@ -242,6 +242,7 @@ def _links_of(network: Network, barriers: bool) -> ObstructedLink:
 def _receptor_ground(network: Network, pairs: Pairs) -> ReceptorGround:
     """The terrain of each pair, which is level for a link that is `flat`."""
     receptors = network.receptors
+    assert receptors.elevation is not None
     base = _road_field(network, "elevation")[:, None]
     feels_terrain = 1 - _road_field(network, "flat")[:, None]
     hill = receptors.elevation if receptors.hill_height is None else receptors.hill_height

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxplume.physics.coupling import Release
 from jaxplume.runtime.loops import even_size, fold, in_blocks, joined
-from jaxplume.runtime.pytree import Numbers, Pytree
+from jaxplume.runtime.pytree import AnyArray, Mask, Numbers, Pytree
 
 HOURS_AT_ONCE = 512
 """More hours side by side would not fit in a CPU's caches."""
@@ -50,7 +50,7 @@ class Part(Pytree):
     An `emission` has the axes (1, source). For a derivative by each pair apart, it has (receptor, source).
     """
 
-    def add(self, total: Array, model: Any, air: Any, weights: Array | None) -> tuple[Array, Numbers]:
+    def add(self, total: Array, model: Any, air: Any, weights: Array | None) -> tuple[Array, Mask]:
         """`total`, which is used up, plus this part. The second result says whether each hour can be trusted.
 
         The total is in g/m3 and has the axes (hour, row), where a row is a receptor and a group. With `weights`, whose
@@ -71,7 +71,7 @@ class Part(Pytree):
         return self
 
 
-def emitted(emission: Array, receptor: Numbers, source: Numbers) -> Array:
+def emitted(emission: Array, receptor: AnyArray, source: AnyArray) -> Array:
     """The emission of each `source`, as its `receptor` gets it."""
     return emission[jnp.minimum(receptor, len(emission) - 1), source]
 

@@ -20,7 +20,7 @@ from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import has_meander
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.programs import program
-from jaxplume.runtime.pytree import Numbers, as_floats
+from jaxplume.runtime.pytree import AnyArray, as_floats
 
 FAINT = 0.01
 """A value below this share of that on the plume's centre line is judged by its absolute error."""
@@ -56,11 +56,11 @@ class Prototypes(NamedTuple):
     """
 
     releases: Release
-    mixes: Numbers
-    probes: Numbers
+    mixes: np.ndarray
+    probes: np.ndarray
 
 
-def moments(model: PlumeModel, state: PlumeState, z: Numbers, distance: Numbers) -> tuple[Array, Array]:
+def moments(model: PlumeModel, state: PlumeState, z: AnyArray, distance: AnyArray) -> tuple[Array, Array]:
     r"""Three numbers that are linear in a plume, along a new first axis, and the scales on which to judge their errors.
 
     With the plume's strength A and opening s, they are $A / s$ for its axis, $A s^4$ for its flanks, and the crosswind

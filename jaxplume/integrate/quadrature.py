@@ -29,7 +29,7 @@ from jaxplume.physics.plume import (
     wind_frame,
 )
 from jaxplume.runtime.loops import row_of
-from jaxplume.runtime.pytree import Numbers, Pytree
+from jaxplume.runtime.pytree import AnyArray, Floats, Numbers, Pytree
 
 FIRST_METRE_NODES = 16
 PLUME_NODES = 40
@@ -63,17 +63,17 @@ class Piece(Pytree):
         z: The receptor's height.
     """
 
-    start: Numbers
-    end: Numbers
-    along: Numbers
-    across: Numbers
-    east: Numbers
-    north: Numbers
-    height: Numbers
-    slope: Numbers
-    sigma_z0: Numbers
-    width: Numbers
-    z: Numbers
+    start: AnyArray
+    end: AnyArray
+    along: AnyArray
+    across: AnyArray
+    east: AnyArray
+    north: AnyArray
+    height: AnyArray
+    slope: AnyArray
+    sigma_z0: AnyArray
+    width: AnyArray
+    z: AnyArray
 
 
 class InWind(NamedTuple):
@@ -98,16 +98,16 @@ class InWind(NamedTuple):
         return self.y0 + self.sin * s
 
     def height(self, s: Array) -> Array:
-        return self.piece.height + self.piece.slope * s
+        return jnp.asarray(self.piece.height + self.piece.slope * s)
 
-    def crossing(self, x: Numbers) -> Array:
+    def crossing(self, x: Floats) -> Array:
         """The position at which the piece is `x` upwind, or the end that comes closest."""
         return clipped_ratio(x - self.x0, self.cos, self.piece.start, self.piece.end)
 
     @property
     def sigma_y0(self) -> Array:
         """Half the road's width, times the cosine of its angle to the wind. Only the square is used."""
-        return self.piece.width / 2 * self.cos
+        return jnp.asarray(self.piece.width / 2 * self.cos)
 
 
 class Nodes(NamedTuple):
@@ -120,7 +120,7 @@ class Nodes(NamedTuple):
 
 
 def line_integral(
-    model: PlumeModel, state_of: StateOf, guide: StateOf, line: InWind, kink: Array, start: Numbers
+    model: PlumeModel, state_of: StateOf, guide: StateOf, line: InWind, kink: Array, start: Floats
 ) -> Array:
     """C/q [s/m2] from a piece, per unit emission on a horizontal metre.
 
@@ -181,7 +181,7 @@ def rounded(values: Array, steps: int) -> Array:
     return jnp.exp(jnp.round(steps * jnp.log(jax.lax.stop_gradient(values))) / steps)
 
 
-def lid_distance(line: InWind, of_height: Callable[[Array], Numbers]) -> Numbers:
+def lid_distance(line: InWind, of_height: Callable[[AnyArray], Floats]) -> Floats:
     """From that of each release height. On a slope, the height is that at which the link is so far upwind."""
     return of_height(line.height(line.crossing(of_height(line.piece.height))))
 
@@ -204,7 +204,7 @@ def nodes_within(line: InWind, reach: Array, ends: tuple[Array, Array], count: i
     return Nodes(line.x(s), line.y(s), line.height(s), weight)
 
 
-def plume_beyond(line: InWind, width_of: WidthOf, start: Numbers, count: int = PLUME_NODES) -> Nodes:
+def plume_beyond(line: InWind, width_of: WidthOf, start: Floats, count: int = PLUME_NODES) -> Nodes:
     """Nodes for the elements that are farther upwind than the `start`, which is 1 m or more."""
     edge = line.crossing(start)
     low = jnp.where(line.cos >= 0, edge, line.piece.start)
@@ -307,14 +307,14 @@ def _unit_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def gauss_legendre(count: int, low: Numbers, high: Array) -> tuple[Array, Array]:
+def gauss_legendre(count: int, low: Floats, high: Array) -> tuple[Array, Array]:
     """Nodes and weights from `low` to `high`, along a new first axis."""
     span = high - low
     nodes, weights = (jnp.asarray(part, span.dtype).reshape(-1, *[1] * span.ndim) for part in _unit_rule(count))
     return low + span * nodes, span * weights
 
 
-def clipped_ratio(numerator: Array, denominator: Array, low: Array, high: Array) -> Array:
+def clipped_ratio(numerator: Array, denominator: Array, low: AnyArray, high: AnyArray) -> Array:
     """clip(numerator / denominator, low, high), with finite gradients as the denominator passes 0."""
     sign = jnp.where(denominator >= 0, 1.0, -1.0)
     below = sign * (numerator - low * denominator) <= 0

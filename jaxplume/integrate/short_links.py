@@ -23,7 +23,7 @@ from jaxplume.integrate.quadrature import (
 )
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import MIN_DISTANCE, PLUME_START, has_meander, has_plume, held_distance
-from jaxplume.runtime.pytree import Numbers
+from jaxplume.runtime.pytree import Floats
 
 SHORT = 0.3
 """A link looks short if its length is at most this share of its distance."""
@@ -57,7 +57,7 @@ def short_share(network: Network) -> float:
 
 
 def short_integral(
-    model: PlumeModel, state_of: StateOf, guide: StateOf, line: InWind, kink: Array, start: Numbers
+    model: PlumeModel, state_of: StateOf, guide: StateOf, line: InWind, kink: Array, start: Floats
 ) -> Array:
     """`line_integral` [s/m2] for a link that looks short, within 2 % in the hardest weather and 0.1 % in most."""
     plume = _plume_nodes(line, guide, start) if has_plume(model) else None
@@ -65,7 +65,7 @@ def short_integral(
     return node_sum(state_of, line, plume, meander, model.weighs_by_radius)
 
 
-def _plume_nodes(line: InWind, guide: StateOf, start: Numbers) -> Nodes:
+def _plume_nodes(line: InWind, guide: StateOf, start: Floats) -> Nodes:
     """Nodes on the part that is upwind, and within reach of the plume from the end at which that is widest."""
     edge = line.crossing(jnp.where(start > MIN_DISTANCE, start, PLUME_START))
     farthest = jnp.where(line.cos >= 0, line.piece.end, line.piece.start)

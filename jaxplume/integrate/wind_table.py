@@ -1,6 +1,7 @@
 """The coupled state from a table in ln x, solved once for a release and not at every node."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import Array
 from jaxplume.physics.coupling import PlumeState, Release, floor_distance, max_growth, solve_wind, state_in_wind
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.surface_layer import WIND_FLOOR, SurfaceLayer
-from jaxplume.runtime.pytree import Numbers, Pytree, as_floats
+from jaxplume.runtime.pytree import ArrayKind, Pytree, as_floats
 
 MAX_DISTANCE = 3e5
 """The table's end [m]. Beyond it the wind stays as it is there."""
@@ -42,7 +43,7 @@ class WindTable(Pytree):
     lowest: Array
     highest: Array
     floor_distance: Array
-    column: Numbers = None
+    column: Array | None = None
 
     def state_at(self, model: PlumeModel, air: SurfaceLayer, distance: Array) -> PlumeState:
         """At distances of 1 m or more, which broadcast against the fields of `air`."""
@@ -91,13 +92,14 @@ def cubic_weights(position: Array, intervals: int) -> tuple[Array, tuple[Array, 
     return interval, lagrange_weights(position - interval.astype(position.dtype) + 1, 4)
 
 
-def lagrange_weights(position: Numbers, count: int) -> tuple[Numbers, ...]:
+def lagrange_weights(position: ArrayKind, count: int) -> tuple[ArrayKind, ...]:
     """The weights at a `position` of the polynomial through the nodes 0 to `count` - 1."""
-    return tuple(
-        math.prod(position - other for other in range(count) if other != node)
-        * (1 / math.prod(node - other for other in range(count) if other != node))
-        for node in range(count)
-    )
+    weights: list[Any] = []
+    for node in range(count):
+        others = [other for other in range(count) if other != node]
+        product = math.prod(position - other for other in others)
+        weights.append(product * (1 / math.prod(node - other for other in others)))
+    return tuple(weights)
 
 
 def wind_table(model: PlumeModel, air: SurfaceLayer, release: Release, size: int = SIZE) -> WindTable:

@@ -10,7 +10,7 @@ from jax.scipy.special import erf
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.root import rising_root
 from jaxplume.physics.surface_layer import WIND_FLOOR, SurfaceLayer
-from jaxplume.runtime.pytree import Floats, Numbers, Pytree
+from jaxplume.runtime.pytree import AnyArray, Floats, Numbers, Pytree
 
 _FLOOR_STEP = 0.25
 """The step in the logarithm of distance with which `floor_distance` searches."""
@@ -22,8 +22,8 @@ _FLOOR_STEPS = 36
 class Release(Pytree):
     """The `height` [m] of a source and its initial vertical spread `sigma_z0` [m]."""
 
-    height: Numbers
-    sigma_z0: Numbers
+    height: AnyArray
+    sigma_z0: AnyArray
 
 
 class PlumeState(Pytree):
@@ -43,7 +43,7 @@ class PlumeState(Pytree):
     sigma_y: Array
     meander_weight: Array
     height: Array
-    lid: Numbers = None
+    lid: Array | None = None
 
     @property
     def mean_height(self) -> Array:
@@ -66,7 +66,7 @@ class PlumeState(Pytree):
         return jnp.where(z > self.lid, 0.0, below)
 
 
-def gaussian(offset: Numbers, sigma: Array) -> Array:
+def gaussian(offset: Numbers, sigma: AnyArray) -> Array:
     r"""$G(a; \sigma) = e^{-a^2 / 2 \sigma^2} / \sqrt{2 \pi} \sigma$ [1/m]."""
     return jnp.exp(-0.5 * (offset / sigma) ** 2) / (math.sqrt(2 * math.pi) * sigma)
 
@@ -138,7 +138,7 @@ def effective_wind(model: PlumeModel, air: SurfaceLayer, release: Release, growt
 
 
 def solve_wind(
-    model: PlumeModel, air: SurfaceLayer, release: Release, distance: Array, cap: Array, floor: Numbers
+    model: PlumeModel, air: SurfaceLayer, release: Release, distance: Array, cap: Array, floor: Floats
 ) -> Array:
     """The root U_e [m/s] of equation 5, or NaN where it does not settle.
 

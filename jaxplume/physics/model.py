@@ -13,7 +13,7 @@ from jax import Array
 from jaxplume.physics.site import Points, Receptors, Roads
 from jaxplume.physics.surface_layer import SurfaceLayer, surface_layer, wind_speed
 from jaxplume.physics.weather import Weather, requirements, usable
-from jaxplume.runtime.pytree import Numbers, Pytree, require_kind, static
+from jaxplume.runtime.pytree import AnyArray, Floats, Mask, Numbers, Pytree, require_kind, static
 
 PARTS = ("total", "plume", "meander")
 
@@ -67,11 +67,11 @@ class Model(Pytree):
         """The fields among `uses` that must be given."""
         return ()
 
-    def requirements(self, met: Weather) -> dict[str, Numbers]:
+    def requirements(self, met: Weather) -> dict[str, Mask]:
         """For each field of the weather that the model uses, whether each period's value is valid."""
         return requirements(met)
 
-    def usable(self, met: Weather) -> Numbers:
+    def usable(self, met: Weather) -> Mask:
         """Whether each period is neither calm nor missing."""
         return usable(met, self.requirements)
 
@@ -104,7 +104,7 @@ def require_arguments(**arguments: Any) -> None:
 def air_of(model: Model, met: Weather) -> tuple[Any, Array]:
     """Each period's weather as the model uses it, and whether the period is usable."""
     met = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(met),)), met)
-    return model.air(met), model.usable(met)
+    return model.air(met), jnp.asarray(model.usable(met))
 
 
 class PlumeModel(Model):
@@ -126,7 +126,7 @@ class PlumeModel(Model):
     meander: bool = static(default=True)
     part: Literal["total", "plume", "meander"] = static(default="total")
     least_sigma_v: float | None = static(default=None)
-    meander_scale: Numbers = None
+    meander_scale: Floats | None = None
 
     optional: ClassVar[dict[str, float]] = {"meander_scale": 1.0}
     weighs_by_radius: ClassVar[bool] = False
@@ -146,7 +146,7 @@ class PlumeModel(Model):
         air = surface_layer(met, self.displacement_ratio)
         return air.replace(sigma_v=jnp.maximum(air.sigma_v, self.least_sigma_v)) if self.least_sigma_v else air
 
-    def effective_wind(self, air: SurfaceLayer, height: Numbers, centre: Array, floor: Numbers) -> Array:
+    def effective_wind(self, air: SurfaceLayer, height: Numbers, centre: Array, floor: Floats) -> Array:
         r"""Equation 5 [m/s], $U_e = \sqrt{2 \sigma_v^2 + U(\bar z)^2}$.
 
         The plume was released at `height` [m] and has the mean height `centre` [m]. `floor` is that of `wind_speed`.
@@ -157,7 +157,7 @@ class PlumeModel(Model):
         """The `PlumeState` with whatever else the model gives it, such as a lid."""
         return state
 
-    def lid_distance(self, air: SurfaceLayer, release: Any, z: Numbers) -> Numbers:
+    def lid_distance(self, air: SurfaceLayer, release: Any, z: Numbers) -> Floats:
         """Nearer than this [m], a lid keeps the plume from the height `z` [m]. It is 1 m or more."""
         return 1.0
 
@@ -180,17 +180,17 @@ class Spot(Pytree):
         hill: The same for the top of the receptor's hill.
     """
 
-    east: Numbers
-    north: Numbers
-    z: Numbers
-    height: Numbers
-    sigma_z0: Numbers
-    terrain: Numbers = None
-    exit_temperature: Numbers = None
-    exit_velocity: Numbers = None
-    diameter: Numbers = None
-    elevation: Numbers = None
-    hill: Numbers = None
+    east: AnyArray
+    north: AnyArray
+    z: AnyArray
+    height: AnyArray
+    sigma_z0: AnyArray
+    terrain: AnyArray | None = None
+    exit_temperature: AnyArray | None = None
+    exit_velocity: AnyArray | None = None
+    diameter: AnyArray | None = None
+    elevation: AnyArray | None = None
+    hill: AnyArray | None = None
 
 
 class PointModel(Model):

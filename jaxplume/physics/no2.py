@@ -6,7 +6,7 @@ Concentrations are in micrograms per cubic metre, and NOx is counted as NO2.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxplume.runtime.pytree import Numbers, Pytree
+from jaxplume.runtime.pytree import Floats, Numbers, Pytree
 
 _ARM2 = (-1.1723e-17, 4.2795e-14, -5.8345e-11, 3.4555e-8, -5.6062e-6, -2.7383e-3, 1.2441)
 """The ratio of NO2 to NOx as a polynomial in NOx [ug/m3], from the highest power down."""
@@ -25,13 +25,13 @@ class Arm2(Pytree):
         lowest, highest: The limits of the ratio of NO2 to NOx.
     """
 
-    lowest: Numbers = 0.5
-    highest: Numbers = 0.9
+    lowest: Floats = 0.5
+    highest: Floats = 0.9
 
     def no2(self, nox: Numbers) -> Array:
         """The sources' NO2: their `nox` times a polynomial of degree 6 in it. A background is added afterwards."""
         ratio = jnp.polyval(jnp.asarray(_ARM2), jnp.minimum(nox, 1e4))
-        return nox * jnp.clip(ratio, self.lowest, self.highest)
+        return jnp.asarray(nox * jnp.clip(ratio, self.lowest, self.highest))
 
 
 class Photostationary(Pytree):
@@ -41,7 +41,7 @@ class Photostationary(Pytree):
         primary_share: The share of the sources' NOx that is emitted as NO2.
     """
 
-    primary_share: Numbers
+    primary_share: Floats
 
     def no2(
         self,
@@ -67,4 +67,5 @@ class Photostationary(Pytree):
         balance = photolysis / (0.04405 * jnp.exp(-1370 / temperature))
         # B^2 - 4 N X, in a form that does not cancel.
         discriminant = (nitrogen - oxidant) ** 2 + balance * (balance + 2 * (nitrogen + oxidant))
-        return 2 * nitrogen * oxidant / (nitrogen + oxidant + balance + jnp.sqrt(discriminant + 1e-20)) / _NO2_PPB
+        in_ppb = 2 * nitrogen * oxidant / (nitrogen + oxidant + balance + jnp.sqrt(discriminant + 1e-20))
+        return jnp.asarray(in_ppb / _NO2_PPB)

@@ -12,7 +12,7 @@ from jaxplume.physics.model import PointModel, Spot
 from jaxplume.physics.plume import PLUME_START, held_distance, wind_frame
 from jaxplume.physics.surface_layer import KARMAN, SurfaceLayer, surface_layer, wind_speed
 from jaxplume.physics.weather import Weather
-from jaxplume.runtime.pytree import Floats, Numbers, Pytree, static
+from jaxplume.runtime.pytree import AnyArray, Floats, Mask, Numbers, Pytree, static
 
 LEAST_LATITUDE = 5.0
 """Nearer to the equator than this [degrees], the Ekman balance fails."""
@@ -75,7 +75,7 @@ def sheared_plume(
         wind=jnp.asarray(wind),
         sigma_y=jnp.sqrt(2 * horizontal_diffusivity * time),
         sigma_z=jnp.sqrt(2 * vertical_diffusivity * time),
-        tilt=shear * time,
+        tilt=jnp.asarray(shear * time),
     )
 
 
@@ -108,8 +108,8 @@ class Shear(PointModel):
         displacement_ratio: The displacement height over the roughness length.
     """
 
-    lateral: Numbers = 1.0
-    vertical: Numbers = 1.0
+    lateral: Floats = 1.0
+    vertical: Floats = 1.0
     _: KW_ONLY
     latitude: float | None = static(default=None)
     level: float = static(default=0.15)
@@ -133,7 +133,7 @@ class Shear(PointModel):
             needed.append("mixing_height")
         return tuple(needed)
 
-    def requirements(self, met: Weather) -> dict[str, Numbers]:
+    def requirements(self, met: Weather) -> dict[str, Mask]:
         """The requirements of the surface layer, and a possible value in each further field that is used."""
         estimated = "mixing_height" in self.needs(met)
         valid = super().requirements(self._surface(met))
@@ -204,7 +204,7 @@ class Shear(PointModel):
         )
         return plume, x, y
 
-    def _ekman_wind(self, air: ShearAir, height: Floats, diffusivity: Array) -> tuple[Array, Array]:
+    def _ekman_wind(self, air: ShearAir, height: AnyArray, diffusivity: Array) -> tuple[Array, Array]:
         """The complex wind [m/s] and its shear [1/s] at a `height` [m]. The surface wind blows along the real axis."""
         assert self.latitude is not None
         speed = wind_speed(air.layer, jnp.minimum(height, air.wind_height))

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from jaxplume.runtime.pytree import Numbers, Record, require_kind, static
+from jaxplume.runtime.pytree import PerRow, Record, require_kind, static
 from jaxplume.runtime.tracing import is_traced
 
 EXITS = ("exit_temperature", "exit_velocity", "diameter")
@@ -95,28 +95,28 @@ class Roads(_Grouped):
         origin: The map position from which x and y count [m].
     """
 
-    x1: Numbers
-    y1: Numbers
-    x2: Numbers
-    y2: Numbers
-    height: Numbers
-    sigma_z0: Numbers
-    emission: Numbers
-    width: Numbers = 0.0
-    height2: Numbers = None
+    x1: PerRow
+    y1: PerRow
+    x2: PerRow
+    y2: PerRow
+    height: PerRow
+    sigma_z0: PerRow
+    emission: PerRow
+    width: PerRow = 0.0
+    height2: PerRow | None = None
     _: KW_ONLY
-    barrier_height: Numbers = None
-    barrier_offset: Numbers = None
-    barrier2_height: Numbers = None
-    barrier2_offset: Numbers = None
-    cutting_depth: Numbers = None
-    cutting_top: Numbers = None
-    cutting_bottom: Numbers = None
-    cutting_offset: Numbers = None
-    urban_population: Numbers = None
-    urban_roughness: Numbers = None
-    elevation: Numbers = None
-    flat: Numbers = None
+    barrier_height: PerRow | None = None
+    barrier_offset: PerRow | None = None
+    barrier2_height: PerRow | None = None
+    barrier2_offset: PerRow | None = None
+    cutting_depth: PerRow | None = None
+    cutting_top: PerRow | None = None
+    cutting_bottom: PerRow | None = None
+    cutting_offset: PerRow | None = None
+    urban_population: PerRow | None = None
+    urban_roughness: PerRow | None = None
+    elevation: PerRow | None = None
+    flat: PerRow | None = None
 
 
 class Points(_Grouped):
@@ -135,27 +135,27 @@ class Points(_Grouped):
         origin: The map position from which x and y count [m].
     """
 
-    x: Numbers
-    y: Numbers
-    height: Numbers
-    emission: Numbers
-    sigma_z0: Numbers = 0.0
+    x: PerRow
+    y: PerRow
+    height: PerRow
+    emission: PerRow
+    sigma_z0: PerRow = 0.0
     _: KW_ONLY
-    exit_temperature: Numbers = None
-    exit_velocity: Numbers = None
-    diameter: Numbers = None
-    elevation: Numbers = None
-    flat: Numbers = None
+    exit_temperature: PerRow | None = None
+    exit_velocity: PerRow | None = None
+    diameter: PerRow | None = None
+    elevation: PerRow | None = None
+    flat: PerRow | None = None
 
 
 class RoadsAndStacks(Roads):
     """Roads and stacks in one record, for `Aermod`. A row that `is_stack` has both ends at its place, and emits g/s."""
 
     _: KW_ONLY
-    is_stack: Numbers = None
-    exit_temperature: Numbers = None
-    exit_velocity: Numbers = None
-    diameter: Numbers = None
+    is_stack: PerRow | None = None
+    exit_temperature: PerRow | None = None
+    exit_velocity: PerRow | None = None
+    diameter: PerRow | None = None
 
     def as_points(self) -> Points:
         """All rows, taken as stacks."""
@@ -205,12 +205,12 @@ class Receptors(_Placed):
         origin: The map position from which x and y count [m].
     """
 
-    x: Numbers
-    y: Numbers
-    z: Numbers
+    x: PerRow
+    y: PerRow
+    z: PerRow
     _: KW_ONLY
-    elevation: Numbers = None
-    hill_height: Numbers = None
+    elevation: PerRow | None = None
+    hill_height: PerRow | None = None
     name: tuple[str, ...] | None = static(default=None)
     columns: Any = static(default=None)
 

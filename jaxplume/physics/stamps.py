@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxplume.runtime.pytree import Numbers, Pytree
+from jaxplume.runtime.pytree import AnyArray, Pytree
 from jaxplume.runtime.tracing import is_traced
 
 HOUR = np.timedelta64(1, "h")
@@ -48,10 +48,10 @@ class Calendar(NamedTuple):
     """The `starts` of some hours as NumPy's times, and their `wind_speed` [m/s]. Factors in time depend on these."""
 
     starts: np.ndarray
-    wind_speed: Numbers = None
+    wind_speed: np.ndarray | None = None
 
     @classmethod
-    def of(cls, stamps: Sequence[Stamp], wind_speed: Numbers = None) -> "Calendar":
+    def of(cls, stamps: Sequence[Stamp], wind_speed: np.ndarray | None = None) -> "Calendar":
         """The calendar of the hours in which these periods end."""
         ends = np.array([stamp.end for stamp in stamps], "M8[s]")
         return cls((ends - np.timedelta64(1, "s")).astype("M8[h]"), wind_speed)
@@ -95,11 +95,11 @@ class Stamps(Pytree, Sequence[Stamp]):
         ordinal, second: The day of the period's end, as `datetime.toordinal` counts it, and the second in that day.
     """
 
-    ordinal: Numbers
-    second: Numbers
-    year: Numbers
-    day_of_year: Numbers
-    hour: Numbers
+    ordinal: AnyArray
+    second: AnyArray
+    year: AnyArray
+    day_of_year: AnyArray
+    hour: AnyArray
 
     @classmethod
     def of(cls, stamps: Sequence[Stamp]) -> "Stamps":

@@ -3,16 +3,17 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxplume.physics.coupling import PlumeState, Release, solve_state
 from jaxplume.physics.model import PlumeModel, air_of, require_arguments
 from jaxplume.physics.plume import MIN_DISTANCE
 from jaxplume.physics.weather import Weather
-from jaxplume.runtime.pytree import Numbers, as_floats
+from jaxplume.runtime.pytree import as_floats
 
 
 def plume_state(
-    model: PlumeModel, met: Weather, distance: Numbers, height: Numbers = 1.0, sigma_z0: Numbers = 0.0
+    model: PlumeModel, met: Weather, distance: ArrayLike, height: ArrayLike = 1.0, sigma_z0: ArrayLike = 0.0
 ) -> PlumeState:
     """Spreads, wind and mean height of a plume in each period and at each distance. A pure function.
 

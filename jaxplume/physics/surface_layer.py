@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxplume.physics.weather import Weather, usable
-from jaxplume.runtime.pytree import Numbers, Pytree, as_floats
+from jaxplume.runtime.pytree import Floats, Numbers, Pytree, as_floats
 
 KARMAN = 0.4
 """Von Karman's constant."""
@@ -100,7 +100,7 @@ def crosswind_turbulence(met: Weather) -> Array:
     return jnp.where(jnp.isnan(met.sigma_v), estimate, met.sigma_v)
 
 
-def wind_speed(air: SurfaceLayer, height: Numbers, floor: Numbers = WIND_FLOOR) -> Array:
+def wind_speed(air: SurfaceLayer, height: Numbers, floor: Floats = WIND_FLOOR) -> Array:
     r"""The wind [m/s] at `height` [m], by Monin-Obukhov similarity through the measured wind.
 
     $$U = U_{ref} F(z) / F(z_{ref}), \quad F = \ln(h/z_0) - \psi(h/L) + \psi(z_0/L),$$

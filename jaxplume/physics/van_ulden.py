@@ -15,7 +15,7 @@ from jaxplume.physics.model import PointModel, Spot
 from jaxplume.physics.plume import PLUME_START, held_distance, wind_frame
 from jaxplume.physics.surface_layer import KARMAN, WIND_FLOOR, SurfaceLayer, surface_layer, wind_speed
 from jaxplume.physics.weather import Weather
-from jaxplume.runtime.pytree import Floats, Numbers, Pytree, static
+from jaxplume.runtime.pytree import Floats, Mask, Numbers, Pytree, static
 
 _STEPS = 12
 """The number of Runge-Kutta steps from the source to a receptor."""
@@ -68,15 +68,15 @@ class VanUlden(PointModel):
         displacement_ratio: The displacement height over the roughness length.
     """
 
-    s: Numbers = 1.5
-    vertical: Numbers = 1.0
-    lateral: Numbers = 1.0
+    s: Floats = 1.5
+    vertical: Floats = 1.0
+    lateral: Floats = 1.0
     _: KW_ONLY
     displacement_ratio: float = static(default=5.0)
 
     uses = ("convective_velocity", "sigma_v")
 
-    def requirements(self, met: Weather) -> dict[str, Numbers]:
+    def requirements(self, met: Weather) -> dict[str, Mask]:
         """The requirements of the surface layer, without the mixing height."""
         return super().requirements(met.replace(mixing_height=jnp.inf))
 
@@ -140,7 +140,7 @@ class VanUlden(PointModel):
 
 
 def power_law_plume(
-    distance: Numbers, *, wind: Numbers, p: Numbers, diffusivity: Numbers, n: Numbers, sigma_v: Numbers
+    distance: Numbers, *, wind: Numbers, p: Floats, diffusivity: Numbers, n: Floats, sigma_v: Numbers
 ) -> GroundPlume:
     r"""The exact solution of $U \partial_x C = \partial_z K \partial_z C$ for $U = U_1 z^p$ and $K = K_1 z^n$.
 
@@ -158,7 +158,9 @@ def power_law_plume(
     s = p - n + 2
     depth = jnp.asarray(s**2 * diffusivity * distance / wind) ** (1 / s)
     mean_wind = wind * depth**p * _gamma_ratio(p + 1, s)
-    return GroundPlume(_gamma_ratio(2, s) * depth, mean_wind, s, sigma_v * distance / ((1 - p / s) * mean_wind))
+    centre = _gamma_ratio(2, s) * depth
+    sigma_y = jnp.asarray(sigma_v * distance / ((1 - p / s) * mean_wind))
+    return GroundPlume(centre, mean_wind, s, sigma_y)
 
 
 def _gamma_ratio(top: Floats, s: Floats) -> Array:

@@ -6,7 +6,7 @@ from functools import reduce
 from operator import and_
 
 from jaxplume.physics.stamps import Clock, Stamp, Stamps
-from jaxplume.runtime.pytree import Numbers, Record, static
+from jaxplume.runtime.pytree import Mask, PerRow, Record, static
 
 
 class Weather(Record):
@@ -44,38 +44,38 @@ class Weather(Record):
         clock: The zone on whose standard time the `stamps` are, if that is known.
     """
 
-    wind_speed: Numbers
-    wind_direction: Numbers
-    wind_height: Numbers
-    friction_velocity: Numbers
-    obukhov_length: Numbers
-    roughness: Numbers
-    mixing_height: Numbers = float("inf")
-    convective_velocity: Numbers = 0.0
-    sigma_v: Numbers = float("nan")
+    wind_speed: PerRow
+    wind_direction: PerRow
+    wind_height: PerRow
+    friction_velocity: PerRow
+    obukhov_length: PerRow
+    roughness: PerRow
+    mixing_height: PerRow = float("inf")
+    convective_velocity: PerRow = 0.0
+    sigma_v: PerRow = float("nan")
     _: KW_ONLY
-    stability_class: Numbers = None
-    temperature: Numbers = None
-    temperature_height: Numbers = None
-    lapse_rate: Numbers = None
-    convective_height: Numbers = None
-    mechanical_height: Numbers = None
-    adjusted_friction_velocity: Numbers = None
-    shear: Numbers = None
-    horizontal_diffusivity: Numbers = None
-    vertical_diffusivity: Numbers = None
-    temperature_gradient_east: Numbers = None
-    temperature_gradient_north: Numbers = None
-    solar_radiation: Numbers = None
-    cloud_cover: Numbers = None
-    pressure: Numbers = None
-    bowen_ratio: Numbers = None
-    albedo: Numbers = None
-    latitude: Numbers = None
-    longitude: Numbers = None
-    heat_flux: Numbers = None
-    estimated: Numbers = None
-    station_elevation: Numbers = None
+    stability_class: PerRow | None = None
+    temperature: PerRow | None = None
+    temperature_height: PerRow | None = None
+    lapse_rate: PerRow | None = None
+    convective_height: PerRow | None = None
+    mechanical_height: PerRow | None = None
+    adjusted_friction_velocity: PerRow | None = None
+    shear: PerRow | None = None
+    horizontal_diffusivity: PerRow | None = None
+    vertical_diffusivity: PerRow | None = None
+    temperature_gradient_east: PerRow | None = None
+    temperature_gradient_north: PerRow | None = None
+    solar_radiation: PerRow | None = None
+    cloud_cover: PerRow | None = None
+    pressure: PerRow | None = None
+    bowen_ratio: PerRow | None = None
+    albedo: PerRow | None = None
+    latitude: PerRow | None = None
+    longitude: PerRow | None = None
+    heat_flux: PerRow | None = None
+    estimated: PerRow | None = None
+    station_elevation: PerRow | None = None
     stamps: Sequence[Stamp] | None = None
     clock: Clock | None = static(default=None)
     notes: tuple[str, ...] = static(default=())
@@ -87,7 +87,7 @@ class Weather(Record):
             object.__setattr__(self, "stamps", Stamps.of(self.stamps))
 
 
-def requirements(met: Weather) -> dict[str, Numbers]:
+def requirements(met: Weather) -> dict[str, Mask]:
     """For each field that the model uses, whether each period's value is in its valid range.
 
     NaN is a gap, and so is an impossible value, such as AERMET's -9 or 999. A code that could be a true value is
@@ -105,6 +105,6 @@ def requirements(met: Weather) -> dict[str, Numbers]:
     }
 
 
-def usable(met: Weather, rule: Callable[[Weather], dict[str, Numbers]] = requirements) -> Numbers:
+def usable(met: Weather, rule: Callable[[Weather], dict[str, Mask]] = requirements) -> Mask:
     """Whether each period is neither calm nor missing."""
     return reduce(and_, rule(met).values())

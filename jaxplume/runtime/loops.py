@@ -2,15 +2,19 @@
 
 from collections.abc import Callable
 from operator import itemgetter
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxplume.runtime.pytree import Numbers
+from jaxplume.runtime.pytree import AnyArray
 
 Carry = TypeVar("Carry")
+
+_AxisIndex: TypeAlias = int | slice | AnyArray | None
+Index: TypeAlias = _AxisIndex | tuple[_AxisIndex, ...]
+"""What may stand in an array's square brackets."""
 
 
 def even_size(count: int, most: int) -> int:
@@ -25,7 +29,7 @@ def usual_size(count: int) -> int:
     return -(-count // unit) * unit
 
 
-def row_of(items: Any, index: Numbers) -> Any:
+def row_of(items: Any, index: Index) -> Any:
     """One entry along the first axis of every leaf."""
     return jax.tree.map(itemgetter(index), items)
 
@@ -50,6 +54,6 @@ def joined(function: Callable[[Any], Any], items: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), jax.lax.map(jax.checkpoint(function), items))
 
 
-def when(needed: Numbers, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+def when(needed: Array, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """`body(carry)` if it is `needed`, and else the `carry`."""
     return jax.lax.cond(needed, body, lambda same: same, carry)

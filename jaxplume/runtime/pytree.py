@@ -19,8 +19,18 @@ AnyArray: TypeAlias = np.ndarray | jax.Array
 ArrayKind = TypeVar("ArrayKind", np.ndarray, jax.Array)
 """For a function that gives the kind of array that it takes."""
 
-Numbers: TypeAlias = Any
-"""A float or an array of either kind, which mypy does not check. Prefer `Floats`, `AnyArray` or `jax.Array`."""
+Numbers: TypeAlias = float | AnyArray
+"""One number for all elements, or an array of either kind."""
+
+Mask: TypeAlias = bool | AnyArray
+"""One truth value for all elements, or an array with one for each."""
+
+PerRow: TypeAlias = Any
+"""A field of a `Record`, which mypy does not check. Nothing else has this type.
+
+It is `Numbers` as a user gives it, a NumPy array in a checked job, and a JAX array in the equations. One class serves
+all three stages, so no single type says what its reader may do. Pass it on to a parameter that has a narrower type.
+"""
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
@@ -62,8 +72,8 @@ class Pytree:
         """A copy with other values in the named fields."""
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
-    def leaves(self) -> dict[str, Numbers]:
-        """The fields that are neither static nor None, by name."""
+    def leaves(self) -> dict[str, Any]:
+        """The fields that are neither static nor None, by name. They may be pytrees themselves."""
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         values = {field.name: getattr(self, field.name) for field in fields if not field.metadata.get("static")}
         return {name: value for name, value in values.items() if value is not None}
@@ -98,7 +108,7 @@ class Record(Pytree):
             picked[self._labels] = jax.tree.map(lambda leaf: leaf[rows], None if is_traced(rows) else labels)
         return self.replace(**picked)
 
-    def leaves(self) -> dict[str, Numbers]:
+    def leaves(self) -> dict[str, PerRow]:
         """The fields that hold numbers, by name."""
         return {name: values for name, values in super().leaves().items() if name != self._labels}
 

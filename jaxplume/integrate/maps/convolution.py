@@ -16,7 +16,7 @@ from jaxplume.physics.coupling import Release
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.loops import fold
-from jaxplume.runtime.pytree import AnyArray, ArrayKind, Numbers
+from jaxplume.runtime.pytree import AnyArray, ArrayKind, Mask
 from jaxplume.runtime.tracing import quick_jit
 
 
@@ -88,7 +88,7 @@ class Map(Part):
             stretch=self.stretch * jnp.sqrt((1 + slope**2) / (1 + self.slope**2)),
         )
 
-    def add(self, total: Array, model: PlumeModel, air: SurfaceLayer, weights: Array | None) -> tuple[Array, Numbers]:
+    def add(self, total: Array, model: PlumeModel, air: SurfaceLayer, weights: Array | None) -> tuple[Array, Mask]:
         """A map is trusted as a whole or not at all, since it is the mean plume that must be smooth."""
         if weights is None:
             raise ValueError('This scene gives means alone. For single hours, leave out average="period" in prepare().')

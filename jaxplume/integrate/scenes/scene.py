@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxplume.integrate.part import Factors, Part
 from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.model import Model, air_of, require_arguments
 from jaxplume.physics.site import EXITS
 from jaxplume.physics.weather import Weather
-from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, static
+from jaxplume.runtime.pytree import Floats, Pytree, as_floats, static
 from jaxplume.runtime.tracing import is_traced
 
 _MICROGRAMS = 1e6
@@ -54,7 +55,7 @@ class Scene(Pytree):
         """
         return self.completed(*self._checked(model, met), None)
 
-    def mean(self, model: Model, met: Weather, factors: Numbers = None) -> Array:
+    def mean(self, model: Model, met: Weather, factors: ArrayLike | None = None) -> Array:
         """The mean [micrograms/m3] over the usable periods, with the axes (receptor, group).
 
         It is far quicker than the mean of `concentration`, and so is its gradient.
@@ -78,7 +79,7 @@ class Scene(Pytree):
         """
         return _covered(self, *self._checked(model, met))
 
-    def matrix(self, model: Model, met: Weather, factors: Numbers = None) -> Array:
+    def matrix(self, model: Model, met: Weather, factors: ArrayLike | None = None) -> Array:
         """The mean from a unit emission of each source, with the axes (receptor, source).
 
         So `matrix @ emission` is the mean from all groups [micrograms/m3].
@@ -89,7 +90,7 @@ class Scene(Pytree):
         each_pair = jnp.ones((self.receptor_count, len(self.emission)))
         return self._slopes(each_pair, model, met, 1.0, factors)
 
-    def footprint(self, model: Model, met: Weather, weights: Numbers, factors: Numbers = None) -> Array:
+    def footprint(self, model: Model, met: Weather, weights: ArrayLike, factors: ArrayLike | None = None) -> Array:
         """Each source's part of the sum of `weights` times `mean`, such as of the exposure of a population.
 
         Args:
@@ -104,7 +105,7 @@ class Scene(Pytree):
         weights = weights[:, None] if weights.ndim == 1 else weights
         return self.emission * self._slopes(self.emission, model, met, weights, factors)
 
-    def with_emissions(self, emission: Numbers) -> Self:
+    def with_emissions(self, emission: ArrayLike) -> Self:
         """The scene with another emission from each source. A table is built again, for most of `prepare`'s cost.
 
         For a factor on a whole group, multiply the result instead.
@@ -145,14 +146,16 @@ class Scene(Pytree):
             # A product puts the NaN into derivatives too, where a choice would give them as 0.
             known = covered if weights is None else jnp.all(covered | (weights == 0), axis=1)
             return values * jnp.where(known, 1.0, jnp.nan)[:, None, None]
-        covered = jax.device_get(covered)
-        if covered.all():
+        on_host = jax.device_get(covered)
+        if on_host.all():
             return values
         if weights is not None:
-            values, covered = self._covered_sums(model, met, weights, covered)
-        return self.fallback(values, self, model, met, weights, np.flatnonzero(~covered))
+            values, on_host = self._covered_sums(model, met, weights, on_host)
+        return self.fallback(values, self, model, met, weights, np.flatnonzero(~on_host))
 
-    def _covered_sums(self, model: Model, met: Weather, weights: Array, covered: np.ndarray) -> tuple[Array, Numbers]:
+    def _covered_sums(
+        self, model: Model, met: Weather, weights: Array, covered: np.ndarray
+    ) -> tuple[Array, np.ndarray]:
         """The sums of the `covered` hours alone, and which hours they hold. If they fail their check, that is none."""
         idle = ~np.asarray(jnp.any(weights != 0, axis=0))
         if (covered & ~idle).any():
@@ -166,7 +169,7 @@ class Scene(Pytree):
         parts = tuple(part.with_emissions(jnp.atleast_2d(emission)) for part in self.parts)
         return self.replace(emission=emission, parts=parts)
 
-    def _slopes(self, emission: Array, model: Model, met: Weather, weights: Numbers, factors: Numbers) -> Array:
+    def _slopes(self, emission: Array, model: Model, met: Weather, weights: Floats, factors: ArrayLike | None) -> Array:
         """The derivatives of `_weighted_sum` by the `emission`. It is linear, so they are the same for any."""
         others = *self._checked(model, met), weights, factors
         slopes = _slopes(self, emission, *others)
@@ -174,7 +177,9 @@ class Scene(Pytree):
             return slopes
         return jax.grad(self._weighted_sum)(emission, *others)  # Outside jit, the fallback can take some hours.
 
-    def _weighted_sum(self, emission: Array, model: Model, met: Weather, weights: Numbers, factors: Numbers) -> Array:
+    def _weighted_sum(
+        self, emission: Array, model: Model, met: Weather, weights: Floats, factors: ArrayLike | None
+    ) -> Array:
         return jnp.sum(weights * self.emitting(emission).mean(model, met, factors))
 
     def _checked(self, model: Model, met: Weather) -> tuple[Model, Weather]:

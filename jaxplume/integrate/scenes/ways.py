@@ -18,7 +18,7 @@ from jaxplume.integrate.table.stretches import on_the_axis
 from jaxplume.integrate.table.table import table_of
 from jaxplume.physics.aermod.road_air import road_air
 from jaxplume.physics.site import Receptors
-from jaxplume.runtime.pytree import Numbers, as_floats
+from jaxplume.runtime.pytree import Mask, as_floats
 
 _PAIR_NUMBERS = 16
 """How many a scene holds for a source and a receptor that it takes one by one."""
@@ -172,9 +172,9 @@ class _OpenRoads(Part):
     """To its `part`, the model `Aermod` is a family of spreads."""
 
     part: Part
-    city: tuple[Numbers, Numbers]
+    city: tuple[Array, Array]
 
-    def add(self, total: Array, model: Any, air: Any, weights: Array | None) -> tuple[Array, Numbers]:
+    def add(self, total: Array, model: Any, air: Any, weights: Array | None) -> tuple[Array, Mask]:
         return self.part.add(total, as_floats(model.for_roads()), _road_air(air, *self.city), weights)
 
     def with_emissions(self, emission: Array) -> Self:

@@ -14,7 +14,7 @@ from jaxplume.integrate.table.direct import directions_for
 from jaxplume.integrate.table.polar import COARSEST, Grid, bins_for
 from jaxplume.integrate.table.stretches import Annulus, direct_radius
 from jaxplume.integrate.table.survey import MARGIN, Survey
-from jaxplume.runtime.pytree import Numbers
+from jaxplume.runtime.pytree import AnyArray
 
 _DEGREE = np.radians(1) / 0.4
 """Cubics between whole degrees hold a plume of this opening."""
@@ -60,7 +60,7 @@ def edges_of(reach: float, direct: float) -> np.ndarray:
     return np.r_[0, np.geomspace(first, reach, count + 1)] if count > 0 else np.array([0, reach])
 
 
-def fineness_work(rows: int, scope: Scope, resolution: Numbers) -> Numbers:
+def fineness_work(rows: int, scope: Scope, resolution: float | np.ndarray) -> float | np.ndarray:
     """About the work of building one prototype in an annulus of this `resolution` [radians]."""
     turns = 1 + scope.turning * _TURN_WORK * _DEGREE / resolution
     return rows * _FINENESS_WORK * turns / resolution
@@ -104,7 +104,7 @@ class Angles:
             found.append(openings[np.argmin(table_work + hours_left * exact_hour)])
         return np.array(found)
 
-    def narrowest_at(self, distances: np.ndarray) -> np.ndarray:
+    def narrowest_at(self, distances: AnyArray) -> np.ndarray:
         """The `narrowest` of a `Projection`, at these `distances` [m]."""
         whole = self.narrowest[np.searchsorted(self.edges[1:-1], distances)]
         between = 0 if self.scope.turning else _DEGREE if self.scope.slopes else np.inf
@@ -155,7 +155,7 @@ class Angles:
                 bands.append(Band(Grid.of(basis, rings, term, _bins(shared), section_rings), shared))
         return bands
 
-    def _annuli(self, basis: Basis, resolutions: np.ndarray) -> list[Annulus]:
+    def _annuli(self, basis: Basis, resolutions: np.ndarray) -> list[Annulus[float]]:
         """The annuli with their steps. Close rings need short ones, and so does a narrow plume's abrupt start."""
         annuli = []
         for (inner, outer), resolution in zip(pairwise(self.edges), resolutions, strict=True):
@@ -164,11 +164,11 @@ class Angles:
             annuli.append(Annulus(inner, outer, min(0.125 if is_abrupt else 0.25, 2.5 * closest), resolution))
         return annuli
 
-    def _sharing(self, basis: Basis, annuli: list[Annulus]) -> list[list[Annulus]]:
+    def _sharing(self, basis: Basis, annuli: list[Annulus[float]]) -> list[list[Annulus[float]]]:
         """Neighbours share a grid, unless its further cells take longer than another grid does."""
         cell_work = self.prototypes * (10 * self.rows + (8000 if self.scope.turning else 1000))
 
-        def work(shared: list[Annulus]) -> float:
+        def work(shared: list[Annulus[float]]) -> float:
             return _GRID_WORK + cell_work * _bins(shared) * len(basis.rings_between(shared[0].inner, shared[-1].outer))
 
         groups = [annuli[:1]]
@@ -179,5 +179,5 @@ class Angles:
         return groups
 
 
-def _bins(annuli: list[Annulus]) -> int:
+def _bins(annuli: list[Annulus[float]]) -> int:
     return bins_for(min(annulus.resolution for annulus in annuli))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxplume.physics.plume import held_distance, held_radius
-from jaxplume.runtime.pytree import Numbers
+from jaxplume.runtime.pytree import AnyArray, Floats
 
 DIRECTIONS = 360
 """A table holds the winds from whole degrees."""
@@ -35,11 +35,11 @@ class Axis(NamedTuple):
         first, weights: For many even steps along the axis, the first of four nodes and the weights of the four.
     """
 
-    samples: Numbers
-    fit: Numbers
-    misfit: Numbers
-    first: Numbers
-    weights: Numbers
+    samples: AnyArray
+    fit: AnyArray
+    misfit: AnyArray
+    first: AnyArray
+    weights: AnyArray
 
     @classmethod
     def through(cls, nodes: np.ndarray) -> "Axis":
@@ -59,20 +59,21 @@ class Axis(NamedTuple):
         return cls(np.exp(samples), fit, between @ fit - identity, *_cubics(logs, even_steps))
 
     @property
-    def nodes(self) -> Numbers:
+    def nodes(self) -> AnyArray:
         """The distances [m]."""
         return self.samples[::2]
 
-    def place(self, distance: Numbers) -> Numbers:
+    def place(self, distance: AnyArray) -> AnyArray:
         """The row of `first` and `weights` for each distance. One beyond an end counts as at that end."""
         arrays = self.samples.__array_namespace__()
         share = arrays.log(distance / self.samples[0]) / arrays.log(self.samples[-1] / self.samples[0])
         return arrays.clip(share * (_LOOKUP_SIZE - 1) + 0.5, 0, _LOOKUP_SIZE - 1).astype(np.int32)
 
-    def lookup(self) -> Numbers:
+    def lookup(self) -> AnyArray:
         """The weights of all nodes at each `place`."""
         offset = np.arange(len(self.nodes)) - self.first[:, None]
-        return sum((offset == node) * self.weights[:, node, None] for node in range(4))
+        arrays = self.samples.__array_namespace__()
+        return arrays.asarray(sum((offset == node) * self.weights[:, node, None] for node in range(4)))
 
 
 def _cubics(nodes: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -103,10 +104,10 @@ class Basis(NamedTuple):
 
     rings: Axis
     along: Axis | None
-    openings: Numbers
-    widest: Numbers
-    half_width: Numbers
-    side_share: Numbers
+    openings: AnyArray
+    widest: AnyArray
+    half_width: Floats
+    side_share: Floats
 
     @property
     def plume_count(self) -> int:
@@ -124,7 +125,7 @@ class Basis(NamedTuple):
         first, last = self.rings.first[self.rings.place(np.array([max(inner - margin, 1), outer + margin]))]
         return range(first, last + 4)
 
-    def plume_shapes(self, x: Array, y: Array, sigma_y0: Numbers) -> Array:
+    def plume_shapes(self, x: Array, y: Array, sigma_y0: Floats) -> Array:
         """The plume's shapes [1/m2] along a new axis before the last. They are the same upwind as downwind."""
         x, y, sigma_y0 = (jnp.expand_dims(each, -2) for each in jnp.broadcast_arrays(x, y, sigma_y0))
         distance = held_distance(x)
@@ -135,7 +136,7 @@ class Basis(NamedTuple):
         sideways = jnp.log((held_radius(x, y) + YOUNG) / (distance + YOUNG)) / self.sideways(distance)
         return jnp.concatenate([values * jnp.minimum(sideways, 1.5) ** power for power in range(len(SIDE_NODES))], -2)
 
-    def sideways(self, distance: Array) -> Array:
+    def sideways(self, distance: AnyArray) -> Array:
         """ln((R + `YOUNG`) / (x + `YOUNG`)) far out on the flank of a wide plume. It is the unit of that quantity."""
         radius = jnp.sqrt(distance**2 + (1.2 * distance) ** 2 + (2.5 * self.half_width) ** 2)
         return jnp.log((radius + YOUNG) / (distance + YOUNG))

@@ -8,15 +8,15 @@ from jax import Array
 
 from jaxplume.integrate.maps.bands import ranges
 from jaxplume.integrate.wind_table import lagrange_weights
-from jaxplume.runtime.pytree import Numbers, Pytree, static
+from jaxplume.runtime.pytree import AnyArray, Pytree, static
 
 
 class TableColumns(NamedTuple):
     """Each holds a `combination` at whole degrees plus `turn` / `turns`. A sharp one has several turns."""
 
-    combination: Numbers
-    turn: Numbers
-    turns: Numbers
+    combination: AnyArray
+    turn: AnyArray
+    turns: AnyArray
 
     @classmethod
     def of(cls, turns: np.ndarray) -> "TableColumns":
@@ -43,8 +43,8 @@ class Sections(Pytree):
         before, after: How many of the table's columns lie in earlier sections, and in later ones.
     """
 
-    weights: Numbers
-    turn: Numbers
+    weights: AnyArray
+    turn: AnyArray
     counts: tuple[int, ...] = static()
     before: int = static()
     after: int = static()

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxplume.integrate.levels import Levels
 from jaxplume.integrate.part import Cost
 from jaxplume.integrate.table.columns import Sections, TableColumns
@@ -14,13 +16,13 @@ class Band(NamedTuple):
     """A polar grid, and the `annuli` whose roads are gathered on it."""
 
     grid: Grid
-    annuli: list[Annulus]
+    annuli: list[Annulus[float]]
 
 
 class Zone(NamedTuple):
     """The roads of an `annulus` that are integrated directly, in so many `directions` of half a turn."""
 
-    annulus: Annulus
+    annulus: Annulus[np.ndarray]
     directions: int
 
 

@@ -14,7 +14,7 @@ from jaxplume.integrate.table.stretches import Chunks, Links, Stretches
 from jaxplume.integrate.wind_table import lagrange_weights
 from jaxplume.physics.plume import held_distance
 from jaxplume.runtime.loops import fold, when
-from jaxplume.runtime.pytree import Numbers, Pytree, as_single
+from jaxplume.runtime.pytree import AnyArray, Pytree, as_single
 
 _HALF_TURN = DIRECTIONS // 2
 
@@ -38,15 +38,15 @@ class Near(Pytree):
 
     basis: Basis
     sections: Sections
-    turns: Numbers
-    filling: Numbers
+    turns: AnyArray
+    filling: AnyArray
 
-    def columns(self, chunks: Chunks, links: Links, emission: Array, receptor: Array) -> Callable[[Array], Array]:
+    def columns(self, chunks: Chunks, links: Links, emission: Array, receptor: AnyArray) -> Callable[[Array], Array]:
         """From a row's number to its part of the table. Each row is a block of the `chunks`."""
         points, strengths = jax.vmap(links.points, (0, None, None))(chunks.stretches, emission, receptor)
         vectors = jax.vmap(_vectors, (0, None))(points, links)
         strengths = strengths.swapaxes(1, 2)
-        weights = jax.lax.collapse(self.sections.weights, 1, 3)
+        weights = jax.lax.collapse(jnp.asarray(self.sections.weights), 1, 3)
         sections, functions, rings, _ = weights.shape
         lookup = self.basis.rings.lookup()[:, : sections * rings]
         count = self.filling.shape[1] // 2
@@ -69,7 +69,7 @@ class Near(Pytree):
 
         return of_row
 
-    def _integrals(self, vectors: Array, strengths: Array, winds: Array, lookup: Array) -> Array:
+    def _integrals(self, vectors: Array, strengths: Array, winds: Array, lookup: AnyArray) -> Array:
         """The basis' integrals over some points in half a turn of `winds`. `lookup` is that of the rings.
 
         The axes are (direction, half of the turn and prototype and shape, ring). What is downwind in one half is upwind
@@ -96,7 +96,7 @@ def near_of(basis: Basis, sections: Sections, radius: float, directions: int) ->
     rings = basis.rings_between(0.0, radius).stop
     sections = sections.some(range(math.ceil(rings / sections.weights.shape[3])))
     weights = sections.weights[:, :, : basis.plume_count, :rings]
-    is_used = weights.any(axis=(1, 3))
+    is_used: np.ndarray = np.any(weights, axis=(1, 3))
     opening = np.arange(basis.plume_count) % len(basis.openings)
     narrowest = opening[is_used.any(axis=(0, 2))].min(initial=opening[-1])
     turns = np.unique(np.r_[0, sections.turn[is_used.any(axis=1)]])

@@ -316,5 +316,6 @@ def _releases_and_links(network: Network) -> tuple[Release, Links]:
     release[sloping] = len(kinds) + np.flatnonzero(place == 0)
     rise[sloping] = steps / network.length[sloping]
     heading = np.arctan2(network.east, network.north)
-    links = Links(network.source, heading, roads.width, network.stretch, release, rise, None)
+    no_mixes = np.empty((0, 0))  # They follow once the prototypes are chosen.
+    links = Links(network.source, heading, roads.width, network.stretch, release, rise, no_mixes)
     return Release(height, np.r_[kinds.imag, roads.sigma_z0[sloping][link]]), links

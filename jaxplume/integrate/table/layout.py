@@ -19,7 +19,7 @@ from jaxplume.integrate.table.polar import FOLDED, Grid, by_direction, synthesis
 from jaxplume.integrate.table.stretches import Annulus, Chunks, Links, Stretches, cut, widened
 from jaxplume.runtime.loops import even_size, fold, row_of
 from jaxplume.runtime.programs import program
-from jaxplume.runtime.pytree import Numbers, Pytree, as_single, static
+from jaxplume.runtime.pytree import AnyArray, Pytree, as_single, static
 
 _POLAR_CHUNK = 2048
 _DIRECT_CHUNK = 48
@@ -47,9 +47,9 @@ class TableLayout(Pytree):
     basis: Basis
     sections: Sections
     links: Links
-    receptor: Numbers
+    receptor: AnyArray
     polar: list[tuple[Grid, Chunks]]
-    passes: tuple[Numbers, Numbers]
+    passes: tuple[AnyArray, AnyArray]
     direct: list[tuple[Near, Chunks]]
     turned: bool = static()
 
@@ -68,7 +68,9 @@ class TableLayout(Pytree):
 
     def _with_pass(self, emission: Array, table: Array, taken: tuple[Array, Array]) -> Array:
         prototypes, modes = taken
-        links = self.links._replace(mixes=self.links.mixes.at[:, prototypes].get(mode="fill", fill_value=0))
+        links = self.links._replace(
+            mixes=jnp.asarray(self.links.mixes).at[:, prototypes].get(mode="fill", fill_value=0)
+        )
         sections = self.sections.replace(weights=self.sections.weights[:, prototypes])
         in_pass = self.replace(links=links, sections=sections)
         parts = [in_pass._modes(grid.in_modes(modes), chunks, emission) for grid, chunks in self.polar]
@@ -135,7 +137,7 @@ def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarr
     most_rows = np.clip(_GRID_CELLS // max(cells, DIRECTIONS * len(design.columns.turn)), 1, _MOST_ROWS)
     polar_rows = max(size for size in range(1, most_rows + 1) if len(receptor) % size == 0)
 
-    def blocks(annulus: Annulus, rows: int, width: np.ndarray) -> list[Stretches]:
+    def blocks(annulus: Annulus[np.ndarray], rows: int, width: AnyArray) -> list[Stretches]:
         """The stretches of an `annulus` that has its radii for each link, in blocks of so many `rows`."""
         inside = (nearest < annulus.outer[pairs.link]) & (farthest > annulus.inner[pairs.link])
         touching = pairs.take(np.flatnonzero(inside))
@@ -143,11 +145,12 @@ def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarr
         with_width = links._replace(width=width)
         return [cut(touching.take(slice(*ends)), network.length, with_width, annulus) for ends in pairwise(edges)]
 
-    def lines(annulus: Annulus, is_plume: bool) -> list[Stretches]:
+    def lines(annulus: Annulus[float], is_plume: bool) -> list[Stretches]:
         """The thin lines for the plume or for meander, in blocks of rows. Meander has no width and no direct part."""
         width = links.width * is_plume
-        radii = {"inner": np.maximum(annulus.inner, edge * is_plume), "outer": np.full_like(edge, annulus.outer)}
-        found = blocks(annulus._replace(**radii), polar_rows, width)
+        inner = np.maximum(annulus.inner, edge * is_plume)
+        outer = np.full_like(edge, annulus.outer)
+        found = blocks(Annulus(inner, outer, annulus.step, annulus.resolution), polar_rows, width)
         return [widened(each, width, annulus.resolution) for each in found] if width.any() else found
 
     def polar(band: Band) -> tuple[Grid, Chunks]:

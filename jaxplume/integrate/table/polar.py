@@ -21,7 +21,7 @@ from jaxplume.integrate.table.columns import Sections
 from jaxplume.integrate.table.stretches import Links, Stretches
 from jaxplume.physics.plume import MIN_DISTANCE
 from jaxplume.runtime.loops import row_of
-from jaxplume.runtime.pytree import Numbers, Pytree, as_floats, as_single, static
+from jaxplume.runtime.pytree import AnyArray, Pytree, as_floats, as_single, static
 
 _HALF_TURN = DIRECTIONS // 2
 _BINS_PER_MODE = 3
@@ -56,7 +56,7 @@ class Feed(Pytree):
         rings: Those of the grid that feed each section. They are padded with the count of its rings.
     """
 
-    rings: Numbers
+    rings: AnyArray
     sections: range = static()
     aliases: range = static()
 
@@ -87,11 +87,11 @@ class Grid(Pytree):
         flank_spectra: Those come from `with_flanks`, since they are too large to keep.
     """
 
-    modes: Numbers
-    spectra: Numbers
+    modes: AnyArray
+    spectra: AnyArray
     local: Feed | None
     flanks: Feed | None
-    flank_spectra: Numbers
+    flank_spectra: Array | None
     bins: int = static()
     rings: range = static()
     shapes: range = static()
@@ -189,15 +189,16 @@ class Grid(Pytree):
 
         return convolved
 
-    def _local_gains(self, feed: Feed, weights: Array) -> Array:
+    def _local_gains(self, feed: Feed, weights: AnyArray) -> Array:
         """From the inputs to the columns, with the axes (section, folded mode, ring, alias, prototype, place)."""
         in_section = (self.rings.start + feed.rings) % weights.shape[3]
         of_ring = weights[np.arange(len(weights))[:, None], :, :, in_section]
-        spectra = self.spectra[:, feed.aliases.start :].at[..., feed.rings].get(mode="fill", fill_value=0)
+        spectra = jnp.asarray(self.spectra)[:, feed.aliases.start :].at[..., feed.rings].get(mode="fill", fill_value=0)
         return jnp.einsum("masti,tipsc->tmiapc", spectra, of_ring, precision="highest")
 
-    def _flank_gains(self, weights: Array) -> Array:
+    def _flank_gains(self, weights: AnyArray) -> Array:
         """As `_local_gains`, with the one alias."""
+        assert self.flank_spectra is not None
         plume = weights[:, :, : self.flank_spectra.shape[3]]
         return jnp.einsum("mtisj,tpsjc->tmipc", self.flank_spectra, plume, precision="highest")[:, :, :, None]
 

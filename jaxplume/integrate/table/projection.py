@@ -24,7 +24,7 @@ from jaxplume.physics.coupling import PlumeState, Release
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.loops import row_of
-from jaxplume.runtime.pytree import Numbers
+from jaxplume.runtime.pytree import AnyArray
 
 TOLERANCE = 0.028
 """The most by which an interpolation may miss the plume of a single point."""
@@ -36,9 +36,9 @@ _WHOLE = 2e-4
 class Heights(NamedTuple):
     """Those of the receptors are mixed from a few `levels` [m]. The `probes` [m] check that, by their `mixes`."""
 
-    levels: Numbers
-    probes: Numbers
-    mixes: Numbers
+    levels: AnyArray
+    probes: AnyArray
+    mixes: AnyArray
 
 
 class Evidence(NamedTuple):
@@ -80,13 +80,13 @@ class Projection(NamedTuple):
 
     basis: Basis
     releases: Release
-    probes: Numbers
+    probes: AnyArray
     heights: Heights
-    analysis: Numbers
-    synthesis: Numbers
-    kept: Numbers
-    narrowest: Numbers
-    blind: Numbers
+    analysis: tuple[AnyArray, ...]
+    synthesis: AnyArray
+    kept: AnyArray
+    narrowest: AnyArray
+    blind: AnyArray
 
     def scaled(self, factors: Factors) -> "Projection":
         """The projection with the heights times their `factors`."""
@@ -132,7 +132,9 @@ class Projection(NamedTuple):
         samples = self.basis.rings.samples[:, None]
         opening = (ahead.sigma_y / samples)[: self.probes.shape[1]]
         degrees = jnp.degrees(air.bearing)
-        least = jnp.where(jnp.abs(degrees - jnp.round(degrees)) < _WHOLE, *self.narrowest[:, :, None])
+        is_whole = jnp.abs(degrees - jnp.round(degrees)) < _WHOLE
+        at_whole, between = self.narrowest[:, :, None]
+        least = jnp.where(is_whole, at_whole, between)
         outside = (opening < least) | (opening > self.basis.widest[:, None])
         sector = (degrees / 180 * len(self.blind)).astype(np.int32) % len(self.blind)
         return 1.0 * (outside.any(axis=(0, 1)) | self.blind[sector])

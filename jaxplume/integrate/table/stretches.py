@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,10 @@ from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.maps.bands import ranges
 from jaxplume.integrate.part import emitted
 from jaxplume.runtime.loops import fold, row_of, usual_size, when
-from jaxplume.runtime.pytree import Numbers, Pytree, as_single, static
+from jaxplume.runtime.pytree import AnyArray, Pytree, as_single, static
+
+Radius = TypeVar("Radius", float, np.ndarray)
+"""One length for all links, or an array with one for each."""
 
 _LEAST_WIDTHS = 14
 _MOST_WIDTHS = 56
@@ -43,16 +46,16 @@ class Stretches(NamedTuple):
         release: The place of its middle among the network's releases, between two of which a sloping link lies.
     """
 
-    slot: Numbers
-    link: Numbers
-    middle: Numbers
-    length: Numbers
-    across: Numbers
-    share: Numbers
-    release: Numbers
+    slot: AnyArray
+    link: AnyArray
+    middle: AnyArray
+    length: AnyArray
+    across: AnyArray
+    share: AnyArray
+    release: AnyArray
 
 
-class Annulus(NamedTuple):
+class Annulus(NamedTuple, Generic[Radius]):
     """The roads between two radii [m] around each receptor.
 
     Attributes:
@@ -60,8 +63,8 @@ class Annulus(NamedTuple):
         resolution: The opening of the narrowest plume that it must hold [radians].
     """
 
-    inner: Numbers
-    outer: Numbers
+    inner: Radius
+    outer: Radius
     step: float
     resolution: float
 
@@ -70,8 +73,8 @@ class Chunks(Pytree):
     """`stretches` with the axes (chunk, stretch). Each block of rows has a `count` of chunks, from its `first` on."""
 
     stretches: Stretches
-    first: Numbers
-    count: Numbers
+    first: AnyArray
+    count: AnyArray
     most: int = static()
 
     @classmethod
@@ -104,15 +107,15 @@ class Links(NamedTuple):
         mixes: From each of those releases to the prototypes.
     """
 
-    source: Numbers
-    heading: Numbers
-    width: Numbers
-    stretch: Numbers
-    release: Numbers
-    rise: Numbers
-    mixes: Numbers
+    source: AnyArray
+    heading: AnyArray
+    width: AnyArray
+    stretch: AnyArray
+    release: AnyArray
+    rise: AnyArray
+    mixes: AnyArray
 
-    def points(self, stretches: Stretches, emission: Array, receptor: Array) -> tuple[Stretches, Array]:
+    def points(self, stretches: Stretches, emission: Array, receptor: AnyArray) -> tuple[Stretches, Array]:
         """The Gauss points as stretches of half the length, and their emissions [g/s] for each prototype."""
         side = np.repeat(as_single([-1, 1]) / math.sqrt(12), len(stretches.link))
         points = Stretches(*(jnp.concatenate([column, column]) for column in stretches))
@@ -127,7 +130,7 @@ class Links(NamedTuple):
         return points, (rate * points.share * points.length)[:, None] * mix
 
 
-def direct_radius(width: Numbers, opening: float = math.inf) -> Numbers:
+def direct_radius(width: Radius, opening: float = math.inf) -> Radius:
     """Within this distance [m], the plume of a link of this `width` [m] is integrated direction by direction.
 
     Farther away, the road counts as parallel lines. Those hold the sigma_y0 of a wind from the road's own bearing,
@@ -145,7 +148,7 @@ def on_the_axis(network: Network, pairs: Pairs) -> np.ndarray:
     return found
 
 
-def cut(pairs: Pairs, length: np.ndarray, links: Links, annulus: Annulus) -> Stretches:
+def cut(pairs: Pairs, length: np.ndarray, links: Links, annulus: Annulus[np.ndarray]) -> Stretches:
     """The parts of links within an `annulus`, which has its radii for each link. Their `slot` is the receptor.
 
     A wide link that points at the receptor gives a broad plume, so its stretches may look broader.
@@ -193,7 +196,7 @@ def _divided(start: np.ndarray, span: np.ndarray, counts: np.ndarray) -> tuple[n
     return owner, start[owner] + as_single(place) * span, span
 
 
-def widened(stretches: Stretches, width: np.ndarray, resolution: float) -> Stretches:
+def widened(stretches: Stretches, width: AnyArray, resolution: float) -> Stretches:
     """Each stretch as parallel lines, between which no plume of this opening [radians] can slip."""
     half = as_single(width)[stretches.link] / 2
     radius = np.hypot(stretches.middle, stretches.across)

@@ -15,7 +15,7 @@ from jaxplume.integrate.table.basis import Axis
 from jaxplume.physics.coupling import Release, solve_state
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.programs import program
-from jaxplume.runtime.pytree import as_floats, as_single
+from jaxplume.runtime.pytree import AnyArray, as_floats, as_single
 
 _SPACING = 0.05
 """Plumes are solved at distances that are this far apart in the logarithm."""
@@ -64,7 +64,7 @@ class Survey(NamedTuple):
         shares = np.maximum(1 - np.abs(np.arange(self.widest.shape[1])[:, None] - place), 0).astype(np.float32)
         return np.exp((self.narrowest @ shares).min(axis=1)), np.exp((self.widest @ shares).max(axis=1))
 
-    def widest_at(self, distances: np.ndarray) -> np.ndarray:
+    def widest_at(self, distances: AnyArray) -> np.ndarray:
         """The greatest opening of any hour at each of these `distances` [m]."""
         return np.exp(np.interp(np.log(distances), np.log(self.distances[::8]), self.widest.max(axis=0)))
 

@@ -21,7 +21,7 @@ from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.devices import accelerator_space
 from jaxplume.runtime.loops import in_blocks, joined, row_of, usual_size, when
 from jaxplume.runtime.programs import program
-from jaxplume.runtime.pytree import Numbers, on_device, static
+from jaxplume.runtime.pytree import AnyArray, on_device, static
 
 _TILES_ON_A_GPU = 16
 """So many tiles of hours go into one product on a GPU, which a single one would leave idle."""
@@ -48,7 +48,7 @@ class DirectionTable(Part):
     columns: TableColumns
     layout: TableLayout | None
     values: Array
-    level_shares: Numbers
+    level_shares: AnyArray
     between: bool = static()
     needs_meander: bool = static()
     side_by_side: int = static()

@@ -14,7 +14,7 @@ from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import has_meander, has_plume
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.loops import row_of
-from jaxplume.runtime.pytree import Numbers, as_single
+from jaxplume.runtime.pytree import AnyArray, ArrayKind, as_single
 
 OPENING_STEP = 0.26
 """Openings are this far apart in the logarithm. A mix then holds a Gaussian to 1 %, down to 1 % of its peak."""
@@ -62,7 +62,7 @@ def _meander_shapes(basis: Basis) -> np.ndarray:
     return np.arange(basis.shape_count - basis.plume_count)[:, None, None, None]
 
 
-def _last_meander_shape(basis: Basis) -> Numbers:
+def _last_meander_shape(basis: Basis) -> int | AnyArray:
     """The last shape that each ring needs, since the distance along the wind is at most the radius."""
     if not basis.along:
         return 0
@@ -122,7 +122,7 @@ def parted(basis: Basis, state: PlumeState) -> tuple[PlumeState, Array]:
     return row_of(state, np.s_[:, :count]), state.meander_weight[:, count:]
 
 
-def along_axis(matrix: Array, values: Array) -> Array:
+def along_axis(matrix: AnyArray, values: Array) -> Array:
     """A `matrix` times the axis before the last."""
     return jnp.matmul(jnp.broadcast_to(matrix, (*values.shape[:-2], *matrix.shape)), values, precision="highest")
 
@@ -130,7 +130,7 @@ def along_axis(matrix: Array, values: Array) -> Array:
 def _side_radii(basis: Basis) -> Array:
     """The radii [m] of the further side nodes and of the probe, with the axes (node, ring)."""
     sides = as_single([*SIDE_NODES[1:], _SIDE_PROBE])[:, None]
-    return (basis.rings.nodes + YOUNG) * jnp.exp(sides * basis.sideways(basis.rings.nodes)) - YOUNG
+    return jnp.asarray((basis.rings.nodes + YOUNG) * jnp.exp(sides * basis.sideways(basis.rings.nodes)) - YOUNG)
 
 
 def _side_powers(ahead: PlumeState, aside: Array) -> Array:
@@ -154,7 +154,7 @@ def meander_misses(basis: Basis, ahead: PlumeState, aside: Array) -> tuple[Array
     return misses, (1 - weight) * flank + weight / (2 * np.pi * radius)
 
 
-def _splines(position: Numbers, count: int) -> Numbers:
+def _splines(position: ArrayKind, count: int) -> ArrayKind:
     """Cubic B-splines at half steps of so many openings, along a new first axis."""
     gap = abs(2 * position - np.arange(-1, 2 * count, dtype=np.float32).reshape(-1, *[1] * position.ndim))
     return ((2 - gap).clip(0) ** 3 - 4 * (1 - gap).clip(0) ** 3) / 6

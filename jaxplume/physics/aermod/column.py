@@ -16,7 +16,7 @@ from jaxplume.physics.aermod.profiles import (
     place_in_grid,
     profiles,
 )
-from jaxplume.runtime.pytree import Floats
+from jaxplume.runtime.pytree import Floats, Numbers
 
 WIND, SIGMA_V, SIGMA_W, LAPSE_RATE, THETA = range(5)
 """The order of the profiles, which is also that of the fields of `Air`."""
@@ -127,10 +127,10 @@ class Column(NamedTuple):
 
     table: Array
     hour: Array
-    warming: Floats
+    warming: Numbers
 
     @classmethod
-    def of(cls, table: Array, hours: ScreenedHours, elevation: Floats | None, hour: Array | None = None) -> "Column":
+    def of(cls, table: Array, hours: ScreenedHours, elevation: Numbers | None, hour: Array | None = None) -> "Column":
         """The column above a source, in all `hours` or in the given `hour` of each element.
 
         The source's `elevation` [m] stands for the weather station's, if that is not known.
@@ -141,7 +141,7 @@ class Column(NamedTuple):
             elevation = hours.station_elevation
         return cls(table, hour, 0.0 if elevation is None else DRY_LAPSE_RATE * elevation)
 
-    def at(self, z: Floats) -> Air:
+    def at(self, z: Numbers) -> Air:
         """The air at the height `z` [m]."""
         level, share = place_in_grid(z)
         interval = self.interval(level)

@@ -12,7 +12,7 @@ from jaxplume.physics.aermod.profiles import GRAVITY
 from jaxplume.physics.aermod.section import Section
 from jaxplume.physics.aermod.source import StackTop, power
 from jaxplume.physics.model import Spot
-from jaxplume.runtime.pytree import Floats
+from jaxplume.runtime.pytree import AnyArray, Floats
 
 
 class StackConstants(NamedTuple):
@@ -136,7 +136,7 @@ def convective_section(
     centres = height + both.mean * distance / air.wind
     lofting = _lofting(top, layer, hours, distance)
 
-    def profile(z: Floats, lift: Floats) -> Array:
+    def profile(z: AnyArray, lift: Floats) -> Array:
         direct_and_indirect = jnp.stack([centres + lift, lofting - centres + 2 * lid + lift])
         by_draft = section.images(direct_and_indirect, sigma_z[None], z, lid + lift)
         return jnp.where(z <= lid, (both.weight * by_draft).sum(axis=1), 0.0)
@@ -163,7 +163,7 @@ def convective_section(
     )
 
 
-def _effective_air(column: Column, centroid: Array, sigma_z: Array, z: Floats, lid: Array) -> Air:
+def _effective_air(column: Column, centroid: Array, sigma_z: Array, z: AnyArray, lid: Array) -> Air:
     """The mean air from the `centroid` towards the receptor's height `z` [m], as far as that is below the `lid`."""
     low, high = section.layer_towards(centroid, sigma_z, z)
     shallow = (centroid <= section.SHALLOW) & (z <= section.SHALLOW)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxplume.physics.weather import Weather
-from jaxplume.runtime.pytree import Floats, Numbers, Pytree
+from jaxplume.runtime.pytree import Floats, Mask, Numbers, Pytree
 
 NEEDED = (
     "temperature",
@@ -55,8 +55,12 @@ class ScreenedHours(Pytree):
         )
 
 
-def requirements(met: Weather) -> dict[str, Numbers]:
+def requirements(met: Weather) -> dict[str, Mask]:
     """For each field, whether each hour's value is valid. Three fields matter only in convective hours."""
+    assert met.temperature is not None
+    assert met.temperature_height is not None
+    assert met.mechanical_height is not None
+    assert met.convective_height is not None
     stable = met.obukhov_length > 0
     return {
         "wind speed": (met.wind_speed > 0) & (met.wind_speed < 90),
@@ -74,17 +78,18 @@ def requirements(met: Weather) -> dict[str, Numbers]:
     }
 
 
-def limited_hours(met: Weather, usable: Array) -> ScreenedHours:
+def limited_hours(met: Weather, usable: Mask) -> ScreenedHours:
     """The weather within AERMOD's limits. Unusable hours get stand-ins, and so do stable hours' convective fields."""
     convective = usable & (met.obukhov_length < 0)
 
-    def given(values: Floats, stand_in: float, where: Array = usable) -> Array:
+    def given(values: Numbers | None, stand_in: float, where: Mask = usable) -> Array:
+        assert values is not None
         return jnp.where(where, values, stand_in)
 
     length = given(met.obukhov_length, 50.0)
     w_star = given(met.convective_velocity, 1.0, convective)
     adjusted = False if met.adjusted_friction_velocity is None else met.adjusted_friction_velocity
-    cloud = jnp.full(usable.shape, jnp.nan) if met.cloud_cover is None else met.cloud_cover
+    cloud = jnp.full(jnp.shape(usable), jnp.nan) if met.cloud_cover is None else met.cloud_cover
     return ScreenedHours(
         bearing=jnp.deg2rad(given(met.wind_direction, 0.0)),
         wind_speed=given(met.wind_speed, 3.0),

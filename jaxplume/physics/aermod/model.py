@@ -23,7 +23,7 @@ from jaxplume.physics.model import PointModel, Spot
 from jaxplume.physics.plume import MIN_DISTANCE, held_radius, wind_frame
 from jaxplume.physics.site import EXITS, OBSTACLES
 from jaxplume.physics.weather import Weather
-from jaxplume.runtime.pytree import Numbers, Pytree
+from jaxplume.runtime.pytree import Floats, Mask, Pytree
 
 STACK_FIELDS = EXITS
 ROAD_CONSTANTS = ("a", "b_s", "b_u", "c", "d_s", "d_u")
@@ -65,16 +65,16 @@ class Aermod(PointModel):
         a, b_s, b_u, c, d_s, d_u: The constants of the roads' spreads, as in `NearSurface`.
     """
 
-    entrainment: Numbers = 0.6
-    skewness: Numbers = 0.125
-    draft_ratio: Numbers = 2.0
+    entrainment: Floats = 0.6
+    skewness: Floats = 0.125
+    draft_ratio: Floats = 2.0
     _: KW_ONLY
-    a: Numbers = 0.7
-    b_s: Numbers = 1.5
-    b_u: Numbers = 1.0
-    c: Numbers = 1.4
-    d_s: Numbers = 1.5
-    d_u: Numbers = 2.5
+    a: Floats = 0.7
+    b_s: Floats = 1.5
+    b_u: Floats = 1.0
+    c: Floats = 1.4
+    d_s: Floats = 1.5
+    d_u: Floats = 2.5
 
     uses = (*STACK_FIELDS, *OBSTACLES, "hill_height", *screening.NEEDED, "adjusted_friction_velocity")
 
@@ -97,7 +97,7 @@ class Aermod(PointModel):
                     changes[name] = getattr(type(self), name)
         return self.replace(**changes)
 
-    def for_roads(self, population: Numbers = 0.0, roughness: Numbers = 1.0) -> AermodRoads:
+    def for_roads(self, population: Floats = 0.0, roughness: Floats = 1.0) -> AermodRoads:
         """This model as a family of spreads, in a city with this `population` and `roughness` [m]."""
         constants = {name: getattr(self, name) for name in ROAD_CONSTANTS}
         return AermodRoads(**constants, population=population, city_roughness=roughness)
@@ -106,7 +106,7 @@ class Aermod(PointModel):
         """The stack's exit, and the fields of an AERMET file."""
         return (*STACK_FIELDS, *screening.NEEDED)
 
-    def requirements(self, met: Weather) -> dict[str, Numbers]:
+    def requirements(self, met: Weather) -> dict[str, Mask]:
         """AERMOD's own screening."""
         return screening.requirements(met)
 

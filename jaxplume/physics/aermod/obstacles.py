@@ -10,7 +10,7 @@ from jaxplume.physics.aermod.road_air import RoadAir
 from jaxplume.physics.aermod.roads import AermodRoads
 from jaxplume.physics.aermod.section import EDGE
 from jaxplume.physics.coupling import PlumeState, Release, gaussian, solve_state
-from jaxplume.runtime.pytree import Floats
+from jaxplume.runtime.pytree import AnyArray, Floats, Numbers
 
 _FAR = 1e9
 """The distance [m] of a barrier that is not there."""
@@ -84,7 +84,7 @@ class Shelter(NamedTuple):
             distance=jnp.where(downwind > 0, downwind_gap / jnp.abs(sin) + shift * sin, _FAR),
         )
 
-    def lifted(self, height: Floats) -> Array:
+    def lifted(self, height: Numbers) -> Array:
         """The height [m] of a plume from this `height`, after any eddy has trapped it."""
         return jnp.maximum(height, 0.75 * self.trapping)
 
@@ -119,7 +119,7 @@ class Shelter(NamedTuple):
         """The factor $F = 1 - e^{-x / 8 H_u}$ at a `distance` [m], by which a trapped plume is divided."""
         return jnp.where(self.trapping > 0, -jnp.expm1(-distance / (8 * jnp.maximum(self.trapping, 1e-3))), 1.0)
 
-    def in_wake(self, state: PlumeState, top_wind: Array, past: Array, z: Floats) -> Array:
+    def in_wake(self, state: PlumeState, top_wind: Array, past: Array, z: AnyArray) -> Array:
         r"""The crosswind integral [s/m2], `past` [m] behind the barrier, at whose top blows the `top_wind` [m/s].
 
         $$\frac{v(\max(0, z - H_e))}{1 + b H_e U v(0) / 2}, \quad H_e = 1.25 H_d, \quad

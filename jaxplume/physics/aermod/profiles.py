@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxplume.physics.aermod.hours import ScreenedHours
 from jaxplume.physics.surface_layer import KARMAN, psi
-from jaxplume.runtime.pytree import Floats
+from jaxplume.runtime.pytree import Floats, Numbers
 
 GRAVITY = 9.80616
 """The acceleration of gravity [m/s2], as AERMOD has it."""
@@ -42,7 +42,7 @@ def profiles(hours: ScreenedHours, wind: Array | None = None) -> Array:
     return jnp.stack([wind, _sigma_v(hours, z), _sigma_w(hours, z, wind), lapse_rate, _theta(hours, z, lapse_rate)])
 
 
-def place_in_grid(z: Floats) -> tuple[Array, Array]:
+def place_in_grid(z: Numbers) -> tuple[Array, Array]:
     """The number of the interval that holds the height `z` [m], and the share of that interval below it."""
     z = jnp.clip(z, 0.0, TOP)
     first_level = band_bottom = step = jnp.zeros_like(z)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxplume.physics.aermod.hours import LEAST_FRICTION_VELOCITY, ScreenedHours
 from jaxplume.physics.aermod.profiles import GRAVITY, LEAST_WIND, gridded_sigma_v
 from jaxplume.physics.surface_layer import KARMAN, NO_LID, SurfaceLayer, psi
-from jaxplume.runtime.pytree import Floats, Numbers
+from jaxplume.runtime.pytree import Floats
 
 _INTERVALS = 99
 """The table of the wind has so many intervals. It is linear within each, and goes on straight above the last."""
@@ -89,7 +89,9 @@ class RoadAir(SurfaceLayer):
         return (above + 5) * self.roughness, self.friction_velocity / KARMAN * shape
 
 
-def road_air(hours: ScreenedHours, population: Numbers, city_roughness: Numbers, sigma_v: Numbers = None) -> RoadAir:
+def road_air(
+    hours: ScreenedHours, population: Floats, city_roughness: Floats, sigma_v: Floats | None = None
+) -> RoadAir:
     r"""A `population` of 0 is open country. A given `sigma_v` [m/s] replaces AERMOD's where it is not NaN.
 
     At night a city of n people has a mixed layer $z_{iu} = 400 (n / 2 \cdot 10^6)^{1/4}$, driven by the buoyancy flux

@@ -12,7 +12,7 @@ from jaxplume.physics.coupling import PlumeState, Release, effective_wind
 from jaxplume.physics.spreads.near_surface import NearSurface
 from jaxplume.physics.surface_layer import WIND_FLOOR
 from jaxplume.physics.weather import Weather, requirements
-from jaxplume.runtime.pytree import Floats, Numbers
+from jaxplume.runtime.pytree import Floats, Mask, Numbers
 
 _DISPERSED = 1e18
 """A plume of this depth [m] adds nothing."""
@@ -29,7 +29,7 @@ class AermodRoads(NearSurface):
 
     weighs_by_radius: ClassVar[bool] = True
 
-    def requirements(self, met: Weather) -> dict[str, Numbers]:
+    def requirements(self, met: Weather) -> dict[str, Mask]:
         """AERMOD's own screening, if the weather has its fields."""
         return requirements(met) if met.mechanical_height is None else screening.requirements(met)
 
@@ -49,7 +49,7 @@ class AermodRoads(NearSurface):
             )
         return road_air(screening.limited_hours(met, usable), self.population, self.city_roughness, measured_sigma_v)
 
-    def effective_wind(self, air: Any, height: Floats, centre: Array, floor: Floats) -> Array:
+    def effective_wind(self, air: Any, height: Numbers, centre: Array, floor: Floats) -> Array:
         r"""$U_e = U(\bar z + \delta)$ [m/s], where $\delta$ is the lift of a barrier."""
         return air.wind(centre + air.lift, floor / WIND_FLOOR)
 
@@ -64,7 +64,7 @@ class AermodRoads(NearSurface):
         lid = jnp.maximum(air.lid, state.height + EDGE * sigma_z)
         return state.replace(sigma_z=sigma_z, meander_weight=jnp.minimum(state.meander_weight, 1.0), lid=lid)
 
-    def lid_distance(self, air: Any, release: Release, z: Floats, centre: Floats | None = None) -> Array:
+    def lid_distance(self, air: Any, release: Release, z: Numbers, centre: Numbers | None = None) -> Array:
         """The distance [m] at which the lid Z passes the height `z` [m].
 
         An eddy may have lifted the plume's `centre` [m] above its release.

@@ -11,7 +11,7 @@ from jaxplume.physics.aermod.column import Air
 from jaxplume.physics.aermod.source import power
 from jaxplume.physics.coupling import gaussian
 from jaxplume.physics.model import Spot
-from jaxplume.runtime.pytree import Floats, Pytree
+from jaxplume.runtime.pytree import AnyArray, Floats, Pytree
 
 EDGE = 2.15
 """A plume reaches this many standard deviations from its centre."""
@@ -49,12 +49,12 @@ class Section(Pytree):
     meander_weight: Array
 
 
-def receptor_height(spot: Spot) -> Floats:
+def receptor_height(spot: Spot) -> AnyArray:
     """The receptor's height above the stack's base [m]."""
     return spot.z if spot.terrain is None else spot.z + spot.terrain
 
 
-def layer_towards(height: Array, sigma_z: Array, z: Floats) -> tuple[Array, Array]:
+def layer_towards(height: Array, sigma_z: Array, z: AnyArray) -> tuple[Array, Array]:
     """The bottom and top [m] of the layer from a plume's centre towards a receptor, as far as the plume reaches."""
     end = jnp.clip(z, height - EDGE * sigma_z, height + EDGE * sigma_z)
     return jnp.minimum(height, end), jnp.maximum(height, end)
@@ -92,7 +92,7 @@ def meander_weight(air: Air, distance: Array) -> Array:
     return jnp.minimum((turbulent + slow) / air.wind**2, 1.0)
 
 
-def images(centre: Array, sigma: Array, z: Floats, lid: Array, count: int = 6) -> Array:
+def images(centre: Array, sigma: Array, z: AnyArray, lid: Array, count: int = 6) -> Array:
     r"""The sum $\sum_{m \ge 0} G(z - c_m; \sigma) + G(z + c_m; \sigma)$ [1/m], where $c_m$ is `centre` + 2 m `lid`.
 
     Terms from `count` on are replaced by their integral, with its Euler-Maclaurin correction. The spread can be many
@@ -114,7 +114,7 @@ def images(centre: Array, sigma: Array, z: Floats, lid: Array, count: int = 6) -
 def trapped(height: Array, sigma: Array, lid: Array, spot: Spot, above: Floats = 1.0) -> Array:
     """V [1/m] of a plume between the ground and a `lid` [m] above it. Above the lid only the ground reflects."""
 
-    def profile(z: Floats, lift: Floats) -> Array:
+    def profile(z: AnyArray, lift: Floats) -> Array:
         centre = height + lift
         top = lid + lift
         below = images(jnp.stack([centre, 2 * top - centre]), sigma[None], z, top, count=3).sum(axis=0)
@@ -123,7 +123,7 @@ def trapped(height: Array, sigma: Array, lid: Array, spot: Spot, above: Floats =
     return over_terrain(profile, spot, above)
 
 
-def over_terrain(profile: Callable[[Floats, Floats], Array], spot: Spot, above: Floats = 1.0) -> Array:
+def over_terrain(profile: Callable[[AnyArray, Floats], Array], spot: Spot, above: Floats = 1.0) -> Array:
     """Half of the plume `above` the dividing streamline follows the terrain, and all the rest stays horizontal.
 
     `profile` gives V at a height, with all centres and the lid raised by its second argument.

@@ -43,6 +43,9 @@ def stack_top(column: Column, spot: Spot) -> StackTop:
     A negative exit temperature is an excess over the air's, and 0 is an excess of 1e-5 K. That excess is carried
     on its own, since float32 would lose it in T_s.
     """
+    assert spot.exit_temperature is not None
+    assert spot.exit_velocity is not None
+    assert spot.diameter is not None
     air = column.at(spot.height).floored()
     ambient = air.theta - column.warming - DRY_LAPSE_RATE * spot.height
     given = spot.exit_temperature
@@ -52,7 +55,7 @@ def stack_top(column: Column, spot: Spot) -> StackTop:
     flow = velocity * diameter**2 / (4 * (ambient + excess))
     downwash = 2 * diameter * jnp.maximum(1.5 - velocity / air.wind, 0.0)
     return StackTop(
-        height=spot.height + jnp.zeros_like(ambient),
+        height=jnp.asarray(spot.height + jnp.zeros_like(ambient)),
         release=jnp.maximum(spot.height - downwash, 0.0),
         air=air,
         buoyancy=jnp.maximum(GRAVITY * flow * excess, 1e-10),

@@ -78,6 +78,8 @@ def estimate_fluxes(
 
 def estimated_again(met: Weather) -> Weather:
     """The weather after a change to its site. What was measured stays, and so do periods with no estimate."""
+    assert met.estimated is not None
+    assert met.heat_flux is not None
     code = jnp.nan_to_num(met.estimated).astype(int)
     measured = {name: jnp.where(code >> bit & 1, nan, getattr(met, name)) for bit, name in enumerate(_MEASURABLE)}
     again = estimate_fluxes(met, heat_flux=met.heat_flux, **measured)

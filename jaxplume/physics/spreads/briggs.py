@@ -10,7 +10,7 @@ from jax import Array
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.surface_layer import SurfaceLayer, wind_speed
 from jaxplume.physics.weather import Weather
-from jaxplume.runtime.pytree import Numbers, static
+from jaxplume.runtime.pytree import Floats, Mask, Numbers, static
 
 _LOWEST = 2.0
 """The wind is taken no lower than this [m]."""
@@ -29,8 +29,8 @@ class _Briggs(PlumeModel):
         lateral, vertical: Factors on the two spreads.
     """
 
-    lateral: Numbers = 1.0
-    vertical: Numbers = 1.0
+    lateral: Floats = 1.0
+    vertical: Floats = 1.0
     _: KW_ONLY
     meander: bool = static(default=False)
 
@@ -42,7 +42,7 @@ class _Briggs(PlumeModel):
         if self.meander or self.part == "meander":
             raise ValueError("Briggs's spreads have no meander. Ask for the total, or choose another model.")
 
-    def requirements(self, met: Weather) -> dict[str, Numbers]:
+    def requirements(self, met: Weather) -> dict[str, Mask]:
         """The wind's profile must be valid. A class that is given must be a gap, or round to 0 to 5."""
         given = 0 if met.stability_class is None else met.stability_class
         is_gap = given != given
@@ -56,7 +56,7 @@ class _Briggs(PlumeModel):
             number = jnp.where(jnp.isnan(met.stability_class), number, jnp.round(met.stability_class)).astype(int)
         return air.replace(coefficients=tuple(jnp.asarray(self.table)[number].T))
 
-    def effective_wind(self, air: SurfaceLayer, height: Numbers, centre: Array, floor: Numbers) -> Array:
+    def effective_wind(self, air: SurfaceLayer, height: Numbers, centre: Array, floor: Floats) -> Array:
         """The wind at the release, or at 2 m if that is higher, and at least 0.5 m/s."""
         return jnp.maximum(wind_speed(air, jnp.maximum(height, _LOWEST)), _LEAST_WIND) + jnp.zeros_like(centre)
 

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.surface_layer import SurfaceLayer
-from jaxplume.runtime.pytree import Numbers
+from jaxplume.runtime.pytree import Floats
 
 
 class NearSurface(PlumeModel):
@@ -20,12 +20,12 @@ class NearSurface(PlumeModel):
         d_u: How much unstable air lowers that ratio.
     """
 
-    a: Numbers = 0.57
-    b_s: Numbers = 3.0
-    b_u: Numbers = 1.5
-    c: Numbers = 1.6
-    d_s: Numbers = 2.5
-    d_u: Numbers = 1.0
+    a: Floats = 0.57
+    b_s: Floats = 3.0
+    b_u: Floats = 1.5
+    c: Floats = 1.6
+    d_s: Floats = 2.5
+    d_u: Floats = 1.0
 
     def vertical_spread(self, distance: Array, wind: Array, air: SurfaceLayer) -> Array:
         r"""Equations 24 and 26 [m], with $r = u_*/U_e$.
