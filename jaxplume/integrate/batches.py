@@ -57,7 +57,8 @@ class Batch(Part):
     """Pieces of links, or points, with the axes (chunk, pair). Pieces of the `method` "fast" all look short.
 
     Attributes:
-        releases: The one that all pairs of each chunk share, and so its table of the state. Or None.
+        releases: For each chunk, the release that all its pairs share, so that one table of the wind serves them.
+            If it is None, the state is solved at every node.
         scale: How many times the work space of a CPU one step may take.
     """
 
@@ -102,7 +103,7 @@ class Batch(Part):
         return fold(add_chunk, total, ((self.elements, self.targets), self.releases))
 
     def _pair_hours(self, model: Any) -> int:
-        """How many fit in the work space of a CPU."""
+        """How many pairs times hours fit in the work space of a CPU."""
         if isinstance(self.elements, Spot):
             return _SPOT_HOURS
         cheap = 1 if self.method == "exact" else 4
@@ -125,7 +126,7 @@ class Stacks(Batch):
     @staticmethod
     @partial(jax.jit, donate_argnums=0)
     def _add_chunk(total: Array, targets: Targets, emission: Array, values: Array, weights: Array | None) -> Array:
-        """In place, where `total` has the axes (row, hour or sum)."""
+        """Add a chunk's `values` in place to the `total`, which has the axes (row, hour or sum)."""
         return targets.add(total, emission, values, None if weights is None else weights.T)
 
     def _pair_hours(self, model: Any) -> int:
@@ -139,7 +140,7 @@ def work_scale() -> int:
 
 
 def road_batches(network: Network, pairs: Pairs, method: str, emission: Array) -> list[Part]:
-    """These `pairs`: those with links that look short, those with other level links, and those with sloping ones."""
+    """Up to three batches of these `pairs`: for links that look short, for other level links, and for sloping ones."""
     roads = network.roads
     classes = _release_classes(roads.height, roads.sigma_z0) if network.xp is np else np.arange(len(roads))
     on_slope = network.sloping[pairs.link]
@@ -179,6 +180,7 @@ def point_batch(sources: Sources, rows: np.ndarray, receptors: Receptors, method
 
 
 def _release_classes(height: np.ndarray, sigma_z0: np.ndarray) -> np.ndarray:
+    """A number for each source, which those with the same height and initial spread share."""
     return np.unique(height + 1j * sigma_z0, return_inverse=True)[1]
 
 

@@ -52,6 +52,7 @@ def localise(sources: Sources, receptors: Receptors) -> tuple[ModuleType, Source
 
 
 def _moved(xp: ModuleType, record: _Located, centre: tuple[float, float]) -> _Located:
+    """The `record` with its origin at the `centre` [m], and with a value in every row of all but its emission."""
     columns = {}
     for name, values in record.leaves().items():
         if name == "emission":
@@ -91,7 +92,8 @@ class Network:
     """Roads and receptors around one origin, with what follows from each link's ends.
 
     Attributes:
-        length: Horizontal [m].
+        xp: The array module, which is NumPy for known positions and `jax.numpy` for traced ones.
+        length: Each link's horizontal length [m].
         east, north: The direction, a unit vector.
         slope: The rise over a horizontal metre.
         stretch: The length in space over the horizontal one.

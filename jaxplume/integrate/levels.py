@@ -25,16 +25,17 @@ _DEPTHS = np.exp(np.linspace(0, 2.6, 64) ** 2)
 """The depths that are tried, as multiples of a plume's first. The shallow ones are the hardest to hold."""
 
 _PROBES = 2
+"""So many of the heights that fit worst are kept, to check the mixes in each hour."""
 
 _MOST_RELEASES = 32
-"""So many are tried, from the lowest to the highest."""
+"""So many releases are tried, from the lowest to the highest."""
 
 
 class Levels(NamedTuple):
     """Values at the `levels` [m] serve all `heights` [m].
 
     Attributes:
-        mixes: With the axes (height, level).
+        mixes: The levels' shares in each height, with the axes (height, level).
         probes: The rows of the heights that fit worst, unless all heights are levels.
     """
 
@@ -49,7 +50,7 @@ class Levels(NamedTuple):
 
 
 def choose_levels(heights: np.ndarray, releases: Release, scope: Scope, tolerance: float = 2e-3) -> Levels:
-    """For distinct, sorted `heights` [m] of receptors, and plumes from these `releases`.
+    """Choose the levels for distinct, sorted `heights` [m] of receptors, and plumes from these `releases`.
 
     A mix may miss a plume of any depth by a share of this `tolerance`.
     """

@@ -23,7 +23,7 @@ class Cost(NamedTuple):
     A unit of work is about 300 operations of a matrix product, or three exponentials.
 
     Attributes:
-        numbers: How many a scene holds for each receptor.
+        numbers: How many numbers a scene holds for each receptor.
         setup: The work of building it, for each receptor.
         hour: The work for each receptor in each hour.
         shared: The work in each hour that does not depend on the count of receptors.
@@ -40,7 +40,7 @@ class Cost(NamedTuple):
 
 
 def total_cost(costs: list[Cost]) -> Cost:
-    """Their sum."""
+    """The sum of the `costs`, field by field."""
     return Cost(*map(sum, zip(*costs, strict=True)))
 
 
@@ -59,15 +59,15 @@ class Part(Pytree):
         raise NotImplementedError
 
     def with_emissions(self, emission: Array) -> Self:
-        """With this emission from each source."""
+        """A copy with this emission from each source."""
         return self.replace(emission=emission)
 
     def scaled(self, factors: Factors) -> Self:
-        """With other heights or exits."""
+        """A copy with its heights or exits times their `factors`."""
         raise NotImplementedError
 
     def fixed(self) -> Self:
-        """Without what only other emissions would need."""
+        """A copy without what only other emissions would need."""
         return self
 
 
@@ -77,7 +77,7 @@ def emitted(emission: Array, receptor: AnyArray, source: AnyArray) -> Array:
 
 
 def scaled_release(release: Release, factors: Factors) -> Release:
-    """With its height and initial spread times the `factors`."""
+    """The `release` with its height and initial spread times the `factors`."""
     return Release(release.height * factors.get("height", 1.0), release.sigma_z0 * factors.get("sigma_z0", 1.0))
 
 

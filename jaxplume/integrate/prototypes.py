@@ -51,7 +51,7 @@ class Prototypes(NamedTuple):
     """The prototypes come first among the `releases`. The others are probes, by which each hour checks the mixes.
 
     Attributes:
-        mixes: With the axes (release that was asked for, prototype).
+        mixes: The prototypes' shares in each release that was asked for, with the axes (release, prototype).
         probes: The mix of each probe.
     """
 

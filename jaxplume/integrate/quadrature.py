@@ -56,10 +56,10 @@ class Piece(Pytree):
         along: From the foot of the receptor's perpendicular to s = 0.
         across: From the receptor to the link's axis, positive to the left of the link's direction.
         east, north: The link's direction, a unit vector.
-        height: Of the release at s = 0.
+        height: The height of the release at s = 0.
         slope: The rise of that height with s.
         sigma_z0: Initial vertical spread.
-        width: Of the road.
+        width: The width of the road.
         z: The receptor's height.
     """
 
@@ -87,7 +87,7 @@ class InWind(NamedTuple):
 
     @classmethod
     def of(cls, piece: Piece, bearing: Array) -> "InWind":
-        """In a wind from `bearing` [radians]."""
+        """The `piece` in a wind from `bearing` [radians]."""
         cos, sin = wind_frame(bearing, piece.east, piece.north)
         return cls(piece, cos, sin, piece.along * cos - piece.across * sin, piece.along * sin + piece.across * cos)
 
@@ -182,7 +182,10 @@ def rounded(values: Array, steps: int) -> Array:
 
 
 def lid_distance(line: InWind, of_height: Callable[[AnyArray], Floats]) -> Floats:
-    """From that of each release height. On a slope, the height is that at which the link is so far upwind."""
+    """The distance [m] within which a lid hides the plume. `of_height` gives it for a height of release.
+
+    On a slope, the height is taken where the link is about that far upwind.
+    """
     return of_height(line.height(line.crossing(of_height(line.piece.height))))
 
 
@@ -298,6 +301,7 @@ def joined_nodes(*rules: Nodes) -> Nodes:
 
 
 def stacked(parts: Sequence[Numbers]) -> Array:
+    """The `parts`, broadcast to one shape, along a new first axis."""
     return jnp.stack(jnp.broadcast_arrays(*parts))
 
 

@@ -15,13 +15,19 @@ from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import on_device
 
 _POOLS = 4, 8, 16
+"""The values above 1 that `Scope.pooled` may have."""
+
 _LEAST_DIRECTIONS = 25
+"""Hours are pooled only if each mean takes its winds from about so many whole degrees or more."""
 
 TRIAL_HOURS = 128
+"""A trial computes the plumes of one variant in so many hours."""
 
 _UNLIKE_TRIALS = 16
+"""`Scope.unlike_hours` has enough hours for so many trials."""
+
 _FURTHER_TRIALS = 200
-"""So many are shared among the variants, after each has had its first."""
+"""So many trials are shared among the variants, after each has had its first."""
 
 
 class Variant(NamedTuple):
@@ -37,7 +43,7 @@ class Scope:
     """A plan is made for these `variants`, which differ in their values alone. Others are checked when they come.
 
     Attributes:
-        hours: How many the scene will compute, over all calls.
+        hours: How many hours the scene will compute, over all calls.
         means_only: Whether it need give no single hour.
         any_direction: Whether even narrow plumes may come from other directions than those of the variants.
         slopes: Whether a derivative by the direction may be taken.
@@ -57,7 +63,7 @@ class Scope:
 
     @property
     def model(self) -> Any:
-        """That of the first variant."""
+        """The model of the first variant."""
         return self.variants[0].model
 
     @cached_property
@@ -86,11 +92,11 @@ class Scope:
         return self.turning or self.slopes
 
     def with_models(self, change: Callable[[Any], Any]) -> "Scope":
-        """With this `change` to each variant's model."""
+        """A copy with this `change` to each variant's model."""
         return replace(self, variants=[each._replace(model=change(each.model)) for each in self.variants])
 
     def largest_factor(self, name: str) -> float:
-        """On this field of the sources or receptors."""
+        """The largest factor that any variant has on this field of the sources or receptors."""
         return max(float(each.factors.get(name, 1.0)) for each in self.variants)
 
     @cached_property
@@ -145,7 +151,7 @@ class Scope:
 
 
 def _effective_count(weights: np.ndarray) -> float:
-    """Kish's: how many equal weights would average as well as these."""
+    """Kish's effective sample size: how many equal weights would average as well as these."""
     return weights.sum() ** 2 / np.square(weights).sum()
 
 

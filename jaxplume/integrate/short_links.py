@@ -44,7 +44,7 @@ _MOST_PAIRS = 2**16
 
 
 def looks_short(network: Network, pairs: Pairs) -> np.ndarray:
-    """Whether each pair's link does. A sloping one never does, since it may climb through a shallow plume."""
+    """Whether each pair's link looks short. A sloping one never does, since it may climb through a shallow plume."""
     least = np.maximum(network.length / SHORT, _LEAST_WIDTHS * network.roads.width).clip(_LEAST_DISTANCE)
     nearest, _ = network.distances(pairs)
     return (nearest >= least[pairs.link]) & ~network.sloping[pairs.link]

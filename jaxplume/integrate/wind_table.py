@@ -21,7 +21,7 @@ SIZE = 128
 
 
 def intervals_within(distance: float) -> int:
-    """How many of them serve up to a `distance` [m]. They come in few sizes, to compile seldom."""
+    """How many of the table's intervals reach a `distance` [m], rounded up so that few sizes are compiled."""
     return 16 * math.ceil(min(math.log(max(1.5 * distance, 2.0), MAX_DISTANCE), 1) * SIZE / 16)
 
 
@@ -32,10 +32,10 @@ class WindTable(Pytree):
     at their cap stays sharp.
 
     Attributes:
-        wind: With the axes (distance, hour), from one step below 1 m to one step beyond its last interval.
+        wind: U_e [m/s] with the axes (distance, hour), from one step below 1 m to one step beyond its last interval.
         lowest, highest: Its limits in each hour.
         floor_distance: Where the plume rises above the wind's floor in each hour [m].
-        column: That of `wind` for each hour, if hours share them.
+        column: Which column of `wind` each hour takes, if hours share columns.
     """
 
     release: Release
@@ -46,7 +46,7 @@ class WindTable(Pytree):
     column: Array | None = None
 
     def state_at(self, model: PlumeModel, air: SurfaceLayer, distance: Array) -> PlumeState:
-        """At distances of 1 m or more, which broadcast against the fields of `air`."""
+        """The state at distances of 1 m or more, which broadcast against the fields of `air`."""
         hours = self.wind.shape[1]
         if self.column is not None:
             wind = self._smooth_wind(distance, self.column)
@@ -61,7 +61,7 @@ class WindTable(Pytree):
         return state_in_wind(model, air, self.release, distance, wind)
 
     def picked(self, column: Array) -> "WindTable":
-        """For the hours with these numbers, which may repeat. Each hour must have a release of its own."""
+        """The table for the hours with these numbers, which may repeat. Each hour must have a release of its own."""
         others = jax.tree.map(lambda leaf: leaf[column], self.replace(wind=None))
         return others.replace(wind=self.wind, column=column)
 
@@ -74,7 +74,7 @@ class WindTable(Pytree):
         return jnp.asarray(sum(weight * near[..., index] for index, weight in enumerate(weights)))
 
     def _smooth_wind_in_all_hours(self, distance: Array) -> Array:
-        """The weights are the same in all hours, so this is one matrix product."""
+        """The wind at distances that all hours share. The weights are then shared too, so this is one product."""
         interval, weights = _table_weights(distance, len(self.wind) - 3)
         offset = jnp.arange(len(self.wind)) - interval
         matrix = sum(jnp.where(offset == index, weight, 0.0) for index, weight in enumerate(weights))

@@ -25,12 +25,12 @@ _EXACT_HOURS = 16
 
 @dataclass(frozen=True, eq=False)
 class Fallback:
-    """What computes them.
+    """It computes the hours that a scene does not cover, by quadrature or by a table of their own.
 
     Attributes:
         exact: It gives the same scene by quadrature, with no emissions.
-        hour_work: That of one hour in that scene.
-        tables_for: From a scope and emissions to new scenes for blocks of the receptors. It may give none.
+        hour_work: The work of one hour in that scene.
+        tables_for: Given a scope and emissions, it gives new scenes for blocks of the receptors, or none.
     """
 
     exact: Callable[[], Scene]
@@ -58,7 +58,7 @@ class Fallback:
         return values
 
     def _own_tables(self, scene: Scene, model: Model, met: Weather, left: np.ndarray) -> Iterable[Scene]:
-        """They are designed for just the hours that are `left`."""
+        """Scenes that are designed for just the hours that are `left`, or none if quadrature should take those."""
         is_brief = len(left) * self.hour_work < _PATIENCE * work_rate()
         if is_brief or self.tables_for is None or scene.emission.ndim > 1:
             return ()
@@ -77,7 +77,7 @@ def _some_hours(met: Weather, hours: Array) -> Weather:
 
 @jax.jit
 def _with_hours(values: Array, found: Array, hours: Array, count: int, weights: Array | None) -> Array:
-    """Only the first `count` of the `hours` are real."""
+    """The `values` with those `found` for some `hours` put in or added. Hours past the first `count` are padding."""
     real = jnp.arange(len(hours)) < count
     if weights is None:
         return values.at[jnp.where(real, hours, len(values))].set(found, mode="drop")

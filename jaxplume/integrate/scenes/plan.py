@@ -68,12 +68,12 @@ class Plan:
 
     @property
     def receptor_bytes(self) -> float:
-        """What a scene holds for each receptor."""
+        """How many bytes a scene holds for each receptor."""
         return self.cost.numbers * (8 if is_double() else 4)
 
     @property
     def most_receptors(self) -> int:
-        """So many fit in one scene."""
+        """How many receptors fit in one scene."""
         return max(int(_SCENE_BYTES / self.receptor_bytes), 1)
 
     def uses(self, kind: type[Way]) -> bool:
@@ -120,7 +120,7 @@ def _last_resort(sources: Sources, receptors: Receptors, scope: Scope, emission:
 
 
 def plan_for(sources: Sources, receptors: Receptors, model: Any, method: str, scope: Scope | None) -> Plan:
-    """Without a `scope`, the plan has no table and no convolution."""
+    """The plan that computes these sources by a `method`. Without a `scope`, it has no table and no convolution."""
     if method not in METHODS:
         raise ValueError(f"method is {method!r}; choose from {', '.join(METHODS)}.")
     rows = np.arange(len(sources))

@@ -123,7 +123,7 @@ def _scene(sources: Sources, receptors: Receptors, model: Model, method: str, sc
 
 
 def _scope(model: Any, met: Weather | None, hours: int) -> Scope | None:
-    """This `model` in its usable weather, or None if no table could serve it."""
+    """The scope of this `model` in its usable weather, or None if no table could serve it."""
     if not model.takes_roads:
         return None
     model = type(model)(**model.options()) if is_traced(model) else model
@@ -134,7 +134,7 @@ def _scope(model: Any, met: Weather | None, hours: int) -> Scope | None:
 
 
 def _widened(scope: Scope, factor: float) -> Scope:
-    """For constants within this `factor` of their values too, and for derivatives."""
+    """A scope that also serves derivatives, and constants within this `factor` of their values."""
     model, weather, _ = scope.variants[0]
     within = max(_INNER_CASES // max(len(weather), TRIAL_HOURS), _INNER_VARIANTS)
     variants = [Variant(each, weather, {}) for each in _models_around(model, factor, within)]

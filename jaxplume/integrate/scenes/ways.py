@@ -21,19 +21,19 @@ from jaxplume.physics.site import Receptors
 from jaxplume.runtime.pytree import Mask, as_floats
 
 _PAIR_NUMBERS = 16
-"""How many a scene holds for a source and a receptor that it takes one by one."""
+"""How many numbers a scene holds for a source and a receptor that it takes one by one."""
 
 _POINT_WORK = 100.0
 _FORMULA_WORK = 600.0
 _STACK_WORK = 1500.0
 _LEVEL_LINK_WORK = 2500.0
 _SLOPING_LINK_WORK = 6000.0
-"""For a source and a receptor in one hour."""
+"""The work for one source of each kind and one receptor in one hour, in the units of `Cost`."""
 
 
 @dataclass(frozen=True)
 class Way:
-    """It computes the sources in some `rows`. `words` end the sentence that says so."""
+    """A way of computing the sources in some `rows`. Its `words` name it when a plan is printed."""
 
     rows: np.ndarray
 
@@ -44,17 +44,17 @@ class Way:
         return f"{len(self.rows):,} link{'s' * (len(self.rows) != 1)} {self.words}"
 
     def cost(self, sources: Any) -> Cost:
-        """For all `sources` of the job, of which it takes its rows."""
+        """The cost of its rows of the job's `sources`."""
         raise NotImplementedError
 
     def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
-        """For these `receptors`. The `emission` is that of all sources."""
+        """Its parts of a scene for these `receptors`. The `emission` is that of all sources."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class OneByOne(Way):
-    """Points or stacks."""
+    """It computes each point or stack at each receptor."""
 
     method: str
 
@@ -121,7 +121,7 @@ class ByDirection(Way):
 
 @dataclass(frozen=True)
 class Convolution(Way):
-    """Means alone, at very many receptors."""
+    """It finds only means, at very many receptors, from the maps of an `atlas`."""
 
     atlas: Atlas
 
@@ -169,7 +169,7 @@ class InCity(Way):
 
 
 class _OpenRoads(Part):
-    """To its `part`, the model `Aermod` is a family of spreads."""
+    """It hands its `part` the family of spreads and the air that `Aermod` has for open roads in this `city`."""
 
     part: Part
     city: tuple[Array, Array]

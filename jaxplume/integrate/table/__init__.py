@@ -6,6 +6,16 @@ functions along the roads depend on the wind's direction alone. Each hour is the
 
 $$C(r, h) = \sum_c B(\theta_h, r, c)\, W(h, c).$$
 
+A few words have one meaning here:
+
+- The *opening* of a plume is sigma_y / x. A *shape* is a Gaussian of one fixed opening, or one of meander's functions.
+- A *ring* is a distance at which the functions are interpolated, and a *section* is a run of neighbouring rings.
+- A *prototype* is a release, and a *level* is a receptor's height, from a few of which all others are mixed.
+- A *row* is a receptor and a group of sources.
+- A *turn* is a fraction of a degree. Narrow plumes are stored at several, since whole degrees would miss them.
+
+Each module does one step:
+
 - `basis` holds the functions, and `weights` gives each hour's weights on them.
 - `combinations` finds the few mixes of those functions that plumes need, and `columns` arranges them as the c.
 - `projection` gives and checks each hour's W.

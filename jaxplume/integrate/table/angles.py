@@ -71,7 +71,7 @@ class Angles:
     """The resolution of the annuli between some `edges` [m], in a table of so many `rows` and `prototypes`.
 
     Attributes:
-        peak: The resolution that meander's peak needs in each [radians].
+        peak: The resolution that meander's peak needs in each annulus [radians].
         exact_hour: The work of an hour that the table leaves out.
     """
 
@@ -105,7 +105,7 @@ class Angles:
         return np.array(found)
 
     def narrowest_at(self, distances: AnyArray) -> np.ndarray:
-        """The `narrowest` of a `Projection`, at these `distances` [m]."""
+        """The least opening that the table holds at these `distances` [m], in whole degrees and between them."""
         whole = self.narrowest[np.searchsorted(self.edges[1:-1], distances)]
         between = 0 if self.scope.turning else _DEGREE if self.scope.slopes else np.inf
         return np.stack([whole, np.maximum(whole, between)])

@@ -29,9 +29,9 @@ class Axis(NamedTuple):
 
     Attributes:
         samples: The nodes, and between each two their middle.
-        fit: From a function at the samples to its values at the nodes. These lean towards the middles, which halves
-            the error at a kink.
-        misfit: From a function at the samples to the error of its interpolation there.
+        fit: The matrix that takes a function at the samples to its values at the nodes. These lean towards the
+            middles, which halves the error at a kink.
+        misfit: The matrix that takes a function at the samples to the error of its interpolation there.
         first, weights: For many even steps along the axis, the first of four nodes and the weights of the four.
     """
 
@@ -98,7 +98,7 @@ class Basis(NamedTuple):
             its own in each power of `sideways`.
         openings: The s_k, which are even in their logarithm.
         widest: The greatest opening that the table holds at each sample of the rings.
-        half_width: That of the widest link [m].
+        half_width: Half the width of the widest link [m].
         side_share: How much of a single point's error in `sideways` counts. Along long roads most of it cancels.
     """
 
@@ -137,6 +137,9 @@ class Basis(NamedTuple):
         return jnp.concatenate([values * jnp.minimum(sideways, 1.5) ** power for power in range(len(SIDE_NODES))], -2)
 
     def sideways(self, distance: AnyArray) -> Array:
-        """ln((R + `YOUNG`) / (x + `YOUNG`)) far out on the flank of a wide plume. It is the unit of that quantity."""
+        """The value of ln((R + `YOUNG`) / (x + `YOUNG`)) far out on the flank of a wide plume, at x = `distance` [m].
+
+        That logarithm says how far to the side a place is. Meander's weight is expanded in it, in units of this value.
+        """
         radius = jnp.sqrt(distance**2 + (1.2 * distance) ** 2 + (2.5 * self.half_width) ** 2)
         return jnp.log((radius + YOUNG) / (distance + YOUNG))

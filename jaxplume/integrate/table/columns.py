@@ -12,7 +12,10 @@ from jaxplume.runtime.pytree import AnyArray, Pytree, static
 
 
 class TableColumns(NamedTuple):
-    """Each holds a `combination` at whole degrees plus `turn` / `turns`. A sharp one has several turns."""
+    """Each column holds one `combination`, in the winds from whole degrees plus `turn` / `turns` of a degree.
+
+    A combination that changes quickly with the direction has several `turns`, and a column for each.
+    """
 
     combination: AnyArray
     turn: AnyArray
@@ -37,7 +40,7 @@ class Sections(Pytree):
     """The columns by the section of rings in which they lie. Each section is padded to the same count of places.
 
     Attributes:
-        weights: On the basis, with the axes (section, prototype, shape, ring of the section, place).
+        weights: Those on the basis, with the axes (section, prototype, shape, ring of the section, place).
         turn: The fraction of a degree of each section's places.
         counts: How many places of each section are columns.
         before, after: How many of the table's columns lie in earlier sections, and in later ones.
@@ -51,7 +54,7 @@ class Sections(Pytree):
 
     @classmethod
     def of(cls, columns: TableColumns, ranks: np.ndarray, weights: np.ndarray) -> "Sections":
-        """From the `ranks` and `weights` of `Combinations`."""
+        """The sections of these `columns`, given the `ranks` and `weights` of their `Combinations`."""
         counts = np.bincount(ranges(ranks)[0][columns.combination], minlength=len(ranks))
         owner, place = ranges(counts)
         padded = np.zeros((len(counts), *weights.shape[1:], counts.max()), np.float32)
@@ -73,7 +76,10 @@ class Sections(Pytree):
         )
 
     def joined(self, values: Array) -> Array:
-        """From the axes (section, any, place, ...) to (any, column of the table, ...)."""
+        """The sections' `values` side by side without their padding, with zeros for all other columns.
+
+        The axes change from (section, any, place, ...) to (any, column of the table, ...).
+        """
         parts = [each[:, :count] for each, count in zip(values, self.counts, strict=True)]
         before, after = (jnp.zeros((values.shape[1], count, *values.shape[3:])) for count in (self.before, self.after))
         return jnp.concatenate([before, *parts, after], axis=1)

@@ -43,11 +43,11 @@ _MOST_AT_ONCE = 32
 
 
 class Combinations(NamedTuple):
-    """`analysis`, `synthesis` and `kept` are those of a `Projection`.
+    """The combinations that a search found. `analysis`, `synthesis` and `kept` are those of a `Projection`.
 
     Attributes:
-        ranks: How many each section has.
-        weights: With the axes (combination, prototype, shape, ring of its section).
+        ranks: How many combinations each section has.
+        weights: Their weights on the basis, with the axes (combination, prototype, shape, ring of its section).
         turns: At how many turns of a degree each must be stored.
     """
 

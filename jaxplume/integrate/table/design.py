@@ -30,7 +30,10 @@ class Design(NamedTuple):
     """A table for any of a job's receptors.
 
     Attributes:
-        near: From the receptor outwards.
+        projection: It finds each hour's weights on the columns.
+        levels: The heights from which those of the receptors are mixed.
+        bands: The polar grids, which integrate all that the zones do not.
+        near: The zones that are integrated direction by direction, from the receptor outwards.
         between: Whether the table interpolates between directions.
         nearest: A link that comes nearer than this to a receptor is left to quadrature [m].
     """

@@ -30,10 +30,10 @@ class Near(Pytree):
     """Those shapes, rings and turns of a table that the nearest stretches need.
 
     Attributes:
-        basis: With no openings that are too narrow to occur.
-        sections: With their weights on just those shapes and rings.
-        turns: The fractions of a degree.
-        filling: From the directions that are integrated to the whole degrees. They are even, and may be fewer.
+        basis: The table's basis, without the openings that are too narrow to occur here.
+        sections: The nearest sections, with their weights on just those shapes and rings.
+        turns: The fractions of a degree that the columns of those sections need.
+        filling: The matrix that interpolates to whole degrees from the evenly spaced directions that are integrated.
     """
 
     basis: Basis
@@ -42,7 +42,7 @@ class Near(Pytree):
     filling: AnyArray
 
     def columns(self, chunks: Chunks, links: Links, emission: Array, receptor: AnyArray) -> Callable[[Array], Array]:
-        """From a row's number to its part of the table. Each row is a block of the `chunks`."""
+        """A function that gives a row's part of the table from its number. Each row is a block of the `chunks`."""
         points, strengths = jax.vmap(links.points, (0, None, None))(chunks.stretches, emission, receptor)
         vectors = jax.vmap(_vectors, (0, None))(points, links)
         strengths = strengths.swapaxes(1, 2)
@@ -87,7 +87,7 @@ class Near(Pytree):
 
 
 def directions_for(opening: float) -> int:
-    """So many in half a turn hold a plume of this `opening` that does not start abruptly."""
+    """How many directions in half a turn resolve a plume of this `opening` that does not start abruptly."""
     return min(max(4 * math.ceil(np.pi / (_STEP * opening) / 4), _LEAST_DIRECTIONS), _HALF_TURN)
 
 

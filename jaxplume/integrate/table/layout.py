@@ -34,7 +34,7 @@ _GRID_CELLS = 2**25
 
 
 class TableLayout(Pytree):
-    """What a `Design` has for the build, and the stretches of each block of rows.
+    """All that builds the columns: a part of the `Design`, and the stretches of each block of rows.
 
     Attributes:
         receptor: The receptor of each of the table's rows.
@@ -82,7 +82,7 @@ class TableLayout(Pytree):
         return _added(table, of_block, len(self.polar[0][1].count))
 
     def _modes(self, grid: Grid, chunks: Chunks, emission: Array) -> Callable[[Array], Array]:
-        """From a block's number to the modes of its part from one `grid`."""
+        """A function that gives the Fourier modes that one `grid` adds to a block of rows, from the block's number."""
         convolved = grid.convolution(self.sections, self.turned)
         rows = len(self.receptor) // len(chunks.count)
 
@@ -127,7 +127,10 @@ def _passes(design: Design, rows: int, turned: bool) -> tuple[np.ndarray, np.nda
 
 
 def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarray) -> TableLayout:
-    """Each of the `pairs` has its row of the table in place of its receptor, and they come in that order."""
+    """Cut the links into stretches for a table whose rows belong to these numbers of a `receptor`.
+
+    Each of the `pairs` has its row of the table in place of its receptor, and they are sorted by it.
+    """
     nearest, farthest = as_single(network.distances(pairs))
     links = design.links
     edge = design.near[-1].annulus.outer

@@ -37,7 +37,7 @@ _MOST_PAIRS = 2**22
 
 _WORK = 3e9
 _SHARE_OF_EXACT = 0.02
-"""What an annulus may spend on the peak, or as a share of quadrature's work if that is more."""
+"""An annulus may spend so much work on the peak, or this share of quadrature's work if that is more."""
 
 
 class Peaks(NamedTuple):
@@ -59,7 +59,7 @@ def peaks_of(network: Network, scope: Scope, survey: Survey, edges: np.ndarray, 
     finest = FINEST * (2 if scope.turning else 0.5)
 
     def is_affordable(resolution: float, errors: np.ndarray) -> bool:
-        """It may also spend what the hours in the blind sectors would take."""
+        """Whether this `resolution` is within the allowed work, plus what the hours in blind sectors would take."""
         spared = np.mean(errors > TOLERANCE) * scope.hours * exact_hour
         return resolution >= finest and fineness_work(network.row_count, scope, resolution) <= allowed + spared
 

@@ -82,9 +82,9 @@ class Grid(Pytree):
     Attributes:
         modes: Those that fold onto each other, with the axes (folded mode, alias). The first alias has the lowest.
         spectra: Those of the `shapes` that it serves, with the axes (folded mode, alias, shape, ring).
-        local: A ring feeds its own section, through the `spectra`.
-        flanks: A wide plume's x is well below the radius, so its lowest modes feed sections farther in too.
-        flank_spectra: Those come from `with_flanks`, since they are too large to keep.
+        local: The feed from each ring to its own section, through the `spectra`.
+        flanks: The feed of the lowest modes to sections farther in, since a wide plume's x is well below the radius.
+        flank_spectra: The spectra of that feed. They are too large to keep, so they are None until `with_flanks`.
     """
 
     modes: AnyArray
@@ -123,13 +123,13 @@ class Grid(Pytree):
 
     @property
     def feeds(self) -> list[Feed]:
-        """The feeds that it has."""
+        """Those of `local` and `flanks` that are not None."""
         return [feed for feed in (self.local, self.flanks) if feed]
 
     def with_flanks(self, basis: Basis, section_rings: int) -> "Grid":
-        """The plume's functions are transformed along each ring, at angles that crowd at its axis.
+        """The grid with `flank_spectra`, whose axes are (folded mode, section, ring, shape, ring of the section).
 
-        That gives `flank_spectra` with the axes (folded mode, section, ring of the grid, shape, ring of the section).
+        The plume's functions are transformed along each ring of the grid, at angles that crowd at the plume's axis.
         """
         if not (feed := self.flanks):
             return self
@@ -171,9 +171,10 @@ class Grid(Pytree):
         return jax.lax.scatter_add(cells, corners, updates, axes, mode="clip")
 
     def convolution(self, sections: Sections, turned: bool) -> Callable[[Array], Array]:
-        """From cells to the columns' modes, with the axes (folded mode, column, real or imaginary part, row).
+        """A function that takes the grid's cells to the Fourier modes of the columns.
 
-        `turned` says whether any column is for other than whole degrees.
+        Those have the axes (folded mode, column, real or imaginary part, row). `turned` says whether any column is for
+        other than whole degrees.
         """
         products = []
         for feed in self.feeds:
@@ -190,14 +191,17 @@ class Grid(Pytree):
         return convolved
 
     def _local_gains(self, feed: Feed, weights: AnyArray) -> Array:
-        """From the inputs to the columns, with the axes (section, folded mode, ring, alias, prototype, place)."""
+        """The gains, which are the factors by which each mode of each ring enters each column.
+
+        Their axes are (section, folded mode, ring, alias, prototype, place).
+        """
         in_section = (self.rings.start + feed.rings) % weights.shape[3]
         of_ring = weights[np.arange(len(weights))[:, None], :, :, in_section]
         spectra = jnp.asarray(self.spectra)[:, feed.aliases.start :].at[..., feed.rings].get(mode="fill", fill_value=0)
         return jnp.einsum("masti,tipsc->tmiapc", spectra, of_ring, precision="highest")
 
     def _flank_gains(self, weights: AnyArray) -> Array:
-        """As `_local_gains`, with the one alias."""
+        """The gains of the feed `flanks`. They have the axes of `_local_gains`, with only the lowest alias."""
         assert self.flank_spectra is not None
         plume = weights[:, :, : self.flank_spectra.shape[3]]
         return jnp.einsum("mtisj,tpsjc->tmipc", self.flank_spectra, plume, precision="highest")[:, :, :, None]

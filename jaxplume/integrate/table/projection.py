@@ -34,7 +34,10 @@ _WHOLE = 2e-4
 
 
 class Heights(NamedTuple):
-    """Those of the receptors are mixed from a few `levels` [m]. The `probes` [m] check that, by their `mixes`."""
+    """The plumes at the receptors' heights are mixed from those at a few `levels` [m].
+
+    To check that, the plumes at the heights `probes` [m] are compared with their `mixes` of the levels.
+    """
 
     levels: AnyArray
     probes: AnyArray
@@ -45,11 +48,11 @@ class Evidence(NamedTuple):
     """What the errors are found from. All of it is linear in the plume, so that of a sum of hours is the sum.
 
     Attributes:
-        weights: On the basis, summed over the prototypes. This and the next three have a first axis of the levels.
+        weights: Those on the basis, summed over the prototypes. This and the next three have a first axis of levels.
         combined: The weights on the combinations.
         moments, scales: Those of each release at the rings' samples.
         probe_moments, probe_scales: The same at the heights' probes.
-        meander_misses, meander_scales: Of meander's weight.
+        meander_misses, meander_scales: The errors in meander's weight, and the scales on which to judge them.
         centre: The `centre_line`, summed over the prototypes.
     """
 
@@ -68,7 +71,7 @@ class Projection(NamedTuple):
     """All that the hours need to know of a table.
 
     Attributes:
-        releases, probes: As in `Prototypes`.
+        releases, probes: The prototypes and the releases that check them, and the mix of prototypes for each of those.
         analysis: From the weights of each term to those on the few combinations of it that the table holds.
             The axes are (section, combination, shape and prototype and ring), and combinations are padded with zeros.
         synthesis: From those to the sum of the prototypes, as it is `probed`. Its last axis is the combination.
@@ -128,7 +131,7 @@ class Projection(NamedTuple):
         return combined, evidence, self._angle_errors(air, ahead)
 
     def _angle_errors(self, air: SurfaceLayer, ahead: PlumeState) -> Array:
-        """It is 1 in an hour whose plume is too narrow or too wide, or whose wind is from a blind sector."""
+        """1 for an hour whose plume is too narrow or too wide, or whose wind is from a blind sector, and else 0."""
         samples = self.basis.rings.samples[:, None]
         opening = (ahead.sigma_y / samples)[: self.probes.shape[1]]
         degrees = jnp.degrees(air.bearing)

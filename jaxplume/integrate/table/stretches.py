@@ -40,7 +40,7 @@ class Stretches(NamedTuple):
 
     Attributes:
         slot: The row of the table to which it adds.
-        middle: Along the link, from the foot of the receptor's perpendicular.
+        middle: How far its middle lies along the link from the foot of the receptor's perpendicular.
         across: From the receptor to the stretch, positive to the left of the link's direction.
         share: Its share of the link's emission. It is 0 in the padding.
         release: The place of its middle among the network's releases, between two of which a sloping link lies.
@@ -98,13 +98,14 @@ class Chunks(Pytree):
 
 
 class Links(NamedTuple):
-    """What stretches look up.
+    """What a stretch needs to know of its link. Each field but `mixes` has a value for each link.
 
     Attributes:
-        heading: Clockwise from north [radians].
+        source: The link's row among all sources.
+        heading: Its direction, clockwise from north [radians].
         stretch: The length in space over the horizontal one.
         release, rise: The place of the first end among the network's releases, and its change along a metre.
-        mixes: From each of those releases to the prototypes.
+        mixes: The prototypes' shares in each of those releases, with the axes (release, prototype).
     """
 
     source: AnyArray

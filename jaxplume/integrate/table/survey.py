@@ -25,7 +25,7 @@ _STRIDES = (1, 2, 4)
 
 _RING_STEPS = 0.03, 0.45
 _ALONG_STEPS = 0.11, 1.0
-"""The least and the most between two nodes, in the logarithm."""
+"""The least and the greatest step between two rings, and between two nodes of meander, in the logarithm."""
 
 MARGIN = 1.08
 """The range of openings that was found is widened by this factor at each end."""
@@ -41,7 +41,7 @@ _MOST_HEIGHTS = 12
 
 
 class Survey(NamedTuple):
-    """The last axis of each array is that of the `distances` [m].
+    """What trial plumes showed at some `distances` [m], which are the last axis of each array.
 
     Attributes:
         narrowest, widest: The logarithms of the openings in each hour that was tried, at every eighth distance.
@@ -59,7 +59,7 @@ class Survey(NamedTuple):
     peak: np.ndarray
 
     def openings(self, inner: float, outer: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each hour's least and greatest between two distances [m]."""
+        """Each hour's least and greatest opening between two distances [m]."""
         place = np.linspace(np.log(max(inner, 1)), np.log(max(outer, 1)), 12) / (8 * _SPACING)
         shares = np.maximum(1 - np.abs(np.arange(self.widest.shape[1])[:, None] - place), 0).astype(np.float32)
         return np.exp((self.narrowest @ shares).min(axis=1)), np.exp((self.widest @ shares).max(axis=1))
@@ -82,7 +82,7 @@ class Survey(NamedTuple):
     ) -> np.ndarray:
         """Nodes as far apart as the `excess` allows, which is each stride's error over the tolerance.
 
-        At a kink, the error is in proportion to the step. So it is taken to be below the steps that were tried.
+        At a kink, the error is in proportion to the step. The same is assumed for shorter steps than were tried.
         """
         steps = 2 * _SPACING * np.array(_STRIDES)
         excess = np.maximum.accumulate(np.maximum(excess, 1e-9))

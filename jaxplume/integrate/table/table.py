@@ -34,7 +34,7 @@ _ROWS_AT_ONCE = 32
 
 
 class DirectionTable(Part):
-    """Its `values` have the axes (direction, row, column). The last rows are padding.
+    """The roads' integrals by wind direction. The `values` have the axes (direction, row, column), with padded rows.
 
     Attributes:
         layout: What builds the values for other emissions, if it is kept.
@@ -107,7 +107,7 @@ class DirectionTable(Part):
         return (jnp.floor(degrees) - 1 if self.between else jnp.round(degrees)).astype(jnp.int32) % DIRECTIONS
 
     def _sum(self, combined: Array, degrees: Array, shares: Array) -> Array:
-        """The hours of each direction are summed before the product, which is far cheaper."""
+        """Each row's sum of the hours with these `shares`. Summing by direction before the product is far cheaper."""
         weights = self._by_direction(combined, degrees)
         directions = (self._first(degrees)[:, None] + jnp.arange(weights.shape[1])) % DIRECTIONS
         sums = jnp.zeros((DIRECTIONS, *weights.shape[2:])).at[directions].add(weights * shares[:, None, None, None])
@@ -115,7 +115,7 @@ class DirectionTable(Part):
         return jnp.sum(self.level_shares * found, axis=0)
 
     def _hours(self, combined: Array, degrees: Array) -> Array:
-        """The hours are sorted into tiles of one direction, so that each tile is one product."""
+        """The values with the axes (hour, row). Hours of one direction form tiles, and each tile is one product."""
         first = self._first(degrees)
         tiles, places, count = _tiles(first)
 
