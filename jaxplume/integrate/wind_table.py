@@ -19,6 +19,9 @@ MAX_DISTANCE = 3e5
 SIZE = 128
 """The number of intervals, with which the wind is good to about 1e-6."""
 
+_ROUNDING_STEPS = 16
+"""A wind is held at a limit only if it passes that by more than so many steps of rounding."""
+
 
 def intervals_within(distance: float) -> int:
     """How many of the table's intervals reach a `distance` [m], rounded up so that few sizes are compiled."""
@@ -57,7 +60,11 @@ class WindTable(Pytree):
         lowest = self.lowest.reshape(air.bearing.shape)
         highest = self.highest.reshape(air.bearing.shape)
         # The derivative of `clip` tests for equality, and is lost where XLA rounds a value in two ways.
-        wind = jnp.where(wind < lowest, lowest, jnp.where(wind > highest, highest, wind))
+        # So is that of a bare comparison where the wind equals its limits, as Briggs's does at every distance.
+        margin = _ROUNDING_STEPS * float(jnp.finfo(wind.dtype).eps)
+        is_below = wind < lowest * (1 - margin)
+        is_above = wind > highest * (1 + margin)
+        wind = jnp.where(is_below, lowest, jnp.where(is_above, highest, wind))
         return state_in_wind(model, air, self.release, distance, wind)
 
     def picked(self, column: Array) -> "WindTable":
