@@ -50,6 +50,11 @@ for count in (1, 4, 8):
     assert 0.9 * counts.computed <= 300 <= counts.computed, counts
     assert counts.copies == counts.batches == -(-300 // (64 * count)), counts
     assert counts.bytes == 4 * counts.computed * 3 * 2, counts
+from jaxplume.execution import workload
+workload.BLOCK_SECONDS = 1e-5  # Members in spans of hours share out their receptors.
+expected = xr.load_dataset("one.nc").isel(member=slice(2))
+found = jp.ensemble(*site, samples=expected["sample"].to_pandas(), percentiles=[90])
+xr.testing.assert_allclose(found, expected, rtol=1e-4)
 for device in jax.devices()[:2] * 2:  # Cached code serves each device.
     with jax.default_device(device):
         jax.clear_caches()
