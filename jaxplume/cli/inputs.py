@@ -33,7 +33,7 @@ _FOR_FILES = {
 
 
 @dataclass(frozen=True)
-class Inputs:
+class InputOptions:
     """The files of a job, and how to read them."""
 
     control_file: Path | None = typer.Argument(None, help="A control file of AERMOD or R-LINE, which names the rest.")
@@ -128,7 +128,7 @@ def table_file(kind: str, path: Path | None, columns: Words, rows: Words) -> Tab
     return TableFile(path, columns=names, rows=named_words(f"--{kind}-rows", rows))
 
 
-def located(inputs: Inputs) -> tuple[Inputs, Control | None]:
+def located(inputs: InputOptions) -> tuple[InputOptions, Control | None]:
     """The `inputs` with what R-LINE's control file adds. This also sets the code page for all that is read."""
     code_page.set(inputs.encoding)
     gridded = inputs.grid is not None
@@ -161,7 +161,7 @@ def located(inputs: Inputs) -> tuple[Inputs, Control | None]:
     return inputs, control
 
 
-def input_paths(inputs: Inputs, physics: Physics, others: Sequence[Path | None]) -> list[Path]:
+def input_paths(inputs: InputOptions, physics: Physics, others: Sequence[Path | None]) -> list[Path]:
     """All files that a command reads, from `located` inputs."""
     fit = Path(physics.constants) if physics.constants and Path(physics.constants).is_file() else None
     named = [
@@ -176,7 +176,7 @@ def input_paths(inputs: Inputs, physics: Physics, others: Sequence[Path | None])
     return list(dict.fromkeys([*paths, *filter(Path.exists, beside)]))
 
 
-def file_job(inputs: Inputs, physics: Physics, control: Control | None, balanced: bool) -> "FileJob":
+def file_job(inputs: InputOptions, physics: Physics, control: Control | None, balanced: bool) -> "FileJob":
     """The job that `located` inputs state."""
     from jaxplume.io.text.columns import ReadOptions
     from jaxplume.job.files import FileJob

@@ -8,7 +8,7 @@ from typing import Any
 import typer
 
 import jaxplume
-from jaxplume.cli.inputs import Inputs, file_job, input_paths, located
+from jaxplume.cli.inputs import InputOptions, file_job, input_paths, located
 from jaxplume.cli.options import Machine, Physics, choose_platform
 from jaxplume.cli.reported import Totals
 from jaxplume.cli.terminal import say
@@ -18,7 +18,7 @@ from jaxplume.io.text.lines import require_file
 
 def call_study(
     name: str,
-    inputs: Inputs,
+    inputs: InputOptions,
     physics: Physics,
     machine: Machine,
     totals: Totals,

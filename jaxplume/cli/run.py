@@ -5,7 +5,7 @@ from typing import Any
 
 import typer
 
-from jaxplume.cli.inputs import Inputs, Words, file_job, input_paths, located
+from jaxplume.cli.inputs import InputOptions, Words, file_job, input_paths, located
 from jaxplume.cli.jobs import call_study, given_options
 from jaxplume.cli.options import Machine, Physics, choose_platform, option, with_groups
 from jaxplume.cli.reported import CAPTURE, INVERSION, LIMIT_NAMES, SPANS, WIDE, Limits, Span, Totals
@@ -17,7 +17,7 @@ from jaxplume.io.errors import InputError
 @with_groups
 def run(
     context: typer.Context,
-    inputs: Inputs,
+    inputs: InputOptions,
     *,
     out: list[Path] | None = option(
         "FILE", "Write the result as .nc, .csv, .parquet, .zarr, .gpkg, .tif, .png or .html. Repeat it for several."
@@ -50,7 +50,7 @@ def run(
 
 @with_groups
 def check(
-    inputs: Inputs,
+    inputs: InputOptions,
     *,
     out: Path = option("FILE.png", "Draw the layout and the wind rose here.", None, Path("jaxplume-check.png")),
     totals: Totals,

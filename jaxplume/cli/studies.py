@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import typer
 
-from jaxplume.cli.inputs import Inputs, Words, table_file
+from jaxplume.cli.inputs import InputOptions, Words, table_file
 from jaxplume.cli.jobs import call_study, given_options
 from jaxplume.cli.options import Machine, Physics, option, with_groups
 from jaxplume.cli.reported import CAPTURE, INVERSION, LIMIT_NAMES, SPANS, WIDE, Limits, Span, Totals
@@ -25,7 +25,7 @@ _MEMBERS = "Members"
 
 
 @dataclass(frozen=True)
-class Members:
+class MemberOptions:
     """Which members to take, and what to say of them."""
 
     samples: Path | None = option(
@@ -63,7 +63,7 @@ class Members:
 
 @with_groups
 def ensemble(
-    inputs: Inputs,
+    inputs: InputOptions,
     *,
     out: list[Path] | None = option(
         "FILE", "Write the result as .nc, .csv, .parquet or .zarr, or maps as .png. Repeat it."
@@ -75,7 +75,7 @@ def ensemble(
     average: Span = option("NAME", f"Write each member's means over {SPANS}.", default="period"),
     capture: float = CAPTURE,
     wide: bool = WIDE,
-    drawing: Members,
+    drawing: MemberOptions,
     totals: Totals,
     limits: Limits,
     inversion: Path | None = INVERSION,
@@ -95,7 +95,7 @@ def ensemble(
 @with_groups
 def compare(
     context: typer.Context,
-    inputs: Inputs,
+    inputs: InputOptions,
     *,
     scenario: Words = option(
         "NAME=SOURCES", "A scenario and its file of sources. Repeat it, also for more files of one."
@@ -111,7 +111,7 @@ def compare(
     average: Span = option("NAME", f"Write each scenario's means over {SPANS}.", default="period"),
     capture: float = CAPTURE,
     wide: bool = WIDE,
-    drawing: Members,
+    drawing: MemberOptions,
     totals: Totals,
     limits: Limits,
     inversion: Path | None = INVERSION,
@@ -155,7 +155,7 @@ def compare(
 
 @with_groups
 def sensitivity(
-    inputs: Inputs,
+    inputs: InputOptions,
     *,
     out: list[Path] | None = option("FILE", "Write the result as .nc or .csv, or a tornado plot as .png. Repeat it."),
     of: str | None = _OF,
@@ -186,7 +186,7 @@ def sensitivity(
 
 @with_groups
 def invert(
-    inputs: Inputs,
+    inputs: InputOptions,
     *,
     monitors: Path | None = option(
         "FILE", "The readings, as time,name,concentration, or without a time as period means. Names are receptors'."

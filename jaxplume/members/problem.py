@@ -23,10 +23,9 @@ from jaxplume.members.variation import (
 )
 from jaxplume.physics.model import Model, require_arguments
 from jaxplume.physics.weather import Weather
-from jaxplume.reporting.arrays import AnyArray
 from jaxplume.reporting.reduction import Reduction
 from jaxplume.runtime.loops import row_of
-from jaxplume.runtime.pytree import Pytree, as_floats, static
+from jaxplume.runtime.pytree import AnyArray, Pytree, as_floats, static
 
 
 class Span(Pytree):

@@ -16,9 +16,9 @@ from jaxplume.physics.model import Model
 from jaxplume.physics.site import EXITS, Roads
 from jaxplume.physics.surface_layer import crosswind_turbulence
 from jaxplume.physics.weather import Weather
-from jaxplume.reporting.arrays import AnyArray
 from jaxplume.reporting.report import Report
 from jaxplume.reporting.totals import NITROGEN, Chemistry, Total
+from jaxplume.runtime.pytree import AnyArray
 
 TURN = "wind_direction_offset"
 SITE_EFFECT = "site_factor"

@@ -1,16 +1,13 @@
 """The few operations by which one definition of a reported value serves NumPy's blocks and JAX's traced hours."""
 
 from types import ModuleType
-from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxplume.runtime.pytree import AnyArray
 from jaxplume.runtime.tracing import is_traced
-
-AnyArray: TypeAlias = np.ndarray | Array
 
 _ROUNDING = 2.0**-50
 """Values that differ by less than about this share for each place between them count as equal."""

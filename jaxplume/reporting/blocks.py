@@ -12,8 +12,8 @@ from jaxplume.io.aermod.settings import LONG, Period
 from jaxplume.io.errors import InputError, counted, spelled, warn
 from jaxplume.job.job import Job
 from jaxplume.physics.stamps import DAY, HOUR, Calendar
-from jaxplume.reporting.arrays import AnyArray
 from jaxplume.reporting.tallies import DesignValues, Means
+from jaxplume.runtime.pytree import AnyArray
 
 _LEAST_SHARE = 0.75
 """Of its hours, so many divide a short mean at least. Of its days, a year needs so many."""

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from jaxplume.job.job import Membership, regrouped
-from jaxplume.reporting.arrays import AnyArray, namespace
+from jaxplume.reporting.arrays import namespace
 from jaxplume.reporting.tallies import BY_GROUP, EMITTED, PARTS, Series, Tally
 from jaxplume.reporting.totals import Total
-from jaxplume.runtime.pytree import Pytree, static
+from jaxplume.runtime.pytree import AnyArray, Pytree, static
 
 
 class Reduction(Pytree):

@@ -9,8 +9,8 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from jaxplume.reporting.arrays import AnyArray, added, divided, highest, namespace, raised
-from jaxplume.runtime.pytree import Pytree, static
+from jaxplume.reporting.arrays import added, divided, highest, namespace, raised
+from jaxplume.runtime.pytree import AnyArray, Pytree, static
 
 BY_GROUP = "by group"
 EMITTED = "emitted"

@@ -17,8 +17,8 @@ from jaxplume.job.job import Job
 from jaxplume.physics.no2 import Arm2, Photostationary
 from jaxplume.physics.stamps import Clock
 from jaxplume.physics.sun import sine_of_elevation, solar_radiation
-from jaxplume.reporting.arrays import AnyArray, namespace
-from jaxplume.runtime.pytree import Pytree
+from jaxplume.reporting.arrays import namespace
+from jaxplume.runtime.pytree import AnyArray, Pytree
 
 Chemistry: TypeAlias = Arm2 | Photostationary
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxplume.execution.driver import Runner, drive
 from jaxplume.execution.workload import Workload
 from jaxplume.io.aermod.deck import Orders
-from jaxplume.io.aermod.output import Table, write_aermod
-from jaxplume.io.aermod.requests import Request
+from jaxplume.io.aermod.output import OutputTable, write_aermod
+from jaxplume.io.aermod.requests import DeckOutput
 from jaxplume.io.aermod.settings import Period
 from jaxplume.io.errors import InputError, spelled, warn
 from jaxplume.physics.stamps import Calendar
@@ -82,27 +82,27 @@ class DeckOutputs:
 
     def outputs(self) -> list[Output]:
         """They can be written once the hours are computed."""
-        files = dict[Path, list[Request]]()
+        files = dict[Path, list[DeckOutput]]()
         for request in self._orders.requests:
             files.setdefault(request.path, []).append(request)
         return [Output(path, partial(self._write, requests)) for path, requests in files.items()]
 
-    def _write(self, requests: Sequence[Request], draft: Path, _: object) -> None:
+    def _write(self, requests: Sequence[DeckOutput], draft: Path, _: object) -> None:
         write_aermod(draft, [*map(self._table, requests)], self._orders, self._report.job.receptors)
 
-    def _table(self, request: Request) -> Table:
+    def _table(self, request: DeckOutput) -> OutputTable:
         ends = self._blocks[request.period][1]
         dates = self._dates[ends]
         if not request.rank:
-            return Table(request, self._arrays[self._means[_key(request)].name], dates, len(self._dates), ends)
+            return OutputTable(request, self._arrays[self._means[_key(request)].name], dates, len(self._dates), ends)
         tally = self._ranked[_key(request)]
         kinds = np.split(self._arrays[tally.name][:], np.cumsum(tally.sizes)[:-1])
         of_hours, of_blocks = (4, 1) if isinstance(tally, DesignValues) else (1, 3)  # See their `sizes`.
         first = of_hours if request.period == 1 else of_blocks
         rows = slice(tally.ranks.index(request.rank), None, len(tally.ranks))
         when = np.nan_to_num(kinds[first + 1][rows], nan=-1).astype(int)
-        return Table(request, kinds[first][rows], np.append(dates, 0)[when], len(self._dates), ends)
+        return OutputTable(request, kinds[first][rows], np.append(dates, 0)[when], len(self._dates), ends)
 
 
-def _key(request: Request) -> tuple[Period, int]:
+def _key(request: DeckOutput) -> tuple[Period, int]:
     return request.period, request.group

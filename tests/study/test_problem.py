@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxplume as jp
+from tests.conftest import ROOT
 from tests.support.scenes import own_constants_only
 from tests.support.sites import POINTS, WIDE_ROADS, weather_table, write_site
 
@@ -170,3 +171,14 @@ def test_an_hour_that_is_not_covered_is_never_a_wrong_count(tmp_path, tables):
 def test_a_slip_is_named(call, message, site):
     with pytest.raises(jp.InputError, match=message):
         call(site)
+
+
+def test_a_varied_temperature_reaches_both_the_stack_and_the_chemistry():
+    stack = jp.Points(0.0, 0.0, 20.0, 5.0, exit_temperature=400.0, exit_velocity=5.0, diameter=1.0)
+    homes = jp.Receptors(np.array([300.0, -300.0, 0.0]), np.array([0.0, 0.0, 300.0]), 1.5)
+    met = jp.read_met(ROOT / "tests/reference/aermod-stack/met.sfc")[:24]
+    met = met.replace(solar_radiation=np.full(24, 500.0))
+    options = {"model": jp.Aermod(), "method": "exact", **TOTALS["photostationary"]}
+    values = jp.problem(stack, homes, met, **options).evaluate(temperature_factor=1.05)
+    warmer = jp.run(stack, homes, met.replace(temperature=1.05 * met.temperature), average="period", **options)
+    np.testing.assert_allclose(values["no2"], warmer.no2[0], rtol=1e-3)

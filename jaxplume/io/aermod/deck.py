@@ -9,7 +9,7 @@ from jaxplume.io.aermod import background
 from jaxplume.io.aermod.cards import DeckReading, read_cards
 from jaxplume.io.aermod.receptors import read_receptors
 from jaxplume.io.aermod.records import sources_from
-from jaxplume.io.aermod.requests import Request, read_requests
+from jaxplume.io.aermod.requests import DeckOutput, read_requests
 from jaxplume.io.aermod.settings import DeckSettings, read_settings
 from jaxplume.io.aermod.sources import Inventory
 from jaxplume.io.aermod.weather import Station, chosen_hours, read_station, read_weather
@@ -26,7 +26,7 @@ from jaxplume.physics.weather import Weather
 class Orders(NamedTuple):
     """The files that a deck asks for, and how. Their values take a `scale`, and may have an `exponent`."""
 
-    requests: Sequence[Request]
+    requests: Sequence[DeckOutput]
     exponent: bool
     scale: float
     settings: DeckSettings

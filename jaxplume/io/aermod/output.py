@@ -11,7 +11,7 @@ import numpy as np
 from jaxplume._version import __version__
 from jaxplume.io.aermod.deck import Orders
 from jaxplume.io.aermod.receptors import GRID
-from jaxplume.io.aermod.requests import Request
+from jaxplume.io.aermod.requests import DeckOutput
 from jaxplume.io.aermod.settings import LONG
 from jaxplume.io.results.result import FORMAT_VERSION, positions
 from jaxplume.io.rline.output import fortran_exponential
@@ -29,7 +29,7 @@ _UNDERLINES = (
 )
 
 
-class Table(NamedTuple):
+class OutputTable(NamedTuple):
     """What one `request` writes.
 
     Attributes:
@@ -39,14 +39,14 @@ class Table(NamedTuple):
         ends: The number of each block's last hour among those.
     """
 
-    request: Request
+    request: DeckOutput
     values: Any
     dates: np.ndarray
     hours: int
     ends: np.ndarray
 
 
-def write_aermod(path: Path, tables: Sequence[Table], orders: Orders, receptors: Receptors) -> None:
+def write_aermod(path: Path, tables: Sequence[OutputTable], orders: Orders, receptors: Receptors) -> None:
     """Write the `tables` that share a file, in AERMOD's order. An hour that is not usable is 0."""
     writers = [_RequestWriter(table, orders, receptors, _VALUES_AT_ONCE // len(tables)) for table in tables]
     with path.open("wb") as file:
@@ -57,7 +57,7 @@ def write_aermod(path: Path, tables: Sequence[Table], orders: Orders, receptors:
 class _RequestWriter:
     """Lays out one table as AERMOD does."""
 
-    def __init__(self, table: Table, orders: Orders, receptors: Receptors, values_at_once: int) -> None:
+    def __init__(self, table: OutputTable, orders: Orders, receptors: Receptors, values_at_once: int) -> None:
         self._table = table
         self._request = request = table.request
         self._orders = orders

@@ -13,7 +13,7 @@ _RANKS = ("FIRST", "SECOND", "THIRD", "FOURTH", "FIFTH", "SIXTH", "SEVENTH", "EI
 _FILES = ("MAXIFILE", "POSTFILE", "PLOTFILE", "SEASONHR", "RANKFILE", "MAXDAILY", "MXDYBYYR", "MAXDCONT")
 
 
-class Request(NamedTuple):
+class DeckOutput(NamedTuple):
     """What one line asks to be written.
 
     Attributes:
@@ -35,13 +35,13 @@ class Request(NamedTuple):
 
 def read_requests(
     reading: DeckReading, cards: Sequence[Card], settings: DeckSettings, groups: Collection[str]
-) -> tuple[list[Request], bool]:
+) -> tuple[list[DeckOutput], bool]:
     """The requests, and whether their values have an exponent. A rank needs no RECTABLE here."""
-    found = list[Request]()
+    found = list[DeckOutput]()
     exponent = False
     headerless = set[str]()
     places = {name: index for index, name in enumerate(groups)}
-    first_in_file = dict[Path, Request]()
+    first_in_file = dict[Path, DeckOutput]()
     for card in cards:
         with reading.going_on():
             if card.keyword == "FILEFORM":
@@ -60,7 +60,7 @@ def read_requests(
     return found, exponent
 
 
-def _check_shared(request: Request, first: Request) -> None:
+def _check_shared(request: DeckOutput, first: DeckOutput) -> None:
     """Refuse a shared file, unless its lines are of one kind and give it the same unit."""
     fault = f"line {first.card.line} writes this file too"
     if request.kind != first.kind:
@@ -69,14 +69,14 @@ def _check_shared(request: Request, first: Request) -> None:
         raise request.card.fault(f"{fault}. Give each its own file, or end both with the same unit, such as 31.")
 
 
-def _request(reading: DeckReading, card: Card, settings: DeckSettings, groups: Mapping[str, int]) -> Request:
+def _request(reading: DeckReading, card: Card, settings: DeckSettings, groups: Mapping[str, int]) -> DeckOutput:
     period = period_in(card, 0, [span for span in settings.periods if span not in LONG or card.keyword != "MAXIFILE"])
     choice = {"PLOTFILE": "" if period in LONG else "rank", "POSTFILE": "PLOT|UNFORM", "MAXIFILE": "threshold"}
     card.counted(f"period group {choice[card.keyword]} file [unit]".replace("  ", " "))
     index = 3 if choice[card.keyword] else 2
     unit = next(iter(card.amounts(index + 1)), None)
     path = reading.folder / reading.named(card, index)
-    request = Request(card, path, card.keyword, period, groups[card.choice(1, groups)], unit=unit)
+    request = DeckOutput(card, path, card.keyword, period, groups[card.choice(1, groups)], unit=unit)
     if card.keyword == "MAXIFILE":
         return request._replace(threshold=card.amounts(2, 3)[0])
     if card.keyword == "POSTFILE":
