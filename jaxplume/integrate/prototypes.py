@@ -16,7 +16,6 @@ from jax import Array
 from jaxplume.integrate.part import scaled_release
 from jaxplume.integrate.scope import Scope, Variant
 from jaxplume.physics.coupling import PlumeState, Release, solve_state
-from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import has_meander
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.programs import program
@@ -60,12 +59,12 @@ class Prototypes(NamedTuple):
     probes: np.ndarray
 
 
-def moments(model: PlumeModel, state: PlumeState, z: AnyArray, distance: AnyArray) -> tuple[Array, Array]:
+def moments(state: PlumeState, z: AnyArray, distance: AnyArray, with_meander: bool) -> tuple[Array, Array]:
     r"""Three numbers that are linear in a plume, along a new first axis, and the scales on which to judge their errors.
 
     With the plume's strength A and opening s, they are $A / s$ for its axis, $A s^4$ for its flanks, and the crosswind
-    integral V for its meander. An interpolation that holds these holds the whole plume. On the axis and on the flank,
-    an error counts against the plume and the meander of that place together.
+    integral V for its meander. An interpolation that holds these holds the whole plume. `with_meander`, an error on
+    the axis or the flank counts against the plume and the meander of that place together.
     """
     opening = state.sigma_y / distance
     share = 1 - state.meander_weight
@@ -78,7 +77,7 @@ def moments(model: PlumeModel, state: PlumeState, z: AnyArray, distance: AnyArra
     # On the flank the plume is fainter. So is meander, by the square of the greater radius.
     on_flank = math.exp(_FLANK**2 / 2) / (1 + (_FLANK * opening) ** 2)
     dilution = jnp.where(moment == 0, 1.0, on_flank)
-    meander = has_meander(model) * state.meander_weight * opening * dilution / math.sqrt(2 * math.pi)
+    meander = with_meander * state.meander_weight * opening * dilution / math.sqrt(2 * math.pi)
     judged = jnp.maximum(share + meander, LEAST_PLUME) * (plume + faint)
     values = jnp.where(moment == 2, around, share * plume * factor)
     return values, jnp.where(moment == 2, around + faint, judged * factor)
@@ -171,7 +170,7 @@ def _plumes(trials: Variant, distances: Array, heights: Array, releases: Release
         (model, met, factors), distance, z = case
         column = row_of(scaled_release(releases, factors), (slice(None), None))
         states = solve_state(model, model.air(met), column, distance[:, None])
-        values, scales = moments(model, row_of(states, 0), z * factors.get("z", 1.0), distance[0])
+        values, scales = moments(row_of(states, 0), z * factors.get("z", 1.0), distance[0], has_meander(model))
         # Meander's weight is that at the distance along the wind.
         weight = states.meander_weight[0 if model.weighs_by_radius else 1] + 1e-9
         return jnp.stack([values, scales]).at[:, 2].multiply(weight)

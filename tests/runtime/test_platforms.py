@@ -116,7 +116,7 @@ def devices_of_calibration():
         except StopIteration as stopped:
             yield stopped.value
 
-calibration._fit_rows = scores.with_jacobian = stop
+calibration._calibrated = scores.with_jacobian = stop
 assert list(devices_of_calibration()) == [cpu, cpu]
 with on_platform("gpu"):
     assert list(devices_of_calibration()) == [card, card]

@@ -22,6 +22,7 @@ from jaxplume.integrate.table.weights import (
 )
 from jaxplume.physics.coupling import PlumeState, Release
 from jaxplume.physics.model import PlumeModel
+from jaxplume.physics.plume import has_meander
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import AnyArray
@@ -112,6 +113,9 @@ class Projection(NamedTuple):
             arrays = jax.lax.stop_gradient(arrays)
             return arrays if shares is None else tuple(jnp.matmul(each, shares, precision="highest") for each in arrays)
 
+        def moments_at(z: Array) -> tuple[Array, Array]:
+            return moments(ahead, z, samples, has_meander(model))
+
         def at_level(z: Array) -> tuple[Array, tuple[Array, ...]]:
             terms = basis_weights(self.basis, model, prototypes, z)
             plume, meander = (
@@ -120,12 +124,10 @@ class Projection(NamedTuple):
             )
             combined = plume + meander
             weights = jnp.concatenate([term.sum(axis=1) for term in terms])[:, None]
-            return jax.lax.collapse(combined, 0, 2)[self.kept], summed(
-                weights, combined, *moments(model, ahead, z, samples)
-            )
+            return jax.lax.collapse(combined, 0, 2)[self.kept], summed(weights, combined, *moments_at(z))
 
         combined, at_levels = jax.lax.map(at_level, self.heights.levels)
-        at_probes = jax.vmap(lambda z: summed(*moments(model, ahead, z, samples)))(self.heights.probes)
+        at_probes = jax.vmap(lambda z: summed(*moments_at(z)))(self.heights.probes)
         centre = centre_line(self.basis, prototypes).sum(axis=0)
         evidence = Evidence(*at_levels, *at_probes, *summed(*meander_misses(self.basis, ahead, aside), centre))
         return combined, evidence, self._angle_errors(air, ahead)

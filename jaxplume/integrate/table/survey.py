@@ -157,9 +157,9 @@ def _surveyed(trials: Variant, releases: Release, z: Array, distances: Array, mi
         state = solve_state(
             model, model.air(met), row_of(scaled_release(releases, factors), np.s_[:, None, None]), distance
         )
-        values, scales = (
-            distance * each for each in moments(model, state, factors.get("z", 1.0) * z[:, None, None, None], distance)
-        )
+        # Meander hides some of the rings' error from a value, but they are placed without it for the derivatives' sake.
+        found = moments(state, factors.get("z", 1.0) * z[:, None, None, None], distance, with_meander=False)
+        values, scales = (distance * each for each in found)
         misses = jnp.einsum("es,mzrsh->mzreh", misfits, values, precision="highest")
         weight = jnp.einsum("es,rsh->reh", misfits, state.meander_weight, precision="highest")
         meander = state.meander_weight
