@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from jaxplume.integrate.scope import Scope
-from jaxplume.integrate.table.basis import DIRECTIONS, Basis
+from jaxplume.integrate.table.basis import HALF_TURN, Basis
 from jaxplume.integrate.table.design import Band, Zone
 from jaxplume.integrate.table.direct import directions_for
 from jaxplume.integrate.table.polar import COARSEST, Grid, bins_for
@@ -134,9 +134,9 @@ class Angles:
         whole = Annulus(0 * outer, outer, first.step, resolution)
         directions = directions_for(resolution)
         if directions > _FEW_DIRECTIONS or not width.any():
-            return [Zone(whole, DIRECTIONS // 2)]
+            return [Zone(whole, HALF_TURN)]
         abrupt = np.maximum(_ABRUPT_WIDTHS * width, direct_radius(0.0))
-        return [Zone(whole._replace(outer=abrupt), DIRECTIONS // 2), Zone(whole._replace(inner=abrupt), directions)]
+        return [Zone(whole._replace(outer=abrupt), HALF_TURN), Zone(whole._replace(inner=abrupt), directions)]
 
     def bands(self, basis: Basis, section_rings: int) -> list[Band]:
         """The polar grids. Beyond the direct part, thin roads share theirs between the plume and meander."""

@@ -14,6 +14,8 @@ from jaxplume.runtime.pytree import AnyArray, Floats
 DIRECTIONS = 360
 """A table holds the winds from whole degrees."""
 
+HALF_TURN = DIRECTIONS // 2
+
 SIDE_NODES = np.array([0.0, 0.3, 1.0])
 """For a model that weighs meander at the radius, that weight is a polynomial in `Basis.sideways` through these."""
 

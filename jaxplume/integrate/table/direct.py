@@ -8,15 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.table.basis import DIRECTIONS, Basis
+from jaxplume.integrate.table.basis import DIRECTIONS, HALF_TURN, Basis
 from jaxplume.integrate.table.columns import Sections
 from jaxplume.integrate.table.stretches import Chunks, Links, Stretches
 from jaxplume.integrate.wind_table import lagrange_weights
 from jaxplume.physics.plume import held_distance
 from jaxplume.runtime.loops import fold, when
 from jaxplume.runtime.pytree import AnyArray, Pytree, as_single
-
-_HALF_TURN = DIRECTIONS // 2
 
 _STENCIL = 8
 _STEP = 0.55
@@ -50,7 +48,7 @@ class Near(Pytree):
         sections, functions, rings, _ = weights.shape
         lookup = self.basis.rings.lookup()[:, : sections * rings]
         count = self.filling.shape[1] // 2
-        angles = jnp.radians(np.arange(count) * (_HALF_TURN / count) + self.turns[:, None])
+        angles = jnp.radians(np.arange(count) * (HALF_TURN / count) + self.turns[:, None])
         winds = jnp.stack([jnp.sin(angles), jnp.cos(angles)], axis=-1)
 
         def of_row(row: Array) -> Array:
@@ -88,7 +86,7 @@ class Near(Pytree):
 
 def directions_for(opening: float) -> int:
     """How many directions in half a turn resolve a plume of this `opening` that does not start abruptly."""
-    return min(max(4 * math.ceil(np.pi / (_STEP * opening) / 4), _LEAST_DIRECTIONS), _HALF_TURN)
+    return min(max(4 * math.ceil(np.pi / (_STEP * opening) / 4), _LEAST_DIRECTIONS), HALF_TURN)
 
 
 def near_of(basis: Basis, sections: Sections, radius: float, directions: int) -> Near:
@@ -110,7 +108,7 @@ def near_of(basis: Basis, sections: Sections, radius: float, directions: int) ->
 
 def _filling(directions: int) -> np.ndarray:
     """The `filling` of `Near`. Each of the `directions` of half a turn is followed by its opposite."""
-    place = np.arange(DIRECTIONS) * directions / _HALF_TURN
+    place = np.arange(DIRECTIONS) * directions / HALF_TURN
     first = place.astype(int) - _STENCIL // 2 + 1
     filling = np.zeros((DIRECTIONS, 2 * directions))
     for node, weight in enumerate(lagrange_weights(place - first, _STENCIL)):

@@ -16,24 +16,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.table.basis import DIRECTIONS, Axis, Basis
+from jaxplume.integrate.table.basis import DIRECTIONS, HALF_TURN, Axis, Basis
 from jaxplume.integrate.table.columns import Sections
 from jaxplume.integrate.table.stretches import Links, Stretches
 from jaxplume.physics.plume import MIN_DISTANCE
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import AnyArray, Pytree, as_floats, as_single, static
 
-_HALF_TURN = DIRECTIONS // 2
 _BINS_PER_MODE = 3
 """With so many bins for each mode, the splines' own aliases are slight."""
 
 _MODES_PER_OPENING = 4.2
 """Beyond this over its opening, a plume's modes are below 1e-4 of its first."""
 
-COARSEST = _MODES_PER_OPENING / _HALF_TURN
+COARSEST = _MODES_PER_OPENING / HALF_TURN
 """Any grid holds this opening."""
 
-FOLDED = np.arange(_HALF_TURN + 2)
+FOLDED = np.arange(HALF_TURN + 2)
 """The modes that whole degrees tell apart. The last is padding."""
 
 _FLANK = 4.0
@@ -45,8 +44,8 @@ _FLANK_ANGLES = 320
 
 def bins_for(resolution: float) -> int:
     """So many bins in a whole turn hold an opening of this `resolution` [radians]."""
-    aliases = 1 + 2 * math.ceil((_MODES_PER_OPENING / resolution - _HALF_TURN) / DIRECTIONS)
-    return _BINS_PER_MODE * _HALF_TURN * aliases
+    aliases = 1 + 2 * math.ceil((_MODES_PER_OPENING / resolution - HALF_TURN) / DIRECTIONS)
+    return _BINS_PER_MODE * HALF_TURN * aliases
 
 
 class Feed(Pytree):
@@ -99,7 +98,7 @@ class Grid(Pytree):
     @classmethod
     def of(cls, basis: Basis, rings: range, shapes: range, bins: int, section_rings: int) -> "Grid":
         """The grid for some `rings` and `shapes` of a basis whose sections have so many rings."""
-        aliases = range(bins // (_BINS_PER_MODE * _HALF_TURN))
+        aliases = range(bins // (_BINS_PER_MODE * HALF_TURN))
         modes = FOLDED[:, None] + DIRECTIONS * np.r_[: len(aliases) // 2 + 1, -(len(aliases) // 2) : 0]
         nodes = basis.rings.nodes
         first = np.arange(0, len(nodes), section_rings)
@@ -235,7 +234,7 @@ def _spectra(basis: Basis, modes: np.ndarray, rings: range) -> np.ndarray:
     The plume's are those of narrow shapes, and serve only beyond the lowest alias. Meander's peak across the wind can
     be sharper than any grid, so its highest modes fade out.
     """
-    last = _HALF_TURN * modes.shape[1]
+    last = HALF_TURN * modes.shape[1]
     plume = np.zeros((*modes.shape, basis.plume_count, len(rings)), np.float32)
     plume[:, 1:, : len(basis.openings)] = np.exp(-((modes[:, 1:, None] * basis.openings) ** 2) / 2)[..., None]
     profiles = np.ones((2 * last, len(rings), 1))
@@ -252,10 +251,10 @@ def synthesis_of(folded: Array) -> Array:
 
     The first half of those modes must be even, and the second half odd or padding.
     """
-    angles = np.radians(np.arange(_HALF_TURN))[:, None] * FOLDED
-    weights = np.select([FOLDED > _HALF_TURN, FOLDED % _HALF_TURN == 0], [0, 1], 2)[:, None]
+    angles = np.radians(np.arange(HALF_TURN))[:, None] * FOLDED
+    weights = np.select([FOLDED > HALF_TURN, FOLDED % HALF_TURN == 0], [0, 1], 2)[:, None]
     whole = jnp.asarray(as_floats(weights * np.stack([np.cos(angles), -np.sin(angles)], axis=-1)))
-    return whole[:, folded].reshape(_HALF_TURN, 2, -1).swapaxes(0, 1)
+    return whole[:, folded].reshape(HALF_TURN, 2, -1).swapaxes(0, 1)
 
 
 def by_direction(folded: Array, synthesis: Array) -> Array:
