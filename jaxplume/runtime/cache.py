@@ -1,4 +1,8 @@
-"""JAX's own cache of compiled code, in a folder that is safe to load code from. It never holds a result."""
+"""JAX's own cache of compiled code, in a folder that is safe to load code from. It never holds a result.
+
+A damaged entry is compiled again in every run, until the folder is deleted. With the package `zstandard`, or from
+Python 3.14, JAX stores no checksum. It then notices an entry that was cut short, but may miss changed bytes.
+"""
 
 import hashlib
 import os

@@ -14,6 +14,10 @@ A few words have one meaning here:
 - A *row* is a receptor and a group of sources.
 - A *turn* is a fraction of a degree. Narrow plumes are stored at several, since whole degrees would miss them.
 
+A link is integrated direction by direction within 14 of its widths for means, and within 30 to 56 for hours, which
+holds its width exactly. Farther away it is gathered on a polar grid and convolved. Quadrature takes a link whose axis
+runs through the receptor, and without meander all that are near it.
+
 Each module does one step:
 
 - `basis` holds the functions, and `weights` gives each hour's weights on them.
