@@ -52,6 +52,6 @@ def _plumes(roads: bool, points: bool, model: Model, met: Weather, length: Array
     if isinstance(model, PointModel) and points:
         spot = Spot(**dict.fromkeys(Spot.__annotations__, length))
         found.append(model.unit_concentration(air, spot))
-    for helper in model.helpers(roads):
-        found += _plumes(roads, points, helper, met, length)
+    if roads and model.for_roads() is not model:
+        found += _plumes(roads, points, model.for_roads(), met, length)
     return found

@@ -36,10 +36,6 @@ class Model(Pytree):
     ceiling: ClassVar[float] = float("inf")
     """Sources and receptors must be lower than this [m]."""
 
-    def helpers(self, roads: bool) -> tuple["Model", ...]:
-        """The other models to which this one hands a part of its work, if it has `roads` or has none."""
-        return ()
-
     def for_roads(self) -> "Model":
         """The model that computes this one's open roads, which is mostly itself."""
         return self

@@ -82,10 +82,6 @@ class Aermod(PointModel):
     takes_mixed_sources = True
     ceiling = profiles.TOP
 
-    def helpers(self, roads: bool) -> tuple[AermodRoads, ...]:
-        """Open roads go to a family of spreads."""
-        return (self.for_roads(),) if roads else ()
-
     def for_sources(self, roads: bool, points: bool) -> Self:
         """Roads have six constants, and stacks three. One that is needed but None gets its default."""
         changes: dict[str, float | None] = {}
