@@ -77,6 +77,13 @@ def test_hours_and_means_are_the_same_for_members_under_jit(roads):
         np.testing.assert_allclose(means, np.nanmean(factors[..., None, None] * whole, axis=1), rtol=1e-4)
 
 
+def test_nearly_every_hour_is_covered_for_any_constants_from_half_to_twice(roads):
+    _, _, met, scene = roads
+    rng = np.random.default_rng(1)
+    models = [jax.tree.map(lambda constant: constant * 2 ** rng.uniform(-1, 1), MODEL) for _ in range(40)]
+    assert np.mean([scene.covers(model, met) for model in models]) > 0.995
+
+
 def test_emissions_can_be_replaced_even_from_zero(roads):
     sources, receptors, met, scene = roads
     silent = hand_made_scene(MODEL, sources.replace(emission=0.0), receptors, met)

@@ -126,17 +126,16 @@ def _assembled(spans: list[list["_Span"]], probes: np.ndarray, turns: np.ndarray
 
 
 class _Span:
-    """Orthonormal `directions` among the probed plumes of some `chosen` shapes, and the weights that give each.
+    """Orthonormal `directions` among the probed plumes of some `chosen` shapes.
 
-    Both have the axes (direction, shape and prototype and ring). The probes are taken in their `unit`.
+    They have the axes (direction, probe and prototype and ring). The probes are taken in their `unit`.
     """
 
     def __init__(self, probes: np.ndarray, chosen: np.ndarray, unit: np.ndarray) -> None:
         self.probes = probes * chosen
-        self.chosen = chosen[:, None, None]
+        self.chosen = chosen
         self.unit = unit
         self.directions = np.zeros((0, unit.size), np.float32)
-        self.weights = self.directions
 
     def widen(self, weights: np.ndarray, scales: np.ndarray, tolerance: float) -> None:
         """Add directions until no case's probes are missed by more than the `tolerance` of their `scales`.
@@ -146,10 +145,8 @@ class _Span:
         generator = np.random.default_rng(0)
         unit = self.unit.ravel()
         misses = np.tensordot(self.probes, weights, 1).reshape(len(unit), -1)
-        weights = weights.reshape(misses.shape)
         scales = scales.reshape(misses.shape)
         added = self.directions
-        added_weights = self.weights
         held = np.zeros(misses.shape[1], np.float32)
         while len(self.directions) < len(unit):
             parts = (added / unit) @ misses
@@ -164,33 +161,29 @@ class _Span:
                 return
             left = left[is_real]
             lacking = lacking[is_real]
-            by_case = misses, scales, weights, parts, held
-            misses, scales, weights, parts, held = (each.take(left, -1) for each in by_case)
-            weights -= added_weights.T @ parts
+            misses, scales, held = (each.take(left, -1) for each in (misses, scales, held))
             usual_count = min(len(unit) // 64 + 2, _MOST_AT_ONCE, len(left))
             count = max(usual_count, min(len(self.directions), len(left)) // 8)
             mix = generator.standard_normal((count, len(left))) * errors[left]
             mix = as_single(mix / np.sqrt(lacking))
-            added, added_weights = self._add(mix @ misses.T / unit, mix @ weights.T)
+            added = self._add(mix @ misses.T / unit)
 
-    def _add(self, new: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Make some `new` directions orthonormal, and give them with their weights. Rounding left some overlap."""
-        overlap = new @ self.directions.T
-        new = (new - overlap @ self.directions).astype(float)
+    def _add(self, new: np.ndarray) -> np.ndarray:
+        """Make some `new` directions orthonormal, and give them. Rounding left some overlap."""
+        new = (new - new @ self.directions.T @ self.directions).astype(float)
         sizes, rotation = np.linalg.eigh(new @ new.T)
         kept = sizes > 1e-3 * sizes[-1]
-        rotation = as_single(rotation[:, kept] / np.sqrt(sizes[kept])).T
-        added = rotation @ as_single(new)
-        added_weights = rotation @ (weights - overlap @ self.weights)
+        added = as_single((rotation[:, kept] / np.sqrt(sizes[kept])).T @ new)
         self.directions = np.vstack([self.directions, added])
-        self.weights = np.vstack([self.weights, added_weights])
-        return added, added_weights
+        return added
 
     def matrices(self) -> tuple[np.ndarray, np.ndarray]:
-        """The analysis and the weights, each with the axes (combination, shape, prototype, ring)."""
+        """The analysis and the weights of each direction, with the axes (combination, shape, prototype, ring)."""
         directions = self.directions.reshape(-1, *self.unit.shape)
         analysis = np.einsum("os,copi->cspi", self.probes, directions / self.unit, optimize=True)
-        return analysis, self.weights.reshape(directions.shape) * self.chosen
+        inverse = np.zeros(self.probes.shape)
+        inverse[self.chosen] = np.linalg.pinv(self.probes[:, self.chosen].astype(float))
+        return analysis, np.einsum("so,copi->cspi", inverse, directions * self.unit, optimize=True)
 
 
 @program

@@ -84,8 +84,12 @@ def probe_matrix(basis: Basis) -> Array:
 
 
 def _probe_angles(basis: Basis) -> Array:
-    """A column of y / x: the plume's axis, and then the flank of each further shape."""
-    return 2 * basis.openings[:, None] * (np.arange(len(basis.openings)) > 0)[:, None]
+    """A column of y / x: the plume's axis, and then the flank of each further shape.
+
+    The first are drawn towards the axis, so that an error between two probes is at most about twice theirs.
+    """
+    openings = basis.openings[:, None]
+    return 2 * (openings - openings[0] ** 2 / openings)
 
 
 def centre_line(basis: Basis, state: PlumeState) -> Array:
