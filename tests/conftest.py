@@ -18,7 +18,8 @@ ROOT = Path(__file__).parent.parent
 # The tests spend most of their time compiling. This and `pytest_runtest_setup` make that several times as quick.
 # One test of `runtime/test_devices.py` compares the result with that of the compiler as users have it.
 OLDER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + OLDER_EMITTERS)
+QUICK_COMPILER = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILER + OLDER_EMITTERS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The workers fill the cores already.
 gc.set_threshold(100_000)  # Tracing makes many objects and little garbage.
 
@@ -45,10 +46,9 @@ def pytest_runtest_teardown():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _shared_cache(tmp_path_factory, worker_id):
-    """One cache of compiled code for all workers and the processes that they start, and not the user's."""
-    folder = tmp_path_factory.getbasetemp()
-    os.environ.setdefault("JAXPLUME_CACHE", str((folder if worker_id == "master" else folder.parent) / "compiled"))
+def _shared_cache(pytestconfig):
+    """One cache of compiled code for all workers and their processes. It serves later runs until `--cache-clear`."""
+    os.environ.setdefault("JAXPLUME_CACHE", str(pytestconfig.cache.mkdir("compiled")))
     enable_compilation_cache()
 
 

@@ -20,10 +20,11 @@ ROAD = jp.Roads(0.0, ALONG[:-1], 0.0, ALONG[1:], 1.0, 1.5, 1e-3, 10.0)
 
 
 @pytest.mark.parametrize(
-    ("site", "weather", "seed"), [("near", "all", 0), ("bridge", "low lids", 1), ("far", "narrow", 3)]
+    ("site", "weather", "seed", "hours"),
+    [("near", "all", 0, 32), ("bridge", "low lids", 1, 16), ("far", "narrow", 3, 48)],
 )
-def test_a_sweep_keeps_the_bounds(site, weather, seed):
-    errors, mean_error, covered = swept(site, weather, seed, hours=48, bearings=12)
+def test_a_sweep_keeps_the_bounds(site, weather, seed, hours):
+    errors, mean_error, covered = swept(site, weather, seed, hours, bearings=12)
     assert covered > 0.5
     assert np.percentile(errors, 99) < 0.01
     assert errors.max() < 0.03

@@ -1,5 +1,6 @@
 """Both road methods in float32, against SciPy and against each other."""
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -40,10 +41,9 @@ def test_both_methods_match_adaptive_quadrature(seed, kind):
 
 @pytest.fixture(scope="module")
 def wide():
-    """Two sites, each with a scene that was told nothing about model or weather."""
-    sites = [wide_network(0, 12, 16), ring_road(6)]
-    scenes = [table_scene(*site) for site in sites]
-    return list(zip(sites, scenes, strict=True))
+    """A site, and a scene that was told nothing about model or weather."""
+    site = wide_network(0, 12, 16)
+    return site, table_scene(*site)
 
 
 ANY, ROUGH = random_weather(1, 16), np.linspace(0.3, 1.5, 16)
@@ -62,10 +62,17 @@ HARD_CASES = {
 @pytest.mark.parametrize("name", HARD_CASES)
 def test_one_scene_of_wide_roads_serves_any_weather_and_constants(name, wide):
     model, met = HARD_CASES[name]
-    for site, scene in wide:
-        exact = jp.concentration(model, *site, met, "exact")
-        assert_within(relative_errors(scene.concentration(model, met), exact), 1e-2, 3e-2)
-        np.testing.assert_allclose(scene.mean(model, met), exact.mean(axis=0), rtol=1e-2)
+    site, scene = wide
+    exact = jp.concentration(model, *site, met, "exact")
+    assert_within(relative_errors(scene.concentration(model, met), exact), 1e-2, 3e-2)
+    np.testing.assert_allclose(scene.mean(model, met), exact.mean(axis=0), rtol=1e-2)
+
+
+def test_a_ring_road_of_short_links_in_all_those_kinds_of_weather():
+    kinds = [met for model, met in HARD_CASES.values() if model is MODEL]
+    met = jax.tree.map(lambda *leaves: np.concatenate([np.broadcast_to(each, 16) for each in leaves]), *kinds)
+    site = MODEL, *ring_road(6), met.replace(wind_direction=met.wind_direction.round())
+    assert_within(relative_errors(by_the_table(*site), jp.concentration(*site, "exact")), 1e-2, 3e-2)
 
 
 @pytest.mark.parametrize("model", [jp.BriggsRural(), jp.NearSurface(part="plume")], ids=["briggs", "plume"])

@@ -19,7 +19,9 @@ HOMES = "name,x,y,z\nkerb,8,-20,1.5\nschool,-90,60,1.5\nfarm,700,-300,1.5\n"
 
 
 def weather_table(hours, seed=1, start="2021-07-01 01:00"):
+    """Directions are whole degrees, as AERMET's are. A table for finer ones takes several times as long to build."""
     columns = {name: values for name, values in random_weather(seed, hours).leaves().items() if np.ndim(values)}
+    columns["wind_direction"] = columns["wind_direction"].round()
     return pd.DataFrame({"time": pd.date_range(start, periods=hours, freq="h"), **columns})
 
 
