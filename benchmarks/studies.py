@@ -1,4 +1,4 @@
-"""An ensemble beside R-LINE, the cost of a gradient, and how often `invert` holds the truth."""
+"""An ensemble beside R-LINE, the cost of a gradient, and how often intervals hold the truth."""
 
 import argparse
 import resource
@@ -15,6 +15,7 @@ import jaxplume as jp
 from benchmarks import peers
 from benchmarks.city import City, Sample, freeway, freeway_deck
 from benchmarks.device import SIX_CONSTANTS, seconds
+from tests.study.test_sobol import KNOWN, trials
 from tests.support.monitors import (
     FACTORS,
     TRUTH,
@@ -122,8 +123,17 @@ def _with_a_constant(folder: Path, *cases: tuple[str, jp.Arm2 | None]) -> None:
         print(f"By {span}, through {no2}: {worst:.3%} off with no noise; intervals of {list(TRUTH)} hold {held}")
 
 
+def sobol(*_: Path) -> None:
+    """How often the intervals of functions with known indices hold them, in 1,000 seeds at the default size."""
+    for name, (function, truth) in KNOWN.items():
+        value, lower, upper = trials(function, len(truth[0]), 1000)
+        held = ((lower <= truth) & (truth <= upper)).mean(axis=0)
+        error = np.sqrt(np.mean((value - truth) ** 2))
+        print(f"{name}: {held.mean():.1%} in all; first order {held[0]}; total {held[1]}; RMS error {error:.3f}")
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (ensemble, percentiles, gradient, first_gradient, inversion)}
+    parts = {part.__name__: part for part in (ensemble, percentiles, gradient, first_gradient, inversion, sobol)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument(

@@ -14,7 +14,7 @@ from jaxplume.io.errors import noting, place, quoted, spelled, warn
 from jaxplume.io.models.constants import load_model
 from jaxplume.io.models.samples import require_known
 from jaxplume.io.results.inversion_file import write_inversion_csv
-from jaxplume.io.results.layout import MICROGRAMS, Layout, Variable, described, names
+from jaxplume.io.results.layout import MICROGRAMS, Layout, Variable, described, names, with_interval
 from jaxplume.io.text.in_memory import TableLike, as_file
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
@@ -47,8 +47,6 @@ _NEGLIGIBLE = 0.1
 
 _MISFIT = 0.1
 """A fit is doubted if it raises the RMSE by this share, or misses the mean of the readings by it."""
-
-_ENDS = {"": "", "_lower": "lower end of ", "_upper": "upper end of "}
 
 
 def invert(
@@ -203,15 +201,13 @@ def _fitted(
 
 def _estimates(groups: Sequence[str], free: Sequence[str], ends: np.ndarray) -> dict[str, Variable]:
     """The variables of all unknowns. `ends` has their values, their lower ends and their upper ends."""
+    count = len(groups)
     variables = {"group": names("group", groups, "source group")}
+    variables |= with_interval("factor", ("group",), ends[:, :count], "the factor on the emissions")
+    variables |= with_interval("background", (), ends[:, count], "the background", MICROGRAMS)
     if free:
         variables["parameter"] = names("parameter", free, "constant of the model")
-    for (ending, meaning), values in zip(_ENDS.items(), ends, strict=True):
-        factors, background, constants = np.split(values, [len(groups), len(groups) + 1])
-        variables[f"factor{ending}"] = described(("group",), factors, f"{meaning}the factor on the emissions")
-        variables[f"background{ending}"] = described((), background.squeeze(), f"{meaning}the background", MICROGRAMS)
-        if free:
-            variables[f"constant{ending}"] = described(("parameter",), constants, f"{meaning}the constant")
+        variables |= with_interval("constant", ("parameter",), ends[:, count + 1 :], "the constant")
     return variables
 
 

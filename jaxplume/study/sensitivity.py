@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxplume.execution.driver import Runner
 from jaxplume.io.errors import InputError, quoted, spelled
-from jaxplume.io.results.layout import MICROGRAMS, Layout, Variable, at_receptors, described, names
+from jaxplume.io.results.layout import MICROGRAMS, Layout, Variable, at_receptors, described, names, with_interval
 from jaxplume.io.text.in_memory import TableLike
-from jaxplume.members.sampling import MOST_MEMBERS, Distribution, distribution, shares
+from jaxplume.members import sobol
+from jaxplume.members.sampling import MOST_MEMBERS, Distribution, distribution
 from jaxplume.members.variation import SITE_EFFECT, TURN, Table, check_members, quantities, require_variable
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
@@ -76,8 +77,9 @@ def sensitivity(
 
     Returns:
         A Dataset with `elasticity(parameter, receptor)`, which is the derivative of ln(value) by ln(parameter), or by
-        one degree of wind direction. `at` adds `share(source)`. `vary` adds `sobol_first`, `sobol_total` and
-        `derivative_bound`, each with the axes (quantity, receptor).
+        one degree of wind direction. `at` adds `share(source)`. `vary` adds `sobol_first` and `sobol_total`, the
+        `_lower` and `_upper` ends of their 90 % intervals, and `derivative_bound`, all with the axes (quantity,
+        receptor).
 
     Raises:
         InputError: If a name is unknown, or a range holds an impossible value.
@@ -113,7 +115,7 @@ def sensitivity(
             attributes["share_receptor"] = receptor
         if design is not None:
             variables |= _global_measures(values, spreads, design, members)
-            attributes |= {"members": members, "seed": seed}
+            attributes |= {"members": members, "seed": seed, "level": sobol.LEVEL}
             attributes["distributions"] = " ".join(f"{name}={text}" for name, text in texts.items())
         return Layout(attributes | runner.attributes, at_receptors(job.receptors, variables))
 
@@ -171,10 +173,12 @@ def _ratio(values: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 
 def _sobol_design(report: Report, vary: Mapping[str, Distribution], count: int, seed: int) -> Table:
-    """Saltelli's design has the samples A and B, and for each quantity A with that column from B."""
+    """The checked members of Saltelli's design."""
     size = len(vary)
     for name in vary:
         require_variable(name, quantities(report), spelled("--vary"))
+    if seed < 0:
+        raise InputError(f"{spelled('--seed')} is {seed}. Give 0 or more.")
     if count < 8 or count & (count - 1):
         raise InputError(f"{spelled('--members')} is {count}. Sobol indices need a power of 2 from 8 up, such as 256.")
     if count * (size + 2) > MOST_MEMBERS:
@@ -185,8 +189,7 @@ def _sobol_design(report: Report, vary: Mapping[str, Distribution], count: int, 
             f"Sobol indices hold {count * (size + 2):,} means for each receptor, and at most {_MOST_VALUES:,} in all. "
             "Give fewer receptors, quantities or members."
         )
-    first, second = np.split(shares(count, 2 * size, "sobol", seed), 2, axis=1)
-    points = np.vstack([first, second, *(np.where(column, second, first) for column in np.eye(size))])
+    points = sobol.design(count, size, seed)
     design = {name: spread.at(points[:, index]) for index, (name, spread) in enumerate(vary.items())}
     check_members(report, design, lambda _: f"A member that {spelled('--vary')} gives")
     return design
@@ -194,27 +197,15 @@ def _sobol_design(report: Report, vary: Mapping[str, Distribution], count: int, 
 
 def _slope_points(count: int) -> int:
     """At how many points of a sample of this `count` the derivatives are taken."""
-    return max(count // 4, 8)
+    return max(count // sobol.PARTS, 8)
 
 
 def _global_measures(
     values: Callable[..., np.ndarray], vary: Mapping[str, Distribution], design: Table, count: int
 ) -> dict[str, Variable]:
     r"""Sobol's indices, and the bound $C E[(\partial f / \partial x)^2] / V$ on the total one."""
-    from scipy.stats import sobol_indices
-
     size = len(vary)
-    means = values(design)[0, ..., 1].reshape(size + 2, count, -1).transpose(0, 2, 1)
-    variance = means[:2].var(axis=(0, 2))
-    # SciPy drops axes of length 1, so each is doubled.
-    doubled = np.tile(means, (1, 2 if len(variance) == 1 else 1, 1))
-    mixed = np.tile(doubled[2:], (2 if size == 1 else 1, 1, 1))
-    indices = sobol_indices(func={"f_A": doubled[0], "f_B": doubled[1], "f_AB": mixed}, n=count)
-    first, total = (
-        np.where(variance > 0, each.T[:size, : len(variance)], np.nan)
-        for each in (indices.first_order, indices.total_order)
-    )
-
+    first, total, variance = sobol.indices(values(design)[0, ..., 1], count)
     few = _slope_points(count)
     points = {name: np.repeat(column[:few], size) for name, column in design.items()}
     along = {
@@ -224,8 +215,8 @@ def _global_measures(
     bound = _ratio(np.array([[spread.poincare] for spread in vary.values()]) * squares, variance)
     axes = ("quantity", "receptor")
     return {
-        "sobol_first": described(axes, first, "share of the variance that the quantity causes alone"),
-        "sobol_total": described(axes, total, "share of the variance in which the quantity has a part"),
+        **with_interval("sobol_first", axes, first, "the share of the variance that the quantity causes alone"),
+        **with_interval("sobol_total", axes, total, "the share of the variance in which the quantity has a part"),
         "derivative_bound": described(axes, bound, "upper bound on sobol_total from the mean squared derivative"),
         "spread": described(("receptor",), np.sqrt(variance), "standard deviation over the ranges", MICROGRAMS),
         "quantity": names("quantity", list(vary), "what is varied"),

@@ -71,6 +71,17 @@ def described(axes: tuple[str, ...], values: Any, long_name: str, units: str | N
     return Variable(axes, values, {"long_name": long_name, **({"units": units} if units else {}), **more})
 
 
+def with_interval(
+    name: str, axes: tuple[str, ...], ends: np.ndarray, long_name: str, units: str = "1"
+) -> dict[str, Variable]:
+    """An estimate and its twins `_lower` and `_upper`, which follow it along the first axis of `ends`."""
+    meanings = {"": long_name, "_lower": f"lower end of {long_name}", "_upper": f"upper end of {long_name}"}
+    return {
+        name + ending: described(axes, np.asarray(values), meaning, units)
+        for (ending, meaning), values in zip(meanings.items(), ends, strict=True)
+    }
+
+
 def names(axis: str, words: Sequence[str], long_name: str) -> Variable:
     """Text along one axis."""
     return described((axis,), np.array(words, object), long_name, None)
