@@ -33,6 +33,7 @@ nav:
       - time.md
       - no2.md
       - results.md
+      - figures.md
       - methods.md
       - in-python.md
       - problems.md

@@ -17,7 +17,7 @@ from calibrate.campaigns.campaign import usable_rows
 from calibrate.reports.figures import scatter
 from jaxplume.cli import main
 from jaxplume.cli.demo_town import town_weather
-from jaxplume.plots.images import write_png
+from jaxplume.plots.images import write_picture
 
 FOLDER = Path(__file__).resolve().with_name("figures")
 MODEL, BLUE, ORANGE, GREEN = jp.NearSurface(), "#0072b2", "#d55e00", "#009e73"
@@ -237,4 +237,4 @@ if __name__ == "__main__":
         demo_map,
     ):
         if draw.__name__ in (sys.argv[1:] or [draw.__name__]) and (figure := draw()):
-            write_png(FOLDER / f"{draw.__name__.replace('_', '-')}.png", figure)
+            write_picture(FOLDER / f"{draw.__name__.replace('_', '-')}.png", figure)

@@ -32,6 +32,7 @@ SECTIONS = {
     "InputWarning",
     "Records": "Roads Points Receptors Weather on_one_plane estimate_fluxes",
     "Whole jobs": "run compare ensemble sensitivity invert enable_compilation_cache",
+    "Figures": "plot_map plot_members plot_elasticities plot_sobol plot_readings",
     "Pure functions": "problem Problem prepare Scene concentration plume_state plume_details sheared_plume "
     "power_law_plume",
     "Models": "NearSurface BriggsRural BriggsUrban Aermod Shear VanUlden PlumeModel Arm2 Photostationary",

@@ -32,6 +32,11 @@ from .physics.state import plume_state as plume_state
 from .physics.van_ulden import VanUlden as VanUlden
 from .physics.van_ulden import power_law_plume as power_law_plume
 from .physics.weather import Weather as Weather
+from .plots.figures import plot_elasticities as plot_elasticities
+from .plots.figures import plot_map as plot_map
+from .plots.figures import plot_members as plot_members
+from .plots.figures import plot_readings as plot_readings
+from .plots.figures import plot_sobol as plot_sobol
 from .runtime.cache import enable_compilation_cache as enable_compilation_cache
 from .study.comparison import compare as compare
 from .study.ensemble import ensemble as ensemble

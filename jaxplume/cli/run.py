@@ -12,6 +12,7 @@ from jaxplume.cli.reported import CAPTURE, INVERSION, LIMIT_NAMES, SPANS, WIDE, 
 from jaxplume.cli.terminal import numbers, printable, say
 from jaxplume.io.atomic import require_extensions, staged
 from jaxplume.io.errors import InputError
+from jaxplume.plots import PICTURES
 
 
 @with_groups
@@ -20,7 +21,7 @@ def run(
     inputs: InputOptions,
     *,
     out: list[Path] | None = option(
-        "FILE", "Write the result as .nc, .csv, .parquet, .zarr, .gpkg, .tif, .png or .html. Repeat it for several."
+        "FILE", "Write the result as .nc, .csv, .parquet, .zarr, .gpkg, .tif, .png, .pdf, .svg or .html. Repeat it."
     ),
     average: Span | None = option("NAME", f"Write means over {SPANS}.", show_default="hour"),
     capture: float = CAPTURE,
@@ -52,24 +53,26 @@ def run(
 def check(
     inputs: InputOptions,
     *,
-    out: Path = option("FILE.png", "Draw the layout and the wind rose here.", None, Path("jaxplume-check.png")),
+    out: Path = option(
+        "FILE", "Draw the layout and the wind rose as .png, .pdf or .svg.", None, Path("jaxplume-check.png")
+    ),
     totals: Totals,
     physics: Physics,
 ) -> None:
     """Read all inputs of a run, list every fault, and draw the layout and a wind rose."""
-    require_extensions([out], (".png",))
+    require_extensions([out], PICTURES)
     inputs, control = located(inputs)
     choose_platform("cpu")
 
     from jaxplume.job.files import refuse_all
-    from jaxplume.plots.images import write_png
+    from jaxplume.plots.images import write_picture
     from jaxplume.plots.site import site_figure
     from jaxplume.study.check import check_files
 
     files = file_job(inputs, physics, control, totals.no2 == "photostationary")
     with staged([out], input_paths(inputs, physics, [totals.file])) as (draft,):
         found = check_files(files, inputs.factors, inputs.local_time, **totals.arguments())
-        write_png(draft, site_figure(found.sources, found.receptors, found.met, found.good))
+        write_picture(draft, site_figure(found.sources, found.receptors, found.met, found.good), out.suffix)
     say(f"Wrote {out}.")
     refuse_all(found.faults)
     print("\n".join(printable(line) for line in found.lines))

@@ -66,7 +66,7 @@ def ensemble(
     inputs: InputOptions,
     *,
     out: list[Path] | None = option(
-        "FILE", "Write the result as .nc, .csv, .parquet or .zarr, or maps as .png. Repeat it."
+        "FILE", "Write the result as .nc, .csv, .parquet or .zarr, or a figure as .png, .pdf or .svg. Repeat it."
     ),
     of: str | None = _OF,
     thresholds: Words = option(
@@ -101,7 +101,7 @@ def compare(
         "NAME=SOURCES", "A scenario and its file of sources. Repeat it, also for more files of one."
     ),
     out: list[Path] | None = option(
-        "FILE", "Write the result as .nc, .csv, .parquet, .gpkg, .tif, .png or .html. Repeat it."
+        "FILE", "Write the result as .nc, .csv, .parquet, .gpkg, .tif, .png, .pdf, .svg or .html. Repeat it."
     ),
     of: str | None = _OF,
     weight: str | None = option("COLUMN", "Weigh the receptors by this column of theirs, such as population."),
@@ -157,7 +157,9 @@ def compare(
 def sensitivity(
     inputs: InputOptions,
     *,
-    out: list[Path] | None = option("FILE", "Write the result as .nc or .csv, or a tornado plot as .png. Repeat it."),
+    out: list[Path] | None = option(
+        "FILE", "Write the result as .nc or .csv, or a tornado plot as .png, .pdf or .svg. Repeat it."
+    ),
     of: str | None = _OF,
     parameters: Words = option(
         "NAMES",
@@ -200,7 +202,9 @@ def invert(
         default=False,
         names=["--representative-weather"],
     ),
-    out: list[Path] | None = option("FILE", "Write the result as .nc or .csv, or a scatter plot as .png. Repeat it."),
+    out: list[Path] | None = option(
+        "FILE", "Write the result as .nc or .csv, or a scatter plot as .png, .pdf or .svg. Repeat it."
+    ),
     totals: Totals,
     physics: Physics,
     machine: Machine,

@@ -43,7 +43,7 @@ def indices(values: np.ndarray, count: int) -> Indices:
     margin = t.ppf((1 + LEVEL) / 2, PARTS - 1) * np.sqrt((PARTS - 1) * np.var(left_out, axis=0))
     first, total = np.clip(np.stack([estimate, estimate - margin, estimate + margin], axis=1), 0, 1)
     # The true first-order index is never above the total one, whose estimate is mostly the better.
-    first[:2] = np.minimum(first[:2], total[0])
+    first = np.minimum(first, total[[0, 0, 2]])
     return Indices(first, total, variance)
 
 

@@ -11,7 +11,7 @@ from jaxplume.io.results.fields import Field, further_fields
 from jaxplume.io.results.layout import Layout
 from jaxplume.job.job import Job
 from jaxplume.physics.site import Sources
-from jaxplume.plots.images import embedded, literal, write_png
+from jaxplume.plots.images import embedded, literal, write_picture
 from jaxplume.plots.maps import Panel, maps, title_of, unit_of
 from jaxplume.plots.pages import page
 from jaxplume.plots.report import MOST_ROWS, provenance
@@ -44,9 +44,9 @@ class Comparison:
     def write(
         self, path: Path, kind: str, inputs: Sequence[Path], options: Mapping[str, str], warnings: Sequence[str]
     ) -> None:
-        """Write the maps alone if the `kind` is ".png", and else the page."""
-        if kind == ".png":
-            write_png(path, self._figure(self._scenario_panels() + self._change_panels()))
+        """Write the maps alone unless the `kind` is ".html", which gives the page."""
+        if kind != ".html":
+            write_picture(path, self._figure(self._scenario_panels() + self._change_panels()), kind)
             return
         text = page(
             "comparison.html",

@@ -21,6 +21,9 @@ _ENOUGH_FOR_A_SURFACE = 100
 _MOST_CORNERS = 100_000
 """The triangles have at most so many corners, taken from the receptors at an even stride."""
 
+_MOST_VECTOR_DOTS = 5000
+"""More dots are pixels in a PDF or an SVG too, which keeps the file small."""
+
 _MOST_NAMES = 40
 """More names would hide the map, so such receptors get dots alone."""
 
@@ -67,9 +70,11 @@ class Ground:
             return image
         if self._triangles is not None and np.isfinite(values).all():
             surface = axes.tripcolor(self._triangles, floored[self._corners], shading="gouraud", **style)
+            surface.set_rasterized(True)
             axes.margins(0)
             return surface
         size = 40 if len(values) < 300 else 8
+        style["rasterized"] = len(values) > _MOST_VECTOR_DOTS
         return axes.scatter(self._x, self._y, c=values, s=size, edgecolors="grey", linewidths=0.3, **style)
 
     def draw_limits(self, axes: Axes, values: np.ndarray, limits: Sequence[float], unit: str) -> None:

@@ -55,36 +55,44 @@ def unit_of(field: Field) -> str:
 
 def maps(panels: Sequence[Panel], sources: Sources, receptors: Receptors) -> Figure:
     """The `panels` under the sources, each with a colour bar and a scale, and the receptors' height below."""
-    ground = Ground(*places(receptors, receptors.frame), receptors.name)
+    ground = ground_of(receptors)
     columns = min(len(panels), 2)
     rows = -(-len(panels) // columns)
     width = 8.5 if columns == 1 else 6.5
     aspect = np.clip(np.ptp(receptors.y) / (np.ptp(receptors.x) or 1.0), 0.45, 1.1)
     figure = Figure(figsize=(width * columns, (0.76 * width * aspect + 1.0) * rows), layout="constrained")
     for index, panel in enumerate(panels):
-        axes = figure.add_subplot(rows, columns, index + 1, title=panel.title)
+        axes = figure.add_subplot(rows, columns, index + 1)
         sharing_scale = [other for other in panels if other.scale == panel.scale] if panel.scale else [panel]
-        _draw_panel(axes, ground, panel, np.concatenate([other.values for other in sharing_scale]))
-        draw_sources(axes, panel.sources or sources, receptors.frame, stretch=not ground.is_surface)
-        finish_map(axes, receptors.frame)
+        on_its_scale = np.concatenate([other.values for other in sharing_scale])
+        draw_map(axes, ground, receptors.frame, panel._replace(sources=panel.sources or sources), on_its_scale)
     figure.supxlabel(_caption(receptors, ground.is_surface), fontsize="medium")
     return figure
 
 
-def _draw_panel(axes: Axes, ground: Ground, panel: Panel, on_its_scale: np.ndarray) -> None:
-    """Draw the values, limits and names of a `panel`, with a colour bar that spans all values `on_its_scale`."""
+def ground_of(receptors: Receptors) -> Ground:
+    """The ground between the `receptors`, in their own coordinate system."""
+    return Ground(*places(receptors, receptors.frame), receptors.name)
+
+
+def draw_map(axes: Axes, ground: Ground, frame: Frame | None, panel: Panel, on_its_scale: np.ndarray) -> None:
+    """Draw a whole `panel`, with a colour bar that spans all values `on_its_scale`."""
+    axes.set_title(panel.title)
     norm, ticks = _colour_scale(panel.kind, on_its_scale)
     values = np.asarray(panel.values, np.float32)
     painted = ground.paint(axes, values, norm, "RdBu_r" if panel.kind == "change" else "YlOrRd")
     ground.draw_limits(axes, values, panel.limits, panel.unit)
     ground.draw_names(axes)
-    bar = axes.figure.colorbar(painted, label=panel.unit, shrink=0.8, ticks=ticks)
+    bar = axes.figure.colorbar(painted, ax=axes, label=panel.unit, shrink=0.8, ticks=ticks)
     bar.ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     bar.ax.yaxis.set_minor_formatter(NullFormatter())
     lowest, highest = bar.ax.get_ylim()
     for limit, colour in with_colours(panel.limits):
         if lowest < limit < highest:
             bar.ax.axhline(limit, color=colour)
+    if panel.sources is not None:
+        draw_sources(axes, panel.sources, frame, stretch=not ground.is_surface)
+    finish_map(axes, frame)
 
 
 def _caption(receptors: Receptors, interpolated: bool) -> str:

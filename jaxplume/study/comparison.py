@@ -33,6 +33,7 @@ from jaxplume.members.variation import Table, quantities
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
+from jaxplume.plots import PICTURES
 from jaxplume.reporting.catalogue import DAY_HOURS
 from jaxplume.reporting.report import Choice, Report
 from jaxplume.reporting.totals import Chemistry, ReceptorColumn
@@ -46,7 +47,7 @@ from jaxplume.study.run_outputs import GIS_KINDS, gis_writer
 if TYPE_CHECKING:
     import xarray
 
-_KINDS = (".nc", ".csv", ".parquet", ".png", ".html", *GIS_KINDS)
+_KINDS = (".nc", ".csv", ".parquet", *PICTURES, ".html", *GIS_KINDS)
 _AXES = ("scenario", "receptor")
 _RANGE = (0.05, 0.5, 0.95)
 
@@ -162,7 +163,7 @@ def compare(
                     write(draft, scenario_fields(both.whole), job.receptors, both.whole.attributes)
 
                 return write_layers
-            if kind in (".png", ".html"):
+            if kind in (*PICTURES, ".html"):
                 from jaxplume.plots.comparison import Comparison
 
                 def draw(draft: Path, both: _Layouts) -> None:

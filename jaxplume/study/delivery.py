@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -21,9 +22,11 @@ from jaxplume.io.results.wide_tables import write_parquet, write_wide_csv
 from jaxplume.io.rline.control import Control
 from jaxplume.job.job import Job
 from jaxplume.job.model_checks import InputNames
+from jaxplume.plots import PICTURES
 
 if TYPE_CHECKING:
     from distributed import Client
+    from matplotlib.figure import Figure
 
 Scheduler: TypeAlias = "Client | str | None"
 STORE = ".zarr"
@@ -102,13 +105,18 @@ class Delivery:
         folder = next(each for each in folders if each is None or each.is_dir())
         require_room(4 * numbers * (2 if folder and self.paths[0].suffix.lower() != STORE else 1), folder)
 
-    def table_outputs(
-        self, picture: Callable[[Path, Layout], object] | None = None, wide: bool = False
-    ) -> list[Output]:
-        """The outputs of a result that is a `Layout`. `picture` writes its PNG."""
+    def table_outputs(self, draw: Callable[[Layout], "Figure"], wide: bool = False) -> list[Output]:
+        """The outputs of a result that is a `Layout`. `draw` makes the figure of its pictures."""
+
+        def picture(kind: str, draft: Path, layout: Layout) -> None:
+            from jaxplume.plots.images import write_picture
+
+            write_picture(draft, draw(layout), kind)
+
+        kinds = [path.suffix.lower() for path in self.paths]
         return [
-            Output(path, picture if path.suffix.lower() == ".png" else self.table_writer(path, wide))
-            for path in self.paths
+            Output(path, partial(picture, kind) if kind in PICTURES else self.table_writer(path, wide))
+            for path, kind in zip(self.paths, kinds, strict=True)
         ]
 
     def table_writer(self, path: Path, wide: bool) -> Callable[[Path, Layout], object] | None:

@@ -1,9 +1,8 @@
 """Ensembles of all that a run reports."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,6 +21,7 @@ from jaxplume.members.variation import quantities
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
+from jaxplume.plots import PICTURES
 from jaxplume.reporting.catalogue import DAY_HOURS, Entry
 from jaxplume.reporting.report import Choice
 from jaxplume.reporting.totals import Chemistry, ReceptorColumn
@@ -30,8 +30,9 @@ from jaxplume.study.request import InversionLike, Request, levels_and_limits
 
 if TYPE_CHECKING:
     import xarray
+    from matplotlib.figure import Figure
 
-_KINDS = (".nc", ".csv", ".parquet", ".zarr", ".png")
+_KINDS = (".nc", ".csv", ".parquet", ".zarr", *PICTURES)
 
 _VALUES_AT_ONCE = 2**22
 """So many are read from the members' rows at a time, which bounds the memory."""
@@ -114,22 +115,23 @@ def ensemble(
     if members is not None:
         delivery.require_room(members * len(job.receptors) * sum(e.variable.values.size for e in entries.values()))
     table, origin = draws.table(report)
-    has_map = any(path.suffix.lower() == ".png" for path in delivery.paths)
-    has_statistics = of or statistics or len(levels) or len(limits) or has_map
+    has_picture = any(path.suffix.lower() in PICTURES for path in delivery.paths)
+    has_statistics = of or statistics or len(levels) or len(limits) or has_picture
+    arrays: dict[str, Readable] = {}
 
     def compute(runner: Runner) -> Layout:
         is_period = average == "period"
         work = Workload(job, report.of_all_groups(average), Members(quantities(report), table.columns), memory)
         # An ensemble of the period's means keeps the fingerprint that it had in the first release.
         choices = "ensemble", *work.members.tables, *report.choices, *(() if is_period else (average, None))
-        arrays = drive(work, runner, *choices, mean_apart=is_period)
+        arrays.update(drive(work, runner, *choices, mean_apart=is_period))
         variables = {name: _of_members(arrays, entry) for name, entry in entries.items()}
         if not is_period:
             variables |= time_labels(report.periods(average)) | {"hours_used": usable_hours(report.periods(average))}
         variables |= member_labels(table) | report.catalogue.labels
         about = job.attributes(f"An ensemble of {average} means") | origin | report.attributes
         if has_statistics:
-            variables |= _statistics(arrays[ROWS if ROWS in arrays else MEAN], choice, levels, limits)
+            variables |= _statistics(arrays, choice, levels, limits)
             about["of"] = choice.field.name
         variables = at_receptors(job.receptors, variables)
         if table.labels:
@@ -137,10 +139,10 @@ def ensemble(
             variables["concentration"].attributes["coordinates"] += " label"
         return Layout(about | runner.attributes, variables)
 
-    def draw(path: Path, layout: Layout) -> None:
-        from jaxplume.plots.studies import write_ensemble_maps
+    def draw(layout: Layout) -> "Figure":
+        from jaxplume.plots.studies import ensemble_figure
 
-        write_ensemble_maps(path, layout, choice.field, job)
+        return ensemble_figure(layout, choice.field, job, lambda: np.hstack(list(_chosen_blocks(arrays, choice))))
 
     return delivery.deliver(job, delivery.table_outputs(draw, wide), compute)
 
@@ -171,14 +173,20 @@ def _of_members(arrays: Mapping[str, Readable], entry: Entry) -> Variable:
     return Variable(("member", *axes), _EntryValues(arrays[ROWS], entry) if rows.any() else arrays[MEAN], attributes)
 
 
-def _statistics(rows: Readable, choice: Choice, levels: np.ndarray, limits: np.ndarray) -> dict[str, Variable]:
-    """Those of the chosen row over the members, which are read a few receptors at a time."""
+def _chosen_blocks(arrays: Mapping[str, Readable], choice: Choice) -> Iterator[np.ndarray]:
+    """The chosen row of all members, with the axes (member, receptor), for a few receptors at a time."""
+    rows = arrays[ROWS if ROWS in arrays else MEAN]
     count, receptors, *others = rows.shape
     step = max(_VALUES_AT_ONCE // (count * math.prod(others)), 1)
-    parts = []
     for start in range(0, receptors, step):
-        block = np.atleast_3d(rows[:, start : start + step])[..., choice.row].astype(float)
-        parts.append(over_members(block, levels, limits))
+        yield np.atleast_3d(rows[:, start : start + step])[..., choice.row].astype(float)
+
+
+def _statistics(
+    arrays: Mapping[str, Readable], choice: Choice, levels: np.ndarray, limits: np.ndarray
+) -> dict[str, Variable]:
+    """Those of the chosen row over the members."""
+    parts = [over_members(block, levels, limits) for block in _chosen_blocks(arrays, choice)]
     mean, spread, quantiles, above = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
     unit = choice.field.unit
     variables = {

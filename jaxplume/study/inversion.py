@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations, compress
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +18,7 @@ from jaxplume.io.text.in_memory import TableLike, as_file
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
+from jaxplume.plots import PICTURES
 from jaxplume.reporting.report import Report
 from jaxplume.reporting.totals import Chemistry, ReceptorColumn
 from jaxplume.runtime.pytree import require_kind
@@ -29,6 +29,7 @@ from jaxplume.study.request import Request
 
 if TYPE_CHECKING:
     import xarray
+    from matplotlib.figure import Figure
 
 _ALIKE = 0.95
 """Two estimates whose errors correlate more than this cannot be told apart."""
@@ -93,7 +94,7 @@ def invert(
             settle.
     """
     request = Request.among(locals())
-    delivery = delivery_of(out, (".nc", ".csv", ".png"), scheduler, progress, monitors, time_factors, background)
+    delivery = delivery_of(out, (".nc", ".csv", *PICTURES), scheduler, progress, monitors, time_factors, background)
     free = list(dict.fromkeys([free] if isinstance(free, str) else free))
     model = load_model() if model is None else model
     require_kind("model", model, Model)
@@ -106,13 +107,11 @@ def invert(
     with noting() as notes:
         readings = matched(report.job, table, "NO2" if no2 else pollutant, unknowns, representative_weather)
     job = report.job.noting(notes)
-    modelled = dict[str, np.ndarray]()
     delivery.runner.say(readings.account)
 
     def compute(runner: Runner) -> Layout:
         runner = runner.in_stages(None if free else [1])  # Each step of the constants takes the hours again.
         variables, found = _fitted(report, readings, free, with_background, runner, place(table))
-        modelled.update(found)
         _warn_of_misfit(readings, found, place(table))
         variables |= _scores(readings, found, job.receptors.name or ())
         more = {"level": LEVEL, "independent": readings.independent, **readings.counts, **report.attributes}
@@ -120,15 +119,10 @@ def invert(
         fitted = replace(job, model=job.model.replace(**constants))
         return Layout(fitted.attributes("Emissions estimated from monitors") | more | runner.attributes, variables)
 
-    def draw(path: Path, layout: Layout) -> None:
-        from jaxplume.plots.studies import write_scatter
+    def draw(layout: Layout) -> "Figure":
+        from jaxplume.plots.studies import inversion_figure
 
-        panels = {}
-        for ending, title in (("_before", "Before the fit"), ("", "After the fit")):
-            error, bias, share = (score.values for score in _measures(readings.observed, modelled[ending]).values())
-            words = f"RMSE {error:.3g}, fractional bias {bias:.2f}, {100 * share:.0f} % within 25 %"
-            panels[title] = modelled[ending], words
-        write_scatter(path, readings.observed, panels, "NO2" if no2 else pollutant or "concentration")
+        return inversion_figure(layout)
 
     outputs = [
         Output(path, write_inversion_csv if path.suffix.lower() == ".csv" else write)
@@ -259,9 +253,13 @@ def _scores(readings: Matched, modelled: dict[str, np.ndarray], receptors: Seque
     variables = {
         "monitor": names("monitor", [receptors[index] for index in readings.receptors], "name of the monitor"),
         "observed": by_monitor(readings.observed, "mean of its readings"),
+        "reading_observed": described(("reading",), readings.observed, "each reading that is used", MICROGRAMS),
+        "reading_monitor": described(("reading",), readings.monitor.astype("i4"), "row of its monitor", None),
     }
     for ending, values in modelled.items():
-        scores = _measures(readings.observed, values) | {"modelled": by_monitor(values, "the model's mean for them")}
+        scores = _measures(readings.observed, values)
+        scores["modelled"] = by_monitor(values, "the model's mean for them")
+        scores["reading_modelled"] = described(("reading",), values, "the model's value for it", MICROGRAMS)
         for name, variable in scores.items():
             variable.attributes["long_name"] += f", {'before' if ending else 'after'} the fit"
             variables[name + ending] = variable

@@ -18,6 +18,7 @@ from jaxplume.io.text.in_memory import TableLike
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
+from jaxplume.plots import PICTURES
 from jaxplume.reporting.catalogue import DAY_HOURS
 from jaxplume.reporting.report import Report
 from jaxplume.reporting.tallies import BY_GROUP, PARTS, Tally
@@ -30,7 +31,7 @@ from jaxplume.study.run_outputs import run_outputs
 if TYPE_CHECKING:
     import xarray
 
-_KINDS = (".nc", ".csv", ".parquet", ".zarr", ".gpkg", ".tif", ".tiff", ".png", ".html")
+_KINDS = (".nc", ".csv", ".parquet", ".zarr", ".gpkg", ".tif", ".tiff", *PICTURES, ".html")
 
 
 def run(

@@ -14,6 +14,7 @@ from jaxplume.io.results.result import Average, Result
 from jaxplume.io.rline.control import Control
 from jaxplume.io.rline.output import rline_files, write_rline
 from jaxplume.job.job import Job
+from jaxplume.plots import PICTURES
 from jaxplume.study.delivery import Delivery, Output
 
 Writer = Callable[[Path, Result], object]
@@ -62,8 +63,8 @@ def _writer(
     if kind in GIS_KINDS:
         write = gis_writer(job, path)
         return whole, lambda draft, period: write(draft, all_fields(period), period.receptors, period.attributes)
-    if kind in (".png", ".html"):
-        from jaxplume.plots.images import write_png
+    if kind in (*PICTURES, ".html"):
+        from jaxplume.plots.images import write_picture
         from jaxplume.plots.report import run_map, run_report
 
         def report(draft: Path, period: Result) -> None:
@@ -71,7 +72,7 @@ def _writer(
             draft.write_text(text, "utf-8", "backslashreplace")
 
         def picture(draft: Path, period: Result) -> None:
-            write_png(draft, run_map(job, period, limits))
+            write_picture(draft, run_map(job, period, limits), kind)
 
         return whole, report if kind == ".html" else picture
     if kind == ".csv" and not wide:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +16,7 @@ from jaxplume.members.variation import SITE_EFFECT, TURN, Table, check_members, 
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
+from jaxplume.plots import PICTURES
 from jaxplume.reporting.catalogue import DAY_HOURS
 from jaxplume.reporting.report import Choice, Report
 from jaxplume.reporting.totals import Chemistry, ReceptorColumn
@@ -27,6 +27,7 @@ from jaxplume.study.shares import source_shares
 
 if TYPE_CHECKING:
     import xarray
+    from matplotlib.figure import Figure
 
 _TITLE = "Sensitivities"
 
@@ -85,7 +86,7 @@ def sensitivity(
         InputError: If a name is unknown, or a range holds an impossible value.
     """
     request = Request.among(locals())
-    delivery = delivery_of(out, (".nc", ".csv", ".png"), scheduler, progress, time_factors, background, inversion)
+    delivery = delivery_of(out, (".nc", ".csv", *PICTURES), scheduler, progress, time_factors, background, inversion)
     report = request.report(sources, receptors, met, delivery)
     job = report.job
     choice = report.chosen(of)
@@ -119,10 +120,10 @@ def sensitivity(
             attributes["distributions"] = " ".join(f"{name}={text}" for name, text in texts.items())
         return Layout(attributes | runner.attributes, at_receptors(job.receptors, variables))
 
-    def draw(path: Path, layout: Layout) -> None:
-        from jaxplume.plots.studies import write_tornado
+    def draw(layout: Layout) -> "Figure":
+        from jaxplume.plots.studies import sensitivity_figure
 
-        write_tornado(path, layout, choice.field)
+        return sensitivity_figure(layout)
 
     return delivery.deliver(job, delivery.table_outputs(draw), compute)
 

@@ -45,8 +45,8 @@ class Inversion(NamedTuple):
 
 
 def write_inversion_csv(path: Path, layout: Layout) -> None:
-    """Write a result of `invert`. CSV has no attributes, so the pollutant is the label of a row."""
-    variables = dict(layout.variables)
+    """Write a result of `invert`, without its single readings. CSV has no attributes, so the pollutant labels a row."""
+    variables = {name: variable for name, variable in layout.variables.items() if "reading" not in variable.axes}
     if "pollutant" in layout.attributes:
         variables["fitted_for"] = names("fitted_for", [layout.attributes["pollutant"]], "pollutant")
         variables["pollutant"] = described(("fitted_for",), np.ones(1), "1 for the pollutant of the fit")
