@@ -196,6 +196,7 @@ def invert(
     monitor_column: Words = option("OURS=YOURS", "Read a column of the readings from yours, as in name=Site."),
     monitor_rows: Words = option("COLUMN=CELL", "Read only these rows of the readings, as in Pollutant=NOX."),
     free: Words = option("NAMES", "Fit these constants of the model too, such as a."),
+    fixed: Words = option("GROUP", "Hold this group's emissions as they are given. Repeat it for more."),
     representative_weather: bool = option(
         None,
         "Let the weather stand for the whole period of a reading, even if it covers less than 75 % of it.",
@@ -216,7 +217,7 @@ def invert(
     if monitors is None:
         raise InputError("Missing --monitors. Give a CSV file with the columns time,name,concentration.")
     chosen: dict[str, Any] = {"monitors": table_file("monitor", monitors, monitor_column, monitor_rows)}
-    chosen["representative_weather"] = representative_weather
+    chosen |= {"representative_weather": representative_weather, "fixed": fixed or ()}
     layout = call_study("invert", inputs, physics, machine, totals, out, reads=[monitors], free=listed(free), **chosen)
     values = {name: variable.values for name, variable in layout.variables.items()}
     rows = [*zip(values["group"], *(values[f"factor{end}"] for end in _ENDS), strict=True)]
@@ -226,7 +227,8 @@ def invert(
     width = max(len(name) for name in (*(row[0] for row in rows), *_SCORES.values()))
     print(f"{'':{width}}  {'estimate':>9}  {100 * layout.attributes['level']:g} % interval")
     for name, value, lower, upper in rows:
-        print(printable(f"{name:{width}}  {value:9.3g}  {lower:.3g} to {upper:.3g}"))
+        interval = "held fixed" if name in (fixed or ()) else f"{lower:.3g} to {upper:.3g}"
+        print(printable(f"{name:{width}}  {value:9.3g}  {interval}"))
     print(f"\n{'':{width}}  {'before':>9}  {'after':>9}")
     for name, label in _SCORES.items():
         print(f"{label:{width}}  {values[f'{name}_before']:9.3f}  {values[name]:9.3f}")

@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxplume.execution.driver import Runner
 from jaxplume.execution.storage import DeadEndError
-from jaxplume.io.errors import noting, place, quoted, spelled, warn
+from jaxplume.io.errors import InputError, noting, place, quoted, spelled, warn
 from jaxplume.io.models.constants import load_model
 from jaxplume.io.models.samples import require_known
 from jaxplume.io.results.inversion_file import write_inversion_csv
 from jaxplume.io.results.layout import MICROGRAMS, Layout, Variable, described, names, with_interval
+from jaxplume.io.text.columns import listing
 from jaxplume.io.text.in_memory import TableLike, as_file
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
@@ -57,6 +58,7 @@ def invert(
     monitors: TableLike,
     *,
     free: Sequence[str] = (),
+    fixed: Sequence[str] = (),
     representative_weather: bool = False,
     model: Model | None = None,
     method: str = "fast",
@@ -80,6 +82,7 @@ def invert(
             A reading that is longer than an hour is compared with the mean of its usable hours. With no `time`, each
             reading is a mean over the whole period.
         free: The model's constants to fit too, such as "a".
+        fixed: The groups whose emissions are known, such as a measured stack's. Their factors are held at 1.
         representative_weather: Whether the weather stands for the whole of each reading's period, however little of
             it it covers. If not, a reading needs weather for 75 % of its hours.
 
@@ -103,7 +106,11 @@ def invert(
     for name in free:
         require_known(name, report.job.model.leaves(), spelled("--free"))
     with_background = background is None and local_background is None
-    unknowns = len(report.job.groups) + with_background + len(free)
+    is_fixed = _among(report.job.groups, [fixed] if isinstance(fixed, str) else fixed)
+    unknowns = int(np.sum(~is_fixed)) + with_background + len(free)
+    if not unknowns:
+        cure = f"Leave a group out of {spelled('--fixed')}, leave out the background, or give {spelled('--free')}."
+        raise InputError(f"All emissions and the background are given, so there is nothing to fit. {cure}")
     with noting() as notes:
         readings = matched(report.job, table, "NO2" if no2 else pollutant, unknowns, representative_weather)
     job = report.job.noting(notes)
@@ -111,7 +118,7 @@ def invert(
 
     def compute(runner: Runner) -> Layout:
         runner = runner.in_stages(None if free else [1])  # Each step of the constants takes the hours again.
-        variables, found = _fitted(report, readings, free, with_background, runner, place(table))
+        variables, found = _fitted(report, readings, free, is_fixed, with_background, runner, place(table))
         _warn_of_misfit(readings, found, place(table))
         variables |= _scores(readings, found, job.receptors.name or ())
         more = {"level": LEVEL, "independent": readings.independent, **readings.counts, **report.attributes}
@@ -131,8 +138,23 @@ def invert(
     return delivery.deliver(job, outputs, compute)
 
 
+def _among(groups: Sequence[str], fixed: Sequence[str]) -> np.ndarray:
+    """Whether each of the `groups` is `fixed`."""
+    for name in fixed:
+        if name not in groups:
+            known = listing(list(groups))
+            raise InputError(f"{spelled('--fixed')}: no group is called {quoted(str(name))}. The sources have {known}.")
+    return np.array([group in fixed for group in groups])
+
+
 def _fitted(
-    report: Report, readings: Matched, free: list[str], with_background: bool, runner: Runner, where: str
+    report: Report,
+    readings: Matched,
+    free: list[str],
+    is_fixed: np.ndarray,
+    with_background: bool,
+    runner: Runner,
+    where: str,
 ) -> tuple[dict[str, Variable], dict[str, np.ndarray]]:
     """The estimates, and the model's values for the readings by the endings of their names."""
     job = report.job
@@ -150,10 +172,11 @@ def _fitted(
     seen[background] = with_background
     if idle := list(compress(labels[constants], ~seen[constants])):
         raise DeadEndError(f"{where}: {idle[0]} changes no reading. Leave it out of {spelled('--free')}.")
-    for label in compress(labels[factors], ~seen[factors]):
+    for label in compress(labels[factors], ~seen[factors] & ~is_fixed):
         warn(f"{where}: {label} never reaches a monitor, so it has no factor.")
+    seen[factors] &= ~is_fixed
     if not seen.any():
-        raise DeadEndError(f"{where}: no source reaches a monitor, so there is nothing to fit. Check their places.")
+        raise DeadEndError(f"{where}: no source to fit reaches a monitor. Check their places.")
 
     def forward(fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         unknowns = start.copy()
@@ -183,8 +206,11 @@ def _fitted(
     if report.total is not None and not with_background:
         at_monitors = report.total.at_receptors(readings.receptors).at(job.good)
         ends[:, background] = at_monitors.parts(np.zeros((job.good.sum(), 1)))[2].mean()
+    ends[:, np.flatnonzero(is_fixed)] = 1
+    determined[factors] |= is_fixed
     variables = _estimates(job.groups, free, ends)
-    variables["determined"] = described(("group",), determined[factors].astype("i1"), "1 if the readings determine it")
+    variables["factor_fitted"] = described(("group",), (~is_fixed).astype("i1"), "0 if its emissions were held fixed")
+    variables["determined"] = described(("group",), determined[factors].astype("i1"), "0 if it is left in doubt")
     flags = {
         "background_fitted": (with_background, "0 if the background was given, and is here its mean"),
         "through_no2": ("no2_method" in report.attributes, "1 if the readings and the background are of NO2"),
