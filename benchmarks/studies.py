@@ -112,6 +112,23 @@ def inversion(_: Path, folder: Path) -> None:
     _with_a_constant(folder, ("hour", None), ("day", None), ("period", None), ("period", jp.Arm2()))
 
 
+def drawn(_: Path, folder: Path) -> None:
+    """How often the 5 to 95 % range of members from a fit holds the true mean, at each monitor beside one road."""
+    for span, hours, monitors in (("period", 48, 8), ("period", 48, 40), ("day", 720, 8)):
+        scene, hourly = beside_a_road(folder, hours, monitors)
+        model = jp.NearSurface(a=TRUTH["constant"])
+        usual = jp.run(*scene, model=model, average="period", progress=False).concentration[0, :, 0].to_numpy()
+        held = []
+        for seed in range(200):
+            fit = jp.invert(*scene, readings_over(span, hourly, 0.2, seed), model=model, progress=False)
+            options = {"model": model, "inversion": fit, "members": 200, "seed": seed, "quantiles": [0.05, 0.95]}
+            lower, upper = jp.ensemble(*scene, progress=False, **options).total_quantile.to_numpy()
+            true = TRUTH["factor"] * usual + TRUTH["background"]
+            held.append((lower <= true) & (true <= upper))
+        shares = np.mean(held, axis=0)
+        print(f"By {span} at {monitors}: {shares.mean():.1%}; by monitor {shares.min():.1%} to {shares.max():.1%}")
+
+
 def _with_a_constant(folder: Path, *cases: tuple[str, jp.Arm2 | None]) -> None:
     """Series are of 30 days at 8 monitors, and means of 2 days at 40."""
     for span, no2 in cases:
@@ -133,7 +150,7 @@ def sobol(*_: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (ensemble, percentiles, gradient, first_gradient, inversion, sobol)}
+    parts = {part.__name__: part for part in (ensemble, percentiles, gradient, first_gradient, inversion, drawn, sobol)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument(

@@ -21,6 +21,7 @@ _OF = option(
 )
 _ENDS = ("", "_lower", "_upper")
 _SCORES = {"rms_error": "RMSE [ug/m3]", "fractional_bias": "fractional bias", "share_within_25": "share within 25 %"}
+_STAGES = {"_before": "before", "": "after", "_left_out": "left out"}
 _MEMBERS = "Members"
 
 
@@ -37,9 +38,9 @@ class MemberOptions:
         "NAME", "How to draw the members: random or sobol.", _MEMBERS, "random"
     )
     seed: int = option("N", "The seed of the random draws.", _MEMBERS, 0)
-    uncertainty: Literal["nuts", "bootstrap", "sandwich"] | None = option(
+    uncertainty: Literal["nuts", "bootstrap", "sandwich", "none"] | None = option(
         "NAME",
-        "Which uncertainty of a fit to use: nuts, bootstrap or sandwich.",
+        "Which uncertainty of a fit to use: nuts, bootstrap or sandwich. With none, an --inversion does not vary.",
         _MEMBERS,
         show_default="the first that it has",
     )
@@ -84,7 +85,8 @@ def ensemble(
 ) -> None:
     """Compute what run reports, for each member of an ensemble.
 
-    Give a table of members with --samples. Or give --members, and draw them with --vary or --samples fit.json.
+    Give a table of members with --samples. Or give --members, and draw them with --vary, --samples fit.json or
+    --inversion.
     """
     chosen, physics = drawing.arguments(physics)
     chosen |= {"of": of, "thresholds": numbers("--thresholds", thresholds), "inversion": inversion}
@@ -188,6 +190,7 @@ def sensitivity(
 
 @with_groups
 def invert(
+    context: typer.Context,
     inputs: InputOptions,
     *,
     monitors: Path | None = option(
@@ -203,8 +206,14 @@ def invert(
         default=False,
         names=["--representative-weather"],
     ),
+    leave_out: bool = option(
+        None,
+        "Fit again without each monitor, to score the model there. A page does that too.",
+        default=False,
+        names=["--leave-out"],
+    ),
     out: list[Path] | None = option(
-        "FILE", "Write the result as .nc or .csv, or a scatter plot as .png, .pdf or .svg. Repeat it."
+        "FILE", "Write the result as .nc or .csv, a page as .html, or a scatter plot as .png, .pdf or .svg. Repeat it."
     ),
     totals: Totals,
     physics: Physics,
@@ -218,6 +227,7 @@ def invert(
         raise InputError("Missing --monitors. Give a CSV file with the columns time,name,concentration.")
     chosen: dict[str, Any] = {"monitors": table_file("monitor", monitors, monitor_column, monitor_rows)}
     chosen |= {"representative_weather": representative_weather, "fixed": fixed or ()}
+    chosen |= {"leave_out": leave_out, "options": given_options(context)}
     layout = call_study("invert", inputs, physics, machine, totals, out, reads=[monitors], free=listed(free), **chosen)
     values = {name: variable.values for name, variable in layout.variables.items()}
     rows = [*zip(values["group"], *(values[f"factor{end}"] for end in _ENDS), strict=True)]
@@ -229,6 +239,7 @@ def invert(
     for name, value, lower, upper in rows:
         interval = "held fixed" if name in (fixed or ()) else f"{lower:.3g} to {upper:.3g}"
         print(printable(f"{name:{width}}  {value:9.3g}  {interval}"))
-    print(f"\n{'':{width}}  {'before':>9}  {'after':>9}")
+    stages = {stage: words for stage, words in _STAGES.items() if f"rms_error{stage}" in values}
+    print(f"\n{'':{width}}", *(f"{words:>9}" for words in stages.values()), sep="  ")
     for name, label in _SCORES.items():
-        print(f"{label:{width}}  {values[f'{name}_before']:9.3f}  {values[name]:9.3f}")
+        print(f"{label:{width}}", *(f"{values[name + stage]:9.3f}" for stage in stages), sep="  ")

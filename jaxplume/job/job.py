@@ -15,6 +15,7 @@ from jax import Array
 from jaxplume.integrate.scenes.plan import METHODS
 from jaxplume.io.errors import InputError, noting, place, spelled, warn
 from jaxplume.io.models.constants import load_model
+from jaxplume.io.results.inversion_file import Inversion
 from jaxplume.io.results.layout import global_attributes
 from jaxplume.io.series.time_factors import factors_by_row, read_time_factors
 from jaxplume.io.text.in_memory import TableLike, as_file
@@ -65,6 +66,7 @@ class Job(Inputs):
         hours: Which periods of the weather make up each hour.
         activity: Factors on the emissions, with the axes (hour, group), or None if they are steady.
         parents: If the sources' groups were split by their factors, the user's group that each is a part of.
+        fit: The fit to monitors that it applies. That has a background only if the job takes it.
     """
 
     hours: Hours
@@ -73,6 +75,7 @@ class Job(Inputs):
     activity: np.ndarray | None = None
     pollutant: str | None = None
     parents: Mapping[str, str] = field(default_factory=dict)
+    fit: Inversion | None = None
 
     @property
     def good(self) -> np.ndarray:

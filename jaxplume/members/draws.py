@@ -14,7 +14,8 @@ from jaxplume.io.models.fit_uncertainty import read_doubt, read_fit_uncertainty
 from jaxplume.io.models.samples import Samples, read_samples
 from jaxplume.io.results.layout import Variable, described, names, numbered
 from jaxplume.io.text.in_memory import TableLike
-from jaxplume.members.sampling import Sampler, distribution, drawn
+from jaxplume.members.fitted import FittedUnknowns, combined
+from jaxplume.members.sampling import STANDARD_NORMAL, Sampler, distribution, drawn
 from jaxplume.members.variation import SITE_EFFECT, check_members, quantities, require_variable
 from jaxplume.physics.model import Model
 from jaxplume.reporting.report import Report
@@ -36,6 +37,11 @@ class Draws:
     def __bool__(self) -> bool:
         is_given = self.samples is not None or self.members is not None
         return is_given or bool(self.vary or self.uncertainty or self.site_effect)
+
+    @property
+    def varies_inversion(self) -> bool:
+        """Whether the members are drawn from the uncertainty of any fit to monitors too."""
+        return self.members is not None and self.uncertainty != "none"
 
     @property
     def _fit(self) -> PathLike | None:
@@ -68,7 +74,9 @@ class Draws:
         table = spelled("--samples")
         varying = spelled("--vary")
         members = spelled("--members")
-        if self.uncertainty and not self._fit:
+        if self.uncertainty == "none" and self._fit:
+            raise InputError(f"{spelled('--uncertainty')} none draws nothing from a fit.json. Leave one of them out.")
+        if self.uncertainty not in (None, "", "none") and not self._fit:
             raise InputError(f"{spelled('--uncertainty')} chooses within a fit. Give a fit.json as {table}.")
         if self.samples is not None and not self._fit:
             if vary or self.members is not None:
@@ -76,9 +84,12 @@ class Draws:
                     f"A table of samples gives all members. Leave out {varying} and {members}, or the table."
                 )
             return read_samples(self.samples, known), {}
-        if self.members is None or not (vary or self._fit):
+        inversion = report.job.fit if self.varies_inversion else None
+        unknowns = inversion and FittedUnknowns(report.job, inversion)
+        if self.members is None or not (vary or self._fit or unknowns):
             raise InputError(
-                f"Say which members: give a table as {table}, or give {members} with {varying} or a fit.json."
+                f"Say which members: give a table as {table}, or give {members} with {varying}, a fit.json or "
+                f"{spelled('--inversion')}."
             )
         for name in vary:
             require_variable(name, known, varying)
@@ -92,7 +103,13 @@ class Draws:
                 raise InputError(f"{place(self._fit)} varies {twice[0]} already. Leave it out of {varying}.")
             origin["fit_uncertainty"] = doubt.method
             fit = load_model(self._fit, model=report.job.model), doubt
-        return Samples(drawn(spreads, fit, self.members, self.sampler, self.seed)), origin
+        normals = {f"normal {index}": STANDARD_NORMAL for index in range(len(unknowns or ()))}
+        columns = drawn(spreads | normals, fit, self.members, self.sampler, self.seed)
+        if unknowns:
+            fitted = unknowns.drawn(np.transpose([columns.pop(name) for name in normals]))
+            origin["drawn_from_inversion"] = ", ".join(fitted)
+            columns = combined(fitted, columns)
+        return Samples(columns), origin
 
     def _site_factor(self) -> dict[str, str]:
         """The distribution of the site's effect, if that is asked for."""

@@ -45,6 +45,9 @@ class Distribution(NamedTuple):
         return 1.0 if self.normal else 1 / math.pi**2
 
 
+STANDARD_NORMAL = Distribution(normal=True, logarithmic=False, start=0.0, scale=1.0)
+
+
 def distribution(name: str, text: str) -> Distribution:
     """The distribution that a `text` such as "lognormal:1:1.3" names. Two bare numbers are a uniform range."""
     kind, *words = map(str.strip, (f"uniform:{text}" if text.count(":") == 1 else text).lower().split(":"))
@@ -95,7 +98,7 @@ def drawn(
         assert doubt.covariance is not None
         variances, axes = np.linalg.eigh(doubt.covariance)
         root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
-        normal = Distribution(True, False, 0.0, 1.0).at(points[:, len(vary) :])
+        normal = STANDARD_NORMAL.at(points[:, len(vary) :])
         constants = np.array([getattr(model, name) for name in doubt.free]) * np.exp(normal @ root)
     return dict(zip(doubt.free, constants.T, strict=True)) | columns
 

@@ -22,6 +22,8 @@ from jaxplume.runtime.pytree import AnyArray
 
 TURN = "wind_direction_offset"
 SITE_EFFECT = "site_factor"
+FITTED_BACKGROUND = "fitted_background"
+"""The background, in a job that takes it from a fit to monitors."""
 
 _SITE = ("roughness", "bowen_ratio", "albedo")
 """Where the weather's fluxes were estimated, a change in these estimates them again."""
@@ -69,6 +71,7 @@ def quantities(report: Report) -> dict[str, Quantity]:
     columns = [name for name in (total.columns if total else ()) if name not in weather]
     background = [name for name in columns if name not in ("temperature", "solar_radiation")]
     shares = [_SHARES[name] for name in total.chemistry.leaves()] if total and total.chemistry else []
+    has_fitted_background = job.fit is not None and job.fit.background is not None
     with_factors: dict[Kind, Iterable[str]] = {
         "constants": job.model.leaves(),
         "weather": [*weather, *site[1:]],
@@ -87,6 +90,7 @@ def quantities(report: Report) -> dict[str, Quantity]:
         SITE_EFFECT: Quantity("emission", "emissions"),
         **{f"{name}_factor": Quantity(name, kind) for kind, names in with_factors.items() for name in names},
         **{name: Quantity(name, kind) for kind, names in with_values.items() for name in names},
+        **({FITTED_BACKGROUND: Quantity("background", "background")} if has_fitted_background else {}),
         TURN: Quantity("wind_direction", "weather"),
     }
 
@@ -181,6 +185,8 @@ def varied_weather(met: Weather, member: Member) -> Weather:
 
 def varied_total(total: Total, member: Member) -> Total:
     """The total with one member's background and chemistry."""
+    if FITTED_BACKGROUND in member:
+        member = {"background": member[FITTED_BACKGROUND], **member}
     columns = {name: _varied(name, column, member) for name, column in total.columns.items()}
     columns |= {name: columns[name] * member.get("background_factor", 1) for name in NITROGEN if name in columns}
     return total.replace(chemistry=total.chemistry and varied_model(total.chemistry, member, _SHARES), columns=columns)

@@ -113,6 +113,7 @@ def compare(
     delivery = delivery_of(out, _KINDS, scheduler, progress, samples, time_factors, background, inversion)
     every = _all_sources(scenarios)
     draws = Draws(samples, vary or {}, members, sampler, seed, uncertainty, site_effect)
+    request = replace(request, draws_from_inversion=draws.varies_inversion)
     with listing_warnings() as warnings:
         report = replace(request, model=draws.model_for(model)).report(every, receptors, met, delivery)
         job = report.job

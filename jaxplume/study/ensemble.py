@@ -83,11 +83,12 @@ def ensemble(
         samples: A table with a row for each member and a column for each quantity. It may also be the path of a
             `fit.json`, from whose uncertainty the constants are drawn.
         vary: A distribution for each quantity to draw, such as `{"wind_speed_factor": "lognormal:1:1.2"}`.
-        members: The number of members to draw.
+        members: The number of members to draw. With an `inversion`, they also draw its factors, background and
+            constants from its uncertainty.
         sampler: How to draw them: "random" or "sobol".
         seed: The seed of the draws.
         uncertainty: Which uncertainty of a fit to use: "nuts", "bootstrap" or "sandwich". By default it is the first
-            of these that the fit has.
+            of these that the fit has. With "none", all members keep the estimates of an `inversion`.
         site_effect: Whether each member also draws a `site_factor` on all that the sources add, from the scatter
             between sites of a fit with site effects.
         of: The variable that the statistics are of, such as "no2_percentile". If it has several rows, add the label
@@ -107,6 +108,7 @@ def ensemble(
     request = Request.among(locals())
     delivery = delivery_of(out, _KINDS, scheduler, progress, samples, time_factors, background, inversion)
     draws = Draws(samples, vary or {}, members, sampler, seed, uncertainty, site_effect)
+    request = replace(request, draws_from_inversion=draws.varies_inversion)
     report = replace(request, model=draws.model_for(model)).report(sources, receptors, met, delivery)
     job = report.job
     choice = report.chosen(of, average)

@@ -187,10 +187,15 @@ class Predictor:
         if self._total is not None and self._total.local is not None:
             self._total = self._total.replace(local=self._total.local[0, readings.receptors[self._monitors], None])
         self._constants: np.ndarray | None = None
+        self._near = _NEAR
+
+    def keep_plumes(self) -> None:
+        """From now on, other constants act through the derivatives of the plumes that were last computed."""
+        self._near = np.inf
 
     def __call__(self, factors: np.ndarray, background: float, constants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `background` adds to any that is given. The Jacobian has a column for each number of the arguments."""
-        if self._constants is None or np.any(np.abs(constants / self._constants - 1) > _NEAR):
+        if self._constants is None or np.any(np.abs(constants / self._constants - 1) > self._near):
             self._compute(constants)
         by_group = self._by_group + np.tensordot(constants - self._constants, self._slopes, 1)
         total = by_group @ factors

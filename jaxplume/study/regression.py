@@ -1,7 +1,7 @@
 """Bounded least squares for readings whose errors grow with their size and go together in clusters."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import optimize, stats
@@ -20,24 +20,79 @@ _HALVINGS = 10
 _RIDGE = 1e-12
 """It keeps the normal equations solvable where two columns are alike."""
 
+_UNSEEN = 1e-9
+"""Readings do not see a coefficient whose effect on them is below this share of its largest."""
+
+Forward: TypeAlias = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From the coefficients to the model's value for each reading, and its Jacobian."""
+
+
+class _Linear(NamedTuple):
+    """A fit as it is linear about its `value`. The `weighted` columns were divided by `scale` to a length of 1."""
+
+    weighted: np.ndarray
+    target: np.ndarray
+    value: np.ndarray
+    scale: np.ndarray
+
 
 class Estimate(NamedTuple):
-    """The coefficients, their intervals, the correlation of their errors, and their variance inflation factors."""
+    """The coefficients and their intervals.
+
+    Attributes:
+        correlation: That of their errors, which allows for readings that err together.
+        likeness, inflation: The correlation that independent readings would give, and the variance inflation factors.
+            They say whether the coefficients can be told apart.
+    """
 
     value: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     correlation: np.ndarray
+    likeness: np.ndarray
     inflation: np.ndarray
 
 
 def regress(
-    forward: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
-    start: np.ndarray,
-    reach: np.ndarray,
-    readings: np.ndarray,
-    cluster: np.ndarray,
+    forward: Forward, start: np.ndarray, reach: np.ndarray, readings: np.ndarray, cluster: np.ndarray
 ) -> Estimate | None:
+    """The fit that `_settled` finds, with its intervals. Readings of one `cluster` may err together."""
+    linear = _settled(forward, start, reach, readings)
+    return linear and _with_intervals(linear, cluster)
+
+
+def left_out(
+    forward: Forward, start: np.ndarray, reach: np.ndarray, readings: np.ndarray, owner: np.ndarray
+) -> np.ndarray:
+    """Each reading's value in a fit to the readings of all other owners, or NaN if there is no such fit."""
+    sizes = np.abs(forward(start)[1])
+    values = np.full(len(readings), np.nan)
+    for each in np.unique(owner):
+        kept = owner != each
+        # A coefficient that only this owner sees stays at its start.
+        seen = sizes[kept].max(axis=0, initial=0) > _UNSEEN * sizes.max(axis=0)
+        if 0 < seen.sum() <= kept.sum():
+            linear = _settled(restricted(forward, start, seen, kept), start[seen], reach[seen], readings[kept])
+            if linear is not None:
+                values[~kept] = restricted(forward, start, seen, ~kept)(linear.value)[0]
+    return values
+
+
+def restricted(
+    forward: Forward, start: np.ndarray, free: np.ndarray, rows: np.ndarray | slice = slice(None)
+) -> Forward:
+    """The model of only some `rows`, as a function of the `free` coefficients. The others stay at their `start`."""
+
+    def of_free(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        every = start.copy()
+        every[free] = values
+        fitted, design = forward(every)
+        return fitted[rows], design[rows][:, free]
+
+    return of_free
+
+
+def _settled(forward: Forward, start: np.ndarray, reach: np.ndarray, readings: np.ndarray) -> _Linear | None:
     r"""Fit $y = f(\beta)$ with $\beta \ge 0$ by Gauss-Newton steps, or give None if they do not settle.
 
     `forward` gives $f$ and its Jacobian, of which no column may be all zeros. A coefficient with a finite `reach` stays
@@ -71,7 +126,7 @@ def regress(
                 break
         else:
             if count >= _ROUNDS - 1:
-                return _with_intervals(weighted, target, value * scale, scale, cluster)
+                return _Linear(weighted, target, value, scale)
     return None
 
 
@@ -83,25 +138,32 @@ def _bounds(value: np.ndarray, start: np.ndarray, reach: np.ndarray) -> tuple[np
     return np.where(held, np.maximum(value / 2, start / reach), 0), high
 
 
-def _with_intervals(
-    weighted: np.ndarray, target: np.ndarray, value: np.ndarray, scale: np.ndarray, cluster: np.ndarray
-) -> Estimate:
-    """The estimate of the fit as it is linear about the `value`, with columns of length 1.
+def _with_intervals(linear: _Linear, cluster: np.ndarray) -> Estimate:
+    """The estimate of a fit that has settled.
 
     An interval holds the values at which the weighted sum of squares, least over the other coefficients, has risen
     by less than $t^2$. That rise is scaled to the jackknife variance over clusters.
     """
+    weighted, target, _, scale = linear
+    value = linear.value * scale
     inverse = np.linalg.inv(weighted.T @ weighted + _RIDGE * np.eye(len(scale)))
-    variance, freedom = _jackknife(weighted, target, cluster)
+    covariance, freedom = _jackknife(weighted, target, cluster)
     usual = np.sum((target - weighted @ value) ** 2) / (len(target) - len(scale))
     # Along a direction that the data do not see, the jackknife has nothing to measure.
-    noise = np.where(np.diag(inverse) < 1e-3 / _RIDGE, variance / np.diag(inverse), usual)
+    is_measured = np.diag(inverse) < 1e-3 / _RIDGE
+    noise = np.where(is_measured, np.diag(covariance) / np.diag(inverse), usual)
+    covariance = covariance * np.outer(is_measured, is_measured) + inverse * np.outer(~is_measured, ~is_measured)
     rises = stats.t.ppf((1 + LEVEL) / 2, freedom) ** 2 * noise + _RIDGE * target @ target
     orthogonal, square = np.linalg.qr(weighted)
     ends = np.array([_profile(square, orthogonal.T @ target, value, *pair) for pair in enumerate(rises)])
-    deviations = np.sqrt(np.diag(inverse))
     lower, upper = ends.T / scale
-    return Estimate(value / scale, lower, upper, inverse / np.outer(deviations, deviations), deviations**2)
+    return Estimate(value / scale, lower, upper, _correlation(covariance), _correlation(inverse), np.diag(inverse))
+
+
+def _correlation(covariance: np.ndarray) -> np.ndarray:
+    """A coefficient with no error at all goes with no other."""
+    deviations = np.sqrt(np.diag(covariance)) + 1e-150
+    return np.where(np.eye(len(covariance)), 1.0, covariance / np.outer(deviations, deviations))
 
 
 def _weights(readings: np.ndarray, fitted: np.ndarray) -> np.ndarray:
@@ -113,14 +175,14 @@ def _weights(readings: np.ndarray, fitted: np.ndarray) -> np.ndarray:
 
 
 def _jackknife(design: np.ndarray, target: np.ndarray, cluster: np.ndarray) -> tuple[np.ndarray, int]:
-    """The variance of the unconstrained coefficients from leaving out each cluster, and its degrees of freedom."""
+    """The covariance of the unconstrained coefficients from leaving out each cluster, and its degrees of freedom."""
     owner = np.unique(cluster, return_inverse=True)[1]
     count = owner.max() + 1
     normal = design.T @ design + _RIDGE * np.eye(design.shape[1])
     residuals = target - design @ np.linalg.solve(normal, design.T @ target)
     rows = np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner))[:-1])
     shifts = np.array([np.linalg.solve(normal - design[r].T @ design[r], design[r].T @ residuals[r]) for r in rows])
-    return (count - 1) / count * np.sum(shifts**2, axis=0), count - 1
+    return (count - 1) / count * shifts.T @ shifts, count - 1
 
 
 def _profile(design: np.ndarray, target: np.ndarray, best: np.ndarray, index: int, rise: float) -> tuple[float, float]:

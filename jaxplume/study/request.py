@@ -15,6 +15,7 @@ from jaxplume.io.site.emissions import require_pollutant
 from jaxplume.io.text.in_memory import TableLike
 from jaxplume.job.job import Job, checked_job
 from jaxplume.job.model_checks import InputNames
+from jaxplume.members.fitted import with_traces
 from jaxplume.physics.model import Model
 from jaxplume.physics.no2 import Photostationary
 from jaxplume.physics.site import Receptors, Sources, labels_of
@@ -58,6 +59,7 @@ class Request:
     day_hours: int = DAY_HOURS
     design_ranks: Sequence[int] = ()
     inversion: InversionLike = None
+    draws_from_inversion: bool = False
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
@@ -92,9 +94,10 @@ class Request:
         fit = read_inversion(self.inversion)
         is_given = self.background is not None or self.local_background is not None
         _match_pollutants(fit, self.pollutant, self.no2, takes_background=not is_given and fit.background is not None)
+        fit = with_traces(fit) if self.draws_from_inversion else fit
         job = _adjusted(job, fit)
         fitted = _background(fit, is_given, self.no2)
-        return job, self.background if is_given else fitted
+        return replace(job, fit=fit._replace(background=fitted)), self.background if is_given else fitted
 
 
 def levels_and_limits(quantiles: Sequence[float], thresholds: Sequence[float], memory: float = 1) -> list[np.ndarray]:

@@ -12,7 +12,15 @@ from jaxplume.io.results.layout import MICROGRAMS, Layout, Variable, at_receptor
 from jaxplume.io.text.in_memory import TableLike
 from jaxplume.members import sobol
 from jaxplume.members.sampling import MOST_MEMBERS, Distribution, distribution
-from jaxplume.members.variation import SITE_EFFECT, TURN, Table, check_members, quantities, require_variable
+from jaxplume.members.variation import (
+    FITTED_BACKGROUND,
+    SITE_EFFECT,
+    TURN,
+    Table,
+    check_members,
+    quantities,
+    require_variable,
+)
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors, Sources
 from jaxplume.physics.weather import Weather
@@ -155,7 +163,8 @@ def _receptor_index(receptors: Receptors, at: str | int) -> int:
 
 def _columns_of(report: Report, words: Sequence[str]) -> dict[str, str]:
     """Each chosen parameter, with the factor or offset that changes it."""
-    known = {name: each for name, each in quantities(report).items() if name not in (each.parameter, SITE_EFFECT)}
+    twins = SITE_EFFECT, FITTED_BACKGROUND
+    known = {name: each for name, each in quantities(report).items() if name not in (each.parameter, *twins)}
     sets: dict[str, list[str]] = {"all": list(known)}
     for name, each in known.items():
         sets.setdefault(each.kind, []).append(name)

@@ -42,7 +42,7 @@ def test_a_factor_a_background_and_a_constant_are_recovered_together(span, no2, 
     np.testing.assert_allclose([result[name].item() for name in TRUTH], list(TRUTH.values()), rtol=2e-3)
     applied = jp.run(*scene, inversion=result, no2=no2)["no2" if no2 else "total"]
     np.testing.assert_allclose(applied, hourly, rtol=2e-3)
-    before = hourly * 0 + jp.run(*scene, no2=no2, background=0)["no2" if no2 else "total"].to_numpy()
+    before = hourly * 0 + jp.run(*scene, no2=no2, background=TRUTH["background"])["no2" if no2 else "total"].to_numpy()
     observed, before = readings.concentration, readings_over(span, before).concentration
     expected = {
         "rms_error_before": np.sqrt(np.mean((observed - before) ** 2)),

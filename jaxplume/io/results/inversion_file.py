@@ -1,6 +1,7 @@
 """What `invert` found, read back from its Dataset, its NetCDF file or its CSV file."""
 
 import os
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,15 +11,17 @@ from jaxplume.io.errors import InputError, PathLike, place, quoted
 from jaxplume.io.results.csv_files import spreadsheet_text, write_long_csv
 from jaxplume.io.results.layout import Layout, described, names
 from jaxplume.io.results.result import FORMAT_VERSION
+from jaxplume.io.results.verification import AXES, Verification, key_of
 from jaxplume.io.text.columns import ReadOptions
 from jaxplume.io.text.delimited import sheet_of
 from jaxplume.io.text.lines import read_lines, require_file
 from jaxplume.io.text.sheets import table_of
 
-_AXES = {"factor": "group", "constant": "parameter", "pollutant": "fitted_for"}
 _SINGLE = ("background", "background_fitted", "through_no2")
+_APPLIED = ("factor", "constant", "pollutant", *_SINGLE)
+_AXES = AXES | {"pollutant": ("fitted_for",)} | dict.fromkeys(_SINGLE, ())
 _NEEDED = ("variable", "group", "value")
-_OTHERS = ("parameter", "fitted_for", "monitor", "unit", "format_version")
+_OTHERS = ("parameter", "fitted_for", "monitor", *AXES["correlation"], "unit", "format_version")
 _CURE = "Give a .nc or .csv result of invert."
 
 _Row = tuple[str, str, float, str]
@@ -33,6 +36,7 @@ class Inversion(NamedTuple):
         constants, held: The constants that were fitted, and as far as the file says, the others.
         background: The background [micrograms/m3], or None if it was given and not fitted.
         pollutant: What the sources of the fit emit, if it says so.
+        background_fitted: Whether the fit has a background of its own, even if a job does not take it.
     """
 
     where: str
@@ -42,6 +46,8 @@ class Inversion(NamedTuple):
     background: float | None
     through_no2: bool
     pollutant: str | None
+    background_fitted: bool
+    verification: Verification
 
 
 def write_inversion_csv(path: Path, layout: Layout) -> None:
@@ -63,12 +69,12 @@ def read_inversion(given: Any) -> Inversion:
         rows, attributes = _from_dataset(_opened(given) if is_path else given, where)
     if attributes.get("format_version", 1) > FORMAT_VERSION:
         raise InputError(f"{where}: a newer jaxplume made this. Install that.")
-    found: dict[str, dict[str, float]] = {name: {} for name in (*_AXES, *_SINGLE)}
+    found: dict[str, dict[str, float]] = {name: {} for name in _AXES}
     for name, label, value, at in rows:
         if label in found[name]:
             raise InputError(f"{at}: {name} {quoted(label)} is given twice. Remove one.")
         unseen = name == "factor" and np.isnan(value)
-        if not (unseen or 0 < value < 1e20 or (value == 0 and name != "constant")):
+        if name in _APPLIED and not (unseen or 0 < value < 1e20 or (value == 0 and name != "constant")):
             raise InputError(f"{at}: {name} is {value:g}. Give a positive number.")
         found[name][label] = value
     if not found["factor"] or not found["background"]:
@@ -81,7 +87,10 @@ def read_inversion(given: Any) -> Inversion:
     held = {name: value for name, value in held.items() if name not in found["constant"]}
     background = None if fitted == 0 else background
     pollutant = next(iter(found["pollutant"]), attributes.get("pollutant"))
-    return Inversion(where, factors, found["constant"], held, background, bool(through_no2), pollutant)
+    constants = found["constant"]
+    return Inversion(
+        where, factors, constants, held, background, bool(through_no2), pollutant, fitted != 0, Verification(found)
+    )
 
 
 def _opened(path: PathLike) -> Any:
@@ -90,7 +99,7 @@ def _opened(path: PathLike) -> Any:
     require_file(path)
     try:
         with xarray.open_dataset(path, engine="h5netcdf") as whole:
-            return whole[[name for name in (*_AXES, *_SINGLE) if name in whole]].load()
+            return whole[[name for name in _AXES if name in whole]].load()
     except (OSError, ValueError):
         raise InputError(f"{place(path)}: this is no NetCDF file, or it is damaged. {_CURE}") from None
 
@@ -99,15 +108,19 @@ def _from_dataset(result: Any, where: str) -> tuple[list[_Row], dict[str, Any]]:
     if not hasattr(result, "data_vars"):
         raise InputError(f"{where} is a {type(result).__name__}. Give the Dataset of invert(), or its path.")
     rows = []
-    for name in (name for name in (*_AXES, *_SINGLE) if name in result):
-        if result[name].dims != (axes := (_AXES[name],) if name in _AXES else ()):
+    for name in (name for name in _AXES if name in result):
+        if result[name].dims != _AXES[name]:
             raise InputError(f"{where}: {name} has the axes {result[name].dims}. {_CURE}")
-        labels = result[axes[0]].values if axes else [""]
+        labels = map(key_of, product(*(map(str, result[axis].values) for axis in _AXES[name])))
         rows += [
-            (name, str(label), float(value), where)
-            for label, value in zip(labels, result[name].values.flat, strict=True)
+            (name, label, float(value), where) for label, value in zip(labels, result[name].values.flat, strict=True)
         ]
     return rows, result.attrs
+
+
+def _as_given(label: str) -> str:
+    """Without the apostrophe that kept a spreadsheet from running it."""
+    return label[1:] if label and spreadsheet_text(label[1:]) == label else label
 
 
 def _from_csv(path: PathLike) -> tuple[list[_Row], dict[str, Any]]:
@@ -115,10 +128,10 @@ def _from_csv(path: PathLike) -> tuple[list[_Row], dict[str, Any]]:
     # Each row names its own unit, which a table would take for that of a whole column.
     sheet = sheet._replace(headings=["" if name.lower() == "unit" else name for name in sheet.headings])
     table = table_of(sheet, _NEEDED, _OTHERS, ReadOptions())
+    cells = {axis: table.cells(axis) for axes in _AXES.values() for axis in axes}
     rows = []
     for row, (name, value) in enumerate(zip(table.cells("variable"), table.as_written("value", np.nan), strict=True)):
-        if (name := name.lower()) in (*_AXES, *_SINGLE):
-            label = table.cells(_AXES[name])[row] if name in _AXES else ""
-            label = label[1:] if label and spreadsheet_text(label[1:]) == label else label
+        if (name := name.lower()) in _AXES:
+            label = key_of([_as_given(cells[axis][row]) for axis in _AXES[name]])
             rows.append((name, label, float(value), table.where(row, "value")))
     return rows, {"format_version": table.as_written("format_version", 1.0).max()}
