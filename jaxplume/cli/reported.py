@@ -95,6 +95,7 @@ class Limits:
 Span = Literal["hour", "day", "month", "year", "period", "window"]
 SPANS = "each hour, day, month or year, the whole period, or each receptor's window from its start to its end"
 CAPTURE = option("SHARE", "Leave a mean empty unless this share of its hours is usable, such as 0.75.", default=0.0)
+PERSON = option("COLUMN", "With windows, add the mean over all addresses of each person that this column names.")
 WIDE = option(
     None,
     "Give a CSV file a row for each receptor and time, and a column for each variable.",

@@ -8,7 +8,7 @@ import typer
 from jaxplume.cli.inputs import InputOptions, Words, file_job, input_paths, located
 from jaxplume.cli.jobs import call_study, given_options
 from jaxplume.cli.options import Machine, Physics, choose_platform, option, with_groups
-from jaxplume.cli.reported import CAPTURE, INVERSION, LIMIT_NAMES, SPANS, WIDE, Limits, Span, Totals
+from jaxplume.cli.reported import CAPTURE, INVERSION, LIMIT_NAMES, PERSON, SPANS, WIDE, Limits, Span, Totals
 from jaxplume.cli.terminal import numbers, printable, say
 from jaxplume.io.atomic import require_extensions, staged
 from jaxplume.io.errors import InputError
@@ -25,6 +25,7 @@ def run(
     ),
     average: Span | None = option("NAME", f"Write means over {SPANS}.", show_default="hour"),
     capture: float = CAPTURE,
+    person: str | None = PERSON,
     wide: bool = WIDE,
     thresholds: Words = option("UG_M3", "Draw these limits of the period's mean on maps.", names=LIMIT_NAMES),
     totals: Totals,
@@ -43,7 +44,7 @@ def run(
             "Means, background, NO2, limits and fits apply to --out, and not to a deck's own files. Add --out."
         )
     chosen: dict[str, Any] = {"average": average or "hour", "inversion": inversion, **limits.arguments()}
-    chosen |= {"capture": capture, "wide": wide, "thresholds": numbers("--thresholds", thresholds)}
+    chosen |= {"capture": capture, "person": person, "wide": wide, "thresholds": numbers("--thresholds", thresholds)}
     call_study(
         "run", inputs, physics, machine, totals, out, reads=[inversion], options=given_options(context), **chosen
     )

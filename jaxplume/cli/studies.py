@@ -9,7 +9,7 @@ import typer
 from jaxplume.cli.inputs import InputOptions, Words, table_file
 from jaxplume.cli.jobs import call_study, given_options
 from jaxplume.cli.options import Machine, Physics, option, with_groups
-from jaxplume.cli.reported import CAPTURE, INVERSION, LIMIT_NAMES, SPANS, WIDE, Limits, Span, Totals
+from jaxplume.cli.reported import CAPTURE, INVERSION, LIMIT_NAMES, PERSON, SPANS, WIDE, Limits, Span, Totals
 from jaxplume.cli.terminal import listed, named_words, numbers, printable
 from jaxplume.io.errors import InputError, quoted
 
@@ -75,6 +75,7 @@ def ensemble(
     ),
     average: Span = option("NAME", f"Write each member's means over {SPANS}.", default="period"),
     capture: float = CAPTURE,
+    person: str | None = PERSON,
     wide: bool = WIDE,
     drawing: MemberOptions,
     totals: Totals,
@@ -90,7 +91,7 @@ def ensemble(
     """
     chosen, physics = drawing.arguments(physics)
     chosen |= {"of": of, "thresholds": numbers("--thresholds", thresholds), "inversion": inversion}
-    chosen |= {"average": average, "capture": capture, "wide": wide, **limits.arguments()}
+    chosen |= {"average": average, "capture": capture, "person": person, "wide": wide, **limits.arguments()}
     call_study("ensemble", inputs, physics, machine, totals, out, reads=[chosen["samples"], inversion], **chosen)
 
 
@@ -112,6 +113,7 @@ def compare(
     ),
     average: Span = option("NAME", f"Write each scenario's means over {SPANS}.", default="period"),
     capture: float = CAPTURE,
+    person: str | None = PERSON,
     wide: bool = WIDE,
     drawing: MemberOptions,
     totals: Totals,
@@ -138,6 +140,7 @@ def compare(
     chosen |= {
         "average": average,
         "capture": capture,
+        "person": person,
         "wide": wide,
         "options": given_options(context),
         **limits.arguments(),

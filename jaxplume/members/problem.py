@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxplume.integrate.scenes.scene import Scene
 from jaxplume.io.errors import InputError
+from jaxplume.io.results.layout import PERSON
 from jaxplume.job.job import Job
 from jaxplume.members.variation import (
     Member,
@@ -23,6 +24,7 @@ from jaxplume.members.variation import (
 )
 from jaxplume.physics.model import Model, require_arguments
 from jaxplume.physics.weather import Weather
+from jaxplume.reporting.people import People
 from jaxplume.reporting.reduction import Reduction
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import AnyArray, Pytree, as_floats, static
@@ -75,6 +77,7 @@ class Problem(Pytree):
     variables: dict[str, tuple[AnyArray, ...]]
     groups: tuple[str, ...] = static()
     quantities: tuple[str, ...] = static()
+    people: People | None = None
 
     def evaluate(self, model: Model | None = None, **quantities: ArrayLike) -> dict[str, Array]:
         """Every reported value, by the name and with the axes that one member of an ensemble has for it.
@@ -160,4 +163,7 @@ def _named_rows(problem: Problem, fields: Array, member: Member) -> dict[str, Ar
     rows = problem.rows(fields, member)
     # The first row takes every hour, so it is NaN if one is not covered. A count or a rank would pass over that hour.
     rows = rows * jnp.where(jnp.isnan(rows[0]), jnp.nan, 1.0)
-    return {name: rows[index] for name, index in problem.variables.items()}
+    found = {name: rows[index] for name, index in problem.variables.items()}
+    if problem.people is not None:
+        found |= {name: jnp.asarray(problem.people.mean(found[name])) for name in found if name.startswith(PERSON)}
+    return found

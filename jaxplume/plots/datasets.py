@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxplume.io.errors import InputError, quoted
 from jaxplume.io.results.fields import mean_meaning
-from jaxplume.io.results.layout import MICROGRAMS
+from jaxplume.io.results.layout import MICROGRAMS, PERSON, is_no2
 from jaxplume.io.site.frames import Frame
 from jaxplume.physics.site import Receptors
 from jaxplume.plots import maps
@@ -124,15 +124,15 @@ def title_for(result: xarray.Dataset, values: xarray.DataArray) -> str:
     labels = {axis: _word(label.item()) for axis, label in values.coords.items() if _is_label(label)}
     if name == "concentration" and "group" in labels:
         meaning = "Mean from the group [group]"
-    elif name.removesuffix("_sources").removesuffix("_background") in _MEANS:
+    elif name.removeprefix(PERSON).removesuffix("_sources").removesuffix("_background") in _MEANS:
         meaning = mean_meaning(name)
     others = [f"{axis} {label}" for axis, label in labels.items() if f"[{axis}]" not in meaning]
     for axis, label in labels.items():
         meaning = meaning.replace(f"[{axis}]", label)
-    subject = name if name.startswith(_MEANS) else result.attrs.get("of", name)
+    subject = name if name.startswith((*_MEANS, PERSON)) else result.attrs.get("of", name)
     if subject not in (name, *_MEANS) and subject not in meaning:
         others.insert(0, f"of {subject}")
-    pollutant = "NO2" if subject.startswith("no2") else result.attrs.get("pollutant")
+    pollutant = "NO2" if is_no2(subject) else result.attrs.get("pollutant")
     if pollutant and pollutant not in meaning:
         meaning = f"{pollutant}: {meaning[0].lower()}{meaning[1:]}"
     else:

@@ -12,6 +12,7 @@ from matplotlib.ticker import AsinhLocator, Locator, LogLocator, MaxNLocator, Nu
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from jaxplume.io.results.fields import Field
+from jaxplume.io.results.layout import is_no2
 from jaxplume.io.site.frames import Frame
 from jaxplume.physics.site import Receptors, Roads, RoadsAndStacks, Sources
 from jaxplume.plots.ground import Ground, with_colours
@@ -41,7 +42,7 @@ class Panel(NamedTuple):
 def title_of(field: Field, pollutant: str | None) -> str:
     """A title that says what the `field` is, and of which `pollutant`."""
     meaning = field.meaning.replace("ug/m3", MICROGRAMS)
-    if not pollutant or field.name.startswith("no2"):
+    if not pollutant or is_no2(field.name):
         return meaning
     return f"{pollutant}: {meaning[0].lower()}{meaning[1:]}"
 

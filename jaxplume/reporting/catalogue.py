@@ -13,6 +13,7 @@ from jaxplume.job.job import Job
 from jaxplume.physics.stamps import Calendar
 from jaxplume.reporting.blocks import design_values
 from jaxplume.reporting.means import periods_of, stubs
+from jaxplume.reporting.people import People
 from jaxplume.reporting.tallies import Extremes, Means, Tally
 
 DAY_HOURS = 18
@@ -43,13 +44,17 @@ class Entry(NamedTuple):
     Attributes:
         variable: Its values are the numbers of those rows.
         seconds: If the rows hold the numbers of hours or days, this has the time of each.
+        people: If it is each person's mean of those rows, this says who lives where.
     """
 
     variable: Variable
     seconds: np.ndarray | None = None
+    people: People | None = None
 
     def decoded(self, values: np.ndarray) -> np.ndarray:
         """The `values` of its rows, as a result has them."""
+        if self.people is not None:
+            return np.asarray(self.people.mean(values))
         if self.seconds is not None:
             return np.append(self.seconds, np.nan)[np.nan_to_num(values, nan=-1).astype(int)]
         return values.astype("i4") if self.variable.attributes["units"] == "1" else values
@@ -177,7 +182,7 @@ class Catalogue:
         self.tallies += [self._extremes(year_of_hour == year, f".extremes_{year}") for year in years]
         self._enter("by_year", "year", self.row_count + numbers, "mean in {}")
         self.tallies.append(Means(np.where(good, np.searchsorted(years, year_of_hour), -1), used, name=".years"))
-        for key, ((axes, rows, attributes), seconds) in pooled.items():
+        for key, ((axes, rows, attributes), seconds, _) in pooled.items():
             attributes = attributes | {"long_name": f"{attributes['long_name']} in [year]"}
             self.entries[f"{key}_by_year"] = Entry(Variable(("year", *axes), first_rows + rows, attributes), seconds)
 

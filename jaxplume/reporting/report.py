@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxplume.io.errors import InputError, quoted, spelled
 from jaxplume.io.results.fields import Field, labelled_fields, mean_meaning
-from jaxplume.io.results.layout import MICROGRAMS, ON_ROAD, described
+from jaxplume.io.results.layout import MICROGRAMS, ON_ROAD, PERSON, described
 from jaxplume.io.results.result import Average, Periods
 from jaxplume.io.text.in_memory import TableLike
 from jaxplume.job.job import Job
 from jaxplume.physics.site import Columns
 from jaxplume.reporting.catalogue import Catalogue, Entry, ExtremeOptions
 from jaxplume.reporting.means import means_of
+from jaxplume.reporting.people import People, people_of
 from jaxplume.reporting.reduction import Reduction
 from jaxplume.reporting.tallies import EMITTED, PARTS, Means, Tally
 from jaxplume.reporting.totals import Chemistry, ReceptorColumn, with_total
@@ -25,11 +26,15 @@ _MOST_SUMS = 32
 
 
 class Choice(NamedTuple):
-    """One `row` of a reduction, which belongs to a `variable`. The `field` names the row itself."""
+    """One `row` of a reduction, which belongs to a `variable`. The `field` names the row itself.
+
+    With `people`, what is chosen is each one's mean of that row.
+    """
 
     variable: str
     row: int
     field: Field
+    people: People | None = None
 
 
 class Report:
@@ -39,6 +44,7 @@ class Report:
         job: It is without the hours that lack what the total needs, and its receptors on roads are marked.
         meanings: Those of the means, by their names in a result. The first is of the sources as they emit.
         choices: What decides the numbers, besides the job.
+        people: Who lives at each receptor, if their means are wanted.
     """
 
     def __init__(
@@ -60,6 +66,7 @@ class Report:
         if self.total and local is not None:
             self.choices.append(self.total.local)
         self.choices += self.catalogue.choices
+        self.people: People | None = None
         self._means: dict[Average, tuple[Periods, Means]] = {}
 
     def require(self, average: Average, capture: float) -> None:
@@ -75,6 +82,22 @@ class Report:
             days = None if means.window is None else means.window / 24 - np.array([[0], [1]])
             self.choices += [means.divisor, days]
             self.attributes |= {"capture": capture}
+
+    def follow_people(self, column: str, average: Average, capture: float) -> None:
+        """Also report each person's means, once those of the windows are required. The `column` names the people."""
+        if average != "window":
+            windows = spelled("--average window", '`average="window"`')
+            raise InputError(f"{spelled('--person')} joins the windows of a person's addresses. Give {windows} too.")
+        means = self.means(average)
+        is_short = (np.asarray(means.divisor[0]) == 0) & bool(capture)
+        hours = self.periods(average).hours_used[0]
+        self.people = people_of(self.job.receptors, column, np.asarray(means.window), hours, is_short)
+
+    @property
+    def person_meanings(self) -> dict[str, str]:
+        """Those of the people's means, by their names in a result. Each has `PERSON` before the name of another."""
+        names = [PERSON + name for name in list(self.meanings)[:2]] if self.people else []
+        return {name: mean_meaning(name) for name in names}
 
     def periods(self, average: Average) -> Periods:
         """The time axis of these means."""
@@ -133,13 +156,20 @@ class Report:
             else:
                 rows = len(self.meanings) + self.catalogue.row_count + index * count + np.arange(count)
                 found[name] = Entry(described(("time", *axes), rows, meaning.removeprefix("period "), MICROGRAMS))
+        for name, meaning in self.person_meanings.items() if average == "window" else ():
+            variable = found[name.removeprefix(PERSON)].variable
+            found[name] = Entry(variable.with_attributes(long_name=meaning), people=self.people)
         return found | {name: entry.after(len(self.meanings)) for name, entry in self.catalogue.entries.items()}
 
     def chosen(self, of: str | None, average: Average = "period") -> Choice:
         """The row that a user names. By default it is the period's mean of NO2, of the total, or of the sources."""
         of = of or ("concentration" if self.total is None else self.total.name)
+        if of in self.person_meanings:
+            choice = self.chosen(of.removeprefix(PERSON), average)
+            field = choice.field._replace(name=of, meaning=self.person_meanings[of])
+            return choice._replace(variable=of, field=field, people=self.people)
         known = []
-        for name, (variable, _) in self.entries("period").items():
+        for name, (variable, *_) in self.entries("period").items():
             rows = variable.values[..., None]
             if name in self.meanings:
                 fields = [Field(name, mean_meaning(name), MICROGRAMS, rows)]
@@ -148,7 +178,9 @@ class Report:
             known += [Choice(name, int(field.values[0]), field) for field in fields]
         found = [choice for choice in known if of in (choice.variable, choice.field.name)]
         if len(found) != 1:
-            names = [choice.field.name for choice in found] or dict.fromkeys(choice.variable for choice in known)
+            names = [choice.field.name for choice in found] or dict.fromkeys(
+                choice.variable for choice in known
+            ) | self.person_meanings
             fault = "has several rows" if found else "is not among what these options report"
             raise InputError(f"{spelled('--of')}: {quoted(of)} {fault}. Choose from: {', '.join(names)}.")
         if average == "window":

@@ -76,6 +76,7 @@ def compare(
     local_time: str | None = None,
     average: Average = "period",
     capture: float = 0.0,
+    person: str | None = None,
     background: TableLike | None = None,
     local_background: ReceptorColumn | None = None,
     no2: Chemistry | None = None,
@@ -236,6 +237,8 @@ def _stacked(runs: list[dict[str, Variable]], report: Report, average: Average) 
 def _chosen(reported: dict[str, Variable], choice: Choice, report: Report) -> np.ndarray:
     """The chosen row among one scenario's variables."""
     values = reported[choice.variable].values
+    if choice.people is not None:
+        return values
     if choice.variable == "concentration":
         values = values.sum(axis=1)
     rows = report.entries("period")[choice.variable].variable.values
@@ -277,7 +280,8 @@ def _of_members(
     unchanged = {"emission_factor": np.ones(len(next(iter(table.values()))))}
     varied = {name: column for name, column in table.items() if name in known} or unchanged
     rows = member_rows(report, runner, varied, row=choice.row, average=average, memory=memory)
-    return rows[0, ..., 1].astype(np.float32)
+    values = rows[0, ..., 1]
+    return np.asarray(values if choice.people is None else choice.people.mean(values), np.float32)
 
 
 def _over_members(

@@ -1,7 +1,7 @@
 """Ensembles of all that a run reports."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -61,6 +61,7 @@ def ensemble(
     local_time: str | None = None,
     average: Average = "period",
     capture: float = 0.0,
+    person: str | None = None,
     background: TableLike | None = None,
     local_background: ReceptorColumn | None = None,
     no2: Chemistry | None = None,
@@ -175,13 +176,16 @@ def _of_members(arrays: Mapping[str, Readable], entry: Entry) -> Variable:
     return Variable(("member", *axes), _EntryValues(arrays[ROWS], entry) if rows.any() else arrays[MEAN], attributes)
 
 
-def _chosen_blocks(arrays: Mapping[str, Readable], choice: Choice) -> Iterator[np.ndarray]:
+def _chosen_blocks(arrays: Mapping[str, Readable], choice: Choice) -> Iterable[np.ndarray]:
     """The chosen row of all members, with the axes (member, receptor), for a few receptors at a time."""
     rows = arrays[ROWS if ROWS in arrays else MEAN]
     count, receptors, *others = rows.shape
     step = max(_VALUES_AT_ONCE // (count * math.prod(others)), 1)
-    for start in range(0, receptors, step):
-        yield np.atleast_3d(rows[:, start : start + step])[..., choice.row].astype(float)
+    starts = range(0, receptors, step)
+    blocks = (np.atleast_3d(rows[:, start : start + step])[..., choice.row].astype(float) for start in starts)
+    if choice.people is None:
+        return blocks
+    return [np.asarray(choice.people.mean(np.hstack(list(blocks))))]  # A person's addresses may be in any block.
 
 
 def _statistics(

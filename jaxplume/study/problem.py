@@ -31,6 +31,7 @@ def problem(
     method: str = "fast",
     average: Average = "period",
     capture: float = 0.0,
+    person: str | None = None,
     time_factors: TableLike | None = None,
     local_time: str | None = None,
     background: TableLike | None = None,
@@ -72,9 +73,9 @@ def problem(
     found = problem_of(job, reduction, span_of(job, np.arange(len(job.good)), len(met)))
     variables = {
         name: (rows,) if "receptor" in axes else (rows, 0)
-        for name, ((axes, rows, _), _) in report.entries(average).items()
+        for name, ((axes, rows, _), *_) in report.entries(average).items()
     }
-    found = on_device(found.replace(variables=variables, quantities=tuple(quantities(report))))
+    found = on_device(found.replace(variables=variables, quantities=tuple(quantities(report)), people=report.people))
     return found.replace(scene=scene, model=as_floats(job.model))
 
 

@@ -52,6 +52,7 @@ class Request:
     pollutant: str | None
     average: Average = "period"
     capture: float = 0.0
+    person: str | None = None
     percentiles: Sequence[float] = ()
     ranks: Sequence[int] = ()
     hour_limits: Sequence[float] = ()
@@ -85,6 +86,8 @@ class Request:
         if delivery and "solar_radiation" in report.attributes:
             delivery.runner.say(f"The solar radiation is {report.attributes['solar_radiation']}.")
         report.require(self.average, self.capture)
+        if self.person is not None:
+            report.follow_people(self.person, self.average, self.capture)
         return report
 
     def _as_fitted(self, job: Job) -> tuple[Job, TableLike | None]:

@@ -12,7 +12,7 @@ from jaxplume.execution.workload import Workload
 from jaxplume.io.aermod.deck import Deck, orders_of
 from jaxplume.io.errors import listing_warnings
 from jaxplume.io.results.disk_array import Readable
-from jaxplume.io.results.layout import MICROGRAMS, Layout, Variable, described, run_layout
+from jaxplume.io.results.layout import MICROGRAMS, PERSON, Layout, Variable, described, run_layout
 from jaxplume.io.results.result import Average, Result
 from jaxplume.io.text.in_memory import TableLike
 from jaxplume.physics.model import Model
@@ -43,6 +43,7 @@ def run(
     method: str = "fast",
     average: Average = "hour",
     capture: float = 0.0,
+    person: str | None = None,
     time_factors: TableLike | None = None,
     local_time: str | None = None,
     background: TableLike | None = None,
@@ -73,6 +74,9 @@ def run(
         average: The time over which to take means: "hour", "day", "month", "year" or "period". Or "window", which
             runs from each receptor's own `start` to its `end`. Both dates count, and either may have a time of day.
         capture: A mean is NaN unless at least this share of its hours in the calendar is usable.
+        person: With windows, the receptors' column that says who lives there. Each address then also has its person's
+            mean over all of them, weighted by usable hours, as `person_concentration` and `person_total` or
+            `person_no2`.
         time_factors: Factors on the emissions. Give a table by hour, weekday and month, or an hourly table. Or give a
             factor for each row of the weather, as an array with the axes (time) or (time, group), or as a mapping
             from groups to arrays.
@@ -145,7 +149,7 @@ def computed(report: Report, averages: Sequence[Average], runner: Runner) -> dic
         groups = tuple(overlay.name for overlay in job.sources.overlays or ()) or job.groups
         about = job.attributes("Concentrations near the ground") | {"average": average}
         about |= report.attributes | runner.attributes
-        more = _totals(report, average, values) | extremes
+        more = _totals(report, average, values) | _of_people(report, average, values) | extremes
         return Result(report.periods(average), job.receptors, groups, job.model, about, values["concentration"], more)
 
     return {average: result(average) for average in averages}
@@ -158,6 +162,17 @@ def _means(report: Report, average: Average, is_hidden: bool) -> dict[str, Tally
         name: report.means(average).replace(name=f".{name}_{average}" if is_hidden else name, series=each)
         for name, each in zip(report.meanings, series, strict=False)
     }
+
+
+def _of_people(report: Report, average: Average, values: Mapping[str, Readable]) -> dict[str, Variable]:
+    """Each person's means. Groups that do not add up have only that of their total."""
+    found = {}
+    for name, entry in report.entries(average).items() if report.people else ():
+        if entry.people is not None:
+            means = values[name.removeprefix(PERSON)][:]
+            if means.ndim == 2 or report.job.adds_up:
+                found[name] = entry.variable._replace(values=entry.decoded(np.atleast_3d(means).sum(axis=2)))
+    return found
 
 
 def _totals(report: Report, average: Average, values: Mapping[str, Readable]) -> dict[str, Variable]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxplume.io.errors import warn
-from jaxplume.io.results.layout import MICROGRAMS, Layout, Variable
+from jaxplume.io.results.layout import MICROGRAMS, PERSON, Layout, Variable
 from jaxplume.io.results.result import Result
 
 _MOST_GROUPS = 200
@@ -25,6 +25,8 @@ class Field(NamedTuple):
 
 def mean_meaning(name: str) -> str:
     """A title for the period's mean of the variable with this `name`."""
+    if name.startswith(PERSON):
+        return f"{mean_meaning(name.removeprefix(PERSON))}, over all of a person's addresses"
     what, _, part = name.partition("_")
     whose = {"": "with the background", "sources": "from the sources", "background": "of the background"}[part]
     mean = "Mean NO2" if what == "no2" else "Mean"
@@ -32,11 +34,13 @@ def mean_meaning(name: str) -> str:
 
 
 def mean_fields(period: Result) -> list[Field]:
-    """The period's total, and then its parts if it has a background."""
+    """The period's total, and then its parts if it has a background, and any means of people."""
     means = {name: each.values[:][0] for name, each in period.more.items() if each.axes[0] == "time"}
+    if all(name.startswith(PERSON) for name in means):
+        means = {"concentration": period.values[:][0].sum(axis=1)} | means
     return [
         Field(name, mean_meaning(name), MICROGRAMS, np.broadcast_to(values, len(period.receptors)))
-        for name, values in (means or {"concentration": period.values[:][0].sum(axis=1)}).items()
+        for name, values in means.items()
     ]
 
 

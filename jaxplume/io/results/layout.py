@@ -15,6 +15,9 @@ from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors
 
 MICROGRAMS = "ug m-3"
+PERSON = "person_"
+"""It starts the name of a variable that holds each person's mean of another."""
+
 ON_ROAD = "on_road"
 """The receptors' column that is 1 for those on a road, and else 0."""
 
@@ -60,10 +63,17 @@ class Layout:
         if "pollutant" not in self.attributes:
             return
         for name, variable in self.variables.items():
-            what = name if name.startswith(("concentration", "total", "no2")) else self.attributes.get("of", name)
-            if variable.attributes.get("units") == MICROGRAMS and not what.startswith("no2"):
+            is_own = name.startswith(("concentration", "total", "no2", PERSON))
+            if variable.attributes.get("units") == MICROGRAMS and not is_no2(
+                name if is_own else self.attributes.get("of", name)
+            ):
                 meaning = f"{self.attributes['pollutant']}: {variable.attributes['long_name']}"
                 self.variables[name] = variable.with_attributes(long_name=meaning)
+
+
+def is_no2(name: str) -> bool:
+    """Whether the variable of this `name` is of NO2, whatever the sources emit."""
+    return name.removeprefix(PERSON).startswith("no2")
 
 
 def described(axes: tuple[str, ...], values: Any, long_name: str, units: str | None = "1", **more: Any) -> Variable:
