@@ -61,7 +61,8 @@ def draw_members(axes: Axes, values: np.ndarray, labels: Sequence[str], unit: st
     values = values[:, order]
     rows = np.arange(len(order))
     dots = values[:: -(-len(values) // _MOST_DOTS)]
-    jitter = np.random.default_rng(0).uniform(-0.25, 0.25, (len(dots), 1))
+    # Uniform draws could repeat those of the members, and so line the dots up.
+    jitter = np.random.default_rng(0).permutation(np.linspace(-0.25, 0.25, len(dots)))[:, None]
     count = f"{len(values):,}" if len(dots) == len(values) else f"{len(dots)} of {len(values):,}"
     axes.plot(dots.ravel(), (rows + jitter).ravel(), "o", color=_PALE_BLUE, ms=4, mew=0, label=f"{count} members")
     lowest, low, median, high, highest = np.quantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
