@@ -9,12 +9,12 @@ import signal
 import sys
 import warnings
 from importlib.metadata import entry_points
-from typing import Any
 
 import typer
-from typer.core import TyperCommand
 
 from jaxplume._version import __version__
+from jaxplume.cli.again import job
+from jaxplume.cli.command import JobCommand
 from jaxplume.cli.demo import demo
 from jaxplume.cli.options import option
 from jaxplume.cli.run import check, run
@@ -23,25 +23,16 @@ from jaxplume.cli.terminal import say
 from jaxplume.io.errors import InputError, InputWarning, listing_warnings, on_command_line, setting
 
 
-class _Command(TyperCommand):
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        """An option that takes one value would silently keep only the last of two."""
-        given = self.make_parser(ctx).parse_args(list(args))[2]
-        for each in given:
-            if given.count(each) > 1 and not each.multiple and not getattr(each, "is_flag", True):
-                raise InputError(f"{each.opts[0]} is given twice, and takes one value. Give it once.")
-        return super().parse_args(ctx, args)
-
-
 def build_app() -> typer.Typer:
     """Our commands, and those that packages add through the entry point `jaxplume.commands`."""
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
     app.callback()(_top)
     for command in (run, check, compare, ensemble, sensitivity, invert):
-        app.command(cls=_Command)(command)
+        app.command(cls=JobCommand)(command)
     for entry in entry_points(group="jaxplume.commands"):
-        app.command(entry.name, cls=_Command)(entry.load())
-    app.command(cls=_Command)(demo)
+        app.command(entry.name, cls=JobCommand)(entry.load())
+    app.command()(job)
+    app.command(cls=JobCommand)(demo)
     return app
 
 

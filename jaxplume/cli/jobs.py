@@ -13,6 +13,7 @@ from jaxplume.cli.options import Machine, Physics, choose_platform
 from jaxplume.cli.reported import Totals
 from jaxplume.cli.terminal import say
 from jaxplume.io.errors import InputError, counted
+from jaxplume.io.results.provenance import current_provenance
 from jaxplume.io.text.lines import require_file
 
 
@@ -74,6 +75,8 @@ def call_study(
             say("The deck has no faults. It says RUNORNOT NOT, so nothing is computed.")
             return None
         paths = list(dict.fromkeys([*paths, *(deck.files if deck else ())]))
+        if made := current_provenance.get():
+            made.add_inputs(paths)
         delivery = Delivery(out or [], runner, paths, names, options or {}, deck or control, announce)
         arguments = with_deck(deck, arguments | {"pollutant": totals.pollutant})
         arguments |= {"time_factors": inputs.factors, "local_time": inputs.local_time, "out": delivery}

@@ -100,9 +100,7 @@ def compare(
     context: typer.Context,
     inputs: InputOptions,
     *,
-    scenario: Words = option(
-        "NAME=SOURCES", "A scenario and its file of sources. Repeat it, also for more files of one."
-    ),
+    scenario: Words = option("NAME=FILE", "A scenario and its file of sources. Repeat it, also for more files of one."),
     out: list[Path] | None = option(
         "FILE", "Write the result as .nc, .csv, .parquet, .gpkg, .tif, .png, .pdf, .svg or .html. Repeat it."
     ),

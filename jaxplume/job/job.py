@@ -4,7 +4,7 @@ import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import cached_property
 from itertools import compress
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias, TypeVar, cast
@@ -189,6 +189,9 @@ class Job(Inputs):
     def attributes(self, title: str) -> dict[str, Any]:
         """What a result says of the job."""
         more: dict[str, Any] = dict(self.summary.counts)
+        if self.stamps:
+            more["weather_start"] = (min(self.stamps).end - timedelta(hours=1)).isoformat()
+            more["weather_end"] = max(self.stamps).end.isoformat()
         if self.met.clock is not None:
             more["utc_offset_hours"] = self.met.clock.offset
         if self.summary.notes:

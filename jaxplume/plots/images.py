@@ -8,6 +8,8 @@ from pathlib import Path
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from jaxplume.io.results.provenance import job_attributes
+
 _NO_DATES = {".png": {"Software": None}, ".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
 """Metadata with which the same figure gives the same file."""
 
@@ -19,8 +21,12 @@ def literal(text: object, most: int = 60) -> str:
 
 
 def write_picture(path: Path, figure: Figure, kind: str = ".png") -> None:
-    """Write the `figure` in the format whose extension is the `kind`, whatever that of the `path`."""
-    path.write_bytes(_rendered(figure, kind.lower()))
+    """Write the `figure` in the format whose extension is the `kind`, whatever that of the `path`.
+
+    A command's PNG holds its job.
+    """
+    kind = kind.lower()
+    path.write_bytes(_rendered(figure, kind, True, **job_attributes() if kind == ".png" else {}))
 
 
 def embedded(figure: Figure, cropped: bool = True) -> str:
@@ -28,7 +34,7 @@ def embedded(figure: Figure, cropped: bool = True) -> str:
     return "data:image/png;base64," + base64.b64encode(_rendered(figure, ".png", cropped)).decode()
 
 
-def _rendered(figure: Figure, kind: str, cropped: bool = True) -> bytes:
+def _rendered(figure: Figure, kind: str, cropped: bool = True, **texts: str) -> bytes:
     """A PDF gets TrueType fonts, which journals ask for. Surfaces in it and in an SVG are pixels at 300 dpi."""
     image = io.BytesIO()
     with warnings.catch_warnings(), rc_context({"pdf.fonttype": 42, "svg.hashsalt": "jaxplume"}):
@@ -38,6 +44,6 @@ def _rendered(figure: Figure, kind: str, cropped: bool = True) -> bytes:
             format=kind[1:],
             dpi=110 if kind == ".png" else 300,
             bbox_inches="tight" if cropped else None,
-            metadata=_NO_DATES[kind],
+            metadata={**_NO_DATES[kind], **texts},
         )
     return image.getvalue()

@@ -6,6 +6,7 @@ from typing import Any
 import jinja2
 
 from jaxplume._version import __version__
+from jaxplume.io.results.provenance import job_attributes
 
 
 def page(template: str, package: str = "jaxplume.plots", **values: Any) -> str:
@@ -13,7 +14,7 @@ def page(template: str, package: str = "jaxplume.plots", **values: Any) -> str:
     loader = jinja2.ChoiceLoader([jinja2.PackageLoader(name) for name in (package, "jaxplume.plots")])
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["number"] = _number
-    return environment.get_template(template).render(version=__version__, **values)
+    return environment.get_template(template).render(version=__version__, stored_job=job_attributes(), **values)
 
 
 def _number(value: float, layout: str = ".3g") -> str:

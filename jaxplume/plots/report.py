@@ -1,6 +1,5 @@
 """A run's map, and its report: one HTML page that loads nothing from elsewhere."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxplume.io.results.fields import extreme_fields, mean_fields
+from jaxplume.io.results.provenance import hash_of
 from jaxplume.io.results.result import Result, positions
 from jaxplume.job.job import Job
 from jaxplume.plots.images import embedded, literal
@@ -71,7 +71,7 @@ def provenance(
 ) -> dict[str, Any]:
     """What the end of every page needs."""
     site = embedded(site_figure(job.sources, job.receptors, job.met[job.hours.first], job.good))
-    files = [(path, path.stat().st_size, _hash(path)) for path in inputs if path.is_file()]
+    files = [(path, path.stat().st_size, hash_of(path)) for path in inputs if path.is_file()]
     return {
         "job": job,
         "attributes": attributes,
@@ -87,8 +87,3 @@ def _range(values: np.ndarray) -> tuple[float, ...]:
     if np.isnan(values).all():
         return np.nan, np.nan, np.nan
     return float(np.nanmin(values)), float(np.nanmedian(values)), float(np.nanmax(values))
-
-
-def _hash(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

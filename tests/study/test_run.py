@@ -79,7 +79,9 @@ def test_netcdf_opens_as_the_dataset_of_run(average, scene, command):
     assert "1 missing: no valid wind direction" in done.err
     assert "In 1 hour a plume starts among the roughness elements" in done.err
     expected = jp.run(*scene, model=jp.load_model("aermod2023"), average=average)
-    xr.testing.assert_identical(xr.load_dataset("new/c.nc"), expected)
+    found = xr.load_dataset("new/c.nc")
+    job = {name: text for name, text in found.attrs.items() if name.startswith("job")}
+    xr.testing.assert_identical(found, expected.assign_attrs(job))
 
 
 def test_tidy_csv_keeps_names_as_text(scene, command):

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxplume._version import __version__
 from jaxplume.io.models.catalogue import family_name
+from jaxplume.io.results.provenance import job_attributes
 from jaxplume.io.results.result import FORMAT_VERSION, Periods, Result, positions
 from jaxplume.physics.model import Model
 from jaxplume.physics.site import Receptors
@@ -117,6 +118,7 @@ def global_attributes(title: str, model: Model, method: str, **more: Any) -> dic
         # NetCDF has no truth values.
         **{name: ("on" if value else "off") if isinstance(value, bool) else value for name, value in options.items()},
         **more,
+        **job_attributes(),
     }
 
 
