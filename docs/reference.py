@@ -35,7 +35,7 @@ SECTIONS = {
     "Figures": "plot_map plot_members plot_elasticities plot_sobol plot_readings",
     "Pure functions": "problem Problem prepare Scene concentration plume_state plume_details sheared_plume "
     "power_law_plume",
-    "Models": "NearSurface BriggsRural BriggsUrban Aermod Shear VanUlden PlumeModel Arm2 Photostationary",
+    "Models": "NearSurface BriggsRural BriggsUrban Aermod Shear VanUlden PlumeModel Arm2 Photostationary Dutch",
     "Calibration": "fit evaluate predict read_campaign Fit Campaign",
 }
 MEMBERS = {
@@ -44,6 +44,7 @@ MEMBERS = {
     "PlumeModel": "vertical_spread lateral_spread",
     "Arm2": "no2",
     "Photostationary": "no2",
+    "Dutch": "no2",
     "Fit": "save constants intervals undetermined statistics warnings",
 }
 NOT_BUILT = ("Problem", "Scene", "Deck", "Fit", "Campaign", "InputError", "InputWarning")

@@ -18,6 +18,7 @@ from .physics.aermod.model import Aermod as Aermod
 from .physics.fluxes.estimate import estimate_fluxes as estimate_fluxes
 from .physics.model import PlumeModel as PlumeModel
 from .physics.no2 import Arm2 as Arm2
+from .physics.no2 import Dutch as Dutch
 from .physics.no2 import Photostationary as Photostationary
 from .physics.shear import Shear as Shear
 from .physics.shear import sheared_plume as sheared_plume

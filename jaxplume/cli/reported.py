@@ -12,7 +12,7 @@ from jaxplume.io.errors import InputError
 from jaxplume.io.text.numbers import is_number
 
 _TOTALS = "Background, NO2 and limits"
-_LISTS = ("percentiles", "ranks", "hour_limits", "day_limits", "design_ranks")
+_LISTS = ("percentiles", "ranks", "hour_limits", "day_limits", "design_ranks", "day_percentiles")
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,8 @@ class Totals:
 
     background: str | None = option(
         "UG_M3_OR_FILE",
-        "The background, as a number or a table in time. Write it as nox=N,no2=N,ozone=N for photostationary.",
+        "The background, as a number or a table in time. Write it as nox=N,no2=N,ozone=N for photostationary, "
+        "and as no2=N,ozone=N for dutch.",
         _TOTALS,
     )
     background_column: Words = option(
@@ -31,20 +32,24 @@ class Totals:
     local_background: str | None = option(
         "COLUMN", "Take each receptor's mean background from this column. Any --background is scaled to it.", _TOTALS
     )
-    no2: Literal["arm2", "photostationary"] | None = option(
-        "METHOD", "Convert NOx to NO2 by the method arm2 or photostationary.", _TOTALS
+    no2: Literal["arm2", "photostationary", "dutch"] | None = option(
+        "METHOD", "Convert NOx to NO2 in each hour by arm2 or photostationary, or in the annual mean by dutch.", _TOTALS
     )
     no2_ratios: str | None = option(
         "LOW,HIGH", "The least and the greatest ratio of NO2 to NOx in arm2.", _TOTALS, show_default="0.5,0.9"
     )
-    primary_share: float | None = option("SHARE", "The share of NOx emitted as NO2, for photostationary.", _TOTALS)
+    primary_share: float | None = option(
+        "SHARE", "The share of NOx emitted as NO2, for photostationary and dutch.", _TOTALS
+    )
     pollutant: str | None = option("NAME", "What the sources emit, such as PM2.5, for files and titles.", _TOTALS)
+    dutch_constants: str | None = option("BETA,K", "The constants of the method dutch.", _TOTALS, show_default="1,100")
 
     def __post_init__(self) -> None:
-        if (self.primary_share is None) == (self.no2 == "photostationary"):
-            raise InputError(
-                "--no2 photostationary and --primary-share, such as 0.15, go together. Give both or neither."
-            )
+        if (self.primary_share is None) == (self.no2 in ("photostationary", "dutch")):
+            method = "dutch" if self.no2 == "dutch" else "photostationary"
+            raise InputError(f"--no2 {method} and --primary-share, such as 0.15, go together. Give both or neither.")
+        if self.dutch_constants and (self.no2 != "dutch" or len(self._dutch_constants) != 2):
+            raise InputError("--dutch-constants takes two numbers, such as 0.45,30, and goes with --no2 dutch.")
         if self.no2_ratios and (self.no2 != "arm2" or len(numbers("--no2-ratios", [self.no2_ratios])) != 2):
             raise InputError("--no2-ratios takes two numbers, such as 0.5,0.9, and goes with --no2 arm2.")
 
@@ -62,10 +67,18 @@ class Totals:
             background = {name.lower(): value for name, (value,) in assignments("--background", [background]).items()}
         elif isinstance(background, str):
             (background,) = assignments("--background", [f"background={background}"])["background"]
-        ratios = numbers("--no2-ratios", [self.no2_ratios or ""])
-        balance = None if self.primary_share is None else jp.Photostationary(self.primary_share)
-        chemistry = jp.Arm2(*ratios) if self.no2 == "arm2" else balance
-        return {"background": background, "local_background": self.local_background, "no2": chemistry}
+        return {"background": background, "local_background": self.local_background, "no2": self._chemistry()}
+
+    @property
+    def _dutch_constants(self) -> list[float]:
+        return numbers("--dutch-constants", [self.dutch_constants or ""])
+
+    def _chemistry(self) -> Any:
+        if self.primary_share is None:
+            return jp.Arm2(*numbers("--no2-ratios", [self.no2_ratios or ""])) if self.no2 else None
+        if self.no2 == "dutch":
+            return jp.Dutch(self.primary_share, *self._dutch_constants)
+        return jp.Photostationary(self.primary_share)
 
 
 @dataclass(frozen=True)
@@ -82,6 +95,7 @@ class Limits:
         "Report US design values: each year's days of these ranks, such as 8, averaged over the years.",
         _TOTALS,
     )
+    day_percentiles: Words = option("LEVELS", "Report these percentiles of the daily means, such as 90.4.", _TOTALS)
 
     def __bool__(self) -> bool:
         return any(self.arguments()[name] for name in _LISTS)

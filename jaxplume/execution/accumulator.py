@@ -47,9 +47,11 @@ class Accumulator:
 
     def end(self, state: State, block: Block) -> None:
         """All steps of the `block` have come."""
-        for tally in self._work.problem.reduction.at(block.receptors).tallies if self._work.is_run else ():
+        reduction = self._work.problem.reduction.at(block.receptors)
+        for tally in reduction.tallies if self._work.is_run else ():
             if not _is_hourly(tally):
-                self.arrays[tally.name][:, block.receptors] = tally.finish(tuple(state[key] for key in tally.keys))
+                result = tally.finish(tuple(state[key] for key in tally.keys))
+                self.arrays[tally.name][:, block.receptors] = reduction.converted(tally, self._work.hours, result)
             elif not self._work.job.good.all():
                 self.arrays[tally.name][np.flatnonzero(~self._work.job.good), block.receptors] = np.nan
 

@@ -1,7 +1,9 @@
-"""From NOx to NO2. Both methods are non-linear, and apply to each hour's sum of all sources.
+"""From NOx to NO2. The methods are non-linear, and apply to the sum of all sources in an hour or in a year.
 
 Concentrations are in micrograms per cubic metre, and NOx is counted as NO2.
 """
+
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -69,3 +71,33 @@ class Photostationary(Pytree):
         discriminant = (nitrogen - oxidant) ** 2 + balance * (balance + 2 * (nitrogen + oxidant))
         in_ppb = 2 * nitrogen * oxidant / (nitrogen + oxidant + balance + jnp.sqrt(discriminant + 1e-20))
         return jnp.asarray(in_ppb / _NO2_PPB)
+
+
+class Dutch(Pytree):
+    """The Dutch formula for the annual mean, as the program uEMEP has it from RIVM's Briefrapport 2014-0109.
+
+    It is empirical, and does not hold for single hours.
+
+    Attributes:
+        primary_share: The share of the sources' NOx that is emitted as NO2.
+        beta: The share of the background's ozone that much NO would turn into NO2. uEMEP's own fit is 0.45.
+        k: The sources' NO at which half of that is turned [ug/m3]. uEMEP's own fit is 30.
+    """
+
+    primary_share: Floats
+    beta: Floats = 1.0
+    k: Floats = 100.0
+
+    def no2(self, nox: Numbers, ozone: Numbers) -> Array:
+        r"""The sources' mean NO2, from their mean `nox` $n$ and the background's mean `ozone`.
+
+        $$NO_2 = p n + \beta O_3 \frac{n}{n + K / (1 - p)},$$
+
+        where $p$ is the primary share. The background's NO2 is added afterwards.
+        """
+        monoxide = (1 - self.primary_share) * nox
+        return jnp.asarray(self.primary_share * nox + self.beta * ozone * monoxide / (monoxide + self.k))
+
+    def leaves(self) -> dict[str, Any]:
+        """Its shares of NO2, which an ensemble can vary. JAX takes `beta` and `k` as leaves too."""
+        return {"primary_share": self.primary_share}

@@ -33,9 +33,11 @@ class ExtremeOptions:
     day_limits: Sequence[float] = ()
     day_hours: int = DAY_HOURS
     design_ranks: Sequence[int] | None = None
+    day_percentiles: Sequence[float] | None = None
 
     def __bool__(self) -> bool:
-        return any(map(len, (self.percentiles, self.ranks, self.hour_limits, self.day_limits, self.design_ranks or ())))
+        lists = self.percentiles, self.ranks, self.hour_limits, self.day_limits
+        return any(map(len, lists)) or bool(self.design_ranks or self.day_percentiles)
 
 
 class Entry(NamedTuple):
@@ -86,7 +88,8 @@ class Catalogue:
         self._job = job
         self._name = name
         self._day_hours = wanted.day_hours
-        self._levels, self._ranks, self._hour_limits, self._day_limits = _checked(wanted, int(job.good.sum()))
+        checked = _checked(wanted, int(job.good.sum()))
+        self._levels, self._day_levels, self._ranks, self._hour_limits, self._day_limits = checked
         pooled = self._extremes(np.ones_like(job.good), ".extremes")
         self._add_pooled(pooled)
         self._comment_on(pooled)
@@ -105,18 +108,22 @@ class Catalogue:
         good = self._job.good & among
         day = np.zeros(len(good), int)
         day_hours = np.zeros(0, int)
-        if len(self._ranks) or len(self._day_limits):
+        if len(self._ranks) or len(self._day_limits) or len(self._day_levels):
             days, day = periods_of("day", self._job.stamps, good)
             day_hours = days.hours_used * (days.hours_used >= self._day_hours)
         ranks = tuple(map(int, self._ranks))
-        kept = max((0, *ranks, *self._depths(among).tolist()))
-        limits = self._hour_limits, self._day_limits
-        return Extremes(good, day, day_hours, *limits, self._depths(good), ranks=ranks, kept=kept, name=name)
-
-    def _depths(self, hours: np.ndarray) -> np.ndarray:
-        """Each percentile's rank from the highest, among the `hours` that are true."""
-        count = int(hours.sum())
-        return np.array([count + 1 - math.ceil(round(level * count / 100, 6)) for level in self._levels], int)
+        return Extremes(
+            good,
+            day,
+            day_hours,
+            self._hour_limits,
+            self._day_limits,
+            _depths(self._levels, good.sum()),
+            _depths(self._day_levels, np.count_nonzero(day_hours)),
+            ranks=ranks,
+            kept=max((0, *ranks, *_depths(self._levels, among.sum()).tolist())),
+            name=name,
+        )
 
     def _comment_on(self, tally: Extremes) -> None:
         if len(tally.depths):  # Percentile 99.8 of a year is its 18th-highest hour, though often quoted for the 19th.
@@ -127,6 +134,14 @@ class Catalogue:
                 f"{spelled('--ranks')} gives."
             )
         days = int(np.count_nonzero(tally.day_hours))
+        if len(tally.day_depths):
+            pairs = (
+                f"{depth:,} for {level:g}" for level, depth in zip(self._day_levels, tally.day_depths, strict=True)
+            )
+            self.notes.append(
+                f"Among the {counted(days, 'day')} with enough hours, a percentile's rank from the highest is "
+                f"{', '.join(pairs)}."
+            )
         if len(tally.day_hours):
             self.attributes = {"day_hours": self._day_hours, "days_counted": days}
         if short := len(tally.day_hours) - days:
@@ -144,10 +159,15 @@ class Catalogue:
 
     def _add_pooled(self, tally: Extremes) -> None:
         self.tallies.append(tally)
-        levels, *ranked, hours_over, days_over = np.split(np.arange(self.row_count), np.cumsum(tally.sizes)[:-1])
+        by_kind = np.split(np.arange(self.row_count), np.cumsum(tally.sizes)[:-1])
+        levels, *ranked, hours_over, days_over, day_levels = by_kind
         if len(levels):
             self.labels["percentile"] = described(("percentile",), self._levels, "share of the usable hours", "percent")
             self._enter("percentile", "percentile", levels, "percentile {} of the hours")
+        if len(day_levels):
+            axis = "day_percentile"
+            self.labels[axis] = described((axis,), self._day_levels, "share of the days that count", "percent")
+            self._enter(axis, axis, day_levels, "percentile {} of the daily means")
         if tally.ranks:
             self.labels["rank"] = described(("rank",), self._ranks.astype("i4"), "rank, from the highest")
             starts = periods_of("day", self._job.stamps, self._job.good)[0].times
@@ -202,12 +222,17 @@ class Catalogue:
         self._enter("design_hour", "design_rank", rows + sum(tally.sizes[:3]), f"daily highest hour {meaning}")
 
 
+def _depths(levels: np.ndarray, count: int | np.integer) -> np.ndarray:
+    """Each percentile's rank from the highest, among so many values."""
+    return np.array([count + 1 - math.ceil(round(level * count / 100, 6)) for level in levels], int)
+
+
 def _checked(wanted: ExtremeOptions, hours: int) -> list[np.ndarray]:
-    """The percentiles, the ranks and the two kinds of limit, each in order."""
-    lists = (wanted.percentiles, wanted.ranks, wanted.hour_limits, wanted.day_limits)
+    """The percentiles of hours and of days, the ranks and the two kinds of limit, each in order."""
+    lists = (wanted.percentiles, wanted.day_percentiles or (), wanted.ranks, wanted.hour_limits, wanted.day_limits)
     found = [np.unique(np.array(each, float)) for each in lists]
-    levels, ranks, *limits = found
-    if not all(1 <= level <= 100 for level in levels):
+    levels, day_levels, ranks, *limits = found
+    if not all(1 <= level <= 100 for level in (*levels, *day_levels)):
         raise InputError("Give percentiles from 1 to 100, such as 99.79.")
     if not all(1 <= rank <= hours and rank % 1 == 0 for rank in ranks):
         raise InputError(f"Give ranks as whole numbers from 1 to the {counted(hours, 'usable hour')}.")

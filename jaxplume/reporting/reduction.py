@@ -63,9 +63,14 @@ class Reduction(Pytree):
         return found
 
     def parts(self, hours: AnyArray, emitted: AnyArray) -> tuple[AnyArray, ...]:
-        """The `PARTS` of the total in these `hours`, from the sum of all sources."""
+        """The `PARTS` of the total in these `hours`, from the sum of all sources.
+
+        A chemistry that takes means has no such parts. The sum stands for each, and its mean is `converted`.
+        """
         if self.total is None:
             return emitted, emitted, np.zeros(1, emitted.dtype)
+        if self.total.is_of_means:
+            return emitted, emitted, emitted
         total = self.total.at(hours)
         if self.is_summed:
             return total.summed(True if self.good is None else self.good[hours]).parts(emitted)
@@ -74,11 +79,26 @@ class Reduction(Pytree):
             return parts
         return tuple(jnp.where(self.good[hours][:, None], part, 0) for part in parts)
 
+    def converted(self, tally: Tally, hours: AnyArray, result: AnyArray) -> AnyArray:
+        """A `tally`'s `result` for all `hours`, after any chemistry that takes means."""
+        total = self.total
+        if total is None or not total.is_of_means or tally.series not in PARTS:
+            return result
+        xp = namespace(self, result)
+        counts = 1 if self.good is None else self.good[hours]
+        columns = total.at(hours).columns
+        means = {name: tally.of(hours, (column * counts)[:, None])[:, 0] for name, column in columns.items()}
+        is_empty = xp.isnan(means["background"])[:, None]
+        # An empty mean must not spoil the derivatives of the others.
+        air = total.replace(columns={name: xp.nan_to_num(mean) for name, mean in means.items()})
+        part = air.parts(xp.where(is_empty, 0, result))[PARTS.index(tally.series)]
+        return xp.where(is_empty, np.nan, part)
+
     def rows(self, hours: AnyArray, fields: Array) -> Array:
         """Those of all tallies, from all `hours`. With no tally, each hour has a row for each group."""
         if not self.tallies:
             return fields.swapaxes(1, 2).reshape(-1, fields.shape[1])
         series = self.series(hours, fields)
-        results = [tally.of(hours, series[tally.series]) for tally in self.tallies]
+        results = [self.converted(tally, hours, tally.of(hours, series[tally.series])) for tally in self.tallies]
         rows = jnp.vstack([jnp.broadcast_to(result, (len(result), fields.shape[1])) for result in results])
         return rows if self.picked is None else rows[self.picked]

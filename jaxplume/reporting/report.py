@@ -75,6 +75,12 @@ class Report:
             raise InputError(
                 "Percentiles, ranks and counts are of the whole period. Ask for them and for windows apart."
             )
+        if self.total and self.total.is_of_means and (average not in ("period", "year") or self.catalogue.tallies):
+            annual = spelled("--average period or year", '`average="period"` or "year"')
+            raise InputError(
+                f"The Dutch formula gives annual means of NO2 alone. Give {annual}, and no percentiles, ranks or "
+                "limits of hours or days. Or choose another method."
+            )
         self._means[average] = means_of(self.job, average, capture)
         means = self.means(average)
         if capture or means.window is not None:
@@ -123,7 +129,9 @@ class Report:
     def reduction(self, tallies: Iterable[Tally], is_period: bool) -> Reduction:
         """The reduction with these `tallies`. `is_period` says that all its means are of the whole period."""
         total = self.total
-        is_linear = is_period and not self.catalogue.tallies and not (total and total.chemistry)
+        is_linear = (
+            is_period and not self.catalogue.tallies and not (total and total.chemistry and not total.is_of_means)
+        )
         is_summed = is_linear and self.job.profiles.factors.shape[1] <= _MOST_SUMS
         return Reduction(total, tuple(tallies), is_summed=is_summed)
 

@@ -125,7 +125,7 @@ class Extremes(Tally):
     Attributes:
         day: The day to which each hour belongs.
         day_hours: The usable hours of each day, or 0 if they are too few.
-        depths: For each percentile, its rank from the highest.
+        depths, day_depths: For each percentile of the hours and of the days, its rank from the highest.
         kept: So many of the highest hours hold all percentiles and ranks.
     """
 
@@ -135,6 +135,7 @@ class Extremes(Tally):
     hour_limits: AnyArray
     day_limits: AnyArray
     depths: AnyArray
+    day_depths: AnyArray | tuple[()] = ()
     ranks: tuple[int, ...] = static()
     kept: int = static()
 
@@ -145,8 +146,9 @@ class Extremes(Tally):
 
     @property
     def sizes(self) -> list[int]:
-        """They are percentiles, hours and when they were, days and when they were, hours over, and days over."""
-        return [len(self.depths), *[len(self.ranks)] * 4, len(self.hour_limits), len(self.day_limits)]
+        """They are percentiles, hours and days with when they were, hours and days over, and percentiles of days."""
+        over = len(self.hour_limits), len(self.day_limits)
+        return [len(self.depths), *[len(self.ranks)] * 4, *over, len(self.day_depths)]
 
     @property
     def numbers(self) -> int:
@@ -184,7 +186,11 @@ class Extremes(Tally):
         if self.ranks:
             rows += _ranked(top, when, self.ranks)
             rows += _ranked(days.T, np.arange(len(days)), self.ranks)
-        return xp.vstack([*rows, over, (days > self.day_limits[:, None, None]).sum(axis=1)])
+        rows += [over, (days > self.day_limits[:, None, None]).sum(axis=1)]
+        if len(self.day_depths):
+            chosen = xp.sort(days, axis=0)[-xp.asarray(self.day_depths)]
+            rows.append(xp.where(chosen > -np.inf, chosen, np.nan))
+        return xp.vstack(rows)
 
 
 class DesignValues(Tally):

@@ -12,15 +12,15 @@ from numpy.typing import ArrayLike
 from jaxplume.io.errors import InputError, counted, noting, spelled, warn
 from jaxplume.io.series.measurements import read_background
 from jaxplume.io.site.carried import column_of
-from jaxplume.io.text.in_memory import TableLike
+from jaxplume.io.text.in_memory import TableLike, is_table
 from jaxplume.job.job import Job
-from jaxplume.physics.no2 import Arm2, Photostationary
+from jaxplume.physics.no2 import Arm2, Dutch, Photostationary
 from jaxplume.physics.stamps import Clock
 from jaxplume.physics.sun import sine_of_elevation, solar_radiation
 from jaxplume.reporting.arrays import namespace
 from jaxplume.runtime.pytree import AnyArray, Pytree
 
-Chemistry: TypeAlias = Arm2 | Photostationary
+Chemistry: TypeAlias = Arm2 | Photostationary | Dutch
 
 ReceptorColumn: TypeAlias = str | ArrayLike
 """A number for each receptor, or the name of their column that has those."""
@@ -28,12 +28,15 @@ ReceptorColumn: TypeAlias = str | ArrayLike
 NITROGEN = ("background_nox", "background_no2")
 _BALANCE = (*NITROGEN, "ozone", "temperature", "solar_radiation")
 
+_HALF_YEAR = 4380
+"""A mean of fewer hours is far from an annual one."""
+
 
 class Total(Pytree):
     """A pure function from each hour's sum over the sources to the total.
 
     Attributes:
-        columns: A number for each hour: the `background`, or the five that the balance takes.
+        columns: A number for each hour: the `background` and any `ozone`, or the five that the balance takes.
         local: Each receptor's factor on the background, with the axes (1, receptor), if they differ.
     """
 
@@ -55,6 +58,11 @@ class Total(Pytree):
             f"{self.name}_background": "part of the background",
         }
 
+    @property
+    def is_of_means(self) -> bool:
+        """Whether its chemistry takes annual means, and not hours."""
+        return isinstance(self.chemistry, Dutch)
+
     def at(self, hours: AnyArray) -> Self:
         """The total in these `hours`."""
         return self.replace(columns={name: column[hours] for name, column in self.columns.items()})
@@ -75,7 +83,8 @@ class Total(Pytree):
             local = xp.asarray(self.local, sources.dtype)
             columns |= {name: columns[name] * local for name in ("background", *NITROGEN) if name in columns}
         if "background" in columns:
-            converted = sources if self.chemistry is None else xp.asarray(_no2(self.chemistry, sources))
+            ozone = [columns["ozone"]] if self.is_of_means else []
+            converted = sources if self.chemistry is None else xp.asarray(_no2(self.chemistry, sources, *ozone))
             return converted + columns["background"], converted, columns["background"]
         nox, no2, *others = (columns[name] for name in _BALANCE)
         air = xp.maximum(nox, no2), no2, *others
@@ -104,6 +113,9 @@ def with_total(
     given = [column if len(column) == len(job.good) else job.hours.mean(column) for column in species]
     gaps = {"background": np.isnan(np.sum(given, axis=0))}
     columns: dict[str, AnyArray] = {"background": given[0]}
+    if isinstance(no2, Dutch):
+        columns["ozone"] = np.maximum(given[1], 0)
+        warn_unless_annual(len(job.good), f"{job.names.met}: the weather")
     if is_balanced:
         nox, dioxide, ozone = np.maximum(given, 0)
         if above := int(np.sum(dioxide > nox)):
@@ -118,6 +130,12 @@ def with_total(
     if not mean > 0:
         raise InputError(f"A background of 0 cannot be scaled to {spelled('--local-background')}. Give another.")
     return job, Total(no2, columns, means[None] / mean), attributes
+
+
+def warn_unless_annual(hours: int, whose: str) -> None:
+    """Warn of a mean of so few `hours` that the Dutch formula does not hold. `whose` says what has them."""
+    if hours < _HALF_YEAR:
+        warn(f"{whose} has only {counted(hours, 'hour')}, and the Dutch formula for NO2 holds for annual means alone.")
 
 
 def _temperature(job: Job, gaps: dict[str, np.ndarray]) -> np.ndarray:
@@ -164,8 +182,14 @@ def background_for(
     pollutant: str | None = None,
 ) -> dict[str, np.ndarray]:
     """The columns that the `chemistry` needs: for the hours with these `ends`, or for `count` periods of weather."""
-    balanced = isinstance(chemistry, Photostationary)
-    species = ("nox", "no2", "ozone") if balanced else ("concentration",) if chemistry is None else ("no2",)
+    species: tuple[str, ...] = ("concentration",) if chemistry is None else ("no2",)
+    if isinstance(chemistry, Photostationary):
+        species = ("nox", "no2", "ozone")
+    if isinstance(chemistry, Dutch):
+        species = ("no2", "ozone")
+        if not is_table(background):
+            form = spelled("--background no2=NUMBER,ozone=NUMBER", "`background` as a mapping with each")
+            raise InputError(f"The Dutch formula needs a background of no2 and ozone. Give {form}, or a table.")
     return read_background(0.0 if background is None else background, species, ends, count, clock, pollutant)
 
 
@@ -184,8 +208,11 @@ def _described(chemistry: Chemistry | None) -> dict[str, Any]:
     if chemistry is None:
         return {}
     if not isinstance(chemistry, Chemistry):
-        raise InputError(f"no2 is {chemistry!r}. Give Arm2() or Photostationary(primary_share).")
+        raise InputError(f"no2 is {chemistry!r}. Give Arm2(), Photostationary(primary_share) or Dutch(primary_share).")
     shares = {name: float(value) for name, value in chemistry.leaves().items()}
     if not all(0 <= share <= 1 for share in shares.values()) or sorted(shares.values()) != list(shares.values()):
         raise InputError(f"The shares of NO2 are {shares}. Give them from 0 to 1, and the lowest first.")
-    return {"no2_method": type(chemistry).__name__.lower(), **{f"no2_{name}": share for name, share in shares.items()}}
+    if isinstance(chemistry, Dutch) and not (0 <= chemistry.beta < 1e20 and 0 < chemistry.k < 1e20):
+        raise InputError("The Dutch formula needs a beta of 0 or more and a K above 0, such as 1 and 100.")
+    constants = {f"no2_{name}": float(value) for name, value in Pytree.leaves(chemistry).items()}
+    return {"no2_method": type(chemistry).__name__.lower(), **constants}

@@ -86,6 +86,7 @@ def compare(
     day_limits: Sequence[float] = (),
     day_hours: int = DAY_HOURS,
     design_ranks: Sequence[int] = (),
+    day_percentiles: Sequence[float] = (),
     inversion: InversionLike = None,
     pollutant: str | None = None,
     out: Out = None,

@@ -71,6 +71,7 @@ def ensemble(
     day_limits: Sequence[float] = (),
     day_hours: int = DAY_HOURS,
     design_ranks: Sequence[int] = (),
+    day_percentiles: Sequence[float] = (),
     inversion: InversionLike = None,
     pollutant: str | None = None,
     out: Out = None,

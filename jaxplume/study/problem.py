@@ -43,6 +43,7 @@ def problem(
     day_limits: Sequence[float] = (),
     day_hours: int = DAY_HOURS,
     design_ranks: Sequence[int] = (),
+    day_percentiles: Sequence[float] = (),
     inversion: InversionLike = None,
     pollutant: str | None = None,
     scene: Scene | None = None,

@@ -15,7 +15,7 @@ from jaxplume.io.series.measurements import read_monitors
 from jaxplume.job.hours import averaged
 from jaxplume.job.job import Job, regrouped
 from jaxplume.reporting.report import Report
-from jaxplume.reporting.totals import Total
+from jaxplume.reporting.totals import Total, warn_unless_annual
 from jaxplume.runtime.devices import cpu_device
 from jaxplume.study.member_rows import member_rows
 
@@ -186,12 +186,19 @@ class Predictor:
         self._total = report.total and report.total.at(np.flatnonzero(self._job.good)[readings.hours])
         if self._total is not None and self._total.local is not None:
             self._total = self._total.replace(local=self._total.local[0, readings.receptors[self._monitors], None])
+        if self._total is not None and self._total.is_of_means:
+            warn_unless_annual(int(readings.lengths.min()), "A reading")
+            self._total = self._total.replace(columns=jax.tree.map(self._as_means, self._total.columns))
         self._constants: np.ndarray | None = None
         self._near = _NEAR
 
     def keep_plumes(self) -> None:
         """From now on, other constants act through the derivatives of the plumes that were last computed."""
         self._near = np.inf
+
+    def _as_means(self, by_hour: np.ndarray) -> np.ndarray:
+        """Each reading's mean in place of its hours, for a chemistry that takes means."""
+        return np.repeat(averaged(by_hour, self._readings.lengths), self._readings.lengths, axis=0)
 
     def __call__(self, factors: np.ndarray, background: float, constants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `background` adds to any that is given. The Jacobian has a column for each number of the arguments."""
@@ -202,6 +209,7 @@ class Predictor:
         ones = np.ones(len(total))
         slope = ones
         if self._total is not None:
+            total = self._as_means(total) if self._total.is_of_means else total
             with jax.enable_x64(), jax.default_device(cpu_device()):
                 total, slope = map(np.asarray, _with_slope(self._total, total))
         columns = np.c_[total + background, slope[:, None] * by_group, ones, (slope * (self._slopes @ factors)).T]

@@ -1,5 +1,6 @@
 """From the options that all studies share to a checked job and what it is to report."""
 
+import inspect
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -17,7 +18,7 @@ from jaxplume.job.job import Job, checked_job
 from jaxplume.job.model_checks import InputNames
 from jaxplume.members.fitted import with_traces
 from jaxplume.physics.model import Model
-from jaxplume.physics.no2 import Photostationary
+from jaxplume.physics.no2 import Dutch, Photostationary
 from jaxplume.physics.site import Receptors, Sources, labels_of
 from jaxplume.physics.weather import Weather
 from jaxplume.reporting.catalogue import DAY_HOURS, ExtremeOptions
@@ -59,6 +60,7 @@ class Request:
     day_limits: Sequence[float] = ()
     day_hours: int = DAY_HOURS
     design_ranks: Sequence[int] = ()
+    day_percentiles: Sequence[float] = ()
     inversion: InversionLike = None
     draws_from_inversion: bool = False
 
@@ -78,10 +80,10 @@ class Request:
         job = replace(job.in_time(self.time_factors, self.local_time), pollutant=name)
         job, background = self._as_fitted(job)
         lists = self.percentiles, self.ranks, self.hour_limits, self.day_limits
-        wanted = ExtremeOptions(*lists, self.day_hours, [*self.design_ranks] or None)
+        wanted = ExtremeOptions(*lists, self.day_hours, [*self.design_ranks] or None, [*self.day_percentiles] or None)
         report = Report(job, background, self.no2, wanted, self.local_background)
         if self.no2 is not None:
-            inputs = np.ones(6 if isinstance(self.no2, Photostationary) else 1)
+            inputs = np.ones(len(inspect.signature(self.no2.no2).parameters))
             report.choices += own_formula(lambda chemistry, values: chemistry.no2(*values), self.no2, inputs)
         if delivery and "solar_radiation" in report.attributes:
             delivery.runner.say(f"The solar radiation is {report.attributes['solar_radiation']}.")
@@ -167,7 +169,7 @@ def _background(fit: Inversion, is_given: bool, no2: Chemistry | None) -> float 
     if is_given:
         warn(f"{fit.where}: its background of {fit.background:.3g} ug/m3 is not used, since you give one.")
         return None
-    if fit.through_no2 != (no2 is not None) or isinstance(no2, Photostationary):
+    if fit.through_no2 != (no2 is not None) or isinstance(no2, Photostationary | Dutch):
         kind = "NO2 for ARM2" if fit.through_no2 else "the pollutant as it is emitted"
         raise InputError(f"{fit.where}: its background is of {kind}. Give this job's as {spelled('--background')}.")
     return fit.background

@@ -10,7 +10,7 @@ import numpy as np
 from jaxplume.execution.driver import Runner, drive
 from jaxplume.execution.workload import Workload
 from jaxplume.io.aermod.deck import Deck, orders_of
-from jaxplume.io.errors import listing_warnings
+from jaxplume.io.errors import InputError, listing_warnings
 from jaxplume.io.results.disk_array import Readable
 from jaxplume.io.results.layout import MICROGRAMS, PERSON, Layout, Variable, described, run_layout
 from jaxplume.io.results.result import Average, Result
@@ -55,6 +55,7 @@ def run(
     day_limits: Sequence[float] = (),
     day_hours: int = DAY_HOURS,
     design_ranks: Sequence[int] = (),
+    day_percentiles: Sequence[float] = (),
     inversion: InversionLike = None,
     pollutant: str | None = None,
     thresholds: Sequence[float] = (),
@@ -83,10 +84,11 @@ def run(
         local_time: The time zone of the factors' hours of the day, if it is not the weather's.
         background: The background [micrograms/m3], as a number, an array with one for each row of the weather, or
             a table. A `TableFile` names a download's own columns. `Photostationary` needs a table or a
-            mapping with "nox", "no2" and "ozone".
+            mapping with "nox", "no2" and "ozone", and `Dutch` one with "no2" and "ozone".
         local_background: Each receptor's mean background [micrograms/m3], as an array or as the name of its column.
             A `background` is scaled to it, and so gives only the course in time.
-        no2: `Arm2()` or `Photostationary(primary_share)` converts each hour's NOx to NO2.
+        no2: `Arm2()` or `Photostationary(primary_share)` converts each hour's NOx to NO2, and
+            `Dutch(primary_share)` the annual mean.
         percentiles: The percentiles of the hours to report, such as 99.79 for a year's 19th-highest.
         ranks: The ranks of the highest hours and days to report, such as 1 and 19.
         hour_limits: The hours above each of these concentrations [micrograms/m3] are counted.
@@ -94,6 +96,7 @@ def run(
         day_hours: A day with fewer usable hours than this is neither ranked nor counted.
         design_ranks: The ranks of US design values, such as 8. Each whole year's days are ranked by their mean, whose
             sum is divided by at least 18, and by their highest hour. Each rank is then averaged over the years.
+        day_percentiles: The percentiles of the daily means to report, such as 90.4 for a year's 36th-highest.
         inversion: A result of `invert`, or the path of its file. Its factors multiply the emissions, its constants
             replace the model's, and its background serves unless you give one.
         pollutant: The name of what the sources emit, such as "PM2.5", for files and titles.
@@ -121,6 +124,8 @@ def run(
     with listing_warnings() as warnings:
         report = request.report(sources, receptors, met, delivery)
         if isinstance(delivery.control, Deck) and not delivery.paths:
+            if report.total and report.total.is_of_means:
+                raise InputError("A deck's files need NO2 in each hour. For the Dutch formula, name another output.")
             files = DeckOutputs(report, orders_of(delivery.control))
             empty = Layout(report.job.attributes("AERMOD's files"), {})
             return delivery.deliver(report.job, files.outputs(), files.compute, lambda _: empty)
