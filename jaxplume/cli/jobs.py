@@ -51,12 +51,12 @@ def call_study(
     from jaxplume.execution.platforms import on_platform
     from jaxplume.io.aermod.deck import orders_of
     from jaxplume.job.files import input_names, read_records, refuse_all, with_deck
-    from jaxplume.job.job import Job, checked_job
+    from jaxplume.job.job import checked_job
     from jaxplume.job.readers import sources_of
     from jaxplume.study.delivery import Delivery
 
-    def announce(job: Job, written: Sequence[Path]) -> None:
-        say(job.summary)
+    def announce(summary: str, written: Sequence[Path]) -> None:
+        say(summary)
         rest = f" and {counted(len(written) - 4, 'more file')}" if written[4:] else ""
         say(f"Wrote {', '.join(map(str, written[:4]))}{rest} in {time.monotonic() - started:.1f} s.")
 

@@ -82,6 +82,11 @@ class Runner:
         """The runner of one stage. A study that resumes must ask for them in the same order."""
         return replace(self, storage=self.storage.next_stage())
 
+    def for_part(self, name: str) -> "Runner":
+        """The runner of a stage that is a whole study. Its news has this `name`, and earlier parts stay readable."""
+        storage = self.storage.next_stage(closes_last=False)
+        return replace(self, storage=storage, plans=[], say=lambda line: self.say(f"{name}: {line}"))
+
 
 def drive(work: Workload, runner: Runner, *choices: object, mean_apart: bool = False) -> dict[str, Writable]:
     """Do all `work` that the storage has not saved, and give the arrays of its `Accumulator`.

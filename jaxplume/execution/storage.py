@@ -66,8 +66,8 @@ class Storage:
     def keep(self) -> None:
         """Save the last checkpoint of a finished job, whose outputs cannot be put in place."""
 
-    def next_stage(self) -> "Storage":
-        """A storage within this one, with a checkpoint of its own."""
+    def next_stage(self, closes_last: bool = True) -> "Storage":
+        """A storage within this one, with a checkpoint of its own. It usually `closes_last` stage's arrays."""
         return self
 
 
@@ -101,7 +101,7 @@ class FolderStorage(Storage):
         return (self._folder / _CHECKPOINT).exists() or bool(self._saved_stages())
 
     def _saved_stages(self) -> set[str]:
-        return {path.parent.name for path in self._folder.glob(f"stage-*/{_CHECKPOINT}")}
+        return {path.relative_to(self._folder).parts[0] for path in self._folder.glob(f"stage-*/**/{_CHECKPOINT}")}
 
     def begin_stages(self, count: int | None) -> None:
         surplus = count is not None and self._saved_stages() - {f"stage-{index}" for index in range(count)}
@@ -121,11 +121,12 @@ class FolderStorage(Storage):
         if self._is_ours:
             (self._folder / _CHECKPOINT).unlink(missing_ok=True)
 
-    def next_stage(self) -> Storage:
-        """The stage before it is saved as finished, and its arrays are closed."""
+    def next_stage(self, closes_last: bool = True) -> Storage:
+        """The stage before it is saved as finished."""
         for stage in self._stages[-1:]:
             stage.keep()
-            stage.close()
+            if closes_last:
+                stage.close()
         folder = self._folder / f"stage-{len(self._stages)}"
         folder.mkdir(exist_ok=True)
         self._stages.append(FolderStorage(folder, self._whole))
@@ -259,6 +260,12 @@ class ZarrStorage(FolderStorage):
         self._unwritten = set(state or ())  # Sums that are still in the checkpoint have no chunk yet.
         return state
 
+    def begin_stages(self, count: int | None) -> None:
+        """The stages stay in the store as the proof of its inputs, and their results are copied at the end."""
+        if not self.resumable and any(not path.name.startswith("stage-") for path in self._folder.iterdir()):
+            raise self._of_another_job()
+        super().begin_stages(count)
+
     def _unchecked(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...]) -> Writable:
         if name.startswith("."):
             return super()._unchecked(name, axes, shape)
@@ -278,6 +285,7 @@ class ZarrStorage(FolderStorage):
 
     def finish(self, layout: Layout) -> None:
         """Label the store, and mark it as finished."""
+        self.keep()
         ZarrStore(self._folder).finish(layout)
 
 

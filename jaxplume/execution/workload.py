@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxplume.execution.shared_plans import shared_plan
 from jaxplume.integrate.part import HOURS_AT_ONCE, hours_in_block
 from jaxplume.integrate.scenes.ways import ByDirection, Convolution, OneByOne
 from jaxplume.job.job import Job
@@ -83,7 +84,7 @@ class Workload:
         self.job = job
         self.members = members or Members({}, {})
         self.is_run = members is None
-        self.plan = self.members.plan(job, reduction.is_summed)
+        self.plan = shared_plan(job, self.members, reduction.is_summed)
         self.hours = np.flatnonzero(job.good)
         self.problem = problem_of(job, reduction, span_of(job, self.hours))
         self.orders = len(self.members.tables)

@@ -1,10 +1,10 @@
 """Several scenarios of sources at the same receptors, and the change between them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from jaxplume.execution.driver import Runner
 from jaxplume.execution.workload import MEMORY
 from jaxplume.io.errors import InputError, listing_warnings, quoted, spelled
 from jaxplume.io.results.fields import Field, scenario_fields
+from jaxplume.io.results.joining import joined_attributes
 from jaxplume.io.results.layout import (
     MICROGRAMS,
     Layout,
@@ -26,6 +27,7 @@ from jaxplume.io.results.result import Average, Result
 from jaxplume.io.site.carried import column_of
 from jaxplume.io.site.joining import joined
 from jaxplume.io.text.in_memory import TableLike
+from jaxplume.job.job import Job
 from jaxplume.job.value_checks import check_records
 from jaxplume.members.draws import Draws, member_labels
 from jaxplume.members.sampling import Sampler
@@ -37,12 +39,13 @@ from jaxplume.plots import PICTURES
 from jaxplume.reporting.catalogue import DAY_HOURS
 from jaxplume.reporting.report import Choice, Report
 from jaxplume.reporting.totals import Chemistry, ReceptorColumn
-from jaxplume.study.delivery import Out, Output, Scheduler, delivery_of
+from jaxplume.study.delivery import Delivery, Out, Output, Scheduler, delivery_of
 from jaxplume.study.ensemble import over_members
 from jaxplume.study.member_rows import member_rows
+from jaxplume.study.pollutants import Pollutants, for_each_pollutant
 from jaxplume.study.request import InversionLike, Request, levels_and_limits
 from jaxplume.study.run import computed
-from jaxplume.study.run_outputs import GIS_KINDS, gis_writer
+from jaxplume.study.run_outputs import GIS_KINDS, Layer, gis_output
 
 if TYPE_CHECKING:
     import xarray
@@ -50,10 +53,13 @@ if TYPE_CHECKING:
 _KINDS = (".nc", ".csv", ".parquet", *PICTURES, ".html", *GIS_KINDS)
 _AXES = ("scenario", "receptor")
 _RANGE = (0.05, 0.5, 0.95)
+_OWN = ("background", "local_background", "no2", "time_factors", "local_time")
+"""The arguments that a scenario may have besides its sources."""
 
 
+@for_each_pollutant
 def compare(
-    scenarios: Mapping[str, Sources],
+    scenarios: Mapping[str, Sources | Mapping[str, Any]],
     receptors: Receptors,
     met: Weather,
     *,
@@ -88,7 +94,7 @@ def compare(
     design_ranks: Sequence[int] = (),
     day_percentiles: Sequence[float] = (),
     inversion: InversionLike = None,
-    pollutant: str | None = None,
+    pollutant: Pollutants = None,
     out: Out = None,
     wide: bool = False,
     scheduler: Scheduler = None,
@@ -97,7 +103,9 @@ def compare(
     """What `run` reports for each scenario, and its change. The other arguments are those of `run` and `ensemble`.
 
     Args:
-        scenarios: The sources of each, by its name. All are compared with the first.
+        scenarios: The sources of each, by its name. All are compared with the first. In place of its sources, a
+            scenario may have a mapping with `sources`, and with its own `background`, `local_background`, `no2`,
+            `time_factors` or `local_time`. An hour that one scenario's background lacks is left out of all.
         of: The variable whose change is wanted, as for `ensemble`.
         weight: A weight for each receptor, such as its population, as an array or as the name of its column.
         thresholds: Limits for that variable. Maps show them, and `weight_above` sums the weights beyond each.
@@ -112,13 +120,19 @@ def compare(
         InputError: If there are fewer than two scenarios, or they mix roads and points.
     """
     request = Request.among(locals())
-    delivery = delivery_of(out, _KINDS, scheduler, progress, samples, time_factors, background, inversion)
-    every = _all_sources(scenarios)
+    sources, own = _apart(scenarios)
+    tables = [arguments.get(name) for arguments in own for name in ("time_factors", "background")]
+    delivery = delivery_of(out, _KINDS, scheduler, progress, samples, time_factors, background, inversion, *tables)
+    every = joined([f"the scenario {quoted(name)}" for name in scenarios], sources)
     draws = Draws(samples, vary or {}, members, sampler, seed, uncertainty, site_effect)
     request = replace(request, draws_from_inversion=draws.varies_inversion)
     with listing_warnings() as warnings:
-        report = replace(request, model=draws.model_for(model)).report(every, receptors, met, delivery)
-        job = report.job
+        request = replace(request, model=draws.model_for(model))
+        requests = [replace(request, **arguments) for arguments in own]
+        of_all = _reports(requests, any(own), requests[0].checked(every, receptors, met, delivery), delivery)
+        report = of_all[0]
+        notes = dict.fromkeys(note for each in of_all for note in each.job.summary.notes)
+        job = replace(report.job, summary=replace(report.job.summary, notes=tuple(notes)))
         whole: Average = "window" if average == "window" else "period"
         choice = report.chosen(of, whole)
         levels, limits = levels_and_limits(quantiles if len(quantiles) else _RANGE, thresholds, memory)
@@ -130,11 +144,11 @@ def compare(
         if table is not None:
             passes.append(len(next(iter(table.columns.values()))))
             delivery.require_room(4 * len(scenarios) * len(job.receptors) * passes[1])
-        edges = np.cumsum([0, *map(len, scenarios.values())])
-        reports = [report.of_sources(slice(*ends)) for ends in pairwise(edges)]
+        edges = np.cumsum([0, *map(len, sources)])
+        reports = [each.of_sources(slice(*ends)) for each, ends in zip(of_all, pairwise(edges), strict=True)]
 
         def compute(runner: Runner) -> _Layouts:
-            runner = runner.in_stages([count * len(sources) for count in passes for sources in scenarios.values()])
+            runner = runner.in_stages([count * len(each) for count in passes for each in sources])
             runs = [_run(each, list(dict.fromkeys([average, whole])), job.groups, runner) for each in reports]
             values = np.array([_chosen(run[whole], choice, report) for run in runs])
             more = {"scenario": names("scenario", list(scenarios), "name of the scenario")} | report.catalogue.labels
@@ -148,7 +162,8 @@ def compare(
                 by_scenario = [_of_members(each, table.columns, choice, whole, memory, runner) for each in reports]
                 drawn = np.stack(by_scenario, axis=1)
                 more |= member_labels(table) | _over_members(drawn, levels, limits, weights, statistics, choice.field)
-            about = job.attributes("A comparison of scenarios") | origin | report.attributes | runner.attributes
+            about = job.attributes("A comparison of scenarios") | origin | runner.attributes
+            about |= joined_attributes({name: each.attributes for name, each in zip(scenarios, reports, strict=True)})
             about |= {"of": choice.field.name, "average": average}
 
             def layout(span: Average) -> Layout:
@@ -157,15 +172,10 @@ def compare(
 
             return _Layouts(layout(average), layout(whole))
 
-        def writer(path: Path) -> Callable[[Path, _Layouts], object]:
+        def output(path: Path) -> Output:
             kind = path.suffix.lower()
             if kind in GIS_KINDS:
-                write = gis_writer(job, path)
-
-                def write_layers(draft: Path, both: _Layouts) -> None:
-                    write(draft, scenario_fields(both.whole), job.receptors, both.whole.attributes)
-
-                return write_layers
+                return gis_output(job, path, lambda both: Layer(scenario_fields(both.whole), both.whole.attributes))
             if kind in (*PICTURES, ".html"):
                 from jaxplume.plots.comparison import Comparison
 
@@ -173,12 +183,11 @@ def compare(
                     shown = Comparison(job, [each.job.sources for each in reports], both.whole, choice.field)
                     shown.write(draft, kind, delivery.inputs, delivery.options, warnings)
 
-                return draw
+                return Output(path, draw)
             write_table = delivery.table_writer(path, wide)
-            return lambda draft, both: write_table and write_table(draft, both.asked)
+            return Output(path, lambda draft, both: write_table and write_table(draft, both.asked))
 
-        outputs = [Output(path, writer(path)) for path in delivery.paths]
-        return delivery.deliver(job, outputs, compute, lambda both: both.asked)
+        return delivery.deliver(job, list(map(output, delivery.paths)), compute, lambda both: both.asked)
 
 
 class _Layouts(NamedTuple):
@@ -188,14 +197,38 @@ class _Layouts(NamedTuple):
     whole: Layout
 
 
-def _all_sources(scenarios: Mapping[str, Sources]) -> Sources:
-    """The sources of one scenario after another, which are checked as one job."""
+def _apart(scenarios: Mapping[str, Sources | Mapping[str, Any]]) -> tuple[list[Sources], list[dict[str, Any]]]:
+    """Each scenario's sources, and the other arguments that are its own."""
     is_named = isinstance(scenarios, Mapping) and all(name and isinstance(name, str) for name in scenarios)
     if not is_named or len(scenarios) < 2:
         raise InputError("Give two scenarios or more, each with a name.")
-    for sources in scenarios.values():
-        check_records(sources=sources)
-    return joined([f"the scenario {quoted(name)}" for name in scenarios], list(scenarios.values()))
+    own: list[dict[str, Any]] = [
+        {**each} if isinstance(each, Mapping) else {"sources": each} for each in scenarios.values()
+    ]
+    for name, arguments in zip(scenarios, own, strict=True):
+        if "sources" not in arguments or {*arguments} - {"sources", *_OWN}:
+            raise InputError(f"The scenario {quoted(name)} needs sources, and may have only: {', '.join(_OWN)}.")
+        check_records(sources=arguments["sources"])
+    return [arguments.pop("sources") for arguments in own], own
+
+
+def _reports(requests: Sequence[Request], differ: bool, job: Job, delivery: Delivery) -> list[Report]:
+    """Each scenario's report, of a `job` with the sources of all. They have the same hours and the same variables."""
+    if not differ:
+        return [requests[0].report_of(job, delivery)] * len(requests)
+    reports = [request.report_of(job, delivery) for request in requests]
+    good = np.array([report.job.good for report in reports])
+    if (good != good[0]).any():
+        job = job.without({"background": job.good & ~good.all(axis=0)})
+        reports = [request.report_of(job, delivery) for request in requests]
+    kinds = {(type(each.no2), each.local_background is None) for each in requests}
+    if len(kinds) > 1 or len({report.total is None for report in reports}) > 1:
+        options = f"{spelled('--background')}, {spelled('--local-background')}"
+        raise InputError(
+            f"The scenarios must report the same variables. Give {options} and one method of {spelled('--no2')} "
+            "for all of them or for none."
+        )
+    return reports
 
 
 def _run(

@@ -33,10 +33,14 @@ STORE = ".zarr"
 
 
 class Output(NamedTuple):
-    """`write` takes the path of a draft and the result. A Zarr store has none, since it is filled as work goes on."""
+    """`write` takes the path of a draft and the result. A Zarr store has none, since it is filled as work goes on.
+
+    `write_all` takes the results of several pollutants by name, in a format that is not written from one `Layout`.
+    """
 
     path: Path
     write: Callable[[Path, Any], object] | None
+    write_all: Callable[[Path, Mapping[str, Any]], object] | None = None
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,7 @@ class Delivery:
         inputs: The files that no output may replace.
         options: What the user chose, for a report.
         control: A control file of R-LINE or AERMOD, whose outputs serve if there are no `paths`.
-        announce: A command's closing summary. The study then returns its own result, and builds no Dataset.
+        announce: It says a command's summary. The study then returns its own result, and builds no Dataset.
     """
 
     paths: Sequence[Path]
@@ -56,7 +60,7 @@ class Delivery:
     names: InputNames = field(default_factory=InputNames)
     options: Mapping[str, str] = field(default_factory=dict)
     control: Control | Deck | None = None
-    announce: Callable[[Job, Sequence[Path]], None] | None = None
+    announce: Callable[[str, Sequence[Path]], None] | None = None
 
     def deliver(
         self,
@@ -68,8 +72,8 @@ class Delivery:
         """Refuse outputs that cannot be written, and only then compute."""
         if not outputs:
             return to_dataset(layout_of(compute(self.runner)))
-        files = [(path, write) for path, write in outputs if write is not None]
-        stores = [path for path, write in outputs if write is None]
+        files = [(path, write) for path, write, _ in outputs if write is not None]
+        stores = [path for path, write, _ in outputs if write is None]
         if len(stores) > 1:
             raise InputError(f"{place(stores[1])}: a job writes one Zarr store. Leave this one out.")
         openable = [*stores, *(path for path, _ in files if path.suffix.lower() == ".nc")]
@@ -93,7 +97,7 @@ class Delivery:
             if not (self.announce or openable):
                 return to_dataset(layout_of(result))
         if self.announce:
-            self.announce(job, [output.path for output in outputs])
+            self.announce(str(job.summary), [output.path for output in outputs])
             return result
         import xarray
 
@@ -130,14 +134,17 @@ class Delivery:
 Out: TypeAlias = PathLike | Sequence[PathLike] | Delivery | None
 
 
-def delivery_of(out: Out, kinds: Collection[str], scheduler: Scheduler, progress: bool, *inputs: object) -> Delivery:
-    """The `kinds` are the extensions that the study writes. Those of the `inputs` that are paths are protected."""
+def delivery_of(
+    out: Out, kinds: Collection[str] | None, scheduler: Scheduler, progress: bool, *inputs: object
+) -> Delivery:
+    """The `kinds` are the extensions that the study writes, if known. The `inputs` that are paths are protected."""
     if not isinstance(out, Delivery):
         paths = [Path(each) for each in ([out] if isinstance(out, str | os.PathLike) else out or ())]
         cluster = None
         if scheduler:
             cluster = Cluster(scheduler if isinstance(scheduler, str) else scheduler.scheduler.address)
-        files = [Path(each) for each in inputs if isinstance(each, str | os.PathLike)]
-        out = Delivery(paths, Runner(progress=progress, cluster=cluster), files)
-    require_extensions(out.paths, kinds)
-    return out
+        out = Delivery(paths, Runner(progress=progress, cluster=cluster), [])
+    if kinds is not None:
+        require_extensions(out.paths, kinds)
+    files = [Path(each) for each in inputs if isinstance(each, str | os.PathLike)]
+    return replace(out, inputs=list(dict.fromkeys([*out.inputs, *files])))

@@ -26,6 +26,7 @@ from jaxplume.reporting.catalogue import DAY_HOURS, Entry
 from jaxplume.reporting.report import Choice
 from jaxplume.reporting.totals import Chemistry, ReceptorColumn
 from jaxplume.study.delivery import Out, Scheduler, delivery_of
+from jaxplume.study.pollutants import Pollutants, for_each_pollutant
 from jaxplume.study.request import InversionLike, Request, levels_and_limits
 
 if TYPE_CHECKING:
@@ -38,6 +39,7 @@ _VALUES_AT_ONCE = 2**22
 """So many are read from the members' rows at a time, which bounds the memory."""
 
 
+@for_each_pollutant
 def ensemble(
     sources: Sources,
     receptors: Receptors,
@@ -73,7 +75,7 @@ def ensemble(
     design_ranks: Sequence[int] = (),
     day_percentiles: Sequence[float] = (),
     inversion: InversionLike = None,
-    pollutant: str | None = None,
+    pollutant: Pollutants = None,
     out: Out = None,
     wide: bool = False,
     scheduler: Scheduler = None,

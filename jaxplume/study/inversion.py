@@ -26,6 +26,7 @@ from jaxplume.reporting.report import Report
 from jaxplume.reporting.totals import Chemistry, ReceptorColumn
 from jaxplume.runtime.pytree import require_kind
 from jaxplume.study.delivery import Out, Scheduler, delivery_of
+from jaxplume.study.pollutants import Pollutants, for_each_pollutant
 from jaxplume.study.readings import Matched, Predictor, matched
 from jaxplume.study.regression import LEVEL, MOST_STEPS, Estimate, left_out, regress, restricted
 from jaxplume.study.request import Request
@@ -69,6 +70,7 @@ class _Unknowns(NamedTuple):
         return int(np.sum(~self.is_fixed)) + self.with_background + len(self.free)
 
 
+@for_each_pollutant
 def invert(
     sources: Sources,
     receptors: Receptors,
@@ -86,7 +88,7 @@ def invert(
     background: TableLike | None = None,
     local_background: ReceptorColumn | None = None,
     no2: Chemistry | None = None,
-    pollutant: str | None = None,
+    pollutant: Pollutants = None,
     out: Out = None,
     scheduler: Scheduler = None,
     progress: bool = True,
@@ -134,7 +136,8 @@ def invert(
             cure = f"Leave a group out of {spelled('--fixed')}, leave out the background, or give {spelled('--free')}."
             raise InputError(f"All emissions and the background are given, so there is nothing to fit. {cure}")
         with noting() as notes:
-            readings = matched(report.job, table, "NO2" if no2 else pollutant, unknowns.number, representative_weather)
+            measured = "NO2" if no2 else request.pollutant
+            readings = matched(report.job, table, measured, unknowns.number, representative_weather)
         job = report.job.noting(notes)
         delivery.runner.say(readings.account)
 

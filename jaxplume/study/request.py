@@ -1,8 +1,6 @@
 """From the options that all studies share to a checked job and what it is to report."""
 
 import inspect
-import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
@@ -11,6 +9,7 @@ import numpy as np
 
 from jaxplume.io.errors import InputError, PathLike, quoted, spelled, warn
 from jaxplume.io.results.inversion_file import Inversion, read_inversion
+from jaxplume.io.results.joining import plain_pollutant
 from jaxplume.io.results.result import Average
 from jaxplume.io.site.emissions import require_pollutant
 from jaxplume.io.text.in_memory import TableLike
@@ -71,14 +70,21 @@ class Request:
 
     def report(self, sources: Sources, receptors: Receptors, met: Weather, delivery: Delivery | None = None) -> Report:
         """Check the job, and say what it reports."""
+        return self.report_of(self.checked(sources, receptors, met, delivery), delivery)
+
+    def checked(self, sources: Sources, receptors: Receptors, met: Weather, delivery: Delivery | None) -> Job:
+        """The job, before its time factors and any inversion."""
         name = self.pollutant
         if name is not None and not (isinstance(name, str) and name.isprintable() and 0 < len(name) <= _LONGEST_NAME):
             raise InputError(f"{spelled('--pollutant')} takes a short name, such as PM2.5.")
         input_names = delivery.names if delivery else InputNames()
         job = checked_job(self.model, sources, receptors, met, self.method, input_names)
         require_pollutant(job.sources.pollutant, name, makes_no2=self.no2 is not None)
-        job = replace(job.in_time(self.time_factors, self.local_time), pollutant=name)
-        job, background = self._as_fitted(job)
+        return replace(job, pollutant=name)
+
+    def report_of(self, job: Job, delivery: Delivery | None) -> Report:
+        """What a `checked` job reports."""
+        job, background = self._as_fitted(job.in_time(self.time_factors, self.local_time))
         lists = self.percentiles, self.ranks, self.hour_limits, self.day_limits
         wanted = ExtremeOptions(*lists, self.day_hours, [*self.design_ranks] or None, [*self.day_percentiles] or None)
         report = Report(job, background, self.no2, wanted, self.local_background)
@@ -96,7 +102,7 @@ class Request:
         """The job and its background, after any inversion."""
         if self.inversion is None:
             return job, self.background
-        fit = read_inversion(self.inversion)
+        fit = read_inversion(self.inversion, "NOx" if self.no2 and not self.pollutant else self.pollutant)
         is_given = self.background is not None or self.local_background is not None
         _match_pollutants(fit, self.pollutant, self.no2, takes_background=not is_given and fit.background is not None)
         fit = with_traces(fit) if self.draws_from_inversion else fit
@@ -125,16 +131,11 @@ def _match_pollutants(fit: Inversion, pollutant: str | None, no2: Chemistry | No
         if takes_background and no2 is None:
             warn(f"{fit.where}: this fit names no pollutant, and its background is taken for one of {ours}. {cure}")
         return
-    if _plain(theirs) == _plain(ours):
+    if plain_pollutant(theirs) == plain_pollutant(ours):
         return
     if takes_background:
         raise InputError(f"{fit.where}: its background is of {quoted(theirs)}, and not of {quoted(ours)}. {cure}")
     warn(f"{fit.where}: its factors were fitted for {quoted(theirs)}, and here scale the emissions of {ours}.")
-
-
-def _plain(pollutant: str) -> str:
-    """A spelling that is the same for "PM2.5", "pm25" and "PM 2,5", and with subscripts."""
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", pollutant)).casefold()
 
 
 def _adjusted(job: Job, fit: Inversion) -> Job:

@@ -25,6 +25,7 @@ from jaxplume.reporting.tallies import BY_GROUP, PARTS, Tally
 from jaxplume.reporting.totals import Chemistry, ReceptorColumn
 from jaxplume.study.deck_outputs import DeckOutputs
 from jaxplume.study.delivery import Out, Scheduler, delivery_of
+from jaxplume.study.pollutants import Pollutants, for_each_pollutant
 from jaxplume.study.request import InversionLike, Request, levels_and_limits
 from jaxplume.study.run_outputs import run_outputs
 
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 _KINDS = (".nc", ".csv", ".parquet", ".zarr", ".gpkg", ".tif", ".tiff", *PICTURES, ".html")
 
 
+@for_each_pollutant
 def run(
     sources: Sources,
     receptors: Receptors,
@@ -57,7 +59,7 @@ def run(
     design_ranks: Sequence[int] = (),
     day_percentiles: Sequence[float] = (),
     inversion: InversionLike = None,
-    pollutant: str | None = None,
+    pollutant: Pollutants = None,
     thresholds: Sequence[float] = (),
     out: Out | Deck = None,
     wide: bool = False,
@@ -99,7 +101,9 @@ def run(
         day_percentiles: The percentiles of the daily means to report, such as 90.4 for a year's 36th-highest.
         inversion: A result of `invert`, or the path of its file. Its factors multiply the emissions, its constants
             replace the model's, and its background serves unless you give one.
-        pollutant: The name of what the sources emit, such as "PM2.5", for files and titles.
+        pollutant: The name of what the sources emit, such as "PM2.5", for files and titles. For several, give a
+            mapping from each name to the arguments that are its own, such as `sources`, `no2` and `background`. The
+            result then has a last axis `pollutant`.
         thresholds: Limits for the period's mean, which maps show as contours.
         out: One or several files to write, as for `jaxplume run --out`. A job that is interrupted then resumes when
             it is called again. The result is read as it is needed from a `.zarr` or `.nc` among them. A `Deck`

@@ -30,6 +30,7 @@ from jaxplume.reporting.report import Choice, Report
 from jaxplume.reporting.totals import Chemistry, ReceptorColumn
 from jaxplume.study.delivery import Out, Scheduler, delivery_of
 from jaxplume.study.member_rows import member_rows
+from jaxplume.study.pollutants import Pollutants, for_each_pollutant
 from jaxplume.study.request import InversionLike, Request
 from jaxplume.study.shares import source_shares
 
@@ -43,6 +44,7 @@ _MOST_VALUES = 2**27
 """Sobol's members are held in memory, and so many values take 1 GB."""
 
 
+@for_each_pollutant
 def sensitivity(
     sources: Sources,
     receptors: Receptors,
@@ -69,7 +71,7 @@ def sensitivity(
     design_ranks: Sequence[int] = (),
     day_percentiles: Sequence[float] = (),
     inversion: InversionLike = None,
-    pollutant: str | None = None,
+    pollutant: Pollutants = None,
     out: Out = None,
     scheduler: Scheduler = None,
     progress: bool = True,

@@ -1,8 +1,10 @@
 """Results as CSV with one value in each row. Users' text stays text in a spreadsheet."""
 
 import re
+from collections.abc import Mapping
 from itertools import product
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 
@@ -26,7 +28,16 @@ def text_cell(text: str) -> str:
 _COLUMNS = "time,receptor,name,x,y,z,group,concentration,unit,hours_used,variable,format_version"
 
 
-def write_tidy_csv(path: Path, result: Result) -> None:
+def write_tidy_csv(path: Path, results: Mapping[str, Result]) -> None:
+    """Write the result of each pollutant. If there are several, a first column names them."""
+    are_several = len(results) > 1
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(f"pollutant,{_COLUMNS}\n" if are_several else f"{_COLUMNS}\n")
+        for name, result in results.items():
+            _write_rows(file, result, f"{text_cell(name)}," if are_several else "")
+
+
+def _write_rows(file: TextIO, result: Result, lead: str) -> None:
     """Write a row for each period, receptor and group. Totals and extremes follow. A gap is an empty cell."""
     names = result.receptors.name or ("",) * len(result.receptors)
     used = result.periods.hours_used
@@ -40,27 +51,25 @@ def write_tidy_csv(path: Path, result: Result) -> None:
         name: each.values for name, each in result.more.items() if each.axes[0] == "time"
     }
     times = result.periods.times or range(len(result.periods))
-    with path.open("w", encoding="utf-8", newline="") as file:
 
-        def write(time: object, starts: list[str], values: np.ndarray, unit: str, hours: np.ndarray, name: str) -> None:
-            digits = ".7g" if values.itemsize == 4 else ".15g"
-            ends = [f",{unit},{count},{name},{FORMAT_VERSION}\n" for count in np.ravel(hours).tolist()]
-            ends = [end for end in ends for _ in range(len(starts) // len(ends))]
-            cells = (
-                format(value, digits) if value == value else ""
-                for value in np.broadcast_to(values.ravel(), len(starts)).tolist()
-            )
-            file.write(
-                "".join(f"{time}{start}{cell}{end}" for start, cell, end in zip(starts, cells, ends, strict=True))
-            )
+    def write(time: object, starts: list[str], values: np.ndarray, unit: str, hours: np.ndarray, name: str) -> None:
+        digits = ".7g" if values.itemsize == 4 else ".15g"
+        ends = [f",{unit},{count},{name},{FORMAT_VERSION}\n" for count in np.ravel(hours).tolist()]
+        ends = [end for end in ends for _ in range(len(starts) // len(ends))]
+        cells = (
+            format(value, digits) if value == value else ""
+            for value in np.broadcast_to(values.ravel(), len(starts)).tolist()
+        )
+        file.write(
+            "".join(f"{lead}{time}{start}{cell}{end}" for start, cell, end in zip(starts, cells, ends, strict=True))
+        )
 
-        file.write(_COLUMNS + "\n")
-        for name, values in series.items():
-            for periods, block in result.blocks(values=values):
-                for period, row in zip(periods, block, strict=True):
-                    write(str(times[period]), grouped if row.ndim == 2 else whole, row, "ug/m3", used[period], name)
-        for field in extreme_fields(result):
-            write("", whole, field.values, "count" if field.unit == "1" else "ug/m3", used.sum(), field.name)
+    for name, values in series.items():
+        for periods, block in result.blocks(values=values):
+            for period, row in zip(periods, block, strict=True):
+                write(str(times[period]), grouped if row.ndim == 2 else whole, row, "ug/m3", used[period], name)
+    for field in extreme_fields(result):
+        write("", whole, field.values, "count" if field.unit == "1" else "ug/m3", used.sum(), field.name)
 
 
 def write_long_csv(path: Path, layout: Layout) -> None:
@@ -82,7 +91,7 @@ def write_long_csv(path: Path, layout: Layout) -> None:
                 f"{{{its_axes.index(axis)}}}" if axis in its_axes else "," * (len(columns[axis]) - 1) for axis in axes
             )
             start = f"{name},{','.join(places)},"
-            end = f",{attributes.get('units', '')},{FORMAT_VERSION}\n"
+            end = f",{text_cell(attributes.get('units', ''))},{FORMAT_VERSION}\n"
             cells = product(*(labels[axis] for axis in its_axes))
             for _, block in variables[name].blocks() if its_axes else [(None, values)]:
                 file.writelines(start.format(*next(cells)) + _cell(value) + end for value in block.ravel())

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxplume.io.errors import InputError, PathLike, place, quoted
+from jaxplume.io.errors import InputError, PathLike, place, quoted, spelled
 from jaxplume.io.results.csv_files import spreadsheet_text, write_long_csv
+from jaxplume.io.results.joining import POLLUTANT, own_attributes, plain_pollutant
 from jaxplume.io.results.layout import Layout, described, names
 from jaxplume.io.results.result import FORMAT_VERSION
 from jaxplume.io.results.verification import AXES, Verification, key_of
@@ -21,7 +22,8 @@ _SINGLE = ("background", "background_fitted", "through_no2")
 _APPLIED = ("factor", "constant", "pollutant", *_SINGLE)
 _AXES = AXES | {"pollutant": ("fitted_for",)} | dict.fromkeys(_SINGLE, ())
 _NEEDED = ("variable", "group", "value")
-_OTHERS = ("parameter", "fitted_for", "monitor", *AXES["correlation"], "unit", "format_version")
+_OTHERS = ("parameter", "fitted_for", "monitor", *AXES["correlation"], POLLUTANT, "unit", "format_version")
+_OF_SEVERAL = "is one of several"
 _CURE = "Give a .nc or .csv result of invert."
 
 _Row = tuple[str, str, float, str]
@@ -59,20 +61,25 @@ def write_inversion_csv(path: Path, layout: Layout) -> None:
     write_long_csv(path, Layout({}, variables))
 
 
-def read_inversion(given: Any) -> Inversion:
-    """The `given` result or its file. One of the first release always fitted an inert pollutant's background."""
+def read_inversion(given: Any, pollutant: str | None = None) -> Inversion:
+    """The `given` result or its file. One of the first release always fitted an inert pollutant's background.
+
+    From a result of several pollutants, this takes the fit of this `pollutant`.
+    """
     is_path = isinstance(given, str | os.PathLike)
     where = place(given) if is_path else "inversion"
     if is_path and Path(given).suffix.lower() != ".nc":
-        rows, attributes = _from_csv(given)
+        rows, attributes = _from_csv(given, pollutant)
     else:
-        rows, attributes = _from_dataset(_opened(given) if is_path else given, where)
+        rows, attributes = _from_dataset(_of_one(_opened(given) if is_path else given, pollutant, where), where)
     if attributes.get("format_version", 1) > FORMAT_VERSION:
         raise InputError(f"{where}: a newer jaxplume made this. Install that.")
     found: dict[str, dict[str, float]] = {name: {} for name in _AXES}
     for name, label, value, at in rows:
         if label in found[name]:
             raise InputError(f"{at}: {name} {quoted(label)} is given twice. Remove one.")
+        if name == "constant" and np.isnan(value) and attributes.get(_OF_SEVERAL):
+            continue  # Only another pollutant has fitted it.
         unseen = name == "factor" and np.isnan(value)
         if name in _APPLIED and not (unseen or 0 < value < 1e20 or (value == 0 and name != "constant")):
             raise InputError(f"{at}: {name} is {value:g}. Give a positive number.")
@@ -91,6 +98,25 @@ def read_inversion(given: Any) -> Inversion:
     return Inversion(
         where, factors, constants, held, background, bool(through_no2), pollutant, fitted != 0, Verification(found)
     )
+
+
+def _chosen(fitted: list[str], pollutant: str | None, where: str) -> str:
+    """Which of the `fitted` pollutants is the job's."""
+    for name in fitted:
+        if plain_pollutant(name) == plain_pollutant(pollutant or ""):
+            return name
+    cure = f"Give {spelled('--pollutant')} one of those names, or give another fit."
+    raise InputError(f"{where}: this has fits for {', '.join(map(quoted, fitted))}, and none for this job. {cure}")
+
+
+def _of_one(result: Any, pollutant: str | None, where: str) -> Any:
+    if POLLUTANT not in getattr(result, "dims", ()):
+        return result
+    fitted = [str(name) for name in result[POLLUTANT].values]
+    name = _chosen(fitted, pollutant, where)
+    own = result.isel({POLLUTANT: fitted.index(name)}, drop=True)
+    own.attrs = own_attributes(result.attrs, fitted, name) | {_OF_SEVERAL: True}
+    return own
 
 
 def _opened(path: PathLike) -> Any:
@@ -123,15 +149,19 @@ def _as_given(label: str) -> str:
     return label[1:] if label and spreadsheet_text(label[1:]) == label else label
 
 
-def _from_csv(path: PathLike) -> tuple[list[_Row], dict[str, Any]]:
+def _from_csv(path: PathLike, pollutant: str | None) -> tuple[list[_Row], dict[str, Any]]:
     sheet = sheet_of(path, read_lines(path, _NEEDED), [*_NEEDED, *_OTHERS], ReadOptions())
     # Each row names its own unit, which a table would take for that of a whole column.
     sheet = sheet._replace(headings=["" if name.lower() == "unit" else name for name in sheet.headings])
     table = table_of(sheet, _NEEDED, _OTHERS, ReadOptions())
+    attributes = {"format_version": table.as_written("format_version", 1.0).max()}
+    if fitted := [name for name in dict.fromkeys(table.cells(POLLUTANT)) if name]:
+        attributes |= {POLLUTANT: _chosen(fitted, pollutant, place(path)), _OF_SEVERAL: True}
+        table = table.take(np.flatnonzero(np.array(table.cells(POLLUTANT)) == attributes[POLLUTANT]))
     cells = {axis: table.cells(axis) for axes in _AXES.values() for axis in axes}
     rows = []
     for row, (name, value) in enumerate(zip(table.cells("variable"), table.as_written("value", np.nan), strict=True)):
         if (name := name.lower()) in _AXES:
             label = key_of([_as_given(cells[axis][row]) for axis in _AXES[name]])
             rows.append((name, label, float(value), table.where(row, "value")))
-    return rows, {"format_version": table.as_written("format_version", 1.0).max()}
+    return rows, attributes

@@ -58,7 +58,7 @@ def _frames(layout: Layout, text: Callable[[str], str]) -> Iterator["pd.DataFram
         axes, values, attributes = variables[name]
         if {*axes} & {*sizes} and {*axes} - {*sizes} <= {*variables} - {"member"}:
             chosen[name] = Variable(
-                axes, np.array([*map(text, values)], object) if values.dtype == object else values, attributes
+                axes, np.vectorize(text, [object])(values) if values.dtype == object else values, attributes
             )
     step = max(_ROWS_AT_ONCE * count // math.prod(sizes.values()), 1)
     for start in range(0, count, step):

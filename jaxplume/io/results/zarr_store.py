@@ -40,7 +40,7 @@ class ZarrStore:
             self._group[name].attrs.update(attributes)
         self._group.attrs.update(layout.attributes | {"status": "finished"})
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", r"Object at \.")  # The checkpoint, which Zarr does not know.
+            warnings.filterwarnings("ignore", r"Object at (\.|stage-)")  # Checkpoints, which Zarr does not know.
             self._zarr.consolidate_metadata(self._path)
 
     def _create(self, name: str, axes: tuple[str, ...], shape: tuple[int, ...], dtype: Any, **more: Any) -> Any:
