@@ -10,7 +10,7 @@ import typer
 
 from jaxplume.cli.job_keys import keys_of
 from jaxplume.cli.options import option
-from jaxplume.cli.settings import as_written
+from jaxplume.cli.settings import as_stored, as_written
 from jaxplume.cli.terminal import printable, say
 from jaxplume.io.atomic import require_extensions, staged
 from jaxplume.io.errors import InputError, counted, place
@@ -43,10 +43,10 @@ def _job_text(made: Provenance, result: Path, folder: Path, context: Any) -> str
     """The job for a file in this `folder`. Its output has a new name, so that the `result` stays."""
     try:
         keys = keys_of(context.find_root().command.commands[made.command])
-        settings = tomllib.loads(made.job)
+        settings = as_stored(tomllib.loads(made.job))
         written = as_written(settings, keys, lambda path: seen_from(folder, made.folder / path), made.folder)
         is_folder = keys["out"].form == "DIR"
-    except (KeyError, ValueError):
+    except (AttributeError, KeyError, ValueError):
         raise InputError(f"{place(result)}: its job is damaged, or a newer jaxplume made it. Install that.") from None
     out = f"{result.resolve().parent.name}-again" if is_folder else f"{result.stem}-again{result.suffix}"
     return tomli_w.dumps(written | {"out": out})

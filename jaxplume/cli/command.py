@@ -1,5 +1,6 @@
 """What all commands share: they take a job file in place of options, and their results hold the job."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,10 @@ from typer.core import TyperCommand
 
 from jaxplume.cli.job_file import JobFile
 from jaxplume.cli.job_keys import keys_of
-from jaxplume.cli.settings import Settings, as_written, overridden, paths_in
-from jaxplume.io.errors import InputError, setting
+from jaxplume.cli.jobs import Call, asked_calls, run_calls
+from jaxplume.cli.settings import SCENARIO, Case, Settings, as_written, cases, narrowed, paths_in, with_flags
+from jaxplume.cli.terminal import say
+from jaxplume.io.errors import InputError, quoted, setting
 from jaxplume.io.results.provenance import Provenance, current_provenance, seen_from, way_between
 
 _NOT_STORED = ("out", "scheduler")
@@ -41,26 +44,47 @@ class JobCommand(TyperCommand):
             for name, key in keys.items()
             if (ctx.params[key.parameter.name] if key.is_argument else key.parameter in given)
         }
-        from_file = JobFile(Path(jobs[0]), ctx, flags).settings() if jobs else {}
-        self._settings = overridden(from_file, flags, keys)
+        from_file = JobFile(Path(jobs[0]), ctx, flags).settings() if jobs else Settings()
+        self._settings = narrowed(with_flags(from_file, flags, keys), keys)
         self._folder = Path(jobs[0]).parent if jobs else Path()
         return rest
 
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
         return ["[JOB.toml]", *super().collect_usage_pieces(ctx)]
 
-    def invoke(self, ctx: Any) -> Any:
-        keys = keys_of(self)
-        ctx.params |= {keys[name].parameter.name: value for name, value in self._settings.items()}
+    def invoke(self, ctx: Any) -> None:
+        """Call the command for each pollutant in each scenario. Then run the studies that it has asked for, as one."""
+        calls: dict[str | None, dict[str | None, Call]] = {}
+        defaults = dict(ctx.params)
         with setting(current_provenance, self._provenance(ctx)):
-            return super().invoke(ctx)
+            for case in cases(self._settings, keys_of(self)):
+                for call in self._calls_of(case, ctx, defaults):
+                    calls.setdefault(case.pollutant, {})[case.scenario] = call
+            if calls:
+                run_calls(calls)
+
+    def _calls_of(self, case: Case, context: Any, defaults: dict[str, Any]) -> list[Call]:
+        keys = keys_of(self)
+        values = case.values | ({SCENARIO: list(self._settings.scenarios)} if SCENARIO in keys else {})
+        context.params = defaults | {keys[name].parameter.name: value for name, value in values.items()}
+        names = " in ".join(quoted(name) for name in (case.pollutant, case.scenario) if name is not None)
+        if names and self.name == "check":
+            say(f"For {names}:")
+        calls: list[Call] = []
+        try:
+            with setting(asked_calls, calls):
+                super().invoke(context)
+        except InputError as error:
+            raise InputError(f"For {names}: {error}" if case.pollutant and self.name != "check" else error) from None
+        return calls
 
     def _provenance(self, context: Any) -> Provenance:
         keys = keys_of(self)
-        stored = {name: value for name, value in self._settings.items() if name not in _NOT_STORED}
+        values = self._settings.values
+        stored = replace(self._settings, values={name: values[name] for name in values if name not in _NOT_STORED})
         job = tomli_w.dumps(as_written(stored, keys, partial(seen_from, self._folder)))
-        out = self._settings.get("out") or context.params.get("out")
-        outputs = keys["out"].paths(out) if out else []
+        out = values.get("out") or context.params.get("out")
+        outputs = paths_in(Settings({"out": out}), keys) if out else []
         folders = [path if keys["out"].form == "DIR" else path.parent for path in outputs]
         ways_back = dict.fromkeys(way_between(folder, self._folder).as_posix() for folder in folders)
         made = Provenance(self.name or "", job, self._folder, list(ways_back))

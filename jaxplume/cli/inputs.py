@@ -116,6 +116,10 @@ class InputOptions:
         return table_file("factor", self.time_factors, self.factor_column, self.factor_rows)
 
 
+EMISSION_OPTIONS = {"sources", *_FOR_FILES["sources"], "time_factors", "local_time", "factor_column", "factor_rows"}
+"""The `InputOptions` that may differ between pollutants and between scenarios."""
+
+
 def table_file(kind: str, path: Path | None, columns: Words, rows: Words) -> TableFile | None:
     """The table that a file gives with the words of the options --KIND-column and --KIND-rows."""
     if path is None:

@@ -44,6 +44,11 @@ class Key:
         """What the help shows for its value, such as NAME=FILE."""
         return self.parameter.metavar or ""
 
+    @property
+    def is_named(self) -> bool:
+        """Whether it takes words such as height=2."""
+        return self.is_list and "=" in self.form
+
     def value_of(self, written: Any, folder: Path, context: Any) -> Any:
         """What a job file in this `folder` has `written` for it, as the option would hold it.
 
@@ -63,7 +68,7 @@ class Key:
 
     def _words(self, written: Any) -> list[str]:
         """Those that would follow its flag."""
-        if isinstance(written, dict) and ("=" in self.form or (str in self.types and not self.is_list)):
+        if isinstance(written, dict) and (self.is_named or (str in self.types and not self.is_list)):
             words = [f"{name}={_word(value)}" for name, value in written.items()]
         elif isinstance(written, list) and (self.is_list or "," in self.form):
             words = [_word(value) for value in written]
@@ -77,31 +82,19 @@ class Key:
             return [self.written(each, move, folder) for each in value]
         return value if isinstance(value, int | float) else self._moved(str(value), move, folder)
 
-    def paths(self, value: Any) -> list[Path]:
-        """Those that its `value` names."""
-        found = []
-
-        def collect(path: Path) -> Path:
-            found.append(path)
-            return path
-
-        self.written(value, collect)
-        return found
-
     def merged(self, general: Any, special: Any) -> Any:
         """The `special` value. Of words such as height=2, it replaces only those of the same name."""
-        if not (general and special and self.is_list and "=" in self.form and "FILE" not in self.form):
+        if not (general and special and self.is_named):
             return special
         flag = self.parameter.opts[0]
         return [f"{name}={text}" for name, text in (named_words(flag, general) | named_words(flag, special)).items()]
 
     def _moved(self, word: str, move: Move, folder: Path) -> str:
-        name, equals, text = word.partition("=") if self.form.endswith("=FILE") else ("", "", word)
-        return f"{name}{equals}{move(Path(text)).as_posix()}" if text and self._is_path(text, folder) else word
+        return move(Path(word)).as_posix() if self._is_path(word, folder) else word
 
     def _is_path(self, text: str, folder: Path) -> bool:
         """Some options take a file or else a name or a number, such as a fit.json or a set of constants."""
-        if Path in self.types or self.form.endswith("=FILE"):
+        if Path in self.types:
             return True
         if not (self.is_argument or "FILE" in self.form):
             return False

@@ -1,6 +1,7 @@
 """The commands `ensemble`, `compare`, `sensitivity` and `invert`."""
 
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,7 +12,7 @@ from jaxplume.cli.jobs import call_study, given_options
 from jaxplume.cli.options import Machine, Physics, option, with_groups
 from jaxplume.cli.reported import CAPTURE, INVERSION, LIMIT_NAMES, PERSON, SPANS, WIDE, Limits, Span, Totals
 from jaxplume.cli.terminal import listed, named_words, numbers, printable
-from jaxplume.io.errors import InputError, quoted
+from jaxplume.io.errors import InputError
 
 _VARYING = "Vary a quantity, as in a=uniform:0.4:0.7 or height_factor=lognormal:1:1.2. Repeat it for more."
 _OF = option(
@@ -100,7 +101,9 @@ def compare(
     context: typer.Context,
     inputs: InputOptions,
     *,
-    scenario: Words = option("NAME=FILE", "A scenario and its file of sources. Repeat it, also for more files of one."),
+    scenario: Words = option(
+        "NAME=SOURCES", "A scenario and its file of sources. Repeat it, also for more files of one."
+    ),
     out: list[Path] | None = option(
         "FILE", "Write the result as .nc, .csv, .parquet, .gpkg, .tif, .png, .pdf, .svg or .html. Repeat it."
     ),
@@ -124,15 +127,8 @@ def compare(
 
     Any --sources belong to all scenarios. With members, the change also gets a range.
     """
-    files: dict[str, list[Path]] = {}
-    for name, _, path in (word.partition("=") for word in scenario or ()):
-        if not name.strip() or not path:
-            raise InputError(f"--scenario has {quoted(name + path)}. Write NAME=FILE, as in bypass=roads.csv.")
-        files.setdefault(name.strip(), list(inputs.sources or ())).append(Path(path))
-    if len(files) < 2:
+    if len(scenario or ()) < 2:
         raise InputError("Give two scenarios or more, as in --scenario today=roads.csv --scenario bypass=new.csv.")
-    distinct = {path.resolve(): path for paths in files.values() for path in paths}
-    inputs = replace(inputs, sources=list(distinct.values()))
     chosen, physics = drawing.arguments(physics)
     chosen |= {"of": of, "thresholds": numbers("--thresholds", thresholds), "inversion": inversion, "weight": weight}
     chosen |= {
@@ -151,7 +147,6 @@ def compare(
         totals,
         out,
         reads=[chosen["samples"], inversion],
-        scenarios=files,
         **chosen,
     )
 
@@ -227,9 +222,13 @@ def invert(
     if monitors is None:
         raise InputError("Missing --monitors. Give a CSV file with the columns time,name,concentration.")
     chosen: dict[str, Any] = {"monitors": table_file("monitor", monitors, monitor_column, monitor_rows)}
-    chosen |= {"representative_weather": representative_weather, "fixed": fixed or ()}
+    chosen |= {"representative_weather": representative_weather, "fixed": fixed or (), "free": listed(free)}
     chosen |= {"leave_out": leave_out, "options": given_options(context)}
-    layout = call_study("invert", inputs, physics, machine, totals, out, reads=[monitors], free=listed(free), **chosen)
+    show = partial(_print_fit, fixed=fixed)
+    call_study("invert", inputs, physics, machine, totals, out, reads=[monitors], show=show, **chosen)
+
+
+def _print_fit(layout: Any, fixed: Words) -> None:
     values = {name: variable.values for name, variable in layout.variables.items()}
     rows = [*zip(values["group"], *(values[f"factor{end}"] for end in _ENDS), strict=True)]
     if values["background_fitted"]:

@@ -55,16 +55,23 @@ class FileJob:
 
 
 class Records(NamedTuple):
-    """A job's inputs as they were read. One that has faults is None."""
+    """A job's inputs as they were read. One that has faults is None.
+
+    The `other_sources` are those of its further pollutants and scenarios.
+    """
 
     sources: Any
     receptors: Any
     met: Any
     deck: Deck | None
+    other_sources: Sequence[Any] = ()
 
 
-def read_records(files: FileJob, faults: list[str]) -> Records:
-    """The job's inputs, whose `faults` are gathered. With a deck, the other files replace its parts."""
+def read_records(files: FileJob, faults: list[str], others: Sequence[FileJob] = ()) -> Records:
+    """The job's inputs, whose `faults` are gathered. With a deck, the other files replace its parts.
+
+    Of the `others` only the sources are read. A grid covers those too.
+    """
 
     def attempt(read: Callable[[], Any]) -> Any:
         before = len(faults)
@@ -84,19 +91,24 @@ def read_records(files: FileJob, faults: list[str]) -> Records:
         )
         if deck is None:
             return Records(None, None, None, None)
-    sources = attempt(lambda: sources_of(files.sources, files.reading, obstacles) if files.sources else deck.sources)  # type: ignore[arg-type,union-attr]
+
+    def read_sources(each: FileJob) -> Any:
+        return sources_of(each.sources, each.reading, obstacles) if each.sources else deck.sources  # type: ignore[arg-type,union-attr]
+
+    sources, *other_sources = every = [attempt(partial(read_sources, each)) for each in (files, *others)]
     receptors = attempt(lambda: read_receptors(files.receptors, **files.receptor_options) if files.receptors else None)
     if deck is not None and not files.receptors and not files.grid:
         receptors = deck.receptors.replace(z=files.receptor_options.get("height", deck.receptors.z))
     if not files.reading.metres:
-        for record, paths, other in ((sources, files.sources, receptors), (receptors, files.receptors, sources)):
+        pairs = [(record, each.sources, receptors) for record, each in zip(every, (files, *others), strict=True)]
+        for record, paths, other in (*pairs, (receptors, files.receptors, sources)):
             if record is not None and paths and (other is not None or not files.receptors):
                 with gathering(faults):
                     refuse_degrees(record, _named(paths), other)
     if files.grid and not faults:
         listed = [] if receptors is None else [in_one_frame(sources, receptors)[1]]
         where = [_named(files.receptors), "the grid"][-1 - len(listed) :]
-        receptors = attempt(lambda: joined(where, [*listed, receptor_grid(sources, **files.grid)]))
+        receptors = attempt(lambda: joined(where, [*listed, receptor_grid(_all_of(every), **files.grid)]))
     met = deck.met if deck else attempt(lambda: read_met(files.met, sources=sources, **files.met_options))
     unused = [name for name in ("latitude", "longitude") if files.met_options.get(name) is not None]
     for name in unused:
@@ -107,7 +119,13 @@ def read_records(files: FileJob, faults: list[str]) -> Records:
             attempt(partial(read_met, later, sources=sources, **files.met_options))
     if met is not None and files.shear is not None:
         met = met.replace(shear=files.shear)
-    return Records(sources, receptors, met, deck)
+    return Records(sources, receptors, met, deck, other_sources)
+
+
+def _all_of(every: Sequence[Any]) -> Any:
+    """The sources of all pollutants and scenarios, for their places."""
+    where = ["a pollutant or a scenario"] + ["another"] * (len(every) - 1)
+    return joined(where, [each.replace(pollutant=None) for each in every])
 
 
 def input_names(files: FileJob, met: Weather) -> InputNames:

@@ -41,7 +41,7 @@ def check_files(
     """A table whose meaning rests on a faulty file is still checked as far as it can be."""
     job = None
     faults: list[str] = []
-    sources, receptors, met, deck = read_records(files, faults)
+    sources, receptors, met, deck, _ = read_records(files, faults)
     background, no2 = with_deck(deck, {"background": background, "no2": no2}).values()
     if not faults:
         with gathering(faults):
