@@ -25,6 +25,7 @@ nav:
       - citing.md
   - Running:
       - running.md
+      - jobs.md
       - roads.md
       - aermod-roads.md
       - formats.md

@@ -204,18 +204,18 @@ def bypass() -> None:
     page = (FOLDER.parent / "assessment.md").read_text("utf-8")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         town_weather().to_csv("weather.csv", index=False)
-        for name, text in re.findall(r'```csv title="(.*?)"\n(.*?)```', page, re.DOTALL):
+        for name, text in re.findall(r'```\w+ title="(.*?)"\n(.*?)```', page, re.DOTALL):
             Path(name).write_text(text)
         for line in re.findall(r"^jaxplume (.*)", page.replace("\\\n", " "), re.MULTILINE):
             with contextlib.suppress(SystemExit):
-                main(shlex.split(line))
+                main(shlex.split(f"{line} --pollutant NOx --out scheme.png" if line.startswith("compare") else line))
         (FOLDER / "bypass.png").write_bytes(Path("scheme.png").read_bytes())
 
 
 def demo_map() -> None:
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         try:
-            main(["demo", "--out", folder])
+            main(["demo", "--out", "."])
         except SystemExit:
             (FOLDER / "demo-map.png").write_bytes(Path(folder, "map.png").read_bytes())
 

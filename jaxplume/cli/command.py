@@ -15,6 +15,7 @@ from jaxplume.cli.settings import SCENARIO, Case, Settings, as_written, cases, n
 from jaxplume.cli.terminal import say
 from jaxplume.io.errors import InputError, quoted, setting
 from jaxplume.io.results.provenance import Provenance, current_provenance, seen_from, way_between
+from jaxplume.io.text.lines import code_page
 
 _NOT_STORED = ("out", "scheduler")
 """They change no number. A job that is run again must not replace the first result, and an address is private."""
@@ -44,7 +45,8 @@ class JobCommand(TyperCommand):
             for name, key in keys.items()
             if (ctx.params[key.parameter.name] if key.is_argument else key.parameter in given)
         }
-        from_file = JobFile(Path(jobs[0]), ctx, flags).settings() if jobs else Settings()
+        with setting(code_page, flags.get("encoding")):
+            from_file = JobFile(Path(jobs[0]), ctx, flags).settings() if jobs else Settings()
         self._settings = narrowed(with_flags(from_file, flags, keys), keys)
         self._folder = Path(jobs[0]).parent if jobs else Path()
         return rest
@@ -87,6 +89,4 @@ class JobCommand(TyperCommand):
         outputs = paths_in(Settings({"out": out}), keys) if out else []
         folders = [path if keys["out"].form == "DIR" else path.parent for path in outputs]
         ways_back = dict.fromkeys(way_between(folder, self._folder).as_posix() for folder in folders)
-        made = Provenance(self.name or "", job, self._folder, list(ways_back))
-        made.add_inputs(paths_in(stored, keys))
-        return made
+        return Provenance(self.name or "", job, self._folder, list(ways_back), named=paths_in(stored, keys))

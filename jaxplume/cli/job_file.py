@@ -172,6 +172,8 @@ def _holds(table: Any, trail: Trail) -> bool:
 
 def _dotted(table: dict[str, Any]) -> dict[Trail, dict[str, Any]]:
     """The tables by the rest of their names. TOML takes [pollutant.PM2.5] for a table 5 within a table PM2."""
-    inner = {(name,): own for name, own in table.items() if name[:1].isdigit() and isinstance(own, dict)}
+    inner: dict[Trail, Any] = {
+        (name,): own for name, own in table.items() if name[:1].isdigit() and isinstance(own, dict)
+    }
     outer = {name: value for name, value in table.items() if (name,) not in inner}
     return {**({(): outer} if outer or not inner else {}), **inner}

@@ -112,7 +112,7 @@ def run_calls(calls: Mapping[str | None, Mapping[str | None, Call]]) -> None:
             return
         paths = list(dict.fromkeys([*paths, *(deck.files if deck else ())]))
         if made := current_provenance.get():
-            made.add_inputs(paths)
+            made.take_hashes(paths)
         read = iter(zip([records.sources, *records.other_sources], (each.model for each in files), strict=True))
         each = {
             pollutant: _arguments({name: _Read(call, *next(read)) for name, call in by_scenario.items()}, deck)

@@ -98,7 +98,8 @@ def _of_pollutant(settings: Settings, name: str, keys: Keys) -> Settings:
 
 def cases(settings: Settings, keys: Keys) -> Iterator[Case]:
     """Each pollutant in each scenario. A scenario's sources add to those that all have."""
-    for pollutant in [*settings.pollutants] or [None]:
+    pollutants: list[str | None] = [*settings.pollutants]
+    for pollutant in pollutants or [None]:
         own = settings if pollutant is None else _of_pollutant(settings, pollutant, keys)
         named = {} if pollutant is None else {POLLUTANT: pollutant}
         if not own.scenarios:

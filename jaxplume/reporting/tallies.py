@@ -135,9 +135,9 @@ class Extremes(Tally):
     hour_limits: AnyArray
     day_limits: AnyArray
     depths: AnyArray
-    day_depths: AnyArray | tuple[()] = ()
     ranks: tuple[int, ...] = static()
     kept: int = static()
+    day_depths: AnyArray | tuple[()] = ()
 
     @property
     def keys(self) -> tuple[str, ...]:

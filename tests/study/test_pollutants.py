@@ -145,3 +145,12 @@ def test_scenarios_have_their_own_backgrounds_and_the_same_hours(site):
     assert found.usable_hours == 46
     with pytest.raises(jp.InputError, match="for all of them or for none"):
         jp.compare({"now": site[0], "later": later}, *site[1:])
+
+
+def test_a_long_table_takes_means_by_day(site):
+    found = jp.compare(
+        {"a": site[0], "b": site[0]}, *site[1:], average="day", pollutant={"CO": {}, "SO2": {}}, out="c.csv"
+    )
+    table = pd.read_csv("c.csv").query("variable == 'concentration'")
+    np.testing.assert_allclose(table.value, found.concentration.data.ravel(), rtol=1e-6)
+    assert list(table.pollutant[:2]) == ["CO", "SO2"]

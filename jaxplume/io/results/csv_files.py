@@ -87,6 +87,8 @@ def write_long_csv(path: Path, layout: Layout) -> None:
         for name, (its_axes, values, attributes) in variables.items():
             if name in (*axes, *linked, "crs") or variables[name].is_carried:
                 continue
+            if not {*its_axes} <= {*axes}:  # The bounds of means have an axis with no labels.
+                continue
             places = (
                 f"{{{its_axes.index(axis)}}}" if axis in its_axes else "," * (len(columns[axis]) - 1) for axis in axes
             )

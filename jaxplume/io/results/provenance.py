@@ -5,7 +5,7 @@ Importing this module imports no numerical library.
 
 import hashlib
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -28,6 +28,7 @@ class Provenance:
         folder: The paths of the job and of the `hashes` count from here.
         ways_back: That folder, as each output's own folder sees it. A project can so be moved as a whole.
         hashes: The SHA-256 of each input.
+        named: The inputs that the job names. They are hashed only once their readers have taken them.
     """
 
     command: str
@@ -35,10 +36,11 @@ class Provenance:
     folder: Path
     ways_back: list[str]
     hashes: dict[str, str] = field(default_factory=dict)
+    named: Sequence[Path] = ()
 
-    def add_inputs(self, paths: Iterable[Path]) -> None:
-        """Take the hashes of these files, and of those in these folders. A pipe has none."""
-        for path in paths:
+    def take_hashes(self, others: Iterable[Path] = ()) -> None:
+        """Take those of the `named` inputs and the `others`, and of the files in any folder. A pipe has none."""
+        for path in (*self.named, *others):
             with suppress(OSError):  # Its reader says what is wrong.
                 for file in sorted(path.iterdir()) if path.is_dir() else [path]:
                     name = seen_from(self.folder, file).as_posix()
@@ -68,6 +70,7 @@ def job_attributes() -> dict[str, str]:
     made = current_provenance.get()
     if made is None:
         return {}
+    made.take_hashes()
     inputs = "\n".join(f"{digest}  {name}" for name, digest in made.hashes.items())
     texts = made.job, made.command, "\n".join(made.ways_back), inputs
     return {
@@ -131,6 +134,9 @@ def _attributes_of(path: Path) -> Mapping[str, Any]:
             metadata = from_extra("pyarrow.parquet", "tables", purpose).read_schema(path).metadata or {}
             return {name.decode(): value.decode() for name, value in metadata.items()}
         case ".gpkg":
+            with path.open("rb") as stream:
+                if stream.read(6) != b"SQLite":  # GDAL would take any format, and some name other files.
+                    raise ValueError
             return from_extra("pyogrio", "gis", purpose).read_info(path)["layer_metadata"] or {}
         case ".png":
             from PIL import Image
