@@ -26,6 +26,7 @@ from tests.support.sites import INPUTS
 STORED = ROOT / "tests/stored"
 METHODS = {
     "Arm2": ["no2"],
+    "Dutch": ["no2"],
     "Fit": ["save"],
     "Photostationary": ["no2"],
     "PlumeModel": ["vertical_spread", "lateral_spread"],

@@ -64,7 +64,7 @@ class Key:
         try:
             return self.parameter.process_value(context, words if self.is_list else words[0])
         except typer.BadParameter as error:
-            raise InputError(f"{error.message.rstrip('.')}.") from None
+            raise InputError(error.message.removeprefix("Value error, ").rstrip(".") + ".") from None
 
     def _words(self, written: Any) -> list[str]:
         """Those that would follow its flag."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxplume.execution.driver import Runner
 from jaxplume.execution.workload import MEMORY
-from jaxplume.io.errors import InputError, listing_warnings, quoted, spelled
+from jaxplume.io.errors import InputError, listing_warnings, quoted, spelled, warn
 from jaxplume.io.results.fields import Field, scenario_fields
 from jaxplume.io.results.joining import joined_attributes
 from jaxplume.io.results.layout import (
@@ -142,6 +142,8 @@ def compare(
         table, origin = draws.table(report) if draws or statistics or len(quantiles) else (None, {})
         passes = [1]
         if table is not None:
+            if any(own):
+                _warn_of_replaced(table.columns, report)
             passes.append(len(next(iter(table.columns.values()))))
             delivery.require_room(4 * len(scenarios) * len(job.receptors) * passes[1])
         edges = np.cumsum([0, *map(len, sources)])
@@ -229,6 +231,13 @@ def _reports(requests: Sequence[Request], differ: bool, job: Job, delivery: Deli
             "for all of them or for none."
         )
     return reports
+
+
+def _warn_of_replaced(table: Table, report: Report) -> None:
+    """A member's own background or share of NO2 is the same in all scenarios."""
+    for name, quantity in quantities(report).items():
+        if name in table and name == quantity.parameter and quantity.kind in ("background", "chemistry"):
+            warn(f"The members' {name} replaces each scenario's own. To keep their difference, vary {name}_factor.")
 
 
 def _run(

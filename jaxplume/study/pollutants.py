@@ -109,7 +109,7 @@ def _naming(pollutant: str) -> Iterator[None]:
 
 def _heading(name: str, arguments: Mapping[str, Any]) -> str:
     is_converted = arguments.get("no2") is not None and plain_pollutant(name) != "no2"
-    return f"NO2 from {name}" if is_converted else name
+    return f"NO2 (from {name})" if is_converted else name
 
 
 def _deliver(delivery: Delivery, works: Mapping[str, _Work], headings: Mapping[str, str], wide: bool) -> Any:

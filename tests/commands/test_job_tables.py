@@ -108,7 +108,7 @@ def test_one_page_shows_all_pollutants_in_all_scenarios_and_can_be_made_again(si
     np.testing.assert_allclose(result.compared.transpose("pollutant", ...), expected, rtol=1e-5)
     text, images = opened(Path("c.html"))
     changes = [f"{change:+.3g}" for change in result.change[1, 0].data]
-    assert all(word in text for word in ("later against <i>now: NO2 from NOx and <u>PM2.5", "<b>kerb", *changes))
+    assert all(word in text for word in ("later against <i>now: NO2 (from NOx) and <u>PM2.5", "<b>kerb", *changes))
     assert (images, text.count("SHA-256")) == (5, 1)
     assert command("job", "c.html", "--out", "other/job.toml").status == 0
     assert command("compare", "other/job.toml", "--out", "again.nc").status == 0

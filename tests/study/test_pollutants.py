@@ -143,6 +143,8 @@ def test_scenarios_have_their_own_backgrounds_and_the_same_hours(site):
     expected = [hours.mean() + 20, hours.mean() / 2 + air.concentration.drop([3, 30]).mean()]
     np.testing.assert_allclose(found.total, expected, rtol=1e-4)
     assert found.usable_hours == 46
+    with pytest.warns(jp.InputWarning, match="replaces each scenario's own"):
+        jp.compare({"now": site[0], "later": later}, *site[1:], background=20, samples={"background": [1, 2]})
     with pytest.raises(jp.InputError, match="for all of them or for none"):
         jp.compare({"now": site[0], "later": later}, *site[1:])
 
