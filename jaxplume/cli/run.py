@@ -68,7 +68,7 @@ def check(
     from jaxplume.job.files import refuse_all
     from jaxplume.plots.images import write_picture
     from jaxplume.plots.site import site_figure
-    from jaxplume.study.check import check_files
+    from jaxplume.reporting.check import check_files
 
     files = file_job(inputs, physics, control, totals.no2 == "photostationary")
     with staged([out], input_paths(inputs, physics, [totals.file])) as (draft,):
