@@ -7,8 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import typer
-
 import jaxplume
 from jaxplume.cli.inputs import InputOptions, file_job, input_paths, located
 from jaxplume.cli.options import Machine, Physics, choose_platform
@@ -33,7 +31,6 @@ class Call(NamedTuple):
     totals: Totals
     out: Sequence[Path]
     reads: Sequence[Path | None]
-    options: dict[str, str]
     show: Callable[[Any], None] | None
     arguments: dict[str, Any]
 
@@ -50,17 +47,16 @@ def call_study(
     out: Sequence[Path] | None,
     *,
     reads: Sequence[Path | None] = (),
-    options: dict[str, str] | None = None,
     show: Callable[[Any], None] | None = None,
     **arguments: Any,
 ) -> None:
     """Ask for the public function of this `name` with the further `arguments`. It runs after the command has returned.
 
-    `reads` are the files among the arguments, and the `options` are for a report. `show` prints the study's result.
+    `reads` are the files among the arguments. `show` prints the study's result.
     """
     if not out and not (name == "run" and inputs.control_file):
         raise InputError("Missing --out. Give the name of a result, such as result.nc.")
-    call = Call(name, inputs, physics, machine, totals, out or [], reads, options or {}, show, arguments)
+    call = Call(name, inputs, physics, machine, totals, out or [], reads, show, arguments)
     asked_calls.get().append(call)
 
 
@@ -122,7 +118,7 @@ def run_calls(calls: Mapping[str | None, Mapping[str | None, Call]]) -> None:
         if len(each) > 1:
             own = {name: {key: its[key] for key in its if key not in SHARED} for name, its in each.items()}
             arguments = {key: arguments[key] for key in arguments if key in SHARED} | {"pollutant": own}
-        out = Delivery(first.out, runner, paths, names, first.options, deck or controls[0], announce)
+        out = Delivery(first.out, runner, paths, names, deck or controls[0], announce)
         result = getattr(jaxplume, first.name)(receptors=records.receptors, met=records.met, out=out, **arguments)
     if first.show:
         _show(first.show, result, len(each) > 1)
@@ -168,13 +164,3 @@ def _show(show: Callable[[Any], None], result: Any, is_of_several: bool) -> None
     for pollutant, own in result.items():
         print(f"\n{printable(pollutant)}")
         show(own)
-
-
-def given_options(context: typer.Context) -> dict[str, str]:
-    """The options that are not at their defaults, for the report."""
-    found = {}
-    for parameter in context.command.params:
-        value = context.params[parameter.name or ""]
-        if value not in (None, (), [], parameter.default) and parameter.name != "scheduler":
-            found[parameter.opts[0]] = " ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
-    return found

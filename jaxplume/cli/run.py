@@ -3,10 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-import typer
-
 from jaxplume.cli.inputs import InputOptions, Words, file_job, input_paths, located
-from jaxplume.cli.jobs import call_study, given_options
+from jaxplume.cli.jobs import call_study
 from jaxplume.cli.options import Machine, Physics, choose_platform, option, with_groups
 from jaxplume.cli.reported import CAPTURE, INVERSION, LIMIT_NAMES, PERSON, SPANS, WIDE, Limits, Span, Totals
 from jaxplume.cli.terminal import numbers, printable, say
@@ -17,7 +15,6 @@ from jaxplume.plots import PICTURES
 
 @with_groups
 def run(
-    context: typer.Context,
     inputs: InputOptions,
     *,
     out: list[Path] | None = option(
@@ -45,9 +42,7 @@ def run(
         )
     chosen: dict[str, Any] = {"average": average or "hour", "inversion": inversion, **limits.arguments()}
     chosen |= {"capture": capture, "person": person, "wide": wide, "thresholds": numbers("--thresholds", thresholds)}
-    call_study(
-        "run", inputs, physics, machine, totals, out, reads=[inversion], options=given_options(context), **chosen
-    )
+    call_study("run", inputs, physics, machine, totals, out, reads=[inversion], **chosen)
 
 
 @with_groups

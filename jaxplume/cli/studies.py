@@ -5,10 +5,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-import typer
-
 from jaxplume.cli.inputs import InputOptions, Words, table_file
-from jaxplume.cli.jobs import call_study, given_options
+from jaxplume.cli.jobs import call_study
 from jaxplume.cli.options import Machine, Physics, option, with_groups
 from jaxplume.cli.reported import CAPTURE, INVERSION, LIMIT_NAMES, PERSON, SPANS, WIDE, Limits, Span, Totals
 from jaxplume.cli.terminal import listed, named_words, numbers, printable
@@ -98,7 +96,6 @@ def ensemble(
 
 @with_groups
 def compare(
-    context: typer.Context,
     inputs: InputOptions,
     *,
     scenario: Words = option(
@@ -136,7 +133,6 @@ def compare(
         "capture": capture,
         "person": person,
         "wide": wide,
-        "options": given_options(context),
         **limits.arguments(),
     }
     call_study(
@@ -186,7 +182,6 @@ def sensitivity(
 
 @with_groups
 def invert(
-    context: typer.Context,
     inputs: InputOptions,
     *,
     monitors: Path | None = option(
@@ -223,7 +218,7 @@ def invert(
         raise InputError("Missing --monitors. Give a CSV file with the columns time,name,concentration.")
     chosen: dict[str, Any] = {"monitors": table_file("monitor", monitors, monitor_column, monitor_rows)}
     chosen |= {"representative_weather": representative_weather, "fixed": fixed or (), "free": listed(free)}
-    chosen |= {"leave_out": leave_out, "options": given_options(context)}
+    chosen["leave_out"] = leave_out
     show = partial(_print_fit, fixed=fixed)
     call_study("invert", inputs, physics, machine, totals, out, reads=[monitors], show=show, **chosen)
 

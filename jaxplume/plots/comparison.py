@@ -1,6 +1,6 @@
 """A comparison's maps, and its page."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -41,9 +41,7 @@ class Comparison:
         self._names = [literal(name, 30) for name in self._values["scenario"]]
         self._named_rows = [row for row, name in enumerate(job.receptors.name or ()) if name]
 
-    def write(
-        self, path: Path, kind: str, inputs: Sequence[Path], options: Mapping[str, str], warnings: Sequence[str]
-    ) -> None:
+    def write(self, path: Path, kind: str, inputs: Sequence[Path], warnings: Sequence[str]) -> None:
         """Write the maps alone unless the `kind` is ".html", which gives the page."""
         if kind != ".html":
             write_picture(path, self._figure(self._scenario_panels() + self._change_panels()), kind)
@@ -61,7 +59,7 @@ class Comparison:
             shares=self._group_shares(),
             changes=embedded(self._figure(self._change_panels())),
             maps=embedded(self._figure(self._scenario_panels())),
-            **provenance(self._job, self._layout.attributes, inputs, options, warnings),
+            **provenance(self._job, self._layout.attributes, inputs, warnings),
         )
         path.write_text(text, "utf-8", "backslashreplace")
 

@@ -40,10 +40,9 @@ def run_report(
     period: Result,
     limits: Sequence[float],
     inputs: Sequence[Path],
-    options: Mapping[str, str],
     warnings: Sequence[str],
 ) -> str:
-    """The results, and all that made them: the `inputs` with their hashes, the `options` and the `warnings`."""
+    """The results, and all that made them: the `inputs` with their hashes, and the `warnings`."""
     means = mean_fields(period)
     extremes = extreme_fields(period)
     receptors = job.receptors
@@ -62,12 +61,12 @@ def run_report(
         highest=[(row, receptors.name[row] if receptors.name else "", x[row], y[row], z[row]) for row in rows],
         map=embedded(run_map(job, period, limits)),
         further=embedded(maps(further, job.sources, receptors)) if further else None,
-        **provenance(job, period.attributes, inputs, options, warnings),
+        **provenance(job, period.attributes, inputs, warnings),
     )
 
 
 def provenance(
-    job: Job, attributes: Mapping[str, Any], inputs: Sequence[Path], options: Mapping[str, str], warnings: Sequence[str]
+    job: Job, attributes: Mapping[str, Any], inputs: Sequence[Path], warnings: Sequence[str]
 ) -> dict[str, Any]:
     """What the end of every page needs."""
     site = embedded(site_figure(job.sources, job.receptors, job.met[job.hours.first], job.good))
@@ -77,7 +76,6 @@ def provenance(
         "attributes": attributes,
         "site": site,
         "inputs": files,
-        "options": options,
         "warnings": warnings,
     }
 

@@ -1,6 +1,6 @@
 """The page of a fit to monitors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from jaxplume.io.results.inversion_file import read_inversion
@@ -13,14 +13,12 @@ from jaxplume.plots.report import provenance
 from jaxplume.plots.studies import inversion_figure
 
 
-def inversion_page(
-    job: Job, layout: Layout, account: str, inputs: Sequence[Path], options: Mapping[str, str], warnings: Sequence[str]
-) -> str:
+def inversion_page(job: Job, layout: Layout, account: str, inputs: Sequence[Path], warnings: Sequence[str]) -> str:
     """Its summary is the one that the pages of later jobs repeat. The `account` counts the readings in words."""
     return page(
         "inversion.html",
         fit=read_inversion(to_dataset(layout)),
         account=account,
         scatter=embedded(inversion_figure(layout)),
-        **provenance(job, layout.attributes, inputs, options, warnings),
+        **provenance(job, layout.attributes, inputs, warnings),
     )

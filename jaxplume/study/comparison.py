@@ -183,7 +183,7 @@ def compare(
 
                 def draw(draft: Path, both: _Layouts) -> None:
                     shown = Comparison(job, [each.job.sources for each in reports], both.whole, choice.field)
-                    shown.write(draft, kind, delivery.inputs, delivery.options, warnings)
+                    shown.write(draft, kind, delivery.inputs, warnings)
 
                 return Output(path, draw)
             write_table = delivery.table_writer(path, wide)

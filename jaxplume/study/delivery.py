@@ -49,7 +49,6 @@ class Delivery:
 
     Attributes:
         inputs: The files that no output may replace.
-        options: What the user chose, for a report.
         control: A control file of R-LINE or AERMOD, whose outputs serve if there are no `paths`.
         announce: It says a command's summary. The study then returns its own result, and builds no Dataset.
     """
@@ -58,7 +57,6 @@ class Delivery:
     runner: Runner
     inputs: Sequence[Path]
     names: InputNames = field(default_factory=InputNames)
-    options: Mapping[str, str] = field(default_factory=dict)
     control: Control | Deck | None = None
     announce: Callable[[str, Sequence[Path]], None] | None = None
 

@@ -154,7 +154,7 @@ def invert(
         def write_page(path: Path, layout: Layout) -> None:
             from jaxplume.plots.verification import inversion_page
 
-            text = inversion_page(job, layout, readings.account, delivery.inputs, delivery.options, warnings)
+            text = inversion_page(job, layout, readings.account, delivery.inputs, warnings)
             path.write_text(text, "utf-8", "backslashreplace")
 
         own = {".csv": write_inversion_csv, ".html": write_page}

@@ -93,7 +93,7 @@ def _output(
         from jaxplume.plots.report import run_map, run_report
 
         def report(draft: Path, period: Result) -> None:
-            text = run_report(job, period, limits, delivery.inputs, delivery.options, warnings)
+            text = run_report(job, period, limits, delivery.inputs, warnings)
             draft.write_text(text, "utf-8", "backslashreplace")
 
         def picture(draft: Path, period: Result) -> None:
