@@ -119,7 +119,7 @@ class Catalogue:
             self._hour_limits,
             self._day_limits,
             _depths(self._levels, good.sum()),
-            _depths(self._day_levels, np.count_nonzero(day_hours)),
+            day_depths=_depths(self._day_levels, np.count_nonzero(day_hours)),
             ranks=ranks,
             kept=max((0, *ranks, *_depths(self._levels, among.sum()).tolist())),
             name=name,
