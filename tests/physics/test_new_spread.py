@@ -11,7 +11,7 @@ import jaxplume as jp
 from tests.support.sites import WIDE_ROADS, period_mean, write_site
 
 
-class Linear(jp.PlumeModel):
+class Proportional(jp.PlumeModel):
     """Spreads in proportion to the distance."""
 
     vertical: float = 0.06
@@ -25,10 +25,10 @@ class Linear(jp.PlumeModel):
 
 
 def test_through_exact_fast_and_an_ensemble(tmp_path, tables):
-    scene, other = write_site(WIDE_ROADS, folder=tmp_path), Linear(vertical=0.1)
+    scene, other = write_site(WIDE_ROADS, folder=tmp_path), Proportional(vertical=0.1)
     exact = period_mean(*scene, model=other, method="exact")
     np.testing.assert_allclose(period_mean(*scene, model=other), exact, rtol=2e-3)
-    members = jp.ensemble(*scene, model=Linear(), samples={"vertical": [0.06, 0.1]}).concentration
+    members = jp.ensemble(*scene, model=Proportional(), samples={"vertical": [0.06, 0.1]}).concentration
     np.testing.assert_allclose(members[1], exact, rtol=2e-3)
     assert (members[0] > members[1]).all()
 
@@ -37,11 +37,11 @@ def test_through_a_fit_and_its_file(tmp_path):
     """Least squares on the logarithms gives the geometric mean of spread over distance."""
     grass = calibrate.read_campaign("prairie-grass")
     arcs = grass.observations.query("quantity == 'sigma_y'")
-    fit = calibrate.fit(replace(grass, observations=arcs), model=Linear(), free=["lateral"])
+    fit = calibrate.fit(replace(grass, observations=arcs), model=Proportional(), free=["lateral"])
     assert fit.constants["lateral"] == pytest.approx(stats.gmean(arcs.value / arcs.distance), rel=1e-4)
     fit.save(tmp_path)
-    for family in (None, Linear, Linear()):
+    for family in (None, Proportional, Proportional()):
         assert jp.load_model(tmp_path / "fit.json", model=family) == fit.model
-    assert not jp.load_model(tmp_path / "fit.json", model=Linear(meander=False)).meander
+    assert not jp.load_model(tmp_path / "fit.json", model=Proportional(meander=False)).meander
     members = jp.ensemble(*write_site(folder=tmp_path), samples=tmp_path / "fit.json", members=4)
     np.testing.assert_allclose(members["sample"], fit.constants["lateral"], rtol=0.3)
