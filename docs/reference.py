@@ -30,7 +30,7 @@ These names are public, and keep working in later releases. Submodules are priva
 SECTIONS = {
     "Reading": "read_sources read_receptors read_met read_deck Deck TableFile receptor_grid load_model InputError "
     "InputWarning",
-    "Records": "Roads Points Receptors Weather on_one_plane estimate_fluxes",
+    "Records": "Roads Points Areas Receptors Weather on_one_plane estimate_fluxes",
     "Whole jobs": "run compare ensemble sensitivity invert enable_compilation_cache",
     "Figures": "plot_map plot_members plot_elasticities plot_sobol plot_readings",
     "Pure functions": "problem Problem prepare Scene concentration plume_state plume_details sheared_plume "

@@ -22,6 +22,7 @@ from .physics.no2 import Dutch as Dutch
 from .physics.no2 import Photostationary as Photostationary
 from .physics.shear import Shear as Shear
 from .physics.shear import sheared_plume as sheared_plume
+from .physics.site import Areas as Areas
 from .physics.site import Points as Points
 from .physics.site import Receptors as Receptors
 from .physics.site import Roads as Roads

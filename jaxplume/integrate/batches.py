@@ -19,7 +19,7 @@ from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.coupling import PlumeState, Release, floor_distance, solve_state
 from jaxplume.physics.model import Model, PlumeModel, PointModel, Spot
 from jaxplume.physics.plume import has_meander, point_concentration, wind_frame
-from jaxplume.physics.site import Points, Receptors, Sources
+from jaxplume.physics.site import Receptors, Sources, points_in
 from jaxplume.physics.surface_layer import SurfaceLayer
 from jaxplume.runtime.devices import CPU_SPACE, accelerator_space
 from jaxplume.runtime.loops import fold, row_of
@@ -162,15 +162,16 @@ def road_batches(network: Network, pairs: Pairs, method: str, emission: Array) -
 
 def point_batch(sources: Sources, rows: np.ndarray, receptors: Receptors, method: str, emission: Array) -> Part:
     """The point sources in these `rows`, with every receptor."""
-    points = sources[rows] if isinstance(sources, Points) else sources[rows].as_points()  # type: ignore[attr-defined]
+    points = points_in(sources, rows)
     spots, receptor, source = spots_of(points, receptors)
     each = row_of(spots, slice(len(points)))
     stacks = points.diameter is not None
-    apart = stacks or has_traced_geometry(points, receptors)
+    own_chunks = stacks or points.urban_population is not None
+    apart = own_chunks or has_traced_geometry(points, receptors)
     classes = np.arange(len(points)) if apart else _release_classes(each.height, each.sigma_z0)
     tabulated = len(source) > SIZE * (classes.max() + 1)
     order, real = chunks_of(
-        classes[source] * (tabulated or stacks), 2048 if stacks else _SPOT_HOURS, table_cost=2 * SIZE
+        classes[source] * (tabulated or own_chunks), 2048 if stacks else _SPOT_HOURS, table_cost=2 * SIZE
     )
     row = receptor * len(sources.groups) + group_index(sources)[rows][source]
     targets = Targets(receptor[order], rows.astype(np.int32)[source[order]], as_floats(real), row[order])

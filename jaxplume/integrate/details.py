@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxplume.integrate.geometry import spots_of
 from jaxplume.physics.model import PointModel, Spot, air_of, require_arguments
-from jaxplume.physics.site import Points, Receptors
+from jaxplume.physics.site import Areas, Points, Receptors
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.pytree import as_floats
 
@@ -26,16 +26,23 @@ def plume_details(model: PointModel, sources: Points, receptors: Receptors, met:
     require_arguments(model=model, sources=sources, receptors=receptors, met=met)
     if not isinstance(model, PointModel):
         raise TypeError(f"plume_details takes Aermod, Shear or VanUlden, not {type(model).__name__}.")
+    if isinstance(sources, Areas):
+        raise TypeError("plume_details takes points, stacks or volumes. An area has no single plume.")
     model = as_floats(model)
-    spots, receptor, source = spots_of(sources, receptors)
+    spots, _, source = spots_of(sources, receptors)
     emission = jnp.broadcast_to(jnp.asarray(sources.emission, dtype=float), len(sources))[source]
     air, good = jax.jit(air_of)(model, as_floats(met.replace(stamps=None)))
-    found = _details(model, air, as_floats(spots), 1e6 * emission[:, None])
-    shape = len(good), receptor.max() + 1, len(sources)
-    return {name: jnp.where(good, values, jnp.nan).T.reshape(shape) for name, values in found.items()}
+    by_source = jax.tree.map(lambda leaf: leaf.reshape(-1, len(sources)).T[..., None], (spots, 1e6 * emission))
+    found = _details(model, air, *as_floats(by_source))
+    return {name: jnp.where(good, values, jnp.nan).T for name, values in found.items()}
 
 
 @jax.jit
 def _details(model: PointModel, air: Any, spots: Spot, emission: jax.Array) -> dict[str, jax.Array]:
-    found = model.details(air, jax.tree.map(lambda values: values[:, None], spots), emission)
-    return dict(zip(found, jnp.broadcast_arrays(*found.values()), strict=True))
+    """The details with the axes (source, receptor, hour). Each source may have a city of its own."""
+
+    def of_source(spot: Spot, emission: jax.Array) -> dict[str, jax.Array]:
+        found = model.details(air, spot, emission)
+        return dict(zip(found, jnp.broadcast_arrays(*found.values()), strict=True))
+
+    return jax.vmap(of_source)(spots, emission)

@@ -21,7 +21,7 @@ from jaxplume.integrate.short_links import SHORT
 from jaxplume.physics.aermod.hours import ScreenedHours
 from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.aermod.obstacles import Cutting
-from jaxplume.physics.site import Receptors, Roads
+from jaxplume.physics.site import Receptors, Roads, row_kinds
 from jaxplume.runtime.devices import work_rate
 from jaxplume.runtime.loops import even_size, fold, row_of, when
 from jaxplume.runtime.pytree import AnyArray, Mask, as_floats, static
@@ -59,13 +59,12 @@ class Features(NamedTuple):
     """What AERMOD's model finds in each source.
 
     Attributes:
-        stack, barriers, terrain: Whether it is a stack, whether it has barriers, and whether it has terrain.
+        barriers, terrain: Whether it has barriers, and whether it has terrain.
         obstructed: Whether it is a link that needs this module.
         kind: Its traits, with the axes (source, trait). Links that are alike in all can share a part of a scene.
         city: Its city, with the axes (source, population or roughness).
     """
 
-    stack: np.ndarray
     barriers: np.ndarray
     terrain: np.ndarray
     obstructed: np.ndarray
@@ -80,20 +79,20 @@ def features_of(roads: Roads, receptors: Receptors) -> Features:
         values = getattr(roads, name, None)
         return np.broadcast_to(values is not None and (is_traced(values) or np.asarray(values) > 0), len(roads))
 
-    stack = has("is_stack")
+    link = row_kinds(roads).link
     barriers = has("barrier_height") | has("barrier2_height")
-    terrain = on_terrain(roads, receptors) & ~stack
+    terrain = on_terrain(roads, receptors) & link
     if np.any(terrain & (barriers | has("cutting_depth"))) and not is_traced(roads.elevation, receptors.elevation):
         raise ValueError("Barriers and cuttings need flat ground, and these links have terrain.")
     urban_fields = roads.urban_population, roads.urban_roughness
-    obstructed = (barriers | has("cutting_depth") | terrain | is_traced(urban_fields)) & ~stack
+    obstructed = (barriers | has("cutting_depth") | terrain | is_traced(urban_fields)) & link
     terrain = terrain & ~barriers
     kind = np.column_stack([barriers, terrain, Network(roads, receptors).sloping & ~barriers])
     city = np.tile([0.0, 1.0], (len(roads), 1))
     for column, values in enumerate(urban_fields):
         if values is not None and not is_traced(values):
             city[:, column] = values
-    return Features(stack, barriers, terrain, obstructed, kind, city)
+    return Features(barriers, terrain, obstructed, kind, city)
 
 
 def on_terrain(roads: Roads, receptors: Receptors) -> np.ndarray:

@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.wind_table import cubic_weights
-from jaxplume.physics.aermod.column import Column, profile_table
+from jaxplume.physics.aermod.column import Column
 from jaxplume.physics.aermod.hours import ScreenedHours
-from jaxplume.physics.aermod.model import Aermod, StackHours, blend
+from jaxplume.physics.aermod.model import Aermod, StackHours, blend, surroundings
 from jaxplume.physics.model import Spot
 from jaxplume.physics.plume import MIN_DISTANCE, held_radius
 from jaxplume.runtime.devices import with_settings
@@ -94,12 +94,12 @@ def _one_stack(model: Aermod, hours: ScreenedHours, spots: Spot, real: np.ndarra
         distinct_heights, kind = np.unique(heights, axis=0, return_inverse=True)
         for crowded in np.flatnonzero(np.bincount(kind.ravel(), real) > _NODES):
             alike = real & (kind.ravel() == crowded)
-            found, doubtful = _from_table(stack, hours.bearing, spots, alike, distinct_heights[crowded])
+            found, doubtful = _from_table(stack, stack.by_hour.bearing, spots, alike, distinct_heights[crowded])
             values[alike] = found[alike]
             lacking[alike] = doubtful[alike]
     pair, hour = np.nonzero(lacking)
     if len(pair):
-        bearing = np.asarray(hours.bearing)[hour]
+        bearing = np.asarray(stack.by_hour.bearing)[hour]
         x = spots.east[pair] * np.sin(bearing) + spots.north[pair] * np.cos(bearing)
         y = spots.north[pair] * np.sin(bearing) - spots.east[pair] * np.cos(bearing)
         values[pair, hour] = _in_full(stack, hour, x, y, heights[pair])
@@ -134,7 +134,7 @@ def _in_full(stack: _PreparedStack, hour: np.ndarray, x: np.ndarray, y: np.ndarr
 
 @jax.jit
 def _prepare(model: Aermod, hours: ScreenedHours, spot: Spot) -> tuple[StackHours, Array]:
-    profiles = profile_table(hours, spot.terrain is not None)
+    hours, profiles = surroundings(hours, spot)
     return model.stack_hours(hours, Column.of(profiles, hours, spot.elevation), spot), profiles
 
 

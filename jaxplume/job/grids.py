@@ -8,7 +8,7 @@ import numpy as np
 from jaxplume.io.errors import InputError
 from jaxplume.io.limits import require_count
 from jaxplume.io.site.positions import coordinates
-from jaxplume.physics.site import Receptors, Roads, Sources
+from jaxplume.physics.site import Receptors, Roads, Sources, area_edges
 
 _CURE = "Give a wider spacing, in metres, or a smaller area."
 _CELLS_AROUND = 2.0
@@ -46,7 +46,8 @@ def receptor_grid(
         raise InputError("Give the grid's bounds as WEST,SOUTH,EAST,NORTH, in the coordinates of the sources.")
     frame = sources.frame
     per_metre = sources.frame.units_per_metre() if sources.frame else np.ones(2)
-    places = np.array(coordinates(sources) if frame is None else frame.to_map(*coordinates(sources)))
+    places = np.hstack([coordinates(sources), (area_edges(sources)[:, 0] + sources.origin).T])
+    places = places if frame is None else np.array(frame.to_map(*places))
     if frame is not None:
         places[0] = frame.unwrapped(places[0])
     step = spacing * per_metre
@@ -81,15 +82,15 @@ def receptor_grid(
 
 
 def _near(sources: Sources, places: np.ndarray, radius: float) -> np.ndarray:
-    """Whether each place lies within about `radius` [m] of a source."""
+    """Whether each place lies within about `radius` [m] of a source, or of an area's edge."""
     from scipy.spatial import KDTree
 
     points = np.transpose(coordinates(replace(sources, origin=(0.0, 0.0))))
-    if isinstance(sources, Roads):
-        start, end = np.split(points, 2)
-        counts = np.ceil(4 * np.linalg.norm(end - start, axis=1) / radius).astype(int) + 1
-        require_count(counts.sum() / 4, "receptors or more", "A grid that is this dense along the roads", _CURE)
-        link = np.repeat(np.arange(len(counts)), counts)
-        share = (np.arange(len(link)) - np.repeat(np.cumsum(counts) - counts, counts) + 0.5) / counts[link]
-        points = start[link] + share[:, None] * (end - start)[link]
+    ends = np.split(points, 2) if isinstance(sources, Roads) else [points, points]
+    start, end = np.hstack([ends, area_edges(sources).swapaxes(0, 1)])
+    counts = np.ceil(4 * np.linalg.norm(end - start, axis=1) / radius).astype(int) + 1
+    require_count(counts.sum() / 4, "receptors or more", "A grid that is this dense along the sources", _CURE)
+    link = np.repeat(np.arange(len(counts)), counts)
+    share = (np.arange(len(link)) - np.repeat(np.cumsum(counts) - counts, counts) + 0.5) / counts[link]
+    points = start[link] + share[:, None] * (end - start)[link]
     return np.isfinite(KDTree(points).query(places, distance_upper_bound=radius)[0])

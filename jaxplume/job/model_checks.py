@@ -13,7 +13,7 @@ from jaxplume.io.errors import InputError, counted, spelled, warn
 from jaxplume.io.models.catalogue import family_name
 from jaxplume.physics.model import Model, air_of
 from jaxplume.physics.shear import Shear
-from jaxplume.physics.site import OBSTACLES, Points, Receptors, Roads, RoadsAndStacks, Sources
+from jaxplume.physics.site import EXITS, OBSTACLES, Areas, MixedSources, Points, Receptors, Roads, Sources, row_kinds
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.pytree import Record, as_floats
 
@@ -50,8 +50,10 @@ def check_suitability(inputs: Inputs) -> None:
     model = inputs.model
     sources = inputs.sources
     where = inputs.names.sources
-    if isinstance(sources, RoadsAndStacks) and not model.takes_mixed_sources:
-        raise InputError(f"{where}: these are roads and stacks. Choose the model aermod, which takes both.")
+    if isinstance(sources, MixedSources) and not model.takes_mixed_sources:
+        raise InputError(f"{where}: these sources are of several kinds. Choose the model aermod, which takes them all.")
+    if isinstance(sources, Areas) and not model.takes_mixed_sources:
+        raise InputError(f"{where}: these are areas. Choose the model aermod, which takes them.")
     if isinstance(sources, Roads) and not model.takes_roads:
         fault = f"the model {family_name(model)} takes point sources, and these are roads"
         raise InputError(f"{where}: {fault}. Choose another model.")
@@ -70,6 +72,8 @@ def check_suitability(inputs: Inputs) -> None:
         _check_terrain(inputs)
     if "barrier_height" in model.uses and isinstance(sources, Roads):
         _check_obstacles(inputs, sources)
+    if "urban_population" in model.uses:
+        _check_cities_and_kinds(inputs)
 
 
 def _require_needed(inputs: Inputs) -> None:
@@ -78,8 +82,12 @@ def _require_needed(inputs: Inputs) -> None:
     family = family_name(model)
     for where, record in ((inputs.names.sources, inputs.sources), (inputs.names.met, met)):
         lacking = [field for field in model.needs(met) if hasattr(record, field) and not _is_there(record, field)]
+        if not row_kinds(inputs.sources).point.any():
+            lacking = [field for field in lacking if field not in EXITS]
         if lacking:
             cure = "Add the columns, or choose another model."
+            if lacking[0] in EXITS:
+                cure += " For volumes, give sigma_y0 in their place."
             if lacking[0] == "shear":
                 cure = f"Add it, {spelled('give --shear, or give --latitude', 'or give `latitude`')} to estimate it."
             raise InputError(f"{where}: the model {family} needs {', '.join(lacking)}. {cure}")
@@ -97,8 +105,11 @@ def _warn_of_ignored(inputs: Inputs) -> None:
         (names.receptors, _optional(inputs.receptors)),
         (names.met, [field for field in _optional(inputs.met) if field in names.met_columns]),
     )
+    uses = inputs.model.uses
+    if "sigma_y0" in uses and not row_kinds(inputs.sources).point.any():
+        uses = (*uses, "sigma_z0")
     for where, given in offered:
-        if ignored := [field for field in given if field not in inputs.model.uses]:
+        if ignored := [field for field in given if field not in uses]:
             warn(f"{where}: the model {family_name(inputs.model)} does not use {', '.join(ignored)}.")
 
 
@@ -123,9 +134,31 @@ def _check_terrain(inputs: Inputs) -> None:
     if inputs.receptors.hill_height is not None and ground is None:
         raise InputError(f"{inputs.names.receptors}: hill_height needs the ground's elevation. Add that column.")
     if inputs.sources.elevation is None and ground is not None and ground.any():
-        stacks = "the stacks stand at 0 m, below or above the receptors' ground"
-        result = stacks if isinstance(inputs.sources, Points) else "the roads ignore terrain"
-        warn(f"{inputs.names.sources}: there is no elevation, so {result}.")
+        kinds = row_kinds(inputs.sources)
+        noun = "stacks" if kinds.point.sum() == np.sum(~kinds.link) else "sources that are no roads"
+        results = ["the roads ignore terrain"] if kinds.link.any() else []
+        results += [] if kinds.link.all() else [f"the {noun} stand at 0 m, below or above the receptors' ground"]
+        warn(f"{inputs.names.sources}: there is no elevation, so {', and '.join(results)}.")
+
+
+def _check_cities_and_kinds(inputs: Inputs) -> None:
+    sources = inputs.sources
+    given = sources.leaves()
+    kinds = row_kinds(sources)
+    people = given.get("urban_population", np.zeros(len(sources)))
+    is_smooth = given.get("urban_roughness", 1.0) == 0
+    faults = {
+        f"is in a city of under {_SMALLEST_CITY} people, or one with no roughness. Give 0 people for open country": (
+            (people > 0) & ((people < _SMALLEST_CITY) | is_smooth)
+        ),
+        "has both an exit and sigma_y0. Give stacks and volumes in files of their own": (
+            kinds.point & (given.get("sigma_y0", 0) > 0)
+        ),
+    }
+    for fault, rows in faults.items():
+        if rows.any():
+            noun = "link" if kinds.link[rows.argmax()] else "source"
+            raise InputError(f"{inputs.names.sources}: {noun} number {rows.argmax() + 1} {fault}.")
 
 
 def _check_obstacles(inputs: Inputs, roads: Roads) -> None:
@@ -136,8 +169,6 @@ def _check_obstacles(inputs: Inputs, roads: Roads) -> None:
     second_wall = given["barrier2_height"] > 0
     is_cut = given["cutting_depth"] > 0
     has_widths = (given["cutting_bottom"] > 0) & (given["cutting_top"] >= given["cutting_bottom"])
-    is_smooth = (given["urban_roughness"] == 0) & (roads.urban_roughness is not None)
-    people = given["urban_population"]
     faults = {
         "has a barrier with no offset. Give its distance to the right of the link, or a negative one to the left": (
             (first_wall & (roads.barrier_offset is None)) | (second_wall & (roads.barrier2_offset is None))
@@ -147,9 +178,6 @@ def _check_obstacles(inputs: Inputs, roads: Roads) -> None:
         ),
         "has a barrier or a cutting, which need flat ground. Remove the elevations, or give the link flat = 1": (
             (first_wall | second_wall | is_cut) & on_terrain(roads, inputs.receptors)
-        ),
-        f"is in a city of under {_SMALLEST_CITY} people, or one with no roughness. Give 0 people for open country": (
-            (people > 0) & ((people < _SMALLEST_CITY) | is_smooth)
         ),
         "has a value of flat other than 0 or 1. Give one of those": ~np.isin(given["flat"], (0, 1)),
     }

@@ -54,7 +54,7 @@ def read_sources(
     encoding: str | None = None,
     skip_empty: bool = False,
 ) -> Roads | Points:
-    """Roads or points from a table or a GIS layer, or from an R-LINE source file or an AERMOD deck.
+    """Roads, points or areas from a table or a GIS layer, or from an R-LINE source file or an AERMOD deck.
 
     Args:
         path: A file, a DataFrame, a GeoDataFrame, or a mapping from the names of columns to arrays. A list of

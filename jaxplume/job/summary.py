@@ -20,7 +20,7 @@ from jaxplume.job.hours import Hours
 from jaxplume.job.model_checks import Inputs
 from jaxplume.physics.coupling import Release, mean_height
 from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.site import Receptors, Roads, RoadsAndStacks
+from jaxplume.physics.site import Areas, MixedSources, Receptors, Roads
 from jaxplume.physics.surface_layer import WIND_FLOOR
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.programs import program
@@ -153,7 +153,7 @@ def summarise(inputs: Inputs, hours: Hours, unsettled: np.ndarray, notes: tuple[
     met = inputs.met[hours.first]
     gaps = {name: ~np.broadcast_to(valid, len(met)) for name, valid in inputs.model.requirements(met).items()}
     summary = Summary(
-        noun="point source",
+        noun="area" if isinstance(sources, Areas) else "point source",
         sources=len(sources),
         groups=len(sources.overlays or sources.groups),
         receptors=len(inputs.receptors),
@@ -168,7 +168,7 @@ def summarise(inputs: Inputs, hours: Hours, unsettled: np.ndarray, notes: tuple[
     on_road, on_axis = _on_roads(sources, inputs.receptors)
     return replace(
         summary,
-        noun="source" if isinstance(sources, RoadsAndStacks) else "link",
+        noun="source" if isinstance(sources, MixedSources) else "link",
         on_roads=np.flatnonzero(on_road),
         on_roads_named=_listed(inputs.receptors, np.flatnonzero(on_road)),
         on_axes=int(on_axis.sum()),

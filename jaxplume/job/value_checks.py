@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from jaxplume.integrate.areas.outlines import fault_of
 from jaxplume.io.errors import InputError, counted, warn
 from jaxplume.io.limits import require_count
 from jaxplume.io.site.positions import coordinates
 from jaxplume.job.model_checks import Inputs
 from jaxplume.physics.model import Model, require_arguments
-from jaxplume.physics.site import Roads
+from jaxplume.physics.site import Areas, Roads, area_edges
 from jaxplume.physics.surface_layer import KARMAN
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.pytree import Record
@@ -37,6 +38,8 @@ def check_records(**records: Record) -> None:
         if name != "met":
             require_count(len(record), name, name, "Split the job.")
             _check_values(record)
+        if isinstance(record, Areas):
+            _check_outlines(record)
 
 
 def check_kinds(**arguments: object) -> None:
@@ -65,7 +68,8 @@ def check_separation(inputs: Inputs) -> None:
         from scipy.spatial import KDTree
 
         middles = np.mean(np.split(ends, 2), axis=0) if isinstance(inputs.sources, Roads) else ends
-        distance = KDTree(np.vstack([ends, middles])).query(places)[0]
+        corners = area_edges(inputs.sources)[:, 0] + inputs.sources.origin
+        distance = KDTree(np.vstack([ends, middles, corners])).query(places)[0]
     if not distance.max() <= MAX_SEPARATION:
         raise InputError(
             f"{inputs.names.receptors}: receptor number {distance.argmax() + 1} is {distance.max() / 1e3:,.0f} km from "
@@ -137,6 +141,14 @@ def _check_lengths(record: Record, labels: str) -> None:
     for name, values in (getattr(record, "columns", None) or {}).items():
         if values.shape != (len(record),):
             raise InputError(f"{kind} has {len(record)} rows, but {values.size} in {name}. Give one for each row.")
+
+
+def _check_outlines(areas: Areas) -> None:
+    if len(areas.outline) != len(areas):
+        raise InputError(f"Areas has {len(areas)} rows, but {len(areas.outline)} outlines. Give x and y for each.")
+    for row, outline in enumerate(areas.outline):
+        if fault := fault_of(outline):
+            raise InputError(f"Areas.outline[{row}] {fault}")
 
 
 def _check_values(record: Record) -> None:

@@ -13,7 +13,7 @@ from jaxplume.io.models.samples import require_known
 from jaxplume.job.job import Job
 from jaxplume.physics.fluxes.estimate import estimated_again
 from jaxplume.physics.model import Model
-from jaxplume.physics.site import EXITS, Roads
+from jaxplume.physics.site import EXITS, Roads, row_kinds
 from jaxplume.physics.surface_layer import crosswind_turbulence
 from jaxplume.physics.weather import Weather
 from jaxplume.reporting.report import Report
@@ -66,7 +66,8 @@ def quantities(report: Report) -> dict[str, Quantity]:
     weather = [*_PROFILE, *(name for name in job.met.leaves() if name in uses and name not in _NO_AMOUNTS)]
     if _LIDS[0] in uses:
         weather.append("mixing_height")
-    spread = ["sigma_z0"] if "sigma_z0" in uses or isinstance(job.sources, Roads) else []
+    has_spread = isinstance(job.sources, Roads) or ("sigma_y0" in uses and not row_kinds(job.sources).point.any())
+    spread = ["sigma_z0"] if "sigma_z0" in uses or has_spread else []
     exits = [name for name in EXITS if name in uses and name in job.sources.leaves()]
     columns = [name for name in (total.columns if total else ()) if name not in weather]
     background = [name for name in columns if name not in ("temperature", "solar_radiation")]

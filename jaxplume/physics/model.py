@@ -31,7 +31,7 @@ class Model(Pytree):
     """Whether the model computes roads. Every model computes points."""
 
     takes_mixed_sources: ClassVar[bool] = False
-    """Whether it computes roads and stacks in one job."""
+    """Whether it computes areas, and several kinds of source in one job."""
 
     ceiling: ClassVar[float] = float("inf")
     """Sources and receptors must be lower than this [m]."""
@@ -187,6 +187,10 @@ class Spot(Pytree):
     diameter: AnyArray | None = None
     elevation: AnyArray | None = None
     hill: AnyArray | None = None
+    sigma_y0: AnyArray | None = None
+    urban_population: AnyArray | None = None
+    urban_roughness: AnyArray | None = None
+    decay_rate: AnyArray | None = None
 
 
 class PointModel(Model):

@@ -9,7 +9,7 @@ Each field is one number for all rows, or an array with one for each. Index a re
 are the first ten links, and `receptors[[3, 7]]` are two receptors.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -21,10 +21,13 @@ from jaxplume.runtime.tracing import is_traced
 EXITS = ("exit_temperature", "exit_velocity", "diameter")
 """The fields of points that make them stacks."""
 
+CITY = ("urban_population", "urban_roughness")
+"""The fields of sources that put them in a city."""
+
 OBSTACLES = (
     *("barrier_height", "barrier_offset", "barrier2_height", "barrier2_offset"),
     *("cutting_depth", "cutting_top", "cutting_bottom", "cutting_offset"),
-    *("urban_population", "urban_roughness", "elevation", "flat"),
+    *(*CITY, "elevation", "flat"),
 )
 """The fields of roads that only AERMOD's model uses."""
 
@@ -45,6 +48,27 @@ class Overlay(NamedTuple):
     background: bool
 
 
+class Outline(tuple[tuple[tuple[float, float], ...], ...]):
+    """The rings of corners that bound an area [m]. A ring within another is a hole, and other sources have no ring."""
+
+    def __new__(cls, given: Sequence[Any] = ()) -> Self:
+        """From a list of corners, or from a list of such rings. A ring may repeat its first corner at its end."""
+        rings = []
+        for ring in [given] if len(given) and np.ndim(given[0]) < 2 else given:
+            corners = np.asarray(ring, float)
+            if corners.shape[1:] != (2,):
+                raise ValueError("Give a list with an outline for each area. Each is a list of corners (east, north).")
+            is_closed = len(corners) > 1 and (corners[0] == corners[-1]).all()
+            rings.append(tuple(map(tuple, corners[: len(corners) - is_closed].tolist())))
+        return super().__new__(cls, rings)
+
+    def edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """The start and the end of each edge, with the axes (edge, east or north)."""
+        starts = [corner for ring in self for corner in ring]
+        ends = [corner for ring in self for corner in (*ring[1:], *ring[:1])]
+        return np.reshape(starts, (-1, 2)), np.reshape(ends, (-1, 2))
+
+
 class _Grouped(_Placed):
     """Sources in groups.
 
@@ -62,10 +86,10 @@ class _Grouped(_Placed):
 
     def __getitem__(self, rows: Any) -> Self:
         picked = super().__getitem__(rows)
-        if self.timing is None:
-            return picked
-        numbers = np.arange(len(self))[_as_index(rows)]
-        return picked.replace(timing=tuple(self.timing[row] for row in numbers))
+        for name in ("timing", "outline"):
+            if (each := getattr(self, name, None)) is not None:
+                picked = picked.replace(**{name: tuple(each[row] for row in np.arange(len(self))[_as_index(rows)])})
+        return picked
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -120,7 +144,7 @@ class Roads(_Grouped):
 
 
 class Points(_Grouped):
-    """Point releases. Only the model `Aermod` gives them a plume rise.
+    """Point releases. In the model `Aermod` they are stacks if they have an exit, or volumes if they have `sigma_y0`.
 
     Attributes:
         x, y: The position [m from `origin`].
@@ -129,8 +153,11 @@ class Points(_Grouped):
         sigma_z0: The initial vertical spread [m].
         exit_temperature: The temperature of a stack's gas [K]. 0 means that of the air, and -20 means 20 K above it.
         exit_velocity, diameter: The speed of a stack's gas [m/s], and the diameter of its opening [m].
-        elevation: The height of a stack's base above sea level [m].
-        flat: 1 for a stack that ignores terrain.
+        elevation: The height of the source's base above sea level [m].
+        flat: 1 for a source that ignores terrain.
+        sigma_y0: The initial lateral spread of a volume [m].
+        urban_population, urban_roughness: Those of the source's city [m]. A population of 0 is open country.
+        decay_rate: How fast the pollutant decays on its way [1/s], for `Aermod`.
         group: A tuple with each source's group, or one name for all.
         origin: The map position from which x and y count [m].
     """
@@ -146,22 +173,51 @@ class Points(_Grouped):
     diameter: PerRow | None = None
     elevation: PerRow | None = None
     flat: PerRow | None = None
+    sigma_y0: PerRow | None = None
+    urban_population: PerRow | None = None
+    urban_roughness: PerRow | None = None
+    decay_rate: PerRow | None = None
 
 
-class RoadsAndStacks(Roads):
-    """Roads and stacks in one record, for `Aermod`. A row that `is_stack` has both ends at its place, and emits g/s."""
+class Areas(Points):
+    """Level polygons that emit evenly, such as car parks, for the model `Aermod`.
+
+    Attributes:
+        x, y: The place from which an area's corners count [m from `origin`].
+        emission: The emission from each square metre [g/m2/s].
+        outline: For each area, the list of its corners as (east, north) [m from `x` and `y`]. An area with holes or
+            with several parts has a list of such lists.
+        height, sigma_z0, elevation, flat, urban_population, urban_roughness, decay_rate, group: As for `Points`.
+    """
+
+    _: KW_ONLY
+    outline: Any = static()
+
+    def __post_init__(self) -> None:
+        if any(getattr(self, name) is not None for name in (*EXITS, "sigma_y0")):
+            raise ValueError("An area has no exit and no sigma_y0. Give those to Points.")
+        outlines = tuple(each if isinstance(each, Outline) else Outline(each) for each in self.outline)
+        object.__setattr__(self, "outline", outlines)
+
+
+class MixedSources(Roads):
+    """Sources of several kinds in one record, for `Aermod`.
+
+    A row that `is_stack`, that `is_volume` or that has an `outline` has both ends at its place, and emits as `Points`
+    or `Areas` do.
+    """
 
     _: KW_ONLY
     is_stack: PerRow | None = None
     exit_temperature: PerRow | None = None
     exit_velocity: PerRow | None = None
     diameter: PerRow | None = None
+    is_volume: PerRow | None = None
+    sigma_y0: PerRow | None = None
+    decay_rate: PerRow | None = None
+    outline: tuple[Outline, ...] | None = static(default=None)
 
-    def as_points(self) -> Points:
-        """All rows, taken as stacks."""
-        names = (*EXITS, "elevation", "flat", "group", "timing", "overlays", "pollutant", "origin", "frame")
-        shared = {name: getattr(self, name) for name in names}
-        return Points(self.x1, self.y1, self.height, self.emission, **shared)
+    stored_as = "RoadsAndStacks"
 
 
 class Columns(Mapping[str, np.ndarray]):
@@ -244,9 +300,70 @@ def labels_of(sources: Sources) -> tuple[str, ...]:
     return (sources.group,) * len(sources) if isinstance(sources.group, str) else sources.group
 
 
+class RowKinds(NamedTuple):
+    """Whether each source is a link, a point or a stack, a volume, and an area."""
+
+    link: np.ndarray
+    point: np.ndarray
+    volume: np.ndarray
+    area: np.ndarray
+
+
+def row_kinds(sources: Sources) -> RowKinds:
+    """What each row of the `sources` is."""
+    none = np.zeros(len(sources), bool)
+    outlines = getattr(sources, "outline", None)
+    if outlines is not None and len(outlines) != len(sources):
+        raise ValueError(f"There are {len(sources)} sources but {len(outlines)} outlines. Give x and y for each.")
+    if isinstance(sources, Areas):
+        return RowKinds(none, none, none, ~none)
+    if isinstance(sources, Points):
+        is_volume = none | (sources.sigma_y0 is not None and sources.diameter is None)
+        return RowKinds(none, ~is_volume, is_volume, none)
+    flags = [sources.leaves().get(name, 0) for name in ("is_stack", "is_volume")]
+    if is_traced(flags):
+        raise ValueError("Sources of several kinds cannot be traced as a whole. Trace only the fields that change.")
+    is_stack, is_volume = (none | (np.asarray(flag) > 0) for flag in flags)
+    is_area = none if outlines is None else np.array([*map(bool, outlines)], bool)
+    return RowKinds(~(is_stack | is_volume | is_area), is_stack, is_volume, is_area)
+
+
+def points_in(sources: Sources, rows: np.ndarray) -> Points:
+    """Some `rows` that are of one kind and no links, in the record of that kind."""
+    picked = sources[rows]
+    if isinstance(picked, Points):
+        return picked
+    kinds = row_kinds(picked)
+    names = ["elevation", "flat", "group", "timing", "overlays", "pollutant", "origin", "frame"]
+    if kinds.point.all():
+        names += EXITS
+    else:
+        names += ["sigma_z0", "outline" if kinds.area.all() else "sigma_y0"]
+    for optional in (CITY, ("decay_rate",)):
+        values = getattr(picked, optional[0])
+        names += optional if is_traced(values) or np.any(values) else ()
+    fields = {name: getattr(picked, name) for name in names}
+    return (Areas if kinds.area.all() else Points)(picked.x1, picked.y1, picked.height, picked.emission, **fields)
+
+
+def area_edges(sources: Sources) -> np.ndarray:
+    """The edges of all areas [m from `origin`], with the axes (edge, end, east or north)."""
+    edges = [np.empty((0, 2, 2))]
+    if len(rows := np.flatnonzero(row_kinds(sources).area)):
+        areas = points_in(sources, rows)
+        places = np.broadcast_to(np.column_stack(np.broadcast_arrays(areas.x, areas.y)), (len(rows), 2))
+        edges += [np.stack(each.edges(), 1) + place for each, place in zip(outlines_of(areas), places, strict=True)]
+    return np.concatenate(edges)
+
+
+def outlines_of(sources: "Sources | Receptors") -> tuple[Outline, ...]:
+    """Each row's outline, which is empty unless it is an area."""
+    return getattr(sources, "outline", None) or (Outline(),) * len(sources)
+
+
 def kinds_of(sources: Sources) -> tuple[bool, bool]:
     """Whether there may be roads among the sources, and whether there may be points."""
-    return isinstance(sources, Roads), isinstance(sources, Points | RoadsAndStacks)
+    return isinstance(sources, Roads), isinstance(sources, Points | MixedSources)
 
 
 def on_one_plane(sources: Sources, receptors: Receptors) -> tuple[Any, Receptors]:

@@ -6,7 +6,28 @@ from functools import reduce
 from operator import and_
 
 from jaxplume.physics.stamps import Clock, Stamp, Stamps
-from jaxplume.runtime.pytree import Mask, PerRow, Record, static
+from jaxplume.runtime.pytree import Mask, PerRow, Pytree, Record, static
+
+
+class Level(Pytree):
+    """What one level of a mast has measured in each period. NaN is a gap.
+
+    Its wind is relative to that of the `Weather`, so that whatever scales or turns that wind does so at all heights.
+
+    Attributes:
+        height: The level's height above the ground [m].
+        speed_ratio: Its wind speed over the `wind_speed`.
+        veer: How far its wind's direction is clockwise of the `wind_direction` [degrees].
+        temperature: The air's temperature [K].
+        sigma_theta, sigma_w: The standard deviations of the direction [degrees] and of the vertical wind [m/s].
+    """
+
+    height: PerRow
+    speed_ratio: PerRow
+    veer: PerRow
+    temperature: PerRow
+    sigma_theta: PerRow
+    sigma_w: PerRow
 
 
 class Weather(Record):
@@ -30,6 +51,7 @@ class Weather(Record):
         lapse_rate: The gradient of potential temperature above the mixed layer [K/m], for stacks.
         convective_height, mechanical_height: AERMET's two mixing heights [m], for stacks.
         adjusted_friction_velocity: 1 if AERMET ran with ADJ_U*, and 2 if it also took the bulk Richardson number.
+        levels: What a deck's profile file has measured, from the lowest level up, for `Aermod`.
         shear: The rise with height of the wind towards its left [1/s], for the sheared plume.
         horizontal_diffusivity, vertical_diffusivity: The diffusivities of the sheared plume [m2/s].
         temperature_gradient_east, temperature_gradient_north: The gradient that sets the thermal wind [K/m].
@@ -61,6 +83,7 @@ class Weather(Record):
     convective_height: PerRow | None = None
     mechanical_height: PerRow | None = None
     adjusted_friction_velocity: PerRow | None = None
+    levels: tuple[Level, ...] | None = None
     shear: PerRow | None = None
     horizontal_diffusivity: PerRow | None = None
     vertical_diffusivity: PerRow | None = None
@@ -80,6 +103,7 @@ class Weather(Record):
     clock: Clock | None = static(default=None)
     notes: tuple[str, ...] = static(default=())
 
+    _nested = ("levels",)
     _labels = "stamps"
 
     def __post_init__(self) -> None:

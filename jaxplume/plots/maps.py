@@ -14,7 +14,7 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from jaxplume.io.results.fields import Field
 from jaxplume.io.results.layout import is_no2
 from jaxplume.io.site.frames import Frame
-from jaxplume.physics.site import Receptors, Roads, RoadsAndStacks, Sources
+from jaxplume.physics.site import Receptors, Roads, Sources, area_edges, points_in, row_kinds
 from jaxplume.plots.ground import Ground, with_colours
 from jaxplume.plots.images import literal
 
@@ -109,15 +109,19 @@ def _caption(receptors: Receptors, interpolated: bool) -> str:
 
 
 def draw_sources(axes: Axes, sources: Sources, frame: Frame | None, stretch: bool) -> None:
-    """Lines for roads and triangles for points. With `stretch`, the map grows to hold them."""
+    """Lines for roads, outlines for areas and triangles for points. With `stretch`, the map grows to hold them."""
     limits = axes.get_xlim(), axes.get_ylim()
     if isinstance(sources, Roads):
         ends = np.column_stack([*places(sources, frame, "1"), *places(sources, frame, "2")]).reshape(-1, 2, 2)
         axes.add_collection(LineCollection(list(ends), colors="black", linewidths=0.6 if len(ends) < 3000 else 0.15))
-        if isinstance(sources, RoadsAndStacks) and sources.is_stack is not None:
-            axes.plot(*ends[sources.is_stack > 0, 0].T, "k^", markersize=5)
-    else:
-        axes.plot(*places(sources, frame), "k^", markersize=5)
+    kinds = row_kinds(sources)
+    for is_kind, size in ((kinds.point, 5), (kinds.volume, 2)):
+        if is_kind.any():
+            axes.plot(*places(points_in(sources, np.flatnonzero(is_kind)), frame), "k^", markersize=size)
+    if kinds.area.any():
+        east, north = area_edges(sources).reshape(-1, 2).T
+        edges = np.column_stack(places(Receptors(east, north, 0.0, origin=sources.origin), frame)).reshape(-1, 2, 2)
+        axes.add_collection(LineCollection(list(edges), colors="black", linewidths=0.6 if len(edges) < 3000 else 0.15))
     if stretch:
         axes.autoscale_view()
     else:

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxplume.integrate.areas.outlines import area_of
 from jaxplume.io.errors import InputError, PathLike, gathering
 from jaxplume.io.series.time_factors import read_time_factors
 from jaxplume.io.text.in_memory import TableLike
 from jaxplume.job.files import FileJob, input_names, read_records, with_deck
 from jaxplume.job.job import Job, checked_job
 from jaxplume.job.summary import distinct_links
-from jaxplume.physics.site import Receptors, Roads, Sources, on_one_plane
+from jaxplume.physics.site import Receptors, Roads, Sources, on_one_plane, outlines_of, row_kinds
 from jaxplume.physics.weather import Weather
 from jaxplume.reporting.totals import Chemistry, background_for, with_total
 
@@ -71,7 +72,10 @@ def _facts(job: Job) -> list[str]:
     emitters = "The sources"
     if type(sources) is Roads:
         emitters = f"{length[distinct_links(sources)].sum() / 1e3:,.4g} km of road"
-    rate = float(np.sum((length + sources.leaves().get("is_stack", 0)) * sources.emission))
+    kinds = row_kinds(sources)
+    size = np.where(kinds.link, length, 1.0)
+    size[kinds.area] = [area_of(outline) for outline in outlines_of(sources) if outline]
+    rate = float(np.sum(size * sources.emission))
     lines = [*str(job.summary).splitlines(), f"{emitters} emit {rate:.3g} g/s, or {rate * _TONNES_A_YEAR:.3g} t a year"]
     lines.append(
         f"The hours end from {min(ends)} to {max(ends)}" + (f", UTC{job.met.clock.offset:+g}" if job.met.clock else "")

@@ -85,6 +85,9 @@ class Record(Pytree):
     _labels: ClassVar[str]
     """The field that may hold a name or a time for each row."""
 
+    _nested: ClassVar[tuple[str, ...]] = ()
+    """The fields that may hold a pytree, each of whose leaves has a value for every row."""
+
     def __len__(self) -> int:
         return jnp.broadcast_shapes((1,), *(jnp.shape(leaf) for leaf in self.leaves().values()))[0]
 
@@ -101,6 +104,10 @@ class Record(Pytree):
             for name, leaf in self.leaves().items()
             if jnp.shape(leaf) == (count,)
         }
+        for name in self._nested:
+            picked[name] = jax.tree.map(
+                lambda leaf: (jnp.asarray(leaf) if is_traced(rows) else leaf)[rows], getattr(self, name)
+            )
         labels = getattr(self, self._labels)
         if isinstance(labels, tuple):
             picked[self._labels] = tuple(labels[row] for row in np.arange(count)[rows])
@@ -110,7 +117,8 @@ class Record(Pytree):
 
     def leaves(self) -> dict[str, PerRow]:
         """The fields that hold numbers, by name."""
-        return {name: values for name, values in super().leaves().items() if name != self._labels}
+        others = self._labels, *self._nested
+        return {name: values for name, values in super().leaves().items() if name not in others}
 
 
 def require_kind(argument: str, given: object, *kinds: type) -> None:

@@ -75,8 +75,7 @@ def test_each_part_of_an_id_must_lie_in_a_range(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "said"),
     [
-        ("R1 RLINE", "R1 LINE", "line 14: LINE sources are not modelled. RLINE takes"),
-        ("   URBANSRC R1", "   URBANSRC ALL", "line 22: URBANSRC: urban POINT"),
+        ("R1 RLINE", "R1 OPENPIT", "line 14: OPENPIT sources are not modelled"),
         ("1.0E-4", "0,0001", "line 17: SRCPARAM: '0,0001' is no number"),
         ("1.0E-4", "-1.0E-4", "line 17: SRCPARAM: the emission is negative"),
         ("   SRCPARAM S1 2.5 15 400 8 0.9\n", "", "line 16: LOCATION: this source has no SRCPARAM"),
@@ -96,9 +95,7 @@ def test_each_part_of_an_id_must_lie_in_a_range(tmp_path):
         ("            HILL 2 140\n", "", "give 'HILL' 2 rows with 1 values in each"),
         ("-60 2 110 45 1 10", "0 9000 1 0 9000 1", "81,000,000 receptors"),
         ("2020 2 27 4", "2020 2 28 4", "STARTEND: give two hours in order, from 20022701 to 20022704"),
-        ("10.0 1   159.0", "10.0 0   159.0", "PROFFILE: .*met.pfl, line 2: the profile has several levels"),
-        ("3.04    99.00", "3.04    12.00", "met.pfl, line 2: the profile has measured turbulence"),
-        ("159.0     4.50", "159.0     5.50", "met.pfl, line 2: the profile has a wind of its own"),
+        ("10.0 1   159.0", "10.0 0   159.0", "PROFFILE: .*met.pfl, line 3: the surface file has the hour 20022702"),
         ("POSTFILE 2", "POSTFILE 3", "line 57: POSTFILE: '3' is unknown here. Write one of 1, 2, PERIOD"),
         ("second.plt", "C:\\runs\\second.plt", "is on a drive of Windows"),
         ("high.max", "all.bin", "line 56 writes this file too, in another layout"),
@@ -153,8 +150,7 @@ def test_the_regulatory_default_overrides_other_options(tmp_path):
 def test_a_wind_from_0_degrees_is_turned_as_one_from_north(tmp_path):
     deck = jp.read_deck(write_full(tmp_path, "159.0", "  0.0"))
     assert deck.met.wind_direction[1] == 345
-    with pytest.raises(jp.InputError, match="a wind of its own"):
-        jp.read_deck(write_full(tmp_path, "1   159.0", "1     0.0"))
+    assert jp.read_deck(write_full(tmp_path, "1   159.0", "1     0.0")).met.levels[0].veer[1] == -159
 
 
 def test_the_profile_matters_only_in_the_hours_that_run(tmp_path):

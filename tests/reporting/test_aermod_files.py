@@ -152,12 +152,3 @@ def test_real_decks_agree(case, name, expected, real_data, tmp_path, command):
         misses = (np.abs(ours[2] - theirs[2]) - 1e-5).clip(0)
         assert misses.sum() < 0.004 * theirs[2].sum()
         assert np.percentile((misses / theirs[2])[theirs[2] > 1e-3 * theirs[2].max()], 99) < 0.06
-
-
-@pytest.mark.parametrize(
-    ("case", "words"), [("epa-arm2", "PROFFILE"), ("epa-rlinext", "PROFFILE"), ("wollongong", "LINE sources PROFFILE")]
-)
-@pytest.mark.filterwarnings("ignore:.*terrain is on:jaxplume.io.errors.InputWarning")
-def test_real_decks_are_refused_by_keyword(case, words, real_data):
-    with pytest.raises(jp.InputError, match="(?s)" + words.replace(" ", ".*")):
-        jp.read_deck(real_data / "cases/aermod" / case / "aermod.inp")

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxplume.integrate.areas.passive import Elements
 from jaxplume.integrate.closed_form import FORMULAS
 from jaxplume.integrate.geometry import Network, has_traced_geometry
 from jaxplume.integrate.maps.atlas import atlas_for
@@ -20,12 +21,21 @@ from jaxplume.integrate.obstacles import features_of
 from jaxplume.integrate.part import Cost, total_cost
 from jaxplume.integrate.scenes.fallback import Fallback
 from jaxplume.integrate.scenes.scene import Scene
-from jaxplume.integrate.scenes.ways import ByDirection, Convolution, InCity, OneByOne, PastObstacles, Quadrature, Way
+from jaxplume.integrate.scenes.ways import (
+    ByDirection,
+    Convolution,
+    InCity,
+    OneByOne,
+    PastObstacles,
+    Quadrature,
+    Way,
+    WithoutRise,
+)
 from jaxplume.integrate.scope import Scope
 from jaxplume.integrate.short_links import short_share
 from jaxplume.integrate.table.draft import Draft
 from jaxplume.physics.aermod.model import Aermod
-from jaxplume.physics.site import Points, Receptors, Roads, RoadsAndStacks, Sources
+from jaxplume.physics.site import Areas, MixedSources, Points, Receptors, Roads, Sources, row_kinds
 from jaxplume.runtime.devices import is_double, work_rate
 from jaxplume.runtime.loops import even_size
 from jaxplume.runtime.pytree import as_floats
@@ -95,7 +105,8 @@ class Plan:
                 groups=sources.groups,
                 receptor_count=len(receptors),
                 source_fields=tuple(sources.leaves()),
-                for_aermod=self.uses(PastObstacles) or any(isinstance(way, InCity) for way in self.ways),
+                for_aermod=isinstance(sources, MixedSources)
+                or any(isinstance(way, PastObstacles | InCity | WithoutRise) for way in self.ways),
                 means_only=self.uses(Convolution),
                 plan=str(self),
                 fallback=self._fallback(receptors) if has_shortcuts else None,
@@ -124,8 +135,11 @@ def plan_for(sources: Sources, receptors: Receptors, model: Any, method: str, sc
     if method not in METHODS:
         raise ValueError(f"method is {method!r}; choose from {', '.join(METHODS)}.")
     rows = np.arange(len(sources))
+    if isinstance(sources, Areas | MixedSources) and not isinstance(model, Aermod):
+        raise ValueError("Only the model Aermod takes areas, or sources of several kinds together.")
     if isinstance(sources, Points):
-        return Plan(sources, (OneByOne(rows, method),))
+        ways = _point_ways(sources, method, scope) if isinstance(model, Aermod) else [OneByOne(rows, method)]
+        return Plan(sources, tuple(ways))
     if method == "fast" and has_traced_geometry(sources, receptors):
         warnings.warn(
             'Roads or receptors are traced, so the method "fast" takes as long as "exact". Call prepare() outside '
@@ -136,8 +150,6 @@ def plan_for(sources: Sources, receptors: Receptors, model: Any, method: str, sc
     scope = scope if method == "fast" else None
     if isinstance(model, Aermod):
         return Plan(sources, tuple(_aermod_ways(sources, receptors, method, scope)))
-    if isinstance(sources, RoadsAndStacks):
-        raise ValueError("Only the model Aermod takes roads and stacks together.")
     return Plan(sources, tuple(_road_ways(sources, receptors, rows, method, scope)))
 
 
@@ -174,16 +186,25 @@ def _is_quicker(work: float, table: Cost, scope: Scope, receptors: Receptors) ->
     return work < setup + table.of_hours(scope.hours, len(receptors))
 
 
+def _point_ways(sources: Sources, method: str, scope: Scope | None) -> Iterator[Way]:
+    """AERMOD's stacks, volumes and areas."""
+    kinds = row_kinds(sources)
+    if kinds.point.any():
+        yield OneByOne(np.flatnonzero(kinds.point), method)
+    for rows in map(np.flatnonzero, (kinds.volume, kinds.area)):
+        if len(rows):
+            yield WithoutRise(rows, Elements.of(sources, rows), scope.hours if scope and method == "fast" else 0)
+
+
 def _aermod_ways(sources: Roads, receptors: Receptors, method: str, scope: Scope | None) -> Iterator[Way]:
-    """Stacks, links with obstacles, and the open roads of each city. What is traced may have any obstacle."""
+    """All but links, then links with obstacles, and each city's open roads. What is traced may have any obstacle."""
     if method not in ("fast", "exact"):
         raise ValueError(f"The model aermod takes the methods fast and exact, and not {method!r}.")
     features = features_of(sources, receptors)
-    if features.stack.any():
-        yield OneByOne(np.flatnonzero(features.stack), method)
+    yield from _point_ways(sources, method, scope)
     for rows in _alike(features.kind, features.obstructed):
         yield PastObstacles(rows, features.barriers[rows[0]], features.terrain[rows[0]], scope.hours if scope else 0)
-    for rows in _alike(features.city, ~features.obstructed & ~features.stack):
+    for rows in _alike(features.city, ~features.obstructed & row_kinds(sources).link):
         city = tuple(features.city[rows[0]].tolist())
         for_city = scope and scope.with_models(methodcaller("for_roads", *city))
         for way in _road_ways(sources, receptors, rows, method, for_city):

@@ -30,7 +30,7 @@ class Scene(Pytree):
     Printing it says which way computes which sources.
 
     Attributes:
-        emission: The emission of each source [g/m/s for links, g/s for points].
+        emission: The emission of each source [g/m/s for links, g/s for points, g/m2/s for areas].
         groups: The names along the last axis of results.
     """
 
@@ -187,9 +187,10 @@ class Scene(Pytree):
         given = [*self.source_fields, *met.leaves()]
         if "x1" in self.source_fields:
             require_roads_taken(model)
-            if isinstance(model, Aermod) != self.for_aermod:
-                raise ValueError("Aermod and the other models need scenes of their own. Give prepare() this model.")
-            given += EXITS  # A road needs none.
+        if ("x1" in self.source_fields or self.for_aermod) and isinstance(model, Aermod) != self.for_aermod:
+            raise ValueError("Aermod and the other models need scenes of their own. Give prepare() this model.")
+        if self.for_aermod or "sigma_y0" in self.source_fields:
+            given += EXITS  # Only a stack needs one.
         for name in model.needs(met):
             if name not in given:
                 raise ValueError(f"{type(model).__name__} needs {name}, which is None.")

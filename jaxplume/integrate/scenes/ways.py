@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxplume.integrate.areas.passive import Elements, passive_parts
 from jaxplume.integrate.batches import point_batch, road_batches
 from jaxplume.integrate.closed_form import FORMULAS
 from jaxplume.integrate.geometry import Network
@@ -67,6 +68,24 @@ class OneByOne(Way):
 
     def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
         return [point_batch(sources, self.rows, receptors, self.method, emission)]
+
+
+@dataclass(frozen=True)
+class WithoutRise(Way):
+    """AERMOD's volumes, or its areas, with their `elements`. It will serve so many `hours`, or 0 for "exact"."""
+
+    elements: Elements
+    hours: int
+
+    def describe(self, sources: Any) -> str:
+        noun, words = ("volume", "one by one") if self.elements.corners is None else ("area", "by quadrature")
+        return f"{len(self.rows):,} {noun}{'s' * (len(self.rows) != 1)} {words}"
+
+    def cost(self, sources: Any) -> Cost:
+        return self.elements.cost(self.hours > 0)
+
+    def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
+        return list(passive_parts(sources, self.rows, self.elements, receptors, emission, self.hours))
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from jaxplume.io.aermod.receptors import read_receptors
 from jaxplume.io.aermod.records import sources_from
 from jaxplume.io.aermod.requests import DeckOutput, read_requests
 from jaxplume.io.aermod.settings import DeckSettings, read_settings
-from jaxplume.io.aermod.sources import Inventory
+from jaxplume.io.aermod.sources import LINKS, Inventory
 from jaxplume.io.aermod.weather import Station, chosen_hours, read_station, read_weather
 from jaxplume.io.errors import InputError, PathLike, place, setting
 from jaxplume.io.site.positions import moved
@@ -88,9 +88,9 @@ def read_deck(
         receptors = read_receptors(reading, cards["RE"], inventory, settings)
         where = "met"
         if met is None:
-            stacks = any(source.kind == "POINT" for source in inventory.sources.values())
+            only_roads = all(source.kind in LINKS for source in inventory.sources.values())
             before = len(reading.files)
-            met = read_weather(reading, station, stacks)
+            met = read_weather(reading, station, settings, only_roads)
             where = place(reading.files[min(before, len(reading.files) - 1)])
         requests, exponent = read_requests(reading, cards["OU"], settings, inventory.groups)
     with reading.going_on():

@@ -39,12 +39,12 @@ class Series:
         return self.values[rows]
 
 
-def read_emissions(path: Path, stacks: Mapping[str, bool]) -> dict[str, Series]:
-    """For each source, which is or is not among the `stacks`: rows of its rate, and of any two values that follow."""
-    rows = {name: dict[int, tuple[float, ...]]() for name in stacks}
+def read_emissions(path: Path, fields: Mapping[str, Sequence[str]]) -> dict[str, Series]:
+    """For each source, rows of its rate and of the `fields` that follow it. Only a stack's rows must have those."""
+    rows = {name: dict[int, tuple[float, ...]]() for name in fields}
     dated = cache(date_in)
     number = cache(number_in)
-    sizes = {name: 3 for name, stack in stacks.items() if stack}
+    sizes = {name: 1 + len(own) for name, own in fields.items() if "exit_temperature" in own}
     for line, text in _filled(path):
         words = text.upper().split()
         try:
@@ -56,10 +56,12 @@ def read_emissions(path: Path, stacks: Mapping[str, bool]) -> dict[str, Series]:
                 raise ValueError(f"{quoted(name)} has a row for this hour already. Remove one.")
             values = tuple(map(number, words[7:]))
             values = () if values and values[0] <= _NO_RATE else values
-            if values and (len(values) not in (1, 3) or len(values) != sizes.setdefault(name, len(values))):
-                cure = "A stack adds its temperature and speed, and a road its height and sigma_z0 in all rows or none."
+            is_complete = len(values) in (1, 1 + len(fields[name]))
+            if values and not (is_complete and len(values) == sizes.setdefault(name, len(values))):
+                cure = f"Give {' and '.join(fields[name])} in all its rows. All but a stack may also have them in none."
                 raise ValueError(f"this row has too many or too few values after the rate. {cure}")
-            if values and min(values[::2] if stacks[name] else values) < 0:
+            named = zip(("emission", *fields[name]), values, strict=False)
+            if any(value < 0 and field != "exit_temperature" for field, value in named):
                 raise ValueError("a value is negative. Give 0 or more, or -99 for a rate that is missing.")
         except ValueError as error:
             raise InputError(f"{place(path, line)}: {error}") from None

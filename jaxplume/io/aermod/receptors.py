@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxplume.io.aermod.cards import Card, DeckReading
 from jaxplume.io.aermod.settings import DeckSettings
-from jaxplume.io.aermod.sources import Inventory, unit_of_elevations
+from jaxplume.io.aermod.sources import LINKS, Inventory, unit_of_elevations
 from jaxplume.io.errors import InputError, place, quoted, warn
 from jaxplume.io.limits import require_count
 from jaxplume.physics.site import Receptors
@@ -70,8 +70,8 @@ class _ReceptorPathway:
         self._add(card, "", x, y, *[*heights, np.nan, np.nan, np.nan][:3])
 
     def _origin(self, card: Card, index: int) -> tuple[float, float]:
-        if (source := self._inventory.source(card, index)).kind == "POINT":
-            return source.values["x1"], source.values["y1"]
+        if (source := self._inventory.source(card, index)).kind not in (*LINKS, ""):
+            return source.place
         if source.kind:
             warn(f"{card.where}: as in AERMOD, polar receptors around a road count from (0, 0), and not from the road.")
         return 0.0, 0.0

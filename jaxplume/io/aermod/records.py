@@ -1,4 +1,4 @@
-"""From a deck's sources to `Roads` and `Points`."""
+"""From a deck's sources to our records."""
 
 import math
 from collections.abc import Iterator
@@ -10,13 +10,17 @@ import numpy as np
 from jaxplume.io.aermod.cards import DeckReading
 from jaxplume.io.aermod.cycles import Cycle
 from jaxplume.io.aermod.hourly import Series
-from jaxplume.io.aermod.sources import Inventory, Source
+from jaxplume.io.aermod.polygons import place_of
+from jaxplume.io.aermod.sources import LINKS, Inventory, Source
 from jaxplume.io.errors import InputError, place, quoted
 from jaxplume.io.rline.deck import offset_direction
-from jaxplume.physics.site import EXITS, Overlay, Roads, RoadsAndStacks, Sources
+from jaxplume.physics.site import EXITS, MixedSources, Overlay, Roads, Sources, points_in, row_kinds
 
 _MOST_STATES = 200
 """Each exit or height that an hourly file gives a source is computed in all hours."""
+
+_OF_OUTLINES = ("width", "x_side", "y_side", "angle", "corners", "radius")
+"""The parameters of areas that their outlines have taken up."""
 
 
 def sources_from(
@@ -45,16 +49,18 @@ def sources_from(
     is_idle = {
         "elevation": ground is None,
         "flat": ground is None or not fields["flat"].any(),
+        "is_volume": not fields["is_volume"].any(),
         "height2": (fields["height"] == fields["height2"]).all(),
     }
-    stacks = fields["is_stack"] > 0
     given: dict[str, Any] = {key: column for key, column in fields.items() if not is_idle.get(key)} | _groups(
         inventory, names
     )
     given["timing"] = tuple(timing) if any(timing) else None
-    if not stacks.any():
+    if all(source.kind in LINKS for source in inventory.sources.values()):
         return Roads(**{key: column for key, column in given.items() if key != "is_stack"})
-    return RoadsAndStacks(**given).as_points() if stacks.all() else RoadsAndStacks(**given)
+    outlines = tuple(inventory.sources[name].outline for name in names)
+    mixed = MixedSources(**given, outline=outlines if any(outlines) else None)
+    return points_in(mixed, np.arange(len(rows))) if any(map(np.all, row_kinds(mixed))) else mixed
 
 
 def _states(source: Source, wind_limits: tuple[float, ...]) -> Iterator[tuple[dict[str, float], Cycle | Series | None]]:
@@ -63,12 +69,12 @@ def _states(source: Source, wind_limits: tuple[float, ...]) -> Iterator[tuple[di
         yield source.values, source.factors.finished(wind_limits) if source.factors else None
         return
     rates = series.values[:, 0]
-    names = EXITS[:2] if source.kind == "POINT" else ("height", "sigma_z0")
+    names = source.hourly_fields
     states = np.unique(series.values[rates > 0, 1:], axis=0) if series.values[rates > 0, 1:].size else [()]
     if len(states) > _MOST_STATES:
         raise InputError(
-            f"{place(series.path)}: HOUREMIS gives {quoted(source.name)} {len(states):,} pairs of {names[0]} and "
-            f"{names[1]}, and each is computed as a source. Round them, so that there are {_MOST_STATES} at most."
+            f"{place(series.path)}: HOUREMIS gives {quoted(source.name)} {len(states):,} sets of "
+            f"{' and '.join(names)}, and each is computed as a source. Round them, to {_MOST_STATES} sets at most."
         )
     for state in states:
         in_state = rates * (series.values[:, 1:] == state).all(axis=1) if len(state) else rates
@@ -80,13 +86,20 @@ def _states(source: Source, wind_limits: tuple[float, ...]) -> Iterator[tuple[di
 
 def _fields(kind: str, given: dict[str, float], scale: float) -> dict[str, float]:
     """One row's fields. The deck's offsets count to the east, and ours to the right of the moved link."""
-    fields = {"x2": given["x1"], "y2": given["y1"], "height2": given["height"], "sigma_z0": 0.0} | given
+    if kind not in LINKS:
+        x, y = place_of(given)
+        given = {key: value for key, value in given.items() if key not in _OF_OUTLINES}
+        given |= {"x1": x, "y1": y, "x2": x, "y2": y}
+    fields = {"height2": given["height"], "sigma_z0": 0.0} | given
     fields |= {
         "emission": scale * fields["emission"] * (fields["width"] if kind == "RLINE" else 1),
         "is_stack": kind == "POINT",
+        "is_volume": kind == "VOLUME",
     }
     if kind == "POINT":
         return fields | {name: max(fields[name], 1e-5) for name in EXITS[1:]}
+    if kind not in LINKS:
+        return fields
     dx = fields["x2"] - fields["x1"]
     dy = fields["y2"] - fields["y1"]
     offset = fields.pop("offset", 0.0)

@@ -9,16 +9,33 @@ from pathlib import Path
 from jaxplume.io.aermod.cards import Card, DeckReading
 from jaxplume.io.aermod.cycles import CycleLines
 from jaxplume.io.aermod.hourly import Series, read_emissions
+from jaxplume.io.aermod.polygons import AREAS, outline_from, place_of
 from jaxplume.io.aermod.settings import DeckSettings
 from jaxplume.io.errors import place, quoted, warn
+from jaxplume.physics.site import Outline
 
-_PLACES = {"RLINE": "x1 y1 x2 y2", "RLINEXT": "x1 y1 height x2 y2 height2", "POINT": "x1 y1"}
+LINKS = ("RLINE", "RLINEXT")
+"""The types of source that are roads to AERMOD. A LINE is an area."""
+
+_PLACES = {
+    **dict.fromkeys(("POINT", "VOLUME", *AREAS), "x1 y1"),
+    **dict.fromkeys(("LINE", "RLINE"), "x1 y1 x2 y2"),
+    "RLINEXT": "x1 y1 height x2 y2 height2",
+}
 _PARAMETERS = {
-    "RLINE": "emission height width [sigma_z0]",
+    **dict.fromkeys(("LINE", "RLINE"), "emission height width [sigma_z0]"),
     "RLINEXT": "emission offset width sigma_z0",
     "POINT": "emission height exit_temperature exit_velocity diameter",
+    "VOLUME": "emission height sigma_y0 sigma_z0",
+    "AREA": "emission height x_side [y_side] [angle] [sigma_z0]",
+    "AREAPOLY": "emission height corners [sigma_z0]",
+    "AREACIRC": "emission height radius [corners] [sigma_z0]",
 }
-_SIGNED = ("x1", "y1", "x2", "y2", "offset", "exit_temperature")
+_SIGNED = ("x1", "y1", "x2", "y2", "offset", "exit_temperature", "angle")
+
+_URBAN_SO2_DECAY = 4.81e-5
+"""In a city, SO2 from all but roads decays at this rate [1/s], which is a half-life of four hours."""
+
 FOOT = 0.3048
 """The length of a foot [m]."""
 
@@ -36,15 +53,31 @@ class Source:
     Attributes:
         cards: Its own lines, by their keywords.
         values: By the names of the fields of roads and points. Offsets are still the deck's.
+        vertices: The numbers on its lines AREAVERT.
+        outline: That of an area, once all lines are read.
     """
 
     name: str
     cards: dict[str, Card]
     kind: str = ""
     values: dict[str, float] = field(default_factory=dict)
+    vertices: list[float] = field(default_factory=list)
+    outline: Outline = field(default_factory=Outline)
     factors: CycleLines | None = None
     is_hourly: bool = False
     hourly: Series | None = None
+
+    @property
+    def place(self) -> tuple[float, float]:
+        """Where it is, unless it is a road."""
+        return place_of(self.values)
+
+    @property
+    def hourly_fields(self) -> tuple[str, ...]:
+        """What may follow its rate in a file of hourly emissions."""
+        if self.kind == "POINT":
+            return "exit_temperature", "exit_velocity"
+        return ("height", "sigma_y0", "sigma_z0") if self.kind == "VOLUME" else ("height", "sigma_z0")
 
 
 @dataclass
@@ -112,6 +145,10 @@ class Inventory:
             warn(f"{self._disputed[0]}{others} {cause} For the same result in both, list the IDs.")
         for source in (each for each in self.sources.values() if each.kind and "SRCPARAM" not in each.cards):
             reading.faults.append(str(source.cards["LOCATION"].fault("this source has no SRCPARAM. Add one below.")))
+        for source in self.sources.values():
+            if source.kind in AREAS and "emission" in source.values:
+                with reading.going_on():
+                    source.outline = outline_from(source.kind, source.values, source.vertices, source.cards)
         keywords = {card.keyword for card in cards}
         deck = f"{place(reading.path)}: the deck"
         if not self.sources:
@@ -121,7 +158,7 @@ class Inventory:
         if settings.cities and "URBANSRC" not in keywords:
             reading.faults.append(f"{deck} has a city, but no source in it. Add URBANSRC, or remove URBANOPT.")
         with reading.going_on():
-            hourly = {name: each.kind == "POINT" for name, each in self.sources.items() if each.is_hourly}
+            hourly = {name: each.hourly_fields for name, each in self.sources.items() if each.is_hourly}
             if self._hourly and hourly and not reading.faults:
                 for name, series in read_emissions(self._hourly, hourly).items():
                     self.sources[name].hourly = series
@@ -172,7 +209,7 @@ class Inventory:
             raise card.fault("a FLAT source needs the options FLAT ELEV, without DFAULT. Give those, or its elevation.")
         source.values = _values(card, 2, names) | {"flat": float(flat)}
         source.values["elevation"] = 0.0 if flat else self._unit * sum(card.numbers(end))
-        if kind != "POINT" and all(source.values[f"{axis}1"] == source.values[f"{axis}2"] for axis in "xy"):
+        if "x2" in names and all(source.values[f"{axis}1"] == source.values[f"{axis}2"] for axis in "xy"):
             raise card.fault("this link has both ends in one place. Move one, or remove the source.")
         source.kind = kind
 
@@ -180,6 +217,14 @@ class Inventory:
         if (source := self._claimed(card)).kind:
             card.counted(f"id {_PARAMETERS[source.kind]}")
             source.values |= _values(card, 1, re.findall(r"\w+", _PARAMETERS[source.kind]))
+
+    def _areavert(self, card: Card) -> None:
+        if (source := self.source(card, 0)).kind not in ("AREAPOLY", ""):
+            raise card.fault("this is for AREAPOLY sources alone. Give the area as one.")
+        source.cards.setdefault(card.keyword, card)
+        if len(numbers := card.numbers(1)) % 2 or not numbers:
+            raise card.fault("give whole pairs of x and y on each line.")
+        source.vertices += numbers
 
     def _obstacle(self, card: Card) -> Source:
         if (source := self._claimed(card)).kind not in ("RLINEXT", ""):
@@ -212,11 +257,11 @@ class Inventory:
         city = cities[""] if "" in cities else cities[card.choice(0, list(cities))]
         every = "" in cities and _is_for_all(card)
         for source in self.sources.values() if every else self._named(card, "" not in cities):
-            if source.kind == "POINT":
-                raise card.fault("urban POINT sources are not modelled. Name the roads alone.")
             if source.values.setdefault("urban_population", city[0]) != city[0]:
                 raise card.fault(f"{quoted(source.name)} is in another city already. Name it in one.")
             source.values["urban_roughness"] = city[1]
+            if self._settings.pollutant == "SO2" and source.kind not in LINKS:
+                source.values["decay_rate"] = _URBAN_SO2_DECAY
 
     def _emisfact(self, card: Card) -> None:
         for source in self._named(card, 0, 1):

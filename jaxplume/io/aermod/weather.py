@@ -1,28 +1,25 @@
-"""The pathway ME, and the check that a profile file adds nothing to its surface file."""
+"""The pathway ME."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 
-from jaxplume.io.aermod.cards import Card, DeckReading, number_in
+from jaxplume.io.aermod.cards import Card, DeckReading
 from jaxplume.io.aermod.cycles import WIND_LIMITS
 from jaxplume.io.aermod.hourly import date_in
+from jaxplume.io.aermod.profile import read_levels
 from jaxplume.io.aermod.settings import DeckSettings
 from jaxplume.io.aermod.sources import FOOT
-from jaxplume.io.errors import InputError, place, quoted, setting, warn
+from jaxplume.io.errors import InputError, quoted, setting, warn
 from jaxplume.io.series.aermet import read_aermet
 from jaxplume.io.series.clocks import keeping_repeats
 from jaxplume.io.text.lines import read_lines
-from jaxplume.physics.aermod.hours import requirements
 from jaxplume.physics.stamps import Calendar
-from jaxplume.physics.weather import Weather, usable
-
-_ONE_LEVEL = "Give a file with one level, which has the surface file's wind and no turbulence. The results then change."
+from jaxplume.physics.weather import Weather
 
 
 @dataclass
@@ -95,8 +92,8 @@ def _days(card: Card, word: str) -> tuple[tuple[int, ...], ...]:
     return first, last
 
 
-def read_weather(reading: DeckReading, station: Station, has_stacks: bool) -> Weather | None:
-    """All hours of the surface file, unless it has a fault."""
+def read_weather(reading: DeckReading, station: Station, settings: DeckSettings, only_roads: bool) -> Weather | None:
+    """All hours of the surface file with the levels of the profile file, unless they have a fault."""
     met = None
     with reading.going_on():
         if (card := station.cards.get("SURFFILE")) and card.words:
@@ -106,7 +103,8 @@ def read_weather(reading: DeckReading, station: Station, has_stacks: bool) -> We
                 met = read_aermet(path, lines)
     with reading.going_on():
         if met is not None and (card := station.cards.get("PROFFILE")) and card.words:
-            _check_profile(reading, card, reading.input(card, 0), met, _span(met, station), has_stacks)
+            path = reading.input(card, 0)
+            met = met.replace(levels=read_levels(path, met, _span(met, station), station.cards, settings, only_roads))
     return met
 
 
@@ -121,46 +119,7 @@ def _span(met: Weather, station: Station) -> slice:
     return slice(first[0], last[-1] + 1)
 
 
-def _check_profile(reading: DeckReading, card: Card, path: Path, met: Weather, span: slice, has_stacks: bool) -> None:
-    """Refuse a profile that says more than the surface file. Roads take their wind from that, and stacks from this.
-
-    Before the `span` only the dates matter, and after it nothing does.
-    """
-    rows = ((number, text.replace(",", " ").split()) for number, text in enumerate(read_lines(path), 1) if text.strip())
-    dates = Calendar.of(met.stamps or ()).dates
-    good = np.asarray(usable(met, requirements))
-    kept = [not reading.ignored.keys() & {"NOTURB", word} for word in ("NOSA", "NOSW")]
-    hour = 0
-    for line, words in rows:
-        try:
-            if len(words) < 11:
-                raise ValueError(f"this row has {len(words)} of a profile's 11 fields. The file may be cut off.")
-            height, top, direction, speed, _, *turbulence = map(number_in, words[4:11])
-            if date_in(*words[:4]) != dates[hour]:
-                raise ValueError(f"the surface file has the hour {dates[hour]:08d} here. Give its own profile file.")
-            if hour < span.start:
-                hour += top == 1
-                continue
-            if top != 1:
-                raise ValueError(f"the profile has several levels, which are not modelled. {_ONE_LEVEL}")
-            if any(keep and 0 <= value < most for keep, value, most in zip(kept, turbulence, (99, 90), strict=True)):
-                raise ValueError(f"the profile has measured turbulence, which is not modelled. {_ONE_LEVEL}")
-            gaps = []
-            if 0 < speed < 90:
-                gaps += [abs(speed - met.wind_speed[hour]), abs(height - met.wind_height[hour]) / 10]
-            if _has_direction(direction, speed):
-                gaps.append(abs((direction - met.wind_direction[hour] + 180) % 360 - 180) / 10)
-            if has_stacks and good[hour] and max(gaps, default=0) > 0.006:
-                raise ValueError(f"the profile has a wind of its own, which is not modelled for stacks. {_ONE_LEVEL}")
-        except ValueError as error:
-            raise card.fault(f"{place(path, line)}: {error}") from None
-        if (hour := hour + 1) == span.stop:
-            return
-    cure = "Give the surface file's own, or end the run before that hour with STARTEND."
-    raise card.fault(f"{place(path)} ends before the hour {dates[hour]:08d}. {cure}")
-
-
-def _has_direction(direction: float | np.ndarray, speed: float | np.ndarray) -> bool | np.ndarray:
+def _has_direction(direction: np.ndarray, speed: np.ndarray) -> np.ndarray:
     """Whether a direction is given. 0 is north if there is wind, and else the mark of a calm."""
     return ((direction > 0) & (direction <= 360)) | ((direction == 0) & (speed > 0))
 

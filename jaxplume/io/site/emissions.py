@@ -1,4 +1,4 @@
-"""Emissions in g/m/s or g/s, from a column of them or from traffic."""
+"""Emissions in g/s, g/m/s or g/m2/s, from a column of them or from traffic."""
 
 import re
 from dataclasses import replace
@@ -14,6 +14,7 @@ from jaxplume.io.text.table import Stated, Table
 from jaxplume.io.text.units import Unit, unit_called
 
 Span: TypeAlias = Literal["hour", "day", "year"]
+Shape: TypeAlias = Literal["points", "lines", "polygons"]
 _GAP_CODES = (9999, 99999, 999999)
 
 
@@ -50,10 +51,10 @@ def rows_with_emission(table: Table, reading: ReadOptions) -> np.ndarray:
     return np.flatnonzero(kept if reading.skip_empty else np.ones(len(table)))
 
 
-def emissions(table: Table, reading: ReadOptions, lines: bool) -> tuple[np.ndarray, np.ndarray | bool]:
-    """The emissions, and whether each is in g/m/s. Otherwise it is in g/s, for the whole of its row or feature.
+def emissions(table: Table, reading: ReadOptions, shape: Shape) -> tuple[np.ndarray, np.ndarray | bool]:
+    """The emissions, and whether each is in g/m/s or g/m2/s. Otherwise it is in g/s, for all of its row or feature.
 
-    Only our own column of a text file needs no unit.
+    Only our own column of a text file needs no unit, unless it is of polygons.
     """
     columns = emission_columns(reading)
     where = place(table.path)
@@ -65,13 +66,14 @@ def emissions(table: Table, reading: ReadOptions, lines: bool) -> tuple[np.ndarr
     if not amount.any():
         warn(f"{where}: every emission is 0. Check the column {' and the column '.join(columns)}.")
     per = unit_called(f"1/{reading.traffic_per}" if reading.traffic_per else "1")
-    of_lines, of_points = ("g/km", "g") if reading.traffic_per else ("g/m/s or g/km/h", "g/s or kg/h")
-    cure = f"Give {spelled('--emission-unit')}, such as {of_lines if lines else of_points}."
+    examples = {"points": "g/s or kg/h", "lines": "g/m/s or g/km/h", "polygons": "g/m2/s or kg/h"}
+    for_a_vehicle = "g/km" if shape == "lines" else "g"
+    cure = f"Give {spelled('--emission-unit')}, such as {for_a_vehicle if reading.traffic_per else examples[shape]}."
 
     def find(unit: Unit | None, text: str) -> tuple[float, bool]:
         rate = unit and unit.times(per)
-        along = bool(rate and rate.powers == unit_called("g/m/s").powers)
-        if along and not lines:
+        along = bool(rate and rate.powers == unit_called("g/m2/s" if shape == "polygons" else "g/m/s").powers)
+        if along and shape == "points":
             raise ValueError(
                 f"these sources are points, and {quoted(text)} needs lines. Join the counts to their roads in a GIS, "
                 "or give each link's ends as x1, y1, x2 and y2."
@@ -90,7 +92,9 @@ def emissions(table: Table, reading: ReadOptions, lines: bool) -> tuple[np.ndarr
     if found is None:
         if reading.traffic_per or table.is_layer or "emission" in (*reading.columns, *reading.values):
             raise InputError(f"{where}: the {last} has no unit. {cure}")
-        return amount, lines
+        if shape == "polygons":
+            raise InputError(f"{where}: the emission may be that of a square metre or of a whole area. {cure}")
+        return amount, shape == "lines"
     return amount * found[0], found[1] > 0
 
 

@@ -9,13 +9,13 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from jaxplume.io.errors import InputError, from_extra, quoted, spelled, warn
-from jaxplume.physics.site import Receptors, Sources
+from jaxplume.physics.site import Outline, Receptors, Sources, outlines_of
 
 Pair = tuple[np.ndarray, np.ndarray]
 SiteRecord = TypeVar("SiteRecord", bound=Sources | Receptors)
@@ -102,14 +102,26 @@ def _transformer(crs: str, target: str) -> Any:
 def relocated(
     record: SiteRecord, move: Callable[[np.ndarray, np.ndarray], Pair], origin: tuple[float, ...], frame: "Frame | None"
 ) -> SiteRecord:
-    """A copy with another `origin` and `frame`. `move` takes each position, or each end of a link, to its new one."""
-    fields = {}
+    """A copy with another `origin` and `frame`. `move` takes each position, end or corner to its new one."""
+    fields: dict[str, Any] = {}
     for x_name, y_name in (("x", "y"), ("x1", "y1"), ("x2", "y2")):
         if hasattr(record, x_name):
             x = np.asarray(getattr(record, x_name), float) + record.origin[0]
             y = np.asarray(getattr(record, y_name), float) + record.origin[1]
             fields[x_name], fields[y_name] = move(*np.broadcast_arrays(x, y))
+    if getattr(record, "outline", None):
+        x_name, y_name = ("x", "y") if "x" in fields else ("x1", "y1")
+        before = np.column_stack(np.broadcast_arrays(getattr(record, x_name), getattr(record, y_name))) + record.origin
+        after = np.column_stack([fields[x_name], fields[y_name]])
+        fields["outline"] = tuple(map(partial(_moved_outline, move), outlines_of(record), before, after))
     return cast(SiteRecord, record.replace(**fields, origin=origin, frame=frame))
+
+
+def _moved_outline(
+    move: Callable[[np.ndarray, np.ndarray], Pair], outline: Outline, before: np.ndarray, after: np.ndarray
+) -> Outline:
+    """The `outline` of an area whose place a `move` takes from `before` to `after`."""
+    return Outline([np.column_stack(move(*(before + ring).T)) - after for ring in outline])
 
 
 @dataclass(frozen=True)

@@ -66,7 +66,7 @@ def opened_layer(path: PathLike, reading: ReadOptions) -> Iterator[Layer]:
         else:
             sheet, shapes, crs = _through_gdal(path, _local(path, Path(folder), reading.layer), reading.layer, shapely)
         if not len(shapes):
-            raise InputError(f"{place(path)}: the layer has no shapes. Give one of lines or of points.")
+            raise InputError(f"{place(path)}: the layer has no shapes. Give one of lines, points or polygons.")
         undefined = not crs or crs.startswith(("LOCAL_CS", "ENGCRS", 'GEOGCS["Undefined'))
         yield Layer(sheet, shapes, reading.crs if undefined else crs)
 
@@ -169,7 +169,7 @@ def _through_gdal(path: PathLike, local: Path, layer: str | None, shapely: Modul
         if (len(names) > 1 and layer is None) or (suffix == ".gpkg" and layer not in (None, *names)):
             raise _choice(path, names)
         if not names:
-            raise InputError(f"{where}: the layer has no shapes. Give one of lines or of points.")
+            raise InputError(f"{where}: the layer has no shapes. Give one of lines, points or polygons.")
         options = {"layer": layer or names[0]} if suffix == ".gpkg" else {"encoding": _dbf_encoding(local, path)}
         about = pyogrio.read_info(source, **options)
         shapes = pyogrio.raw.read(source, columns=[], **options)[2]

@@ -9,13 +9,28 @@ import numpy as np
 
 from jaxplume.io.errors import InputError, PathLike, place
 from jaxplume.io.site.carried import joined_columns
-from jaxplume.physics.site import EXITS, OBSTACLES, Points, Receptors, Roads, RoadsAndStacks, Sources
+from jaxplume.physics.site import (
+    EXITS,
+    OBSTACLES,
+    Areas,
+    MixedSources,
+    Points,
+    Receptors,
+    Roads,
+    Sources,
+    outlines_of,
+    row_kinds,
+)
+
+_OF_SOME_KINDS = (*EXITS, "is_stack", "is_volume", "sigma_y0")
+"""The fields of `MixedSources` that are 0 in the rows of other kinds."""
 
 
 def joined(paths: Sequence[PathLike], records: Sequence[Any]) -> Any:
     """The `records` of these `paths` as one, in the coordinate system of the first that has one."""
-    if any(isinstance(record, Roads) for record in records) and any(hasattr(record, "diameter") for record in records):
-        records = [_with_stacks(record) for record in records]
+    kinds = {_kind(record) for record in records}
+    if (len(kinds) > 1 and "points" not in kinds) or "mixed sources" in kinds:
+        records = [_as_mixed(record) for record in records]
     _require_alike(paths, records)
     if len(records) == 1:
         return records[0]
@@ -31,14 +46,16 @@ def joined(paths: Sequence[PathLike], records: Sequence[Any]) -> Any:
         fields |= {"timing": _joined_labels(records, "timing", None), "overlays": None}
         fields["pollutant"] = _common_pollutant(paths, records)
         fields["group"] = _joined_labels(records, "group", "") or ""
+        outlines = tuple(outline for record in records for outline in outlines_of(record))
+        fields |= {"outline": outlines} if any(outlines) else {}
     return records[0].replace(**fields, frame=frame)
 
 
 def _require_alike(paths: Sequence[PathLike], records: Sequence[Sources | Receptors]) -> None:
     for index, (path, record) in enumerate(zip(paths, records, strict=True)):
         if type(record) is not type(records[0]):
-            fault = f"it has {type(record).__name__.lower()}, and {place(paths[0])} has not"
-            cure = "Only stacks with an exit go with roads. Run them apart, and add the results."
+            fault = f"it has {_kind(record)}, and {place(paths[0])} has not"
+            cure = "Only stacks with an exit, volumes and areas go with roads. Run them apart, and add the results."
             raise InputError(f"{place(path)}: {fault}. {cure}")
         if Path(path).is_file() and any(map(Path(path).samefile, filter(os.path.isfile, paths[:index]))):
             raise InputError(f"{place(path)}: this file is given twice. Give it once.")
@@ -82,18 +99,30 @@ def _absent(record: Any, name: str) -> Any:
         return record.elevation
     if name in ("height2", "urban_roughness"):
         return record.height if name == "height2" else 1.0
-    return 0.0 if name in OBSTACLES and name != "elevation" else None
+    if name in _OF_SOME_KINDS:
+        return 0.0 if isinstance(record, MixedSources) else None
+    return 0.0 if name in (*OBSTACLES, "decay_rate") and name != "elevation" else None
 
 
-def _with_stacks(record: Sources) -> Sources:
-    """The `record` as `RoadsAndStacks`, unless it is points with no exit."""
-    fields = record.leaves()
-    labels = {name: getattr(record, name) for name in ("group", "timing", "pollutant", "origin", "frame")}
-    if isinstance(record, Points) and all(name in fields for name in EXITS):
-        x = fields.pop("x")
-        y = fields.pop("y")
-        return RoadsAndStacks(x, y, x, y, **fields, is_stack=1.0, **labels)
+def _kind(record: Sources | Receptors) -> str:
+    """What messages call the rows of a `record`."""
+    if type(record) is Points and all(name in record.leaves() for name in EXITS):
+        return "stacks"
+    if type(record) is Points and row_kinds(record).volume.any():
+        return "volumes"
+    return "mixed sources" if isinstance(record, MixedSources) else type(record).__name__.lower()
+
+
+def _as_mixed(record: Sources) -> Sources:
+    """The `record` as `MixedSources`, unless it is points that AERMOD's model cannot take."""
+    kind = _kind(record)
+    fields = record.leaves() | {name: getattr(record, name) for name in ("group", "timing", "pollutant", "origin")}
+    fields |= {"frame": record.frame, "outline": getattr(record, "outline", None)}
     if isinstance(record, Roads):
-        no_exits: dict[str, Any] = dict.fromkeys((*EXITS, "is_stack"), 0.0)
-        return RoadsAndStacks(**no_exits | fields | labels)
-    return record
+        return MixedSources(**fields)
+    if kind == "points":
+        return record
+    x = fields.pop("x")
+    y = fields.pop("y")
+    flag = {} if isinstance(record, Areas) else {"is_stack" if kind == "stacks" else "is_volume": 1.0}
+    return MixedSources(x, y, x, y, **fields | flag)

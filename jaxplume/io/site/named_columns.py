@@ -14,14 +14,14 @@ from jaxplume.io.site.frames import Frame, system
 from jaxplume.io.site.gis_files import Layer
 from jaxplume.io.site.joining import joined
 from jaxplume.io.site.positions import for_degrees, position
-from jaxplume.io.site.records import points_from, receptors_from, roads_from
+from jaxplume.io.site.records import areas_from, points_from, receptors_from, roads_from
 from jaxplume.io.site.shapes import ShapeParts, taken_apart
 from jaxplume.io.site.vehicles import CLASS_COLUMNS, by_class
 from jaxplume.io.text.columns import ReadOptions, listing, plain_name
 from jaxplume.io.text.delimited import sheet_of
 from jaxplume.io.text.sheets import Sheet, chosen_rows, position_of, readable, table_of
 from jaxplume.io.text.table import Table
-from jaxplume.physics.site import OBSTACLES, Points, Receptors, Roads
+from jaxplume.physics.site import CITY, EXITS, OBSTACLES, Points, Receptors, Roads
 
 ENDS = ("x1", "y1", "x2", "y2")
 ANGLES = {"x": ("longitude", "lon", "long", "lng"), "y": ("latitude", "lat")}
@@ -32,7 +32,8 @@ GEOMETRY_Z = "geometry_z"
 
 _SYSTEM = re.compile(r"(?i)^SRID=([0-9]+); *")
 _SHAPE = re.compile(r"(?i)(SRID=[0-9]+; *)?(MULTI)?(LINESTRING|POINT|POLYGON)[ ZM]*\(")
-_STACK = ("sigma_z0", "exit_temperature", "exit_velocity", "diameter", "elevation", "flat")
+_AREA = ("sigma_z0", "elevation", "flat", *CITY, "decay_rate")
+_STACK = (*_AREA, *EXITS, "sigma_y0")
 _CLASSES = ("light vehicles", "heavy vehicles")
 _RECEPTOR = ("name", "elevation", "hill_height")
 SOURCE_COLUMNS = (
@@ -99,7 +100,7 @@ def _with_columns(receptors: Receptors, sheet: Sheet, table: Table, reading: Rea
 
 
 def read_layer_sources(layer: Layer, reading: ReadOptions) -> Roads | Points:
-    """The sources of a layer. Each straight part of a line is a link, with the attributes of its feature."""
+    """The sources of a layer. Each straight part of a line is a link, and a feature's polygons are one area."""
     if classes := by_class(layer.sheet, reading, SOURCE_COLUMNS):
         return joined(_CLASSES, [_layer_sources(layer._replace(sheet=sheet), each) for sheet, each in classes])
     return _layer_sources(layer, reading)
@@ -111,6 +112,8 @@ def _layer_sources(layer: Layer, reading: ReadOptions) -> Roads | Points:
     emission = emission_columns(reading)
     if parts.are_lines:
         table = _attributes(layer, parts, ("height", "sigma_z0", *emission), ("group", "width", *OBSTACLES), reading)
+    elif parts.rings:
+        table = _attributes(layer, parts, ("height", *emission), ("group", *_AREA), reading)
     elif len(set(parts.rows)) < len(parts.rows):
         raise InputError(
             f"{place(layer.sheet.path)}: a source has several points, and one emission. Split it into single parts."
@@ -120,6 +123,8 @@ def _layer_sources(layer: Layer, reading: ReadOptions) -> Roads | Points:
     kept = rows_with_emission(table, reading)
     x, y, z = parts.ends[:, :, kept]
     table = table.take(kept)
+    if parts.rings:
+        return areas_from(table, [parts.rings[row] for row in kept], reading)
     if not parts.are_lines:
         return points_from(table, x[0], y[0], reading)
     height2 = z[1] if reading.columns.get("height") == GEOMETRY_Z else np.full(len(table), np.nan)
@@ -130,8 +135,9 @@ def _layer_sources(layer: Layer, reading: ReadOptions) -> Roads | Points:
 
 def read_layer_receptors(layer: Layer, reading: ReadOptions) -> Receptors:
     """The receptors of a layer, which has one at each point of a feature."""
-    if (parts := _parts(layer)).are_lines:
-        raise InputError(f"{place(layer.sheet.path)}: this layer has lines. Give one of points for the receptors.")
+    if (parts := _parts(layer)).are_lines or parts.rings:
+        kind = "polygons" if parts.rings else "lines"
+        raise InputError(f"{place(layer.sheet.path)}: this layer has {kind}. Give one of points for the receptors.")
     table = _attributes(layer, parts, ("z",), _RECEPTOR, _undated(reading))
     found = receptors_from(table, parts.ends[0, 0], parts.ends[1, 0], replace(reading, crs=layer.crs))
     return _with_columns(found, layer.sheet, table, reading)

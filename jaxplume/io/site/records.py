@@ -1,17 +1,19 @@
 """From the columns of a table, in whichever format it came, to checked sources and receptors."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from jaxplume.integrate.areas.outlines import area_of, fault_of
 from jaxplume.io.errors import InputError, attempt, counted, warn
 from jaxplume.io.site.emissions import emissions, emitted_pollutant
 from jaxplume.io.site.positions import placed
 from jaxplume.io.text.choosing import ALL, MEAN, require_no_layers
 from jaxplume.io.text.columns import ReadOptions
 from jaxplume.io.text.table import Table
-from jaxplume.physics.site import OBSTACLES, Points, Receptors, Roads
+from jaxplume.physics.site import OBSTACLES, Areas, Outline, Points, Receptors, Roads
 
 _NEEDED = (
     *((f"{name}_height", f"{name}_offset") for name in ("barrier", "barrier2")),
@@ -39,7 +41,7 @@ def roads_from(
             f"{table.where(empty[0])}: a link of zero length emits nothing. "
             f"The file has {counted(len(empty), 'such link')}."
         )
-    emission, per_metre = emissions(table, reading, lines=True)
+    emission, per_metre = emissions(table, reading, "lines")
     x, y, origin = placed(table, x, y, reading.crs, reading.metres)
     feature = np.unique(table.lines, return_inverse=True)[1]
     length = np.bincount(feature, np.linalg.norm(np.diff([x, y, heights], axis=1)[:, 0], axis=0))[feature]
@@ -54,15 +56,45 @@ def points_from(table: Table, x: np.ndarray, y: np.ndarray, reading: ReadOptions
     _check_twins(table, (x + 1j * y)[None], np.ones(len(x), bool))
     fields: dict[str, Any] = {
         "height": table.amounts("height"),
-        "emission": emissions(table, reading, lines=False)[0],
+        "emission": emissions(table, reading, "points")[0],
         "sigma_z0": table.amounts_or_zero("sigma_z0"),
-        **{name: table.amounts(name) for name in ("exit_velocity", "diameter") if name in table},
+        **{name: table.amounts(name) for name in ("exit_velocity", "diameter", "sigma_y0") if name in table},
         **{name: table.plausible(name) for name in ("exit_temperature", "elevation") if name in table},
         "group": _groups(table),
         **_lenient(table, "flat"),
+        **_city_and_decay(table),
     }
     x, y, origin = placed(table, x, y, reading.crs, reading.metres)
     return Points(x, y, **fields, pollutant=pollutant, **origin)
+
+
+def areas_from(table: Table, rings: Sequence[Sequence[np.ndarray]], reading: ReadOptions) -> Areas:
+    """Areas with the table's attributes. Each row has some `rings`, with the axes (corner, x or y)."""
+    fields: dict[str, Any] = {"sigma_z0": table.amounts_or_zero("sigma_z0"), "group": _groups(table)}
+    fields |= _lenient(table, "elevation") | _lenient(table, "flat") | _city_and_decay(table)
+    fields["pollutant"] = emitted_pollutant(table)
+    height = table.amounts("height")
+    emission, per_square_metre = emissions(table, reading, "polygons")
+    every_ring = [ring for own in rings for ring in own]
+    owner = np.repeat(np.arange(len(table)), [sum(map(len, own)) for own in rings])
+    x, y = np.concatenate(every_ring).T
+    east, north, origin = placed(table.take(owner), x, y, reading.crs, reading.metres)
+    middles = np.column_stack([np.bincount(owner, east), np.bincount(owner, north)]) / np.bincount(owner)[:, None]
+    corners = np.column_stack([east, north]) - middles[owner]
+    in_metres = iter(np.split(corners, np.cumsum([*map(len, every_ring)])))
+    outlines = [Outline([next(in_metres) for _ in own]) for own in rings]
+    for row, outline in enumerate(outlines):
+        if fault := fault_of(outline):
+            raise table.fault(row, None, f"this polygon {fault}")
+    _check_twins(table, (middles @ [1, 1j])[None], np.ones(len(table), bool))
+    emission = emission / np.where(per_square_metre, 1.0, [*map(area_of, outlines)])
+    return Areas(middles[:, 0], middles[:, 1], height, emission, outline=outlines, **fields, **origin)
+
+
+def _city_and_decay(table: Table) -> dict[str, np.ndarray]:
+    """Those columns of points and areas. An empty cell means that there is none."""
+    gaps = {"urban_population": 0.0, "urban_roughness": 1.0, "decay_rate": 0.0}
+    return {name: table.amounts(name, gap=gap) for name, gap in gaps.items() if name in table}
 
 
 def receptors_from(table: Table, x: np.ndarray, y: np.ndarray, reading: ReadOptions) -> Receptors:

@@ -43,7 +43,7 @@ class Measure(NamedTuple):
 _LENGTHS = (
     *("x", "y", "z", "x1", "y1", "x2", "y2", "height", "height2", "sigma_z0", "width", "diameter", "distance"),
     *("line_length", "barrier_height", "barrier_offset", "barrier2_height", "barrier2_offset"),
-    *("cutting_depth", "cutting_top", "cutting_bottom", "cutting_offset", "urban_roughness"),
+    *("cutting_depth", "cutting_top", "cutting_bottom", "cutting_offset", "urban_roughness", "sigma_y0"),
 )
 _CONCENTRATION = Measure(MICROGRAMS, -20, 9e4, (999, 999.9, 9999, 9999.9, -9, -9.9, -9.99))
 
@@ -76,9 +76,10 @@ QUANTITIES = {
     "adjusted_friction_velocity": Measure("1", 0, 1),
     "latitude": Measure("deg", -90, 90),
     "longitude": Measure("deg", -180, 360),
+    "decay_rate": Measure("1/s"),
     "heavy_share": Measure("1"),
     "factor": Measure("1"),
-    "emission": Measure("g/s or g/m/s"),
+    "emission": Measure("g/s or g/m/s or g/m2/s"),
 }
 
 
@@ -109,7 +110,7 @@ def fits(text: str, column: str) -> bool:
     if unit is None:
         return False
     if column in EMISSION_COLUMNS:
-        kinds = ["g", "g/m", "g/s", "g/m/s"]
+        kinds = ["g", "g/m", "g/m2", "g/s", "g/m/s", "g/m2/s"]
     elif column in ("traffic", "traffic_heavy"):
         kinds = ["1/s"] if re.match(r"(?i)veh|kfz|pcu|per ", text) else []
     else:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxplume.physics.aermod.hours import ScreenedHours
+from jaxplume.physics.aermod.mast import DRY_LAPSE_RATE
 from jaxplume.physics.aermod.profiles import (
-    DRY_LAPSE_RATE,
     GRAVITY,
     HEIGHTS,
     LEAST_WIND,
@@ -98,8 +98,12 @@ def profile_table(hours: ScreenedHours, for_terrain: bool = False, wind: Array |
 
     A `wind` [m/s] with the axes (height, hour) replaces AERMOD's own.
     """
-    z = jnp.asarray(HEIGHTS, hours.bearing.dtype)[:, None]
-    values = profiles(hours, wind)
+    return table_of(profiles(hours, wind), for_terrain)
+
+
+def table_of(values: Array, for_terrain: bool = False) -> Array:
+    """The `profile_table` of any profiles, whose `values` have the axes (profile, height, hour)."""
+    z = jnp.asarray(HEIGHTS, values.dtype)[:, None]
     one_column = values[:1, 1:].shape
     depth = jnp.broadcast_to(jnp.diff(z, axis=0), one_column)
     bottom = jnp.broadcast_to(z[:-1], one_column)
@@ -175,6 +179,17 @@ class Column(NamedTuple):
 
         theta = first.at_bottom(THETA) + self.warming
         return Air(mean_of(WIND), mean_of(SIGMA_V), mean_of(SIGMA_W), mean_of(LAPSE_RATE), theta)
+
+    def up_to_lid(self, hours: ScreenedHours) -> tuple[Array, Array]:
+        r"""The slowness of mixing below the lid, $\bar u / \bar\sigma_w$, and theta at the lid [K].
+
+        In a city both are those of the open country, with its own lid.
+        """
+        if hours.city is not None:
+            return hours.city.rural_slowness, hours.city.rural_theta + self.warming
+        lid = hours.mixing_height
+        mean = self.mean(jnp.zeros_like(lid), lid, from_ground=True)
+        return mean.wind / mean.sigma_w, self.at(lid).theta
 
     def interval(self, level: Array) -> GridInterval:
         """The interval with the number `level`, in each element's hour."""

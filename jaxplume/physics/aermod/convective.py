@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,7 +11,7 @@ from jaxplume.physics.aermod.column import Air, Column
 from jaxplume.physics.aermod.hours import ScreenedHours
 from jaxplume.physics.aermod.profiles import GRAVITY
 from jaxplume.physics.aermod.section import Section
-from jaxplume.physics.aermod.source import StackTop, power
+from jaxplume.physics.aermod.source import StackTop, buoyant_spread, penetration, power
 from jaxplume.physics.model import Spot
 from jaxplume.runtime.pytree import AnyArray, Floats
 
@@ -62,23 +63,16 @@ class _Penetrated(NamedTuple):
 
 
 def mixed_layer(hours: ScreenedHours, column: Column, top: StackTop, entrainment: Floats) -> MixedLayer:
-    r"""With $P = F_b / u N^2 D^3$, the rise in the air aloft is $\eta D$, $\eta^3 = 2.6^3 P + (2/3)^3$.
-
-    The share $p = 3/2 - 1/\eta$, within 0 to 1, penetrates. The plume is mixed at $x_m = z_i \bar u / \bar\sigma_w$.
-    """
+    r"""The plume is mixed at $x_m = z_i \bar u / \bar\sigma_w$."""
     lid = hours.mixing_height
     depth = jnp.where(top.height < lid, lid - top.release, lid)
-    stiffness = top.air.wind * GRAVITY * hours.lapse_rate / column.at(lid).theta
-    # ln(3 eta / 2), which is small for most stacks. AERMOD rounds (2/3)^3 to 0.296296.
-    excess = jnp.log1p(27 / 8 * 17.576 * top.buoyancy / (stiffness * depth**3) - 1e-6) / 3
-    eta = 2 / 3 * jnp.exp(excess)
-    rise = depth * jnp.where(eta < 2, 0.75 * eta + 0.5, eta)
-    mean = column.mean(jnp.zeros_like(lid), lid, from_ground=True)
-    mixed_distance = lid * mean.wind / mean.sigma_w
+    slowness, theta = column.up_to_lid(hours)
+    share, rise = penetration(top, depth, top.air.wind * GRAVITY * hours.lapse_rate / theta)
+    mixed_distance = lid * slowness
     final_distance = jnp.minimum(top.final_distance, 0.8 * mixed_distance)
     return MixedLayer(
         depth=depth,
-        penetration=jnp.clip(-1.5 * jnp.expm1(-excess), 0.0, 1.0),
+        penetration=share,
         penetrated_rise=rise,
         aloft=column.at(top.release + rise).floored(),
         final_distance=final_distance,
@@ -117,7 +111,7 @@ def convective_section(
     lid = hours.mixing_height
     rise = top.rise(distance, top.air.wind, constants.entrainment)
     height = top.release + rise
-    buoyant = section.buoyant_spread(rise)
+    own_sigma_y, own_sigma_z = top.own_spreads(rise)
     centroid = _centroid(layer, height, lid, distance)
     # This is below 1 while the centroid is in the surface layer, which is the lowest tenth.
     elevated_share = jnp.minimum(10 * centroid / lid, 1.0)
@@ -128,39 +122,60 @@ def convective_section(
         elevated = (0.6 + 0.4 * elevated_share) * both.sigma * distance / wind
         friction_travel = hours.friction_velocity * distance / wind
         near_ground = 0.5 * (1 - elevated_share) * friction_travel**2 / jnp.abs(hours.obukhov_length)
-        return both, jnp.sqrt(elevated**2 + near_ground**2 + buoyant**2)
+        return both, jnp.sqrt(elevated**2 + near_ground**2 + own_sigma_z**2)
 
-    _, trial_sigma_z = drafts_and_sigma_z(column.at(centroid).floored().wind, top.air.sigma_w)
-    air = _effective_air(column, centroid, trial_sigma_z.mean(axis=0), section.receptor_height(spot), lid)
+    at_centroid = column.at(centroid).floored()
+
+    def after_trial(_: int, trial: Air) -> Air:
+        trial_sigma_z = drafts_and_sigma_z(at_centroid.wind, trial.sigma_w)[1].mean(axis=0)
+        return _effective_air(column, centroid, trial_sigma_z, section.receptor_height(spot), lid)
+
+    if top.trials == 1:
+        air = after_trial(0, top.air)
+    else:
+        first = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, centroid.shape), top.air)
+        air = jax.lax.fori_loop(0, top.trials, after_trial, first)
     both, sigma_z = drafts_and_sigma_z(air.wind, air.sigma_w)
     centres = height + both.mean * distance / air.wind
-    lofting = _lofting(top, layer, hours, distance)
+    lofting = _lofting(top, layer, hours, distance) if top.rises else 0.0
 
     def profile(z: AnyArray, lift: Floats) -> Array:
         direct_and_indirect = jnp.stack([centres + lift, lofting - centres + 2 * lid + lift])
         by_draft = section.images(direct_and_indirect, sigma_z[None], z, lid + lift)
         return jnp.where(z <= lid, (both.weight * by_draft).sum(axis=1), 0.0)
 
-    below_lid = 1 - layer.penetration
-    direct, indirect = below_lid * section.over_terrain(profile, spot) / air.wind
-    penetrated = _penetrated(hours, column, top, layer, spot, distance)
+    direct, indirect = section.over_terrain(profile, spot) * section.undecayed(spot, distance, air.wind) / air.wind
     damping = jnp.maximum(0.7, 78 * 0.46 / jnp.maximum(top.height, 0.46)) * air.sigma_v / air.wind * distance / lid
-    meander_below = below_lid * section.meander_weight(air, distance)
+    sigma_y = jnp.sqrt(section.lateral_spread(air, distance, damping) ** 2 + own_sigma_y**2)
+    meander_weight = section.meander_weight(air, distance)
+    if not top.rises:
+        return Section.unpenetrated(direct, indirect, height, sigma_y, sigma_z, meander_weight)
+    below_lid = 1 - layer.penetration
+    penetrated = _penetrated(hours, column, top, layer, spot, distance)
+    left_aloft = section.undecayed(spot, distance, jnp.where(below_lid > 0, air.wind, top.air.wind))
     meander_aloft = layer.penetration * section.meander_weight(penetrated.air, distance)
     return Section(
-        direct=direct,
-        indirect=indirect,
-        penetrated=penetrated.crosswind_integral,
+        direct=below_lid * direct,
+        indirect=below_lid * indirect,
+        penetrated=left_aloft * penetrated.crosswind_integral,
         penetration=layer.penetration + jnp.zeros_like(rise),
         height=height,
-        sigma_y=jnp.sqrt(section.lateral_spread(air, distance, damping) ** 2 + buoyant**2),
+        sigma_y=sigma_y,
         sigma_z_updraft=sigma_z[0],
         sigma_z_downdraft=sigma_z[1],
         penetrated_height=top.release + layer.penetrated_rise + jnp.zeros_like(rise),
         penetrated_sigma_y=penetrated.sigma_y,
         penetrated_sigma_z=penetrated.sigma_z,
-        meander_weight=meander_below + meander_aloft,
+        meander_weight=below_lid * meander_weight + meander_aloft,
     )
+
+
+def end_of_shallow_air(top: StackTop, layer: MixedLayer, lid: Array) -> Array:
+    """The distance [m] at which the centroid of a plume that does not rise passes `SHALLOW`, or else 1 m."""
+    to_go = section.SHALLOW - top.height
+    to_middle = lid / 2 - top.height
+    passes = (to_go * to_middle > 0) & (jnp.abs(to_go) < jnp.abs(to_middle))
+    return jnp.where(passes, layer.mixed_distance * to_go / jnp.where(passes, to_middle, 1.0), 1.0)
 
 
 def _effective_air(column: Column, centroid: Array, sigma_z: Array, z: AnyArray, lid: Array) -> Air:
@@ -191,7 +206,7 @@ def _penetrated(
 ) -> _Penetrated:
     """The penetrated source at a `distance` [m]. Only the spread that places its own lid feels the stratification."""
     height = top.release + layer.penetrated_rise
-    buoyant = section.buoyant_spread(layer.penetration * layer.penetrated_rise)
+    buoyant = buoyant_spread(layer.penetration * layer.penetrated_rise)
 
     def sigma_z_in(air: Air, height: Array, frequency: Floats = 0.0) -> Array:
         return jnp.sqrt(section.elevated_sigma_z(air, distance, height, frequency) ** 2 + buoyant**2)

@@ -1,8 +1,11 @@
 """AERMOD's screening and limits of the hourly weather."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
+from jaxplume.physics.aermod.mast import Mast, mast_of
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.pytree import Floats, Mask, Numbers, Pytree
 
@@ -23,6 +26,21 @@ _CLOUD_GAP = 9.9
 """AERMOD computes with the code for a missing cloud cover, which is 99 tenths."""
 
 
+class CityHours(NamedTuple):
+    """What a stack, a volume or an area needs of its city, besides the profiles.
+
+    Attributes:
+        urban: Whether the city has a mixed layer of its own.
+        lid: The mixing height [m].
+        rural_slowness, rural_theta: The results of `Column.up_to_lid` outside the city, at sea level.
+    """
+
+    urban: Array
+    lid: Array
+    rural_slowness: Array
+    rural_theta: Array
+
+
 class ScreenedHours(Pytree):
     """The fields of `Weather` within AERMOD's limits, and finite in all hours. `bearing` is in radians."""
 
@@ -41,6 +59,8 @@ class ScreenedHours(Pytree):
     adjusted_friction_velocity: Array
     cloud_cover: Array
     station_elevation: Floats | None = None
+    mast: Mast | None = None
+    city: CityHours | None = None
 
     @property
     def stable(self) -> Array:
@@ -50,6 +70,8 @@ class ScreenedHours(Pytree):
     @property
     def mixing_height(self) -> Array:
         """The mixing height z_i [m] is the mechanical one, or in a convective hour the larger of the two."""
+        if self.city is not None:
+            return self.city.lid
         return jnp.where(
             self.stable, self.mechanical_height, jnp.maximum(self.convective_height, self.mechanical_height)
         )
@@ -90,9 +112,10 @@ def limited_hours(met: Weather, usable: Mask) -> ScreenedHours:
     w_star = given(met.convective_velocity, 1.0, convective)
     adjusted = False if met.adjusted_friction_velocity is None else met.adjusted_friction_velocity
     cloud = jnp.full(jnp.shape(usable), jnp.nan) if met.cloud_cover is None else met.cloud_cover
+    wind_speed = given(met.wind_speed, 3.0)
     return ScreenedHours(
         bearing=jnp.deg2rad(given(met.wind_direction, 0.0)),
-        wind_speed=given(met.wind_speed, 3.0),
+        wind_speed=wind_speed,
         wind_height=given(met.wind_height, 10.0),
         friction_velocity=jnp.maximum(given(met.friction_velocity, 0.3), LEAST_FRICTION_VELOCITY),
         convective_velocity=jnp.where(w_star == 0, 1e-3, w_star),
@@ -106,4 +129,5 @@ def limited_hours(met: Weather, usable: Mask) -> ScreenedHours:
         adjusted_friction_velocity=given(adjusted, 0.0),
         cloud_cover=given(cloud, _CLOUD_GAP, cloud == cloud),
         station_elevation=met.station_elevation,
+        mast=mast_of(met.levels, wind_speed, usable) if met.levels else None,
     )

@@ -1,4 +1,4 @@
-"""AERMOD's concentration from a stack: a coherent plume, and a random one that spreads in all directions."""
+"""AERMOD's concentration from a stack or a volume: a coherent plume, and a random one in all directions."""
 
 import math
 from dataclasses import KW_ONLY
@@ -11,19 +11,26 @@ from jax import Array
 
 from jaxplume.physics.aermod import hours as screening
 from jaxplume.physics.aermod import profiles
+from jaxplume.physics.aermod.city import in_city
 from jaxplume.physics.aermod.column import Column, profile_table
-from jaxplume.physics.aermod.convective import MixedLayer, StackConstants, convective_section, mixed_layer
+from jaxplume.physics.aermod.convective import (
+    MixedLayer,
+    StackConstants,
+    convective_section,
+    end_of_shallow_air,
+    mixed_layer,
+)
 from jaxplume.physics.aermod.hours import ScreenedHours
 from jaxplume.physics.aermod.roads import AermodRoads
-from jaxplume.physics.aermod.section import Section
-from jaxplume.physics.aermod.source import StackTop, stack_top
-from jaxplume.physics.aermod.stable import FinalRise, final_rise, stable_section
+from jaxplume.physics.aermod.section import EDGE, Section, receptor_height
+from jaxplume.physics.aermod.source import StackTop, top_of
+from jaxplume.physics.aermod.stable import FinalRise, final_rise, lid_distance, stable_section
 from jaxplume.physics.coupling import gaussian
 from jaxplume.physics.model import PointModel, Spot
 from jaxplume.physics.plume import MIN_DISTANCE, held_radius, wind_frame
 from jaxplume.physics.site import EXITS, OBSTACLES
 from jaxplume.physics.weather import Weather
-from jaxplume.runtime.pytree import Floats, Mask, Pytree
+from jaxplume.runtime.pytree import AnyArray, Floats, Mask, Pytree
 
 STACK_FIELDS = EXITS
 ROAD_CONSTANTS = ("a", "b_s", "b_u", "c", "d_s", "d_u")
@@ -31,13 +38,19 @@ STACK_CONSTANTS = StackConstants._fields
 
 
 class StackHours(NamedTuple):
-    """One stack in each hour: all that does not depend on the receptor. It is `mixed` if it lies in a mixed layer."""
+    """One stack, volume or area in each hour: all that does not depend on the receptor.
+
+    Attributes:
+        mixed: Whether it lies in a mixed layer.
+        bearing: Where the wind that carries its plume blows from [radians].
+    """
 
     hours: ScreenedHours
     top: StackTop
     layer: MixedLayer
     final: FinalRise
     mixed: Array
+    bearing: Array
 
 
 class StackPlume(Pytree):
@@ -56,7 +69,7 @@ class StackPlume(Pytree):
 
 
 class Aermod(PointModel):
-    """Roads and stacks as AERMOD 24142 computes them by default. It is no regulatory AERMOD.
+    """Roads, stacks, volumes and areas as AERMOD 24142 computes them by default. It is no regulatory AERMOD.
 
     Attributes:
         entrainment: The coefficient of entrainment in the buoyant rise.
@@ -76,7 +89,10 @@ class Aermod(PointModel):
     d_s: Floats = 1.5
     d_u: Floats = 2.5
 
-    uses = (*STACK_FIELDS, *OBSTACLES, "hill_height", *screening.NEEDED, "adjusted_friction_velocity")
+    uses = (
+        *(*STACK_FIELDS, *OBSTACLES, "sigma_y0", "decay_rate", "hill_height"),
+        *(*screening.NEEDED, "adjusted_friction_velocity"),
+    )
 
     takes_roads = True
     takes_mixed_sources = True
@@ -99,7 +115,7 @@ class Aermod(PointModel):
         return AermodRoads(**constants, population=population, city_roughness=roughness)
 
     def needs(self, met: Weather) -> tuple[str, ...]:
-        """The stack's exit, and the fields of an AERMET file."""
+        """A stack's exit, and the fields of an AERMET file."""
         return (*STACK_FIELDS, *screening.NEEDED)
 
     def requirements(self, met: Weather) -> dict[str, Mask]:
@@ -123,27 +139,48 @@ class Aermod(PointModel):
         return found | {name: emission * getattr(plume, name) for name in ("direct", "indirect", "penetrated")}
 
     def plume(self, air: ScreenedHours, spot: Spot) -> StackPlume:
-        """The plume of a unit emission, with concentrations in s/m3."""
-        column = Column.of(profile_table(air, spot.terrain is not None), air, spot.elevation)
-        x, y = wind_frame(air.bearing, spot.east, spot.north)
+        """The plume of a unit emission, with concentrations in s/m3. All spots lie in one city, if in any."""
+        if spot.diameter is None and spot.sigma_y0 is None:
+            raise ValueError("Aermod needs the exit of a stack, or the sigma_y0 of a volume.")
+        hours, table = surroundings(air, spot)
+        column = Column.of(table, hours, spot.elevation)
+        stack = self.stack_hours(hours, column, spot)
+        x, y = wind_frame(stack.bearing, spot.east, spot.north)
         distances = jnp.stack([jnp.maximum(x, MIN_DISTANCE), held_radius(x, y)])
-        both = self.section(self.stack_hours(air, column, spot), column, spot, distances)
+        both = self.section(stack, column, spot, distances)
         along = jax.tree.map(itemgetter(0), both)
         around = jax.tree.map(itemgetter(1), both)
         weight = around.meander_weight
+        counts = outside_volume(spot)
         return StackPlume(
-            direct=blend(along.direct, along.sigma_y, around.direct, weight, x, y),
-            indirect=blend(along.indirect, along.sigma_y, around.indirect, weight, x, y),
+            direct=counts * blend(along.direct, along.sigma_y, around.direct, weight, x, y),
+            indirect=counts * blend(along.indirect, along.sigma_y, around.indirect, weight, x, y),
             penetrated=blend(along.penetrated, along.penetrated_sigma_y, around.penetrated, weight, x, y),
             section=along,
         )
 
     def stack_hours(self, hours: ScreenedHours, column: Column, spot: Spot) -> StackHours:
-        """What all receptors of the stack of `spot` share."""
-        top = stack_top(column, spot)
+        """What all receptors of the source of `spot` share, in the `hours` of its `surroundings`.
+
+        Its bearing is that halfway up its final rise, and at most that at 4,000 m.
+        """
+        top = top_of(column, spot)
         layer = mixed_layer(hours, column, top, self.entrainment)
         final = final_rise(hours, column, top, self.entrainment)
-        return StackHours(hours, top, layer, final, ~hours.stable & (spot.height < hours.mixing_height))
+        mixed = ~hours.stable & (spot.height < hours.mixing_height)
+        rise = jnp.where(mixed, top.rise(top.final_distance, top.air.wind, self.entrainment), final.rise)
+        bearing = profiles.bearing_at(hours, jnp.minimum(top.height + rise / 2, 4000.0))
+        return StackHours(hours.replace(mast=None), top, layer, final, mixed, bearing)
+
+    def jumps(self, stack: StackHours, spot: Spot) -> Array:
+        """The distances [m] at which the section of a volume or an area may jump, along a new first axis.
+
+        Over terrain a receptor has two heights, and a stable plume's lid passes each at a distance of its own.
+        """
+        heights: list[AnyArray] = [spot.z] if spot.terrain is None else [spot.z, receptor_height(spot)]
+        z = jnp.stack([height + jnp.zeros_like(stack.top.height) for height in heights])
+        in_mixed_layer = end_of_shallow_air(stack.top, stack.layer, stack.hours.mixing_height)
+        return jnp.where(stack.mixed, in_mixed_layer, lid_distance(stack.hours, stack.top, z))
 
     def section(
         self,
@@ -162,6 +199,22 @@ class Aermod(PointModel):
         mixed = self.section(stack, column, spot, distance, "mixed")
         stable = self.section(stack, column, spot, distance, "stable")
         return jax.tree.map(lambda *both: jnp.where(stack.mixed, *both), mixed, stable)
+
+
+def outside_volume(spot: Spot) -> Mask:
+    r"""A volume gives nothing within $2.15 \sigma_{y0} + 0.99$ m of its middle, at any height."""
+    if spot.diameter is not None or spot.sigma_y0 is None:
+        return True
+    return spot.east**2 + spot.north**2 >= (EDGE * spot.sigma_y0 + 0.99) ** 2
+
+
+def surroundings(hours: ScreenedHours, spot: Spot) -> tuple[ScreenedHours, Array]:
+    """The `hours` and their `profile_table` in the city of the first spot."""
+    on_terrain = spot.terrain is not None
+    if spot.urban_population is None:
+        return hours, profile_table(hours, on_terrain)
+    roughness = 1.0 if spot.urban_roughness is None else jnp.ravel(spot.urban_roughness)[0]
+    return in_city(hours, jnp.ravel(spot.urban_population)[0], roughness, on_terrain)
 
 
 def blend(along: Array, sigma_y: Array, around: Array, weight: Array, x: Array, y: Array) -> Array:

@@ -6,16 +6,14 @@ from dataclasses import KW_ONLY
 import jax.numpy as jnp
 from jax import Array
 
+from jaxplume.physics.aermod.city import urban_scales
 from jaxplume.physics.aermod.hours import LEAST_FRICTION_VELOCITY, ScreenedHours
-from jaxplume.physics.aermod.profiles import GRAVITY, LEAST_WIND, gridded_sigma_v
+from jaxplume.physics.aermod.profiles import LEAST_WIND, gridded_sigma_v
 from jaxplume.physics.surface_layer import KARMAN, NO_LID, SurfaceLayer, psi
 from jaxplume.runtime.pytree import Floats
 
 _INTERVALS = 99
 """The table of the wind has so many intervals. It is linear within each, and goes on straight above the last."""
-
-_REFERENCE_POPULATION = 2e6
-"""A city of so many people has a mixed layer of 400 m at night."""
 
 
 class RoadAir(SurfaceLayer):
@@ -92,31 +90,14 @@ class RoadAir(SurfaceLayer):
 def road_air(
     hours: ScreenedHours, population: Floats, city_roughness: Floats, sigma_v: Floats | None = None
 ) -> RoadAir:
-    r"""A `population` of 0 is open country. A given `sigma_v` [m/s] replaces AERMOD's where it is not NaN.
-
-    At night a city of n people has a mixed layer $z_{iu} = 400 (n / 2 \cdot 10^6)^{1/4}$, driven by the buoyancy flux
-    $B = 0.36 (1 + 0.1 \ln(n / 2 \cdot 10^6)) g u_* / T$. That raises $u_*$, $|L|$ and $\sigma_v$.
-    """
-    city_size = jnp.where(population > 0, population, _REFERENCE_POPULATION) / _REFERENCE_POPULATION
-    urban_depth = 400 * city_size**0.25
-    heating = 0.36 * jnp.maximum(1 + 0.1 * jnp.log(city_size), 1e-6)
-    buoyancy = heating * GRAVITY * hours.friction_velocity / hours.temperature
-    urban_w_star = jnp.cbrt(buoyancy * urban_depth)
-    urban_lid = jnp.maximum(urban_depth, hours.mechanical_height)
-    urban = (population > 0) & (hours.stable | (hours.convective_height <= urban_depth))
-
-    # This u* gives as much mechanical sigma_w, at 7 roughness lengths, as the city's convection gives there.
-    matched_at = 7 * jnp.maximum(city_roughness, hours.roughness)
-    urban_u_star = math.sqrt(1.6) / 1.3 * urban_w_star * jnp.cbrt(matched_at / urban_depth)
-    urban_u_star /= jnp.sqrt(jnp.maximum(1 - matched_at / urban_lid, 1e-6))
-    u_star = jnp.where(urban, jnp.maximum(hours.friction_velocity, urban_u_star), hours.friction_velocity)
-    urban_length = jnp.sign(hours.obukhov_length) * u_star**3 / (KARMAN * buoyancy)
-    length = jnp.where(urban, jnp.maximum(urban_length, hours.obukhov_length), hours.obukhov_length)
-
-    turbulence = jnp.maximum(gridded_sigma_v(hours, jnp.where(urban, urban_w_star, 0.0), urban_depth), 0.2)
+    """A `population` of 0 is open country. A given `sigma_v` [m/s] replaces AERMOD's where it is not NaN."""
+    city = urban_scales(hours, population, city_roughness)
+    u_star = city.friction_velocity
+    length = city.obukhov_length
+    turbulence = jnp.maximum(gridded_sigma_v(hours, city.convective_velocity, city.depth), 0.2)
     if sigma_v is not None:
         turbulence = jnp.where(sigma_v > 0, jnp.maximum(sigma_v, 0.2), turbulence)
-    roughness = jnp.where(urban, city_roughness, hours.roughness)
+    roughness = jnp.where(city.urban, city_roughness, hours.roughness)
     zero = jnp.zeros_like(length)
     air = RoadAir(
         friction_velocity=u_star,
@@ -128,7 +109,7 @@ def road_air(
         bearing=hours.bearing,
         wind_scale=zero + 1,
         psi_ground=psi(roughness / length),
-        lid=jnp.where(urban, urban_lid, hours.mixing_height),
+        lid=city.lid,
         least_wind=jnp.maximum(jnp.maximum(4.47 * u_star, math.sqrt(2) * turbulence), LEAST_WIND),
         open_velocity=u_star,
         open_length=length,

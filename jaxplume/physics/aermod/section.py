@@ -48,6 +48,27 @@ class Section(Pytree):
     penetrated_sigma_z: Array
     meander_weight: Array
 
+    @classmethod
+    def unpenetrated(
+        cls, direct: Array, indirect: Array, height: Array, sigma_y: Array, sigma_z: Array, meander_weight: Array
+    ) -> "Section":
+        """A plume that stays whole. `sigma_z` has the updraft and the downdraft along its first axis."""
+        zero = jnp.zeros_like(sigma_y)
+        return cls(
+            direct=direct,
+            indirect=indirect,
+            penetrated=zero,
+            penetration=zero,
+            height=height,
+            sigma_y=sigma_y,
+            sigma_z_updraft=sigma_z[0],
+            sigma_z_downdraft=sigma_z[-1],
+            penetrated_height=height,
+            penetrated_sigma_y=sigma_y,
+            penetrated_sigma_z=sigma_z[0],
+            meander_weight=meander_weight,
+        )
+
 
 def receptor_height(spot: Spot) -> AnyArray:
     """The receptor's height above the stack's base [m]."""
@@ -77,9 +98,9 @@ def elevated_sigma_z(air: Air, distance: Array, height: Array, frequency: Floats
     return air.sigma_w * time / jnp.sqrt(1 + air.sigma_w * time / (0.72 * height) + frequency * time / 0.54)
 
 
-def buoyant_spread(rise: Array) -> Array:
-    r"""The spread that a plume gains by its own rise, $0.4 \Delta h / \sqrt2$ [m]."""
-    return 0.4 / math.sqrt(2) * rise
+def undecayed(spot: Spot, distance: Array, wind: Array) -> Floats:
+    """The share of the emission that is left after a `distance` [m] in this `wind` [m/s]."""
+    return 1.0 if spot.decay_rate is None else jnp.exp(-spot.decay_rate * distance / wind)
 
 
 def meander_weight(air: Air, distance: Array) -> Array:

@@ -13,10 +13,13 @@ from jaxplume.physics.aermod.column import Air, Column
 from jaxplume.physics.aermod.hours import ScreenedHours
 from jaxplume.physics.aermod.profiles import GRAVITY, LEAST_WIND
 from jaxplume.physics.aermod.section import Section
-from jaxplume.physics.aermod.source import StackTop, power
+from jaxplume.physics.aermod.source import StackTop, penetration, power
 from jaxplume.physics.aermod.streamline import dividing_height, quarter_sine, share_above
 from jaxplume.physics.model import Spot
 from jaxplume.runtime.pytree import Floats
+
+_LID_ROUNDS = 16
+"""Each round leaves a third or less of the error in the logarithm of the distance at which a lid passes a height."""
 
 _DAMPING = 0.7
 """The plume oscillates at this share of the buoyancy frequency."""
@@ -31,6 +34,8 @@ class FinalRise(NamedTuple):
 
 def final_rise(hours: ScreenedHours, column: Column, top: StackTop, entrainment: Floats) -> FinalRise:
     r"""The least of the stable, the neutral, the convective and the calm rise, which is $4 F_b^{1/4} N^{-3/4}$."""
+    if not top.rises:
+        return FinalRise(jnp.zeros_like(top.height), jnp.zeros_like(top.height))
 
     def estimate(wind: Array, frequency: Array) -> tuple[Array, Array]:
         convective = top.rise(top.final_distance, wind, entrainment)
@@ -38,9 +43,21 @@ def final_rise(hours: ScreenedHours, column: Column, top: StackTop, entrainment:
         calm = 4 * power(top.buoyancy, 1 / 4) * power(frequency, -3 / 4)
         stratified = jnp.minimum(_stable_rise(top, wind, frequency), calm)
         peak_angle = math.pi - jnp.arctan(_jet_ratio(top, frequency))
-        return jnp.minimum(stratified, unstratified), peak_angle * wind / (_DAMPING * frequency)
+        rise = _under_urban_lid(hours, column, top, wind, jnp.minimum(stratified, unstratified))
+        return rise, peak_angle * wind / (_DAMPING * frequency)
 
     return FinalRise(*_iterated(estimate, column, top, least=1, most=5, tolerance=0.01))
+
+
+def _under_urban_lid(hours: ScreenedHours, column: Column, top: StackTop, wind: Array, rise: Array) -> Array:
+    """A final `rise` [m] that reaches a city's lid becomes that of a penetrated source. The plume stays whole."""
+    if hours.city is None:
+        return rise
+    depth = hours.city.lid - top.release
+    reaches = hours.city.urban & (depth > 0) & (depth <= rise)
+    stiffness = wind * GRAVITY * 0.005 / column.up_to_lid(hours)[1]
+    share, penetrated_rise = penetration(top, jnp.where(reaches, depth, 1.0), stiffness)
+    return jnp.where(reaches & (share > 0), penetrated_rise, rise)
 
 
 def stable_section(
@@ -54,15 +71,18 @@ def stable_section(
 ) -> Section:
     """The plume at a `distance` [m], in two passes as in a convective hour."""
     z = section.receptor_height(spot)
-    rise = _gradual_rise(hours, column, top, final, distance, entrainment)
+    rise = _gradual_rise(hours, column, top, final, distance, entrainment) if top.rises else final.rise
     height = top.release + rise
-    buoyant = section.buoyant_spread(rise)
+    own_sigma_y, own_sigma_z = top.own_spreads(rise)
     at_centre = column.at(height).floored()
 
-    def sigma_z_in(air: Air) -> Array:
+    def sigma_z_in(air: Air, for_lid: bool = False) -> Array:
+        """In an urban hour, only the spread that places the lid feels the stratification."""
         air = air._replace(theta=at_centre.theta)
+        if hours.city is not None and not for_lid:
+            air = air._replace(lapse_rate=jnp.where(hours.city.urban, 0.0, air.lapse_rate))
         ambient = vertical_spread(hours, air, distance, height, jnp.maximum(top.height, height))
-        return jnp.sqrt(ambient**2 + buoyant**2)
+        return jnp.sqrt(ambient**2 + own_sigma_z**2)
 
     trial_sigma_z = sigma_z_in(at_centre)
     low, high = section.layer_towards(height, trial_sigma_z, z)
@@ -71,28 +91,40 @@ def stable_section(
     high = jnp.where(shallow, jnp.minimum(section.SHALLOW, hours.mixing_height), high)
     air = column.mean(low, high).floored()
     sigma_z = sigma_z_in(air)
-    sigma_y = jnp.sqrt(section.elevated_sigma_y(air, distance, height, hours.mechanical_height) ** 2 + buoyant**2)
-    lid = jnp.maximum(hours.mixing_height, height + section.EDGE * trial_sigma_z)
-    zero = jnp.zeros_like(height)
+    ambient_sigma_y = section.elevated_sigma_y(air, distance, height, hours.mechanical_height)
+    lid = jnp.maximum(hours.mixing_height, height + section.EDGE * sigma_z_in(at_centre, for_lid=True))
+    zero = jnp.zeros_like(lid)
     above_streamline = zero + 1
     if spot.terrain is not None:
         summit = jnp.minimum(spot.terrain if spot.hill is None else spot.hill, spot.terrain + height)
         dividing = jnp.where(hours.stable & (summit > 0), dividing_height(column, summit), 0.0)
         above_streamline = share_above(dividing, height, sigma_z, lid)
-    return Section(
-        direct=section.trapped(height, sigma_z, lid, spot, above_streamline) / air.wind,
+    profile = section.trapped(height + zero, sigma_z, lid, spot, above_streamline)
+    return Section.unpenetrated(
+        direct=profile * section.undecayed(spot, distance, air.wind) / air.wind,
         indirect=zero,
-        penetrated=zero,
-        penetration=zero,
-        height=height,
-        sigma_y=sigma_y,
-        sigma_z_updraft=sigma_z,
-        sigma_z_downdraft=sigma_z,
-        penetrated_height=height,
-        penetrated_sigma_y=sigma_y,
-        penetrated_sigma_z=sigma_z,
+        height=height + zero,
+        sigma_y=jnp.sqrt(ambient_sigma_y**2 + own_sigma_y**2),
+        sigma_z=sigma_z[None],
         meander_weight=section.meander_weight(air, distance),
     )
+
+
+def lid_distance(hours: ScreenedHours, top: StackTop, z: Array) -> Array:
+    """The distance [m] at which the lid of a plume that does not rise passes the height `z` [m], or else 1 m.
+
+    The spread that places the lid grows as the distance to a power from 1/2 to 1, so a fixed point finds it.
+    """
+    reach = (z - top.height) / section.EDGE
+    own_sigma_z = top.own_spreads(jnp.zeros_like(reach))[1]
+    passes = (z > hours.mixing_height) & (reach > own_sigma_z)
+    growth = jnp.sqrt(jnp.where(passes, reach**2 - own_sigma_z**2, 1.0))
+
+    def nearer(_: int, distance: Array) -> Array:
+        shortfall = growth / vertical_spread(hours, top.air, distance, top.height, top.height)
+        return jnp.clip(distance * power(shortfall, 4 / 3), 1.0, 1e7)
+
+    return jnp.where(passes, jax.lax.fori_loop(0, _LID_ROUNDS, nearer, jnp.full_like(growth, 100.0)), 1.0)
 
 
 def vertical_spread(hours: ScreenedHours, air: Air, distance: Array, height: Floats, highest: Floats) -> Array:
