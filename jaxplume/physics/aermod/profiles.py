@@ -55,7 +55,7 @@ def bearing_at(hours: ScreenedHours, z: Numbers) -> Array:
     """Where the wind at the height `z` [m] blows from [radians]. It turns with height only if a mast says so."""
     if hours.mast is None:
         return hours.bearing
-    ends, share = _interval_around(z + jnp.zeros_like(hours.bearing))
+    ends, share = _interval_around(jnp.zeros_like(hours.bearing) + z)
     low, high = hours.mast.veer.snapped(ends, hours.mast.veer.linear(ends))
     return hours.bearing + low + share * shorter_arc(high - low)
 
@@ -124,7 +124,7 @@ def _wind_shape(hours: ScreenedHours, z: Array) -> Array:
     held = jnp.where(low, 7 * z0, jnp.minimum(z, lid))
     similar = hours.friction_velocity / KARMAN * (jnp.log(held / z0) - psi(held / length) + psi(z0 / length))
     near_ground = jnp.where(z_ref <= 7 * z0, hours.wind_speed * z / z_ref, similar * z / (7 * z0))
-    measured_above_lid = jnp.where(z > lid, hours.wind_speed, similar)
+    measured_above_lid = jnp.where((z > lid) & ~low, hours.wind_speed, similar)
     return jnp.where(z_ref > lid, measured_above_lid, jnp.where(low, near_ground, similar))
 
 
