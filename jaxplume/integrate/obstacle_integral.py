@@ -37,6 +37,7 @@ from jaxplume.physics.aermod.obstacles import (
     MEANDER_UPWIND,
     PLUME,
     WAKE,
+    Barriers,
     Cutting,
     Shelter,
 )
@@ -59,16 +60,6 @@ _FEW_MEANDER_NODES = 3
 
 _ENDLESS = 1e9
 """No part of a link lies so far upwind or downwind [m]."""
-
-_TURN = np.radians(0.01)
-"""A wind exactly along a link with barriers is turned by this angle [radians], so that they have sides."""
-
-
-class Barriers(NamedTuple):
-    """The `heights` of a link's two barriers, and their `offsets` to its right [m], along the last axis."""
-
-    heights: Array
-    offsets: Array
 
 
 class ReceptorGround(NamedTuple):
@@ -131,18 +122,14 @@ class LinkPlumes(NamedTuple):
     ) -> "LinkPlumes":
         """The plumes of the `link` in these `hours`."""
         air = road_air(hours, link.population, link.city_roughness)
-        if link.barriers is not None:
-            _, sin = wind_frame(air.bearing, link.east, link.north)
-            along_barrier = (jnp.abs(sin) < 1e-5) & (link.barriers.heights.max() > 0)
-            air = air.replace(bearing=air.bearing + _TURN * along_barrier)
-        _, sin = wind_frame(air.bearing, link.east, link.north)
+        cos, sin = wind_frame(air.bearing, link.east, link.north)
         zero = 0 * air.lid
         if link.barriers is None:
             shelter = None
             release = Release(link.height + zero, link.initial_spread + zero)
             airs, releases = jax.tree.map(lambda leaf: leaf[None], (air, release))
         else:
-            shelter = Shelter.of(link.barriers.heights, link.barriers.offsets, jnp.where(sin == 0, 1e-9, sin))
+            shelter = Shelter.of(link.barriers, cos, sin)
             airs, releases = shelter.plumes(model, air, link.height, link.sigma_z0, link.cutting.spread)
         tables = None if sloping else _wind_tables(model, airs, releases)
         profiles = None

@@ -14,13 +14,13 @@ from jax import Array
 
 from jaxplume.integrate.batches import Targets, work_scale
 from jaxplume.integrate.geometry import Network, Pairs
-from jaxplume.integrate.obstacle_integral import Barriers, LinkPlumes, ObstructedLink, ReceptorGround, link_integral
+from jaxplume.integrate.obstacle_integral import LinkPlumes, ObstructedLink, ReceptorGround, link_integral
 from jaxplume.integrate.part import Cost, Factors, Part, add_by_blocks
 from jaxplume.integrate.quadrature import Piece
 from jaxplume.integrate.short_links import SHORT
 from jaxplume.physics.aermod.hours import ScreenedHours
 from jaxplume.physics.aermod.model import Aermod
-from jaxplume.physics.aermod.obstacles import Cutting
+from jaxplume.physics.aermod.obstacles import Barriers, Cutting, sides_along
 from jaxplume.physics.site import Receptors, Roads, row_kinds
 from jaxplume.runtime.devices import work_rate
 from jaxplume.runtime.loops import even_size, fold, row_of, when
@@ -131,9 +131,14 @@ class Obstacles(Part):
     scale: int = static()
 
     @classmethod
-    def of(cls, network: Network, emission: Array, barriers: bool, terrain: bool, hours: int) -> "Obstacles":
-        """The part for so many `hours`, or with 0 for the method "exact". A link with barriers counts as level."""
-        links = _links_of(network, barriers)
+    def of(
+        cls, roads: Roads, network: Network, emission: Array, barriers: bool, terrain: bool, hours: int
+    ) -> "Obstacles":
+        """The part for a `network` of some of the `roads`, which serves so many `hours`, or 0 for the method "exact".
+
+        A link with barriers counts as level.
+        """
+        links = _links_of(network, _barriers_of(roads, network) if barriers else None)
         short = _short_pairs(network, hours)
         pairs = _pairs_of(network, np.argsort(short, axis=1, kind="stable"))
         piece = network.pieces(pairs)
@@ -220,11 +225,22 @@ def _road_field(network: Network, name: str, default: float = 0.0) -> Array:
     return network.xp.full(len(network.roads), default) if values is None else values
 
 
-def _links_of(network: Network, barriers: bool) -> ObstructedLink:
-    """All links, along the first axis."""
+def _barriers_of(roads: Roads, network: Network) -> Barriers:
+    """Those of each link of a `network`, which holds some of the `roads`."""
     field = partial(_road_field, network)
+    first = row_kinds(roads).link.argmax()
+    starts = (network.xp.broadcast_to(values, len(roads)) for values in (roads.x1, roads.y1))
+    east, north = (values[network.source] - values[first] for values in starts)
+    ahead = east * network.east + north * network.north
+    aside = east * network.north - north * network.east
     heights = network.xp.stack([field("barrier_height"), field("barrier2_height")], 1)
     offsets = network.xp.stack([field("barrier_offset"), field("barrier2_offset")], 1)
+    return Barriers(heights, offsets, *sides_along(network.east, network.north, network.length, ahead, aside))
+
+
+def _links_of(network: Network, barriers: Barriers | None) -> ObstructedLink:
+    """All links, along the first axis."""
+    field = partial(_road_field, network)
     return ObstructedLink(
         east=network.east,
         north=network.north,
@@ -234,7 +250,7 @@ def _links_of(network: Network, barriers: bool) -> ObstructedLink:
         city_roughness=field("urban_roughness", 1.0),
         elevation=field("elevation"),
         cutting=Cutting(field("cutting_depth"), field("cutting_top"), field("cutting_bottom"), field("cutting_offset")),
-        barriers=Barriers(heights, offsets) if barriers else None,
+        barriers=barriers,
     )
 
 

@@ -167,7 +167,8 @@ class PastObstacles(Way):
         return obstacle_cost(len(self.rows), self.barriers, self.hours)
 
     def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
-        return [Obstacles.of(Network(sources, receptors, self.rows), emission, self.barriers, self.terrain, self.hours)]
+        network = Network(sources, receptors, self.rows)
+        return [Obstacles.of(sources, network, emission, self.barriers, self.terrain, self.hours)]
 
 
 @dataclass(frozen=True)

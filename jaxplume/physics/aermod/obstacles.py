@@ -15,6 +15,12 @@ from jaxplume.runtime.pytree import AnyArray, Floats, Numbers
 _FAR = 1e9
 """The distance [m] of a barrier that is not there."""
 
+_ALONG = 1e-5
+"""A wind within this angle of a link blows exactly along it [radians]."""
+
+_ABREAST = 10.0
+"""Two links start abreast if one starts less than this ahead of the other [m]."""
+
 PLUME, WAKE, MEANDER_UPWIND, MEANDER_BEFORE, MEANDER_IN_WAKE = range(5)
 """The order of the five plumes of `Shelter.plumes`."""
 
@@ -51,6 +57,38 @@ class Cutting(NamedTuple):
         return jnp.where(self.depth > 0, moved, 0.0)
 
 
+class Barriers(NamedTuple):
+    """A link's two barriers, along the last axis.
+
+    Attributes:
+        heights, offsets: Their heights, and their distances to the link's right [m].
+        lee_along, eddy_along: The results of `sides_along`.
+    """
+
+    heights: Array
+    offsets: Array
+    lee_along: Array
+    eddy_along: Array
+
+
+def sides_along(east: AnyArray, north: AnyArray, length: AnyArray, ahead: AnyArray, aside: AnyArray) -> list[Array]:
+    """The side that counts as downwind in a wind exactly along a link, and the side to which an eddy then moves it.
+
+    Right is 1, left is -1 and neither is 0. The last axis has a wind with the link's direction, and one against it.
+    AERMOD's rounding settles them, as below for links that run north, south, east or west. It depends on how far the
+    link starts `ahead` of the first link's start and `aside` from it [m], since AERMOD counts from there.
+    """
+    runs_north_or_south = jnp.abs(north) > jnp.abs(east)
+    right_is_east_or_north = jnp.where(runs_north_or_south, jnp.sign(north), -jnp.sign(east))
+    lee_with = jnp.where(runs_north_or_south | (east > 0), 1.0, -1.0)
+    lee_against = jnp.where(jnp.abs(ahead) < _ABREAST, right_is_east_or_north, 0.0)
+    is_in_line = jnp.abs(aside) < jnp.where(runs_north_or_south, length / 2, length)
+    is_reversed = is_in_line & (right_is_east_or_north < 0)
+    eddy_with = jnp.where(is_reversed & runs_north_or_south, 1.0, -1.0)
+    eddy_against = jnp.where(is_reversed, 1.0, -1.0)
+    return [jnp.stack([lee_with, lee_against], axis=-1), jnp.stack([eddy_with, eddy_against], axis=-1)]
+
+
 class Shelter(NamedTuple):
     """A link's barriers in each hour's wind. An absent one has the height 0.
 
@@ -68,14 +106,19 @@ class Shelter(NamedTuple):
     distance: Array
 
     @classmethod
-    def of(cls, heights: Array, offsets: Array, sin: Array) -> "Shelter":
-        """The shelter of two barriers. `sin` is positive if the wind comes from the link's right."""
-        is_downwind = offsets[:, None] * sin < 0
+    def of(cls, barriers: Barriers, cos: Array, sin: Array) -> "Shelter":
+        """The shelter in a wind that comes from ahead of the link by `cos`, and from its right by `sin`."""
+        heights, offsets, lee_along, eddy_along = barriers
+        is_along = jnp.abs(sin) < _ALONG
+        lee = jnp.where(is_along, lee_along[1 * (cos > 0)], -jnp.sign(sin))
+        eddy = jnp.where(is_along, eddy_along[1 * (cos > 0)], jnp.sign(sin))
+        sin = jnp.where(is_along, _ALONG, sin)
+        is_downwind = offsets[:, None] * lee > 0
         downwind, downwind_gap = _nearest_barrier(heights, offsets, is_downwind)
         upwind, upwind_gap = _nearest_barrier(heights, offsets, ~is_downwind)
         eddy_length = jnp.where(downwind > 0, 4.0, 6.5) * upwind
         trapped = upwind_gap < eddy_length
-        shift = jnp.where(trapped, upwind_gap, 0.0) * jnp.sign(sin)
+        shift = jnp.where(trapped, upwind_gap, 0.0) * eddy
         return cls(
             downwind=downwind,
             highest=jnp.maximum(upwind, downwind),
