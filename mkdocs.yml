@@ -66,6 +66,7 @@ nav:
   - Equations:
       - model.md
       - stacks.md
+      - areas.md
       - shear.md
       - van-ulden.md
   - Measurements:

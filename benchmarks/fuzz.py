@@ -9,7 +9,7 @@ import time
 import traceback
 from pathlib import Path
 
-from tests.support.decks import FULL
+from tests.support.decks import AREAS, FULL
 from tests.support.downloads import DOWNLOADS
 from tests.support.readers import DOCUMENTS, READERS, outcome, try_at_random
 
@@ -18,6 +18,7 @@ PARSERS = {
     "rows": [name for name, reader in READERS.items() if not reader.file.endswith(".csv")],
     "downloads": [*DOWNLOADS],
     "decks": [*FULL, *["full.inp"] * len(FULL)],
+    "areas": [*AREAS, "areas.inp", "mast.pfl"],
     "geojson": ["geojson"],
     "control": ["control"],
     "fit": ["fit"],

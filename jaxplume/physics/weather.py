@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY
 from functools import reduce
 from operator import and_
+from typing import Any
 
 from jaxplume.physics.stamps import Clock, Stamp, Stamps
 from jaxplume.runtime.pytree import Mask, PerRow, Pytree, Record, static
@@ -51,7 +52,7 @@ class Weather(Record):
         lapse_rate: The gradient of potential temperature above the mixed layer [K/m], for stacks.
         convective_height, mechanical_height: AERMET's two mixing heights [m], for stacks.
         adjusted_friction_velocity: 1 if AERMET ran with ADJ_U*, and 2 if it also took the bulk Richardson number.
-        levels: What a deck's profile file has measured, from the lowest level up, for `Aermod`.
+        levels: A tuple with each `Level` of a deck's profile file, from the lowest up, for `Aermod`.
         shear: The rise with height of the wind towards its left [1/s], for the sheared plume.
         horizontal_diffusivity, vertical_diffusivity: The diffusivities of the sheared plume [m2/s].
         temperature_gradient_east, temperature_gradient_north: The gradient that sets the thermal wind [K/m].
@@ -83,7 +84,7 @@ class Weather(Record):
     convective_height: PerRow | None = None
     mechanical_height: PerRow | None = None
     adjusted_friction_velocity: PerRow | None = None
-    levels: tuple[Level, ...] | None = None
+    levels: Any = None
     shear: PerRow | None = None
     horizontal_diffusivity: PerRow | None = None
     vertical_diffusivity: PerRow | None = None

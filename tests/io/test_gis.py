@@ -157,9 +157,9 @@ def test_geoparquet_and_an_emission_for_each_whole_road(tmp_path):
     np.testing.assert_allclose(roads.emission, np.array([2, 2, 0.8]) / [1383.095, 1383.095, 1101.635], rtol=1e-5)
 
 
-def test_polygons_are_named(tmp_path):
+def test_polygons_are_no_roads(tmp_path):
     path = write_layer(tmp_path / "r.gpkg", "EPSG:2240", [shapely.box(0, 0, 9, 9)] * 2)
-    with pytest.raises(jp.InputError, match="feature 1: this is a polygon"):
+    with pytest.raises(jp.InputError, match="feature 1, column emission_factor: 'g/km' is no unit of emission"):
         jp.read_sources(path, **TRAFFIC)
 
 

@@ -137,7 +137,7 @@ def test_the_studies_take_a_deck(tmp_path, command):
     [
         ("epa-arm2", "one-level", "one-level"),
         ("epa-rlinext", "one-level", "one-level"),
-        ("ternium", "aermod", ""),
+        *((case, "aermod", "") for case in ("epa-arm2", "epa-rlinext", "ternium", "wollongong")),
         ("wollongong", "as-rline", "as-rline"),
     ],
 )

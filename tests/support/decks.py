@@ -3,12 +3,16 @@
 import shutil
 from datetime import datetime, timedelta
 from pathlib import Path
+from unittest import mock
 
+import jax
 import numpy as np
 import pandas as pd
 
 import jaxplume as jp
+from jaxplume.integrate.areas import passive
 from jaxplume.job.timing import split_by_timing
+from jaxplume.physics.site import area_edges
 from jaxplume.physics.stamps import Calendar
 
 REFERENCE = Path(__file__).parent.parent / "reference"
@@ -56,12 +60,22 @@ def averages_in(folder, years=False):
     return folder
 
 
-def errors_in(case, name, result):
+def area_deck(case):
+    return jp.read_deck(REFERENCE / "aermod-areas" / case / "aermod.inp")
+
+
+def passive_shortcuts():
+    """Within it, volumes and areas take the tables and the few nodes of a large job."""
+    return mock.patch.multiple(passive, _COMPILE_SHORTCUTS=0.0, _TABLE_USES=0)
+
+
+def errors_in(case, name, result, folder="aermod-roads", groups=None):
     """Relative ones against a case's file, of the values above a thousandth of their hour's and group's highest.
 
     The second is the summed error.
     """
-    rows = pd.read_csv(REFERENCE / "aermod-roads" / case / f"{name}.csv")
+    rows = pd.read_csv(REFERENCE / folder / case / f"{name}.csv")
+    rows = rows[(rows.concentration > 1e-9) & rows.group.isin(rows.group if groups is None else groups)]
     rows = rows[rows.concentration > 1e-3 * rows.groupby(["hour", "group"]).concentration.transform("max")]
     groups = [list(result.group.values).index(group) for group in rows.group]
     misses = np.abs(result.concentration.values[rows.hour - 1, rows.receptor - 1, groups] - rows.concentration)
@@ -153,14 +167,75 @@ SO HOUREMIS 20 2 27 4 S1 1.0 400 8
 }
 
 
-def write_full(folder, *changes, keep=None):
+# One deck with every kind of source that is no road, and with a mast of several levels.
+AREAS = {
+    "areas.inp": """CO STARTING
+   TITLEONE Areas and volumes
+   MODELOPT CONC FLAT
+   AVERTIME 1
+   POLLUTID SO2 H1H
+   URBANOPT 500000
+   RUNORNOT RUN
+CO FINISHED
+SO STARTING
+   LOCATION LANE LINE -100 0 100 0
+   LOCATION YARD AREA 10 20
+   LOCATION BAY AREAPOLY -50 50
+   LOCATION POND AREACIRC 80 -60
+   LOCATION SHED VOLUME 5 -30
+   LOCATION FLUE POINT -20 -40
+   SRCPARAM LANE 1.0E-4 1.3 12 1.2
+   SRCPARAM YARD 2.0E-4 2 40 10 90 0.5
+   SRCPARAM BAY 3.0E-4 1 5
+   AREAVERT BAY -50 50 -10 50 -30 60
+   AREAVERT BAY -10 90 -50 90
+   SRCPARAM POND 1.0E-5 0 15 12 0.3
+   SRCPARAM SHED 0.5 4 3 2
+   SRCPARAM FLUE 2.5 15 400 8 0.9
+   URBANSRC LANE FLUE
+   EMISFACT YARD HROFDY 2*0.5 22*1.0
+   HOUREMIS rates.dat BAY SHED
+   SRCGROUP ALL
+SO FINISHED
+RE STARTING
+   DISCPOLR LANE 100 0
+   DISCPOLR POND 50 90
+RE FINISHED
+ME STARTING
+   SURFFILE mast.sfc
+   PROFFILE mast.pfl
+   SURFDATA 99999 2020
+   UAIRDATA 99999 2020
+   PROFBASE 0
+   NOSWST
+ME FINISHED
+OU STARTING
+   POSTFILE 1 ALL UNFORM all.bin
+OU FINISHED
+""",
+    "rates.dat": """SO HOUREMIS 20 2 27 1 BAY 1.0E-4
+SO HOUREMIS 20 2 27 1 SHED 0.2 4 3 2
+SO HOUREMIS 20 2 27 2 BAY 3.0E-4
+SO HOUREMIS 20 2 27 2 SHED 0.6 5 3.5 2.5
+""",
+    "mast.sfc": "\n".join(_HOURS[:3]) + "\n",
+    "mast.pfl": """20  2 27  1    10.0 0   254.0     3.00     4.50    12.00     0.30
+20  2 27  1    50.0 0   265.0     5.10     4.90    99.00     0.25
+20  2 27  1   100.0 1   999.0   999.00     5.20     6.00    99.00
+20  2 27  2    10.0 0   159.0     4.50     3.04    14.50    99.00
+20  2 27  2    60.0 1   349.0     9.00    99.00     8.00     0.40
+""",
+}
+
+
+def write_full(folder, *changes, keep=None, files=FULL):
     """The `changes` are pairs of an old text and a new one. The file to `keep` is not written."""
-    for name, text in FULL.items():
+    for name, text in files.items():
         for old, new in zip(changes[::2], changes[1::2], strict=True):
             text = text.replace(old, new)
         if name != keep:
             (folder / name).write_text(text, "utf-8")
-    return folder / "full.inp"
+    return folder / next(iter(files))
 
 
 def deck_numbers(path):
@@ -170,6 +245,7 @@ def deck_numbers(path):
     sources, *more = split_by_timing(deck.sources, calendar)[:2] if deck.sources.timing else [deck.sources]
     more += [deck.options.get("background", 0), deck.met.wind_direction, deck.met.station_elevation]
     more += [len(own.groups) + own.background / 2 for own in sources.overlays]
+    more += [area_edges(sources), *(np.nan_to_num(leaf, nan=-999) for leaf in jax.tree.leaves(deck.met.levels))]
     return np.hstack([np.ravel(own) for own in (*sources.leaves().values(), *deck.receptors.leaves().values(), *more)])[
         None
     ]

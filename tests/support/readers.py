@@ -27,7 +27,7 @@ from jaxplume.io.series.stations import with_temperature_gradient
 from jaxplume.io.series.time_factors import read_time_factors
 from jaxplume.physics.stamps import Stamp
 from tests.conftest import ROOT
-from tests.support.decks import FULL, deck_numbers, write_full
+from tests.support.decks import AREAS, FULL, deck_numbers, write_full
 from tests.support.downloads import DOWNLOADS
 
 ENDS = [datetime(2021, 7, 13, hour) for hour in (14, 15, 16)]
@@ -233,13 +233,13 @@ def _control(path):
 
 
 def _deck(path):
-    return deck_numbers(write_full(path.parent, keep=path.name))
+    return deck_numbers(write_full(path.parent, keep=path.name, files=FULL if path.name in FULL else AREAS))
 
 
 # These have no rows, so only their encodings and line ends can vary.
 DOCUMENTS = {
     **{name: Reader("w.txt", text, downloaded, "", "", False) for name, text in DOWNLOADS.items()},
-    **{name: Reader(name, text, _deck, "", "", False) for name, text in FULL.items()},
+    **{name: Reader(name, text, _deck, "", "", False) for name, text in (FULL | AREAS).items()},
     "geojson": Reader(
         "r.geojson",
         '{"type": "FeatureCollection", "crs": {"type": "name", "properties": {"name": "EPSG:25832"}}, "features": [\n'

@@ -12,7 +12,7 @@ from jaxplume.physics.aermod.hours import ScreenedHours
 from jaxplume.physics.aermod.model import Aermod, StackHours
 from jaxplume.physics.model import Spot
 
-_STEP = 1 / 40
+_STEP = 1 / 64
 """A table is linear in the logarithms, between distances that are this far apart in ln x."""
 
 _BESIDE = 2e-5
@@ -46,8 +46,8 @@ class Kernel(NamedTuple):
 
     Attributes:
         jumps: The distances at which the terms may jump [m], with the axes (jump, pair, hour).
-        table: If all pairs are alike but for their places, a row for each hour and interval. It has the start and the
-            end of the interval in ln x, and then the logarithm of each term at both.
+        table: It serves pairs that are alike but for their places. Within an interval, the logarithm of a term is
+            a + b ln x. The axes are (hour, interval, term, a or b).
     """
 
     model: Aermod
@@ -74,19 +74,24 @@ class Kernel(NamedTuple):
         jumps = jnp.log(jax.lax.stop_gradient(self.jumps))
         even = jnp.broadcast_to(_STEP * jnp.arange(nodes, dtype=jumps.dtype)[:, None, None], (nodes, *jumps.shape[1:]))
         places = jnp.sort(jnp.concatenate([even, jumps - _BESIDE, jumps + _BESIDE]), axis=0)
-        logarithms = [places, *(jnp.log(term + _NEGLIGIBLE) for term in self.at(jnp.exp(places)))]
-        columns = jnp.stack([ends for each in logarithms for ends in (each[:-1, 0], each[1:, 0])])
-        return self._replace(table=columns.T)
+        logarithms = jnp.log(jnp.concatenate(self.at(jnp.exp(places)), axis=1) + _NEGLIGIBLE)
+        slopes = jnp.diff(logarithms, axis=0) / jnp.maximum(jnp.diff(places, axis=0), _BESIDE)
+        intercepts = logarithms[:-1] - slopes * places[:-1]
+        return self._replace(table=jnp.stack([intercepts, slopes], axis=-1).transpose(2, 0, 1, 3))
 
     def at(self, distance: Array) -> PlumeTerms:
         """The terms at a `distance` [m] of 1 m or more, which has the axes (any, pair, hour)."""
         if self.table is None:
             section = self.model.section(self.source, self.column, self.spot, distance)
             return PlumeTerms(section.direct + section.indirect, section.sigma_y, section.meander_weight)
-        hours, intervals, _ = self.table.shape
+        hours, intervals, terms, _ = self.table.shape
         place = jnp.log(distance)
         interval = (place / _STEP).astype(jnp.int32) + sum(2 * (distance > jump) for jump in self.jumps)
-        index = jnp.minimum(interval, intervals - 1) + intervals * jnp.arange(hours, dtype=jnp.int32)
-        row = self.table.reshape(hours * intervals, -1).at[index].get(mode="promise_in_bounds")
-        share = jnp.clip((place - row[..., 0]) / jnp.maximum(row[..., 1] - row[..., 0], _BESIDE), -0.1, 1.1)
-        return PlumeTerms(*(jnp.exp(row[..., at] + share * (row[..., at + 1] - row[..., at])) for at in (2, 4, 6)))
+        row = jnp.minimum(interval, intervals - 1) + intervals * jnp.arange(hours, dtype=jnp.int32)
+        numbers = self.table.ravel()
+
+        def column(number: int) -> Array:
+            """On a CPU, single numbers are fetched several times as fast as whole rows."""
+            return numbers.at[2 * terms * row + number].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+        return PlumeTerms(*(jnp.exp(column(2 * term) + place * column(2 * term + 1)) for term in range(terms)))

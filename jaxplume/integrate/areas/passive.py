@@ -42,6 +42,9 @@ _PAIR_NUMBERS = 28
 _COMPILE_SHORTCUTS = 5.0
 """The shortcuts take so many seconds to compile on any device."""
 
+_TABLE_USES = 2
+"""A table pays if its pairs need the plume at so many times as many distances as it has."""
+
 _SMALL = 1 / 25
 """A patch looks small if its diameter is below this share of its distance."""
 
@@ -147,7 +150,7 @@ def _from_volume(kernel: Kernel, spot: Spot) -> Array:
     plume = kernel.at(jnp.stack([jnp.maximum(x, MIN_DISTANCE), held_radius(x, y)]))
     along, around = plume.strength
     sigma_y = jnp.sqrt(plume.sigma_y[0] ** 2 + spot.sigma_y0**2)
-    return outside_volume(spot) * blend(along, sigma_y, around, plume.meander_weight[1], x, y)
+    return blend(along, sigma_y, around, plume.meander_weight[1], x, y) * outside_volume(spot)
 
 
 def passive_parts(
@@ -161,7 +164,7 @@ def passive_parts(
         return
     fields = pairs.spot.leaves()
     cities = _classes([fields[name] for name in CITY if name in fields], count)
-    if hours * count * _nodes(pairs, False) * _NODE_WORK < 2 * _COMPILE_SHORTCUTS * work_rate():
+    if hours * count * _nodes(pairs, False) * _NODE_WORK <= 2 * _COMPILE_SHORTCUTS * work_rate():
         yield _part(pairs, np.arange(count), cities, emission)
         return
     alike = _classes([values for name, values in fields.items() if name not in ("east", "north", "sigma_y0")], count)
@@ -171,7 +174,7 @@ def passive_parts(
     looks_small = (2 * radius < _SMALL * distance) & (pairs.corners is not None)
     for small in (False, True):
         chosen = looks_small == small
-        is_crowded = np.bincount(alike, chosen)[alike] * _nodes(pairs, small) > 2 * table_nodes
+        is_crowded = np.bincount(alike, chosen)[alike] * _nodes(pairs, small) > _TABLE_USES * table_nodes
         if len(tabulated := np.flatnonzero(chosen & is_crowded)):
             yield _part(pairs, tabulated, alike, emission, small, table_nodes)
         if len(in_full := np.flatnonzero(chosen & ~is_crowded)):

@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import erfc
+from numpy.typing import DTypeLike
 
 from jaxplume.integrate.areas.kernel import Kernel
-from jaxplume.integrate.quadrature import gauss_legendre
 from jaxplume.physics.plume import wind_frame
 from jaxplume.runtime.pytree import AnyArray
 
@@ -98,14 +99,24 @@ def patch_integral(kernel: Kernel, east: AnyArray, north: AnyArray, corners: Any
         cuts = jnp.concatenate([cuts, _finer_cuts(*jax.lax.stop_gradient((kernel, patch, middle_x, middle_y)))])
     ends = patch.at(jnp.maximum(_with_corners(cuts), _reached(patch.x, _NEAREST - middle_x)))
 
-    def nodes_in(values: Array) -> tuple[Array, Array]:
-        found = gauss_legendre(_FEW_PANEL_NODES if small else _PANEL_NODES, values[:-1], values[1:])
-        return jax.lax.collapse(found[0], 0, 2), jax.lax.collapse(found[1], 0, 2)
-
-    x, weight = nodes_in(ends.x)
+    # XLA would place each node again for every use, but it does not look into a matrix product.
+    to_nodes, to_weights = _rule(len(ends.x) - 1, _FEW_PANEL_NODES if small else _PANEL_NODES, ends.x.dtype)
+    x, low, high = (_times(to_nodes, each) for each in ends)
     plume = kernel.at(jnp.maximum(middle_x + x, _NEAREST))
-    share = _share_between(middle_y + nodes_in(ends.low)[0], middle_y + nodes_in(ends.high)[0], plume.sigma_y)
-    return jnp.sum(weight * plume.strength * share, axis=0)
+    share = _share_between(middle_y + low, middle_y + high, plume.sigma_y)
+    return jnp.sum(_times(to_weights, plume.strength * share) * jnp.diff(ends.x, axis=0), axis=0)
+
+
+def _rule(panels: int, nodes: int, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices of Gauss's rule: from the panels' ends to their nodes, and from the nodes to each panel's mean."""
+    places, weights = np.polynomial.legendre.leggauss(nodes)
+    starts = np.kron(np.eye(panels, panels + 1), (1 - places[:, None]) / 2)
+    stops = np.kron(np.eye(panels, panels + 1, 1), (1 + places[:, None]) / 2)
+    return (starts + stops).astype(dtype), np.kron(np.eye(panels), weights / 2).astype(dtype)
+
+
+def _times(matrix: np.ndarray, values: Array) -> Array:
+    return jnp.tensordot(matrix, values, 1, precision="highest")
 
 
 def _finer_cuts(kernel: Kernel, patch: _Slices, middle_x: Array, middle_y: Array) -> Array:

@@ -124,5 +124,6 @@ def _as_mixed(record: Sources) -> Sources:
         return record
     x = fields.pop("x")
     y = fields.pop("y")
-    flag = {} if isinstance(record, Areas) else {"is_stack" if kind == "stacks" else "is_volume": 1.0}
-    return MixedSources(x, y, x, y, **fields | flag)
+    if not isinstance(record, Areas):
+        fields["is_stack" if kind == "stacks" else "is_volume"] = 1.0
+    return MixedSources(x, y, x, y, **fields)

@@ -153,8 +153,8 @@ class Aermod(PointModel):
         weight = around.meander_weight
         counts = outside_volume(spot)
         return StackPlume(
-            direct=counts * blend(along.direct, along.sigma_y, around.direct, weight, x, y),
-            indirect=counts * blend(along.indirect, along.sigma_y, around.indirect, weight, x, y),
+            direct=blend(along.direct, along.sigma_y, around.direct, weight, x, y) * counts,
+            indirect=blend(along.indirect, along.sigma_y, around.indirect, weight, x, y) * counts,
             penetrated=blend(along.penetrated, along.penetrated_sigma_y, around.penetrated, weight, x, y),
             section=along,
         )

@@ -84,7 +84,7 @@ def top_of(column: Column, spot: Spot) -> StackTop:
         return _stack_top(column, spot)
     air = column.at(spot.height).floored()
     zero = jnp.zeros_like(air.wind)
-    height = spot.height + zero
+    height = zero + spot.height
     if spot.sigma_y0 is None:
         return AreaTop(height, height, air, zero, zero, 0.0, spot.sigma_z0)
     return VolumeTop(height, height, air, zero, zero, spot.sigma_y0, spot.sigma_z0)

@@ -121,7 +121,8 @@ def lid_distance(hours: ScreenedHours, top: StackTop, z: Array) -> Array:
     growth = jnp.sqrt(jnp.where(passes, reach**2 - own_sigma_z**2, 1.0))
 
     def nearer(_: int, distance: Array) -> Array:
-        shortfall = growth / vertical_spread(hours, top.air, distance, top.height, top.height)
+        # The spread is 0 for a release at the ground in a convective hour, where this distance is not used.
+        shortfall = growth / jnp.maximum(vertical_spread(hours, top.air, distance, top.height, top.height), 1e-6)
         return jnp.clip(distance * power(shortfall, 4 / 3), 1.0, 1e7)
 
     return jnp.where(passes, jax.lax.fori_loop(0, _LID_ROUNDS, nearer, jnp.full_like(growth, 100.0)), 1.0)
