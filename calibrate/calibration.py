@@ -3,17 +3,19 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 
 from calibrate.campaigns.campaign import Campaign, joined, leave_out, usable_rows
 from calibrate.campaigns.reading import Campaigns, as_campaigns
 from calibrate.fitting import bayes, uncertainty, validation
-from calibrate.fitting.design import design_of
 from calibrate.fitting.device import calibrating
 from calibrate.fitting.estimation import FitEstimate, estimate
+from calibrate.fitting.losses import LossFunction, loss_of
 from calibrate.fitting.objective import FitProblem, Sample
 from calibrate.fitting.outcome import Outcome
+from calibrate.fitting.predictor import predictor_of
 from calibrate.fitting.settings import FOLDS, FitSettings
 from jaxplume.io.atomic import staged
 from jaxplume.io.errors import InputError, PathLike, place
@@ -66,7 +68,7 @@ def fit(
     free: Sequence[str] | None = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
     weights: Mapping[str, float] | None = None,
-    loss: str = "squared",
+    loss: str | LossFunction = "squared",
     quantities: Sequence[str] | None = None,
     drop_flagged: bool = False,
     site_effects: bool = False,
@@ -82,11 +84,12 @@ def fit(
     Args:
         campaigns: Campaigns, or their folders or names. By default they are Prairie Grass and Idaho Falls.
         model: The family of spreads, with the constants to start from. By default it is `NearSurface()`.
-        free: The constants to fit. By default they are all that the model has. The optional "meander_scale" is
-            fitted only if it is named or set.
+        free: The constants to fit. By default they are all that the model has. The optional "meander_scale" and
+            "sigma_z0" are fitted only if they are named or set.
         priors: A log-normal prior for some constants, as its centre and the factor of one standard deviation.
         weights: Weights by campaign, by quantity, or by "campaign:quantity". Those that apply to a row multiply.
-        loss: "squared", or "huber", which limits the pull of outliers.
+        loss: "squared", or "huber", which limits the pull of outliers. It may also be a JAX function of the arrays
+            `predicted` and `observed`, which gives each observation a loss that depends on no other.
         quantities: The quantities to fit. By default all are fitted.
         drop_flagged: Whether to leave out the observations that have a flag.
         site_effects: Whether each site and quantity has a random effect, so that intervals hold for a new site.
@@ -102,6 +105,9 @@ def fit(
     """
     model = (load_model() if model is None else model).having(_words(free or ()))
     model = model.for_sources(roads=True, points=False)
+    loaded = as_campaigns(campaigns, model.columns)
+    if "sigma_z0" in _words(free or ()) and "sigma_z0" in model.unset():
+        model = model.replace(sigma_z0=_usual_spread(loaded))
     check_constants(model)
     start = {name: float(value) for name, value in model.leaves().items()}
     settings = FitSettings(
@@ -121,7 +127,6 @@ def fit(
     )
     if nuts:
         bayes.require_blackjax()
-    loaded = as_campaigns(campaigns)
     table = joined(loaded, settings.quantities, drop_flagged)
     table["weight"] = settings.row_weights(table)
     leave_out(table, table["weight"] == 0, "weight of zero")
@@ -133,7 +138,19 @@ def fit(
         return _calibrated(model, tuple(loaded), table, settings, progress)
 
 
-def problem_of(model: Model, rows: pd.DataFrame, settings: FitSettings) -> tuple[FitProblem, Sample]:
+def _usual_spread(campaigns: Sequence[Campaign]) -> float:
+    """The median of the initial spreads above 0 [m], from which a fit of that constant starts."""
+    of_runs = [each.runs.query("release != 'sources'")["sigma_z0"] for each in campaigns]
+    of_sources = [np.ravel(each.sources.sigma_z0) for each in campaigns if each.sources is not None]
+    spreads = np.concatenate([*of_runs, *of_sources])
+    if not spreads.any():
+        raise InputError("No source has a sigma_z0 to fit. Give those that have an initial spread a first guess of it.")
+    return float(np.median(spreads[spreads > 0]))
+
+
+def problem_of(
+    model: Model, campaigns: Sequence[Campaign], rows: pd.DataFrame, settings: FitSettings
+) -> tuple[FitProblem, Sample]:
     """The arrays of a fit to `rows`. Call it with float64 enabled."""
     nesting = [_numbers(rows, *FOLDS["run"], "quantity")]
     effects = np.zeros((len(rows), 0))
@@ -141,18 +158,19 @@ def problem_of(model: Model, rows: pd.DataFrame, settings: FitSettings) -> tuple
         site_effect = _numbers(rows, "site", "quantity")
         nesting.append(site_effect)
         effects = np.eye(site_effect.max() + 1)[site_effect]
+    log_observed = np.log(rows["observed"].to_numpy())
     problem = FitProblem(
         model=model,
-        design=design_of(rows, model),
+        predictor=jax.device_put(predictor_of(rows, campaigns)),
         free=settings.free,
-        loss=settings.loss,
+        loss=loss_of(settings.loss, log_observed),
         effects=effects,
         cluster=_numbers(rows, *FOLDS["run"]),
         site=_numbers(rows, "site"),
         nesting=tuple(nesting),
     )
     priors = settings.prior_arrays(effects.shape[1])
-    return problem, Sample(np.log(rows["observed"].to_numpy()), rows["weight"].to_numpy(), *priors)
+    return problem, Sample(log_observed, rows["weight"].to_numpy(), *priors)
 
 
 def _calibrated(
@@ -160,7 +178,7 @@ def _calibrated(
 ) -> Fit:
     """The fit to the usable rows of the `table`, with all that the `settings` ask for."""
     rows = usable_rows(table)
-    problem, sample = problem_of(model, rows, settings)
+    problem, sample = problem_of(model, campaigns, rows, settings)
     at_start = problem.linearised(problem.start)
     _require_reachable(rows, at_start.values - sample.log_observed)
     whole = estimate(problem, sample, at_start, settings.max_steps)

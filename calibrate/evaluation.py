@@ -10,6 +10,7 @@ import pandas as pd
 from calibrate.campaigns.campaign import USED, joined, usable_rows
 from calibrate.campaigns.reading import Campaigns, as_campaigns
 from calibrate.fitting.outcome import Outcome
+from calibrate.fitting.predictor import predictor_of
 from calibrate.fitting.scores import predicted, score
 from jaxplume.io.atomic import staged
 from jaxplume.io.errors import PathLike, place, spelled, warn
@@ -37,9 +38,10 @@ def predict(model: Constants, campaigns: Campaigns = None) -> pd.DataFrame:
         model: A model with its constants, a `Fit`, the path of a `fit.json`, or the name of a set.
         campaigns: Campaigns, or their folders or names. By default they are Prairie Grass and Idaho Falls.
     """
-    table = joined(as_campaigns(campaigns), None, drop_flagged=False)
     loaded, doubt = _with_doubt(model)
-    return _with_predictions(table, *predicted(loaded, usable_rows(table), doubt))
+    loaded_campaigns = as_campaigns(campaigns, loaded.columns)
+    table = joined(loaded_campaigns, None, drop_flagged=False)
+    return _with_predictions(table, *predicted(loaded, predictor_of(usable_rows(table), loaded_campaigns), doubt))
 
 
 def _with_doubt(given: Constants) -> tuple[Model, Doubt | None]:
@@ -87,18 +89,19 @@ def evaluate(
         drop_flagged: Whether to leave out the observations that have a flag.
         out: A folder in which to write `report.html`, `statistics.csv` and `predictions.csv`.
     """
-    loaded_campaigns = as_campaigns(campaigns)
-    table = joined(loaded_campaigns, quantities, drop_flagged)
-    rows = usable_rows(table)
     loaded_models = {}
     doubts = {}
     for label, given in models.items():
         loaded_models[label], doubts[label] = _with_doubt(given)
+    loaded_campaigns = as_campaigns(campaigns, [name for model in loaded_models.values() for name in model.columns])
+    table = joined(loaded_campaigns, quantities, drop_flagged)
+    rows = usable_rows(table)
+    predictor = predictor_of(rows, loaded_campaigns)
     with staged([Path(out, name) for name in _FILES] if out else []) as drafts:
         predictions = {}
         reaches = {}
         for label, model in loaded_models.items():
-            predictions[label], reaches[label] = predicted(model, rows, doubts[label])
+            predictions[label], reaches[label] = predicted(model, predictor, doubts[label])
         statistics = score(rows, predictions, reaches)
         if drafts:
             from calibrate.reports.pages import evaluation_report

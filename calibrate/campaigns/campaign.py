@@ -1,16 +1,21 @@
 """A tracer campaign in memory, and several of them as one table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from jaxplume.io.errors import InputError, place, quoted
-from jaxplume.physics.weather import Weather
+from jaxplume.physics.site import Sources
+from jaxplume.physics.weather import Weather, is_field
 
 QUANTITIES = ("concentration", "peak", "crosswind_integral", "sigma_y")
 USED = "used"
+
+OF_RELEASES = ("run", "release", "emission", "height", "cluster", "sigma_z0", "line_length", "line_heading", "site")
+"""The columns of the runs that are no weather."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,7 @@ class Campaign:
             reason why the row is left out. `line` is its line in `observations.csv`.
         notes: What else was done to the data.
         files: The files from which it was read.
+        sources: The roads or points of the runs whose `release` is "sources".
     """
 
     name: str
@@ -31,13 +37,20 @@ class Campaign:
     observations: pd.DataFrame
     notes: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()
+    sources: Sources | None = None
 
 
 def weather_of(runs: pd.DataFrame) -> Weather:
-    """The weather of each row. Only single samplers need a direction, so a gap there becomes north."""
-    runs = runs.fillna({"wind_direction": 0.0})
-    names = [field.name for field in fields(Weather) if field.name in runs]
-    return Weather(**{name: runs[name].to_numpy() for name in names}, stamps=None, clock=None, notes=())
+    """The weather of each run, with any columns of the user's own.
+
+    Only single samplers need a direction, so a gap there becomes north.
+    """
+    numbers = runs.fillna({"wind_direction": 0.0}).select_dtypes(["number", "bool"])
+    values: dict[str, Any] = {
+        name: numbers[name].to_numpy(float) for name in numbers.columns if name not in OF_RELEASES
+    }
+    own = {name: values.pop(name) for name in list(values) if not is_field(name)}
+    return Weather(**values, columns=own)
 
 
 def joined(campaigns: Sequence[Campaign], quantities: Sequence[str] | None, drop_flagged: bool) -> pd.DataFrame:
@@ -49,6 +62,7 @@ def joined(campaigns: Sequence[Campaign], quantities: Sequence[str] | None, drop
     if len(set(names)) < len(names):
         twice = quoted(max(names, key=names.count))
         raise InputError(f"Two campaigns are named {twice}. Give each once, or rename a folder.")
+    quantities = [quantities] if isinstance(quantities, str) else quantities
     for quantity in quantities or ():
         if quantity not in QUANTITIES:
             raise InputError(f"There is no quantity {quoted(quantity)}. Choose from: {', '.join(QUANTITIES)}.")

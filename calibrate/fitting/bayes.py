@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from calibrate.fitting.design import TracerDesign, log_predictions
-from calibrate.fitting.objective import SCALE, FitProblem, Linearised, Sample
+from calibrate.fitting.losses import SCALE
+from calibrate.fitting.objective import FitProblem, Linearised, Sample
+from calibrate.fitting.predictor import Predictor, log_predictions
 from calibrate.fitting.scatter import VAGUE, nested_products, scale_prior
 from calibrate.fitting.uncertainty import Uncertainty, from_draws
 from jaxplume.execution.progress import progress_bar
@@ -45,7 +46,7 @@ class _Posterior(Pytree):
     """The posterior of the `free` constants of a `model`, and of the scales of the scatter."""
 
     model: Model
-    design: TracerDesign
+    predictor: Predictor
     sample: Sample
     nesting: tuple[AnyArray, ...]
     free: tuple[str, ...] = static()
@@ -53,7 +54,7 @@ class _Posterior(Pytree):
     def log_density(self, position: Array) -> Array:
         """The logarithm of the density at a `position`, up to a constant."""
         model = self.model.replace(**dict(zip(self.free, jnp.exp(position), strict=False)))
-        return self.log_density_given(position, log_predictions(model, self.design))
+        return self.log_density_given(position, log_predictions(model, self.predictor))
 
     def log_density_given(self, position: Array, predictions: Array) -> Array:
         """The same, if the logarithms of the `predictions` at that `position` are known."""
@@ -82,7 +83,7 @@ def require_blackjax() -> Any:
 def nuts(problem: FitProblem, sample: Sample, fitted: Linearised, *, count: int, seed: int, label: str) -> Uncertainty:
     """The uncertainty from `count` draws, which the chains share between them."""
     blackjax = require_blackjax()
-    posterior = _Posterior(as_floats(problem.model), problem.design, sample, problem.nesting, free=problem.free)
+    posterior = _Posterior(as_floats(problem.model), problem.predictor, sample, problem.nesting, free=problem.free)
     whitening = _laplace(posterior, fitted)
     generator = np.random.default_rng(seed)
     per_chain = -(-count // CHAINS)

@@ -1,8 +1,8 @@
 r"""What a fit minimises. Its parameters $p$ are the logarithms of the free constants, and then any site effects $u$.
 
-$$J = \sum_i w_i \rho((r_i + u_{k(i)}) / s) + \sum_k \lambda_k (p_k - \mu_k)^2 / 2, \qquad r_i = \ln(P_i / O_i)$$
+$$J = \sum_i w_i \rho(\ln P_i + u_{k(i)}, \ln O_i) + \sum_k \lambda_k (p_k - \mu_k)^2 / 2$$
 
-Without priors and with $\rho(x) = x^2/2$ this is plain least squares, whatever the scale s.
+Without priors and with the squared loss $\rho$, this is plain least squares on $\ln(P_i / O_i)$.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,17 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from calibrate.fitting.design import TracerDesign, log_predictions
+from calibrate.fitting.losses import Loss
+from calibrate.fitting.predictor import Predictor, log_predictions
 from jaxplume.physics.model import Model
 from jaxplume.runtime.tracing import QUICK_TO_COMPILE
-
-LOSSES = ("squared", "huber")
-
-SCALE = 0.3
-"""The typical size s of a log ratio. It sets the weight of a prior, and where a robust loss turns linear."""
-
-HUBER_BEND = 1.345
-"""Huber's loss turns linear at so many times s. With normal errors, it then keeps 95 % of the efficiency."""
 
 _STEP = 1e-3
 """The step of the central differences, in the logarithm of a constant."""
@@ -57,7 +50,7 @@ class Linearised(NamedTuple):
 
 @dataclass(frozen=True)
 class FitProblem:
-    """What all fits to one design share.
+    """What all fits to the same observations share.
 
     Attributes:
         model: The start, which also holds the constants that are not free.
@@ -67,9 +60,9 @@ class FitProblem:
     """
 
     model: Model
-    design: TracerDesign
+    predictor: Predictor
     free: tuple[str, ...]
-    loss: str
+    loss: Loss
     effects: np.ndarray
     cluster: np.ndarray
     site: np.ndarray
@@ -90,37 +83,25 @@ class FitProblem:
         _, site_effects = self.split(linearised.parameters)
         return linearised.values - self.effects @ site_effects
 
-    @property
-    def bend(self) -> float:
-        """The log ratio at which the loss turns linear."""
-        return HUBER_BEND * SCALE if self.loss == "huber" else np.inf
-
     def objective(self, parameters: np.ndarray, sample: Sample) -> tuple[float, np.ndarray, np.ndarray]:
         """J, its gradient, and ln P without site effects."""
         model = model_at(self.model, self.free, parameters)
         _, site_effects = self.split(parameters)
-        target = sample.log_observed - self.effects @ site_effects
-        (loss, values), by_constant = jax.device_get(_loss(model, self.design, target, sample.weights, self.bend))
+        shifts = self.effects @ site_effects
+        found = _loss(model, self.predictor, self.loss, shifts, sample.log_observed, sample.weights)
+        (loss, values), by_constant = jax.device_get(found)
         by_logarithm = [getattr(by_constant, name) * getattr(model, name) for name in self.free]
-        by_effect = (sample.weights * self.loss_slope(values - target)) @ self.effects
+        by_effect = (sample.weights * self.loss.slope(values + shifts, sample.log_observed)) @ self.effects
         from_prior = parameters - sample.prior_centre
         gradient = np.concatenate([by_logarithm, by_effect]) + sample.precision * from_prior
         return loss + sample.precision @ from_prior**2 / 2, gradient, values
-
-    def loss_slope(self, residuals: np.ndarray) -> np.ndarray:
-        """The derivative of rho(r / s) by r."""
-        return np.clip(residuals, -self.bend, self.bend) / SCALE**2
-
-    def loss_curvature(self, residuals: np.ndarray) -> np.ndarray:
-        """The second derivative of rho(r / s) by r."""
-        return (np.abs(residuals) <= self.bend) / SCALE**2
 
     def linearised(self, parameters: np.ndarray) -> Linearised:
         """The predictions and their derivatives, by the code that the objective has compiled."""
         zeros = np.zeros(len(self.cluster))
 
         def predict(model: Model) -> Array:
-            (_, values), _ = _loss(model, self.design, zeros, zeros, self.bend)
+            (_, values), _ = _loss(model, self.predictor, self.loss, zeros, zeros, zeros)
             return values
 
         values, jacobian = with_jacobian(predict, self.model, self.free, parameters)
@@ -149,9 +130,9 @@ def with_jacobian(
 
 @partial(jax.jit, compiler_options=QUICK_TO_COMPILE)
 @partial(jax.value_and_grad, has_aux=True)
-def _loss(model: Model, design: TracerDesign, target: Array, weights: Array, bend: Array) -> tuple[Array, Array]:
-    """Huber's loss and ln P, with the loss's gradient. It is the squared loss if the `bend` is infinite."""
-    values = log_predictions(model, design)
-    residuals = values - target
-    clipped = jax.lax.stop_gradient(jnp.clip(residuals, -bend, bend))
-    return jnp.sum(weights * clipped * (residuals - clipped / 2)) / SCALE**2, values
+def _loss(
+    model: Model, predictor: Predictor, loss: Loss, shifts: Array, log_observed: Array, weights: Array
+) -> tuple[Array, Array]:
+    """The sum of the losses and ln P, with the sum's gradient. The `shifts` are the site effects."""
+    values = log_predictions(model, predictor)
+    return jnp.sum(weights * loss(values + shifts, log_observed)), values

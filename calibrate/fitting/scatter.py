@@ -13,7 +13,8 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from calibrate.fitting.objective import SCALE, FitProblem, Linearised, Sample
+from calibrate.fitting.losses import SCALE
+from calibrate.fitting.objective import FitProblem, Linearised, Sample
 from jaxplume.io.models.fit_uncertainty import Scatter
 from jaxplume.reporting.arrays import namespace
 from jaxplume.runtime.pytree import AnyArray, ArrayKind

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from calibrate.fitting.design import design_of, log_predictions
 from calibrate.fitting.device import calibrating
 from calibrate.fitting.objective import with_jacobian
+from calibrate.fitting.predictor import Predictor, log_predictions
 from calibrate.fitting.uncertainty import prediction_reach
 from jaxplume.io.models.fit_uncertainty import Doubt
 from jaxplume.job.value_checks import check_constants
@@ -23,12 +23,12 @@ ALL = "all"
 _log_predictions = jax.jit(log_predictions, compiler_options=QUICK_TO_COMPILE)
 
 
-def predicted(model: Model, rows: pd.DataFrame, doubt: Doubt | None = None) -> tuple[np.ndarray, np.ndarray | None]:
-    """The predictions for `rows` that are in use, in float64. With the `doubt` of a fit, their reaches follow."""
+def predicted(model: Model, predictor: Predictor, doubt: Doubt | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """The predictions in float64. With the `doubt` of a fit, their reaches follow."""
     check_constants(model)
     free = doubt.free if doubt else ()
     with calibrating():
-        forward = partial(_log_predictions, design=design_of(rows, model))
+        forward = partial(_log_predictions, predictor=predictor)
         values, jacobian = with_jacobian(forward, model, free, np.log([getattr(model, name) for name in free]))
     return np.exp(values), None if doubt is None else prediction_reach(doubt, jacobian)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from calibrate.campaigns.campaign import QUANTITIES
-from calibrate.fitting.objective import LOSSES
+from calibrate.fitting.losses import LOSSES, LossFunction
 from jaxplume.io.errors import InputError, quoted
 
 FOLDS = {"run": ("site", "cluster"), "campaign": ("campaign",), "site": ("site",)}
@@ -23,7 +23,7 @@ class FitSettings:
     free: tuple[str, ...]
     priors: dict[str, tuple[float, float]]
     weights: dict[str, float]
-    loss: str
+    loss: str | LossFunction
     quantities: tuple[str, ...]
     drop_flagged: bool
     bootstrap: int
@@ -35,7 +35,8 @@ class FitSettings:
 
     def __post_init__(self) -> None:
         require_constants((*self.free, *self.priors), self.start)
-        _require(self.loss, "loss", LOSSES)
+        if not callable(self.loss):
+            _require(self.loss, "loss", LOSSES)
         for fold in self.cross_validate:
             _require(fold, "cross-validation by", FOLDS)
         if not self.free:
@@ -55,6 +56,11 @@ class FitSettings:
             raise InputError("The seed must be 0 or more, and the number of steps 1 or more.")
         if self.nuts and self.loss != "squared":
             raise InputError("NUTS assumes normal errors. Use it with the squared loss, or use the bootstrap.")
+
+    @property
+    def loss_name(self) -> str:
+        """What files call the loss."""
+        return self.loss if isinstance(self.loss, str) else "user's own"
 
     def row_weights(self, table: pd.DataFrame) -> pd.Series:
         """The product of all weights that name a row's campaign, its quantity, or both."""

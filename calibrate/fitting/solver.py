@@ -11,7 +11,8 @@ import jax
 import numpy as np
 import optax
 
-from calibrate.fitting.objective import SCALE, FitProblem, Linearised, Sample
+from calibrate.fitting.losses import SCALE
+from calibrate.fitting.objective import FitProblem, Linearised, Sample
 from jaxplume.execution.progress import progress_bar
 from jaxplume.runtime.devices import in_threads
 from jaxplume.runtime.tracing import QUICK_TO_COMPILE
@@ -125,7 +126,7 @@ def _excess(change: np.ndarray) -> float:
 
 def refit(problem: FitProblem, sample: Sample, fitted: Linearised, max_steps: int) -> Solution:
     """A fit to a `sample` that is much like the one already `fitted`, whose derivatives give the first step."""
-    slopes = sample.weights * problem.loss_slope(fitted.values - sample.log_observed)
+    slopes = sample.weights * problem.loss.slope(fitted.values, sample.log_observed)
     gradient = slopes @ fitted.jacobian + sample.precision * (fitted.parameters - sample.prior_centre)
     step = np.linalg.solve(hessian_of(sample, fitted), gradient)
     return solve(problem, sample, fitted.parameters - step / _excess(step), fitted, max_steps, REFIT_TOLERANCE)

@@ -74,9 +74,8 @@ def sandwich(problem: FitProblem, sample: Sample, fitted: Linearised, scatter: S
 def _by_cluster(problem: FitProblem, sample: Sample, fitted: Linearised) -> tuple[np.ndarray, np.ndarray]:
     """Each cluster's part of the gradient and of the Gauss-Newton Hessian, for the clusters that are in use."""
     used = sample.weights > 0
-    residuals = fitted.values - sample.log_observed
-    slope = (sample.weights * problem.loss_slope(residuals))[used]
-    curvature = (sample.weights * problem.loss_curvature(residuals))[used]
+    slope = (sample.weights * problem.loss.slope(fitted.values, sample.log_observed))[used]
+    curvature = (sample.weights * problem.loss.curvature(fitted.values, sample.log_observed))[used]
     jacobian = fitted.jacobian[used]
     clusters, cluster = np.unique(problem.cluster[used], return_inverse=True)
     size = len(fitted.parameters)

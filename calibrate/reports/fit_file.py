@@ -2,7 +2,6 @@
 
 import json
 import math
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -36,7 +35,7 @@ def fit_json(fit: Outcome) -> str:
         "scatter": fit.doubt.scatter._asdict(),
         "site_effects": fit.site_effects,
         "campaigns": [campaign.name for campaign in fit.campaigns],
-        "settings": asdict(fit.settings),
+        "settings": vars(fit.settings) | {"loss": fit.settings.loss_name},
         "observations": status_counts(fit.observations).to_dict("records"),
         "cross_validation": {kind: _validation_entry(fit, kind, errors[f"{kind} left out"]) for kind in fit.validation},
         "uncertainty": {method: _uncertainty_entry(free, found) for method, found in fit.uncertainty.items()},

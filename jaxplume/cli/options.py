@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import importlib
 import inspect
+import os
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import typer
 
-from jaxplume.io.errors import InputError, warn
+from jaxplume.io.errors import InputError, quoted, warn
 from jaxplume.io.rline.control import Control
 
 if TYPE_CHECKING:
@@ -52,7 +54,8 @@ _MACHINE = "Machine"
 
 MODEL = option(
     "NAME",
-    "The model: near-surface, earlier, aermod, briggs-rural or briggs-urban. Points also take shear and van-ulden.",
+    "The model: near-surface, earlier, aermod, briggs-rural or briggs-urban. Points also take shear and van-ulden. "
+    "A family of your own is module:Class.",
     _MODEL,
     show_default="near-surface, or aermod for its decks",
 )
@@ -95,7 +98,7 @@ class Physics:
         """The model, with these options and then those of the `control` file."""
         from jaxplume.io.models.constants import load_model
 
-        model = load_model(self.constants, model=self.model)
+        model = load_model(self.constants, model=named_family(self.model))
         implied = {"displacement_ratio": control.displacement_ratio, "part": control.part} if control else {}
         implied |= {} if latitude is None else {"latitude": latitude}
         given = {name: value for name, value in implied.items() if name in model.options()}
@@ -107,6 +110,29 @@ class Physics:
         ]
         given |= {name: getattr(self, name) for name in names if getattr(self, name) is not None}
         return with_options(model, given | {"meander": self.meander and None})
+
+
+def named_family(name: str | None) -> "str | type[Model] | None":
+    """The class that "module:Class" names. Any other `name` stays as it is.
+
+    This runs the module's code, so the `name` must come from the user's own command line, and never from a file.
+    """
+    if name is None or ":" not in name:
+        return name
+    from jaxplume.physics.model import Model
+
+    module, _, attribute = name.rpartition(":")
+    if not all(part.isidentifier() for part in module.split(".")) or module.endswith(".py"):
+        raise InputError(f"{quoted(name)} names no module. For the class Mine in the file own.py, write own:Mine.")
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        family = getattr(importlib.import_module(module), attribute, None)
+    except ModuleNotFoundError as error:
+        raise InputError(f"{quoted(name)}: {error}. Put it in the current folder, or install it.") from None
+    if not (isinstance(family, type) and issubclass(family, Model)):
+        raise InputError(f"{quoted(name)}: that module has no such model. Name a subclass of jaxplume.PlumeModel.")
+    return family
 
 
 def with_options(model: "Model", options: dict[str, Any]) -> "Model":

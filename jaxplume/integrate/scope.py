@@ -112,6 +112,9 @@ class Scope:
             np.log(met.roughness),
             np.arcsinh(30 / met.obukhov_length),
         ]
+        # What a family's own columns do to a plume is not known, so each counts about as much as one of those.
+        for values in (met.leaves()[name] for name in self.model.columns):
+            traits.append(values / (values.std() or 1.0))
         return most_unlike(np.transpose(traits), _UNLIKE_TRIALS * TRIAL_HOURS)
 
     @cached_property

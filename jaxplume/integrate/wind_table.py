@@ -119,7 +119,7 @@ def wind_table(model: PlumeModel, air: SurfaceLayer, release: Release, size: int
     distance = MAX_DISTANCE ** (np.r_[-1 : size + 2, -1, size + 1][:, None] / SIZE)
     smooth = np.arange(len(distance))[:, None] < size + 3
     distance, lift, floor = as_floats((distance, np.where(smooth, 10, 1), np.where(smooth, 1, WIND_FLOOR)))
-    wind = solve_wind(model, air, release, distance, lift * max_growth(air, release), floor)
+    wind = solve_wind(model, air, release, distance, lift * max_growth(model, air, release), floor)
     lowest, highest = wind[-2:]
     table = jnp.where(jnp.isnan(lowest + highest), jnp.nan, wind[:-2])
     return WindTable(release, table, lowest, highest, floor_distance(*jax.lax.stop_gradient((model, air, release))))

@@ -80,13 +80,14 @@ def read_records(files: FileJob, faults: list[str], others: Sequence[FileJob] = 
             record = read()
         return record if len(faults) == before else None
 
+    met_options = {**files.met_options, "keep": files.model.columns}
     deck = None
     obstacles = "refuse" if files.obstacles else "warn"
     if files.deck is not None:
         path = files.deck
         deck = attempt(
             lambda: read_deck(
-                path, met=read_met(files.met, **files.met_options) if files.met else None, crs=files.reading.crs
+                path, met=read_met(files.met, **met_options) if files.met else None, crs=files.reading.crs
             )
         )
         if deck is None:
@@ -109,14 +110,14 @@ def read_records(files: FileJob, faults: list[str], others: Sequence[FileJob] = 
         listed = [] if receptors is None else [in_one_frame(sources, receptors)[1]]
         where = [_named(files.receptors), "the grid"][-1 - len(listed) :]
         receptors = attempt(lambda: joined(where, [*listed, receptor_grid(_all_of(every), **files.grid)]))
-    met = deck.met if deck else attempt(lambda: read_met(files.met, sources=sources, **files.met_options))
+    met = deck.met if deck else attempt(lambda: read_met(files.met, sources=sources, **met_options))
     unused = [name for name in ("latitude", "longitude") if files.met_options.get(name) is not None]
     for name in unused:
         if met is not None and met.latitude is None and name not in files.model.options():
             warn(f"{spelled(f'--{name}')} is not used, since the weather has its fluxes.")
     if met is None and len(files.met) > 1:
         for later in files.met[1:]:
-            attempt(partial(read_met, later, sources=sources, **files.met_options))
+            attempt(partial(read_met, later, sources=sources, **met_options))
     if met is not None and files.shear is not None:
         met = met.replace(shear=files.shear)
     return Records(sources, receptors, met, deck, other_sources)

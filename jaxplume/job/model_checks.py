@@ -11,7 +11,7 @@ from jaxplume.integrate.details import plume_details
 from jaxplume.integrate.obstacles import on_terrain
 from jaxplume.io.errors import InputError, counted, spelled, warn
 from jaxplume.io.models.catalogue import family_name
-from jaxplume.physics.model import Model, air_of
+from jaxplume.physics.model import Model, PlumeModel, air_of
 from jaxplume.physics.shear import Shear
 from jaxplume.physics.site import EXITS, OBSTACLES, Areas, MixedSources, Points, Receptors, Roads, Sources, row_kinds
 from jaxplume.physics.weather import Weather
@@ -91,6 +91,9 @@ def _require_needed(inputs: Inputs) -> None:
             if lacking[0] == "shear":
                 cure = f"Add it, {spelled('give --shear, or give --latitude', 'or give `latitude`')} to estimate it."
             raise InputError(f"{where}: the model {family} needs {', '.join(lacking)}. {cure}")
+    if lacking := [name for name in model.columns if name not in met.leaves()]:
+        cure = spelled("Give the weather as a table with them.", "Give read_met() them as `keep`.")
+        raise InputError(f"{inputs.names.met}: the model {family} needs the columns {', '.join(lacking)}. {cure}")
     has_only_classes = met.stability_class is not None and np.isnan(met.friction_velocity).all()
     if has_only_classes and "stability_class" not in model.uses:
         cure = "Choose briggs-rural or briggs-urban, or add the columns temperature and cloud_cover."
@@ -98,6 +101,7 @@ def _require_needed(inputs: Inputs) -> None:
 
 
 def _warn_of_ignored(inputs: Inputs) -> None:
+    model = inputs.model
     names = inputs.names
     is_points = isinstance(inputs.sources, Points)
     offered = (
@@ -105,12 +109,15 @@ def _warn_of_ignored(inputs: Inputs) -> None:
         (names.receptors, _optional(inputs.receptors)),
         (names.met, [field for field in _optional(inputs.met) if field in names.met_columns]),
     )
-    uses = inputs.model.uses
+    uses = model.uses
     if "sigma_y0" in uses and not row_kinds(inputs.sources).point.any():
         uses = (*uses, "sigma_z0")
     for where, given in offered:
-        if ignored := [field for field in given if field not in uses]:
-            warn(f"{where}: the model {family_name(inputs.model)} does not use {', '.join(ignored)}.")
+        if ignored := [field for field in given if field not in (*uses, *model.columns)]:
+            warn(f"{where}: the model {family_name(model)} does not use {', '.join(ignored)}.")
+    spreads = inputs.sources.sigma_z0
+    if isinstance(model, PlumeModel) and not np.allclose(model.initial_spread(spreads), spreads):
+        warn(f"{names.sources}: the model's constant sigma_z0 of {model.sigma_z0:.3g} m replaces that of the sources.")
 
 
 def _is_there(record: Record, name: str) -> bool:

@@ -33,7 +33,7 @@ from jaxplume.io.text.numbers import is_number
 from jaxplume.job.value_checks import warn_of_distance
 from jaxplume.physics.site import Points, Receptors, Roads, Sources
 from jaxplume.physics.stamps import Clock, Stamp
-from jaxplume.physics.weather import Weather
+from jaxplume.physics.weather import Weather, is_field
 
 _DECK_WORDS = re.compile(r"\b(x_b|z_b|z1|dcl|x[_-]coordinate|ua_id)\b", re.IGNORECASE)
 _HEIGHT = re.compile(r"(z|h|flag|rec|alt|elev(?!ation))\w*(?<!ft)(?<!feet) ?(\(m\))?")
@@ -157,6 +157,7 @@ def read_met(
     longitude: float | None = None,
     sources: Sources | None = None,
     keep_repeats: bool = False,
+    keep: Sequence[str] = (),
 ) -> Weather:
     """Weather from AERMET surface files, tables or downloads. Calm and missing hours stay in place.
 
@@ -177,9 +178,11 @@ def read_met(
         sources: Sources with a coordinate system, which then give the site's place.
         keep_repeats: Whether rows with the same time all count, as the trials of a tracer study do. Otherwise they
             count once if they agree, and are refused if not.
+        keep: Columns of your own that a table has, such as a family's `columns`. Their numbers are taken as written.
     """
     given = _files(path, "met")
     reading = ReadOptions(columns=columns or {}, values=values or {})
+    kept = [keep] if isinstance(keep, str) else keep
     centre = sources.frame.centre if sources is not None and sources.frame else (None, None)
     east = centre[0] if longitude is None else longitude
     north = centre[1] if latitude is None else latitude
@@ -200,7 +203,7 @@ def read_met(
         paths = merged_downloads(given, reading)
         for each in paths:
             before = parts[-1].met.stamps if parts else None
-            parts.append(_one_met(each, clock, reading, site, before[-1] if before else None))
+            parts.append(_one_met(each, clock, reading, site, before[-1] if before else None, kept))
             clock = clock if len(parts) > 1 else parts[0].met.clock
             warn_of_distance(parts[-1].station, site, place(each))
         found = [
@@ -235,7 +238,12 @@ def met_columns(met: Weather) -> list[str]:
 
 
 def _one_met(
-    path: PathLike, clock: Clock | None, reading: ReadOptions, site: tuple[float, float] | None, after: Stamp | None
+    path: PathLike,
+    clock: Clock | None,
+    reading: ReadOptions,
+    site: tuple[float, float] | None,
+    after: Stamp | None,
+    keep: Sequence[str],
 ) -> TableWeather:
     path, reading = _with_own_columns(path, reading)
     lines = read_lines(path, ["time", *COLUMNS, *download_headings(), *map(plain_name, reading.columns.values())])
@@ -246,12 +254,14 @@ def _one_met(
         and not column_names(lines, ["time", "time_start", "date", "wind_speed"])
     )
     if not by_position and (table := weather_sheet(path, lines, reading, _meant_as_table(path, lines))):
-        return read_weather_table(table, clock, site, after)
+        return read_weather_table(table, clock, site, after, keep)
     refuse_foreign(path, lines)
     if reading.columns or reading.values or wanted_rows(path).keys() - {"sheet"}:
         raise InputError(
             f"{place(path)}: found none of the columns given, which are for tables. Leave them out for AERMET files."
         )
+    if own := [name for name in keep if not is_field(name)]:
+        raise InputError(f"{place(path)}: an AERMET file has no column {own[0]}. Give the weather as a table with it.")
     met = read_aermet(path, lines, after.day.year if after else None)
     met = met.replace(clock=clock and met.stamps and settled(clock, met.stamps[0].end.year))
     return TableWeather(met, station=station_place(lines))

@@ -8,7 +8,7 @@ from jaxplume.io.limits import require_count
 from jaxplume.io.site.positions import coordinates
 from jaxplume.job.model_checks import Inputs
 from jaxplume.physics.model import Model, require_arguments
-from jaxplume.physics.site import Areas, Roads, area_edges
+from jaxplume.physics.site import Areas, Receptors, Roads, area_edges
 from jaxplume.physics.surface_layer import KARMAN
 from jaxplume.physics.weather import Weather
 from jaxplume.runtime.pytree import Record
@@ -138,7 +138,8 @@ def _check_lengths(record: Record, labels: str) -> None:
         raise InputError(f"{kind} has the shapes {listed}. Give numbers, or flat arrays of one length above 0.")
     if not isinstance(names, str | None) and len(names) != len(record):
         raise InputError(f"{kind} has {len(record)} rows, but {len(names)} in {labels}. Give one for each row.")
-    for name, values in (getattr(record, "columns", None) or {}).items():
+    carried = record.columns if isinstance(record, Receptors) else None
+    for name, values in (carried or {}).items():
         if values.shape != (len(record),):
             raise InputError(f"{kind} has {len(record)} rows, but {values.size} in {name}. Give one for each row.")
 

@@ -55,7 +55,7 @@ class Draws:
             require_kind("model", given, Model)
         if self._fit:
             fitted = load_model(str(self._fit), model=given)
-            given = fitted if given is None else given.having(fitted.leaves()).replace(**fitted.options())
+            given = fitted if given is None else given.completed_by(fitted.leaves()).replace(**fitted.options())
         return (given or load_model()).having(name.removesuffix("_factor") for name in self.vary)
 
     def table(self, report: Report) -> tuple[Samples, dict[str, Any]]:

@@ -61,7 +61,7 @@ def quantities(report: Report) -> dict[str, Quantity]:
     """All that the report looks at, by their names in an ensemble."""
     job = report.job
     total = report.total
-    uses = job.model.uses
+    uses = (*job.model.uses, *job.model.columns)
     site = _SITE if job.met.estimated is not None else _SITE[:1]
     weather = [*_PROFILE, *(name for name in job.met.leaves() if name in uses and name not in _NO_AMOUNTS)]
     if _LIDS[0] in uses:
@@ -87,6 +87,9 @@ def quantities(report: Report) -> dict[str, Quantity]:
         "background": background,
         "chemistry": shares,
     }
+    others = [name for kind, names in with_factors.items() if kind != "weather" for name in names]
+    if twice := {*(job.met.columns or ())} & {*others, *(total.columns if total else ()), "site"}:
+        raise InputError(f"The weather's column {quoted(min(twice))} has the name of another quantity. Rename it.")
     return {
         SITE_EFFECT: Quantity("emission", "emissions"),
         **{f"{name}_factor": Quantity(name, kind) for kind, names in with_factors.items() for name in names},

@@ -73,21 +73,26 @@ def gaussian(offset: Numbers, sigma: AnyArray) -> Array:
 
 def solve_state(model: PlumeModel, air: SurfaceLayer, release: Release, distance: Array) -> PlumeState:
     """The coupled state at `distance` [m], elementwise."""
-    wind = solve_wind(model, air, release, distance, max_growth(air, release), WIND_FLOOR)
+    wind = solve_wind(model, air, release, distance, max_growth(model, air, release), WIND_FLOOR)
     return state_in_wind(model, air, release, distance, wind)
 
 
 def state_in_wind(model: PlumeModel, air: SurfaceLayer, release: Release, distance: Array, wind: Array) -> PlumeState:
     """The state that follows from a known effective `wind` [m/s]."""
-    growth = _capped(model.vertical_spread(distance, wind, air), max_growth(air, release))
+    growth = _capped(model.vertical_spread(distance, wind, air), max_growth(model, air, release))
     state = PlumeState(
         wind=wind,
-        sigma_z=jnp.broadcast_to(jnp.sqrt(growth**2 + release.sigma_z0**2), wind.shape),
+        sigma_z=jnp.broadcast_to(_depth(model, release, growth), wind.shape),
         sigma_y=jnp.broadcast_to(model.lateral_spread(distance, wind, growth, air), wind.shape),
         meander_weight=_meander_weight(model, air, wind),
         height=jnp.broadcast_to(release.height, wind.shape),
     )
     return model.completed(state, air)
+
+
+def _depth(model: PlumeModel, release: Release, growth: Array) -> Array:
+    r"""$\sigma_z = \sqrt{g^2 + \sigma_{z0}^2}$ [m], with the `growth` g [m]."""
+    return jnp.sqrt(growth**2 + model.initial_spread(release.sigma_z0) ** 2)
 
 
 def _capped(growth: Array, cap: Array) -> Array:
@@ -105,9 +110,9 @@ def _meander_weight(model: PlumeModel, air: SurfaceLayer, wind: Array) -> Array:
     return weight if scale is None else scale * weight / (1 + (scale - 1) * weight)
 
 
-def max_growth(air: SurfaceLayer, release: Release) -> Array:
+def max_growth(model: PlumeModel, air: SurfaceLayer, release: Release) -> Array:
     r"""The growth [m] at which $\sigma_z$ meets its cap, $\max(\sqrt{2/\pi} z_i, \sqrt{\sigma_{z0}^2 + 1})$."""
-    return jnp.sqrt(jnp.maximum(2 / math.pi * air.mixing_height**2 - release.sigma_z0**2, 1.0))
+    return jnp.sqrt(jnp.maximum(2 / math.pi * air.mixing_height**2 - model.initial_spread(release.sigma_z0) ** 2, 1.0))
 
 
 def floor_distance(model: PlumeModel, air: SurfaceLayer, release: Release) -> Array:
@@ -115,7 +120,7 @@ def floor_distance(model: PlumeModel, air: SurfaceLayer, release: Release) -> Ar
     wind = model.effective_wind(air, release.height, jnp.zeros_like(air.roughness * release.height), WIND_FLOOR)
     distance = jnp.exp(_FLOOR_STEP * jnp.arange(_FLOOR_STEPS, dtype=wind.dtype)).reshape(-1, *[1] * wind.ndim)
     growth = model.vertical_spread(distance, wind, air)
-    centre = mean_height(release.height, jnp.sqrt(growth**2 + release.sigma_z0**2))
+    centre = mean_height(release.height, _depth(model, release, growth))
     shortfall = air.floor_height - centre[:-1]
     rise = jnp.maximum(centre[1:] - centre[:-1], 1e-5)
     steps_below_floor = jnp.clip(shortfall / rise, 0.0, 1.0).sum(axis=0)
@@ -133,7 +138,7 @@ def mean_height(height: Numbers, sigma_z: Array) -> Array:
 
 def effective_wind(model: PlumeModel, air: SurfaceLayer, release: Release, growth: Array, floor: Floats) -> Array:
     """The effective wind U_e [m/s] of a plume whose vertical spread has grown by `growth` [m]."""
-    centre = mean_height(release.height, jnp.sqrt(growth**2 + release.sigma_z0**2))
+    centre = mean_height(release.height, _depth(model, release, growth))
     return model.effective_wind(air, release.height, centre, floor)
 
 

@@ -1,7 +1,8 @@
 """What a model has to supply."""
 
 import dataclasses
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Literal, Self
 
@@ -24,6 +25,9 @@ class Model(Pytree):
     uses: ClassVar[tuple[str, ...]] = ()
     """The optional fields of sources, receptors and weather that the model looks at."""
 
+    columns: ClassVar[tuple[str, ...]] = ()
+    """The further values of each period that the model reads: the weather's `columns`, or its optional fields."""
+
     optional: ClassVar[dict[str, float]] = {}
     """The constants that are None until they are asked for, each with the value that changes nothing."""
 
@@ -45,6 +49,15 @@ class Model(Pytree):
         lacking = (self.optional.keys() & set(names)) - self.leaves().keys()
         return self.replace(**{name: self.optional[name] for name in lacking})
 
+    def completed_by(self, constants: Mapping[str, Any]) -> Self:
+        """A copy in which each constant that is None takes its value from the `constants`, if they have it."""
+        unset = [name for name in self.unset() if name in constants]
+        return self.replace(**{name: constants[name] for name in unset})
+
+    def unset(self) -> list[str]:
+        """The names of the constants that are None until they are given a value."""
+        return list(self.optional.keys() - self.leaves().keys())
+
     def for_sources(self, roads: bool, points: bool) -> Self:
         """A copy without the constants that such sources do not use."""
         return self
@@ -65,7 +78,8 @@ class Model(Pytree):
 
     def requirements(self, met: Weather) -> dict[str, Mask]:
         """For each field of the weather that the model uses, whether each period's value is valid."""
-        return requirements(met)
+        given = met.leaves()
+        return requirements(met) | {name: abs(given.get(name, math.nan)) < math.inf for name in self.columns}
 
     def usable(self, met: Weather) -> Mask:
         """Whether each period is neither calm nor missing."""
@@ -108,6 +122,8 @@ class PlumeModel(Model):
 
     A subclass declares its constants as fields with positive defaults, and writes the two spreads.
     Its vertical spread must grow with distance and not with the wind, so that the coupled state has one root.
+    With `columns = ["flow"]` it reads each period's value from the weather as `air.columns["flow"]`. A gap in such a
+    column makes its period missing.
 
     Attributes:
         displacement_ratio: The displacement height over the roughness length.
@@ -115,6 +131,7 @@ class PlumeModel(Model):
         part: "plume" or "meander" gives that term alone, with its weight, so the two add up to "total".
         least_sigma_v: The crosswind turbulence is held at this or more [m/s], also where it is measured.
         meander_scale: An optional constant, which multiplies the odds of meander against the plume.
+        sigma_z0: An optional constant, which replaces the initial spread of every source that has one above 0 [m].
     """
 
     _: KW_ONLY
@@ -123,6 +140,7 @@ class PlumeModel(Model):
     part: Literal["total", "plume", "meander"] = static(default="total")
     least_sigma_v: float | None = static(default=None)
     meander_scale: Floats | None = None
+    sigma_z0: Floats | None = None
 
     optional: ClassVar[dict[str, float]] = {"meander_scale": 1.0}
     weighs_by_radius: ClassVar[bool] = False
@@ -137,10 +155,27 @@ class PlumeModel(Model):
             if not 0 <= (getattr(self, name) or 0) < float("inf"):
                 raise ValueError(f"{name} is {getattr(self, name)}; it must be 0 or more.")
 
+    def unset(self) -> list[str]:
+        """`sigma_z0` is among them, though it is not `optional`, since no value of it changes nothing."""
+        return [*super().unset(), "sigma_z0"] if self.sigma_z0 is None else super().unset()
+
     def air(self, met: Weather) -> SurfaceLayer:
-        """The surface layer, with sigma_v held at `least_sigma_v` or more."""
+        """The surface layer with the family's `columns`, and with sigma_v held at `least_sigma_v` or more."""
         air = surface_layer(met, self.displacement_ratio)
+        air = air.replace(columns={name: self._column(name, met) for name in self.columns})
         return air.replace(sigma_v=jnp.maximum(air.sigma_v, self.least_sigma_v)) if self.least_sigma_v else air
+
+    def _column(self, name: str, met: Weather) -> Array:
+        """One of the `columns`. A calm or missing period takes the largest value of the others, which does no harm."""
+        if name not in met.leaves():
+            raise ValueError(f"{type(self).__name__} needs the weather's column {name}. Give read_met() it as `keep`.")
+        values, is_usable = jnp.broadcast_arrays(jnp.asarray(met.leaves()[name], float), self.usable(met))
+        largest = jnp.max(jax.lax.stop_gradient(values), where=is_usable, initial=-jnp.inf)
+        return jnp.where(is_usable, values, jnp.where(is_usable.any(), largest, 1.0))
+
+    def initial_spread(self, of_source: AnyArray) -> AnyArray:
+        """The initial vertical spread [m] with which this model computes a source that has the one given."""
+        return of_source if self.sigma_z0 is None else (of_source > 0) * self.sigma_z0
 
     def effective_wind(self, air: SurfaceLayer, height: Numbers, centre: Array, floor: Floats) -> Array:
         r"""Equation 5 [m/s], $U_e = \sqrt{2 \sigma_v^2 + U(\bar z)^2}$.

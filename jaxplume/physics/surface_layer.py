@@ -1,5 +1,7 @@
 """The wind profile and the crosswind turbulence of the surface layer, as R-LINE 1.2 has them."""
 
+from dataclasses import field
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -46,6 +48,7 @@ class SurfaceLayer(Pytree):
         wind_scale: The measured wind over the profile's shape at its height, U_ref / F(z_ref) [m/s].
         psi_ground: The stability correction at the ground, psi(z0 / L).
         coefficients: Whatever else a family of spreads derives from the weather.
+        columns: The user's own values that the family names in its `columns`, by name.
     """
 
     friction_velocity: Array
@@ -58,6 +61,7 @@ class SurfaceLayer(Pytree):
     wind_scale: Array
     psi_ground: Array
     coefficients: tuple[Array, ...] = ()
+    columns: dict[str, Array] = field(default_factory=dict)
 
     @property
     def stable(self) -> Array:

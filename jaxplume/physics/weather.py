@@ -1,10 +1,10 @@
 """Periods of weather, and the rule that says which of them can be used."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY
 from functools import reduce
 from operator import and_
-from typing import Any
+from typing import Any, Self
 
 from jaxplume.physics.stamps import Clock, Stamp, Stamps
 from jaxplume.runtime.pytree import Mask, PerRow, Pytree, Record, static
@@ -62,6 +62,7 @@ class Weather(Record):
         heat_flux, estimated: What `estimate_fluxes` leaves, so that a study can estimate again: the measured flux
             [W/m2], and the sum of 1 for u*, 2 for L, 4 for the mixing height and 8 for w*, if those were estimated.
         station_elevation: The ground of the weather station above sea level [m], for `Aermod`.
+        columns: A mapping from names of your own, such as `flow`, to values. A family reads those in its `columns`.
         notes: What the reader assumed or estimated, for the summary of a run.
         stamps: The time of each period, if it is known.
         clock: The zone on whose standard time the `stamps` are, if that is known.
@@ -100,6 +101,7 @@ class Weather(Record):
     heat_flux: PerRow | None = None
     estimated: PerRow | None = None
     station_elevation: PerRow | None = None
+    columns: Mapping[str, PerRow] | None = None
     stamps: Sequence[Stamp] | None = None
     clock: Clock | None = static(default=None)
     notes: tuple[str, ...] = static(default=())
@@ -110,6 +112,27 @@ class Weather(Record):
     def __post_init__(self) -> None:
         if isinstance(self.stamps, tuple | list):
             object.__setattr__(self, "stamps", Stamps.of(self.stamps))
+        if self.columns is not None:
+            if taken := [name for name in self.columns if is_field(name)]:
+                raise ValueError(f"{taken[0]} is a field of Weather. Give it as that, and not among the columns.")
+            object.__setattr__(self, "columns", dict(sorted(self.columns.items())) or None)
+
+    def leaves(self) -> dict[str, PerRow]:
+        """The fields that hold numbers, and the `columns` as if they were such fields."""
+        found = super().leaves()
+        columns = found.pop("columns", {})
+        return found | columns
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other values in the named fields, or in those of the `columns` that it has."""
+        columns = self.columns or {}
+        changed = {name: changes.pop(name, values) for name, values in columns.items()}
+        return super().replace(**{"columns": changed} | changes)
+
+
+def is_field(name: str) -> bool:
+    """Whether `Weather` has a field of this name, which a column of the user's own therefore cannot have."""
+    return name in Weather.__annotations__
 
 
 def requirements(met: Weather) -> dict[str, Mask]:

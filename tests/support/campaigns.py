@@ -49,7 +49,9 @@ def coverage(reference, trials, seed, noise=(0.0, 0.18, 0.18), unseen=None):
         return (low <= truth) & (truth <= high), np.isfinite(high), held.sum() / max(new.sum(), 1)
 
     with jax.enable_x64():
-        problem, sample = problem_of(reference.model.replace(**reference.settings.start), rows, reference.settings)
+        problem, sample = problem_of(
+            reference.model.replace(**reference.settings.start), reference.campaigns, rows, reference.settings
+        )
         before = problem.linearised(problem.start)
         return tuple(map(np.array, zip(*for_each(trial, errors, ""), strict=True)))
 

@@ -35,6 +35,7 @@ from jaxplume.integrate.scope import Scope
 from jaxplume.integrate.short_links import short_share
 from jaxplume.integrate.table.draft import Draft
 from jaxplume.physics.aermod.model import Aermod
+from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.site import Areas, MixedSources, Points, Receptors, Roads, Sources, row_kinds
 from jaxplume.runtime.devices import is_double, work_rate
 from jaxplume.runtime.loops import even_size
@@ -148,6 +149,9 @@ def plan_for(sources: Sources, receptors: Receptors, model: Any, method: str, sc
         )
         method = "exact"
     scope = scope if method == "fast" else None
+    if scope and isinstance(scope.model, PlumeModel) and scope.model.sigma_z0:
+        # The steps of a table or a map follow the sources' initial spread.
+        sources = sources.replace(sigma_z0=scope.model.initial_spread(sources.sigma_z0))
     if isinstance(model, Aermod):
         return Plan(sources, tuple(_aermod_ways(sources, receptors, method, scope)))
     return Plan(sources, tuple(_road_ways(sources, receptors, rows, method, scope)))

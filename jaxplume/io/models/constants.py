@@ -3,9 +3,10 @@
 import json
 import os
 import re
+from dataclasses import fields
 from typing import Any
 
-from jaxplume.io.errors import InputError, PathLike, place, quoted
+from jaxplume.io.errors import InputError, PathLike, place, quoted, spelled
 from jaxplume.io.models.catalogue import DEFAULT_FAMILY, families, family_name, named_constants, own_family
 from jaxplume.io.text.lines import read_lines
 from jaxplume.physics.model import Model
@@ -15,7 +16,9 @@ FIT_FORMAT_VERSION = 2
 
 def fit_format_version(model: Model) -> int:
     """The version in which to store a `model`. Only options and optional constants need version 2."""
-    return FIT_FORMAT_VERSION if model.changed_options() or model.optional.keys() & model.leaves().keys() else 1
+    defaults = {field.name: field.default for field in fields(model)}  # type: ignore[arg-type]
+    has_optional = any(defaults[name] is None for name in model.leaves())
+    return FIT_FORMAT_VERSION if model.changed_options() or has_optional else 1
 
 
 def load_model(constants: PathLike | None = None, *, model: str | Model | type[Model] | None = None) -> Model:
@@ -85,12 +88,13 @@ def _read_fit(path: PathLike, given: Model | None) -> Model:
     expected = DEFAULT_FAMILY if given is None else family_name(given)
     if (family := str(fit.get("model", expected))) != expected or given is None:
         if (kind := families().get(family) or own_family(family)) is None:
-            cure = f"Choose from: {', '.join(families())}. For a family of your own, give load_model() its class."
+            its_class = spelled("--model module:Class", "load_model() its class")
+            cure = f"Choose from: {', '.join(families())}. For a family of your own, give {its_class}."
             raise fault("model", f"there is no model {quoted(family)}. {cure}")
         given = kind()
     constants = fit["constants"]
     options = fit.get("options", {})
-    names = list(given.having(constants).leaves())
+    names = list(given.completed_by(constants).leaves())
     for name, value in constants.items():
         if name not in names:
             raise fault(name, f"{family} has no constant {quoted(name)}. Its constants are {', '.join(names)}.")
@@ -99,7 +103,7 @@ def _read_fit(path: PathLike, given: Model | None) -> Model:
     # A fit of roads has none of the constants of stacks.
     narrowed = (given.for_sources(True, False), given.for_sources(False, True))
     given = next((model for model in narrowed if model.leaves().keys() == constants.keys()), given)
-    if missing := [name for name in given.having(constants).leaves() if name not in constants]:
+    if missing := [name for name in given.completed_by(constants).leaves() if name not in constants]:
         raise fault("constants", f"the constants lack {', '.join(missing)}. Give all of {', '.join(names)}.")
     if not isinstance(options, dict) or not options.keys() <= given.options().keys():
         raise fault("options", f"{family} has no such options. Its options are {', '.join(given.options())}.")

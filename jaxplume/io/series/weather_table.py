@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxplume.io.errors import InputError, PathLike, note, noting, place, spelled, stop_if_faulty, warn
+from jaxplume.io.errors import InputError, PathLike, counted, note, noting, place, quoted, spelled, stop_if_faulty, warn
 from jaxplume.io.series.clocks import HOUR, once_each, zone_of
 from jaxplume.io.series.downloads import Download, recognised
 from jaxplume.io.series.periods import read_periods, timed_table
@@ -18,10 +18,10 @@ from jaxplume.io.text.choosing import PLACES, several
 from jaxplume.io.text.columns import ReadOptions, cure_for, listing, naming, own_columns, plain_name
 from jaxplume.io.text.delimited import column_names, sheet_of
 from jaxplume.io.text.quantities import TIME_COLUMNS
-from jaxplume.io.text.table import Table
+from jaxplume.io.text.table import Stated, Table
 from jaxplume.physics.spreads.briggs import golder_length
 from jaxplume.physics.stamps import Clock, Stamp, hour_end
-from jaxplume.physics.weather import Weather
+from jaxplume.physics.weather import Weather, is_field
 
 PROFILE = ("wind_speed", "wind_direction", "wind_height", "friction_velocity", "obukhov_length", "roughness")
 SURFACE = ("mixing_height", "convective_velocity", "sigma_v")
@@ -80,15 +80,17 @@ def _place_in(titles: Sequence[str]) -> dict[str, float]:
 
 
 def read_weather_table(
-    download: Download, clock: Clock | None, site: tuple[float, float] | None, after: Stamp | None
+    download: Download, clock: Clock | None, site: tuple[float, float] | None, after: Stamp | None, keep: Sequence[str]
 ) -> TableWeather:
     """The weather of a table, in which a gap makes its period missing. `site` is (longitude, latitude).
 
-    `after` is the last hour of the file before this one, with which a station's yearly files overlap.
+    `after` is the last hour of the file before this one, with which a station's yearly files overlap. The user's
+    own columns are those to `keep`.
     """
     sheet = download.sheet
     reports = download.reports
-    table = _at_one_place(timed_table(sheet, (), COLUMNS, download.reading), site)
+    own = [name for name in keep if not is_field(name)]
+    table = _at_one_place(timed_table(sheet, own, COLUMNS, download.reading), site)
     if clock is None and download.local_zone is not None:
         zone_of(download.local_zone)
         clock = Clock(download.local_zone)
@@ -100,7 +102,7 @@ def read_weather_table(
     with noting() if reports else nullcontext():
         periods = read_periods(table, clock, weather=True)
     _require_one_series(table, periods.ends)
-    met = _fields(table, by_class)
+    met = _fields(table, by_class).replace(columns={name: own_column(table, name) for name in own})
     measured = None
     if not (has_fluxes or by_class):
         measured = {name: table.measured(name) for name in FOR_FLUXES if name in table}
@@ -162,6 +164,20 @@ def weather_from(table: Table, no_lid: bool) -> Weather:
         coded = (np.isin(np.floor(size), _NINES) | (size >= _LEAST_FILL)) & np.isfinite(size)
         columns[name] = np.where(coded, np.nan, columns[name])
     return Weather(**columns, stamps=None, clock=None, notes=())
+
+
+def own_column(table: Table, name: str) -> np.ndarray:
+    """A column of the user's own, with NaN for gaps. Its range and its unit are not known, so it stays as written."""
+    values = table.as_written(name, np.nan)
+    said = table.units.get(name, Stated())
+    if unit := said.option or next(iter(said.header), None):
+        warn(f"{place(table.path, column=name)}: the unit {quoted(unit)} is not applied, since the column is your own.")
+    is_code = np.isin(np.floor(-values), (999, 9999, *_NINES)) | (np.abs(values) >= _LEAST_FILL)
+    if is_code.any():
+        row = int(is_code.argmax())
+        fault = f"{quoted(table.cells(name)[row])} looks like a code, and is taken as a gap"
+        warn(f"{table.where(row, name)}: {fault}. The column has {counted(int(is_code.sum()), 'such value')}.")
+    return np.where(is_code, np.nan, values)
 
 
 def _require_columns(table: Table, download: Download, has_fluxes: bool, by_class: bool) -> None:
