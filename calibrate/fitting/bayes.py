@@ -1,7 +1,8 @@
-"""The posterior of the constants by NUTS, with the effects of runs and any sites that `scatter` describes.
+"""Draws from the posterior by BlackJAX's NUTS.
 
-The effects are integrated out. So a position holds only the logarithms of the free constants and of the scales of the
-scatter. The chain moves in whitened coordinates, in which the posterior is about round.
+NUTS takes dozens of gradients for each independent draw, so it moves on the posterior's emulator. The model itself
+then accepts or rejects each move by Metropolis's rule, with the ratio of its density to the emulator's. NUTS is
+reversible, so the draws are those of the model, however poor the emulator is. A poor one only has more moves rejected.
 """
 
 import math
@@ -9,70 +10,49 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from calibrate.fitting.losses import SCALE
-from calibrate.fitting.objective import FitProblem, Linearised, Sample
-from calibrate.fitting.predictor import Predictor, log_predictions
-from calibrate.fitting.scatter import VAGUE, nested_products, scale_prior
+from calibrate.fitting.objective import FitProblem, Linearised, Sample, model_at
+from calibrate.fitting.posterior import Posterior, widened
+from calibrate.fitting.predictor import log_predictions
 from calibrate.fitting.uncertainty import Uncertainty, from_draws
 from jaxplume.execution.progress import progress_bar
 from jaxplume.io.errors import from_extra
-from jaxplume.physics.model import Model
-from jaxplume.runtime.pytree import AnyArray, Pytree, as_floats, static
+from jaxplume.runtime.tracing import quick_jit
 
 CHAINS = 4
 """So many chains run, and R-hat compares them."""
 
-_WARM_UP = 150
-"""Each chain tunes its step for so many draws, which are then dropped."""
+_WARM_UP = 300
+"""BlackJAX tunes the step and the mass matrix in so many steps."""
 
-_ROUND = 25
-"""One compiled call makes so many draws."""
+_TRAININGS = 2
+"""So many times, the emulator is fitted to the model at the second half of a warm-up's positions."""
 
-_START_SPREAD = 1.5
-"""The chains start so many times as far apart as the posterior is wide, so that R-hat can tell whether they meet."""
+_OVERDISPERSION = 1.3
+"""Those positions, and the starts of the chains, are spread out by this factor, so that they reach into the tails."""
 
-_FIRST_STEP = 0.4
-"""The step with which a chain starts, in whitened coordinates."""
+_STEPS_IN_MOVE = 4
+"""A move is so many steps of NUTS."""
 
-_ACCEPTANCE = 0.88
+_MOVES_IN_DRAW = 2
+"""A draw is kept after so many moves, so that it seldom repeats the last."""
+
+_ACCEPTANCE = 0.9
 """The step is tuned towards this rate of acceptance."""
 
-
-class _Posterior(Pytree):
-    """The posterior of the `free` constants of a `model`, and of the scales of the scatter."""
-
-    model: Model
-    predictor: Predictor
-    sample: Sample
-    nesting: tuple[AnyArray, ...]
-    free: tuple[str, ...] = static()
-
-    def log_density(self, position: Array) -> Array:
-        """The logarithm of the density at a `position`, up to a constant."""
-        model = self.model.replace(**dict(zip(self.free, jnp.exp(position), strict=False)))
-        return self.log_density_given(position, log_predictions(model, self.predictor))
-
-    def log_density_given(self, position: Array, predictions: Array) -> Array:
-        """The same, if the logarithms of the `predictions` at that `position` are known."""
-        sample = self.sample
-        count = len(self.free)
-        log_scales = position[count:]
-        residuals = (predictions - sample.log_observed)[:, None]
-        squares, log_determinant = nested_products(residuals, sample.weights, self.nesting, log_scales)
-        precision = jnp.where(sample.spread > 0, sample.spread, VAGUE)[:count] ** -2
-        prior = precision @ (position[:count] - sample.prior_centre[:count]) ** 2
-        return -(squares[0, 0] + log_determinant + prior + scale_prior(log_scales)) / 2
+_DOUBLINGS = 6
+"""A trajectory doubles at most so many times."""
 
 
-class _Whitening(NamedTuple):
-    """The whitened coordinates z stand for the position `centre` + `basis` z."""
+class _Chain(NamedTuple):
+    """The kept `positions` of one chain, and how many of its moves were `accepted` and of its steps `diverged`."""
 
-    centre: np.ndarray
-    basis: np.ndarray
+    positions: np.ndarray
+    accepted: int
+    diverged: int
 
 
 def require_blackjax() -> Any:
@@ -83,87 +63,122 @@ def require_blackjax() -> Any:
 def nuts(problem: FitProblem, sample: Sample, fitted: Linearised, *, count: int, seed: int, label: str) -> Uncertainty:
     """The uncertainty from `count` draws, which the chains share between them."""
     blackjax = require_blackjax()
-    posterior = _Posterior(as_floats(problem.model), problem.predictor, sample, problem.nesting, free=problem.free)
-    whitening = _laplace(posterior, fitted)
-    generator = np.random.default_rng(seed)
-    per_chain = -(-count // CHAINS)
-    rounds = -(-(_WARM_UP + per_chain) // _ROUND)
-    kept = slice(_WARM_UP, _WARM_UP + per_chain)
-    chains = []
-    divergences = 0
-    with progress_bar(label, CHAINS * rounds, shown=bool(label)) as advance:
-        for keys in jax.random.split(jax.random.key(seed), (CHAINS, rounds)):
-            start = _START_SPREAD * generator.standard_normal(len(whitening.centre))
-            draws, diverged = _chain(posterior, whitening, start, keys, advance)
-            chains.append(whitening.centre + draws[kept] @ whitening.basis.T)
-            divergences += int(diverged[kept].sum())
-    positions = np.stack(chains)
-    log_constants, log_scales = np.split(positions, [len(problem.free)], axis=2)
-    scales = np.exp(np.median(log_scales, axis=(0, 1))).tolist()
+    keys = jax.random.split(jax.random.key(seed), _TRAININGS + CHAINS)
+    per_chain = math.ceil(count / CHAINS)
+    free = len(problem.free)
+
+    def predict(position: np.ndarray) -> Array:
+        return log_predictions(model_at(problem.model, problem.free, position[:free]), problem.predictor)
+
+    posterior = Posterior.linear(problem, sample, fitted)
+    start = np.append(posterior.centre, np.log([SCALE] * (len(problem.nesting) + 1)))
+    with progress_bar(f"{label}: warming up", _TRAININGS, shown=bool(label)) as advance:
+        for key in keys[:_TRAININGS]:
+            visited = np.asarray(_warm_up(posterior, start, key)[0])[_WARM_UP // 2 :]
+            start = visited.mean(axis=0)
+            spread_out = start + _OVERDISPERSION * (visited - start)
+            posterior = posterior.trained(spread_out[:, :free], np.array([predict(each) for each in spread_out]))
+            advance(1)
+    posterior = jax.device_put(posterior)
+    starts = np.random.default_rng(seed).choice(spread_out, CHAINS, replace=False)
+    with progress_bar(f"{label}: drawing", CHAINS * per_chain, shown=bool(label)) as advance:
+        chains = [
+            _chain(posterior, predict, start, key, per_chain, advance)
+            for start, key in zip(starts, keys[_TRAININGS:], strict=True)
+        ]
+    positions = np.stack([chain.positions for chain in chains])
+    drawn = np.concatenate(positions)
+    log_constants = widened(problem, sample, drawn)
+    scales = np.exp(np.median(drawn[:, free:], axis=0)).tolist()
     diagnostics = {
         "seed": seed,
         "chains": CHAINS,
-        "r_hat": float(np.max(blackjax.diagnostics.potential_scale_reduction(_halves(positions)))),
-        "effective_draws": float(np.min(blackjax.diagnostics.effective_sample_size(positions))),
-        "divergences": divergences,
+        "r_hat": float(np.max(quick_jit(blackjax.diagnostics.potential_scale_reduction)(_halves(positions)))),
+        "effective_draws": float(np.min(quick_jit(blackjax.diagnostics.effective_sample_size)(positions))),
+        "divergences": sum(chain.diverged for chain in chains),
+        "moves_accepted": sum(chain.accepted for chain in chains) / (len(drawn) * _MOVES_IN_DRAW),
+        "widening": log_constants.std(axis=0) / drawn[:, :free].std(axis=0),
         **dict(zip(("noise_within_run", "noise_between_runs", "noise_between_sites"), scales, strict=False)),
     }
-    return from_draws(log_constants.reshape(-1, len(problem.free)), diagnostics)
+    return from_draws(log_constants, diagnostics)
 
 
 def _chain(
-    posterior: _Posterior, whitening: _Whitening, start: np.ndarray, keys: Array, advance: Callable[[int], object]
-) -> tuple[np.ndarray, np.ndarray]:
-    """All whitened draws of one chain, and whether each diverged. It takes a round for each of the `keys`."""
-    log_step = math.log(_FIRST_STEP)
-    draws = []
-    diverged = []
-    for number, key in enumerate(keys, 1):
-        positions, acceptance, failed = jax.device_get(_round(posterior, whitening, start, math.exp(log_step), key))
-        draws.append(positions)
-        diverged.append(failed)
-        start = positions[-1]
-        if number * _ROUND <= _WARM_UP:
-            log_step += 3 / math.sqrt(number) * (acceptance.mean() - _ACCEPTANCE)
-        advance(1)
-    return np.concatenate(draws), np.concatenate(diverged)
+    posterior: Posterior,
+    predict: Callable[[np.ndarray], Array],
+    start: np.ndarray,
+    key: Array,
+    count: int,
+    advance: Callable[[int], object],
+) -> _Chain:
+    """Warm up from the `start`, and make `count` draws. A further tenth comes first, and is dropped."""
+
+    def log_ratio(position: np.ndarray) -> float:
+        """Where the model has no value, it has no density."""
+        return float(np.nan_to_num(_log_ratio(posterior, position, predict(position)), nan=-np.inf))
+
+    warm_up_key, metropolis_key, move_key = jax.random.split(key, 3)
+    visited, tuning = _warm_up(posterior, start, warm_up_key)
+    position = np.asarray(visited)[-1]
+    ratio = log_ratio(position)
+    generator = np.random.default_rng(np.asarray(jax.random.key_data(metropolis_key)))
+    positions = []
+    accepted = 0
+    diverged = 0
+    for draw in range(-(count // 10), count):
+        is_kept = draw >= 0
+        for _ in range(_MOVES_IN_DRAW):
+            proposal, divergences, move_key = _move(posterior, tuning, position, move_key)
+            proposal = np.asarray(proposal)
+            new_ratio = log_ratio(proposal)
+            if new_ratio - ratio > -generator.exponential():
+                position = proposal
+                ratio = new_ratio
+                accepted += is_kept
+            diverged += is_kept * int(divergences)
+        if is_kept:
+            positions.append(position)
+            advance(1)
+    return _Chain(np.array(positions), accepted, diverged)
 
 
-@jax.jit
-def _round(
-    posterior: _Posterior, whitening: _Whitening, start: Array, step_size: float, key: Array
-) -> tuple[Array, Array, Array]:
-    """Some whitened draws, with their acceptance rates and whether they diverged."""
+@quick_jit
+def _warm_up(posterior: Posterior, start: Array, key: Array) -> tuple[Array, dict[str, Array]]:
+    """The positions that BlackJAX's warm-up visits, and the step and the mass matrix that it finds."""
+    blackjax = require_blackjax()
+    adaptation = blackjax.window_adaptation(
+        blackjax.nuts,
+        posterior.emulated_density,
+        is_mass_matrix_diagonal=False,
+        initial_step_size=0.01,
+        target_acceptance_rate=_ACCEPTANCE,
+        max_num_doublings=_DOUBLINGS,
+    )
+    (_, tuning), history = adaptation.run(key, start, _WARM_UP)
+    return history.state.position, {name: tuning[name] for name in ("step_size", "inverse_mass_matrix")}
 
-    def log_density(whitened: Array) -> Array:
-        return posterior.log_density(whitening.centre + jnp.matmul(whitening.basis, whitened))
 
-    sampler = require_blackjax().nuts(log_density, step_size, jnp.ones_like(start), max_num_doublings=7)
+@quick_jit
+def _move(posterior: Posterior, tuning: dict[str, Array], start: Array, key: Array) -> tuple[Array, Array, Array]:
+    """Where some steps on the emulator end, how many of them diverged, and the next key."""
+    sampler = require_blackjax().nuts(posterior.emulated_density, **tuning, max_num_doublings=_DOUBLINGS)
 
-    def draw(state: Any, key: Array) -> tuple[Any, tuple[Array, Array, Array]]:
+    def step(state: Any, key: Array) -> tuple[Any, Array]:
         state, info = sampler.step(key, state)
-        return state, (state.position, info.acceptance_rate, info.is_divergent)
+        return state, info.is_divergent
 
-    return jax.lax.scan(draw, sampler.init(start), jax.random.split(key, _ROUND))[1]
+    keys = jax.random.split(key, _STEPS_IN_MOVE + 1)
+    state, diverged = jax.lax.scan(step, sampler.init(start), keys[1:])
+    return state.position, diverged.sum(), keys[0]
+
+
+@quick_jit
+def _log_ratio(posterior: Posterior, position: Array, log_predicted: Array) -> Array:
+    """The logarithm of the model's density over the emulator's."""
+    return posterior.density_given(position, log_predicted) - posterior.emulated_density(position)
 
 
 def _halves(chains: np.ndarray) -> np.ndarray:
     """Each chain as two, so that R-hat also sees a drift."""
     half = chains.shape[1] // 2
     return np.concatenate([chains[:, :half], chains[:, half : 2 * half]])
-
-
-def _laplace(posterior: _Posterior, fitted: Linearised) -> _Whitening:
-    """The mode of the linearised posterior, and a basis in which it is round. They only make the chain quick."""
-    from scipy.optimize import minimize
-
-    count = len(posterior.free)
-
-    def energy(position: Array) -> Array:
-        change = jnp.zeros(len(fitted.parameters)).at[:count].set(position[:count]) - fitted.parameters
-        return -posterior.log_density_given(position, fitted.values + jnp.matmul(fitted.jacobian, change))
-
-    start = np.append(fitted.parameters[:count], np.log([SCALE] * (len(posterior.nesting) + 1)))
-    mode = minimize(jax.jit(jax.value_and_grad(energy)), start, jac=True, method="BFGS").x
-    curvatures, directions = np.linalg.eigh(np.asarray(jax.jit(jax.hessian(energy))(mode)))
-    return _Whitening(mode, directions / np.sqrt(np.maximum(curvatures, VAGUE**-2)))

@@ -26,6 +26,7 @@ from jaxplume.physics.weather import Weather
 from jaxplume.runtime import loops
 from jaxplume.runtime.loops import even_size, in_blocks, row_of
 from jaxplume.runtime.pytree import AnyArray, Pytree, as_floats, static
+from jaxplume.runtime.tracing import quick_jit
 
 _TINY = 1e-200
 """In a fit each prediction gains this, so that its logarithm is finite."""
@@ -134,6 +135,7 @@ def _farthest(source: Piece | Spot) -> float:
     return np.hypot(source.along + np.array([source.start, source.end]), source.across).max()
 
 
+@quick_jit
 def log_predictions(model: Model, predictor: Predictor) -> Array:
     """The logarithms of the predictions. They are finite in float64."""
     return jnp.log(predictor(model) + _TINY)

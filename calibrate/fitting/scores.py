@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from statistics import NormalDist
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -15,12 +14,9 @@ from calibrate.fitting.uncertainty import prediction_reach
 from jaxplume.io.models.fit_uncertainty import Doubt
 from jaxplume.job.value_checks import check_constants
 from jaxplume.physics.model import Model
-from jaxplume.runtime.tracing import QUICK_TO_COMPILE
 
 ALL = "all"
 """The label of a row that covers all campaigns, quantities or stabilities."""
-
-_log_predictions = jax.jit(log_predictions, compiler_options=QUICK_TO_COMPILE)
 
 
 def predicted(model: Model, predictor: Predictor, doubt: Doubt | None) -> tuple[np.ndarray, np.ndarray | None]:
@@ -28,7 +24,7 @@ def predicted(model: Model, predictor: Predictor, doubt: Doubt | None) -> tuple[
     check_constants(model)
     free = doubt.free if doubt else ()
     with calibrating():
-        forward = partial(_log_predictions, predictor=predictor)
+        forward = partial(log_predictions, predictor=predictor)
         values, jacobian = with_jacobian(forward, model, free, np.log([getattr(model, name) for name in free]))
     return np.exp(values), None if doubt is None else prediction_reach(doubt, jacobian)
 
