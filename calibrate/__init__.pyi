@@ -6,3 +6,8 @@ from .evaluation import evaluate as evaluate
 from .evaluation import predict as predict
 from .fitting.predictor import Predictor as Predictor
 from .fitting.predictor import predictor as predictor
+from .reports.plots import plot_correlations as plot_correlations
+from .reports.plots import plot_intervals as plot_intervals
+from .reports.plots import plot_quantiles as plot_quantiles
+from .reports.plots import plot_residuals as plot_residuals
+from .reports.plots import plot_scatter as plot_scatter

@@ -1,6 +1,7 @@
 """A whole calibration: the fit, its uncertainty and its cross-validation."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -17,8 +18,9 @@ from calibrate.fitting.objective import FitProblem, Sample
 from calibrate.fitting.outcome import Outcome
 from calibrate.fitting.predictor import predictor_of
 from calibrate.fitting.settings import FOLDS, FitSettings
+from calibrate.reports.outputs import Out, is_picture, output_paths
 from jaxplume.io.atomic import staged
-from jaxplume.io.errors import InputError, PathLike, place
+from jaxplume.io.errors import InputError, place
 from jaxplume.io.models.constants import load_model
 from jaxplume.job.value_checks import check_constants
 from jaxplume.physics.model import Model
@@ -46,19 +48,26 @@ class Fit(Outcome):
             observations that the prediction intervals hold.
     """
 
-    def save(self, folder: PathLike) -> None:
-        """Write `fit.json` and `report.html` into the `folder`."""
-        with staged([Path(folder, name) for name in FILES]) as drafts:
-            write_files(self, drafts)
+    def save(self, folder: Out) -> None:
+        """Write `fit.json` and `report.html` into the `folder`, or to whatever else `out` of `fit` may be."""
+        paths = output_paths(folder, FILES)
+        with staged(paths) as drafts:
+            _write(self, paths, drafts)
 
 
-def write_files(result: Fit, paths: list[Path]) -> None:
-    """Write the contents of `FILES` to these `paths`."""
+def _write(result: Fit, paths: list[Path], drafts: list[Path]) -> None:
+    """Write what each of the `paths` is to hold into its draft."""
+    if not paths:
+        return  # That spares importing Matplotlib.
+    from calibrate.reports.figures import write_sheet
     from calibrate.reports.fit_file import fit_json
     from calibrate.reports.pages import fit_report
 
-    for path, text in zip(paths, (fit_json(result), fit_report(result)), strict=True):
-        path.write_text(text, encoding="utf-8")
+    for path, draft in zip(paths, drafts, strict=True):
+        if is_picture(path):
+            write_sheet(draft, path.suffix, usable_rows(result.observations), result.predictions, result)
+        else:
+            draft.write_text(fit_json(result) if path.name == "fit.json" else fit_report(result), encoding="utf-8")
 
 
 def fit(
@@ -78,6 +87,7 @@ def fit(
     seed: int = 0,
     max_steps: int = 300,
     progress: bool = True,
+    out: Out = None,
 ) -> Fit:
     """Fit constants to the logarithms of predicted over observed, in float64.
 
@@ -99,6 +109,8 @@ def fit(
         seed: The seed of the bootstrap and of NUTS.
         max_steps: The greatest number of gradients in one fit.
         progress: Whether to show progress bars.
+        out: A folder for `fit.json` and `report.html`, or a .pdf, .svg or .png for all figures, or a list of those.
+            They are written before NUTS begins, and again when it ends.
 
     Raises:
         InputError: If the data or the choices cannot be used.
@@ -134,8 +146,16 @@ def fit(
     for name in (*settings.cross_validate, *(["run"] if bootstrap else [])):
         if len(_names(rows, *FOLDS[name])) < 2:
             raise InputError(f"Leaving out or drawing a {name} needs two of them. Add one, or turn that off.")
+    paths = output_paths(out, FILES)
     with calibrating():
-        return _calibrated(model, tuple(loaded), table, settings, progress)
+        with staged(paths) as drafts:
+            result, problem, whole = _calibrated(model, tuple(loaded), table, settings, progress)
+            _write(result, paths, drafts)
+        if nuts:
+            chains = bayes.nuts(problem, whole.sample, whole.fitted, count=nuts, seed=seed, progress=progress)
+            result = replace(result, uncertainty=result.uncertainty | {"nuts": chains})
+            result.save(out)
+    return result
 
 
 def _usual_spread(campaigns: Sequence[Campaign]) -> float:
@@ -175,8 +195,8 @@ def problem_of(
 
 def _calibrated(
     model: Model, campaigns: tuple[Campaign, ...], table: pd.DataFrame, settings: FitSettings, progress: bool
-) -> Fit:
-    """The fit to the usable rows of the `table`, with all that the `settings` ask for."""
+) -> tuple[Fit, FitProblem, FitEstimate]:
+    """The fit to the usable rows of the `table`, with all that the `settings` ask for but NUTS, and what that needs."""
     rows = usable_rows(table)
     problem, sample = problem_of(model, campaigns, rows, settings)
     at_start = problem.linearised(problem.start)
@@ -194,7 +214,7 @@ def _calibrated(
             validations[kind] = validation.by_refits(problem, whole, fold, names, settings.max_steps, label)
     log_constants, site_effects = problem.split(whole.fitted.parameters)
     fitted = dict(zip(settings.free, np.exp(log_constants).tolist(), strict=True))
-    return Fit(
+    result = Fit(
         campaigns=campaigns,
         settings=settings,
         observations=table,
@@ -208,12 +228,13 @@ def _calibrated(
         site_effects=_factors_by_site(rows, site_effects),
         left_open=whole.left_open,
     )
+    return result, problem, whole
 
 
 def _uncertainties(
     problem: FitProblem, whole: FitEstimate, settings: FitSettings, progress: bool
 ) -> dict[str, uncertainty.Uncertainty]:
-    """The result of each method that is asked for, by its name."""
+    """The sandwich and any bootstrap, by their names."""
     found = {"sandwich": whole.sandwich}
     if settings.bootstrap:
         found["bootstrap"] = uncertainty.bootstrap(
@@ -224,11 +245,6 @@ def _uncertainties(
             seed=settings.seed,
             max_steps=settings.max_steps,
             label="Bootstrap" if progress else "",
-        )
-    if settings.nuts:
-        label = "NUTS" if progress else ""
-        found["nuts"] = bayes.nuts(
-            problem, whole.sample, whole.fitted, count=settings.nuts, seed=settings.seed, label=label
         )
     return found
 

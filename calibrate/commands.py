@@ -8,9 +8,17 @@ from typing import Any, Literal
 import typer
 
 from jaxplume.cli.inputs import Words
-from jaxplume.cli.options import CONSTANTS, LEAST_SIGMA_V, MODEL, Device, choose_platform, option, with_options
+from jaxplume.cli.options import (
+    CONSTANTS,
+    LEAST_SIGMA_V,
+    MODEL,
+    Device,
+    choose_platform,
+    named_family,
+    option,
+    with_options,
+)
 from jaxplume.cli.terminal import assignments, listed, say
-from jaxplume.io.atomic import staged
 
 _CAMPAIGNS = typer.Argument(
     None,
@@ -20,12 +28,15 @@ _CAMPAIGNS = typer.Argument(
 )
 _DEVICE = option("NAME", "Compute on a device of this kind: cpu, gpu or tpu.", "Machine", show_default="cpu")
 _QUANTITIES = option("NAMES", "Use only these quantities: concentration, peak, crosswind_integral or sigma_y.")
+_OR_FIGURES = "or a .pdf, .svg or .png for all figures. Repeat it for several."
 _DROP_FLAGGED = option(None, "Leave out the observations that have a flag.", None, False, names=["--drop-flagged"])
 
 
 def calibrate(
     campaigns: Words = _CAMPAIGNS,
-    out: Path = option("DIR", "The folder for fit.json and report.html.", default=Path("fit")),
+    out: list[Path] | None = option(
+        "PATH", f"The folder for fit.json and report.html, {_OR_FIGURES}", show_default="fit"
+    ),
     model: str | None = MODEL,
     constants: str | None = CONSTANTS,
     least_sigma_v: float | None = LEAST_SIGMA_V,
@@ -59,14 +70,15 @@ def calibrate(
     Options that take NAMES or NAME=... can be repeated, or can list several with commas.
     The status is 3 if the fit did not converge.
     """
-    starts = assignments("--start", start)
+    starts = {name: value for name, (value,) in assignments("--start", start).items()}
     weights = assignments("--weight", weight)
     priors = assignments("--prior", prior, count=2)
     choose_platform(device or "cpu")
 
-    from calibrate.calibration import FILES, fit, write_files
+    from calibrate.calibration import FILES, fit
     from calibrate.campaigns.reading import as_campaigns
     from calibrate.fitting.settings import require_constants
+    from calibrate.reports.outputs import output_paths
     from calibrate.reports.text import fit_summary
     from jaxplume.execution.platforms import on_platform, within_memory
     from jaxplume.io.models.constants import load_model
@@ -74,16 +86,17 @@ def calibrate(
 
     enable_compilation_cache()
     threading.Thread(target=_import_ahead).start()
-    with on_platform(device), within_memory(), staged([out / name for name in FILES]) as drafts:
-        start_model = load_model(constants, model=model).having(starts)
-        loaded = as_campaigns(campaigns)
+    out = out or [Path("fit")]
+    with on_platform(device), within_memory():
+        start_model = load_model(constants, model=named_family(model)).completed_by(starts)
+        loaded = as_campaigns(campaigns, start_model.columns)
         start_model = with_options(start_model, {"least_sigma_v": least_sigma_v})
         require_constants(list(starts), start_model.leaves())
         several_runs = sum(campaign.runs["cluster"].nunique() for campaign in loaded) > 1
         folds = listed(cross_validate) or (["run"] if several_runs else [])
         result = fit(
             loaded,
-            model=start_model.replace(**{name: value for name, (value,) in starts.items()}),
+            model=start_model.replace(**starts),
             free=listed(free) or None,
             priors={name: (centre, factor) for name, (centre, factor) in priors.items()},
             weights={name: value for name, (value,) in weights.items()},
@@ -96,12 +109,12 @@ def calibrate(
             cross_validate=[name for name in folds if name != "none"],
             seed=seed,
             max_steps=max_steps,
+            out=out,
         )
-        write_files(result, drafts)
     print(fit_summary(result))
     for warning in result.warnings:
         say(f"Warning: {warning}")
-    say(f"Wrote {out / FILES[0]} and {out / FILES[1]}.")
+    say(f"Wrote {' and '.join(map(str, output_paths(out, FILES)))}.")
     if not result.converged:
         raise typer.Exit(3)
 
@@ -117,8 +130,12 @@ def evaluate(
     constants: Words = option(
         "NAME_OR_FIT_FILE", "Score this set of constants. Repeat it to compare several.", show_default="all named sets"
     ),
-    model: Words = option("NAME", "Also score this family of spreads, with its published constants."),
-    out: Path | None = option("DIR", "The folder for report.html, statistics.csv and predictions.csv."),
+    model: Words = option(
+        "NAME", "Also score this family of spreads, with its published constants. Your own is module:Class."
+    ),
+    out: list[Path] | None = option(
+        "PATH", f"The folder for report.html, statistics.csv and predictions.csv, {_OR_FIGURES}"
+    ),
     quantities: Words = _QUANTITIES,
     drop_flagged: bool = _DROP_FLAGGED,
     device: Device = _DEVICE,
@@ -134,12 +151,14 @@ def evaluate(
     from jaxplume.runtime.cache import enable_compilation_cache
 
     enable_compilation_cache()
+    # A fit of the user's own family can be read only once that is imported.
+    families = {name: load_model(model=named_family(name)) for name in listed(model)}
     covered = {family_name(load_model(name)) for name in constants or ()}
     models: dict[str, Any] = {name: name for name in constants or ()}
-    models |= {name: load_model(model=name) for name in listed(model) if name not in covered}
+    models |= {name: family for name, family in families.items() if family_name(family) not in covered}
     with on_platform(device):
         scores = evaluate(
             models or named_constants(), campaigns, quantities=listed(quantities), drop_flagged=drop_flagged, out=out
         )
     print(statistics_table(scores), *intervals_held(scores), sep="\n")
-    say(f"Wrote {out / 'report.html'} and its tables." if out else "For plots and tables, add --out DIR.")
+    say(f"Wrote {' and '.join(map(str, out))}." if out else "For plots and tables, add --out DIR.")

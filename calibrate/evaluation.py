@@ -12,6 +12,7 @@ from calibrate.campaigns.reading import Campaigns, as_campaigns
 from calibrate.fitting.outcome import Outcome
 from calibrate.fitting.predictor import predictor_of
 from calibrate.fitting.scores import predicted, score
+from calibrate.reports.outputs import Out, is_picture, output_paths
 from jaxplume.io.atomic import staged
 from jaxplume.io.errors import PathLike, place, spelled, warn
 from jaxplume.io.models.catalogue import named_constants
@@ -76,7 +77,7 @@ def evaluate(
     *,
     quantities: Sequence[str] | None = None,
     drop_flagged: bool = False,
-    out: PathLike | None = None,
+    out: Out = None,
 ) -> pd.DataFrame:
     """A table of errors, with a row for each campaign, quantity, stability and model, and for "all" of them.
 
@@ -87,7 +88,8 @@ def evaluate(
         campaigns: Campaigns, or their folders or names. By default they are Prairie Grass and Idaho Falls.
         quantities: The quantities to score. By default all are scored.
         drop_flagged: Whether to leave out the observations that have a flag.
-        out: A folder in which to write `report.html`, `statistics.csv` and `predictions.csv`.
+        out: A folder in which to write `report.html`, `statistics.csv` and `predictions.csv`, or a .pdf, .svg or
+            .png for all figures, or a list of those.
     """
     loaded_models = {}
     doubts = {}
@@ -97,24 +99,31 @@ def evaluate(
     table = joined(loaded_campaigns, quantities, drop_flagged)
     rows = usable_rows(table)
     predictor = predictor_of(rows, loaded_campaigns)
-    with staged([Path(out, name) for name in _FILES] if out else []) as drafts:
+    paths = output_paths(out or None, _FILES)
+    with staged(paths) as drafts:
         predictions = {}
         reaches = {}
         for label, model in loaded_models.items():
             predictions[label], reaches[label] = predicted(model, predictor, doubts[label])
         statistics = score(rows, predictions, reaches)
-        if drafts:
-            from calibrate.reports.pages import evaluation_report
+        for path, draft in zip(paths, drafts, strict=True):
+            if is_picture(path):
+                from calibrate.reports.figures import write_sheet
 
-            report_path, statistics_path, predictions_path = drafts
-            report = evaluation_report(loaded_campaigns, table, loaded_models, predictions, statistics)
-            report_path.write_text(report, encoding="utf-8")
-            _write_csv(statistics_path, statistics)
-            by_model = [
-                _with_predictions(table[_COLUMNS].assign(constants=label), predictions[label], reaches[label])
-                for label in models
-            ]
-            _write_csv(predictions_path, pd.concat(by_model))
+                write_sheet(draft, path.suffix, rows, predictions, None)
+            elif path.name == "report.html":
+                from calibrate.reports.pages import evaluation_report
+
+                report = evaluation_report(loaded_campaigns, table, loaded_models, predictions, statistics)
+                draft.write_text(report, encoding="utf-8")
+            elif path.name == "statistics.csv":
+                _write_csv(draft, statistics)
+            else:
+                by_model = [
+                    _with_predictions(table[_COLUMNS].assign(constants=label), predictions[label], reaches[label])
+                    for label in models
+                ]
+                _write_csv(draft, pd.concat(by_model))
     return statistics
 
 

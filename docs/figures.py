@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 import calibrate
 import jaxplume as jp
 from calibrate.campaigns.campaign import usable_rows
-from calibrate.reports.figures import scatter
+from calibrate.reports.figures import draw_scatter, panels
 from jaxplume.cli import main
 from jaxplume.cli.demo_town import town_weather
 from jaxplume.plots.images import write_picture
@@ -168,8 +168,8 @@ def method_errors() -> Figure:
 
 def fit() -> Figure:
     tables = {name: usable_rows(calibrate.predict(jp.load_model(name))) for name in ("venkatram2013", "refit")}
-    figure = scatter(tables["refit"], {name: table["predicted"].to_numpy() for name, table in tables.items()})
-    return figure
+    predictions = {name: table["predicted"].to_numpy() for name, table in tables.items()}
+    return panels(draw_scatter, tables["refit"], predictions)
 
 
 def sites() -> Figure | None:

@@ -36,7 +36,8 @@ SECTIONS = {
     "Pure functions": "problem Problem prepare Scene concentration plume_state plume_details sheared_plume "
     "power_law_plume",
     "Models": "NearSurface BriggsRural BriggsUrban Aermod Shear VanUlden PlumeModel Arm2 Photostationary Dutch",
-    "Calibration": "fit evaluate predict read_campaign Fit Campaign",
+    "Calibration": "fit evaluate predict predictor read_campaign Fit Predictor Campaign plot_scatter plot_quantiles "
+    "plot_residuals plot_intervals plot_correlations",
 }
 MEMBERS = {
     "Problem": "evaluate",
@@ -45,9 +46,9 @@ MEMBERS = {
     "Arm2": "no2",
     "Photostationary": "no2",
     "Dutch": "no2",
-    "Fit": "save constants intervals undetermined statistics warnings",
+    "Fit": "save constants intervals draws undetermined statistics warnings",
 }
-NOT_BUILT = ("Problem", "Scene", "Deck", "Fit", "Campaign", "InputError", "InputWarning")
+NOT_BUILT = ("Problem", "Scene", "Deck", "Fit", "Predictor", "Campaign", "InputError", "InputWarning")
 """Users get these classes, and do not call them."""
 
 

@@ -43,6 +43,7 @@ def parameters(name, function):
         if name not in (
             "calibrate.Fit",
             "calibrate.Campaign",
+            "calibrate.Predictor",
             "jaxplume.Deck",
             "jaxplume.Problem",
             "jaxplume.Scene",

@@ -60,7 +60,9 @@ def require_blackjax() -> Any:
     return from_extra("blackjax", "bayes", "NUTS")
 
 
-def nuts(problem: FitProblem, sample: Sample, fitted: Linearised, *, count: int, seed: int, label: str) -> Uncertainty:
+def nuts(
+    problem: FitProblem, sample: Sample, fitted: Linearised, *, count: int, seed: int, progress: bool
+) -> Uncertainty:
     """The uncertainty from `count` draws, which the chains share between them."""
     blackjax = require_blackjax()
     keys = jax.random.split(jax.random.key(seed), _TRAININGS + CHAINS)
@@ -72,7 +74,7 @@ def nuts(problem: FitProblem, sample: Sample, fitted: Linearised, *, count: int,
 
     posterior = Posterior.linear(problem, sample, fitted)
     start = np.append(posterior.centre, np.log([SCALE] * (len(problem.nesting) + 1)))
-    with progress_bar(f"{label}: warming up", _TRAININGS, shown=bool(label)) as advance:
+    with progress_bar("NUTS warms up", _TRAININGS, shown=progress) as advance:
         for key in keys[:_TRAININGS]:
             visited = np.asarray(_warm_up(posterior, start, key)[0])[_WARM_UP // 2 :]
             start = visited.mean(axis=0)
@@ -81,7 +83,7 @@ def nuts(problem: FitProblem, sample: Sample, fitted: Linearised, *, count: int,
             advance(1)
     posterior = jax.device_put(posterior)
     starts = np.random.default_rng(seed).choice(spread_out, CHAINS, replace=False)
-    with progress_bar(f"{label}: drawing", CHAINS * per_chain, shown=bool(label)) as advance:
+    with progress_bar("NUTS draws", CHAINS * per_chain, shown=progress) as advance:
         chains = [
             _chain(posterior, predict, start, key, per_chain, advance)
             for start, key in zip(starts, keys[_TRAININGS:], strict=True)

@@ -53,6 +53,16 @@ class Outcome:
         return {name: (low, high) for name, (low, high) in zip(self.settings.free, bounds, strict=True)}
 
     @property
+    def draws(self) -> pd.DataFrame | None:
+        """The draws of NUTS, or else of the bootstrap, as `samples` for an ensemble. Each constant has a column."""
+        found = self.uncertainty.get("nuts") or self.uncertainty.get("bootstrap")
+        if found is None or found.draws is None:
+            return None
+        # A refit that ran to 0 is held just above it.
+        free = dict(zip(self.settings.free, np.maximum(found.draws.T, 1e-12), strict=True))
+        return pd.DataFrame(self.constants | free)
+
+    @property
     def undetermined(self) -> list[str]:
         """The free constants that the data do not pin down to within a factor of 10."""
         wide = {name for name, (low, _) in self.intervals.items() if not low * _UNDETERMINED > self.constants[name]}
@@ -116,6 +126,8 @@ class Outcome:
         if failed:
             found.append(f"{counted(int(failed), 'refit')} did not converge, and count as they stopped.")
         chain = self.uncertainty["nuts"].diagnostics if "nuts" in self.uncertainty else None
+        if self.settings.nuts and not chain:
+            found.append("NUTS had not finished when this was written, so it holds no draws from the posterior.")
         if chain and (not chain["r_hat"] < 1.01 or chain["divergences"]):
             found.append(
                 f"NUTS has R-hat {chain['r_hat']:.3f} and {counted(chain['divergences'], 'divergence')}. "

@@ -1,7 +1,6 @@
 """A model's predictions, and how well they match: the measures of Venkatram et al. (2013), and the usual ones."""
 
 from collections.abc import Iterator, Mapping
-from functools import partial
 from statistics import NormalDist
 
 import numpy as np
@@ -24,8 +23,8 @@ def predicted(model: Model, predictor: Predictor, doubt: Doubt | None) -> tuple[
     check_constants(model)
     free = doubt.free if doubt else ()
     with calibrating():
-        forward = partial(log_predictions, predictor=predictor)
-        values, jacobian = with_jacobian(forward, model, free, np.log([getattr(model, name) for name in free]))
+        logs = np.log([getattr(model, name) for name in free])
+        values, jacobian = with_jacobian(lambda each: log_predictions(each, predictor), model, free, logs)
     return np.exp(values), None if doubt is None else prediction_reach(doubt, jacobian)
 
 

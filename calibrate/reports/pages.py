@@ -22,7 +22,7 @@ def fit_report(fit: Outcome) -> str:
     """The page of a fit: its constants and intervals, the errors before and after, and any cross-validation."""
     rows = usable_rows(fit.observations)
     unseen = fit.unseen_predictions
-    fitted = {name: fit.constants[name] for name in fit.settings.free}
+    beside_fitted = {"fitted": fit.predictions["fitted"]} | unseen
     return _page(
         "fit.html",
         fit.campaigns,
@@ -31,8 +31,8 @@ def fit_report(fit: Outcome) -> str:
         statistics=fit.statistics,
         fit=fit,
         family=family_name(fit.model),
-        intervals=_embedded(figures.intervals(fit.settings.start, fitted, fit.uncertainty)),
-        unseen=_embedded(figures.scatter(rows, {"fitted": fit.predictions["fitted"]} | unseen)) if unseen else None,
+        intervals=_embedded(figures.constants(fit)),
+        unseen=_embedded(figures.panels(figures.draw_scatter, rows, beside_fitted)) if unseen else None,
     )
 
 
@@ -58,17 +58,11 @@ def _page(
     **more: Any,
 ) -> str:
     rows = usable_rows(table)
-    plots = {
-        "scatter": figures.scatter(rows, predictions),
-        "quantiles": figures.scatter(rows, predictions, ranked=True),
-        "distance": figures.residuals(rows, predictions, "distance"),
-        "stability": figures.residuals(rows, predictions, "stability"),
-    }
     return page(
         template,
         "calibrate.reports",
         campaigns=campaigns,
         counts=status_counts(table),
-        plots={name: _embedded(figure) for name, figure in plots.items()},
+        plots={name: _embedded(figures.panels(draw, rows, predictions)) for name, draw in figures.PANELS.items()},
         **more,
     )

@@ -5,16 +5,20 @@ import re
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 import calibrate
+import jaxplume as jp
 from calibrate.calibration import problem_of
 from calibrate.campaigns.campaign import joined, usable_rows
 from calibrate.campaigns.reading import as_campaigns, data_folder
 from calibrate.fitting.estimation import estimate
 from calibrate.fitting.solver import for_each
 from calibrate.fitting.uncertainty import prediction_reach
+
+WEATHER = ("wind_speed", "wind_direction", "wind_height", "friction_velocity", "obukhov_length", "roughness")
 
 
 def noise_free(model):
@@ -129,3 +133,34 @@ def _evaporation(path):
     table = pd.DataFrame(cells).astype(float).T.replace(0.09, 0.93)
     table = table.reindex(sorted({*table.index, "35S", "48S"}))
     return table.fillna(table.median()).T.to_dict("list")
+
+
+class Traffic(jp.NearSurface):
+    """The family of the notebook on traffic. `flow` is in vehicles an hour, and `speed` in km/h."""
+
+    stirring: float = 0.1
+    columns = ("flow", "speed")
+
+    def vertical_spread(self, distance, wind, air):
+        sigma_w = self.stirring * jnp.sqrt(air.columns["flow"] / 3600 * air.columns["speed"] / 3.6)
+        stirred = sigma_w * 20 * -jnp.expm1(-distance / 20) / wind
+        return jnp.hypot(super().vertical_spread(distance, wind, air), stirred)
+
+    def lateral_spread(self, distance, wind, growth, air):
+        ambient = jnp.minimum(growth, super().vertical_spread(distance, wind, air))
+        return super().lateral_spread(distance, wind, ambient, air)
+
+
+def general_motors(real_data):
+    """The 40 highest readings beside GM's track, whose 352 cars passed twice in each round of 10 km, at 80 km/h."""
+    folder = real_data / "tracer/roadside/gm-1975-top40"
+    met = jp.read_met(folder / "met.sfc")
+    names = [*WEATHER, "mixing_height", "convective_velocity"]
+    runs = pd.DataFrame({"run": [str(stamp.end) for stamp in met.stamps], **{n: met.leaves()[n] for n in names}})
+    runs = runs.merge(pd.read_csv(folder / "factors.csv").set_axis(["run", "emission"], axis=1))
+    readings = pd.read_csv(folder / "monitors.csv").merge(pd.read_csv(folder / "receptors.csv"))
+    observations = readings[["x", "y", "z"]].assign(
+        run=readings.time, quantity="concentration", value=readings.concentration / 1e6
+    )
+    tables = {"runs": runs.assign(release="sources", flow=2 * 352 * 80 / 10, speed=80), "observations": observations}
+    return calibrate.read_campaign(tables | {"sources": folder / "roads.csv"}, name="gm", keep=Traffic.columns)
