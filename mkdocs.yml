@@ -48,6 +48,7 @@ nav:
       - devices.md
       - calibration.md
       - campaigns.md
+      - own-fit.md
   - Worked examples:
       - notebooks/first-plume.md
       - notebooks/fit-through-a-scene.md
@@ -57,6 +58,7 @@ nav:
       - notebooks/inversion.md
       - notebooks/barrier.md
       - notebooks/your-own-campaign.md
+      - notebooks/traffic.md
       - notebooks/meander.md
       - notebooks/old-and-new-spreads.md
       - notebooks/closed-form-lines.md

@@ -22,9 +22,11 @@ from benchmarks import peers
 from calibrate.campaigns.campaign import USED
 from calibrate.reports.text import fit_summary, statistics_table
 from jaxplume.integrate.maps import atlas
+from jaxplume.integrate.scenes import plan
 from jaxplume.io.models.catalogue import named_constants
+from tests.integrate.test_maps import ROADS, homes
 from tests.support.campaigns import Traffic, coverage, four_sites, general_motors, made_up_sites
-from tests.support.scenes import random_weather, relative_errors, tables_preferred, wide_network
+from tests.support.scenes import hand_made_scene, random_weather, relative_errors
 
 
 def cost(other: Path | None) -> None:
@@ -119,7 +121,7 @@ def posterior(_: None) -> None:
     cluster = rows.groupby(["site", "cluster"]).ngroup()
     generator = np.random.default_rng(0)
     held = []
-    for seed in range(60):
+    for seed in range(40):
         signs = generator.choice([-1, 1], cluster.max() + 1)[cluster]
         values = real.predictions["fitted"] * np.exp(signs * errors)  # The embedded runs have a unit emission.
         campaigns = [
@@ -180,30 +182,31 @@ def roadside(_: None) -> None:
 
 def columns(_: None) -> None:
     """A family with hourly columns by the table, its fallback, members and a map, each against `exact`."""
-    roads, homes = wide_network(0, 6, 24)
     generator = np.random.default_rng(0)
-    flow = np.where(generator.random(256) < 0.05, np.nan, generator.uniform(0, 80, 256) ** 2)
-    met = random_weather(3, 256).replace(columns={"flow": flow, "speed": generator.uniform(10, 120, 256)})
+    flow = np.array([0, 200, 6000, 900, np.nan, 3000, 50, 1500])
+    kinds = random_weather(3, 8).replace(columns={"flow": flow, "speed": generator.uniform(10, 120, 8)})
+    hours = np.arange(256)
+    met = kinds[hours % 8].replace(wind_direction=(hours // 8 + generator.random(256)) * 360 / 32)
+    good = np.isfinite(met.columns["flow"])
     model = Traffic()
-    good = np.isfinite(flow)
+    site = ROADS, homes()
+    exact = jp.prepare(*site, method="exact")
 
-    def report(what: str, found: jax.Array, exact: jax.Array) -> None:
-        errors = relative_errors(found, exact)
+    def report(what: str, found: jax.Array, expected: jax.Array) -> None:
+        errors = relative_errors(np.sum(np.asarray(found), axis=-1), expected.sum(axis=-1))
         print(f"{what}: {np.quantile(errors, 0.99):.2%} at the 99th percentile, and {errors.max():.2%} at worst")
 
-    exact = jp.prepare(roads, homes, method="exact")
-    with tables_preferred():
-        table = jp.prepare(roads, homes, model=model, met=met)
-        members = jp.ensemble(roads, homes, met, model=model, samples={"flow_factor": [0.1, 1, 10]}).concentration
+    means = np.array([exact.mean(model, met.replace(flow=factor * met.columns["flow"])) for factor in (1, 3)])
+    with mock.patch.object(plan, "_TABLE_START", 0.0), mock.patch.object(atlas, "_pays", return_value=True):
+        mapped = jp.run(*site, met, model=model, average="period")
+        report(mapped.plan, mapped.concentration, means[:1])
+        members = jp.ensemble(*site, met, model=model, samples={"flow_factor": [1, 3]})
+        report(f"Members. {members.plan}", members.concentration.to_numpy()[..., None], means)
+    table = hand_made_scene(model, *site, met)
     for factor in (1, 1000):
-        busy = met.replace(flow=factor * flow)
-        what = f"{table} At {factor} times the flow it leaves out {np.sum(~table.covers(model, busy))} hours"
+        busy = met.replace(flow=factor * met.columns["flow"])
+        what = f"At {factor} times the flow, the table leaves out {np.sum(~table.covers(model, busy))} hours"
         report(what, table.concentration(model, busy)[good], exact.concentration(model, busy)[good])
-    means = np.array([exact.mean(model, met.replace(flow=factor * flow))[:, 0] for factor in (0.1, 1, 10)])
-    report("Members", members, means)
-    with tables_preferred(), mock.patch.object(atlas, "_pays", return_value=True):
-        mapped = jp.run(roads, homes, met, model=model, average="period")
-    report(mapped.plan, mapped.concentration, means[1:2])
 
 
 def main() -> None:
