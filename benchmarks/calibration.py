@@ -100,7 +100,7 @@ def _adam() -> tuple[np.ndarray, np.ndarray]:
 
 def intervals(_: None) -> None:
     """All three methods on the real data."""
-    fit = calibrate.fit(bootstrap=1000, nuts=4000, cross_validate=["run", "campaign"])
+    fit = calibrate.fit(bootstrap=1000, nuts=400, cross_validate=["run", "campaign"])
     print(fit_summary(fit), *(doubt.diagnostics for doubt in fit.uncertainty.values()), *fit.warnings, sep="\n")
 
 
@@ -121,7 +121,7 @@ def posterior(_: None) -> None:
     cluster = rows.groupby(["site", "cluster"]).ngroup()
     generator = np.random.default_rng(0)
     held = []
-    for seed in range(40):
+    for seed in range(30):
         signs = generator.choice([-1, 1], cluster.max() + 1)[cluster]
         values = real.predictions["fitted"] * np.exp(signs * errors)  # The embedded runs have a unit emission.
         campaigns = [

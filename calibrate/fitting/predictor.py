@@ -114,7 +114,7 @@ def predictor_of(rows: pd.DataFrame, campaigns: Sequence[Campaign]) -> Predictor
     pairs, plumes = numbered_plumes(pairs_of(rows, run, {each.name: each.sources for each in campaigns}))
     run_of_plume, height, sigma_z0 = plumes.T
     runs = rows.drop_duplicates(["campaign", "run"])
-    columns = {name for each in campaigns for name in each.runs}
+    columns = {name for each in campaigns for name in each.runs.columns}
     met = weather_of(runs[sorted(columns)].iloc[run_of_plume.astype(int)])
     return Predictor(
         rows["observed"].to_numpy(float),
@@ -163,7 +163,7 @@ def _of_pairs(model: Model, air: SurfaceLayer, table: WindTable | None, pairs: S
     air = row_of(air, pairs.plume)
     if isinstance(model, PlumeModel):
         assert table is not None
-        own_table = None if pairs.kind == "sloping links" else table.picked(pairs.plume)
+        own_table = None if pairs.kind == "sloping links" else table.picked(jnp.asarray(pairs.plume))
         measures = _by_spreads(model, air, own_table, pairs.source)
     else:
         assert isinstance(model, VanUlden)

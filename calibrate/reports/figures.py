@@ -162,7 +162,7 @@ def write_sheet(path: Path, kind: str, rows: pd.DataFrame, predictions: Predicti
     width, height = _size(rows)
     heights = [height - 0.8] * len(PANELS) + ([_constants_height(fit)] if fit else [])
     figure = Figure(figsize=(max(width, 9.0) if fit else width, sum(heights)), layout="constrained")
-    parts = figure.subfigures(len(heights), height_ratios=heights)
+    parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     for part, draw in zip(parts, PANELS.values(), strict=False):
         _draw_panels(part, draw, rows, predictions)
     add_legend(parts[0], parts[0].axes[0], loc="outside upper center", ncols=4)

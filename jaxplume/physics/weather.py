@@ -1,6 +1,6 @@
 """Periods of weather, and the rule that says which of them can be used."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY
 from functools import reduce
 from operator import and_
@@ -101,7 +101,7 @@ class Weather(Record):
     heat_flux: PerRow | None = None
     estimated: PerRow | None = None
     station_elevation: PerRow | None = None
-    columns: Mapping[str, PerRow] | None = None
+    columns: Any = None
     stamps: Sequence[Stamp] | None = None
     clock: Clock | None = static(default=None)
     notes: tuple[str, ...] = static(default=())

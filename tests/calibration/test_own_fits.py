@@ -14,7 +14,9 @@ from matplotlib.figure import Figure
 
 import calibrate
 import jaxplume as jp
+from calibrate.calibration import problem_of
 from calibrate.fitting import bayes, predictor
+from calibrate.fitting.posterior import widened
 from tests.support import oracle
 from tests.support.campaigns import WEATHER, Traffic, general_motors
 from tests.support.scenes import random_weather
@@ -83,6 +85,17 @@ def test_a_loss_of_ones_own_has_its_own_minimum_and_sandwich(spreads, tmp_path):
     for loss, message in ((lambda p, o: jnp.mean(p - o), "one loss for each"), (lambda p, o: -abs(p - o), "its sign")):
         with pytest.raises(jp.InputError, match=message):
             calibrate.fit(spreads, loss=loss)
+
+
+def test_draws_that_ignore_the_runs_are_widened_to_the_jackknife(spreads, float64):
+    fit = calibrate.fit(spreads, free="c")
+    errors = np.log(fit.predictions["fitted"] / fit.observations.observed)
+    without = np.array([errors[fit.observations.run != run].mean() for run in set(fit.observations.run)])
+    problem, sample = problem_of(fit.model, fit.campaigns, fit.observations, fit.settings)
+    for noise, expected in ((0.05, np.sqrt(len(without) - 1) * without.std()), (2.0, 2 / np.sqrt(70))):
+        centre = np.log([fit.model.c, noise, 1e-6])
+        positions = centre + np.outer([-1, 1], [noise / np.sqrt(70), 0, 0])
+        assert widened(problem, sample, positions).std() == pytest.approx(expected, rel=0.01)
 
 
 def test_the_command_recovers_a_and_sigma_z0_beside_a_divided_road(divided, command):

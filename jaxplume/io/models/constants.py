@@ -16,7 +16,7 @@ FIT_FORMAT_VERSION = 2
 
 def fit_format_version(model: Model) -> int:
     """The version in which to store a `model`. Only options and optional constants need version 2."""
-    defaults = {field.name: field.default for field in fields(model)}  # type: ignore[arg-type]
+    defaults = {field.name: field.default for field in fields(model)}
     has_optional = any(defaults[name] is None for name in model.leaves())
     return FIT_FORMAT_VERSION if model.changed_options() or has_optional else 1
 
