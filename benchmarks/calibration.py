@@ -199,9 +199,9 @@ def columns(_: None) -> None:
     means = np.array([exact.mean(model, met.replace(flow=factor * met.columns["flow"])) for factor in (1, 3)])
     with mock.patch.object(plan, "_TABLE_START", 0.0), mock.patch.object(atlas, "_pays", return_value=True):
         mapped = jp.run(*site, met, model=model, average="period")
-        report(mapped.plan, mapped.concentration, means[:1])
+        report(mapped.plan.rstrip("."), mapped.concentration, means[:1])
         members = jp.ensemble(*site, met, model=model, samples={"flow_factor": [1, 3]})
-        report(f"Members. {members.plan}", members.concentration.to_numpy()[..., None], means)
+        report(f"With members, {members.plan.rstrip('.')}", members.concentration.to_numpy()[..., None], means)
     table = hand_made_scene(model, *site, met)
     for factor in (1, 1000):
         busy = met.replace(flow=factor * met.columns["flow"])
