@@ -1,6 +1,6 @@
 """Three pollutants on the freeway-year in one job, beside the first alone.
 
-Each link has a seeded share of heavy vehicles, so no pollutant's emissions are a multiple of another's.
+Each link has a seeded share of heavy vehicles, and a factor for each pollutant, so their ratios vary widely.
 """
 
 import argparse
@@ -46,10 +46,11 @@ background = 7
 def write_job(folder: Path, means: bool) -> Path:
     path, receptors = freeway()
     roads = pd.read_csv(path)
-    heavy = np.random.default_rng(0).uniform(0.02, 0.25, len(roads))
+    generator = np.random.default_rng(0)
+    heavy = generator.uniform(0.02, 0.25, len(roads))
     traffic = roads.pop("emission")
     for name, (of_light, of_heavy) in FACTORS.items():
-        roads[name] = traffic * ((1 - heavy) * of_light + heavy * of_heavy)
+        roads[name] = traffic * ((1 - heavy) * of_light + heavy * of_heavy) * generator.lognormal(0, 0.5, len(roads))
     roads.to_csv(folder / "roads.csv", index=False)
     extremes = "" if means else "day_percentiles = 90.4"
     (folder / "job.toml").write_text(JOB.format(receptors=receptors, met=City.real().met, extremes=extremes))

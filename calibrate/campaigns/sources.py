@@ -10,22 +10,22 @@ from jaxplume.io.site.positions import refuse_degrees
 from jaxplume.io.text.in_memory import TableLike
 from jaxplume.job.readers import read_sources
 from jaxplume.job.value_checks import check_records
-from jaxplume.physics.site import EXITS, OBSTACLES, Points, Receptors, Roads, RoadsAndStacks, Sources
+from jaxplume.physics.site import EXITS, OBSTACLES, Points, Receptors, Roads, Sources
 
 
 def campaign_sources(given: TableLike | Sources) -> Sources:
     """Open roads or plain points, from a record or from whatever `read_sources` takes."""
     where = place(given) if isinstance(given, str | os.PathLike) else "sources"
-    if isinstance(given, Roads | Points):
+    if isinstance(given, Sources):
         sources = given
     else:
         sources = read_sources(given)
         refuse_degrees(sources, where, None)
     check_records(sources=sources)
     fields = sources.leaves()
-    beyond = [name for name in (*OBSTACLES, *EXITS) if np.any(fields.get(name, 0))]
-    if beyond or isinstance(sources, RoadsAndStacks) or sources.timing is not None:
-        what = ", ".join(beyond) or "stacks or factors in time"
+    beyond = [name for name in (*OBSTACLES, *EXITS, "sigma_y0", "decay_rate") if np.any(fields.get(name, 0))]
+    if beyond or type(sources) not in (Roads, Points) or sources.timing is not None:
+        what = ", ".join(beyond) or "stacks, areas or factors in time"
         raise InputError(f"{where}: a campaign takes open roads or plain points, and these have {what}. Remove that.")
     if not np.any(sources.emission):
         raise InputError(f"{where}: these sources emit nothing. Give their emissions.")

@@ -9,6 +9,9 @@ import xarray as xr
 
 import jaxplume as jp
 from jaxplume.execution import driver
+from jaxplume.integrate.geometry import Network
+from jaxplume.integrate.scope import Scope, Variant, usable_weather
+from jaxplume.integrate.table.draft import Draft
 from jaxplume.members.members import Members
 from tests.support.sites import weather_table, write_site
 
@@ -80,7 +83,7 @@ def test_faults_name_their_pollutant_before_any_work(site, monkeypatch):
         jp.run(*site, pollutant={"PM2.5": {}, "pm2_5": {}})
 
 
-def test_only_pollutants_with_like_emissions_share_a_plan(site, monkeypatch):
+def test_pollutants_that_differ_only_by_their_emissions_share_a_plan(site, monkeypatch):
     made, plan = [], Members.plan
     monkeypatch.setattr(
         Members, "plan", lambda self, job, summed: made.append(job.pollutant) or plan(self, job, summed)
@@ -89,8 +92,20 @@ def test_only_pollutants_with_like_emissions_share_a_plan(site, monkeypatch):
     each = {name: {"sources": site[0].replace(emission=site[0].emission * by)} for name, by in factors.items()}
     each["higher"] = {"sources": site[0].replace(height=3.0)}
     found = jp.run(*site, pollutant=each).concentration
-    assert made == ["first", "unlike", "higher"]
+    assert made == ["first", "higher"]
     np.testing.assert_allclose(found.sel(pollutant="like"), found.sel(pollutant="first") * [0.1, 0.15], rtol=1e-5)
+
+
+def test_a_table_is_shared_unless_other_emissions_need_a_finer_one():
+    """Meander's peak matters only if the far link, which points at the home, gives much of its value."""
+    x1, y1, x2, y2 = np.transpose([[8000.0, 0, 8200, 0], [-1500, -100, -1500, 100]])
+    roads = jp.Roads(x1, y1, x2, y2, 1.0, 2.0, 1.0)
+    home, met = jp.Receptors(0.0, 0.0, 1.5), jp.Weather(np.full(8, 7.7), 0, 50, 0.8, 708, 1.5, 1700)
+    scope = Scope([Variant(jp.NearSurface(), usable_weather(jp.NearSurface(), met), {})], 8)
+    near, nearer, far = (Network(roads.replace(emission=np.array(q)), home) for q in ([0.02, 1], [0.01, 3], [1.0, 0]))
+    design = Draft(near, scope, 1e10).design()
+    assert design.for_emissions(nearer).sections is design.sections
+    assert design.for_emissions(far) is None
 
 
 @pytest.mark.parametrize("out", ["c.nc", "c.zarr"])

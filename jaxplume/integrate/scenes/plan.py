@@ -91,6 +91,12 @@ class Plan:
         """Whether any way is of this `kind`."""
         return any(isinstance(getattr(way, "way", way), kind) for way in self.ways)
 
+    def for_emissions(self, emission: np.ndarray, receptors: Receptors) -> "Plan | None":
+        """The plan for another `emission` from each source, or None if some way would differ."""
+        sources = self.sources.replace(emission=emission)
+        ways = [found for way in self.ways if (found := way.for_emissions(sources, receptors))]
+        return Plan(sources, tuple(ways)) if len(ways) == len(self.ways) else None
+
     def scene(self, receptors: Receptors) -> Scene:
         """Build the scene for all or some of the plan's receptors. Under `jit`, a known one is still built at once."""
         sources = self.sources

@@ -1,6 +1,6 @@
 """The ways of computing some of a job's sources. Each says what it costs, and builds its parts of a scene."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import jax
@@ -51,6 +51,10 @@ class Way:
     def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
         """Its parts of a scene for these `receptors`. The `emission` is that of all sources."""
         raise NotImplementedError
+
+    def for_emissions(self, sources: Any, receptors: Receptors) -> "Way | None":
+        """The way for the same `sources` with other emissions, or None if they need a plan of their own."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -137,6 +141,10 @@ class ByDirection(Way):
         table = table_of(self.design, network, others, emission)
         return [table, *road_batches(network, pairs.take(np.flatnonzero(apart)), "exact", emission)]
 
+    def for_emissions(self, sources: Any, receptors: Receptors) -> Way | None:
+        design = self.design.for_emissions(Network(sources, receptors, self.rows))
+        return None if design is None else replace(self, design=design)
+
 
 @dataclass(frozen=True)
 class Convolution(Way):
@@ -151,6 +159,9 @@ class Convolution(Way):
 
     def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
         return self.atlas.parts(Network(sources, receptors), emission)
+
+    def for_emissions(self, sources: Any, receptors: Receptors) -> None:
+        """An atlas is checked for its own emissions alone."""
 
 
 @dataclass(frozen=True)
@@ -186,6 +197,10 @@ class InCity(Way):
 
     def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
         return [_OpenRoads(part, as_floats(self.city)) for part in self.way.parts(sources, receptors, emission)]
+
+    def for_emissions(self, sources: Any, receptors: Receptors) -> Way | None:
+        way = self.way.for_emissions(sources, receptors)
+        return None if way is None else replace(self, way=way)
 
 
 class _OpenRoads(Part):

@@ -1,8 +1,9 @@
 """A basis that is just fine enough for the plumes that a table is to hold, and what that table would cost."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,8 +17,8 @@ from jaxplume.integrate.table.angles import Angles, edges_of
 from jaxplume.integrate.table.basis import DIRECTIONS, Axis, Basis
 from jaxplume.integrate.table.columns import Sections, TableColumns
 from jaxplume.integrate.table.combinations import MOST_REPEATS, MOST_WEIGHTS, combinations_for
-from jaxplume.integrate.table.design import Band, Design
-from jaxplume.integrate.table.peak import Peaks, peaks_of
+from jaxplume.integrate.table.design import Band, Design, Peaks
+from jaxplume.integrate.table.peak import peaks_of
 from jaxplume.integrate.table.polar import FOLDED
 from jaxplume.integrate.table.projection import TOLERANCE, Heights, Projection
 from jaxplume.integrate.table.stretches import Links, direct_radius
@@ -125,6 +126,8 @@ class Draft:
             between=self.scope.between_degrees,
             nearest=0.0 if has_meander(self.scope.model) else _NEAREST_WITHOUT_MEANDER + 2 * self._width,
             cost=self._cost(len(found.turns), len(columns.turn)),
+            peak_resolution=self._peaks.resolution,
+            peaks_of=self._peaks_of,
         )
 
     def expected_cost(self) -> Cost:
@@ -207,9 +210,16 @@ class Draft:
         """The edges of the annuli [m]."""
         return edges_of(self._reach, self._direct_radii.max())
 
+    @property
+    def _peaks_of(self) -> Callable[[Network], Peaks]:
+        """The peak's needs for any emissions. The design keeps this, so it holds only the first variant."""
+        scope = replace(self.scope, variants=self.scope.variants[:1])
+        excess = partial(np.interp, xp=self._survey.distances, fp=self._survey.peak)
+        return partial(peaks_of, scope=scope, excess=excess, edges=self._edges, exact_hour=self.exact_hour)
+
     @cached_property
     def _peaks(self) -> Peaks:
-        return peaks_of(self.network, self.scope, self._survey, self._edges, self.exact_hour)
+        return self._peaks_of(self.network)
 
     @cached_property
     def _prototypes(self) -> Prototypes:

@@ -6,18 +6,16 @@ it does for a distant road that points at the receptor.
 """
 
 from collections.abc import Callable
-from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxplume.integrate.geometry import Network
 from jaxplume.integrate.scope import Scope
 from jaxplume.integrate.table.angles import FINEST, fineness_work
+from jaxplume.integrate.table.design import Peaks
 from jaxplume.integrate.table.polar import COARSEST
 from jaxplume.integrate.table.projection import TOLERANCE
-from jaxplume.integrate.table.survey import Survey
 from jaxplume.physics.plume import has_meander
 from jaxplume.runtime.pytree import as_single
 from jaxplume.runtime.tracing import is_traced
@@ -40,21 +38,16 @@ _SHARE_OF_EXACT = 0.02
 """An annulus may spend so much work on the peak, or this share of quadrature's work if that is more."""
 
 
-class Peaks(NamedTuple):
-    """The `resolution` of each annulus [radians], and the sectors of wind in which a table is `blind` all the same."""
+def peaks_of(network: Network, scope: Scope, excess: Callable, edges: np.ndarray, exact_hour: float) -> Peaks:
+    """The peak's needs between some `edges` [m]. They are all of a table's design that depends on the emissions.
 
-    resolution: np.ndarray
-    blind: np.ndarray
-
-
-def peaks_of(network: Network, scope: Scope, survey: Survey, edges: np.ndarray, exact_hour: float) -> Peaks:
-    """The peak's needs between some `edges` [m]. An hour that the table leaves out takes the work `exact_hour`."""
+    `excess` is that of `Bearings.errors`. An hour that the table leaves out takes the work `exact_hour`.
+    """
     resolution = np.full(len(edges) - 1, COARSEST)
     blind = np.zeros(SECTORS, bool)
     if not has_meander(scope.model) or scope.model.weighs_by_radius or scope.pooled > 1:
         return Peaks(resolution, blind)
     bearings = Bearings(network.sampled(_MOST_PAIRS))
-    excess = partial(np.interp, xp=survey.distances, fp=survey.peak)
     allowed = max(_WORK, _SHARE_OF_EXACT * scope.hours * exact_hour)
     finest = FINEST * (2 if scope.turning else 0.5)
 
