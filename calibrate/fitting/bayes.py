@@ -2,7 +2,8 @@
 
 NUTS takes dozens of gradients for each independent draw, so it moves on the posterior's emulator. The model itself
 then accepts or rejects each move by Metropolis's rule, with the ratio of its density to the emulator's. NUTS is
-reversible, so the draws are those of the model, however poor the emulator is. A poor one only has more moves rejected.
+reversible, so the draws are those of the model. A poor emulator would have most moves rejected, so where none fits,
+NUTS takes the model itself.
 """
 
 import math
@@ -25,26 +26,33 @@ from jaxplume.runtime.tracing import quick_jit
 CHAINS = 4
 """So many chains run, and R-hat compares them."""
 
-_WARM_UP = 300
-"""BlackJAX tunes the step and the mass matrix in so many steps."""
+_TRAININGS = 5
+"""At most so many times, the emulator is fitted to the model at the second half of a warm-up's positions."""
 
-_TRAININGS = 2
-"""So many times, the emulator is fitted to the model at the second half of a warm-up's positions."""
+_MISFIT = 1.0
+"""It serves if, at new such positions, the logarithm of its density errs by a standard deviation of less than this."""
 
 _OVERDISPERSION = 1.3
 """Those positions, and the starts of the chains, are spread out by this factor, so that they reach into the tails."""
-
-_STEPS_IN_MOVE = 4
-"""A move is so many steps of NUTS."""
-
-_MOVES_IN_DRAW = 2
-"""A draw is kept after so many moves, so that it seldom repeats the last."""
 
 _ACCEPTANCE = 0.9
 """The step is tuned towards this rate of acceptance."""
 
 _DOUBLINGS = 6
 """A trajectory doubles at most so many times."""
+
+
+class _Pace(NamedTuple):
+    """The steps of BlackJAX's `warm_up`, the `steps` of NUTS in a move, and the `moves` from one draw to the next."""
+
+    warm_up: int
+    steps: int
+    moves: int
+
+
+def _pace(posterior: Posterior) -> _Pace:
+    """Steps on the emulator are cheap, so it takes enough of them to make its draws nearly independent."""
+    return _Pace(warm_up=300, steps=4, moves=2) if posterior.exact is None else _Pace(warm_up=150, steps=1, moves=1)
 
 
 class _Chain(NamedTuple):
@@ -72,15 +80,8 @@ def nuts(
     def predict(position: np.ndarray) -> Array:
         return log_predictions(model_at(problem.model, problem.free, position[:free]), problem.predictor)
 
-    posterior = Posterior.linear(problem, sample, fitted)
-    start = np.append(posterior.centre, np.log([SCALE] * (len(problem.nesting) + 1)))
-    with progress_bar("NUTS warms up", _TRAININGS, shown=progress) as advance:
-        for key in keys[:_TRAININGS]:
-            visited = np.asarray(_warm_up(posterior, start, key)[0])[_WARM_UP // 2 :]
-            start = visited.mean(axis=0)
-            spread_out = start + _OVERDISPERSION * (visited - start)
-            posterior = posterior.trained(spread_out[:, :free], np.array([predict(each) for each in spread_out]))
-            advance(1)
+    linear = Posterior.linear(problem, sample, fitted)
+    posterior, spread_out = _trained(problem, linear, predict, keys[:_TRAININGS], progress)
     posterior = jax.device_put(posterior)
     starts = np.random.default_rng(seed).choice(spread_out, CHAINS, replace=False)
     with progress_bar("NUTS draws", CHAINS * per_chain, shown=progress) as advance:
@@ -98,11 +99,32 @@ def nuts(
         "r_hat": float(np.max(quick_jit(blackjax.diagnostics.potential_scale_reduction)(_halves(positions)))),
         "effective_draws": float(np.min(quick_jit(blackjax.diagnostics.effective_sample_size)(positions))),
         "divergences": sum(chain.diverged for chain in chains),
-        "moves_accepted": sum(chain.accepted for chain in chains) / (len(drawn) * _MOVES_IN_DRAW),
+        "emulated": posterior.exact is None,
+        "moves_accepted": sum(chain.accepted for chain in chains) / (len(drawn) * _pace(posterior).moves),
         "widening": log_constants.std(axis=0) / drawn[:, :free].std(axis=0),
         **dict(zip(("noise_within_run", "noise_between_runs", "noise_between_sites"), scales, strict=False)),
     }
     return from_draws(log_constants, diagnostics)
+
+
+def _trained(
+    problem: FitProblem, posterior: Posterior, predict: Callable[[np.ndarray], Array], keys: Array, progress: bool
+) -> tuple[Posterior, np.ndarray]:
+    """The `posterior` with an emulator that fits or else with none, and positions from which chains may start."""
+    start = np.append(posterior.centre, np.log([SCALE] * (len(problem.nesting) + 1)))
+    with progress_bar("NUTS warms up", len(keys), shown=progress) as advance:
+        for key in keys:
+            visited = np.asarray(_warm_up(posterior, start, key)[0])[_pace(posterior).warm_up // 2 :]
+            middle = visited.mean(axis=0)
+            positions = middle + _OVERDISPERSION * (visited - middle)
+            predictions = np.array([predict(each) for each in positions])
+            ratios = np.array([_log_ratio(posterior, *pair) for pair in zip(positions, predictions, strict=True)])
+            posterior = posterior.trained(positions[:, : len(problem.free)], predictions)
+            if np.isfinite(ratios).all() and ratios.std() < _MISFIT:
+                return posterior, positions
+            start = middle
+            advance(1)
+    return posterior.without_emulator(problem), positions
 
 
 def _chain(
@@ -129,7 +151,7 @@ def _chain(
     diverged = 0
     for draw in range(-(count // 10), count):
         is_kept = draw >= 0
-        for _ in range(_MOVES_IN_DRAW):
+        for _ in range(_pace(posterior).moves):
             proposal, divergences, move_key = _move(posterior, tuning, position, move_key)
             proposal = np.asarray(proposal)
             new_ratio = log_ratio(proposal)
@@ -156,7 +178,7 @@ def _warm_up(posterior: Posterior, start: Array, key: Array) -> tuple[Array, dic
         target_acceptance_rate=_ACCEPTANCE,
         max_num_doublings=_DOUBLINGS,
     )
-    (_, tuning), history = adaptation.run(key, start, _WARM_UP)
+    (_, tuning), history = adaptation.run(key, start, _pace(posterior).warm_up)
     return history.state.position, {name: tuning[name] for name in ("step_size", "inverse_mass_matrix")}
 
 
@@ -169,7 +191,7 @@ def _move(posterior: Posterior, tuning: dict[str, Array], start: Array, key: Arr
         state, info = sampler.step(key, state)
         return state, info.is_divergent
 
-    keys = jax.random.split(key, _STEPS_IN_MOVE + 1)
+    keys = jax.random.split(key, _pace(posterior).steps + 1)
     state, diverged = jax.lax.scan(step, sampler.init(start), keys[1:])
     return state.position, diverged.sum(), keys[0]
 

@@ -4,16 +4,20 @@ The effects are integrated out. So a position holds only the logarithms of the f
 scatter.
 """
 
+from functools import partial
 from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from calibrate.fitting.objective import FitProblem, Linearised, Sample
+from calibrate.fitting.predictor import Predictor, log_predictions
 from calibrate.fitting.scatter import VAGUE, nested_products, scale_prior
+from jaxplume.physics.model import Model
 from jaxplume.reporting.arrays import namespace
-from jaxplume.runtime.pytree import AnyArray, ArrayKind, Pytree
+from jaxplume.runtime.pytree import AnyArray, ArrayKind, Pytree, as_floats
 
 
 class Posterior(Pytree):
@@ -22,12 +26,14 @@ class Posterior(Pytree):
     Attributes:
         centre: The logarithms of the free constants, around which the emulator is expanded.
         coefficients: Those of the emulator's `_terms`, with the axes (term, observation).
+        exact: If it is set, this function from the constants' logarithms to ln P stands in for the emulator.
     """
 
     sample: Sample
     nesting: tuple[AnyArray, ...]
     centre: AnyArray
     coefficients: AnyArray
+    exact: Partial | None = None
 
     @classmethod
     def linear(cls, problem: FitProblem, sample: Sample, fitted: Linearised) -> Self:
@@ -41,13 +47,21 @@ class Posterior(Pytree):
     def trained(self, log_constants: np.ndarray, log_predicted: np.ndarray) -> Self:
         """A copy whose emulator is fitted to the model's predictions at some constants. Both have a row for each."""
         settled = np.isfinite(log_predicted).all(axis=1)
-        terms = np.array([_terms(each - np.asarray(self.centre)) for each in log_constants[settled]])
-        return self.replace(coefficients=np.linalg.lstsq(terms, log_predicted[settled])[0])
+        centre = log_constants.mean(axis=0)
+        terms = np.array([_terms(each - centre) for each in log_constants])
+        return self.replace(centre=centre, coefficients=np.linalg.lstsq(terms[settled], log_predicted[settled])[0])
+
+    def without_emulator(self, problem: FitProblem) -> Self:
+        """A copy that takes the model itself."""
+        predict = Partial(partial(_predicted, problem.free), as_floats(problem.model), problem.predictor)
+        return self.replace(exact=predict)
 
     def emulated_density(self, position: Array) -> Array:
         """The logarithm of the emulator's density at a `position`, up to a constant."""
-        terms = _terms(position[: len(self.centre)] - self.centre)
-        return self.density_given(position, jnp.matmul(terms, self.coefficients))
+        log_constants = position[: len(self.centre)]
+        if self.exact is not None:
+            return self.density_given(position, self.exact(log_constants))
+        return self.density_given(position, jnp.matmul(_terms(log_constants - self.centre), self.coefficients))
 
     def density_given(self, position: Array, log_predicted: Array) -> Array:
         """The same, for these predictions at that `position`."""
@@ -59,6 +73,10 @@ class Posterior(Pytree):
         precision = jnp.where(sample.spread > 0, sample.spread, VAGUE)[:count] ** -2
         prior = precision @ (position[:count] - sample.prior_centre[:count]) ** 2
         return -(squares[0, 0] + log_determinant + prior + scale_prior(log_scales)) / 2
+
+
+def _predicted(free: tuple[str, ...], model: Model, predictor: Predictor, log_constants: Array) -> Array:
+    return log_predictions(model.replace(**dict(zip(free, jnp.exp(log_constants), strict=True))), predictor)
 
 
 def _terms(change: ArrayKind) -> ArrayKind:

@@ -142,7 +142,7 @@ class Traffic(jp.NearSurface):
     columns = ("flow", "speed")
 
     def vertical_spread(self, distance, wind, air):
-        sigma_w = self.stirring * jnp.sqrt(air.columns["flow"] / 3600 * air.columns["speed"] / 3.6)
+        sigma_w = self.stirring * jnp.sqrt(air.columns["flow"] / 3600 * air.columns["speed"] / 3.6 + 1e-12)
         stirred = sigma_w * 20 * -jnp.expm1(-distance / 20) / wind
         return jnp.hypot(super().vertical_spread(distance, wind, air), stirred)
 
