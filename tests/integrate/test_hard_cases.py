@@ -63,6 +63,15 @@ def test_the_flanks_of_a_plume_from_the_end_of_a_wide_road(sigma_v):
     np.testing.assert_allclose(by_the_table(*site)[counted], exact[counted], rtol=0.03)
 
 
+def test_the_plume_sets_in_as_the_end_of_a_wide_road_comes_upwind():
+    """The home stands 3 m from the kerb and as far beyond the end. Meander is faint in this strong wind."""
+    met = jp.Weather(12.0, np.arange(0, 32, 0.125), 10.0, 0.75, -500.0, 0.015, 1200.0, 1.36)
+    site = jp.NearSurface(), jp.Roads(0.0, -55.0, 0.0, 0.0, 1.0, 1.2, 1e-3, 26.0), jp.Receptors(-16.3, 2.7, 1.5), met
+    errors = np.abs(by_the_table(*site) / jp.concentration(*site, "exact") - 1)
+    assert np.percentile(errors, 95) < 0.005
+    assert errors.max() < 0.03
+
+
 @pytest.mark.parametrize("model", [jp.NearSurface(a=0.3, c=0.8), jp.BriggsRural()], ids=["meander", "none"])
 def test_few_nodes_hold_a_link_that_looks_short(model):
     """The nearest ring is as close as a link may be. A third of the winds are square to it."""

@@ -122,6 +122,9 @@ class Angles:
             needed[: basis.plume_count] = np.resize(np.maximum(basis.openings, narrowest), basis.plume_count)
             touched = np.array(basis.rings_between(inner, outer)) // section_rings
             finest[touched] = np.minimum(finest[touched], needed)
+        if basis.half_width and self.scope.pooled == 1:
+            # A wide road's plume sets in with a kink as its end comes upwind, which whole degrees would round off.
+            finest[0, : basis.plume_count] = np.minimum(finest[0, : basis.plume_count], _DEGREE / 2)
         return 2 ** np.ceil(np.log2(np.maximum(self.scope.turning * _DEGREE / finest, 1))).astype(int)
 
     def near(self, basis: Basis, outer: np.ndarray, width: np.ndarray) -> list[Zone]:

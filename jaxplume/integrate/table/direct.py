@@ -23,6 +23,9 @@ _STEP = 0.55
 _LEAST_DIRECTIONS = 60
 """Even the widest plumes get so many directions in half a turn."""
 
+_OFF_CENTRE = 1 / math.sqrt(3) - 0.5
+"""A Gauss point lies beyond the middle of its half of a stretch by this share of that half."""
+
 
 class Near(Pytree):
     """Those shapes, rings and turns of a table that the nearest stretches need.
@@ -75,8 +78,8 @@ class Near(Pytree):
         """
         # XLA would take each sine again for every shape, but it does not look into a matrix product.
         x, y, sigma_y0, extent = jnp.tensordot(winds, vectors, 1, precision="highest").swapaxes(0, 1)
-        # The plume starts abruptly, so a point counts by the share of its length that is upwind.
-        upwind = jnp.clip(x / (jnp.abs(extent) + 1e-6), -0.5, 0.5)
+        # The plume starts abruptly, so a point counts by the share of its half of the stretch that is upwind.
+        upwind = jnp.clip((x - _OFF_CENTRE * extent) / (jnp.abs(extent) + 1e-6), -0.5, 0.5)
         halves = 0.5 + as_single([1, -1])[:, None] * upwind[:, None]
         shapes = self.basis.plume_shapes(x, y, sigma_y0)
         weighted = (halves[:, :, None] * strengths)[:, :, :, None] * shapes[:, None, None]
@@ -117,10 +120,14 @@ def _filling(directions: int) -> np.ndarray:
 
 
 def _vectors(points: Stretches, links: Links) -> Array:
-    """Four vectors for each point, whose parts along the wind are x, y, sigma_y0 and the extent in x [m]."""
+    """Four vectors for each point, whose parts along the wind are x, y, sigma_y0 and the extent in x [m].
+
+    The extent is that of the point's half of its stretch, from the middle outwards.
+    """
     heading = links.heading[points.link]
     ahead = jnp.stack([jnp.sin(heading), jnp.cos(heading)])
     left = jnp.stack([-ahead[1], ahead[0]])
     place = points.middle * ahead + points.across * left
     aside = points.across * ahead - points.middle * left
-    return jnp.stack([place, aside, links.width[points.link] / 2 * ahead, points.length * ahead], axis=1)
+    outwards = np.repeat(as_single([-1, 1]), len(points.link) // 2) * points.length * ahead
+    return jnp.stack([place, aside, links.width[points.link] / 2 * ahead, outwards], axis=1)
