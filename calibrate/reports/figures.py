@@ -7,13 +7,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
 from calibrate.fitting.outcome import Outcome
+from jaxplume.plots.images import write_picture
 
 _COLOURS = ("#999999", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00")
 _UNITS = {
@@ -168,8 +168,7 @@ def write_sheet(path: Path, kind: str, rows: pd.DataFrame, predictions: Predicti
     add_legend(parts[0], parts[0].axes[0], loc="outside upper center", ncols=4)
     if fit:
         _draw_constants(parts[-1], fit)
-    with rc_context({"pdf.fonttype": 42}):  # Journals ask for TrueType.
-        figure.savefig(path, format=kind.removeprefix("."))
+    write_picture(path, figure, kind)
 
 
 def _grid(rows: pd.DataFrame) -> tuple[int, int]:
