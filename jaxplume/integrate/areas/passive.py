@@ -36,6 +36,10 @@ _NODE_WORK = 600.0
 _LOOK_UP_WORK = 40.0
 """The work for the plume at one distance, in full and from a table, in the units of `Cost`."""
 
+_USUAL_NODES = 48
+_USUAL_REACH = 5000.0
+"""A cost takes it that "fast" gives a patch so many nodes on average, and that its tables reach so far [m]."""
+
 _PAIR_NUMBERS = 28
 """A scene holds about so many numbers for a patch or a volume and a receptor."""
 
@@ -80,11 +84,25 @@ class Elements(NamedTuple):
         patches = [patches_of(outline) for outline in areas.outline]
         return cls(np.repeat(np.arange(len(rows)), [*map(len, patches)]), np.concatenate(patches))
 
-    def cost(self, is_fast: bool) -> Cost:
-        """Their cost. If the method `is_fast`, it is taken that half of the work goes through tables."""
-        nodes = _VOLUME_NODES if self.corners is None else 2 * FEW_NODES if is_fast else NODES
-        work = (_NODE_WORK + _LOOK_UP_WORK) / 2 if is_fast else _NODE_WORK
-        return Cost(_PAIR_NUMBERS * len(self.source), hour=work * nodes * len(self.source))
+    def cost(self, sources: Sources, rows: np.ndarray, receptors: Receptors, is_fast: bool) -> Cost:
+        """Their cost. Tables are work that all receptors share, so a job is not cut into blocks too small for them."""
+        count = len(self.source)
+        nodes = _VOLUME_NODES if self.corners is None else _USUAL_NODES if is_fast else NODES
+        in_full = Cost(_PAIR_NUMBERS * count, hour=_NODE_WORK * nodes * count)
+        if not is_fast or has_traced_geometry(sources, receptors):
+            return in_full
+        tables = _kind_count(points_in(sources, rows)) * _kind_count(receptors)
+        table_nodes = tables * node_count(_USUAL_REACH)
+        if nodes * count * len(receptors) < _TABLE_USES * table_nodes:
+            return in_full
+        return in_full._replace(hour=_LOOK_UP_WORK * nodes * count, shared=_NODE_WORK * table_nodes)
+
+
+def _kind_count(record: Sources | Receptors) -> int:
+    """How many of its rows differ in what a table depends on."""
+    fields = record.leaves()
+    traits = [np.broadcast_to(fields[name], len(record)) for name in fields.keys() - {"x", "y", "emission", "sigma_y0"}]
+    return int(_classes(traits, len(record)).max()) + 1
 
 
 class _Pairs(NamedTuple):

@@ -145,7 +145,7 @@ def plan_for(sources: Sources, receptors: Receptors, model: Any, method: str, sc
     if isinstance(sources, Areas | MixedSources) and not isinstance(model, Aermod):
         raise ValueError("Only the model Aermod takes areas, or sources of several kinds together.")
     if isinstance(sources, Points):
-        ways = _point_ways(sources, method, scope) if isinstance(model, Aermod) else [OneByOne(rows, method)]
+        ways = _point_ways(sources, receptors, method, scope) if isinstance(model, Aermod) else [OneByOne(rows, method)]
         return Plan(sources, tuple(ways))
     if method == "fast" and has_traced_geometry(sources, receptors):
         warnings.warn(
@@ -196,14 +196,16 @@ def _is_quicker(work: float, table: Cost, scope: Scope, receptors: Receptors) ->
     return work < setup + table.of_hours(scope.hours, len(receptors))
 
 
-def _point_ways(sources: Sources, method: str, scope: Scope | None) -> Iterator[Way]:
+def _point_ways(sources: Sources, receptors: Receptors, method: str, scope: Scope | None) -> Iterator[Way]:
     """AERMOD's stacks, volumes and areas."""
     kinds = row_kinds(sources)
     if kinds.point.any():
         yield OneByOne(np.flatnonzero(kinds.point), method)
     for rows in map(np.flatnonzero, (kinds.volume, kinds.area)):
         if len(rows):
-            yield WithoutRise(rows, Elements.of(sources, rows), scope.hours if scope and method == "fast" else 0)
+            elements = Elements.of(sources, rows)
+            hours = scope.hours if scope and method == "fast" else 0
+            yield WithoutRise(rows, elements, hours, elements.cost(sources, rows, receptors, hours > 0))
 
 
 def _aermod_ways(sources: Roads, receptors: Receptors, method: str, scope: Scope | None) -> Iterator[Way]:
@@ -211,7 +213,7 @@ def _aermod_ways(sources: Roads, receptors: Receptors, method: str, scope: Scope
     if method not in ("fast", "exact"):
         raise ValueError(f"The model aermod takes the methods fast and exact, and not {method!r}.")
     features = features_of(sources, receptors)
-    yield from _point_ways(sources, method, scope)
+    yield from _point_ways(sources, receptors, method, scope)
     for rows in _alike(features.kind, features.obstructed):
         yield PastObstacles(rows, features.barriers[rows[0]], features.terrain[rows[0]], scope.hours if scope else 0)
     for rows in _alike(features.city, ~features.obstructed & row_kinds(sources).link):

@@ -80,13 +80,14 @@ class WithoutRise(Way):
 
     elements: Elements
     hours: int
+    expected_cost: Cost
 
     def describe(self, sources: Any) -> str:
         noun, words = ("volume", "one by one") if self.elements.corners is None else ("area", "by quadrature")
         return f"{len(self.rows):,} {noun}{'s' * (len(self.rows) != 1)} {words}"
 
     def cost(self, sources: Any) -> Cost:
-        return self.elements.cost(self.hours > 0)
+        return self.expected_cost
 
     def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
         return list(passive_parts(sources, self.rows, self.elements, receptors, emission, self.hours))
