@@ -68,7 +68,7 @@ def on_devices(count, code, *words, **environment):
 
 
 def test_four_devices_give_the_result_of_one(command, tables):
-    write_site(WIDE_ROADS)
+    write_site(WIDE_ROADS, whole_degrees=False)
     assert command("run", *INPUTS, "--out", "one.nc").status == 0
     on_devices(4, RUN, "run", *INPUTS, "--out", "four.nc", XLA_FLAGS="", JAX_DISABLE_MOST_OPTIMIZATIONS="0")
     xr.testing.assert_allclose(xr.load_dataset("four.nc"), xr.load_dataset("one.nc"), rtol=1e-4, atol=1e-4)

@@ -11,7 +11,6 @@ import xarray as xr
 
 import jaxplume as jp
 from tests.support.browser import opened
-from tests.support.scenes import random_weather
 from tests.support.sites import INPUTS, POINTS, ROADS, write_site
 
 COHORT = (
@@ -25,7 +24,7 @@ NO2 = {"no2": jp.Arm2(), "background": 18, "percentiles": [90]}
 
 @pytest.fixture
 def site(command):
-    sources, _, met = write_site()
+    sources, _, met = write_site(whole_degrees=False)
     Path("homes.csv").write_text(COHORT)
     Path("new.csv").write_text(POINTS.replace("yard,150,60", "<b>depot,-60,90"))
     return sources, jp.read_receptors("homes.csv"), met
@@ -33,8 +32,6 @@ def site(command):
 
 @pytest.mark.parametrize("of", ["no2", "no2_percentile"])
 def test_changes_are_the_differences_of_separate_runs(of, site):
-    """In these winds, no change is so slight that float32 loses it."""
-    site = *site[:2], site[2].replace(wind_direction=random_weather(1, 48).wind_direction)
     scenarios = {"now": site[0], "then": jp.read_sources("new.csv")}
     samples = {"a": [0.4, 0.7], "emission_yard_factor": [2.0, 0.5]}
     found = jp.compare(scenarios, *site[1:], of=of, samples=samples, weight="people", thresholds=[25], **NO2)

@@ -19,7 +19,7 @@ def changed(name, step, model, roads, receptors, met):
         roads = roads.replace(emission=roads.emission * [factor, factor, 1])
     else:
         model, roads, met = (
-            each.replace(**{name: getattr(each, name) * factor}) if hasattr(each, name) else each
+            each.replace(**{name: getattr(each, name) * factor}) if name in each.leaves() else each
             for each in (model, roads, met)
         )
     return period_mean(roads, receptors, met, model=model, method="exact")
