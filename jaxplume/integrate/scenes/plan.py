@@ -142,7 +142,7 @@ def plan_for(sources: Sources, receptors: Receptors, model: Any, method: str, sc
     if method not in METHODS:
         raise ValueError(f"method is {method!r}; choose from {', '.join(METHODS)}.")
     rows = np.arange(len(sources))
-    if isinstance(sources, Areas | MixedSources) and not isinstance(model, Aermod):
+    if isinstance(sources, Areas | MixedSources) and not model.takes_mixed_sources:
         raise ValueError("Only the model Aermod takes areas, or sources of several kinds together.")
     if isinstance(sources, Points):
         ways = _point_ways(sources, receptors, method, scope) if isinstance(model, Aermod) else [OneByOne(rows, method)]
