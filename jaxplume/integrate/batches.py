@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxplume.integrate.closed_form import FORMULAS, closed_form
 from jaxplume.integrate.geometry import Network, Pairs, group_index, has_traced_geometry, spots_of
-from jaxplume.integrate.part import Factors, Part, add_by_blocks, emitted, scaled_release
+from jaxplume.integrate.part import Factors, Part, add_by_blocks, emitted, scaled_fields, scaled_release
 from jaxplume.integrate.quadrature import InWind, Piece, lid_distance, line_integral
 from jaxplume.integrate.short_links import looks_short, short_integral
 from jaxplume.integrate.stacks import stack_chunks
@@ -72,7 +72,7 @@ class Batch(Part):
     def scaled(self, factors: Factors) -> Self:
         elements = self.elements
         weight = self.targets.weight
-        changed = {name: value * factors[name] for name, value in elements.leaves().items() if name in factors}
+        changed = scaled_fields(elements, factors)
         if "height" in factors and isinstance(elements, Piece):  # A steeper link is longer, and emits more.
             changed["slope"] = elements.slope * factors["height"]
             weight *= jnp.sqrt((1 + changed["slope"] ** 2) / (1 + elements.slope**2))

@@ -76,6 +76,11 @@ def emitted(emission: Array, receptor: AnyArray, source: AnyArray) -> Array:
     return emission[jnp.minimum(receptor, len(emission) - 1), source]
 
 
+def scaled_fields(record: Pytree, factors: Factors) -> dict[str, Numbers]:
+    """Those fields of the `record` that have one of the `factors`, times that factor."""
+    return {name: value * factors[name] for name, value in record.leaves().items() if name in factors}
+
+
 def scaled_release(release: Release, factors: Factors) -> Release:
     """The `release` with its height and initial spread times the `factors`."""
     return Release(release.height * factors.get("height", 1.0), release.sigma_z0 * factors.get("sigma_z0", 1.0))

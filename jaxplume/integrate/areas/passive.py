@@ -18,7 +18,7 @@ from jaxplume.integrate.areas.outlines import fault_of, patches_of
 from jaxplume.integrate.areas.patches import FEW_NODES, NODES, patch_integral
 from jaxplume.integrate.batches import Targets, chunks_of, work_scale
 from jaxplume.integrate.geometry import group_index, has_traced_geometry, spots_of
-from jaxplume.integrate.part import Cost, Factors, Part, add_by_blocks
+from jaxplume.integrate.part import Cost, Factors, Part, add_by_blocks, scaled_fields
 from jaxplume.physics.aermod.hours import ScreenedHours
 from jaxplume.physics.aermod.model import Aermod, blend, outside_volume, surroundings
 from jaxplume.physics.model import Spot
@@ -130,8 +130,7 @@ class Passive(Part):
 
     def scaled(self, factors: Factors) -> Self:
         spot = self.pairs.spot
-        changed = {name: value * factors[name] for name, value in spot.leaves().items() if name in factors}
-        return self.replace(pairs=self.pairs._replace(spot=spot.replace(**changed)))
+        return self.replace(pairs=self.pairs._replace(spot=spot.replace(**scaled_fields(spot, factors))))
 
     @program
     def add(self, total: Array, model: Aermod, air: ScreenedHours, weights: Array | None) -> tuple[Array, Mask]:
