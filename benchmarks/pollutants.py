@@ -83,13 +83,13 @@ def main() -> None:
         job = write_job(folder, given.means)
         cache = given.cache or folder / "cache"
         # The runs that are compared come first, so that the timed ones find their compiled code.
-        for pollutant in ("PM2.5", "NOx") if given.means else ("PM2.5",):
+        for pollutant in ("PM2.5", "PM10", "NOx") if given.means else ("PM2.5", "PM10"):
             seconds(job, "--pollutant", pollutant, "--out", folder / f"{pollutant}.nc", cache=cache)
         one = seconds(job, "--pollutant", "NOx", "--out", folder / "NOx.nc", cache=cache)
         three = seconds(job, "--out", folder / "all.nc", cache=cache)
         for kind, *times in zip(("On the clock", "Of the processor"), one, three, three / one, strict=True):
             print("{}: one pollutant {:.1f} s, three {:.1f} s, which is {:.2f} times as long".format(kind, *times))
-        for pollutant in ("NOx", "PM2.5"):
+        for pollutant in ("NOx", "PM10", "PM2.5"):
             worst = worst_difference(folder / "all.nc", folder / f"{pollutant}.nc")
             print(f"{pollutant} differs from its own run by at most {worst:.4%}")
 
