@@ -22,7 +22,7 @@ from benchmarks import peers
 from calibrate.campaigns.campaign import USED
 from calibrate.reports.text import fit_summary, statistics_table
 from jaxplume.integrate.maps import atlas
-from jaxplume.integrate.scenes import plan
+from jaxplume.integrate.scenes import choice
 from jaxplume.io.models.catalogue import named_constants
 from tests.integrate.test_maps import ROADS, homes
 from tests.support.campaigns import Traffic, coverage, four_sites, general_motors, made_up_sites
@@ -197,7 +197,7 @@ def columns(_: None) -> None:
         print(f"{what}: {np.quantile(errors, 0.99):.2%} at the 99th percentile, and {errors.max():.2%} at worst")
 
     means = np.array([exact.mean(model, met.replace(flow=factor * met.columns["flow"])) for factor in (1, 3)])
-    with mock.patch.object(plan, "_TABLE_START", 0.0), mock.patch.object(atlas, "_pays", return_value=True):
+    with mock.patch.object(choice, "_TABLE_START", 0.0), mock.patch.object(atlas, "_pays", return_value=True):
         mapped = jp.run(*site, met, model=model, average="period")
         report(mapped.plan.rstrip("."), mapped.concentration, means[:1])
         members = jp.ensemble(*site, met, model=model, samples={"flow_factor": [1, 3]})

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.closed_form import FORMULAS, closed_form
-from jaxplume.integrate.geometry import Network, Pairs, group_index, has_traced_geometry, spots_of
+from jaxplume.integrate.geometry import Network, Pairs, classes_of, group_index, has_traced_geometry, spots_of
 from jaxplume.integrate.part import Factors, Part, add_by_blocks, emitted, scaled_fields, scaled_release
 from jaxplume.integrate.quadrature import InWind, Piece, lid_distance, line_integral
 from jaxplume.integrate.short_links import looks_short, short_integral
@@ -142,7 +142,7 @@ def work_scale() -> int:
 def road_batches(network: Network, pairs: Pairs, method: str, emission: Array) -> list[Part]:
     """Up to three batches of these `pairs`: for links that look short, for other level links, and for sloping ones."""
     roads = network.roads
-    classes = _release_classes(roads.height, roads.sigma_z0) if network.xp is np else np.arange(len(roads))
+    classes = classes_of((roads.height, roads.sigma_z0), len(roads)) if network.xp is np else np.arange(len(roads))
     on_slope = network.sloping[pairs.link]
     short = looks_short(network, pairs) if method == "fast" else np.zeros_like(on_slope)
     full_method = "exact" if method == "fast" else method
@@ -168,7 +168,7 @@ def point_batch(sources: Sources, rows: np.ndarray, receptors: Receptors, method
     stacks = points.diameter is not None
     own_chunks = stacks or points.urban_population is not None
     apart = own_chunks or has_traced_geometry(points, receptors)
-    classes = np.arange(len(points)) if apart else _release_classes(each.height, each.sigma_z0)
+    classes = np.arange(len(points)) if apart else classes_of((each.height, each.sigma_z0), len(points))
     tabulated = len(source) > SIZE * (classes.max() + 1)
     order, real = chunks_of(
         classes[source] * (tabulated or own_chunks), 2048 if stacks else _SPOT_HOURS, table_cost=2 * SIZE
@@ -178,11 +178,6 @@ def point_batch(sources: Sources, rows: np.ndarray, receptors: Receptors, method
     releases = _releases(each, source[order]) if tabulated else None
     kind = Stacks if stacks else Batch
     return kind(as_floats(row_of(spots, order)), targets, releases, emission, method=method, scale=work_scale())
-
-
-def _release_classes(height: np.ndarray, sigma_z0: np.ndarray) -> np.ndarray:
-    """A number for each source, which those with the same height and initial spread share."""
-    return np.unique(height + 1j * sigma_z0, return_inverse=True)[1]
 
 
 def _releases(sources: Any, source: np.ndarray) -> Release:

@@ -3,10 +3,11 @@
 Known positions are handled by NumPy in float64, whatever JAX's precision. Traced ones go through JAX.
 """
 
+from collections.abc import Iterable
 from copy import copy
 from dataclasses import replace
 from types import ModuleType
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +40,15 @@ def group_index(sources: Sources) -> np.ndarray:
         raise ValueError(f"There are {len(sources)} sources but {len(sources.group)} group names.")
     position = {name: index for index, name in enumerate(sources.groups)}
     return np.array([position[name] for name in sources.group], np.int32)
+
+
+def classes_of(traits: Iterable[np.ndarray], count: int) -> np.ndarray:
+    """A number for each of `count` rows, which those with the same `traits` share."""
+    classes = np.zeros(count, np.int64)
+    for trait in traits:
+        values, own = np.unique(trait, return_inverse=True)
+        classes = np.unique(classes * len(values) + own, return_inverse=True)[1]
+    return classes
 
 
 def localise(sources: Sources, receptors: Receptors) -> tuple[ModuleType, Sources, Receptors]:
@@ -99,7 +109,12 @@ class Network:
         stretch: The length in space over the horizontal one.
         sloping: Whether the height may change along each link.
         source: Each link's row among all sources.
+        plume_start: How far downwind of its source a plume starts [m].
+        is_round: Whether a link has its width across any wind.
     """
+
+    plume_start = 0.0
+    is_round = False
 
     def __init__(self, roads: Roads, receptors: Receptors, rows: np.ndarray | None = None) -> None:
         """The network has the links in these `rows`, or else all. Its results have a place for every group."""
@@ -128,13 +143,18 @@ class Network:
         """A result has a row for each receptor and group."""
         return len(self.receptors) * self.group_count
 
-    def at(self, rows: slice) -> "Network":
+    @property
+    def ends(self) -> np.ndarray:
+        """The ends of all links, as east + i north [m]."""
+        return np.r_[self.roads.x1, self.roads.x2] + 1j * np.r_[self.roads.y1, self.roads.y2]
+
+    def at(self, rows: slice) -> Self:
         """A copy with only these receptors."""
         other = copy(self)
         other.receptors = self.receptors[rows]
         return other
 
-    def sampled(self, most_pairs: int) -> "Network":
+    def sampled(self, most_pairs: int) -> Self:
         """A copy with an even sample of the receptors, if all would make more pairs than this."""
         stride = 1 + len(self.receptors) * len(self.roads) // most_pairs
         return self.at(slice(None, None, stride))

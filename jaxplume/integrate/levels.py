@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxplume.integrate.prototypes import FAINT
 from jaxplume.integrate.scope import Scope
+from jaxplume.physics.aermod.passive import PassivePlumes
 from jaxplume.physics.coupling import Release
 
 _MOST_HEIGHTS = 2048
@@ -54,6 +55,8 @@ def choose_levels(heights: np.ndarray, releases: Release, scope: Scope, toleranc
 
     A mix may miss a plume of any depth by a share of this `tolerance`.
     """
+    if isinstance(scope.model, PassivePlumes):  # Its air depends on the receptor's height.
+        return Levels(heights, heights, np.eye(len(heights)), np.zeros(0, int))
     if len(heights) > _MOST_HEIGHTS:
         heights = 10 * np.sinh(np.linspace(np.arcsinh(heights[0] / 10), np.arcsinh(heights[-1] / 10), _MOST_HEIGHTS))
     values, scales = _profiles(heights, releases, scope)

@@ -93,13 +93,17 @@ def hours_in_block(count: int, most: int = HOURS_AT_ONCE) -> int:
 
 
 def add_by_blocks(
-    total: Array, compute: Callable[[Array, Any, Array | None], Array], air: Any, weights: Array | None
+    total: Array,
+    compute: Callable[[Array, Any, Array | None], Array],
+    air: Any,
+    weights: Array | None,
+    most: int = HOURS_AT_ONCE,
 ) -> Array:
-    """`Part.add` for a part that takes a block of hours at a time.
+    """`Part.add` for a part that takes a block of at `most` so many hours at a time.
 
     `compute` takes a total with the axes (row, hour or sum), a block's air, and its weights with the axes (hour, sum).
     """
-    size = hours_in_block(len(air.bearing))
+    size = hours_in_block(len(air.bearing), most)
     blocks = in_blocks(air, size)
     if weights is None:
         start = jnp.zeros((total.shape[1], size), total.dtype)

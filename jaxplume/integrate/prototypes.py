@@ -6,7 +6,8 @@ heights, and the release that the prototypes mimic worst is added until all fit.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +16,16 @@ from jax import Array
 
 from jaxplume.integrate.part import scaled_release
 from jaxplume.integrate.scope import Scope, Variant
+from jaxplume.physics.aermod.passive import PassivePlumes
 from jaxplume.physics.coupling import PlumeState, Release, solve_state
+from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import has_meander
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.programs import program
-from jaxplume.runtime.pytree import AnyArray, as_floats
+from jaxplume.runtime.pytree import AnyArray, Numbers, as_floats
+
+StateFrom: TypeAlias = Callable[[Numbers], PlumeState]
+"""From a receptor's height [m] to the state that it sees."""
 
 FAINT = 0.01
 """A value below this share of that on the plume's centre line is judged by its absolute error."""
@@ -59,6 +65,19 @@ class Prototypes(NamedTuple):
     probes: np.ndarray
 
 
+def states_of(model: PlumeModel, air: Any, release: Release, distance: Array) -> StateFrom:
+    """The plume's states at a `distance` [m]. A family of spreads has the same for all heights of receptors."""
+    if isinstance(model, PassivePlumes):
+        return model.states(air, release, distance)
+    state = solve_state(model, air, release, distance)
+    return lambda _: state
+
+
+def on_centre_line(state: PlumeState) -> Array:
+    """The crosswind integral [s/m2] of a Gaussian plume at its own height, by which to judge what is faint."""
+    return PlumeState.crosswind_integral(state, state.height)
+
+
 def moments(state: PlumeState, z: AnyArray, distance: AnyArray, with_meander: bool) -> tuple[Array, Array]:
     r"""Three numbers that are linear in a plume, along a new first axis, and the scales on which to judge their errors.
 
@@ -70,7 +89,7 @@ def moments(state: PlumeState, z: AnyArray, distance: AnyArray, with_meander: bo
     share = 1 - state.meander_weight
     plume = state.plume_integral(z)
     around = state.crosswind_integral(z)
-    faint = FAINT * state.crosswind_integral(state.height) + 1e-30
+    faint = FAINT * on_centre_line(state) + 1e-30
     # XLA vectorises a choice, but not a stack.
     moment = np.arange(3).reshape(3, *[1] * plume.ndim)
     factor = jnp.where(moment == 0, 1 / opening, opening**4)
@@ -169,8 +188,9 @@ def _plumes(trials: Variant, distances: Array, heights: Array, releases: Release
     def of_trial(case: tuple[Variant, Array, Array]) -> Array:
         (model, met, factors), distance, z = case
         column = row_of(scaled_release(releases, factors), (slice(None), None))
-        states = solve_state(model, model.air(met), column, distance[:, None])
-        values, scales = moments(row_of(states, 0), z * factors.get("z", 1.0), distance[0], has_meander(model))
+        z = z * factors.get("z", 1.0)
+        states = states_of(model, model.air(met), column, distance[:, None])(z)
+        values, scales = moments(row_of(states, 0), z, distance[0], has_meander(model))
         # Meander's weight is that at the distance along the wind.
         weight = states.meander_weight[0 if model.weighs_by_radius else 1] + 1e-9
         return jnp.stack([values, scales]).at[:, 2].multiply(weight)

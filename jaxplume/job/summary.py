@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.maps.bands import Bands, Pieces, ranges
+from jaxplume.integrate.maps.bands import Bands, Pieces
 from jaxplume.integrate.wind_table import wind_table
 from jaxplume.io.errors import counted, quoted
 from jaxplume.io.results.layout import ON_ROAD
@@ -23,6 +23,7 @@ from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.site import Areas, MixedSources, Receptors, Roads
 from jaxplume.physics.surface_layer import WIND_FLOOR
 from jaxplume.physics.weather import Weather
+from jaxplume.runtime.loops import ranges
 from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import as_floats
 

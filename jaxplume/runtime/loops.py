@@ -6,6 +6,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxplume.runtime.pytree import AnyArray
@@ -27,6 +28,19 @@ def usual_size(count: int) -> int:
     """`count`, rounded up by at most an eighth. Arrays that are padded to this share their compiled programs."""
     unit = 2 ** max(int(count).bit_length() - 4, 0)
     return -(-count // unit) * unit
+
+
+def ranges(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For runs of so many entries: the run to which each belongs, and its place within it."""
+    owner = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+    return owner, np.arange(len(owner), dtype=np.int32) - (np.cumsum(counts) - counts).astype(np.int32)[owner]
+
+
+def divided(start: np.ndarray, span: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Intervals in so many equal parts: the interval, start and span of each part."""
+    owner, place = ranges(counts.astype(np.int32))
+    span = span[owner] / counts[owner]
+    return owner, start[owner] + place.astype(span.dtype) * span, span
 
 
 def row_of(items: Any, index: Index) -> Any:

@@ -10,7 +10,7 @@ import jaxplume as jp
 from jaxplume.integrate.levels import choose_levels
 from jaxplume.integrate.maps import atlas
 from jaxplume.integrate.maps.bands import Bands, Pieces
-from jaxplume.integrate.scenes import plan
+from jaxplume.integrate.scenes import choice
 from jaxplume.integrate.scope import Scope, Variant, usable_weather
 from jaxplume.physics.coupling import Release
 from tests.support.scenes import random_weather
@@ -37,7 +37,7 @@ def homes(z=1.5):
 def mapped(monkeypatch):
     """Makes a small job go by convolution, and fails the test unless it did."""
     built, parts = [], atlas.Atlas.parts
-    monkeypatch.setattr(plan, "_TABLE_START", 0.0)
+    monkeypatch.setattr(choice, "_TABLE_START", 0.0)
     monkeypatch.setattr(atlas, "_pays", lambda *_: True)
     monkeypatch.setattr(atlas.Atlas, "parts", lambda *given: built.append(True) or parts(*given))
     yield built

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxplume as jp
 from jaxplume.integrate.geometry import Network
-from jaxplume.integrate.scenes import plan, preparation
+from jaxplume.integrate.scenes import choice, plan, preparation
 from jaxplume.integrate.scenes.ways import ByDirection
 from jaxplume.integrate.scope import Scope, Variant, usable_weather
 from jaxplume.integrate.table.draft import Draft
@@ -156,7 +156,7 @@ def own_constants_only():
 
 def tables_preferred():
     """The plan takes quadrature for slower than any table."""
-    return mock.patch.object(plan, "_is_quicker", return_value=False)
+    return mock.patch.object(choice, "_is_quicker", return_value=False)
 
 
 def tables_of(scene):

@@ -17,7 +17,7 @@ from jaxplume.integrate.areas.kernel import Kernel, node_count
 from jaxplume.integrate.areas.outlines import fault_of, patches_of
 from jaxplume.integrate.areas.patches import FEW_NODES, NODES, patch_integral
 from jaxplume.integrate.batches import Targets, chunks_of, work_scale
-from jaxplume.integrate.geometry import group_index, has_traced_geometry, spots_of
+from jaxplume.integrate.geometry import classes_of, group_index, has_traced_geometry, spots_of
 from jaxplume.integrate.part import Cost, Factors, Part, add_by_blocks, scaled_fields
 from jaxplume.physics.aermod.hours import ScreenedHours
 from jaxplume.physics.aermod.model import Aermod, blend, outside_volume, surroundings
@@ -102,7 +102,7 @@ def _kind_count(record: Sources | Receptors) -> int:
     """How many of its rows differ in what a table depends on."""
     fields = record.leaves()
     traits = [np.broadcast_to(fields[name], len(record)) for name in fields.keys() - {"x", "y", "emission", "sigma_y0"}]
-    return int(_classes(traits, len(record)).max()) + 1
+    return int(classes_of(traits, len(record)).max()) + 1
 
 
 class _Pairs(NamedTuple):
@@ -180,11 +180,11 @@ def passive_parts(
         yield _part(pairs, np.arange(count), pairs.targets.source, emission)
         return
     fields = pairs.spot.leaves()
-    cities = _classes([fields[name] for name in CITY if name in fields], count)
+    cities = classes_of([fields[name] for name in CITY if name in fields], count)
     if hours * count * _nodes(pairs, False) * _NODE_WORK <= 2 * _COMPILE_SHORTCUTS * work_rate():
         yield _part(pairs, np.arange(count), cities, emission)
         return
-    alike = _classes([values for name, values in fields.items() if name not in ("east", "north", "sigma_y0")], count)
+    alike = classes_of([values for name, values in fields.items() if name not in ("east", "north", "sigma_y0")], count)
     distance = np.hypot(pairs.spot.east, pairs.spot.north)
     radius = np.zeros(count) if pairs.corners is None else np.linalg.norm(pairs.corners, axis=-1).max(axis=1)
     table_nodes = node_count(np.max(distance + radius))
@@ -222,15 +222,6 @@ def _pairs_of(sources: Sources, rows: np.ndarray, elements: Elements, receptors:
     middle = elements.corners.mean(axis=1)
     spot = spot.replace(east=spot.east + middle[element, 0], north=spot.north + middle[element, 1])
     return _Pairs(spot, (elements.corners - middle[:, None])[element], targets)
-
-
-def _classes(traits: list[np.ndarray], count: int) -> np.ndarray:
-    """A number for each of `count` pairs, which those with the same `traits` share."""
-    classes = np.zeros(count, np.int64)
-    for trait in traits:
-        values, own = np.unique(trait, return_inverse=True)
-        classes = np.unique(classes * len(values) + own, return_inverse=True)[1]
-    return classes
 
 
 def _nodes(pairs: _Pairs, small: bool) -> int:

@@ -20,7 +20,7 @@ from jaxplume.integrate.areas.kernel import Kernel
 from jaxplume.physics.plume import wind_frame
 from jaxplume.runtime.pytree import AnyArray
 
-_NEAREST = 1.01
+NEAREST = 1.01
 """What lies less than this upwind of a receptor gives it nothing [m]."""
 
 _LAST = 3.0
@@ -97,12 +97,12 @@ def patch_integral(kernel: Kernel, east: AnyArray, north: AnyArray, corners: Any
     cuts = _reached(patch.x, kernel.jumps - middle_x)
     if not small:
         cuts = jnp.concatenate([cuts, _finer_cuts(*jax.lax.stop_gradient((kernel, patch, middle_x, middle_y)))])
-    ends = patch.at(jnp.maximum(_with_corners(cuts), _reached(patch.x, _NEAREST - middle_x)))
+    ends = patch.at(jnp.maximum(_with_corners(cuts), _reached(patch.x, NEAREST - middle_x)))
 
     # XLA would place each node again for every use, but it does not look into a matrix product.
     to_nodes, to_weights = _rule(len(ends.x) - 1, _FEW_PANEL_NODES if small else _PANEL_NODES, ends.x.dtype)
     x, low, high = (_times(to_nodes, each) for each in ends)
-    plume = kernel.at(jnp.maximum(middle_x + x, _NEAREST))
+    plume = kernel.at(jnp.maximum(middle_x + x, NEAREST))
     share = _share_between(middle_y + low, middle_y + high, plume.sigma_y)
     return jnp.sum(_times(to_weights, plume.strength * share) * jnp.diff(ends.x, axis=0), axis=0)
 
@@ -121,13 +121,13 @@ def _times(matrix: np.ndarray, values: Array) -> Array:
 
 def _finer_cuts(kernel: Kernel, patch: _Slices, middle_x: Array, middle_y: Array) -> Array:
     """The places that resolve the plume's growth along the wind, and its peak across it."""
-    nearest, farthest = (jnp.log(jnp.maximum(middle_x + patch.x[corner], _NEAREST)) for corner in (0, -1))
+    nearest, farthest = (jnp.log(jnp.maximum(middle_x + patch.x[corner], NEAREST)) for corner in (0, -1))
     shares = jnp.arange(1, _GRADES, dtype=nearest.dtype)[:, None, None] / _GRADES
     graded = _reached(patch.x, jnp.exp(nearest + shares * (farthest - nearest)) - middle_x)
     # If the receptor's line misses the patch, the peak is at the corner nearest to it.
     line = jnp.clip(-middle_y, patch.low.min(axis=0), patch.high.max(axis=0))
     crossings = jnp.stack([patch.entry(line), patch.exit(line)])
-    sigma_y = kernel.at(jnp.maximum(middle_x + patch.at(crossings).x, _NEAREST)).sigma_y
+    sigma_y = kernel.at(jnp.maximum(middle_x + patch.at(crossings).x, NEAREST)).sigma_y
     sides = jnp.array([-_SPREADS, _SPREADS], line.dtype)[:, None, None]
     beside = patch.entry(line + sides * sigma_y[0]), patch.exit(line + sides * sigma_y[1])
     return jnp.concatenate([graded, crossings, *beside])

@@ -4,11 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-
-def ranges(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For runs of so many entries: the run to which each belongs, and its place within it."""
-    owner = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-    return owner, np.arange(len(owner), dtype=np.int32) - (np.cumsum(counts) - counts).astype(np.int32)[owner]
+from jaxplume.runtime.loops import ranges
 
 
 class Pieces(NamedTuple):

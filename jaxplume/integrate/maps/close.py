@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.maps.bands import Bands, Pieces, ranges
+from jaxplume.integrate.maps.bands import Bands, Pieces
 from jaxplume.integrate.maps.kernels import STEP, Polar, cubics, fading
 from jaxplume.integrate.wind_table import cubic_weights
-from jaxplume.runtime.loops import fold, when
+from jaxplume.runtime.loops import fold, ranges, when
 from jaxplume.runtime.pytree import AnyArray, ArrayKind, Floats, Pytree, as_floats, static
 
 MOST_LANES = 64

@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.batches import chunks_of
-from jaxplume.integrate.maps.bands import Bands, Pieces, ranges
+from jaxplume.integrate.maps.bands import Bands, Pieces
 from jaxplume.integrate.maps.kernels import STEP, Polar, fading
-from jaxplume.runtime.loops import even_size, fold, row_of, when
+from jaxplume.runtime.loops import even_size, fold, ranges, row_of, when
 from jaxplume.runtime.pytree import AnyArray, Pytree, as_floats, static
 
 _SIZE = 768

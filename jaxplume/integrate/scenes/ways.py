@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.areas.passive import Elements, passive_parts
 from jaxplume.integrate.batches import point_batch, road_batches
 from jaxplume.integrate.closed_form import FORMULAS
 from jaxplume.integrate.geometry import Network
@@ -56,6 +55,10 @@ class Way:
         """The way for the same `sources` with other emissions, or None if they need a plan of their own."""
         return self
 
+    def without_shortcuts(self) -> "Way":
+        """The way for the hours that this one does not cover."""
+        return self
+
 
 @dataclass(frozen=True)
 class OneByOne(Way):
@@ -72,25 +75,6 @@ class OneByOne(Way):
 
     def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
         return [point_batch(sources, self.rows, receptors, self.method, emission)]
-
-
-@dataclass(frozen=True)
-class WithoutRise(Way):
-    """AERMOD's volumes, or its areas, with their `elements`. It will serve so many `hours`, or 0 for "exact"."""
-
-    elements: Elements
-    hours: int
-    expected_cost: Cost
-
-    def describe(self, sources: Any) -> str:
-        noun, words = ("volume", "one by one") if self.elements.corners is None else ("area", "by quadrature")
-        return f"{len(self.rows):,} {noun}{'s' * (len(self.rows) != 1)} {words}"
-
-    def cost(self, sources: Any) -> Cost:
-        return self.expected_cost
-
-    def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
-        return list(passive_parts(sources, self.rows, self.elements, receptors, emission, self.hours))
 
 
 @dataclass(frozen=True)
@@ -146,6 +130,9 @@ class ByDirection(Way):
         design = self.design.for_emissions(Network(sources, receptors, self.rows))
         return None if design is None else replace(self, design=design)
 
+    def without_shortcuts(self) -> Way:
+        return Quadrature(self.rows, "fast", self.short_share) if self.short_share else Quadrature(self.rows)
+
 
 @dataclass(frozen=True)
 class Convolution(Way):
@@ -163,6 +150,9 @@ class Convolution(Way):
 
     def for_emissions(self, sources: Any, receptors: Receptors) -> None:
         """An atlas is checked for its own emissions alone."""
+
+    def without_shortcuts(self) -> Way:
+        return Quadrature(self.rows)
 
 
 @dataclass(frozen=True)
@@ -203,15 +193,14 @@ class InCity(Way):
         way = self.way.for_emissions(sources, receptors)
         return None if way is None else replace(self, way=way)
 
+    def without_shortcuts(self) -> Way:
+        return replace(self, way=self.way.without_shortcuts())
 
-class _OpenRoads(Part):
-    """It hands its `part` the family of spreads and the air that `Aermod` has for open roads in this `city`."""
+
+class Adapted(Part):
+    """It hands its `part` the model and the air that `Aermod` has for some kind of source."""
 
     part: Part
-    city: tuple[Array, Array]
-
-    def add(self, total: Array, model: Any, air: Any, weights: Array | None) -> tuple[Array, Mask]:
-        return self.part.add(total, as_floats(model.for_roads()), _road_air(air, *self.city), weights)
 
     def with_emissions(self, emission: Array) -> Self:
         return self.replace(part=self.part.with_emissions(emission))
@@ -221,6 +210,15 @@ class _OpenRoads(Part):
 
     def fixed(self) -> Self:
         return self.replace(part=self.part.fixed())
+
+
+class _OpenRoads(Adapted):
+    """A part of open roads in a `city`."""
+
+    city: tuple[Array, Array]
+
+    def add(self, total: Array, model: Any, air: Any, weights: Array | None) -> tuple[Array, Mask]:
+        return self.part.add(total, as_floats(model.for_roads()), _road_air(air, *self.city), weights)
 
 
 _road_air = jax.jit(road_air)

@@ -14,6 +14,7 @@ from jaxplume.integrate.table.direct import directions_for
 from jaxplume.integrate.table.polar import COARSEST, Grid, bins_for
 from jaxplume.integrate.table.stretches import Annulus, direct_radius
 from jaxplume.integrate.table.survey import MARGIN, Survey
+from jaxplume.physics.plume import has_meander
 from jaxplume.runtime.pytree import AnyArray
 
 _DEGREE = np.radians(1) / 0.4
@@ -147,10 +148,12 @@ class Angles:
         plume = np.minimum(self.narrowest, COARSEST)
         meander = np.clip(_PEAK_WIDTH / self.edges[1:], self.peak, COARSEST)
         terms = {shapes[: basis.plume_count]: self._annuli(basis, plume)}
-        terms[shapes[basis.plume_count :]] = around = self._annuli(basis, meander)
-        if not basis.half_width:
-            nearest = around[0]._replace(outer=direct_radius(0.0), resolution=COARSEST)
-            terms = {shapes: self._annuli(basis, np.minimum(plume, meander)), shapes[basis.plume_count :]: [nearest]}
+        if has_meander(self.scope.model):
+            terms[shapes[basis.plume_count :]] = around = self._annuli(basis, meander)
+            if not basis.half_width:
+                nearest = around[0]._replace(outer=direct_radius(0.0), resolution=COARSEST)
+                shared = self._annuli(basis, np.minimum(plume, meander))
+                terms = {shapes: shared, shapes[basis.plume_count :]: [nearest]}
         bands = []
         for term, annuli in terms.items():
             for shared in self._sharing(basis, annuli):

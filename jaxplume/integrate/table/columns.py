@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.maps.bands import ranges
 from jaxplume.integrate.wind_table import lagrange_weights
+from jaxplume.runtime.loops import ranges
 from jaxplume.runtime.pytree import AnyArray, Pytree, static
 
 

@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.maps.bands import ranges
 from jaxplume.integrate.part import scaled_release
 from jaxplume.integrate.scope import TRIAL_HOURS, Scope, Variant
 from jaxplume.integrate.table.basis import Basis
 from jaxplume.integrate.table.weights import basis_weights, centre_line, in_sections, probe_matrix, probed, states
 from jaxplume.physics.coupling import Release
 from jaxplume.runtime.devices import in_threads
+from jaxplume.runtime.loops import ranges
 from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import as_single, on_device
 
@@ -202,8 +202,9 @@ def _trial_weights(
 
     def of_trial(case: tuple[Variant, Array]) -> tuple[Array, Array]:
         (model, met, factors), z = case
-        state = states(basis, model, model.air(met), scaled_release(releases, factors))
-        weights = jnp.concatenate(basis_weights(basis, model, state, z * factors.get("z", 1.0)))
+        z = z * factors.get("z", 1.0)
+        state = states(basis, model, model.air(met), scaled_release(releases, factors))(z)
+        weights = jnp.concatenate(basis_weights(basis, model, state, z))
         weights, centre = (pools_of(each) for each in (weights, centre_line(basis, state)))
         scales = probed(basis, weights, centre)[1]
         weights = in_sections(weights, sections)

@@ -57,7 +57,7 @@ class Near(Pytree):
         def of_row(row: Array) -> Array:
             def add_turn(columns: Array, turn: tuple[Array, Array]) -> Array:
                 def add_chunk(chunk: Array, sums: Array) -> Array:
-                    return sums + self._integrals(vectors[chunk], strengths[chunk], turn[1], lookup)
+                    return sums + self._integrals(links, vectors[chunk], strengths[chunk], turn[1], lookup)
 
                 sums = chunks.fold(add_chunk, jnp.zeros((count, 2 * functions, sections * rings)), row)
                 sums = sums.reshape(2 * count, functions, sections, rings)
@@ -70,7 +70,7 @@ class Near(Pytree):
 
         return of_row
 
-    def _integrals(self, vectors: Array, strengths: Array, winds: Array, lookup: AnyArray) -> Array:
+    def _integrals(self, links: Links, vectors: Array, strengths: Array, winds: Array, lookup: AnyArray) -> Array:
         """The basis' integrals over some points in half a turn of `winds`. `lookup` is that of the rings.
 
         The axes are (direction, half of the turn and prototype and shape, ring). What is downwind in one half is upwind
@@ -78,9 +78,10 @@ class Near(Pytree):
         """
         # XLA would take each sine again for every shape, but it does not look into a matrix product.
         x, y, sigma_y0, extent = jnp.tensordot(winds, vectors, 1, precision="highest").swapaxes(0, 1)
+        sigma_y0 = jnp.where(links.is_round, jnp.hypot(*vectors[:, 2]), sigma_y0)
         # The plume starts abruptly, so a point counts by the share of its half of the stretch that is upwind.
-        upwind = jnp.clip((x - _OFF_CENTRE * extent) / (jnp.abs(extent) + 1e-6), -0.5, 0.5)
-        halves = 0.5 + as_single([1, -1])[:, None] * upwind[:, None]
+        upwind = as_single([1, -1])[:, None] * (x - _OFF_CENTRE * extent)[:, None] - links.plume_start
+        halves = jnp.clip(0.5 + upwind / (jnp.abs(extent[:, None]) + 1e-6), 0.0, 1.0)
         shapes = self.basis.plume_shapes(x, y, sigma_y0)
         weighted = (halves[:, :, None] * strengths)[:, :, :, None] * shapes[:, None, None]
         rings = lookup[self.basis.rings.place(held_distance(x))]
@@ -124,8 +125,7 @@ def _vectors(points: Stretches, links: Links) -> Array:
 
     The extent is that of the point's half of its stretch, from the middle outwards.
     """
-    heading = links.heading[points.link]
-    ahead = jnp.stack([jnp.sin(heading), jnp.cos(heading)])
+    ahead = jnp.stack([jnp.sin(points.heading), jnp.cos(points.heading)])
     left = jnp.stack([-ahead[1], ahead[0]])
     place = points.middle * ahead + points.across * left
     aside = points.across * ahead - points.middle * left

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxplume.integrate.geometry import Network
 from jaxplume.integrate.levels import Levels, choose_levels
-from jaxplume.integrate.maps.bands import ranges
 from jaxplume.integrate.part import Cost
 from jaxplume.integrate.prototypes import Prototypes, choose_prototypes
 from jaxplume.integrate.scope import TRIAL_HOURS, Scope
@@ -26,7 +25,7 @@ from jaxplume.integrate.table.survey import MARGIN, Survey, survey_of
 from jaxplume.integrate.table.weights import OPENING_STEP
 from jaxplume.physics.coupling import Release
 from jaxplume.physics.plume import has_meander
-from jaxplume.runtime.loops import even_size, row_of
+from jaxplume.runtime.loops import even_size, ranges, row_of
 
 _RINGS_AIM = 0.66
 _COMBINATIONS_AIM = 0.55
@@ -124,7 +123,7 @@ class Draft:
             near=angles.near(basis, self._direct_radii, self.network.roads.width),
             links=self._releases_and_links[1]._replace(mixes=mixes),
             between=self.scope.between_degrees,
-            nearest=0.0 if has_meander(self.scope.model) else _NEAREST_WITHOUT_MEANDER + 2 * self._width,
+            nearest=_NEAREST_WITHOUT_MEANDER + 2 * self._width if self._has_sharp_edges else 0.0,
             cost=self._cost(len(found.turns), len(columns.turn)),
             peak_resolution=self._peaks.resolution,
             peaks_of=self._peaks_of,
@@ -190,6 +189,11 @@ class Draft:
     def _width(self) -> float:
         """The width of the widest link [m]."""
         return self.network.roads.width.max()
+
+    @property
+    def _has_sharp_edges(self) -> bool:
+        """Whether a plume's edge is too sharp near its source. An area's is not, since it starts at a distance."""
+        return not has_meander(self.scope.model) and not self.network.plume_start
 
     @cached_property
     def _levels(self) -> Levels:
@@ -258,8 +262,8 @@ class Draft:
 
         Seen from well beyond their own span, the roads are as a point, along which no error cancels.
         """
-        roads = self.network.roads
-        span = math.hypot(np.ptp([roads.x1, roads.x2]), np.ptp([roads.y1, roads.y2]))
+        ends = self.network.ends
+        span = math.hypot(np.ptp(ends.real), np.ptp(ends.imag))
         if span < self._reach / 2:
             return 0.35 * TOLERANCE
         return 0.5 * TOLERANCE if self.network.row_count <= _FEW_ROWS else TOLERANCE
@@ -274,7 +278,7 @@ class Draft:
         narrowest = self._angles.narrowest.min()
         steps = np.arange(-1, math.log(MARGIN * survey.openings(1, end)[1].max() / narrowest) / OPENING_STEP + 3)
         openings = narrowest * np.exp(OPENING_STEP * steps)
-        is_long = self.network.length.sum() > _LONG_ROADS
+        is_long = np.maximum(self.network.length, self.network.roads.width).sum() > _LONG_ROADS
 
         def with_sections(most_rings: float) -> Basis:
             rings = Axis.through(survey.nodes(end, tolerance, most_rings))
@@ -304,9 +308,8 @@ class Draft:
 
 def _reach(network: Network) -> float:
     """No receptor is farther from any link [m]."""
-    roads = network.roads
     receptors = network.receptors
-    ends = np.r_[roads.x1, roads.x2] + 1j * np.r_[roads.y1, roads.y2]
+    ends = network.ends
     turns = np.exp(1j * np.linspace(0, 2 * np.pi, 16, endpoint=False))
     spans = [(ends * turn).real.max() - ((receptors.x + 1j * receptors.y) * turn).real.min() for turn in turns]
     return 1.02 * max(spans) + 1
@@ -325,7 +328,7 @@ def _releases_and_links(network: Network) -> tuple[Release, Links]:
     release[~sloping] = kind
     release[sloping] = len(kinds) + np.flatnonzero(place == 0)
     rise[sloping] = steps / network.length[sloping]
-    heading = np.arctan2(network.east, network.north)
     no_mixes = np.empty((0, 0))  # They follow once the prototypes are chosen.
-    links = Links(network.source, heading, roads.width, network.stretch, release, rise, no_mixes)
+    traits = network.plume_start, network.is_round
+    links = Links(network.source, roads.width, network.stretch, release, rise, no_mixes, *traits)
     return Release(height, np.r_[kinds.imag, roads.sigma_z0[sloping][link]]), links

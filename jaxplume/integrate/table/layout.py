@@ -19,7 +19,7 @@ from jaxplume.integrate.table.polar import FOLDED, Grid, by_direction, synthesis
 from jaxplume.integrate.table.stretches import Annulus, Chunks, Links, Stretches, cut, widened
 from jaxplume.runtime.loops import even_size, fold, row_of
 from jaxplume.runtime.programs import program
-from jaxplume.runtime.pytree import AnyArray, Pytree, as_single, static
+from jaxplume.runtime.pytree import AnyArray, Pytree, static
 
 _POLAR_CHUNK = 2048
 _DIRECT_CHUNK = 48
@@ -88,7 +88,7 @@ class TableLayout(Pytree):
 
         def gather(chunk: Array, cells: Array) -> Array:
             points, strengths = self.links.points(row_of(chunks.stretches, chunk), emission, self.receptor)
-            return grid.gathered(cells, points, strengths, self.links, self.basis.rings)
+            return grid.gathered(cells, points, strengths, self.basis.rings)
 
         def of_block(block: Array) -> Array:
             empty = jnp.zeros((rows, self.links.mixes.shape[1], len(grid.rings), grid.bins + 3))
@@ -131,7 +131,7 @@ def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarr
 
     Each of the `pairs` has its row of the table in place of its receptor, and they are sorted by it.
     """
-    nearest, farthest = as_single(network.distances(pairs))
+    nearest, farthest = network.distances(pairs)
     links = design.links
     edge = design.near[-1].annulus.outer
     turned = bool(design.columns.turn.any())
@@ -142,11 +142,11 @@ def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarr
 
     def blocks(annulus: Annulus[np.ndarray], rows: int, width: AnyArray) -> list[Stretches]:
         """The stretches of an `annulus` that has its radii for each link, in blocks of so many `rows`."""
-        inside = (nearest < annulus.outer[pairs.link]) & (farthest > annulus.inner[pairs.link])
+        inside = (nearest <= annulus.outer[pairs.link]) & (farthest >= annulus.inner[pairs.link])
         touching = pairs.take(np.flatnonzero(inside))
         edges = np.searchsorted(touching.receptor, np.arange(0, len(receptor) + 1, rows))
         with_width = links._replace(width=width)
-        return [cut(touching.take(slice(*ends)), network.length, with_width, annulus) for ends in pairwise(edges)]
+        return [cut(network, touching.take(slice(*ends)), with_width, annulus) for ends in pairwise(edges)]
 
     def lines(annulus: Annulus[float], is_plume: bool) -> list[Stretches]:
         """The thin lines for the plume or for meander, in blocks of rows. Meander has no width and no direct part."""

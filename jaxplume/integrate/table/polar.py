@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxplume.integrate.table.basis import DIRECTIONS, HALF_TURN, Axis, Basis
 from jaxplume.integrate.table.columns import Sections
-from jaxplume.integrate.table.stretches import Links, Stretches
+from jaxplume.integrate.table.stretches import Stretches
 from jaxplume.physics.plume import MIN_DISTANCE
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import AnyArray, Pytree, as_floats, as_single, static
@@ -153,10 +153,10 @@ class Grid(Pytree):
         modes, spectra, flank_spectra = row_of((self.modes, self.spectra, self.flank_spectra), folded)
         return self.replace(modes=modes, spectra=spectra, flank_spectra=flank_spectra)
 
-    def gathered(self, cells: Array, points: Stretches, strengths: Array, links: Links, rings: Axis) -> Array:
+    def gathered(self, cells: Array, points: Stretches, strengths: Array, rings: Axis) -> Array:
         """The `cells` with the axes (row, prototype, ring, bin), plus some points. The last three bins wrap around."""
         radius = jnp.maximum(jnp.sqrt(points.middle**2 + points.across**2), MIN_DISTANCE)
-        turns = (links.heading[points.link] - jnp.arctan2(points.across, points.middle)) / (2 * np.pi) - 1 / self.bins
+        turns = (points.heading - jnp.arctan2(points.across, points.middle)) / (2 * np.pi) - 1 / self.bins
         position = (turns - jnp.floor(turns)) * self.bins
         first_bin = jnp.minimum(position.astype(jnp.int32), self.bins - 1)
         part = position - first_bin

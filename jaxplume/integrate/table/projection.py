@@ -30,7 +30,7 @@ from jaxplume.runtime.pytree import AnyArray
 TOLERANCE = 0.028
 """The most by which an interpolation may miss the plume of a single point."""
 
-_WHOLE = 2e-4
+WHOLE = 2e-4
 """A direction within this of a whole degree counts as one [degrees]."""
 
 
@@ -45,14 +45,13 @@ class Heights(NamedTuple):
     mixes: AnyArray
 
 
-class Evidence(NamedTuple):
-    """What the errors are found from. All of it is linear in the plume, so that of a sum of hours is the sum.
+class LevelEvidence(NamedTuple):
+    """What the errors at one level are found from. It is linear in the plume, so that of a sum of hours is the sum.
 
     Attributes:
-        weights: Those on the basis, summed over the prototypes. This and the next three have a first axis of levels.
+        weights: Those on the basis, summed over the prototypes.
         combined: The weights on the combinations.
         moments, scales: Those of each release at the rings' samples.
-        probe_moments, probe_scales: The same at the heights' probes.
         meander_misses, meander_scales: The errors in meander's weight, and the scales on which to judge them.
         centre: The `centre_line`, summed over the prototypes.
     """
@@ -61,11 +60,17 @@ class Evidence(NamedTuple):
     combined: Array
     moments: Array
     scales: Array
-    probe_moments: Array
-    probe_scales: Array
     meander_misses: Array
     meander_scales: Array
     centre: Array
+
+
+class Evidence(NamedTuple):
+    """That of all `levels` along a first axis, and the moments with their scales at the heights' probes."""
+
+    levels: LevelEvidence
+    probe_moments: Array
+    probe_scales: Array
 
 
 class Projection(NamedTuple):
@@ -104,40 +109,48 @@ class Projection(NamedTuple):
 
         The evidence is each hour's, or with `shares` of the axes (hour, sum) that of those sums.
         """
-        state = states(self.basis, model, air, self.releases)
-        prototypes = row_of(state, slice(self.probes.shape[1]))
-        ahead, aside = parted(self.basis, jax.lax.stop_gradient(state))
+        state_from = states(self.basis, model, air, self.releases)
         samples = self.basis.rings.samples[:, None]
 
         def summed(*arrays: Array) -> tuple[Array, ...]:
             arrays = jax.lax.stop_gradient(arrays)
             return arrays if shares is None else tuple(jnp.matmul(each, shares, precision="highest") for each in arrays)
 
-        def moments_at(z: Array) -> tuple[Array, Array]:
-            return moments(ahead, z, samples, has_meander(model))
-
-        def at_level(z: Array) -> tuple[Array, tuple[Array, ...]]:
+        def at_level(z: Array) -> tuple[Array, LevelEvidence, Array]:
+            state = state_from(z)
+            prototypes = row_of(state, slice(self.probes.shape[1]))
+            ahead, aside = parted(self.basis, jax.lax.stop_gradient(state))
             terms = basis_weights(self.basis, model, prototypes, z)
             plume, meander = (
                 jnp.matmul(analysis, jax.lax.collapse(in_sections(term, len(analysis)), 1, 4), precision="highest")
                 for analysis, term in zip(self.analysis, terms, strict=True)
             )
             combined = plume + meander
-            weights = jnp.concatenate([term.sum(axis=1) for term in terms])[:, None]
-            return jax.lax.collapse(combined, 0, 2)[self.kept], summed(weights, combined, *moments_at(z))
+            evidence = summed(
+                jnp.concatenate([term.sum(axis=1) for term in terms])[:, None],
+                combined,
+                *moments(ahead, z, samples, has_meander(model)),
+                *meander_misses(self.basis, ahead, aside),
+                centre_line(self.basis, prototypes).sum(axis=0),
+            )
+            return jax.lax.collapse(combined, 0, 2)[self.kept], LevelEvidence(*evidence), self._angle_errors(air, ahead)
 
-        combined, at_levels = jax.lax.map(at_level, self.heights.levels)
-        at_probes = jax.vmap(lambda z: summed(*moments_at(z)))(self.heights.probes)
-        centre = centre_line(self.basis, prototypes).sum(axis=0)
-        evidence = Evidence(*at_levels, *at_probes, *summed(*meander_misses(self.basis, ahead, aside), centre))
-        return combined, evidence, self._angle_errors(air, ahead)
+        def at_probe(z: Array) -> tuple[Array, ...]:
+            ahead, _ = parted(self.basis, jax.lax.stop_gradient(state_from(z)))
+            return summed(*moments(ahead, z, samples, has_meander(model)))
+
+        combined, at_levels, outside = jax.lax.map(at_level, self.heights.levels)
+        at_probes = (
+            jax.vmap(at_probe)(self.heights.probes) if len(self.heights.probes) else (at_levels.moments[:0],) * 2
+        )
+        return combined, Evidence(at_levels, *at_probes), outside.max(axis=0)
 
     def _angle_errors(self, air: SurfaceLayer, ahead: PlumeState) -> Array:
         """1 for an hour whose plume is too narrow or too wide, or whose wind is from a blind sector, and else 0."""
         samples = self.basis.rings.samples[:, None]
         opening = (ahead.sigma_y / samples)[: self.probes.shape[1]]
         degrees = jnp.degrees(air.bearing)
-        is_whole = jnp.abs(degrees - jnp.round(degrees)) < _WHOLE
+        is_whole = jnp.abs(degrees - jnp.round(degrees)) < WHOLE
         at_whole, between = self.narrowest[:, :, None]
         least = jnp.where(is_whole, at_whole, between)
         outside = (opening < least) | (opening > self.basis.widest[:, None])
@@ -150,11 +163,12 @@ class Projection(NamedTuple):
         count = self.probes.shape[1]
         samples = basis.rings.samples[:, None]
 
-        def at_level(given: tuple[Array, ...]) -> dict[str, Array]:
-            weights, combined, values, scales = given
-            scales = scales + 1e-30
+        def at_level(level: LevelEvidence) -> dict[str, Array]:
+            combined = level.combined
+            values = level.moments
+            scales = level.scales + 1e-30
             mixed = along_axis(self.probes, jax.lax.collapse(values[:, :count], 2)).reshape(values[:, count:].shape)
-            plume, plume_scales = probed(basis, weights, evidence.centre)
+            plume, plume_scales = probed(basis, level.weights, level.centre)
             plume, plume_scales = (in_sections(each, len(combined)) for each in (plume, plume_scales))
             restored = jnp.matmul(self.synthesis, combined, precision="highest").reshape(plume.shape)
             misfits = along_axis(basis.rings.misfit * samples.T / samples, values[:, :count])
@@ -162,12 +176,12 @@ class Projection(NamedTuple):
                 "rings": _worst(misfits / scales[:, :count]),
                 "prototypes": _worst((mixed - values[:, count:]) / scales[:, count:]),
                 "combinations": _worst((restored - plume) / plume_scales),
+                "meander's weight": _worst(level.meander_misses / (level.meander_scales + 1e-30)),
             }
 
-        at_probes = jnp.tensordot(self.heights.mixes, evidence.moments, 1, precision="highest")
-        return jax.tree.map(_worst, jax.lax.map(at_level, evidence[:4])) | {
+        at_probes = jnp.tensordot(self.heights.mixes, evidence.levels.moments, 1, precision="highest")
+        return jax.tree.map(_worst, jax.lax.map(at_level, evidence.levels)) | {
             "levels": _worst((at_probes - evidence.probe_moments) / (evidence.probe_scales + 1e-30)),
-            "meander's weight": _worst(evidence.meander_misses / (evidence.meander_scales + 1e-30)),
         }
 
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxplume.integrate.areas.networks import RayNetwork
 from jaxplume.integrate.geometry import Network, Pairs
-from jaxplume.integrate.maps.bands import ranges
 from jaxplume.integrate.part import emitted
-from jaxplume.runtime.loops import fold, row_of, usual_size, when
-from jaxplume.runtime.pytree import AnyArray, Pytree, as_single, static
+from jaxplume.runtime.loops import divided, fold, ranges, row_of, usual_size, when
+from jaxplume.runtime.pytree import AnyArray, Floats, Mask, Pytree, as_single, static
 
 Radius = TypeVar("Radius", float, np.ndarray)
 """One length for all links, or an array with one for each."""
@@ -40,6 +40,7 @@ class Stretches(NamedTuple):
 
     Attributes:
         slot: The row of the table to which it adds.
+        heading: Its direction, clockwise from north [radians].
         middle: How far its middle lies along the link from the foot of the receptor's perpendicular.
         across: From the receptor to the stretch, positive to the left of the link's direction.
         share: Its share of the link's emission. It is 0 in the padding.
@@ -48,6 +49,7 @@ class Stretches(NamedTuple):
 
     slot: AnyArray
     link: AnyArray
+    heading: AnyArray
     middle: AnyArray
     length: AnyArray
     across: AnyArray
@@ -98,23 +100,24 @@ class Chunks(Pytree):
 
 
 class Links(NamedTuple):
-    """What a stretch needs to know of its link. Each field but `mixes` has a value for each link.
+    """What a stretch needs to know of its link. The fields before `mixes` have a value for each link.
 
     Attributes:
         source: The link's row among all sources.
-        heading: Its direction, clockwise from north [radians].
         stretch: The length in space over the horizontal one.
         release, rise: The place of the first end among the network's releases, and its change along a metre.
         mixes: The prototypes' shares in each of those releases, with the axes (release, prototype).
+        plume_start, is_round: Those of the `Network`.
     """
 
     source: AnyArray
-    heading: AnyArray
     width: AnyArray
     stretch: AnyArray
     release: AnyArray
     rise: AnyArray
     mixes: AnyArray
+    plume_start: Floats
+    is_round: Mask
 
     def points(self, stretches: Stretches, emission: Array, receptor: AnyArray) -> tuple[Stretches, Array]:
         """The Gauss points as stretches of half the length, and their emissions [g/s] for each prototype."""
@@ -149,18 +152,25 @@ def on_the_axis(network: Network, pairs: Pairs) -> np.ndarray:
     return found
 
 
-def cut(pairs: Pairs, length: np.ndarray, links: Links, annulus: Annulus[np.ndarray]) -> Stretches:
-    """The parts of links within an `annulus`, which has its radii for each link. Their `slot` is the receptor.
+def cut(network: Network, pairs: Pairs, links: Links, annulus: Annulus[np.ndarray]) -> Stretches:
+    """The parts of a network within an `annulus`, which has its radii for each link. Their `slot` is the receptor."""
+    if not isinstance(network, RayNetwork):
+        return _cut_roads(network, pairs, links, annulus)
+    rays = network.rays(pairs, annulus.inner, annulus.outer, annulus.step, _BREADTH * annulus.resolution)
+    link = pairs.link[rays.pair]
+    columns = rays.bearing, rays.middle, rays.length, np.zeros(len(link)), rays.share, links.release[link]
+    return Stretches(pairs.receptor[rays.pair], link, *map(as_single, columns))
 
-    A wide link that points at the receptor gives a broad plume, so its stretches may look broader.
-    """
+
+def _cut_roads(network: Network, pairs: Pairs, links: Links, annulus: Annulus[np.ndarray]) -> Stretches:
+    """A wide link that points at the receptor gives a broad plume, so its stretches may look broader."""
     inner, outer, step, resolution = annulus
     link = pairs.link
     foot = as_single(pairs.foot)
     across = as_single(pairs.across)
     # A link crosses the annulus on either side of the foot, so each pair has a forward and a backward part.
     first, last = (np.sqrt(np.maximum(as_single(radius)[link] ** 2 - across**2, 0)) for radius in (inner, outer))
-    beyond = as_single(length)[link] - foot
+    beyond = as_single(network.length)[link] - foot
     start = np.maximum([-foot, -beyond], first)
     end = np.minimum([beyond, foot], last)
     backwards, pair = np.nonzero(end > start)
@@ -172,7 +182,7 @@ def cut(pairs: Pairs, length: np.ndarray, links: Links, annulus: Annulus[np.ndar
     scale = np.maximum(np.abs(across), 0.3)
     low = np.arcsinh(start / scale)
     high = np.arcsinh(end / scale)
-    piece, low, span = _divided(low, high - low, np.ceil((high - low) / step))
+    piece, low, span = divided(low, high - low, np.ceil((high - low) / step))
     pair, backwards, scale, across = row_of((pair, backwards, scale, across), piece)
     start = scale * np.sinh(low)
     span = scale * np.sinh(low + span) - start
@@ -182,19 +192,14 @@ def cut(pairs: Pairs, length: np.ndarray, links: Links, annulus: Annulus[np.ndar
     square = start**2 + across**2
     plume = np.maximum(resolution * np.maximum(square, np.sqrt(square)), as_single(links.width)[link] / 2 * start)
     parts = span * np.maximum(np.abs(across) / (_BREADTH * plume), as_single(links.rise)[link] / 2)
-    piece, start, span = _divided(start, span, np.floor(parts) + 1)
+    piece, start, span = divided(start, span, np.floor(parts) + 1)
     pair = pair[piece]
     link = link[piece]
     middle = np.where(backwards[piece], -start - span / 2, start + span / 2)
     release = links.release[link] + links.rise[link] * (foot[pair] + middle)
-    return Stretches(pairs.receptor[pair], link, middle, span, across[piece], np.ones_like(span), as_single(release))
-
-
-def _divided(start: np.ndarray, span: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Intervals in so many equal parts: the interval, start and span of each part."""
-    owner, place = ranges(counts.astype(np.int32))
-    span = span[owner] / counts[owner]
-    return owner, start[owner] + as_single(place) * span, span
+    heading = as_single(np.arctan2(network.east, network.north))[link]
+    share = np.ones_like(span)
+    return Stretches(pairs.receptor[pair], link, heading, middle, span, across[piece], share, as_single(release))
 
 
 def widened(stretches: Stretches, width: AnyArray, resolution: float) -> Stretches:
@@ -207,7 +212,7 @@ def widened(stretches: Stretches, width: AnyArray, resolution: float) -> Stretch
     owner, place = ranges(counts.astype(np.int32)[rule])
     offset, share = _line_rules()[:, rule[owner], place]
     lines = Stretches(*(column[owner] for column in stretches))
-    return lines._replace(across=lines.across + offset * half[owner], share=share)
+    return lines._replace(across=lines.across + offset * half[owner], share=lines.share * share)
 
 
 @cache

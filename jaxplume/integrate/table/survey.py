@@ -1,6 +1,7 @@
 """How the plumes that a table is to hold change with distance: how narrow they get, and where they have kinks."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.part import scaled_release
-from jaxplume.integrate.prototypes import moments
+from jaxplume.integrate.prototypes import StateFrom, moments, states_of
 from jaxplume.integrate.scope import Scope, Variant
 from jaxplume.integrate.table.basis import Axis
-from jaxplume.physics.coupling import Release, solve_state
+from jaxplume.physics.coupling import Release
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import AnyArray, as_floats, as_single
@@ -151,18 +152,15 @@ def _misfits(distances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 def _surveyed(trials: Variant, releases: Release, z: Array, distances: Array, misfits: Array, sample: Array) -> tuple:
     """For each trial: the least and greatest openings, three kinds of error, the scales of means, and the peak."""
 
-    def of_trial(trial: Variant) -> tuple[Array, ...]:
-        model, met, factors = trial
-        distance = distances[:, None]
-        state = solve_state(
-            model, model.air(met), row_of(scaled_release(releases, factors), np.s_[:, None, None]), distance
-        )
+    distance = distances[:, None]
+
+    def at_height(state_from: StateFrom, z: Array) -> tuple[Array, ...]:
+        state = state_from(z)
         # Meander hides some of the rings' error from a value, but they are placed without it for the derivatives' sake.
-        found = moments(state, factors.get("z", 1.0) * z[:, None, None, None], distance, with_meander=False)
-        values, scales = (distance * each for each in found)
-        misses = jnp.einsum("es,mzrsh->mzreh", misfits, values, precision="highest")
-        weight = jnp.einsum("es,rsh->reh", misfits, state.meander_weight, precision="highest")
+        values, scales = (distance * each for each in moments(state, z, distance, with_meander=False))
+        misses = jnp.einsum("es,mrsh->mreh", misfits, values, precision="highest")
         meander = state.meander_weight
+        weight = jnp.einsum("es,rsh->reh", misfits, meander, precision="highest")
         at_100_metres = meander[:, round(math.log(100) / _SPACING), None]
         opening = jnp.log(state.sigma_y / distance)[:, ::8]
         return (
@@ -171,8 +169,15 @@ def _surveyed(trials: Variant, releases: Release, z: Array, distances: Array, mi
             jnp.nan_to_num(jnp.abs(misses / scales[..., sample, :])).max(axis=-1),
             jnp.nan_to_num(jnp.abs(weight / meander[:, sample])).max(axis=-1),
             jnp.nansum(misses, axis=-1),
-            jnp.nansum(scales, axis=-1) * as_single(_MEAN_LENIENCE)[:, None, None, None],
+            jnp.nansum(scales, axis=-1) * as_single(_MEAN_LENIENCE)[:, None, None],
             jnp.nan_to_num((meander[:, :1] - meander) / at_100_metres).max(axis=(0, 2)),
         )
+
+    def of_trial(trial: Variant) -> tuple[Array, ...]:
+        model, met, factors = trial
+        column = row_of(scaled_release(releases, factors), np.s_[:, None, None])
+        state_from = states_of(model, model.air(met), column, distance)
+        least, most, *errors, peak = jax.vmap(partial(at_height, state_from))(factors.get("z", 1.0) * z)
+        return least.min(axis=0), most.max(axis=0), *errors, peak.max(axis=0)
 
     return jax.lax.map(of_trial, trials)

@@ -176,6 +176,6 @@ def table_of(design: Design, network: Network, pairs: Pairs, emission: Array) ->
         layout.columns(emission),
         on_device(design.levels.shares(network.receptors.z[owners])),
         between=design.between,
-        needs_meander=not design.nearest,
+        needs_meander=not (design.nearest or network.plume_start),
         side_by_side=1 if accelerator_space() is None else _TILES_ON_A_GPU,
     )

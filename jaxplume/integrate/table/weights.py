@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.prototypes import FAINT, LEAST_PLUME
+from jaxplume.integrate.prototypes import FAINT, LEAST_PLUME, StateFrom, on_centre_line, states_of
 from jaxplume.integrate.table.basis import SIDE_NODES, YOUNG, Basis
-from jaxplume.physics.coupling import PlumeState, Release, gaussian, solve_state
+from jaxplume.physics.coupling import PlumeState, Release, gaussian
 from jaxplume.physics.model import PlumeModel
 from jaxplume.physics.plume import has_meander, has_plume
 from jaxplume.physics.surface_layer import SurfaceLayer
@@ -30,11 +30,11 @@ _SIDE_PROBE = 0.62
 """The polynomial through `SIDE_NODES` is checked here."""
 
 
-def states(basis: Basis, model: PlumeModel, air: SurfaceLayer, releases: Release) -> PlumeState:
+def states(basis: Basis, model: PlumeModel, air: SurfaceLayer, releases: Release) -> StateFrom:
     """The states with the axes (release, distance, hour), at the rings' samples and then at those of meander."""
     aside = basis.along.samples if basis.along else _side_radii(basis).ravel()
     distances = jnp.concatenate([basis.rings.samples, aside])
-    return solve_state(model, air, row_of(releases, np.s_[:, None, None]), distances[:, None])
+    return states_of(model, air, row_of(releases, np.s_[:, None, None]), distances[:, None])
 
 
 def basis_weights(basis: Basis, model: PlumeModel, state: PlumeState, z: Array) -> tuple[Array, Array]:
@@ -95,7 +95,7 @@ def _probe_angles(basis: Basis) -> Array:
 def centre_line(basis: Basis, state: PlumeState) -> Array:
     """The crosswind integral at the release's own height, as a weight with the axes (prototype, ring, hour)."""
     at_rings = row_of(parted(basis, state)[0], np.s_[:, ::2])
-    return basis.rings.nodes[:, None] * at_rings.crosswind_integral(at_rings.height)
+    return basis.rings.nodes[:, None] * on_centre_line(at_rings)
 
 
 def probed(basis: Basis, weights: Array, centre: Array) -> tuple[Array, Array]:

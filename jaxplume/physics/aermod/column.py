@@ -21,6 +21,9 @@ from jaxplume.runtime.pytree import Floats, Numbers
 WIND, SIGMA_V, SIGMA_W, LAPSE_RATE, THETA = range(5)
 """The order of the profiles, which is also that of the fields of `Air`."""
 
+LOWEST = 0.5
+"""The air below this height [m] is left out of a plume's mean."""
+
 
 class Air(NamedTuple):
     """The air at a height, or averaged over a layer.
@@ -153,14 +156,14 @@ class Column(NamedTuple):
         return air._replace(theta=air.theta + self.warming)
 
     def mean(self, low: Floats, high: Floats, from_ground: bool = False) -> Air:
-        """The mean air from `low` to `high` [m]. Unless it is `from_ground`, a layer starts at 0.5 m or above.
+        """The mean air from `low` to `high` [m]. Unless it is `from_ground`, a layer starts at `LOWEST` or above.
 
         The two partial intervals are summed apart from the whole ones, so a thin layer is exact in float32.
         Theta is not averaged, but taken at the bottom of the first interval.
         """
         if not from_ground:
-            low = jnp.clip(low, 0.5, TOP)
-            high = jnp.clip(high, 0.51, TOP)
+            low = jnp.clip(low, LOWEST, TOP)
+            high = jnp.clip(high, LOWEST + 0.01, TOP)
         first_level, start = place_in_grid(low)
         last_level, end = place_in_grid(high)
         first = self.interval(first_level)

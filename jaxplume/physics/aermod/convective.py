@@ -1,5 +1,6 @@
 """A stack inside the convective mixed layer: the direct, the indirect and the penetrated source."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -7,13 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxplume.physics.aermod import section
-from jaxplume.physics.aermod.column import Air, Column
+from jaxplume.physics.aermod.column import LOWEST, Air, Column
 from jaxplume.physics.aermod.hours import ScreenedHours
 from jaxplume.physics.aermod.profiles import GRAVITY
 from jaxplume.physics.aermod.section import Section
 from jaxplume.physics.aermod.source import StackTop, buoyant_spread, penetration, power
 from jaxplume.physics.model import Spot
-from jaxplume.runtime.pytree import AnyArray, Floats
+from jaxplume.runtime.pytree import AnyArray, Floats, Numbers
+
+ROUNDING = 4.0
+"""The step at the `end_of_shallow_air` is rounded off over the distances that are within this factor before it."""
 
 
 class StackConstants(NamedTuple):
@@ -34,6 +38,7 @@ class MixedLayer(NamedTuple):
         aloft: The air at its height.
         final_distance, final_height: Where the centroid stops following the rise [m].
         mixed_distance: The distance from which the centroid is in the middle of the layer [m].
+        rounding: 1 rounds off the step at the `end_of_shallow_air`, for a table. 0 or None keeps it.
     """
 
     depth: Array
@@ -43,6 +48,7 @@ class MixedLayer(NamedTuple):
     final_distance: Array
     final_height: Array
     mixed_distance: Array
+    rounding: Numbers | None = None
 
 
 class Drafts(NamedTuple):
@@ -125,10 +131,11 @@ def convective_section(
         return both, jnp.sqrt(elevated**2 + near_ground**2 + own_sigma_z**2)
 
     at_centroid = column.at(centroid).floored()
+    stepped = 0.0 if layer.rounding is None else layer.rounding * _share_of_step(top, layer, lid, distance)
 
     def after_trial(_: int, trial: Air) -> Air:
         trial_sigma_z = drafts_and_sigma_z(at_centroid.wind, trial.sigma_w)[1].mean(axis=0)
-        return _effective_air(column, centroid, trial_sigma_z, section.receptor_height(spot), lid)
+        return _effective_air(column, centroid, trial_sigma_z, section.receptor_height(spot), lid, stepped)
 
     if top.trials == 1:
         air = after_trial(0, top.air)
@@ -178,12 +185,22 @@ def end_of_shallow_air(top: StackTop, layer: MixedLayer, lid: Array) -> Array:
     return jnp.where(passes, layer.mixed_distance * to_go / jnp.where(passes, to_middle, 1.0), 1.0)
 
 
-def _effective_air(column: Column, centroid: Array, sigma_z: Array, z: AnyArray, lid: Array) -> Air:
-    """The mean air from the `centroid` towards the receptor's height `z` [m], as far as that is below the `lid`."""
+def _share_of_step(top: StackTop, layer: MixedLayer, lid: Array, distance: Array) -> Array:
+    """It rises smoothly from 0 to 1, as a low plume nears the `end_of_shallow_air`."""
+    end = end_of_shallow_air(top, layer, lid)
+    place = jnp.clip(1 + jnp.log(distance / end) / math.log(ROUNDING), 0.0, 1.0)
+    return jnp.where((end > 1) & (top.height < section.SHALLOW), place**2 * (3 - 2 * place), 0.0)
+
+
+def _effective_air(column: Column, centroid: Array, sigma_z: Array, z: AnyArray, lid: Array, stepped: Floats) -> Air:
+    """The mean air from the `centroid` towards the receptor's height `z` [m], as far as that is below the `lid`.
+
+    If both are low, the layer is the shallow air instead, or lies a share `stepped` of the way back from it.
+    """
     low, high = section.layer_towards(centroid, sigma_z, z)
     shallow = (centroid <= section.SHALLOW) & (z <= section.SHALLOW)
-    low = jnp.where(shallow, 0.0, low)
-    high = jnp.minimum(jnp.where(shallow, section.SHALLOW, high), lid)
+    low = jnp.where(shallow, LOWEST + stepped * (low - LOWEST), low)
+    high = jnp.minimum(jnp.where(shallow, section.SHALLOW + stepped * (high - section.SHALLOW), high), lid)
     has_depth = high > low
     return column.mean(jnp.where(has_depth, low, lid), jnp.where(has_depth, high, lid)).floored()
 

@@ -30,7 +30,7 @@ from jaxplume.physics.model import PointModel, Spot
 from jaxplume.physics.plume import MIN_DISTANCE, held_radius, wind_frame
 from jaxplume.physics.site import EXITS, OBSTACLES
 from jaxplume.physics.weather import Weather
-from jaxplume.runtime.pytree import AnyArray, Floats, Mask, Pytree
+from jaxplume.runtime.pytree import AnyArray, Floats, Mask, Numbers, Pytree
 
 STACK_FIELDS = EXITS
 ROAD_CONSTANTS = ("a", "b_s", "b_u", "c", "d_s", "d_u")
@@ -51,6 +51,10 @@ class StackHours(NamedTuple):
     final: FinalRise
     mixed: Array
     bearing: Array
+
+    def with_step_rounded(self, rounding: Numbers) -> "StackHours":
+        """A copy with this `rounding` of its `MixedLayer`."""
+        return self._replace(layer=self.layer._replace(rounding=rounding))
 
 
 class StackPlume(Pytree):
@@ -202,10 +206,15 @@ class Aermod(PointModel):
 
 
 def outside_volume(spot: Spot) -> Mask:
-    r"""A volume gives nothing within $2.15 \sigma_{y0} + 0.99$ m of its middle, at any height."""
+    """Whether the receptor is beyond the `excluded_radius`, if the source is a volume."""
     if spot.diameter is not None or spot.sigma_y0 is None:
         return True
-    return spot.east**2 + spot.north**2 >= (EDGE * spot.sigma_y0 + 0.99) ** 2
+    return spot.east**2 + spot.north**2 >= excluded_radius(spot.sigma_y0) ** 2
+
+
+def excluded_radius(sigma_y0: AnyArray) -> AnyArray:
+    r"""A volume gives nothing within $2.15 \sigma_{y0} + 0.99$ m of its middle, at any height."""
+    return EDGE * sigma_y0 + 0.99
 
 
 def surroundings(hours: ScreenedHours, spot: Spot) -> tuple[ScreenedHours, Array]:
@@ -217,7 +226,7 @@ def surroundings(hours: ScreenedHours, spot: Spot) -> tuple[ScreenedHours, Array
     return in_city(hours, jnp.ravel(spot.urban_population)[0], roughness, on_terrain)
 
 
-def blend(along: Array, sigma_y: Array, around: Array, weight: Array, x: Array, y: Array) -> Array:
+def blend(along: Array, sigma_y: Array, around: Array, weight: Floats, x: Array, y: Array) -> Array:
     r"""The coherent and the random plume together [s/m3], $(1 - F) G(y; \sigma_y) V(x)/u + F V(r) / 2 \pi r u$.
 
     V/u is given `along` the wind and `around` the stack [s/m2], and F is the `weight`. Each term is 0 within 1 m.
