@@ -7,6 +7,7 @@ not kept, and `own_formula` tells its versions apart.
 
 import hashlib
 import secrets
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, wraps
@@ -27,6 +28,7 @@ def program(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.jit(function)`. It reads only its positional arguments, and gives arrays in Python's containers."""
     jitted = jax.jit(function)
     loaded = dict[Any, Callable[..., Any]]()
+    compiling = threading.Lock()
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
@@ -36,10 +38,12 @@ def program(function: Callable[..., Any]) -> Callable[..., Any]:
             return jitted(*arguments)
         platform = local_devices()[0].platform
         key = folder, tree, *map(jax.typeof, leaves), is_double(), platform
-        if key not in loaded:
-            name = hashlib.sha256(f"{_source_hash()} {function.__qualname__} {key[1:]}".encode()).hexdigest()
-            flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)))
-            loaded[key] = jax.jit(_exported(flat, leaves, folder / f"jit_export-{name}-cache", platform).call)
+        with compiling:  # Another thread would compile the same program again.
+            if key not in loaded:
+                name = hashlib.sha256(f"{_source_hash()} {function.__qualname__} {key[1:]}".encode()).hexdigest()
+                flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)))
+                loaded[key] = jax.jit(_exported(flat, leaves, folder / f"jit_export-{name}-cache", platform).call)
+                return loaded[key](*leaves)
         return loaded[key](*leaves)
 
     return call

@@ -2,7 +2,7 @@
 
 In a mixed layer, a low plume narrows by about 7 % at once, at a distance of 10 to 150 m that changes with the hour and
 the release. No table holds that, so it holds a plume that narrows gradually before the step. This part adds the true
-plume less that one, for the few rays that are so near.
+plume less that one, for the few cells that are so near.
 """
 
 import math
@@ -21,23 +21,23 @@ from jaxplume.integrate.part import Cost, Factors, Part, add_by_blocks, scaled_f
 from jaxplume.physics.aermod.column import Column
 from jaxplume.physics.aermod.convective import ROUNDING, end_of_shallow_air, mixed_layer
 from jaxplume.physics.aermod.hours import ScreenedHours
-from jaxplume.physics.aermod.model import Aermod, blend, surroundings
+from jaxplume.physics.aermod.model import Aermod, surroundings
 from jaxplume.physics.aermod.section import SHALLOW
 from jaxplume.physics.aermod.source import top_of
 from jaxplume.physics.model import Spot
-from jaxplume.physics.plume import MIN_DISTANCE, held_radius, wind_frame
+from jaxplume.physics.plume import MIN_DISTANCE, held_radius
 from jaxplume.runtime.loops import fold, row_of, when
 from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import AnyArray, as_floats, on_device, static
 
 _REACH = 500.0
-"""Rays are kept within this distance [m]. An hour whose step reaches farther is not covered."""
+"""Cells are kept within this distance [m]. An hour whose step reaches farther is not covered."""
 
-_SPREADS = 3.6
+_SPREADS = 3.2
 """The step reaches so many times a bound on sigma_y to the side."""
 
 _CELL = 0.25
-"""A ray is at most this long, and two of them are at most this broad, times their distance."""
+"""A cell is about this long and this broad, times its distance."""
 
 _PLACES = np.cos(np.linspace(0, np.pi, 6))
 """The plume is a polynomial through these places, which run in ln x from 1 at the step to -1 where rounding starts."""
@@ -46,38 +46,37 @@ _JUST_BEFORE = 0.999
 """The place 1 is taken at this share of the step's distance."""
 
 _LARGEST_CHUNK = 2048
-_RAYS_AT_ONCE = 64
+_CELLS_AT_ONCE = 64
 _HOURS_AT_ONCE = 128
-"""A chunk of rays shares its polynomials. So many rays and hours are computed, or skipped, together on a CPU."""
+"""A chunk of cells shares its polynomials. So many cells and hours are computed, or skipped, together on a CPU."""
 
 _CHUNK_COST = 200
-"""The polynomials of a chunk cost as much as so many rays."""
+"""The polynomials of a chunk cost as much as so many cells."""
 
-_RAY_WORK = 8.0
-_RAY_NUMBERS = 10
-"""The work for a ray in an average hour, in the units of `Cost`, and how many numbers a scene holds for it."""
+_CELL_WORK = 8.0
+_CELL_NUMBERS = 10
+"""The work for a cell in an average hour, in the units of `Cost`, and how many numbers a scene holds for it."""
 
 _USUAL_REACH = 90.0
 """A cost takes it that the step reaches so far [m]."""
 
 _MOST_PAIRS = 2**16
-"""Of a larger job, an even sample of the receptors says how many rays are near."""
+"""Of a larger job, an even sample of the receptors says how many cells are near."""
 
 
-class _Rays(NamedTuple):
-    """Rays as points.
+class _Cells(NamedTuple):
+    """Volumes, or small parts of areas, as points.
 
     Attributes:
-        east, north, radius: From the receptor to the middle [m].
-        length, breadth: The ray's size [m].
-        sigma_y0: That of a volume [m].
+        east, north, radius: From the receptor to the middle [m]. The radius is infinite in the padding.
+        length: The extent along that radius [m].
+        sigma_y0: The spread across it [m].
     """
 
     east: AnyArray
     north: AnyArray
     radius: AnyArray
     length: AnyArray
-    breadth: AnyArray
     sigma_y0: AnyArray
     targets: Targets
 
@@ -86,12 +85,13 @@ class _Band(NamedTuple):
     """The plume of one release at one height, over the distances at which its `step` [m] is rounded off.
 
     Attributes:
+        wind: The unit vector towards where the wind blows from, with the axes (east or north, hour).
         powers: The polynomials, with the axes (true or rounded, term, power, hour). The terms are the logarithm of the
             crosswind integral, the opening, and meander's weight.
     """
 
     step: Array
-    bearing: Array
+    wind: Array
     powers: Array
 
     @classmethod
@@ -106,41 +106,46 @@ class _Band(NamedTuple):
         terms = jnp.stack([strength, section.sigma_y / distance, section.meander_weight], axis=1)
         fit = as_floats(np.linalg.inv(np.vander(_PLACES)))
         powers = jnp.einsum("pn,ktnh->ktph", fit, terms, precision="highest")
-        return cls(jnp.where(source.mixed & (spot.height < SHALLOW), step, MIN_DISTANCE), source.bearing, powers)
+        wind = jnp.stack([jnp.sin(source.bearing), jnp.cos(source.bearing)])
+        return cls(jnp.where(source.mixed & (spot.height < SHALLOW), step, MIN_DISTANCE), wind, powers)
 
-    def terms(self, rounded: int, distance: Array) -> list[Array]:
-        """The three terms at a `distance` [m]. Outside the band they are those at its ends."""
+    def terms(self, distance: Array) -> list[list[Array]]:
+        """The true and the rounded terms at a `distance` [m]. Outside the band they are those at its ends."""
         place = jnp.clip(1 + jnp.log(distance / self.step) * (2 / math.log(ROUNDING)), -1.0, 1.0)
-        return [jnp.polyval(powers, place, unroll=len(_PLACES)) for powers in self.powers[rounded]]
+        return [[jnp.polyval(powers, place, unroll=len(_PLACES)) for powers in terms] for terms in self.powers]
 
-    def difference(self, rays: _Rays, has_meander: bool) -> Array:
-        """The true plume less the rounded one [s/m3], with the axes (ray, hour)."""
-        x, y = wind_frame(self.bearing, rays.east, rays.north)
+    def difference(self, cells: _Cells, has_meander: bool) -> Array:
+        """The true plume less the rounded one [s/m3], with the axes (cell, hour)."""
+        x = cells.east * self.wind[0] + cells.north * self.wind[1]
+        y = cells.north * self.wind[0] - cells.east * self.wind[1]
         distance = jnp.maximum(x, MIN_DISTANCE)
-        radius = held_radius(rays.east, rays.north)
-        around = [self.terms(rounded, radius) for rounded in range(2)]
-        around[0] = [jnp.where(radius < self.step, *both) for both in zip(*around, strict=True)]
+        radius = held_radius(cells.east, cells.north)
+        true_around, rounded_around = self.terms(radius)
+        true_around = [jnp.where(radius < self.step, *both) for both in zip(true_around, rounded_around, strict=True)]
 
-        def plume(rounded: int) -> Array:
-            strength, opening, _ = self.terms(rounded, distance)
-            strength_around, _, weight = around[rounded]
-            sigma_y = jnp.sqrt((opening * distance) ** 2 + rays.sigma_y0**2)
-            return blend(jnp.exp(strength), sigma_y, jnp.exp(strength_around), weight if has_meander else 0.0, x, y)
+        def plume(along: list[Array], around: list[Array]) -> Array:
+            sharpness = jax.lax.rsqrt((along[1] * distance) ** 2 + cells.sigma_y0**2)
+            coherent = sharpness * jnp.exp(along[0] - (y * sharpness) ** 2 / 2) * (1 / math.sqrt(2 * math.pi))
+            coherent = jnp.where(x >= MIN_DISTANCE, coherent, 0.0)
+            random = jnp.exp(around[0]) * (1 / (2 * math.pi * radius))
+            return coherent + around[2] * (random - coherent) if has_meander else coherent
 
-        extent = jnp.sqrt((rays.length * x) ** 2 + (rays.breadth * y) ** 2 + 1e-6) / radius
-        share_before = jnp.clip(0.5 + (self.step - x) / extent, 0.0, 1.0)
-        return jnp.where(self.step > MIN_DISTANCE, share_before * (plume(0) - plume(1)), 0.0)
+        true, rounded = map(plume, self.terms(distance), (true_around, rounded_around))
+        share_before = jnp.clip(0.5 + (self.step - x) / cells.length, 0.0, 1.0)
+        return jnp.where(self.step > MIN_DISTANCE, share_before * (true - rounded), 0.0)
 
 
 class Step(Part):
-    """`rays` with the axes (chunk, ray), from the nearest on. Those of a chunk share its `spots`' heights.
+    """`cells` with the axes (chunk, cell), from the nearest on. Those of a chunk share its `spots`' heights.
 
     Attributes:
+        widest: The largest sigma_y0 of any volume [m].
         scale: How many times the work space of a CPU one step may take.
     """
 
-    rays: _Rays
+    cells: _Cells
     spots: Spot
+    widest: Array
     emission: Array
     scale: int = static()
 
@@ -149,7 +154,7 @@ class Step(Part):
 
     @program
     def add(self, total: Array, model: Aermod, air: ScreenedHours, weights: Array | None) -> tuple[Array, Array]:
-        """Hours go in the order of their reach, so that most blocks of them need few rays or none."""
+        """Hours go in the order of their reach, so that most blocks of them need few cells or none."""
         reach = self._reach(*jax.lax.stop_gradient((model, air)))
         order = jnp.argsort(reach)
         in_order = _Hours(*row_of((air, reach), order))
@@ -167,30 +172,30 @@ class Step(Part):
         top = top_of(column, spot)
         step = end_of_shallow_air(top, mixed_layer(hours, column, top, model.entrainment), hours.mixing_height)
         shallow = column.mean(0.0, SHALLOW).floored()
-        sigma_y = jnp.hypot(shallow.sigma_v / shallow.wind * step, self.rays.sigma_y0.max())
-        return jnp.where(hours.stable, 0.0, jnp.hypot(step * (1 + _CELL), _SPREADS * sigma_y))
+        sigma_y = jnp.hypot(shallow.sigma_v / shallow.wind * step, self.widest)
+        return jnp.where(hours.stable, 0.0, jnp.hypot(step * (1 + _CELL / 2), _SPREADS * sigma_y))
 
     def _add_block(self, model: Aermod, total: Array, block: "_Hours", weights: Array | None) -> Array:
         reach = block.reach.max()
         hours, profiles = surroundings(block.air, self.spots)
-        size = min(self.rays.radius.shape[1], _RAYS_AT_ONCE * 2 ** (self.scale.bit_length() - 1))
+        size = min(self.cells.radius.shape[1], _CELLS_AT_ONCE * 2 ** (self.scale.bit_length() - 1))
 
-        def add_rays(band: _Band, rays: _Rays, total: Array) -> Array:
-            values = band.difference(row_of(rays, (slice(None), None)), self.spots.sigma_y0 is not None)
-            return rays.targets.add(total, self.emission, values, weights)
+        def add_cells(band: _Band, cells: _Cells, total: Array) -> Array:
+            values = band.difference(row_of(cells, (slice(None), None)), self.spots.sigma_y0 is not None)
+            return cells.targets.add(total, self.emission, values, weights)
 
-        def add_chunk(spot: Spot, rays: _Rays, total: Array) -> Array:
+        def add_chunk(spot: Spot, cells: _Cells, total: Array) -> Array:
             band = _Band.of(model, hours, Column.of(profiles, hours, spot.elevation), spot)
 
-            def add_if_near(total: Array, some: _Rays) -> Array:
-                return when(some.radius[0] < reach, partial(add_rays, band, some), total)
+            def add_if_near(total: Array, some: _Cells) -> Array:
+                return when(some.radius[0] < reach, partial(add_cells, band, some), total)
 
-            return fold(add_if_near, total, jax.tree.map(lambda leaf: leaf.reshape(-1, size), rays))
+            return fold(add_if_near, total, jax.tree.map(lambda leaf: leaf.reshape(-1, size), cells))
 
-        def add_if_near(total: Array, chunk: tuple[Spot, _Rays]) -> Array:
+        def add_if_near(total: Array, chunk: tuple[Spot, _Cells]) -> Array:
             return when(chunk[1].radius[0] < reach, partial(add_chunk, *chunk), total)
 
-        return fold(add_if_near, total, (self.spots, self.rays))
+        return fold(add_if_near, total, (self.spots, self.cells))
 
 
 class _Hours(NamedTuple):
@@ -206,43 +211,50 @@ class _Hours(NamedTuple):
 
 def step_parts(network: RayNetwork, site: Spot, emission: Array) -> list[Part]:
     """The part for a `network` whose sources share a `site`, or none if no receptor is near."""
-    pairs = network.pairs()
-    pairs = pairs.take(np.flatnonzero(network.distances(pairs)[0] < _REACH))
-    radii = np.zeros(len(network.roads)), np.full(len(network.roads), _REACH)
-    rays = network.rays(pairs, *radii, _CELL, _CELL)
-    if not len(rays.pair):
+    cells, link = _cells_of(network)
+    if not len(link):
         return []
     roads = network.roads
-    traits = network.receptors.z[pairs.receptor], roads.height[pairs.link], roads.sigma_z0[pairs.link]
-    by_distance = np.argsort(rays.middle)
-    classes = classes_of(traits, len(pairs.link))[rays.pair[by_distance]]
-    order, real = chunks_of(classes, _LARGEST_CHUNK, _CHUNK_COST)
-    rays = row_of(rays, by_distance[order])
-    pairs = pairs.take(rays.pair)
-    z, height, sigma_z0 = (trait[rays.pair[:, 0]] for trait in traits)
-    spots = jax.tree.map(lambda leaf: np.full(len(z), leaf), site).replace(z=z, height=height, sigma_z0=sigma_z0)
-    # The padding repeats a class's nearest ray, which must not keep its block from being skipped.
-    points = _Rays(
-        east=rays.middle * np.sin(rays.bearing),
-        north=rays.middle * np.cos(rays.bearing),
-        radius=np.where(real, rays.middle, np.inf),
-        length=rays.length,
-        breadth=rays.share * (not network.is_round),
-        sigma_y0=roads.width[pairs.link] / 2,
-        targets=Targets(
-            pairs.receptor, network.source[pairs.link], rays.share * rays.length * real, network.rows(pairs)
-        ),
-    )
-    return [Step(on_device(points), on_device(spots), emission, scale=work_scale())]
+    traits = network.receptors.z[cells.targets.receptor], roads.height[link], roads.sigma_z0[link]
+    order, real = chunks_of(classes_of(traits, len(link)), _LARGEST_CHUNK, _CHUNK_COST)
+    cells = row_of(cells, order)
+    targets = cells.targets._replace(weight=cells.targets.weight * real)
+    cells = cells._replace(radius=np.where(real, cells.radius, np.inf), targets=targets)
+    z, height, sigma_z0 = row_of(traits, order[:, 0])
+    spots = jax.tree.map(partial(np.full, len(z)), site).replace(z=z, height=height, sigma_z0=sigma_z0)
+    return [Step(on_device(cells), on_device(spots), as_floats(roads.width.max() / 2), emission, scale=work_scale())]
+
+
+def _cells_of(network: RayNetwork) -> tuple[_Cells, np.ndarray]:
+    """All cells within reach, from the nearest on, and the link of each. A cell gathers neighbouring rays of a pair."""
+    pairs = network.pairs()
+    pairs = pairs.take(np.flatnonzero(network.distances(pairs)[0] < _REACH))
+    everywhere = np.ones(len(network.roads))
+    rays = network.rays(pairs, 0 * everywhere, _REACH * everywhere, _CELL, _CELL)
+    places = (np.floor(each / _CELL) for each in (np.log(rays.middle), rays.bearing))
+    cell = classes_of((rays.pair, *places), len(rays.pair))
+    size = rays.share * rays.length
+    weight = np.bincount(cell, size)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.bincount(cell, size * values) / weight
+
+    radius = mean(rays.middle)
+    bearing = mean(rays.bearing)
+    length = np.sqrt(mean(12 * (rays.middle - radius[cell]) ** 2 + rays.length**2))
+    pairs = pairs.take(rays.pair[np.unique(cell, return_index=True)[1]])
+    spread = np.hypot(radius * np.sqrt(mean((rays.bearing - bearing[cell]) ** 2)), network.roads.width[pairs.link] / 2)
+    targets = Targets(pairs.receptor, network.source[pairs.link], weight, network.rows(pairs))  # type: ignore[arg-type]
+    cells = _Cells(radius * np.sin(bearing), radius * np.cos(bearing), radius, length, spread, targets)
+    return row_of((cells, pairs.link), np.argsort(radius))
 
 
 def step_cost(network: RayNetwork) -> Cost:
     """The cost of `step_parts`."""
     sample = network.sampled(_MOST_PAIRS)
-    radii = np.zeros(len(network.roads)), np.full(len(network.roads), _REACH)
-    distance = sample.rays(sample.pairs(), *radii, _CELL, _CELL).middle
+    distance = _cells_of(sample)[0].radius
     near = np.count_nonzero(distance < _USUAL_REACH) / len(sample.receptors)
     releases = classes_of((network.roads.height, network.roads.sigma_z0), len(network.roads)).max() + 1
     chunks = releases * len(np.unique(network.receptors.z))
-    numbers = _RAY_NUMBERS * len(distance) / len(sample.receptors)
-    return Cost(numbers, hour=_RAY_WORK * near, shared=_RAY_WORK * _CHUNK_COST * chunks)
+    numbers = _CELL_NUMBERS * len(distance) / len(sample.receptors)
+    return Cost(numbers, hour=_CELL_WORK * near, shared=_CELL_WORK * _CHUNK_COST * chunks)

@@ -145,8 +145,8 @@ class Angles:
     def bands(self, basis: Basis, section_rings: int) -> list[Band]:
         """The polar grids. Beyond the direct part, thin roads share theirs between the plume and meander."""
         shapes = range(basis.shape_count)
-        plume = np.minimum(self.narrowest, COARSEST)
-        meander = np.clip(_PEAK_WIDTH / self.edges[1:], self.peak, COARSEST)
+        plume = self.narrowest
+        meander = np.clip(_PEAK_WIDTH / self.edges[1:], self.peak, COARSEST) if basis.along else np.ones_like(plume)
         terms = {shapes[: basis.plume_count]: self._annuli(basis, plume)}
         if has_meander(self.scope.model):
             terms[shapes[basis.plume_count :]] = around = self._annuli(basis, meander)
@@ -186,4 +186,4 @@ class Angles:
 
 
 def _bins(annuli: list[Annulus[float]]) -> int:
-    return bins_for(min(annulus.resolution for annulus in annuli))
+    return bins_for(min(COARSEST, *(annulus.resolution for annulus in annuli)))
