@@ -13,7 +13,7 @@ from tests.conftest import ROOT
 ROOMS = [
     "jaxplume.runtime",
     *(f"jaxplume.physics{room}" for room in ("", ".spreads", ".fluxes", ".aermod")),
-    *(f"jaxplume.integrate{room}" for room in ("", ".areas", ".maps", ".table", ".scenes")),
+    *(f"jaxplume.integrate{room}" for room in ("", ".obstacles", ".areas", ".maps", ".table", ".scenes")),
     *(f"jaxplume.io{room}" for room in ("", ".text", ".site", ".series", ".models", ".results", ".rline", ".aermod")),
     *(f"jaxplume.{room}" for room in ("job", "reporting", "members", "execution", "plots", "study", "cli")),
     *(f"calibrate{room}" for room in (".campaigns", ".fitting", ".reports", "")),

@@ -31,8 +31,8 @@ from jaxplume.physics.plume import (
 from jaxplume.runtime.loops import row_of
 from jaxplume.runtime.pytree import AnyArray, Floats, Numbers, Pytree
 
-FIRST_METRE_NODES = 16
-PLUME_NODES = 40
+_FIRST_METRE_NODES = 16
+_PLUME_NODES = 40
 """The plume has so many nodes in its first metre, and so many beyond it."""
 
 _PANEL_NODES = 12
@@ -88,7 +88,11 @@ class InWind(NamedTuple):
     @classmethod
     def of(cls, piece: Piece, bearing: Array) -> "InWind":
         """The `piece` in a wind from `bearing` [radians]."""
-        cos, sin = wind_frame(bearing, piece.east, piece.north)
+        return cls.at_angle(piece, *wind_frame(bearing, piece.east, piece.north))
+
+    @classmethod
+    def at_angle(cls, piece: Piece, cos: Array, sin: Array) -> "InWind":
+        """The `piece` in a wind that comes from ahead of it by `cos`, and from its right by `sin`."""
         return cls(piece, cos, sin, piece.along * cos - piece.across * sin, piece.along * sin + piece.across * cos)
 
     def x(self, s: Array) -> Array:
@@ -189,13 +193,13 @@ def lid_distance(line: InWind, of_height: Callable[[AnyArray], Floats]) -> Float
     return of_height(line.height(line.crossing(of_height(line.piece.height))))
 
 
-def plume_in_first_metre(line: InWind, width_of: WidthOf, count: int = FIRST_METRE_NODES) -> Nodes:
+def plume_in_first_metre(line: InWind, width_of: WidthOf) -> Nodes:
     """Elements less than 1 m upwind share one state, so this is a plain Gaussian, taken to 5.5 sigma."""
     ends = line.crossing(PLUME_START), line.crossing(MIN_DISTANCE)
     nearest = jnp.clip(0.0, jnp.minimum(*ends), jnp.maximum(*ends))
     held = jnp.full((1,), MIN_DISTANCE)
     reach = 5.5 * jnp.sqrt(width_of(line.height(nearest), held) ** 2 + line.sigma_y0**2)
-    return nodes_within(line, reach, ends, count)
+    return nodes_within(line, reach, ends, _FIRST_METRE_NODES)
 
 
 def nodes_within(line: InWind, reach: Array, ends: tuple[Array, Array], count: int) -> Nodes:
@@ -207,13 +211,13 @@ def nodes_within(line: InWind, reach: Array, ends: tuple[Array, Array], count: i
     return Nodes(line.x(s), line.y(s), line.height(s), weight)
 
 
-def plume_beyond(line: InWind, width_of: WidthOf, start: Floats, count: int = PLUME_NODES) -> Nodes:
+def plume_beyond(line: InWind, width_of: WidthOf, start: Floats) -> Nodes:
     """Nodes for the elements that are farther upwind than the `start`, which is 1 m or more."""
     edge = line.crossing(start)
     low = jnp.where(line.cos >= 0, edge, line.piece.start)
     high = jnp.where(line.cos >= 0, line.piece.end, edge)
     centre, _, sigma_y = plume_centre(line, width_of, low, high)
-    return stretched_rule(line, count, (low, high), centre, sigma_y, shift=0.0)
+    return stretched_rule(line, _PLUME_NODES, (low, high), centre, sigma_y, shift=0.0)
 
 
 def stretched_rule(line: InWind, count: int, ends: Sequence[Array], centre: Array, width: Array, shift: float) -> Nodes:

@@ -19,6 +19,9 @@ MAX_DISTANCE = 3e5
 SIZE = 128
 """The number of intervals, with which the wind is good to about 1e-6."""
 
+_SERIES_TERMS = 1.6
+"""A series has so many terms for each factor of e in its reach."""
+
 _ROUNDING_STEPS = 16
 """A wind is held at a limit only if it passes that by more than so many steps of rounding."""
 
@@ -86,6 +89,43 @@ class WindTable(Pytree):
         offset = jnp.arange(len(self.wind)) - interval
         matrix = sum(jnp.where(offset == index, weight, 0.0) for index, weight in enumerate(weights))
         return jnp.matmul(matrix, self.wind, precision="highest")
+
+
+class WindSeries(Pytree):
+    """The effective wind of one release as a Chebyshev series in ln x. It needs few solves, and no look-up.
+
+    Attributes:
+        terms: Those of ln U_e, with the axes (term, hour). They hold from the `floor_distance` [m] on.
+        scale: The series' variable rises by this for each factor of e in the distance.
+        lowest: The wind at 1 m [m/s], which holds up to the floor's distance.
+    """
+
+    release: Release
+    terms: Array
+    scale: Array
+    lowest: Array
+    floor_distance: Array
+
+    def state_at(self, model: PlumeModel, air: SurfaceLayer, distance: Array) -> PlumeState:
+        """The state at distances within the series' reach, whose last axis is the hour."""
+        place = jnp.clip(jnp.log(distance / self.floor_distance) * self.scale - 1, -1.0, 1.0)
+        later = last = jnp.zeros_like(place)
+        for term in self.terms[:0:-1]:  # Clenshaw's recurrence
+            last, later = term + 2 * place * last - later, last
+        wind = jnp.where(distance > self.floor_distance, jnp.exp(self.terms[0] + place * last - later), self.lowest)
+        return state_in_wind(model, air, self.release, distance, wind)
+
+
+def wind_series(model: PlumeModel, air: SurfaceLayer, release: Release, reach: float) -> WindSeries:
+    """The series of one `release` up to a `reach` [m], for a model whose growth has no cap."""
+    start = floor_distance(*jax.lax.stop_gradient((model, air, release)))
+    span = jnp.maximum(jnp.log(reach / start), 1.0)
+    count = math.ceil(_SERIES_TERMS * math.log(reach))
+    places = np.polynomial.chebyshev.chebpts1(count)
+    fit, places = as_floats((np.linalg.inv(np.polynomial.chebyshev.chebvander(places, count - 1)), places))
+    distance = jnp.concatenate([start * jnp.exp(span * (places[:, None] + 1) / 2), jnp.ones_like(start)[None]])
+    wind = solve_wind(model, air, release, distance, max_growth(model, air, release), WIND_FLOOR)
+    return WindSeries(release, jnp.matmul(fit, jnp.log(wind[:-1]), precision="highest"), 2 / span, wind[-1], start)
 
 
 def _table_weights(distance: Array, size: int) -> tuple[Array, tuple[Array, ...]]:

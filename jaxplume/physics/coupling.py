@@ -8,15 +8,13 @@ from jax import Array
 from jax.scipy.special import erf
 
 from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.root import rising_root
+from jaxplume.physics.root import bisected, rising_root
 from jaxplume.physics.surface_layer import WIND_FLOOR, SurfaceLayer
 from jaxplume.runtime.pytree import AnyArray, Floats, Numbers, Pytree
 
-_FLOOR_STEP = 0.25
-"""The step in the logarithm of distance with which `floor_distance` searches."""
-
-_FLOOR_STEPS = 36
-"""So many steps reach from 1 m to 6 km."""
+_FLOOR_REACH = 9.0
+_FLOOR_HALVINGS = 12
+"""`floor_distance` searches up to this logarithm of the distance, which is 8 km, and halves that so many times."""
 
 
 class Release(Pytree):
@@ -116,15 +114,15 @@ def max_growth(model: PlumeModel, air: SurfaceLayer, release: Release) -> Array:
 
 
 def floor_distance(model: PlumeModel, air: SurfaceLayer, release: Release) -> Array:
-    """Where the plume rises above the wind's floor [m], to about 1 %. It is 1 m for a plume that starts above it."""
+    """Where the plume rises above the wind's floor [m], to 0.2 %. It is 1 m for a plume that starts above it."""
     wind = model.effective_wind(air, release.height, jnp.zeros_like(air.roughness * release.height), WIND_FLOOR)
-    distance = jnp.exp(_FLOOR_STEP * jnp.arange(_FLOOR_STEPS, dtype=wind.dtype)).reshape(-1, *[1] * wind.ndim)
-    growth = model.vertical_spread(distance, wind, air)
-    centre = mean_height(release.height, _depth(model, release, growth))
-    shortfall = air.floor_height - centre[:-1]
-    rise = jnp.maximum(centre[1:] - centre[:-1], 1e-5)
-    steps_below_floor = jnp.clip(shortfall / rise, 0.0, 1.0).sum(axis=0)
-    return jnp.exp(_FLOOR_STEP * steps_below_floor)
+    floor_height = air.floor_height
+
+    def is_below_floor(log_distance: Array) -> Array:
+        growth = model.vertical_spread(jnp.exp(log_distance), wind, air)
+        return mean_height(release.height, _depth(model, release, growth)) < floor_height
+
+    return jnp.exp(bisected(is_below_floor, _FLOOR_REACH, _FLOOR_HALVINGS, wind + release.sigma_z0))
 
 
 def mean_height(height: Numbers, sigma_z: Array) -> Array:

@@ -33,6 +33,19 @@ def rising_root(residual: Callable[[Array], Array], guess: Array) -> Array:
     return jax.lax.custom_root(residual, guess, _search, lambda linear, change: change / linear(jnp.ones_like(change)))
 
 
+def bisected(is_short: Callable[[Array], Array], end: float, halvings: int, like: Array) -> Array:
+    """About the last place from 0 to the `end` at which something `is_short`, for each element of an array `like` this.
+
+    It is below the true place by at most `end` over 2 to the power of the `halvings`.
+    """
+
+    def halve(step: Array, low: Array) -> Array:
+        middle = low + jnp.ldexp(jnp.asarray(end / 2, low.dtype), -step)
+        return jnp.where(is_short(middle), middle, low)
+
+    return jax.lax.fori_loop(0, halvings, halve, jnp.zeros_like(like))
+
+
 def _search(residual: Callable[[Array], Array], guess: Array) -> Array:
     """Newton steps. One that leaves the bracket, or is more than half as long as the last, gives way to a bisection."""
     tolerance = 1e-10 if guess.dtype == jnp.float64 else 5e-5

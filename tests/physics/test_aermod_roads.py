@@ -12,7 +12,7 @@ from scipy.integrate import trapezoid
 
 import calibrate
 import jaxplume as jp
-from jaxplume.integrate import obstacles
+from jaxplume.integrate.obstacles import part as obstacles
 from tests.support.decks import CASES, REFERENCE, errors_in
 
 MODEL = jp.Aermod()
@@ -48,7 +48,7 @@ def test_the_table_keeps_its_bounds(case, tables):
 @pytest.mark.parametrize("case", ["terrain", "two-barriers"])
 def test_few_nodes_do_for_a_link_that_looks_short(case):
     deck = deck_of(case)
-    with mock.patch.object(obstacles, "_COMPILE_RULE", 0.0):
+    with mock.patch.object(obstacles, "_BRIEF", 0.0):
         errors = errors_in(case, "converged", fast := result_of(deck))[0]
     assert (fast.concentration != result_of(deck, method="exact").concentration).any()
     assert np.all(np.percentile(errors, [99, 100]) < [0.002, 0.01])

@@ -15,7 +15,8 @@ import xarray as xr
 
 import jaxplume as jp
 from jaxplume.execution.workload import Workload
-from jaxplume.integrate import batches, obstacles
+from jaxplume.integrate import batches
+from jaxplume.integrate.obstacles import part as obstacles
 from jaxplume.io.models.catalogue import families
 from jaxplume.job.job import checked_job
 from jaxplume.members.batches import some_fields, some_rows
@@ -169,7 +170,7 @@ def test_values_and_gradients_lower_for_cuda(name, way, tmp_path):
 
     if way == "obstacles":
         own = {"barrier_height": np.array([4.0, 0, 0]), "barrier_offset": 9.0, "elevation": np.array([0, 5.0, 0])}
-        with mock.patch.object(obstacles, "_COMPILE_RULE", 0.0):
+        with mock.patch.object(obstacles, "_BRIEF", 0.0):
             scene = jp.prepare(sources.replace(**own), receptors.replace(elevation=0.0), model=model)
     elif way == "table":
         with own_constants_only():

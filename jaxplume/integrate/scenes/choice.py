@@ -14,7 +14,7 @@ from jaxplume.integrate.areas.step import step_cost
 from jaxplume.integrate.closed_form import FORMULAS
 from jaxplume.integrate.geometry import Network, has_traced_geometry
 from jaxplume.integrate.maps.atlas import atlas_for
-from jaxplume.integrate.obstacles import features_of
+from jaxplume.integrate.obstacles.part import features_of, takes_short_rule
 from jaxplume.integrate.part import Cost, total_cost
 from jaxplume.integrate.scenes.passive_ways import PassiveByDirection, WithoutRise, family_of, site_of, site_traits
 from jaxplume.integrate.scenes.ways import (
@@ -176,7 +176,8 @@ def aermod_ways(sources: Roads, receptors: Receptors, method: str, scope: Scope 
     features = features_of(sources, receptors)
     yield from point_ways(sources, receptors, method, scope)
     for rows in _alike(features.kind, features.obstructed):
-        yield PastObstacles(rows, features.barriers[rows[0]], features.terrain[rows[0]], scope.hours if scope else 0)
+        short = scope is not None and takes_short_rule(len(rows) * len(receptors), scope.hours)
+        yield PastObstacles(rows, features.barriers[rows[0]], features.terrain[rows[0]], short)
     for rows in _alike(features.city, ~features.obstructed & row_kinds(sources).link):
         city = tuple(features.city[rows[0]].tolist())
         for_city = scope and scope.with_models(methodcaller("for_roads", *city))

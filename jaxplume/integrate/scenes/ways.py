@@ -11,7 +11,7 @@ from jaxplume.integrate.batches import point_batch, road_batches
 from jaxplume.integrate.closed_form import FORMULAS
 from jaxplume.integrate.geometry import Network
 from jaxplume.integrate.maps.atlas import Atlas
-from jaxplume.integrate.obstacles import Obstacles, obstacle_cost
+from jaxplume.integrate.obstacles.part import Obstacles, obstacle_cost
 from jaxplume.integrate.part import Cost, Factors, Part
 from jaxplume.integrate.table.design import Design
 from jaxplume.integrate.table.stretches import on_the_axis
@@ -157,20 +157,20 @@ class Convolution(Way):
 
 @dataclass(frozen=True)
 class PastObstacles(Way):
-    """AERMOD's links that are alike in whether they have `barriers` and `terrain`. It will serve so many `hours`."""
+    """AERMOD's links that are alike in whether they have `barriers` and `terrain`. They may take the `short` rule."""
 
     barriers: bool
     terrain: bool
-    hours: int
+    short: bool
 
     words = "by quadrature past barriers, cuttings or terrain"
 
     def cost(self, sources: Any) -> Cost:
-        return obstacle_cost(len(self.rows), self.barriers, self.hours)
+        return obstacle_cost(len(self.rows), self.barriers, self.terrain, self.short)
 
     def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
         network = Network(sources, receptors, self.rows)
-        return [Obstacles.of(sources, network, emission, self.barriers, self.terrain, self.hours)]
+        return [Obstacles.of(sources, network, emission, self.barriers, self.terrain, self.short)]
 
 
 @dataclass(frozen=True)

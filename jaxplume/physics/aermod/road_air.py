@@ -9,11 +9,15 @@ from jax import Array
 from jaxplume.physics.aermod.city import urban_scales
 from jaxplume.physics.aermod.hours import LEAST_FRICTION_VELOCITY, ScreenedHours
 from jaxplume.physics.aermod.profiles import LEAST_WIND, gridded_sigma_v
+from jaxplume.physics.root import bisected
 from jaxplume.physics.surface_layer import KARMAN, NO_LID, SurfaceLayer, psi
 from jaxplume.runtime.pytree import Floats
 
 _INTERVALS = 99
 """The table of the wind has so many intervals. It is linear within each, and goes on straight above the last."""
+
+_HALVINGS = 7
+"""So many find one of those intervals."""
 
 
 class RoadAir(SurfaceLayer):
@@ -58,17 +62,17 @@ class RoadAir(SurfaceLayer):
     def tabulated(self, height: Floats) -> Array:
         """T [m/s], the similarity wind at 100 heights in geometric progression, and linear between them."""
         position = jnp.log(jnp.maximum(height, 1e-9) / (6 * self.roughness)) / self._step
-        interval = jnp.clip(jnp.floor(position), 0, _INTERVALS - 1)
-        heights, winds = self._nodes(interval + jnp.arange(2.0).reshape(2, *[1] * position.ndim))
+        heights, winds = self._interval(jnp.clip(jnp.floor(position), 0, _INTERVALS - 1))
         return winds[0] + (winds[1] - winds[0]) * (height - heights[0]) / (heights[1] - heights[0])
 
     @property
     def floor_height(self) -> Array:
         """The height [m] at which the wind rises above its least value."""
-        heights, winds = self._nodes(jnp.arange(_INTERVALS + 1.0).reshape(-1, *[1] * self.lid.ndim))
-        shortfall = self._floor / self.wind_scale - winds[:-1]
-        share_below = jnp.clip(shortfall / jnp.maximum(jnp.diff(winds, axis=0), 1e-9), 0, 1)
-        return heights[0] + jnp.sum(share_below * jnp.diff(heights, axis=0), axis=0) - self.lift
+        least = self._floor / self.wind_scale
+        below = bisected(lambda number: self._nodes(number)[1] < least, 2.0**_HALVINGS, _HALVINGS, least)
+        heights, winds = self._interval(jnp.minimum(below, _INTERVALS - 1))
+        share = jnp.clip((least - winds[0]) / jnp.maximum(winds[1] - winds[0], 1e-9), 0, 1)
+        return heights[0] + share * (heights[1] - heights[0]) - self.lift
 
     @property
     def _floor(self) -> Array:
@@ -79,6 +83,10 @@ class RoadAir(SurfaceLayer):
     def _step(self) -> Array:
         """The table's step in the logarithm of height. It reaches from 6 z0 to the lid, or to 500 m if that is more."""
         return jnp.log(jnp.maximum(self.lid, 500.0) / (6 * self.roughness)) / _INTERVALS
+
+    def _interval(self, number: Array) -> tuple[Array, Array]:
+        """The `_nodes` at both ends of the interval with this `number`, along a new first axis."""
+        return self._nodes(number + jnp.arange(2.0).reshape(2, *[1] * number.ndim))
 
     def _nodes(self, number: Array) -> tuple[Array, Array]:
         """The heights [m] and winds [m/s] of the table's nodes with this `number`."""

@@ -1,58 +1,62 @@
-"""The part of a scene for those of AERMOD's links that have barriers, a cutting or terrain.
+"""The part of a scene for links that have barriers, a cutting or terrain. It takes one link after another."""
 
-Each link has tables of its own, and `obstacle_integral` integrates along it. The method `fast` gives far fewer nodes
-to a link that looks short from a receptor.
-"""
-
+import math
 from functools import partial
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxplume.integrate.batches import Targets, work_scale
 from jaxplume.integrate.geometry import Network, Pairs
-from jaxplume.integrate.obstacle_integral import LinkPlumes, ObstructedLink, ReceptorGround, link_integral
+from jaxplume.integrate.obstacles.integral import link_integral
+from jaxplume.integrate.obstacles.pieces import short_spans
+from jaxplume.integrate.obstacles.plumes import LinkPlumes, ObstructedLink, ReceptorGround
+from jaxplume.integrate.obstacles.rules import FullRule, ShortRule
 from jaxplume.integrate.part import Cost, Factors, Part, add_by_blocks
 from jaxplume.integrate.quadrature import Piece
-from jaxplume.integrate.short_links import SHORT
 from jaxplume.physics.aermod.hours import ScreenedHours
 from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.aermod.obstacles import Barriers, Cutting, sides_along
 from jaxplume.physics.site import Receptors, Roads, row_kinds
 from jaxplume.runtime.devices import work_rate
-from jaxplume.runtime.loops import even_size, fold, row_of, when
-from jaxplume.runtime.pytree import AnyArray, Mask, as_floats, static
+from jaxplume.runtime.loops import even_size, fold, in_blocks, row_of, usual_size, when
+from jaxplume.runtime.programs import program
+from jaxplume.runtime.pytree import Mask, as_floats, static
 from jaxplume.runtime.tracing import is_traced
 
-_PAIR_WORK = 2e4
-"""The work for a link and a receptor in one hour, in the units of `Cost`."""
+_FULL_WORK = 1e4
+_SHORT_WORK = 100.0
+"""The work for a link and a receptor in one hour by each rule, in the units of `Cost`."""
 
-_TABLE_WORK = 4.5e4
-"""The work for one table of a link in one hour. A link with barriers has five, one for each of `Shelter.plumes`."""
+_TERRAIN_WORK = 3.0
+"""Terrain makes the short rule take so many times that."""
 
-_PAIR_NUMBERS = 20
+_TABLE_WORK = 2.5e4
+_SERIES_WORK = 3e3
+"""The work for the wind of one plume in one hour, by each rule. A link with barriers has five plumes."""
+
+_PAIR_NUMBERS = 30
 """A scene holds about so many numbers for each pair of a link and a receptor."""
 
-_COMPILE_RULE = 7.0
-"""Each rule, for long links or for short ones, takes so many seconds to compile on any device."""
+_BRIEF = 2.0
+"""A job that takes the full rule fewer seconds than this keeps it."""
 
-_SHORT_SAVING = 8
-"""The rule for short links takes so many times less work."""
+_MOST_MOVE = 200.0
+"""A barrier or a cutting moves a link by less than this [m]."""
 
-_PAIR_HOURS = 2048
-"""So many pairs times hours fit in a CPU's caches, with the rule for long links."""
+_FULL_HOURS = 2048
+_SHORT_HOURS = 2**14
+"""So many pieces times hours fit in a CPU's caches, by each rule."""
 
 
-class _LinkPairs(NamedTuple):
-    """Each link as each receptor sees it, with the axes (link, receptor). Pairs that look `short` come last."""
+class _Pieces(NamedTuple):
+    """Each link, or its pieces, as the receptors see it, with the axes (link, piece). The padding has no weight."""
 
     piece: Piece
     terrain: ReceptorGround | None
     targets: Targets
-    short: AnyArray
 
 
 class Features(NamedTuple):
@@ -108,55 +112,66 @@ def on_terrain(roads: Roads, receptors: Receptors) -> np.ndarray:
     return np.broadcast_to(~(level | ignores_terrain), len(roads))
 
 
-def obstacle_cost(links: int, barriers: bool, hours: int) -> Cost:
-    """The cost of so many `links`. If they serve many `hours`, most pairs look short."""
-    pair_work = _PAIR_WORK / (_SHORT_SAVING / 2 if hours else 1)
-    tables = 5 if barriers else 1
-    return Cost(_PAIR_NUMBERS * links, hour=pair_work * links, shared=_TABLE_WORK * links * tables)
+def takes_short_rule(pairs: int, hours: int) -> bool:
+    """Whether so many `pairs` of a link and a receptor are cut into pieces, to serve so many `hours`."""
+    return pairs * hours * _FULL_WORK > _BRIEF * work_rate()
+
+
+def obstacle_cost(links: int, barriers: bool, terrain: bool, short: bool) -> Cost:
+    """The cost of so many `links`, by the `short` rule or the full one."""
+    pair_work = _SHORT_WORK * (_TERRAIN_WORK if terrain else 1) if short else _FULL_WORK
+    wind_work = (_SERIES_WORK if short else _TABLE_WORK) * (5 if barriers else 1)
+    return Cost(_PAIR_NUMBERS * links, hour=pair_work * links, shared=wind_work * links)
 
 
 class Obstacles(Part):
     """Links that are alike in whether they slope, have barriers, and have terrain.
 
     Attributes:
-        rules: The values of `short` that occur among the pairs. Each needs a rule of its own.
+        reach: With the short rule, no piece is farther than this from its receptor [m]. It is 0 with the full rule.
         scale: How many times the work space of a CPU one step may take.
     """
 
     links: ObstructedLink
-    pairs: _LinkPairs
+    pieces: _Pieces
     emission: Array
     sloping: bool = static()
-    rules: tuple[bool, ...] = static()
+    reach: float = static()
     scale: int = static()
 
     @classmethod
     def of(
-        cls, roads: Roads, network: Network, emission: Array, barriers: bool, terrain: bool, hours: int
+        cls, roads: Roads, network: Network, emission: Array, barriers: bool, terrain: bool, short: bool
     ) -> "Obstacles":
-        """The part for a `network` of some of the `roads`, which serves so many `hours`, or 0 for the method "exact".
+        """The part for a `network` of some of the `roads`, by the `short` rule or the full one.
 
         A link with barriers counts as level.
         """
         links = _links_of(network, _barriers_of(roads, network) if barriers else None)
-        short = _short_pairs(network, hours)
-        pairs = _pairs_of(network, np.argsort(short, axis=1, kind="stable"))
+        pairs = network.pairs()
         piece = network.pieces(pairs)
         if barriers:
-            piece = piece.replace(height=links.height[:, None] + 0 * piece.z, slope=0 * piece.z)
+            piece = piece.replace(height=links.height[pairs.link], slope=0 * piece.z)
         ground = _receptor_ground(network, pairs) if terrain else None
-        targets = Targets(
-            receptor=pairs.receptor.astype(np.int32),
-            source=network.source[pairs.link],
-            weight=as_floats(network.stretch[pairs.link]),
-            row=network.rows(pairs).astype(np.int32),
+        weight = network.stretch[pairs.link]
+        pieces = _Pieces(
+            piece, ground, Targets(pairs.receptor, network.source[pairs.link], weight, network.rows(pairs))
         )
+        link = pairs.link
+        reach = 0.0
+        if short:
+            spans = short_spans(network, pairs, np.asarray(ground.ground) if ground else 0 * pairs.foot)
+            pieces = row_of(pieces, spans.pair)
+            start = pieces.piece.start + spans.start
+            pieces = pieces._replace(piece=pieces.piece.replace(start=start, end=start + spans.length))
+            link = link[spans.pair]
+            reach = math.exp(math.ceil(2 * math.log(network.distances(pairs)[1].max() + _MOST_MOVE)) / 2)
         return cls(
             as_floats(links),
-            _LinkPairs(as_floats(piece), as_floats(ground), targets, np.sort(short, axis=1)),
+            _by_link(pieces, link),
             emission,
             sloping=not barriers and bool(network.sloping.any()),
-            rules=tuple(np.unique(short).tolist()),
+            reach=reach,
             scale=work_scale(),
         )
 
@@ -166,7 +181,7 @@ class Obstacles(Part):
         links = self.links._replace(
             height=self.links.height * height_factor, sigma_z0=self.links.sigma_z0 * spread_factor
         )
-        old = self.pairs.piece
+        old = self.pieces.piece
         piece = old.replace(
             height=old.height * height_factor,
             slope=height_factor * old.slope,
@@ -174,49 +189,42 @@ class Obstacles(Part):
             z=old.z * factors.get("z", 1.0),
         )
         lengthening = jnp.sqrt((1 + piece.slope**2) / (1 + old.slope**2))
-        targets = self.pairs.targets._replace(weight=self.pairs.targets.weight * lengthening)
-        return self.replace(links=links, pairs=self.pairs._replace(piece=piece, targets=targets))
+        targets = self.pieces.targets._replace(weight=self.pieces.targets.weight * lengthening)
+        return self.replace(links=links, pieces=self.pieces._replace(piece=piece, targets=targets))
 
-    @partial(jax.jit, donate_argnums=1)
+    @program
     def add(self, total: Array, model: Aermod, air: ScreenedHours, weights: Array | None) -> tuple[Array, Mask]:
         return add_by_blocks(total, partial(self._add_block, model), air, weights), True
 
     def _add_block(self, model: Aermod, total: Array, hours: ScreenedHours, weights: Array | None) -> Array:
-        """The `total` plus all links in one block of `hours`. A link's receptors are taken in chunks."""
+        """The `total` plus all links in one block of `hours`. A link's pieces are taken in chunks."""
+        rule, room = (ShortRule, _SHORT_HOURS) if self.reach else (FullRule, _FULL_HOURS)
+        size = even_size(self.pieces.targets.row.shape[1], max(self.scale * room // len(hours.bearing), 1))
 
-        def add_chunk(plumes: LinkPlumes, short: bool, total: Array, chunk: tuple[_LinkPairs, Array]) -> Array:
-            pairs, needed = chunk
-
+        def add_chunk(plumes: LinkPlumes, total: Array, chunk: _Pieces) -> Array:
             def added(total: Array) -> Array:
-                values = link_integral(plumes, pairs.piece, pairs.terrain, short)
-                return pairs.targets.add(total, self.emission, values, weights)
+                values = link_integral(plumes, chunk.piece, chunk.terrain, rule)
+                return chunk.targets.add(total, self.emission, values, weights)
 
-            return when(needed, added, total)
+            return when(jnp.any(chunk.targets.weight != 0), added, total)
 
-        def add_link(total: Array, link_and_pairs: tuple[ObstructedLink, _LinkPairs]) -> Array:
-            link, pairs = link_and_pairs
-            plumes = LinkPlumes.of(model.for_roads(), hours, link, self.sloping, pairs.terrain is not None)
-            for short in self.rules:
-                pair_hours = self.scale * _PAIR_HOURS * (_SHORT_SAVING if short else 1)
-                chunks = _in_chunks(pairs, short, max(pair_hours // len(hours.bearing), 1))
-                total = fold(partial(add_chunk, plumes, short), total, chunks)
-            return total
+        def add_link(total: Array, link_and_pieces: tuple[ObstructedLink, _Pieces]) -> Array:
+            link, pieces = link_and_pieces
+            plumes = LinkPlumes.of(model.for_roads(), hours, link, self.sloping, pieces.terrain is not None, self.reach)
+            chunks = in_blocks(pieces, size)._replace(targets=in_blocks(pieces.targets, size, "constant"))
+            return fold(partial(add_chunk, plumes), total, chunks)
 
-        return fold(add_link, total, (self.links, self.pairs))
+        return fold(add_link, total, (self.links, self.pieces))
 
 
-def _in_chunks(pairs: _LinkPairs, short: bool, most: int) -> tuple[_LinkPairs, Array]:
-    """One link's pairs in chunks of at `most` so many, and whether the rule for `short` or long links needs each.
-
-    The pairs of the other rule get no weight, and nor does the padding.
-    """
-    count = len(pairs.short)
-    size = even_size(count, most)
-    order = np.arange(-(-count // size) * size).reshape(-1, size)
-    chunks = row_of(pairs, np.minimum(order, count - 1))
-    counts = (order < count) & (chunks.short == short)
-    targets = chunks.targets._replace(weight=chunks.targets.weight * counts)
-    return chunks._replace(targets=targets), counts.any(axis=1)
+def _by_link(pieces: _Pieces, link: np.ndarray) -> _Pieces:
+    """The `pieces` in a row for each `link`. The rows are padded to a size that other receptors may share."""
+    counts = np.bincount(link)
+    place = np.arange(usual_size(counts.max()))
+    real = place < counts[:, None]
+    order = np.argsort(link, kind="stable")[(np.cumsum(counts) - counts)[:, None] + place * real]
+    piece, terrain, targets = row_of(pieces, order)
+    return _Pieces(as_floats(piece), as_floats(terrain), targets._replace(weight=as_floats(targets.weight * real)))
 
 
 def _road_field(network: Network, name: str, default: float = 0.0) -> Array:
@@ -258,36 +266,10 @@ def _receptor_ground(network: Network, pairs: Pairs) -> ReceptorGround:
     """The terrain of each pair, which is level for a link that is `flat`."""
     receptors = network.receptors
     assert receptors.elevation is not None
-    base = _road_field(network, "elevation")[:, None]
-    feels_terrain = 1 - _road_field(network, "flat")[:, None]
+    base = _road_field(network, "elevation")[pairs.link]
+    feels_terrain = 1 - _road_field(network, "flat")[pairs.link]
     hill = receptors.elevation if receptors.hill_height is None else receptors.hill_height
     return ReceptorGround(
         ground=(receptors.elevation[pairs.receptor] - base) * feels_terrain,
         hill=(hill[pairs.receptor] - base) * feels_terrain,
     )
-
-
-def _short_pairs(network: Network, hours: int) -> np.ndarray:
-    """Which links look short, with the axes (link, receptor). None does unless so many `hours` repay a second rule."""
-    roads = network.roads
-    short = np.zeros((len(roads), len(network.receptors)), bool)
-    if network.xp is np and hours:
-        # A cutting or an eddy may move the link, by less than these lengths.
-        moving = [name for name in roads.leaves() if name.endswith("_offset") or name == "cutting_top"]
-        largest_move = np.max([0 * network.length, *(np.abs(getattr(roads, name)) for name in moving)], axis=0)
-        pairs = _pairs_of(network, np.arange(len(network.receptors)))
-        nearest = network.distances(pairs)[0] - largest_move[pairs.link]
-        short = network.length[pairs.link] <= SHORT * nearest
-    repays = short.sum() * hours * _PAIR_WORK > 2 * _COMPILE_RULE * work_rate()
-    return short & repays
-
-
-def _pairs_of(network: Network, receptors: np.ndarray) -> Pairs:
-    """Each link with each of the `receptors`, whose numbers may have a row for each link."""
-    roads = network.roads
-    link, receptor = np.broadcast_arrays(np.arange(len(roads))[:, None], receptors)
-    east = network.receptors.x[receptor] - roads.x1[link]
-    north = network.receptors.y[receptor] - roads.y1[link]
-    along = east * network.east[link] + north * network.north[link]
-    across = east * network.north[link] - north * network.east[link]
-    return Pairs(receptor, link, along, across)
