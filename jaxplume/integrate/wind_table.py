@@ -19,7 +19,7 @@ MAX_DISTANCE = 3e5
 SIZE = 128
 """The number of intervals, with which the wind is good to about 1e-6."""
 
-_SERIES_TERMS = 1.6
+_SERIES_TERMS = 2.0
 """A series has so many terms for each factor of e in its reach."""
 
 _ROUNDING_STEPS = 16

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxplume.integrate.details import plume_details
-from jaxplume.integrate.obstacles import on_terrain
+from jaxplume.integrate.obstacles.part import on_terrain
 from jaxplume.io.errors import InputError, counted, spelled, warn
 from jaxplume.io.models.catalogue import family_name
 from jaxplume.physics.model import Model, PlumeModel, air_of

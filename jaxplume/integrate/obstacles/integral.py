@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.obstacles.plumes import LinkPlumes, ReceptorGround
-from jaxplume.integrate.obstacles.rules import ENDLESS, Rule, between, least_in_wake, moved
+from jaxplume.integrate.obstacles.rules import ENDLESS, Rule, between, moved
 from jaxplume.integrate.quadrature import (
     InWind,
     Nodes,
@@ -128,11 +128,15 @@ def _with_barriers(rule: Rule, shelter: Shelter) -> Array:
     radius = rule.radius(before.x + x_to_real, before.y + y_to_real)
     share = 1 - plumes.state(MEANDER_BEFORE, before.height, radius).meander_weight
     total = _plume_sum(before, line, state, share * state.plume_integral(z) / shelter.escaping(distance))
-    total *= shelter.distance >= MIN_DISTANCE
+    # A barrier within the first metre puts that metre into its wake.
+    is_close = shelter.distance < MIN_DISTANCE
+    total = jnp.where(is_close, 0.0, total)
 
     wake_start = jnp.where(shelter.downwind > 0, shelter.distance, 0.0)
-    wake = rule.in_wake(seen, shelter.distance, wake_start)
-    distance = jnp.maximum(wake.x, least_in_wake(wake_start))
+    behind = between(seen, jnp.where(is_close, PLUME_START, edge), 2 * ENDLESS)
+    least = jnp.maximum(MIN_DISTANCE - wake_start, PLUME_START)
+    wake = rule.in_wake(moved(behind, upwind=-wake_start), least)
+    distance = jnp.maximum(wake.x, least)
     state = plumes.state(WAKE, wake.height, distance)
     radius = rule.radius(wake.x + wake_start + x_to_real, wake.y + y_to_real)
     share = 1 - plumes.state(MEANDER_IN_WAKE, wake.height, radius).meander_weight

@@ -17,6 +17,9 @@ _ABREAST_WIDTHS = 1.6
 _ABREAST_SCALE = 6.0
 """Within so many widths, the plume's first metres reach a receptor. A piece there counts as so near [m]."""
 
+_WAKE_LENGTH = 2.0
+"""In a wind along a link, a wake may start in any piece. A piece is at most so many times its gap to the side."""
+
 _LEAST_GROWTH = 0.03
 """A plume is taken to deepen by this much in a metre or more."""
 
@@ -62,12 +65,12 @@ def _longest(network: Network, pairs: Pairs, ground: np.ndarray, spans: Spans) -
 
     slope = np.asarray(network.slope)[pairs.link]
     height = fields["height"] + slope * (spans.start + spans.length / 2)
-    lifted = np.maximum(
-        height, 0.75 * np.maximum(fields.get("barrier_height", 0.0), fields.get("barrier2_height", 0.0))
-    )
+    barrier = np.maximum(fields.get("barrier_height", 0.0), fields.get("barrier2_height", 0.0))
+    lifted = np.maximum(height, 0.75 * barrier)
     z = network.receptors.z[pairs.receptor]
     gap = np.max(np.abs([z - height, z - lifted, z + ground - height]), axis=0)
     growth = np.maximum(_LEAST_GROWTH * distance, fields["sigma_z0"])
     power = np.clip((gap * growth / (growth**2 + fields["sigma_z0"] ** 2)) ** 2, 1e-9, _MOST_POWER)
     by_climb = _SHORT * growth / np.maximum(np.abs(slope) * (1 + np.sqrt(power)), 1e-9)
-    return np.minimum(scale * np.minimum(_SHORT, _MOST_CHANGE / power), by_climb)
+    by_wake = np.where(barrier > 0, _WAKE_LENGTH * (np.abs(across) + np.maximum(fields["width"], 1.0) / 2), np.inf)
+    return np.min([_SHORT * scale, _MOST_CHANGE * scale / power, by_climb, by_wake], axis=0)

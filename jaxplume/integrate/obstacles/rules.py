@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import erfc
 
@@ -31,13 +32,16 @@ from jaxplume.physics.aermod.obstacles import MEANDER_BEFORE, PLUME, WAKE
 from jaxplume.physics.coupling import Release, floor_distance
 from jaxplume.physics.plume import MIN_DISTANCE, PLUME_START, held_radius
 from jaxplume.runtime.loops import row_of, when
-from jaxplume.runtime.pytree import AnyArray, Floats
+from jaxplume.runtime.pytree import AnyArray, Floats, as_floats
 
 ENDLESS = 1e9
 """No part of a link lies so far upwind or downwind [m]."""
 
+_WAKE_HALVINGS = 9
+"""The first panel in a wake ends at 1 m over 2 to this power."""
+
 _REACH = 6.0
-"""The short rule follows a plume to so many sigma_y from its axis."""
+"""A pair of nodes follows a plume to so many sigma_y from its axis."""
 
 _GENTLE = 1.2
 """If the Gaussian's exponent changes by less than about this along a stretch, it needs no rule of its own."""
@@ -58,11 +62,8 @@ class Rule:
         """The plume's nodes from the distance `start` [m] on."""
         raise NotImplementedError
 
-    def in_wake(self, line: InWind, barrier: Array, wake_start: Array) -> Nodes:
-        """The nodes behind a `barrier` [m downwind], whose x counts from the `wake_start` [m].
-
-        A barrier within the first metre puts that metre into its wake.
-        """
+    def in_wake(self, part: InWind, least: Array) -> Nodes:
+        """The nodes on a `part` in a wake, from whose start x counts. The state is held within the `least` x [m]."""
         raise NotImplementedError
 
     def meander(self, *jumps: Array) -> Nodes:
@@ -85,6 +86,23 @@ class Rule:
         at_once = jnp.full_like(self.line.x0, MIN_DISTANCE)
         return when(jnp.any(z > air.lid), lambda _: jnp.asarray(lid_distance(self.line, for_height)), at_once)
 
+    def _pair(self, part: InWind, plume: int, least: Floats) -> Nodes:
+        """Two nodes on a `part`, for a `plume` whose state is held within the `least` distance [m].
+
+        If sigma_y is linear along the part, then t = y / sigma_y is a variable in which the plume is a plain Gaussian.
+        """
+        ends = stacked([part.piece.start, part.piece.end])
+        middle = ends.mean(axis=0)
+        distance = jnp.maximum(part.x(middle), least)
+        opening = rounded(self._sigma_y(plume, part.height(middle), distance) / distance, 64)
+        sigma_y = jnp.sqrt((opening * jnp.maximum(part.x(ends), least)) ** 2 + part.sigma_y0**2)
+        share, weight = _gaussian_pair(*(part.y(ends) / sigma_y))
+        # A share of the way in t is this share of the way along the part.
+        scale = 1 / (share * sigma_y[0] + (1 - share) * sigma_y[1])
+        length = ends[1] - ends[0]
+        position = ends[0] + length * share * sigma_y[0] * scale
+        return nodes_at(part, position, length * weight * sigma_y[0] * sigma_y[1] * scale**2)
+
     def _sigma_y(self, plume: int, height: Array, distance: Array) -> Array:
         return jax.lax.stop_gradient(self.plumes).state(plume, height, distance).sigma_y
 
@@ -98,15 +116,11 @@ class FullRule(Rule):
     def beyond(self, part: InWind, start: Floats) -> Nodes:
         return plume_beyond(part, self._width_of(PLUME), start)
 
-    def in_wake(self, line: InWind, barrier: Array, wake_start: Array) -> Nodes:
-        first_metre = plume_in_first_metre(line, self._width_of(PLUME))
-        close = barrier < MIN_DISTANCE
-        behind = moved(between(line, jnp.maximum(barrier, MIN_DISTANCE), 2 * ENDLESS), upwind=-wake_start)
-        return joined_nodes(
-            first_metre._replace(x=first_metre.x - barrier * close, weight=first_metre.weight * close),
-            plume_in_first_metre(behind, self._width_of(WAKE)),
-            plume_beyond(behind, self._width_of(WAKE), MIN_DISTANCE),
-        )
+    def in_wake(self, part: InWind, least: Array) -> Nodes:
+        """The plume starts anew with no width, so its first metre has panels that halve towards that start."""
+        edges = as_floats(np.r_[-ENDLESS, 2.0 ** np.arange(-_WAKE_HALVINGS, 1)])[:, None, None]
+        first_metre = self._pair(between(part, edges[:-1], edges[1:]), WAKE, least)
+        return joined_nodes(first_metre, plume_beyond(part, self._width_of(WAKE), MIN_DISTANCE))
 
     def meander(self, *jumps: Array) -> Nodes:
         plumes = self.plumes
@@ -133,10 +147,8 @@ class ShortRule(Rule):
     def beyond(self, part: InWind, start: Floats) -> Nodes:
         return self._pair(between(part, start, ENDLESS), PLUME, MIN_DISTANCE)
 
-    def in_wake(self, line: InWind, barrier: Array, wake_start: Array) -> Nodes:
-        start = jnp.where(barrier < MIN_DISTANCE, PLUME_START, barrier)
-        behind = moved(between(line, start, 2 * ENDLESS), upwind=-wake_start)
-        return self._pair(behind, WAKE, least_in_wake(wake_start))
+    def in_wake(self, part: InWind, least: Array) -> Nodes:
+        return self._pair(part, WAKE, least)
 
     def meander(self, *jumps: Array) -> Nodes:
         """Terrain's effect changes along a panel, which then has two nodes."""
@@ -148,23 +160,6 @@ class ShortRule(Rule):
     def radius(self, x: Array, y: Array) -> Array:
         piece = self.line.piece
         return held_radius(piece.along + (piece.start + piece.end) / 2, piece.across)[None]
-
-    def _pair(self, part: InWind, plume: int, least: Floats) -> Nodes:
-        """Two nodes on a `part`, for a `plume` whose state is held within the `least` distance [m].
-
-        If sigma_y is linear along the part, then t = y / sigma_y is a variable in which the plume is a plain Gaussian.
-        """
-        ends = stacked([part.piece.start, part.piece.end])
-        middle = ends.mean(axis=0)
-        distance = jnp.maximum(part.x(middle), least)
-        opening = self._sigma_y(plume, part.height(middle), distance) / distance
-        sigma_y = jnp.sqrt((opening * jnp.maximum(part.x(ends), least)) ** 2 + part.sigma_y0**2)
-        share, weight = _gaussian_pair(*(part.y(ends) / sigma_y))
-        # A share of the way in t is this share of the way along the part.
-        scale = 1 / (share * sigma_y[0] + (1 - share) * sigma_y[1])
-        length = ends[1] - ends[0]
-        position = ends[0] + length * share * sigma_y[0] * scale
-        return nodes_at(part, position, length * weight * sigma_y[0] * sigma_y[1] * scale**2)
 
 
 def _gaussian_pair(first: Array, last: Array) -> tuple[Array, Array]:
@@ -190,11 +185,6 @@ def _gaussian_pair(first: Array, last: Array) -> tuple[Array, Array]:
     per_span = 1 / jnp.where(is_sharp, last - first, 1.0)
     share = jnp.where(is_sharp, (nodes - first) * per_span, 0.5 + sides / math.sqrt(12))
     return share, jnp.where(is_sharp, area * jnp.exp(nodes**2 / 2) * jnp.abs(per_span), 1.0) / 2
-
-
-def least_in_wake(wake_start: Array) -> Array:
-    """The state in a wake is held within this distance of its start [m], which is 1 m from the link or more."""
-    return jnp.maximum(MIN_DISTANCE - wake_start, PLUME_START)
 
 
 def moved(line: InWind, right: Floats = 0.0, upwind: Floats = 0.0) -> InWind:
