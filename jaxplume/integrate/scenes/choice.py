@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from operator import methodcaller
+from typing import Any
 
 import jax
 import numpy as np
@@ -58,7 +59,21 @@ _MOST_VEERING = 0.02
 """It leaves out the hours in which the wind turns between the sources' heights, and is given up above this share."""
 
 
-def road_ways(roads: Roads, receptors: Receptors, rows: np.ndarray, method: str, scope: Scope | None) -> list[Way]:
+def ways_for(
+    sources: Sources, among: np.ndarray, receptors: Receptors, model: Any, method: str, scope: Scope | None
+) -> Iterator[Way]:
+    """The ways that share out the sources `among` some. Without a `scope`, none is a table or a convolution."""
+    if isinstance(model, Aermod):
+        yield from _point_ways(sources, among, receptors, method, scope)
+        if isinstance(sources, Roads):
+            yield from _link_ways(sources, among, receptors, method, scope)
+    elif isinstance(sources, Roads):
+        yield from _road_ways(sources, receptors, np.flatnonzero(among), method, scope)
+    else:
+        yield OneByOne(np.flatnonzero(among), method)
+
+
+def _road_ways(roads: Roads, receptors: Receptors, rows: np.ndarray, method: str, scope: Scope | None) -> list[Way]:
     """The quickest of quadrature, convolution and the table, for the links in some `rows`."""
     quadrature = Quadrature(rows, method if method in FORMULAS else "exact")
     if scope is None:
@@ -91,21 +106,27 @@ def _is_quicker(work: float, table: Cost, scope: Scope, receptors: Receptors) ->
     return work < setup + table.of_hours(scope.hours, len(receptors))
 
 
-def point_ways(sources: Sources, receptors: Receptors, method: str, scope: Scope | None) -> Iterator[Way]:
+def _point_ways(
+    sources: Sources, among: np.ndarray, receptors: Receptors, method: str, scope: Scope | None
+) -> Iterator[Way]:
     """AERMOD's stacks, volumes and areas."""
     kinds = row_kinds(sources)
-    if kinds.point.any():
-        yield OneByOne(np.flatnonzero(kinds.point), method)
-    for rows in map(np.flatnonzero, (kinds.volume, kinds.area)):
-        if len(rows):
-            yield from _passive_ways(sources, receptors, rows, scope if method == "fast" else None)
+    if len(rows := np.flatnonzero(kinds.point & among)):
+        yield OneByOne(rows, method)
+    for is_kind in (kinds.volume, kinds.area):
+        if len(rows := np.flatnonzero(is_kind & among)):
+            yield from _passive_ways(sources, receptors, rows, scope)
 
 
 def _passive_ways(sources: Sources, receptors: Receptors, rows: np.ndarray, scope: Scope | None) -> Iterator[Way]:
     """A table for the volumes, or the areas, of each site where that is quickest, and one way for all others."""
     whole = WithoutRise.of(sources, receptors, rows, scope.hours if scope else 0)
-    is_known = scope and scope.variants[0].met.mechanical_height is not None
-    if not scope or not is_known or has_traced_geometry(sources, receptors) or _is_brief(whole, scope, receptors):
+    if (
+        not scope
+        or not _has_real_weather(scope)
+        or has_traced_geometry(sources, receptors)
+        or _is_brief(whole, scope, receptors)
+    ):
         yield whole
         return
     traits, on_terrain = site_traits(points_in(sources, rows), receptors)
@@ -141,12 +162,16 @@ def _passive_table(sources: Sources, receptors: Receptors, one_by_one: WithoutRi
     cost = one_by_one.expected_cost
     draft = Draft(network, scope, cost.of_hours(1, len(receptors)))
     of_step = step_cost(network)
-    if _is_quicker(
-        cost.of_hours(scope.hours, len(receptors)), total_cost([draft.expected_cost(), of_step]), scope, receptors
-    ):
+    work = cost.of_hours(scope.hours, len(receptors))
+    if _is_quicker(work, total_cost([draft.expected_cost(), of_step]), scope, receptors):
         groups = network.group_count
         return f"groups, courses in time and hourly heights would make {groups:,} tables" if groups > 1 else ""
     return PassiveByDirection(rows, draft.design(), one_by_one=one_by_one, site=site, step_cost=of_step)
+
+
+def _has_real_weather(scope: Scope) -> bool:
+    """Made-up weather lacks AERMET's fields."""
+    return scope.variants[0].met.mechanical_height is not None
 
 
 def _directions(scope: Scope, heights: np.ndarray) -> np.ndarray:
@@ -169,19 +194,20 @@ def _is_brief(way: WithoutRise, scope: Scope, receptors: Receptors) -> bool:
     return _is_quicker(work / _PASSIVE_START, Cost(), scope, receptors)
 
 
-def aermod_ways(sources: Roads, receptors: Receptors, method: str, scope: Scope | None) -> Iterator[Way]:
-    """All but links, then links with obstacles, and each city's open roads. What is traced may have any obstacle."""
+def _link_ways(
+    sources: Roads, among: np.ndarray, receptors: Receptors, method: str, scope: Scope | None
+) -> Iterator[Way]:
+    """AERMOD's links with obstacles, and then each city's open roads. What is traced may have any obstacle."""
     if method not in ("fast", "exact"):
         raise ValueError(f"The model aermod takes the methods fast and exact, and not {method!r}.")
     features = features_of(sources, receptors)
-    yield from point_ways(sources, receptors, method, scope)
-    for rows in _alike(features.kind, features.obstructed):
+    for rows in _alike(features.kind, features.obstructed & among):
         short = scope is not None and takes_short_rule(len(rows) * len(receptors), scope.hours)
         yield PastObstacles(rows, features.barriers[rows[0]], features.terrain[rows[0]], short)
-    for rows in _alike(features.city, ~features.obstructed & row_kinds(sources).link):
+    for rows in _alike(features.city, ~features.obstructed & row_kinds(sources).link & among):
         city = tuple(features.city[rows[0]].tolist())
         for_city = scope and scope.with_models(methodcaller("for_roads", *city))
-        for way in road_ways(sources, receptors, rows, method, for_city):
+        for way in _road_ways(sources, receptors, rows, method, for_city):
             yield InCity(way.rows, way, city)
 
 

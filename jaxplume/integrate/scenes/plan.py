@@ -1,7 +1,7 @@
 """Which way computes which sources."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxplume.integrate.closed_form import FORMULAS
 from jaxplume.integrate.geometry import has_traced_geometry
-from jaxplume.integrate.part import Cost, total_cost
-from jaxplume.integrate.scenes.choice import aermod_ways, point_ways, road_ways
+from jaxplume.integrate.part import Cost, Part, total_cost
+from jaxplume.integrate.scenes.choice import ways_for
 from jaxplume.integrate.scenes.fallback import Fallback
 from jaxplume.integrate.scenes.passive_ways import PassiveByDirection, WithoutRise
 from jaxplume.integrate.scenes.scene import Scene
@@ -23,14 +23,12 @@ from jaxplume.integrate.scenes.ways import (
     ByDirection,
     Convolution,
     InCity,
-    OneByOne,
     PastObstacles,
     Way,
 )
 from jaxplume.integrate.scope import Scope
-from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.model import PlumeModel
-from jaxplume.physics.site import Areas, MixedSources, Points, Receptors, Sources
+from jaxplume.physics.site import Areas, MixedSources, Receptors, Roads, Sources
 from jaxplume.runtime.devices import is_double
 from jaxplume.runtime.loops import even_size
 from jaxplume.runtime.pytree import as_floats
@@ -85,14 +83,18 @@ class Plan:
     def scene(self, receptors: Receptors) -> Scene:
         """Build the scene for all or some of the plan's receptors. Under `jit`, a known one is still built at once."""
         sources = self.sources
-        has_shortcuts = self.uses(ByDirection) or self.uses(Convolution)
+        checked = [way for way in self.ways if way.without_shortcuts() is not way]
         with nullcontext() if is_traced(sources, receptors) else computing_now():
             arrays = jnp if is_traced(sources.emission) else np
             emission = arrays.broadcast_to(sources.emission, len(sources))
-            parts = [part for way in self.ways for part in way.parts(sources, receptors, as_floats(emission[None]))]
+
+            def parts_of(ways: Iterable[Way]) -> list[Part]:
+                return [part for way in ways for part in way.parts(sources, receptors, as_floats(emission[None]))]
+
+            parts = parts_of(checked)
             scene = Scene(
                 as_floats(emission),
-                tuple(parts),
+                (*parts, *parts_of(way for way in self.ways if way.without_shortcuts() is way)),
                 {},
                 groups=sources.groups,
                 receptor_count=len(receptors),
@@ -101,20 +103,24 @@ class Plan:
                 or any(isinstance(way, PastObstacles | InCity | WithoutRise | PassiveByDirection) for way in self.ways),
                 means_only=self.uses(Convolution),
                 plan=str(self),
-                fallback=self._fallback(receptors) if has_shortcuts else None,
+                checked_parts=len(parts),
+                fallback=self._fallback(checked, receptors) if checked else None,
             )
             return jax.tree.map(jnp.asarray, scene)
 
-    def _fallback(self, receptors: Receptors) -> Fallback:
+    def _fallback(self, checked: list[Way], receptors: Receptors) -> Fallback:
         silent = self.sources.replace(emission=0.0)
-        exact = Plan(silent, tuple(way.without_shortcuts() for way in self.ways))
-        tables_for = None if self.is_last_resort else partial(_last_resort, silent, receptors)
+        exact = Plan(silent, tuple(way.without_shortcuts() for way in checked))
+        among = np.isin(np.arange(len(silent)), np.concatenate([way.rows for way in checked]))
+        tables_for = None if self.is_last_resort else partial(_last_resort, silent, among, receptors)
         return Fallback(cache(partial(exact.scene, receptors)), exact.cost.of_hours(1, len(receptors)), tables_for)
 
 
-def _last_resort(sources: Sources, receptors: Receptors, scope: Scope, emission: Array) -> Iterator[Scene]:
-    """Scenes for blocks of the `receptors`, or none if no table pays."""
-    ways = plan_for(sources, receptors, scope.model, "fast", scope).ways
+def _last_resort(
+    sources: Sources, among: np.ndarray, receptors: Receptors, scope: Scope, emission: Array
+) -> Iterator[Scene]:
+    """Scenes of the sources that are `among` some, for blocks of the `receptors`, or none if no table pays."""
+    ways = tuple(ways_for(sources, among, receptors, scope.model, "fast", scope))
     plan = Plan(sources.replace(emission=emission), ways, is_last_resort=True)
     if plan.uses(ByDirection):
         size = even_size(len(receptors), max(plan.most_receptors // 2, 1))  # The first table stays in memory.
@@ -126,13 +132,9 @@ def plan_for(sources: Sources, receptors: Receptors, model: Any, method: str, sc
     """The plan that computes these sources by a `method`. Without a `scope`, it has no table and no convolution."""
     if method not in METHODS:
         raise ValueError(f"method is {method!r}; choose from {', '.join(METHODS)}.")
-    rows = np.arange(len(sources))
     if isinstance(sources, Areas | MixedSources) and not model.takes_mixed_sources:
         raise ValueError("Only the model Aermod takes areas, or sources of several kinds together.")
-    if isinstance(sources, Points):
-        ways = point_ways(sources, receptors, method, scope) if isinstance(model, Aermod) else [OneByOne(rows, method)]
-        return Plan(sources, tuple(ways))
-    if method == "fast" and has_traced_geometry(sources, receptors):
+    if method == "fast" and isinstance(sources, Roads) and has_traced_geometry(sources, receptors):
         warnings.warn(
             'Roads or receptors are traced, so the method "fast" takes as long as "exact". Call prepare() outside '
             'jit and pass the scene in. For derivatives by positions or heights, ask for "exact" or "briant".',
@@ -140,9 +142,7 @@ def plan_for(sources: Sources, receptors: Receptors, model: Any, method: str, sc
         )
         method = "exact"
     scope = scope if method == "fast" else None
-    if scope and isinstance(scope.model, PlumeModel) and scope.model.sigma_z0:
+    if scope and isinstance(sources, Roads) and isinstance(scope.model, PlumeModel) and scope.model.sigma_z0:
         # The steps of a table or a map follow the sources' initial spread.
         sources = sources.replace(sigma_z0=scope.model.initial_spread(sources.sigma_z0))
-    if isinstance(model, Aermod):
-        return Plan(sources, tuple(aermod_ways(sources, receptors, method, scope)))
-    return Plan(sources, tuple(road_ways(sources, receptors, rows, method, scope)))
+    return Plan(sources, tuple(ways_for(sources, np.ones(len(sources), bool), receptors, model, method, scope)))

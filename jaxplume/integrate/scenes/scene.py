@@ -43,6 +43,7 @@ class Scene(Pytree):
     for_aermod: bool = static()
     means_only: bool = static()
     plan: str = static()
+    checked_parts: int = static()
     fallback: Callable[..., Array] | None = static()
 
     def __str__(self) -> str:
@@ -138,7 +139,14 @@ class Scene(Pytree):
         return _finished(total, good, trusted, weights is None, len(self.groups))
 
     def completed(self, model: Model, met: Weather, weights: Array | None) -> Array:
-        """The values of `attempted`. If it is known which hours are not covered, the fallback computes those."""
+        """The values of `attempted`. If it is known which hours are not covered, the fallback computes those.
+
+        It stands in for the first `checked_parts` alone, since the others cover all hours.
+        """
+        if 0 < self.checked_parts < len(self.parts):
+            checked = self.replace(parts=self.parts[: self.checked_parts])
+            others = self.replace(parts=self.parts[self.checked_parts :])
+            return checked.completed(model, met, weights) + others.attempted(model, met, weights)[0]
         values, covered = self.attempted(model, met, weights)
         if self.fallback is None:
             return values

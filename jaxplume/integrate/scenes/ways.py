@@ -56,7 +56,7 @@ class Way:
         return self
 
     def without_shortcuts(self) -> "Way":
-        """The way for the hours that this one does not cover."""
+        """The way for the hours that this one does not cover, or itself if it covers all."""
         return self
 
 
@@ -194,7 +194,8 @@ class InCity(Way):
         return None if way is None else replace(self, way=way)
 
     def without_shortcuts(self) -> Way:
-        return replace(self, way=self.way.without_shortcuts())
+        way = self.way.without_shortcuts()
+        return self if way is self.way else replace(self, way=way)
 
 
 class Adapted(Part):

@@ -78,7 +78,8 @@ class Near(Pytree):
         """
         # XLA would take each sine again for every shape, but it does not look into a matrix product.
         x, y, sigma_y0, extent = jnp.tensordot(winds, vectors, 1, precision="highest").swapaxes(0, 1)
-        sigma_y0 = jnp.where(links.is_round, jnp.hypot(*vectors[:, 2]), sigma_y0)
+        if links.is_round:
+            sigma_y0 = jnp.sqrt(jnp.square(vectors[:, 2]).sum(axis=0))
         # The plume starts abruptly, so a point counts by the share of its half of the stretch that is upwind.
         upwind = as_single([1, -1])[:, None] * (x - _OFF_CENTRE * extent)[:, None] - links.plume_start
         halves = jnp.clip(0.5 + upwind / (jnp.abs(extent[:, None]) + 1e-6), 0.0, 1.0)
@@ -129,5 +130,5 @@ def _vectors(points: Stretches, links: Links) -> Array:
     left = jnp.stack([-ahead[1], ahead[0]])
     place = points.middle * ahead + points.across * left
     aside = points.across * ahead - points.middle * left
-    outwards = np.repeat(as_single([-1, 1]), len(points.link) // 2) * points.length * ahead
+    outwards = np.repeat(np.sign(links.sides), len(points.link) // len(links.sides)) * points.length * ahead
     return jnp.stack([place, aside, links.width[points.link] / 2 * ahead, outwards], axis=1)

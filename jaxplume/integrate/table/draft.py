@@ -121,7 +121,7 @@ class Draft:
             sections=Sections.of(columns, found.ranks, found.weights),
             bands=self._bands,
             near=angles.near(basis, self._direct_radii, self.network.roads.width),
-            links=self._releases_and_links[1]._replace(mixes=mixes),
+            links=self._releases_and_links[1].replace(mixes=mixes),
             between=self.scope.between_degrees,
             nearest=_NEAREST_WITHOUT_MEANDER + 2 * self._width if self._has_sharp_edges else 0.0,
             cost=self._cost(len(found.turns), len(columns.turn)),
@@ -329,6 +329,6 @@ def _releases_and_links(network: Network) -> tuple[Release, Links]:
     release[sloping] = len(kinds) + np.flatnonzero(place == 0)
     rise[sloping] = steps / network.length[sloping]
     no_mixes = np.empty((0, 0))  # They follow once the prototypes are chosen.
-    traits = network.plume_start, network.is_round
-    links = Links(network.source, roads.width, network.stretch, release, rise, no_mixes, *traits)
+    traits = {"plume_start": network.plume_start, "is_round": network.is_round}
+    links = Links(network.source, roads.width, network.stretch, release, rise, no_mixes, **traits)
     return Release(height, np.r_[kinds.imag, roads.sigma_z0[sloping][link]]), links

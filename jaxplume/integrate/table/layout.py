@@ -21,9 +21,9 @@ from jaxplume.runtime.loops import even_size, fold, row_of
 from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import AnyArray, Pytree, static
 
-_POLAR_CHUNK = 2048
-_DIRECT_CHUNK = 48
-"""So many stretches are gathered on a polar grid at once, and so many are integrated directly."""
+_POLAR_CHUNK = 4096
+_DIRECT_CHUNK = 96
+"""So many Gauss points are gathered on a polar grid at once, and so many are integrated directly."""
 
 _MOST_GAINS = 2**27
 """The polar grids are convolved in passes, whose gains are so many numbers, or twice as many for a small table."""
@@ -68,9 +68,7 @@ class TableLayout(Pytree):
 
     def _with_pass(self, emission: Array, table: Array, taken: tuple[Array, Array]) -> Array:
         prototypes, modes = taken
-        links = self.links._replace(
-            mixes=jnp.asarray(self.links.mixes).at[:, prototypes].get(mode="fill", fill_value=0)
-        )
+        links = self.links.replace(mixes=jnp.asarray(self.links.mixes).at[:, prototypes].get(mode="fill", fill_value=0))
         sections = self.sections.replace(weights=self.sections.weights[:, prototypes])
         in_pass = self.replace(links=links, sections=sections)
         parts = [in_pass._modes(grid.in_modes(modes), chunks, emission) for grid, chunks in self.polar]
@@ -145,7 +143,7 @@ def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarr
         inside = (nearest <= annulus.outer[pairs.link]) & (farthest >= annulus.inner[pairs.link])
         touching = pairs.take(np.flatnonzero(inside))
         edges = np.searchsorted(touching.receptor, np.arange(0, len(receptor) + 1, rows))
-        with_width = links._replace(width=width)
+        with_width = links.replace(width=width)
         return [cut(network, touching.take(slice(*ends)), with_width, annulus) for ends in pairwise(edges)]
 
     def lines(annulus: Annulus[float], is_plume: bool) -> list[Stretches]:
@@ -158,14 +156,16 @@ def layout_of(design: Design, network: Network, pairs: Pairs, receptor: np.ndarr
 
     def polar(band: Band) -> tuple[Grid, Chunks]:
         by_annulus = [lines(annulus, band.grid.shapes.start == 0) for annulus in band.annuli]
-        return band.grid, Chunks.of(jax.tree.map(lambda *each: np.concatenate(each), *by_annulus), _POLAR_CHUNK)
+        return band.grid, Chunks.of(
+            jax.tree.map(lambda *each: np.concatenate(each), *by_annulus), _POLAR_CHUNK // len(links.sides)
+        )
 
     basis = design.projection.basis
     direct = []
     for annulus, directions in design.near:
         if np.any(nearest < annulus.outer[pairs.link]):
             near = near_of(basis, design.sections, annulus.outer.max(), directions)
-            direct.append((near, Chunks.of(blocks(annulus, 1, links.width), _DIRECT_CHUNK)))
+            direct.append((near, Chunks.of(blocks(annulus, 1, links.width), _DIRECT_CHUNK // len(links.sides))))
     return TableLayout(
         basis, design.sections, links, receptor, list(map(polar, design.bands)), passes, direct, turned=turned
     )

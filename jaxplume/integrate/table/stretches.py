@@ -13,7 +13,7 @@ from jaxplume.integrate.areas.networks import RayNetwork
 from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.part import emitted
 from jaxplume.runtime.loops import divided, fold, ranges, row_of, usual_size, when
-from jaxplume.runtime.pytree import AnyArray, Floats, Mask, Pytree, as_single, static
+from jaxplume.runtime.pytree import AnyArray, Pytree, as_single, static
 
 Radius = TypeVar("Radius", float, np.ndarray)
 """One length for all links, or an array with one for each."""
@@ -99,7 +99,7 @@ class Chunks(Pytree):
         return fold(step, carry, jnp.arange(self.most))
 
 
-class Links(NamedTuple):
+class Links(Pytree):
     """What a stretch needs to know of its link. The fields before `mixes` have a value for each link.
 
     Attributes:
@@ -116,20 +116,25 @@ class Links(NamedTuple):
     release: AnyArray
     rise: AnyArray
     mixes: AnyArray
-    plume_start: Floats
-    is_round: Mask
+    plume_start: float = static()
+    is_round: bool = static()
+
+    @property
+    def sides(self) -> np.ndarray:
+        """The Gauss points lie so many of a stretch's lengths from its middle. What is round is a single point."""
+        return as_single([0] if self.is_round else [-1, 1]) / math.sqrt(12)
 
     def points(self, stretches: Stretches, emission: Array, receptor: AnyArray) -> tuple[Stretches, Array]:
-        """The Gauss points as stretches of half the length, and their emissions [g/s] for each prototype."""
-        side = np.repeat(as_single([-1, 1]) / math.sqrt(12), len(stretches.link))
-        points = Stretches(*(jnp.concatenate([column, column]) for column in stretches))
+        """The Gauss points as stretches that share the length, and their emissions [g/s] for each prototype."""
+        side = np.repeat(self.sides, len(stretches.link))
+        points = Stretches(*(jnp.tile(column, len(self.sides)) for column in stretches))
         link = points.link
         shift = side * points.length
         place = jnp.clip(points.release + shift * self.rise[link], 0, len(self.mixes) - 1)
         below = place.astype(jnp.int32)
         above = (place - below)[:, None]
         mix = (1 - above) * self.mixes[below] + above * self.mixes[jnp.minimum(below + 1, len(self.mixes) - 1)]
-        points = points._replace(middle=points.middle + shift, length=points.length / 2)
+        points = points._replace(middle=points.middle + shift, length=points.length / len(self.sides))
         rate = emitted(emission, receptor[points.slot], self.source[link]) * self.stretch[link]
         return points, (rate * points.share * points.length)[:, None] * mix
 
