@@ -154,7 +154,7 @@ class Workload:
             cost = self.plan.cost
             most = rate * BLOCK_SECONDS / self.passes / max(cost.hour, cost.shared / _SHARED_PART)
             if size > most:
-                size = 2 ** int(math.log2(max(most, 1)))
+                size = hours_in_block(size, 2 ** int(math.log2(max(most, 1))))
         self.span_size = max(size, int(counts.max()))
         self.together = self.span_size * len(counts) // int(counts.sum())
 

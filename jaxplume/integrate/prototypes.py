@@ -136,7 +136,7 @@ def choose_prototypes(
         errors[chosen] = 0
     mixes = (values - misses) @ np.linalg.pinv(values[chosen].astype(float))
     mixes[chosen] = np.eye(len(chosen))
-    probes = np.argsort(-errors)[: min(_MOST_PROBES if slack == 1 else 1, count - len(chosen))]
+    probes = np.argsort(-errors)[: min(_MOST_PROBES if slack <= 1 else 1, count - len(chosen))]
     return Prototypes(row_of(releases, np.r_[chosen, probes].astype(int)), mixes, mixes[probes])
 
 

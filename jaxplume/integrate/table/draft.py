@@ -31,6 +31,9 @@ _RINGS_AIM = 0.66
 _COMBINATIONS_AIM = 0.55
 """A design aims at this share of the tolerance in its trials, so that plumes which were not tried hold too."""
 
+_PROTOTYPES_OF_VOLUMES = 0.6
+"""Volumes' prototypes aim at this share of the usual error, since rare hours have kinks that the trials miss."""
+
 _LEVELS_AIM = 0.005
 """The share by which a mix of levels may miss a plume."""
 
@@ -233,7 +236,7 @@ class Draft:
             self._levels.levels,
             inner=1,
             outer=self._reach + 1,
-            slack=self._slack**0.5,
+            slack=self._slack**0.5 * (_PROTOTYPES_OF_VOLUMES if self.network.is_round else 1),
             peak=self._peaks.resolution.min(),
         )
 
