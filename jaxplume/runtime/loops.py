@@ -63,6 +63,11 @@ def fold(body: Callable[[Carry, Any], Carry], carry: Carry, items: Any) -> Carry
     return jax.lax.scan(jax.checkpoint(lambda carry, item: (body(carry, item), None)), carry, items)[0]
 
 
+def summed(terms: Array) -> Array:
+    """The sum of a few costly `terms` along their first axis. XLA would fuse them into a plain sum, unvectorised."""
+    return fold(jnp.add, jnp.zeros_like(terms[0]), terms)
+
+
 def joined(function: Callable[[Any], Any], items: Any) -> Any:
     """The results of `function` for all `items`, one after another along their first axis."""
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), jax.lax.map(jax.checkpoint(function), items))

@@ -27,7 +27,7 @@ from jaxplume.physics.aermod.stable import vertical_spread
 from jaxplume.physics.aermod.streamline import dividing_height, share_above
 from jaxplume.physics.coupling import PlumeState, gaussian
 from jaxplume.physics.plume import MIN_DISTANCE, PLUME_START, held_distance
-from jaxplume.runtime.loops import fold, row_of
+from jaxplume.runtime.loops import row_of, summed
 
 _FEW_NODES = 8
 """So many terms are added one by one."""
@@ -163,5 +163,4 @@ def _plume_sum(nodes: Nodes, line: InWind, state: PlumeState, crosswind_integral
 
 
 def _node_sum(terms: Array) -> Array:
-    """The sum along the first axis. XLA would fuse the terms into a short plain sum, and then not vectorise them."""
-    return terms.sum(axis=0) if len(terms) > _FEW_NODES else fold(jnp.add, jnp.zeros_like(terms[0]), terms)
+    return terms.sum(axis=0) if len(terms) > _FEW_NODES else summed(terms)

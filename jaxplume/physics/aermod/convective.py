@@ -14,6 +14,7 @@ from jaxplume.physics.aermod.profiles import GRAVITY
 from jaxplume.physics.aermod.section import Section
 from jaxplume.physics.aermod.source import StackTop, buoyant_spread, penetration, power
 from jaxplume.physics.model import Spot
+from jaxplume.runtime.loops import summed
 from jaxplume.runtime.pytree import AnyArray, Floats, Numbers
 
 ROUNDING = 4.0
@@ -147,9 +148,9 @@ def convective_section(
     lofting = _lofting(top, layer, hours, distance) if top.rises else 0.0
 
     def profile(z: AnyArray, lift: Floats) -> Array:
-        direct_and_indirect = jnp.stack([centres + lift, lofting - centres + 2 * lid + lift])
-        by_draft = section.images(direct_and_indirect, sigma_z[None], z, lid + lift)
-        return jnp.where(z <= lid, (both.weight * by_draft).sum(axis=1), 0.0)
+        direct_and_indirect = jnp.stack([centres + lift, lofting - centres + 2 * lid + lift], axis=1)
+        by_draft = section.images(direct_and_indirect, sigma_z[:, None], z, lid + lift)
+        return jnp.where(z <= lid, summed(both.weight[:, None] * by_draft), 0.0)
 
     direct, indirect = section.over_terrain(profile, spot) * section.undecayed(spot, distance, air.wind) / air.wind
     damping = jnp.maximum(0.7, 78 * 0.46 / jnp.maximum(top.height, 0.46)) * air.sigma_v / air.wind * distance / lid

@@ -69,9 +69,9 @@ def place_in_grid(z: Numbers) -> tuple[Array, Array]:
         first_level = jnp.where(reached, HEIGHTS.index(start), first_level)
         band_bottom = jnp.where(reached, start, band_bottom)
         step = jnp.where(reached, spacing, step)
-    position = (z - band_bottom) / step
-    whole_steps = jnp.minimum(jnp.floor(position), len(HEIGHTS) - 2 - first_level)
-    return (first_level + whole_steps).astype(jnp.int32), position - whole_steps
+    # XLA repeats all steps after the last division within a look-up, where it does not vectorise them.
+    level = jnp.minimum(jnp.floor((z - band_bottom + first_level * step) / step), len(HEIGHTS) - 2)
+    return level.astype(jnp.int32), (z - band_bottom) / step - (level - first_level)
 
 
 def integral_from_ground(z: Array, values: Array) -> Array:

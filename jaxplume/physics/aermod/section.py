@@ -119,12 +119,11 @@ def images(centre: Array, sigma: Array, z: AnyArray, lid: Array, count: int = 6)
     Terms from `count` on are replaced by their integral, with its Euler-Maclaurin correction. The spread can be many
     times the lid, and cutting the sum would then lose most of it.
     """
-    number = jnp.arange(count, dtype=sigma.dtype).reshape(-1, *[1] * sigma.ndim)
     scale = 1 / (math.sqrt(2) * sigma)
-    mirrored, upright = ((centre + side * z) * scale + 2 * lid * scale * number for side in (1, -1))
-    terms = jnp.exp(-(mirrored**2)) + jnp.exp(-(upright**2))
-    # On a CPU, this product is several times quicker than a sum.
-    total = jnp.tensordot(jnp.full(count, 1 / math.sqrt(math.pi), terms.dtype), terms, 1, precision="highest") * scale
+    starts = [(centre + side * z) * scale for side in (1, -1)]
+    # On a CPU, XLA vectorises these terms only if they are written out.
+    terms = [jnp.exp(-((start + 2 * number * lid * scale) ** 2)) for start in starts for number in range(count)]
+    total = sum(terms) * scale / math.sqrt(math.pi)
     tail_start = centre + (2 * count - 1) * lid
     for start in ((tail_start - z) * scale, (tail_start + z) * scale):
         correction = lid * scale**2 * start * jnp.exp(-(start**2)) / (6 * math.sqrt(math.pi))
@@ -138,7 +137,7 @@ def trapped(height: Array, sigma: Array, lid: Array, spot: Spot, above: Floats =
     def profile(z: AnyArray, lift: Floats) -> Array:
         centre = height + lift
         top = lid + lift
-        below = images(jnp.stack([centre, 2 * top - centre]), sigma[None], z, top, count=3).sum(axis=0)
+        below = images(centre, sigma, z, top, count=3) + images(2 * top - centre, sigma, z, top, count=3)
         return jnp.where(z <= top, below, gaussian(z - centre, sigma) + gaussian(z + centre, sigma))
 
     return over_terrain(profile, spot, above)
