@@ -200,11 +200,13 @@ class Network:
         )
 
 
-def spots_of(points: Points, receptors: Receptors) -> tuple[Spot, np.ndarray, np.ndarray]:
-    """Every receptor with every source, in order of receptors, and the indices of both."""
+def spots_of(
+    points: Points, receptors: Receptors, among: tuple[np.ndarray, np.ndarray] | None = None
+) -> tuple[Spot, np.ndarray, np.ndarray]:
+    """Every receptor with every source, in order of receptors, and the indices of both. `among` may give those."""
     xp, local, receptors = localise(points, receptors)
     assert isinstance(local, Points)
-    receptor, source = np.indices((len(receptors), len(local)), np.int32).reshape(2, -1)
+    receptor, source = among or np.indices((len(receptors), len(local)), np.int32).reshape(2, -1)
     fields = {name: values[source] for name, values in local.leaves().items() if name not in ("x", "y", "emission")}
     feels_terrain = 1 - fields.pop("flat", 0.0)
     terrain = hill = None

@@ -6,7 +6,7 @@ Results are per unit emission.
 import math
 from collections.abc import Callable
 from operator import itemgetter
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -76,8 +76,22 @@ def point_concentration(model: PlumeModel, state_at: StateAt, x: Array, y: Array
     return total
 
 
+class Frame(NamedTuple):
+    """The sine and the cosine of a wind's bearing. A loop that is given these need not compute them in each turn."""
+
+    sin: Array
+    cos: Array
+
+    @classmethod
+    def of(cls, bearing: Array) -> "Frame":
+        """The frame of a wind from `bearing` [radians]."""
+        return cls(jnp.sin(bearing), jnp.cos(bearing))
+
+    def place(self, east: Numbers, north: Numbers) -> tuple[Array, Array]:
+        """x and y [m] of a receptor whose source lies `east` and `north` of it."""
+        return east * self.sin + north * self.cos, north * self.sin - east * self.cos
+
+
 def wind_frame(bearing: Array, east: Numbers, north: Numbers) -> tuple[Array, Array]:
     """x and y [m] of a receptor whose source lies `east` and `north` of it, in a wind from `bearing` [radians]."""
-    sin = jnp.sin(bearing)
-    cos = jnp.cos(bearing)
-    return east * sin + north * cos, north * sin - east * cos
+    return Frame.of(bearing).place(east, north)

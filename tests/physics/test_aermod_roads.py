@@ -54,6 +54,21 @@ def test_few_nodes_do_for_a_link_that_looks_short(case):
     assert np.all(np.percentile(errors, [99, 100]) < [0.002, 0.01])
 
 
+def test_both_rules_resolve_the_start_of_a_wake():
+    """The plume starts anew at the barrier, 8 m east of the link. The link in 250 parts is the converged value."""
+    ends = np.linspace(-100, 100, 251)
+    group = ("whole", *["parts"] * 250)
+    barrier = {"barrier_height": 5.0, "barrier_offset": 8.0}
+    roads = jp.Roads(0.0, np.r_[-100, ends[:-1]], 0.0, np.r_[100, ends[1:]], 1.0, 1.0, 1.0, 2.0, group=group, **barrier)
+    receptors = jp.Receptors(np.array([8.1, 8.4, 9.5, 8.5, 20.0]), np.array([3.0, 0.0, -20.0, 400.0, 900.0]), 1.5)
+    met = deck_of("two-barriers").met[np.arange(16) % 4]
+    met = met.replace(wind_direction=np.repeat([269.5, 250.0, 181.2, 180.5], 4))
+    whole, parts = jp.concentration(MODEL, roads, receptors, met, "exact").T
+    np.testing.assert_allclose(whole, parts, rtol=3e-3)
+    with mock.patch.object(obstacles, "_BRIEF", 0.0):
+        np.testing.assert_allclose(jp.concentration(MODEL, roads[0], receptors, met).T[0], parts, rtol=0.02)
+
+
 def test_a_receptor_above_the_lid_sees_the_plume_from_where_that_rises(float64):
     """The points' formula is summed with no knowledge of that jump."""
     met = deck_of("terrain").met[:1].replace(wind_direction=182.0)

@@ -19,10 +19,14 @@ from jaxplume.runtime.loops import divided, row_of
 _POINT = 1e-3
 """The ray of a volume is so long [m]."""
 
-_EVEN_WEDGE = 1.25
+_NO_EDGE = 1e-6
+"""Two corners of a triangle may lie this far apart [m]. Rounding gives such an edge any direction."""
+
+_EVEN_WEDGE = 1.1
 """A wedge is halved until its two rays end, and begin, at distances within this factor of each other."""
 
 _MOST_HALVINGS = 10
+"""That ends after so many halvings."""
 
 _GAUSS_PLACES = 0.5 + np.array([[-1], [1]]) / math.sqrt(12)
 """The two rays of a wedge lie at these shares of its angle."""
@@ -99,6 +103,7 @@ class Patches(RayNetwork):
 
     Attributes:
         corners: Those of each patch from its link, anticlockwise, as east + i north [m]. The axes are (corner, patch).
+        edges: The way from each corner to the next [m].
     """
 
     plume_start = NEAREST
@@ -109,6 +114,8 @@ class Patches(RayNetwork):
         corners = (elements.corners @ [1, 1j]).T
         is_clockwise = _cross(corners[2] - corners[0], corners[3] - corners[1]) < 0
         self.corners = np.where(is_clockwise, corners[::-1], corners)
+        edges = np.roll(self.corners, -1, axis=0) - self.corners
+        self.edges = np.where(np.abs(edges) > _NO_EDGE, edges, 0.0)
 
     @property
     def ends(self) -> np.ndarray:
@@ -116,16 +123,19 @@ class Patches(RayNetwork):
         return np.ravel(self.corners + self.roads.x1 + 1j * self.roads.y1)
 
     def distances(self, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
-        """Bounds on the distances to the nearest and to the farthest point of the patch [m]."""
-        middle = self.corners.mean(axis=0)
-        radius = np.abs(self.corners - middle).max(axis=0)[pairs.link]
-        distance = np.abs(_place(pairs) + middle[pairs.link])
-        return np.maximum(distance - radius, 0.0), distance + radius
+        """From the receptor to the nearest and to the farthest point of the patch [m]."""
+        corners = self.corners[:, pairs.link] + _place(pairs)
+        edges = self.edges[:, pairs.link]
+        share = np.clip(-(corners * edges.conj()).real / (np.abs(edges) ** 2 + _NO_EDGE**2), 0, 1)
+        nearest = np.where(_is_around(corners, edges), 0.0, np.abs(corners + share * edges).min(axis=0))
+        return nearest, np.abs(corners).max(axis=0)
 
     def rays(self, pairs: Pairs, inner: np.ndarray, outer: np.ndarray, step: float, angle: float) -> Rays:
         corners = self.corners[:, pairs.link] + _place(pairs)
         towards = np.angle(corners.mean(axis=0))
-        view = _View.of(corners * np.exp(-1j * towards), np.maximum(inner, NEAREST)[pairs.link], outer[pairs.link])
+        turning = np.exp(-1j * towards)
+        radii = np.maximum(inner, NEAREST)[pairs.link], outer[pairs.link]
+        view = _View(corners * turning, self.edges[:, pairs.link] * turning, *radii)
         pair, start, span = view.wedges()
         wedge, start, span = divided(start, span, np.ceil(span / angle))
         pair, turn, breadth, near, far = view.chords(pair[wedge], start, span)
@@ -152,15 +162,10 @@ class _View(NamedTuple):
     inner: np.ndarray
     outer: np.ndarray
 
-    @classmethod
-    def of(cls, corners: np.ndarray, inner: np.ndarray, outer: np.ndarray) -> "_View":
-        return cls(corners, np.roll(corners, -1, axis=0) - corners, inner, outer)
-
     def wedges(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The pair, first angle and span of wedges that hold no corner, and no edge's crossing with either radius."""
-        is_around = np.all(_cross(self.corners, self.edges) >= 0, axis=0)
-        around = np.flatnonzero(is_around)
-        pairs = [np.tile(np.arange(len(is_around)), 4), around, around]
+        around = np.flatnonzero(_is_around(self.corners, self.edges))
+        pairs = [np.tile(np.arange(len(self.inner)), 4), around, around]
         angles = [np.angle(self.corners).ravel(), np.full(len(around), -np.pi), np.full(len(around), np.pi)]
         for radius in (self.inner, self.outer):
             pair, place = self._crossings(radius)
@@ -220,6 +225,11 @@ def network_of(sources: Sources, receptors: Receptors, rows: np.ndarray, element
 def _place(pairs: Pairs) -> np.ndarray:
     """From each receptor to its link, as east + i north [m]. A link of no length counts as running east."""
     return np.asarray(1j * pairs.across - pairs.foot)
+
+
+def _is_around(corners: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Whether each patch holds the place 0."""
+    return np.asarray(np.all(_cross(corners, edges) >= 0, axis=0))
 
 
 def _cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from jaxplume.integrate.areas.kernel import Kernel, node_count
 from jaxplume.integrate.areas.outlines import fault_of, patches_of
 from jaxplume.integrate.areas.patches import FEW_NODES, NODES, patch_integral
 from jaxplume.integrate.batches import Targets, chunks_of, work_scale
-from jaxplume.integrate.geometry import classes_of, group_index, has_traced_geometry, spots_of
+from jaxplume.integrate.geometry import Pairs, classes_of, group_index, has_traced_geometry, spots_of
 from jaxplume.integrate.part import Cost, Factors, Part, add_by_blocks, scaled_fields
 from jaxplume.physics.aermod.hours import ScreenedHours
 from jaxplume.physics.aermod.model import Aermod, blend, outside_volume, surroundings
@@ -28,6 +28,7 @@ from jaxplume.runtime.devices import work_rate
 from jaxplume.runtime.loops import fold, row_of
 from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import AnyArray, Mask, as_floats, static
+from jaxplume.runtime.tracing import is_traced
 
 _VOLUME_NODES = 2
 """A volume's plume is needed at the distance along the wind, and at the radius."""
@@ -105,12 +106,17 @@ def _kind_count(record: Sources | Receptors) -> int:
     return int(classes_of(traits, len(record)).max()) + 1
 
 
-class _Pairs(NamedTuple):
+class ElementPairs(NamedTuple):
     """Elements as receptors see them. The `corners` of a patch count from its middle, which is its `spot`."""
 
     spot: Spot
     corners: AnyArray | None
     targets: Targets
+
+    def classes(self) -> np.ndarray:
+        """A number for each pair, which those share that have the same plume by distance."""
+        traits = [values for name, values in self.spot.leaves().items() if name not in ("east", "north", "sigma_y0")]
+        return classes_of(traits, len(self.targets.row))
 
 
 class Passive(Part):
@@ -122,7 +128,7 @@ class Passive(Part):
         scale: How many times the work space of a CPU one step may take.
     """
 
-    pairs: _Pairs
+    pairs: ElementPairs
     emission: Array
     small: bool = static()
     table_nodes: int = static()
@@ -141,12 +147,12 @@ class Passive(Part):
         most = max(room // (_nodes(self.pairs, self.small) * len(hours.bearing)), 1)
         size = min(self.pairs.targets.row.shape[1], 2 ** (most.bit_length() - 1))
 
-        def add_chunk(total: Array, chunk: _Pairs) -> Array:
+        def add_chunk(total: Array, chunk: ElementPairs) -> Array:
             first = row_of(chunk.spot, (slice(1), None))
             kernel_of = partial(Kernel.of, model, *surroundings(hours, first))
             shared = kernel_of(first).tabulated(self.table_nodes) if self.table_nodes else None
 
-            def add_pairs(total: Array, some: _Pairs) -> Array:
+            def add_pairs(total: Array, some: ElementPairs) -> Array:
                 spot = row_of(some.spot, (slice(None), None))
                 kernel = shared or kernel_of(spot)
                 if some.corners is None:
@@ -170,13 +176,10 @@ def _from_volume(kernel: Kernel, spot: Spot) -> Array:
     return blend(along, sigma_y, around, plume.meander_weight[1], x, y) * outside_volume(spot)
 
 
-def passive_parts(
-    sources: Sources, rows: np.ndarray, elements: Elements, receptors: Receptors, emission: Array, hours: int
-) -> Iterator[Part]:
-    """The parts for the `elements` of some `rows`, which will serve so many `hours`. With 0 they take no shortcut."""
-    pairs = _pairs_of(sources, rows, elements, receptors)
+def passive_parts(pairs: ElementPairs, emission: Array, hours: int) -> Iterator[Part]:
+    """The parts for some `pairs`, which will serve so many `hours`. With 0 they take no shortcut."""
     count = len(pairs.targets.row)
-    if has_traced_geometry(sources, receptors):
+    if is_traced(pairs):
         yield _part(pairs, np.arange(count), pairs.targets.source, emission)
         return
     fields = pairs.spot.leaves()
@@ -184,7 +187,7 @@ def passive_parts(
     if hours * count * _nodes(pairs, False) * _NODE_WORK <= 2 * _COMPILE_SHORTCUTS * work_rate():
         yield _part(pairs, np.arange(count), cities, emission)
         return
-    alike = classes_of([values for name, values in fields.items() if name not in ("east", "north", "sigma_y0")], count)
+    alike = pairs.classes()
     distance = np.hypot(pairs.spot.east, pairs.spot.north)
     radius = np.zeros(count) if pairs.corners is None else np.linalg.norm(pairs.corners, axis=-1).max(axis=1)
     table_nodes = node_count(np.max(distance + radius))
@@ -199,32 +202,47 @@ def passive_parts(
 
 
 def _part(
-    pairs: _Pairs, chosen: np.ndarray, classes: AnyArray, emission: Array, small: bool = False, table_nodes: int = 0
+    pairs: ElementPairs,
+    chosen: np.ndarray,
+    classes: AnyArray,
+    emission: Array,
+    small: bool = False,
+    table_nodes: int = 0,
 ) -> Passive:
     """The `chosen` pairs, in chunks that keep their `classes` apart."""
     shared_cost = table_nodes * _NODE_WORK / _LOOK_UP_WORK if table_nodes else _CITY_COST
-    order, real = chunks_of(np.asarray(classes)[chosen], _LARGEST_CHUNK, int(shared_cost) // _nodes(pairs, small))
-    spot, corners, targets = row_of(pairs, chosen[order])
-    chunks = _Pairs(as_floats(spot), as_floats(corners), targets._replace(weight=as_floats(real)))
+    chunks, _ = in_chunks(pairs, chosen, classes, _LARGEST_CHUNK, shared_cost / _nodes(pairs, small))
     return Passive(chunks, emission, small=small, table_nodes=table_nodes, scale=work_scale())
 
 
-def _pairs_of(sources: Sources, rows: np.ndarray, elements: Elements, receptors: Receptors) -> _Pairs:
-    """Every receptor with every element."""
-    receptor, element = np.indices((len(receptors), len(elements.source)), np.int32).reshape(2, -1)
+def in_chunks(
+    pairs: ElementPairs, chosen: np.ndarray, classes: AnyArray, largest: int, shared_cost: float
+) -> tuple[ElementPairs, np.ndarray]:
+    """The `chosen` pairs in the `chunks_of` their `classes`, and the number of each. The padding has no weight."""
+    order, real = chunks_of(np.asarray(classes)[chosen], largest, int(shared_cost))
+    spot, corners, targets = row_of(pairs, chosen[order])
+    return ElementPairs(as_floats(spot), as_floats(corners), targets._replace(weight=as_floats(real))), chosen[order]
+
+
+def pairs_of(
+    sources: Sources, rows: np.ndarray, elements: Elements, receptors: Receptors, among: Pairs | None = None
+) -> ElementPairs:
+    """Every receptor with every element of some `rows`, or just the pairs `among` those, whose links are elements."""
+    shape = len(receptors), len(elements.source)
+    receptor, element = np.indices(shape, np.int32).reshape(2, -1) if among is None else among[:2]
     own = elements.source[element]
-    spot = row_of(spots_of(points_in(sources, rows), receptors)[0], receptor * len(rows) + own)
+    spot = spots_of(points_in(sources, rows), receptors, (receptor, own))[0]
     source = rows.astype(np.int32)[own]
     row = receptor * len(sources.groups) + group_index(sources)[source]
     targets = Targets(receptor, source, np.ones(len(row)), row)  # type: ignore[arg-type]
     if elements.corners is None:
-        return _Pairs(spot, None, targets)
+        return ElementPairs(spot, None, targets)
     middle = elements.corners.mean(axis=1)
     spot = spot.replace(east=spot.east + middle[element, 0], north=spot.north + middle[element, 1])
-    return _Pairs(spot, (elements.corners - middle[:, None])[element], targets)
+    return ElementPairs(spot, (elements.corners - middle[:, None])[element], targets)
 
 
-def _nodes(pairs: _Pairs, small: bool) -> int:
+def _nodes(pairs: ElementPairs, small: bool) -> int:
     """At how many distances a pair needs the plume."""
     if pairs.corners is None:
         return _VOLUME_NODES

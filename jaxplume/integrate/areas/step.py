@@ -2,7 +2,7 @@
 
 In a mixed layer, a low plume narrows by about 7 % at once, at a distance of 10 to 150 m that changes with the hour and
 the release. No table holds that, so it holds a plume that narrows gradually before the step. This part adds the true
-plume less that one, for the few cells that are so near.
+plume less that one, for the few pairs of a source and a receptor that are so near.
 """
 
 import math
@@ -13,31 +13,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import erf
 
 from jaxplume.integrate.areas.networks import RayNetwork
-from jaxplume.integrate.batches import Targets, chunks_of, work_scale
+from jaxplume.integrate.areas.passive import ElementPairs, in_chunks
+from jaxplume.integrate.areas.patches import band_integral
+from jaxplume.integrate.batches import work_scale
 from jaxplume.integrate.geometry import classes_of
 from jaxplume.integrate.part import Cost, Factors, Part, add_by_blocks, scaled_fields
 from jaxplume.physics.aermod.column import Column
 from jaxplume.physics.aermod.convective import ROUNDING, end_of_shallow_air, mixed_layer
 from jaxplume.physics.aermod.hours import ScreenedHours
-from jaxplume.physics.aermod.model import Aermod, surroundings
+from jaxplume.physics.aermod.model import Aermod, blend, surroundings
 from jaxplume.physics.aermod.section import SHALLOW
 from jaxplume.physics.aermod.source import top_of
 from jaxplume.physics.model import Spot
-from jaxplume.physics.plume import MIN_DISTANCE, held_radius
+from jaxplume.physics.plume import MIN_DISTANCE, Frame, held_radius
 from jaxplume.runtime.loops import fold, row_of, when
 from jaxplume.runtime.programs import program
-from jaxplume.runtime.pytree import AnyArray, as_floats, on_device, static
+from jaxplume.runtime.pytree import AnyArray, as_floats, static
 
-_REACH = 500.0
-"""Cells are kept within this distance [m]. An hour whose step reaches farther is not covered."""
+REACH = 500.0
+"""Pairs are kept within this distance [m]. An hour whose step reaches farther is not covered."""
 
-_SPREADS = 3.2
-"""The step reaches so many times a bound on sigma_y to the side."""
-
-_CELL = 0.25
-"""A cell is about this long and this broad, times its distance."""
+_SPREADS = 3.8
+"""The step reaches so many times sigma_y to the side."""
 
 _PLACES = np.cos(np.linspace(0, np.pi, 6))
 """The plume is a polynomial through these places, which run in ln x from 1 at the step to -1 where rounding starts."""
@@ -46,156 +46,96 @@ _JUST_BEFORE = 0.999
 """The place 1 is taken at this share of the step's distance."""
 
 _LARGEST_CHUNK = 2048
-_CELLS_AT_ONCE = 64
 _HOURS_AT_ONCE = 128
-"""A chunk of cells shares its polynomials. So many cells and hours are computed, or skipped, together on a CPU."""
+_VOLUMES_AT_ONCE = 64
+_PATCHES_AT_ONCE = 16
+"""A chunk of pairs shares its polynomials. So many hours and pairs are computed, or skipped, together on a CPU."""
 
-_CHUNK_COST = 200
-"""The polynomials of a chunk cost as much as so many cells."""
+_BAND_WORK = 800.0
+_VOLUME_WORK = 3.0
+_PATCH_WORK = 80.0
+"""The work for a chunk's polynomials and for a pair in an average hour, in the units of `Cost`."""
 
-_CELL_WORK = 8.0
-_CELL_NUMBERS = 10
-"""The work for a cell in an average hour, in the units of `Cost`, and how many numbers a scene holds for it."""
+_PAIR_NUMBERS = 30
+"""A scene holds about so many numbers for a pair."""
 
-_USUAL_REACH = 90.0
+_USUAL_REACH = 100.0
 """A cost takes it that the step reaches so far [m]."""
 
 _MOST_PAIRS = 2**16
-"""Of a larger job, an even sample of the receptors says how many cells are near."""
+"""Of a larger job, an even sample of the receptors says how many pairs are near."""
 
 
-class _Cells(NamedTuple):
-    """Volumes, or small parts of areas, as points.
+class _Terms(NamedTuple):
+    """The logarithm of the crosswind integral [s/m2], sigma_y over the distance, and meander's weight."""
 
-    Attributes:
-        east, north, radius: From the receptor to the middle [m]. The radius is infinite in the padding.
-        length: The extent along that radius [m].
-        sigma_y0: The spread across it [m].
-    """
-
-    east: AnyArray
-    north: AnyArray
-    radius: AnyArray
-    length: AnyArray
-    sigma_y0: AnyArray
-    targets: Targets
+    log_strength: Array
+    opening: Array
+    meander_weight: Array
 
 
 class _Band(NamedTuple):
     """The plume of one release at one height, over the distances at which its `step` [m] is rounded off.
 
     Attributes:
-        wind: The unit vector towards where the wind blows from, with the axes (east or north, hour).
-        powers: The polynomials, with the axes (true or rounded, term, power, hour). The terms are the logarithm of the
-            crosswind integral, the opening, and meander's weight.
+        step: It is 1 m in an hour that has none.
+        powers: The polynomials, with the axes (true or rounded, term, power, hour).
     """
 
     step: Array
-    wind: Array
+    frame: Frame
     powers: Array
 
     @classmethod
     def of(cls, model: Aermod, hours: ScreenedHours, column: Column, spot: Spot) -> "_Band":
+        spot = spot if spot.sigma_y0 is None else spot.replace(sigma_y0=jnp.zeros(()))
         source = model.stack_hours(hours, column, spot)
         step = end_of_shallow_air(source.top, source.layer, hours.mixing_height)
         shares = as_floats(np.minimum(ROUNDING ** ((_PLACES - 1) / 2), _JUST_BEFORE))
         distance = jnp.stack([shares[:, None] * step] * 2)
         both = source.with_step_rounded(as_floats(np.arange(2))[:, None, None])
         section = model.section(both, column, spot, distance, "mixed")
-        strength = jnp.log(section.direct + section.indirect + 1e-30)
-        terms = jnp.stack([strength, section.sigma_y / distance, section.meander_weight], axis=1)
+        terms = jnp.log(section.direct + section.indirect + 1e-30), section.sigma_y / distance, section.meander_weight
         fit = as_floats(np.linalg.inv(np.vander(_PLACES)))
-        powers = jnp.einsum("pn,ktnh->ktph", fit, terms, precision="highest")
-        wind = jnp.stack([jnp.sin(source.bearing), jnp.cos(source.bearing)])
-        return cls(jnp.where(source.mixed & (spot.height < SHALLOW), step, MIN_DISTANCE), wind, powers)
+        powers = jnp.einsum("pn,ktnh->ktph", fit, jnp.stack(terms, axis=1), precision="highest")
+        has_step = source.mixed & (spot.height < SHALLOW)
+        return cls(jnp.where(has_step, step, MIN_DISTANCE), Frame.of(source.bearing), powers)
 
-    def terms(self, distance: Array) -> list[list[Array]]:
+    def terms(self, distance: Array) -> list[_Terms]:
         """The true and the rounded terms at a `distance` [m]. Outside the band they are those at its ends."""
         place = jnp.clip(1 + jnp.log(distance / self.step) * (2 / math.log(ROUNDING)), -1.0, 1.0)
-        return [[jnp.polyval(powers, place, unroll=len(_PLACES)) for powers in terms] for terms in self.powers]
+        return [_Terms(*(jnp.polyval(each, place, unroll=len(_PLACES)) for each in terms)) for terms in self.powers]
 
-    def difference(self, cells: _Cells, has_meander: bool) -> Array:
-        """The true plume less the rounded one [s/m3], with the axes (cell, hour)."""
-        x = cells.east * self.wind[0] + cells.north * self.wind[1]
-        y = cells.north * self.wind[0] - cells.east * self.wind[1]
+    def of_volumes(self, spot: Spot) -> Array:
+        """The true plume less the rounded one [s/m3], with the axes (pair, hour)."""
+        x, y = self.frame.place(spot.east, spot.north)
         distance = jnp.maximum(x, MIN_DISTANCE)
-        radius = held_radius(cells.east, cells.north)
-        true_around, rounded_around = self.terms(radius)
-        true_around = [jnp.where(radius < self.step, *both) for both in zip(true_around, rounded_around, strict=True)]
+        radius = held_radius(spot.east, spot.north)
+        true, rounded = self.terms(radius)
+        true = jax.tree.map(partial(jnp.where, radius < self.step), true, rounded)
 
-        def plume(along: list[Array], around: list[Array]) -> Array:
-            sharpness = jax.lax.rsqrt((along[1] * distance) ** 2 + cells.sigma_y0**2)
-            coherent = sharpness * jnp.exp(along[0] - (y * sharpness) ** 2 / 2) * (1 / math.sqrt(2 * math.pi))
-            coherent = jnp.where(x >= MIN_DISTANCE, coherent, 0.0)
-            random = jnp.exp(around[0]) * (1 / (2 * math.pi * radius))
-            return coherent + around[2] * (random - coherent) if has_meander else coherent
+        def plume(along: _Terms, around: _Terms) -> Array:
+            sigma_y = jnp.sqrt((along.opening * distance) ** 2 + jnp.square(jnp.asarray(spot.sigma_y0)))
+            return blend(
+                jnp.exp(along.log_strength), sigma_y, jnp.exp(around.log_strength), around.meander_weight, x, y
+            )
 
-        true, rounded = map(plume, self.terms(distance), (true_around, rounded_around))
-        share_before = jnp.clip(0.5 + (self.step - x) / cells.length, 0.0, 1.0)
-        return jnp.where(self.step > MIN_DISTANCE, share_before * (true - rounded), 0.0)
+        difference = jnp.subtract(*map(plume, self.terms(distance), (true, rounded)))
+        return jnp.where(distance < self.step, difference, 0.0)
 
+    def of_patches(self, spot: Spot, corners: AnyArray) -> Array:
+        """The same for patches [s/m]."""
 
-class Step(Part):
-    """`cells` with the axes (chunk, cell), from the nearest on. Those of a chunk share its `spots`' heights.
+        def difference(x: Array, low: Array, high: Array) -> Array:
+            def plume(terms: _Terms) -> Array:
+                """A correction needs few digits of a tail, so it takes erf, which is far quicker than erfc."""
+                scale = 1 / (math.sqrt(2) * terms.opening * x)
+                return jnp.exp(terms.log_strength) * (erf(high * scale) - erf(low * scale)) / 2
 
-    Attributes:
-        widest: The largest sigma_y0 of any volume [m].
-        scale: How many times the work space of a CPU one step may take.
-    """
+            return jnp.subtract(*map(plume, self.terms(x)))
 
-    cells: _Cells
-    spots: Spot
-    widest: Array
-    emission: Array
-    scale: int = static()
-
-    def scaled(self, factors: Factors) -> Self:
-        return self.replace(spots=self.spots.replace(**scaled_fields(self.spots, factors)))
-
-    @program
-    def add(self, total: Array, model: Aermod, air: ScreenedHours, weights: Array | None) -> tuple[Array, Array]:
-        """Hours go in the order of their reach, so that most blocks of them need few cells or none."""
-        reach = self._reach(*jax.lax.stop_gradient((model, air)))
-        order = jnp.argsort(reach)
-        in_order = _Hours(*row_of((air, reach), order))
-        add_block = partial(self._add_block, model)
-        if weights is not None:
-            return add_by_blocks(total, add_block, in_order, weights[:, order], _HOURS_AT_ONCE), reach <= _REACH
-        found = add_by_blocks(jnp.zeros_like(total), add_block, in_order, None, _HOURS_AT_ONCE)
-        return total + found[jnp.argsort(order)], reach <= _REACH
-
-    def _reach(self, model: Aermod, air: ScreenedHours) -> Array:
-        """How far the step reaches in each hour [m]. It is farthest for the lowest release."""
-        spot = row_of(self.spots, jnp.argmin(self.spots.height))
-        hours, profiles = surroundings(air, spot)
-        column = Column.of(profiles, hours, spot.elevation)
-        top = top_of(column, spot)
-        step = end_of_shallow_air(top, mixed_layer(hours, column, top, model.entrainment), hours.mixing_height)
-        shallow = column.mean(0.0, SHALLOW).floored()
-        sigma_y = jnp.hypot(shallow.sigma_v / shallow.wind * step, self.widest)
-        return jnp.where(hours.stable, 0.0, jnp.hypot(step * (1 + _CELL / 2), _SPREADS * sigma_y))
-
-    def _add_block(self, model: Aermod, total: Array, block: "_Hours", weights: Array | None) -> Array:
-        reach = block.reach.max()
-        hours, profiles = surroundings(block.air, self.spots)
-        size = min(self.cells.radius.shape[1], _CELLS_AT_ONCE * 2 ** (self.scale.bit_length() - 1))
-
-        def add_cells(band: _Band, cells: _Cells, total: Array) -> Array:
-            values = band.difference(row_of(cells, (slice(None), None)), self.spots.sigma_y0 is not None)
-            return cells.targets.add(total, self.emission, values, weights)
-
-        def add_chunk(spot: Spot, cells: _Cells, total: Array) -> Array:
-            band = _Band.of(model, hours, Column.of(profiles, hours, spot.elevation), spot)
-
-            def add_if_near(total: Array, some: _Cells) -> Array:
-                return when(some.radius[0] < reach, partial(add_cells, band, some), total)
-
-            return fold(add_if_near, total, jax.tree.map(lambda leaf: leaf.reshape(-1, size), cells))
-
-        def add_if_near(total: Array, chunk: tuple[Spot, _Cells]) -> Array:
-            return when(chunk[1].radius[0] < reach, partial(add_chunk, *chunk), total)
-
-        return fold(add_if_near, total, (self.spots, self.cells))
+        opening = self.terms(self.step)[0].opening
+        return band_integral(difference, self.frame, spot, corners, (self.step / ROUNDING, self.step), opening)
 
 
 class _Hours(NamedTuple):
@@ -209,52 +149,97 @@ class _Hours(NamedTuple):
         return self.air.bearing
 
 
-def step_parts(network: RayNetwork, site: Spot, emission: Array) -> list[Part]:
-    """The part for a `network` whose sources share a `site`, or none if no receptor is near."""
-    cells, link = _cells_of(network)
-    if not len(link):
-        return []
-    roads = network.roads
-    traits = network.receptors.z[cells.targets.receptor], roads.height[link], roads.sigma_z0[link]
-    order, real = chunks_of(classes_of(traits, len(link)), _LARGEST_CHUNK, _CHUNK_COST)
-    cells = row_of(cells, order)
-    targets = cells.targets._replace(weight=cells.targets.weight * real)
-    cells = cells._replace(radius=np.where(real, cells.radius, np.inf), targets=targets)
-    z, height, sigma_z0 = row_of(traits, order[:, 0])
-    spots = jax.tree.map(partial(np.full, len(z)), site).replace(z=z, height=height, sigma_z0=sigma_z0)
-    return [Step(on_device(cells), on_device(spots), as_floats(roads.width.max() / 2), emission, scale=work_scale())]
+class Step(Part):
+    """`pairs` with the axes (chunk, pair), from the nearest on. Those of a chunk differ only in their places.
+
+    Attributes:
+        distance: No part of a pair's source is nearer than this [m]. It is infinite in the padding.
+        scale: How many times the work space of a CPU one step may take.
+    """
+
+    pairs: ElementPairs
+    distance: Array
+    emission: Array
+    scale: int = static()
+
+    def scaled(self, factors: Factors) -> Self:
+        spot = self.pairs.spot
+        return self.replace(pairs=self.pairs._replace(spot=spot.replace(**scaled_fields(spot, factors))))
+
+    @program
+    def add(self, total: Array, model: Aermod, air: ScreenedHours, weights: Array | None) -> tuple[Array, Array]:
+        """Hours go in the order of their reach, so that most blocks of them need few pairs or none."""
+        reach = self._farthest_reach(*jax.lax.stop_gradient((model, air)))
+        order = jnp.argsort(reach)
+        in_order = _Hours(*row_of((air, reach), order))
+        add_block = partial(self._add_block, model)
+        if weights is not None:
+            return add_by_blocks(total, add_block, in_order, weights[:, order], _HOURS_AT_ONCE), reach <= REACH
+        found = add_by_blocks(jnp.zeros_like(total), add_block, in_order, None, _HOURS_AT_ONCE)
+        return total + found[jnp.argsort(order)], reach <= REACH
+
+    def _farthest_reach(self, model: Aermod, air: ScreenedHours) -> Array:
+        """A bound on the step's reach in each hour [m]. It is farthest for the lowest release."""
+        spots = self.pairs.spot
+        spot = row_of(spots, (jnp.argmin(spots.height[:, 0]), 0))
+        hours, profiles = surroundings(air, spot)
+        column = Column.of(profiles, hours, spot.elevation)
+        top = top_of(column, spot)
+        step = end_of_shallow_air(top, mixed_layer(hours, column, top, model.entrainment), hours.mixing_height)
+        shallow = column.mean(0.0, SHALLOW).floored()
+        return _reach(step, shallow.sigma_v / shallow.wind, spots, ~hours.stable)
+
+    def _add_block(self, model: Aermod, total: Array, block: _Hours, weights: Array | None) -> Array:
+        reach = block.reach.max()
+        hours, profiles = surroundings(block.air, self.pairs.spot)
+        most = _VOLUMES_AT_ONCE if self.pairs.corners is None else _PATCHES_AT_ONCE
+        size = min(self.distance.shape[1], most * 2 ** (self.scale.bit_length() - 1))
+
+        def add_pairs(band: _Band, pairs: ElementPairs, start: Array, total: Array) -> Array:
+            some = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, size), pairs)
+            spot = row_of(some.spot, (slice(None), None))
+            values = band.of_volumes(spot) if some.corners is None else band.of_patches(spot, some.corners)
+            return some.targets.add(total, self.emission, values, weights)
+
+        def add_chunk(chunk: Array, total: Array) -> Array:
+            pairs = row_of(self.pairs, chunk)
+            spot = row_of(pairs.spot, 0)
+            band = _Band.of(model, hours, Column.of(profiles, hours, spot.elevation), spot)
+
+            own_reach = _reach(band.step, band.terms(band.step)[0].opening, pairs.spot, band.step > MIN_DISTANCE).max()
+
+            def add_if_near(total: Array, start: Array) -> Array:
+                return when(self.distance[chunk, start] < own_reach, partial(add_pairs, band, pairs, start), total)
+
+            return fold(add_if_near, total, jnp.arange(0, self.distance.shape[1], size))
+
+        def add_if_near(total: Array, chunk: Array) -> Array:
+            return when(self.distance[chunk, 0] < reach, partial(add_chunk, chunk), total)
+
+        return fold(add_if_near, total, jnp.arange(len(self.distance)))
 
 
-def _cells_of(network: RayNetwork) -> tuple[_Cells, np.ndarray]:
-    """All cells within reach, from the nearest on, and the link of each. A cell gathers neighbouring rays of a pair."""
-    pairs = network.pairs()
-    pairs = pairs.take(np.flatnonzero(network.distances(pairs)[0] < _REACH))
-    everywhere = np.ones(len(network.roads))
-    rays = network.rays(pairs, 0 * everywhere, _REACH * everywhere, _CELL, _CELL)
-    places = (np.floor(each / _CELL) for each in (np.log(rays.middle), rays.bearing))
-    cell = classes_of((rays.pair, *places), len(rays.pair))
-    size = rays.share * rays.length
-    weight = np.bincount(cell, size)
+def _reach(step: Array, opening: Array, spots: Spot, has_step: Array) -> Array:
+    """How far from the `spots` a `step` [m] is felt, in a plume with this `opening` [m]."""
+    sigma_y = jnp.hypot(opening * step, 0.0 if spots.sigma_y0 is None else spots.sigma_y0.max())
+    return jnp.where(has_step, jnp.hypot(step, _SPREADS * sigma_y), 0.0)
 
-    def mean(values: np.ndarray) -> np.ndarray:
-        return np.bincount(cell, size * values) / weight
 
-    radius = mean(rays.middle)
-    bearing = mean(rays.bearing)
-    length = np.sqrt(mean(12 * (rays.middle - radius[cell]) ** 2 + rays.length**2))
-    pairs = pairs.take(rays.pair[np.unique(cell, return_index=True)[1]])
-    spread = np.hypot(radius * np.sqrt(mean((rays.bearing - bearing[cell]) ** 2)), network.roads.width[pairs.link] / 2)
-    targets = Targets(pairs.receptor, network.source[pairs.link], weight, network.rows(pairs))  # type: ignore[arg-type]
-    cells = _Cells(radius * np.sin(bearing), radius * np.cos(bearing), radius, length, spread, targets)
-    return row_of((cells, pairs.link), np.argsort(radius))
+def step_part(pairs: ElementPairs, distance: np.ndarray, emission: Array) -> Step:
+    """The part for some `pairs` in one city, which are at least a `distance` [m] apart."""
+    by_distance = np.argsort(distance)
+    pair_work = _VOLUME_WORK if pairs.corners is None else _PATCH_WORK
+    chunks, order = in_chunks(pairs, by_distance, pairs.classes(), _LARGEST_CHUNK, _BAND_WORK / pair_work)
+    distance = np.where(chunks.targets.weight, distance[order], np.inf)
+    return Step(chunks, as_floats(distance), emission, scale=work_scale())
 
 
 def step_cost(network: RayNetwork) -> Cost:
-    """The cost of `step_parts`."""
+    """The cost of the part for a `network`."""
     sample = network.sampled(_MOST_PAIRS)
-    distance = _cells_of(sample)[0].radius
-    near = np.count_nonzero(distance < _USUAL_REACH) / len(sample.receptors)
+    distance = sample.distances(sample.pairs())[0]
+    kept, near = (np.count_nonzero(distance < reach) / len(sample.receptors) for reach in (REACH, _USUAL_REACH))
     releases = classes_of((network.roads.height, network.roads.sigma_z0), len(network.roads)).max() + 1
     chunks = releases * len(np.unique(network.receptors.z))
-    numbers = _CELL_NUMBERS * len(distance) / len(sample.receptors)
-    return Cost(numbers, hour=_CELL_WORK * near, shared=_CELL_WORK * _CHUNK_COST * chunks)
+    pair_work = _VOLUME_WORK if network.is_round else _PATCH_WORK
+    return Cost(_PAIR_NUMBERS * kept, hour=pair_work * near, shared=_BAND_WORK * chunks)

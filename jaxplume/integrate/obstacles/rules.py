@@ -139,7 +139,7 @@ class FullRule(Rule):
 
 
 class ShortRule(Rule):
-    """For a piece along which only the plume's Gaussian changes much. Meander is that at the piece's middle."""
+    """For a piece along which only the plume's Gaussian changes much. Meander is taken at a single radius."""
 
     def from_source(self, part: InWind, start: Floats) -> Nodes:
         return self.beyond(part, jnp.where(start > MIN_DISTANCE, start, PLUME_START))
@@ -158,8 +158,11 @@ class ShortRule(Rule):
         return nodes_at(self.line, *gauss_legendre(count, edges[:-1], edges[1:]))
 
     def radius(self, x: Array, y: Array) -> Array:
+        """Meander falls about as the square of the distance, so this radius gives its mean along the piece."""
         piece = self.line.piece
-        return held_radius(piece.along + (piece.start + piece.end) / 2, piece.across)[None]
+        positions, _ = gauss_legendre(2, piece.along + piece.start, jnp.asarray(piece.along + piece.end))
+        first, second = held_radius(positions, piece.across) ** 2
+        return jnp.sqrt(2 * first * second / (first + second))[None]
 
 
 def _gaussian_pair(first: Array, last: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """The two ways of computing AERMOD's volumes and areas."""
 
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -8,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.areas.networks import network_of
-from jaxplume.integrate.areas.passive import Elements, passive_parts
-from jaxplume.integrate.areas.step import step_parts
+from jaxplume.integrate.areas.passive import Elements, pairs_of, passive_parts
+from jaxplume.integrate.areas.step import REACH, step_part
 from jaxplume.integrate.part import Cost, Factors, Part, total_cost
 from jaxplume.integrate.scenes.ways import Adapted, ByDirection, Way
 from jaxplume.integrate.table.table import table_of
@@ -23,6 +24,9 @@ from jaxplume.runtime.pytree import Mask, as_floats
 
 _SHARED = (*CITY, "decay_rate", "elevation")
 """The sources of one table are alike in these fields."""
+
+_ABRUPT_WIDTHS = 2.3
+"""Within so many widths, a volume's plume sets in too abruptly for a table that interpolates between directions."""
 
 _ELEVATION_STEP = 100.0
 """On flat ground an elevation only warms the air, so it is rounded to this [m]. That moves a value by under 0.1 %."""
@@ -61,7 +65,7 @@ class WithoutRise(Way):
         return self.expected_cost
 
     def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
-        return list(passive_parts(sources, self.rows, self.elements, receptors, emission, self.hours))
+        return list(passive_parts(pairs_of(sources, self.rows, self.elements, receptors), emission, self.hours))
 
 
 @dataclass(frozen=True)
@@ -80,10 +84,19 @@ class PassiveByDirection(ByDirection):
         return total_cost([self.design.cost, self.step_cost])
 
     def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
-        network = network_of(sources, receptors, self.rows, self.one_by_one.elements)
-        table = table_of(self.design, network, network.pairs(), emission)
-        highest = as_floats(network.roads.height.max())
-        return [_OnSite(table, as_floats(self.site), highest), *step_parts(network, self.site, emission)]
+        elements = self.one_by_one.elements
+        network = network_of(sources, receptors, self.rows, elements)
+        pairs = network.pairs()
+        distance = network.distances(pairs)[0]
+        is_abrupt = self.design.between & (distance < _ABRUPT_WIDTHS * network.roads.width[pairs.link])
+        table = table_of(self.design, network, pairs.take(np.flatnonzero(~is_abrupt)), emission)
+        parts: list[Part] = [_OnSite(table, as_floats(self.site), as_floats(network.roads.height.max()))]
+        element_pairs = partial(pairs_of, sources, self.rows, elements, receptors)
+        if len(near := np.flatnonzero(~is_abrupt & (distance < REACH))):
+            parts.append(step_part(element_pairs(pairs.take(near)), distance[near], emission))
+        if len(abrupt := np.flatnonzero(is_abrupt)):
+            parts += passive_parts(element_pairs(pairs.take(abrupt)), emission, self.one_by_one.hours)
+        return parts
 
     def for_emissions(self, sources: Any, receptors: Receptors) -> Way:
         return self

@@ -12,7 +12,7 @@ from jaxplume.integrate.table.basis import HALF_TURN, Basis
 from jaxplume.integrate.table.design import Band, Zone
 from jaxplume.integrate.table.direct import directions_for
 from jaxplume.integrate.table.polar import COARSEST, Grid, bins_for
-from jaxplume.integrate.table.stretches import Annulus, direct_radius
+from jaxplume.integrate.table.stretches import Annulus
 from jaxplume.integrate.table.survey import MARGIN, Survey
 from jaxplume.physics.plume import has_meander
 from jaxplume.runtime.pytree import AnyArray
@@ -34,6 +34,9 @@ _NARROW = 0.015
 
 _ABRUPT_WIDTHS = 2.0
 """Within so many of its widths, a link's plume starts abruptly as the wind turns, so it needs every degree."""
+
+_AT_A_START = 0.06
+"""Near an area, the step and the resolution are at most this, since its plume is cut off where it starts."""
 
 _FEW_DIRECTIONS = 120
 """With no more than so many in half a turn, the rest of the direct part repays being compiled apart."""
@@ -74,6 +77,7 @@ class Angles:
     Attributes:
         peak: The resolution that meander's peak needs in each annulus [radians].
         exact_hour: The work of an hour that the table leaves out.
+        least_direct: Within this distance, even a thin link is integrated direction by direction [m].
     """
 
     edges: np.ndarray
@@ -83,6 +87,7 @@ class Angles:
     rows: int
     prototypes: int
     exact_hour: float
+    least_direct: float
 
     @cached_property
     def _openings(self) -> np.ndarray:
@@ -128,7 +133,7 @@ class Angles:
             finest[0, : basis.plume_count] = np.minimum(finest[0, : basis.plume_count], _DEGREE / 2)
         return 2 ** np.ceil(np.log2(np.maximum(self.scope.turning * _DEGREE / finest, 1))).astype(int)
 
-    def near(self, basis: Basis, outer: np.ndarray, width: np.ndarray) -> list[Zone]:
+    def near(self, basis: Basis, outer: np.ndarray, width: np.ndarray, is_area: bool) -> list[Zone]:
         """The zones of the direct part, which has an `outer` radius [m] for each link of this `width` [m].
 
         In a mean, the errors of plumes that are narrower than a degree cancel.
@@ -137,21 +142,24 @@ class Angles:
         resolution = first.resolution if self.scope.pooled == 1 else max(first.resolution, _DEGREE)
         whole = Annulus(0 * outer, outer, first.step, resolution)
         directions = directions_for(resolution)
+        if is_area:
+            return [Zone(whole._replace(step=_AT_A_START, resolution=min(resolution, _AT_A_START)), HALF_TURN)]
         if directions > _FEW_DIRECTIONS or not width.any():
             return [Zone(whole, HALF_TURN)]
-        abrupt = np.maximum(_ABRUPT_WIDTHS * width, direct_radius(0.0))
+        abrupt = np.maximum(_ABRUPT_WIDTHS * width, self.least_direct)
         return [Zone(whole._replace(outer=abrupt), HALF_TURN), Zone(whole._replace(inner=abrupt), directions)]
 
     def bands(self, basis: Basis, section_rings: int) -> list[Band]:
         """The polar grids. Beyond the direct part, thin roads share theirs between the plume and meander."""
         shapes = range(basis.shape_count)
-        plume = self.narrowest
+        # The flank of a very wide plume is sharp too, unless meander hides it.
+        plume = self.narrowest if has_meander(self.scope.model) else np.minimum(self.narrowest, COARSEST)
         meander = np.clip(_PEAK_WIDTH / self.edges[1:], self.peak, COARSEST) if basis.along else np.ones_like(plume)
         terms = {shapes[: basis.plume_count]: self._annuli(basis, plume)}
         if has_meander(self.scope.model):
             terms[shapes[basis.plume_count :]] = around = self._annuli(basis, meander)
             if not basis.half_width:
-                nearest = around[0]._replace(outer=direct_radius(0.0), resolution=COARSEST)
+                nearest = around[0]._replace(outer=self.least_direct, resolution=COARSEST)
                 shared = self._annuli(basis, np.minimum(plume, meander))
                 terms = {shapes: shared, shapes[basis.plume_count :]: [nearest]}
         bands = []

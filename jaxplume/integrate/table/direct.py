@@ -77,12 +77,13 @@ class Near(Pytree):
         in the other, so both share their functions.
         """
         # XLA would take each sine again for every shape, but it does not look into a matrix product.
-        x, y, sigma_y0, extent = jnp.tensordot(winds, vectors, 1, precision="highest").swapaxes(0, 1)
+        x, y, sigma_y0, extent, *broadways = jnp.tensordot(winds, vectors, 1, precision="highest").swapaxes(0, 1)
         if links.is_round:
             sigma_y0 = jnp.sqrt(jnp.square(vectors[:, 2]).sum(axis=0))
         # The plume starts abruptly, so a point counts by the share of its half of the stretch that is upwind.
         upwind = as_single([1, -1])[:, None] * (x - _OFF_CENTRE * extent)[:, None] - links.plume_start
-        halves = jnp.clip(0.5 + upwind / (jnp.abs(extent[:, None]) + 1e-6), 0.0, 1.0)
+        extent = jnp.sqrt(extent**2 + broadways[0] ** 2) if broadways else jnp.abs(extent)
+        halves = jnp.clip(0.5 + upwind / (extent[:, None] + 1e-6), 0.0, 1.0)
         shapes = self.basis.plume_shapes(x, y, sigma_y0)
         weighted = (halves[:, :, None] * strengths)[:, :, :, None] * shapes[:, None, None]
         rings = lookup[self.basis.rings.place(held_distance(x))]
@@ -124,11 +125,13 @@ def _filling(directions: int) -> np.ndarray:
 def _vectors(points: Stretches, links: Links) -> Array:
     """Four vectors for each point, whose parts along the wind are x, y, sigma_y0 and the extent in x [m].
 
-    The extent is that of the point's half of its stretch, from the middle outwards.
+    The extent is that of the point's half of its stretch, from the middle outwards. An area's has a fifth vector,
+    for the extent of its breadth.
     """
     ahead = jnp.stack([jnp.sin(points.heading), jnp.cos(points.heading)])
     left = jnp.stack([-ahead[1], ahead[0]])
     place = points.middle * ahead + points.across * left
     aside = points.across * ahead - points.middle * left
     outwards = np.repeat(np.sign(links.sides), len(points.link) // len(links.sides)) * points.length * ahead
-    return jnp.stack([place, aside, links.width[points.link] / 2 * ahead, outwards], axis=1)
+    vectors = [place, aside, links.width[points.link] / 2 * ahead, outwards]
+    return jnp.stack([*vectors, points.share * left] if links.is_area else vectors, axis=1)

@@ -49,6 +49,9 @@ _SECTION_SIZE = 7000
 _WIDEST_MARGIN = 1.4
 """The table holds openings up to this times the greatest that was found at a distance."""
 
+_START_SPREADS = 4.5
+"""So many sigma_y make up the width of a plume at its start."""
+
 _FEW_ROWS = 256
 """With no more rows than this, a finer table costs little."""
 
@@ -123,7 +126,7 @@ class Draft:
             columns=columns,
             sections=Sections.of(columns, found.ranks, found.weights),
             bands=self._bands,
-            near=angles.near(basis, self._direct_radii, self.network.roads.width),
+            near=angles.near(basis, self._direct_radii, self.network.roads.width, self._releases_and_links[1].is_area),
             links=self._releases_and_links[1].replace(mixes=mixes),
             between=self.scope.between_degrees,
             nearest=_NEAREST_WITHOUT_MEANDER + 2 * self._width if self._has_sharp_edges else 0.0,
@@ -210,7 +213,14 @@ class Draft:
     def _direct_radii(self) -> np.ndarray:
         """Each link's `direct_radius` [m]. For single hours it grows as the plumes near the roads narrow."""
         least, _ = self._survey.openings(1, direct_radius(self._width))
-        return direct_radius(self.network.roads.width, least.min() if self.scope.pooled == 1 else math.inf)
+        radii = direct_radius(self.network.roads.width, least.min() if self.scope.pooled == 1 else math.inf)
+        return np.maximum(radii, self._least_direct)
+
+    @property
+    def _least_direct(self) -> float:
+        """The least of those radii [m]. A plume that starts at a distance is cut off there, across all its width."""
+        widest = float(self._survey.widest_at(np.ones(())))
+        return max(direct_radius(0.0), _START_SPREADS * widest * self.network.plume_start)
 
     @property
     def _edges(self) -> np.ndarray:
@@ -247,7 +257,8 @@ class Draft:
     @cached_property
     def _angles(self) -> Angles:
         sizes = self.network.row_count, self._prototype_count
-        return Angles(self._edges, self._peaks.resolution, self.scope, self._survey, *sizes, self.exact_hour)
+        limits = self.exact_hour, self._least_direct
+        return Angles(self._edges, self._peaks.resolution, self.scope, self._survey, *sizes, *limits)
 
     @property
     def _size(self) -> int:

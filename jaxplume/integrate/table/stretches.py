@@ -120,6 +120,11 @@ class Links(Pytree):
     is_round: bool = static()
 
     @property
+    def is_area(self) -> bool:
+        """Whether the stretches are rays of areas."""
+        return bool(self.plume_start) and not self.is_round
+
+    @property
     def sides(self) -> np.ndarray:
         """The Gauss points lie so many of a stretch's lengths from its middle. What is round is a single point."""
         return as_single([0] if self.is_round else [-1, 1]) / math.sqrt(12)
