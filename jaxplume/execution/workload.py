@@ -37,6 +37,9 @@ _MOST_NUMBERS = 2**24
 _TABLE_HOURS = 9216
 """A table takes a whole year at once, so that each of its directions serves many hours."""
 
+_LONG_SPAN = 4.0
+"""A table's span that takes more seconds than this is halved, since two spans go side by side."""
+
 _SHARED_PART = 0.15
 """The most of a span's time that should go to work which every block of receptors does again."""
 
@@ -155,6 +158,8 @@ class Workload:
             most = rate * BLOCK_SECONDS / self.passes / max(cost.hour, cost.shared / _SHARED_PART)
             if size > most:
                 size = hours_in_block(size, 2 ** int(math.log2(max(most, 1))))
+            elif size > HOURS_AT_ONCE and cost.of_hours(size, len(self.job.receptors)) > rate * _LONG_SPAN:
+                size = hours_in_block(size, -(-size // 2))
         self.span_size = max(size, int(counts.max()))
         self.together = self.span_size * len(counts) // int(counts.sum())
 

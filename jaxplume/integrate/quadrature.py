@@ -28,7 +28,7 @@ from jaxplume.physics.plume import (
     plume_term,
     wind_frame,
 )
-from jaxplume.runtime.loops import row_of
+from jaxplume.runtime.loops import row_of, summed
 from jaxplume.runtime.pytree import AnyArray, Floats, Numbers, Pytree
 
 _FIRST_METRE_NODES = 16
@@ -164,11 +164,11 @@ def node_sum(
     if plume is not None:
         weighed = states["plume's radius" if by_radius else "plume"]
         ahead = states["plume"].replace(meander_weight=weighed.meander_weight)
-        total += jnp.sum(plume.weight * plume_term(ahead, plume.y, line.piece.z, line.sigma_y0), axis=0)
+        total += summed(plume.weight * plume_term(ahead, plume.y, line.piece.z, line.sigma_y0))
     if meander is not None:
         around = states["meander's radius"]
         weighed = around if by_radius else states["meander"]
-        total += jnp.sum(meander.weight * meander_term(weighed, around, radius, line.piece.z), axis=0)
+        total += summed(meander.weight * meander_term(weighed, around, radius, line.piece.z))
     return total
 
 

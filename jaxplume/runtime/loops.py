@@ -17,6 +17,8 @@ _AxisIndex: TypeAlias = int | slice | AnyArray | None
 Index: TypeAlias = _AxisIndex | tuple[_AxisIndex, ...]
 """What may stand in an array's square brackets."""
 
+_FEW_TERMS = 16
+
 
 def even_size(count: int, most: int) -> int:
     """The size of equal blocks of at most `most`, as few as hold `count`."""
@@ -64,8 +66,8 @@ def fold(body: Callable[[Carry, Any], Carry], carry: Carry, items: Any) -> Carry
 
 
 def summed(terms: Array) -> Array:
-    """The sum of a few costly `terms` along their first axis. XLA would fuse them into a plain sum, unvectorised."""
-    return fold(jnp.add, jnp.zeros_like(terms[0]), terms)
+    """The sum of costly `terms` along their first axis. XLA would fuse a few into a plain sum, unvectorised."""
+    return terms.sum(axis=0) if len(terms) > _FEW_TERMS else fold(jnp.add, jnp.zeros_like(terms[0]), terms)
 
 
 def joined(function: Callable[[Any], Any], items: Any) -> Any:

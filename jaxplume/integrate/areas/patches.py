@@ -7,7 +7,7 @@ x, it can tell apart the points of an edge that lies square to the wind, so grad
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from itertools import accumulate
 from typing import NamedTuple, TypeAlias
@@ -164,13 +164,13 @@ def _integral(across: Across, ends: _Slice, middle_x: Array, middle_y: Array, no
     return jnp.sum(weights * fold(add_panel, jnp.zeros((nodes, *ends.x.shape[1:]), ends.x.dtype), panels), axis=0)
 
 
-def _sorted(corners: list[tuple[Array, ...]]) -> list[tuple[Array, ...]]:
-    """Four `corners` in the order of their first fields. On a CPU, five swaps are far quicker than a sort."""
+def _sorted(given: Sequence[tuple[Array, ...]]) -> list[tuple[Array, ...]]:
+    """Four corners in the order of their first fields. On a CPU, five swaps are far quicker than a sort."""
+    corners = list(given)
     for first, second in ((0, 1), (2, 3), (0, 2), (1, 3), (1, 2)):
-        one, other = corners[first], corners[second]
-        in_order = partial(jnp.where, one[0] <= other[0])
-        corners[first] = tuple(map(in_order, one, other))
-        corners[second] = tuple(map(in_order, other, one))
+        pair = corners[first], corners[second]
+        in_order = pair[0][0] <= pair[1][0]
+        corners[first], corners[second] = jax.tree.map(partial(jnp.where, in_order), pair, pair[::-1])
     return corners
 
 

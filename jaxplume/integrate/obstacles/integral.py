@@ -29,9 +29,6 @@ from jaxplume.physics.coupling import PlumeState, gaussian
 from jaxplume.physics.plume import MIN_DISTANCE, PLUME_START, held_distance
 from jaxplume.runtime.loops import row_of, summed
 
-_FEW_NODES = 8
-"""So many terms are added one by one."""
-
 
 def link_integral(plumes: LinkPlumes, piece: Piece, terrain: ReceptorGround | None, kind: type[Rule]) -> Array:
     """C/q [s/m2] by a rule of this `kind`, with the axes (piece, hour)."""
@@ -78,6 +75,7 @@ def _sum_over_ground(rule: Rule, plume: Nodes, meander: Nodes, terrain: Receptor
     if terrain is not None:
         following = _share_above_streamline(plumes, nodes, at_radius, terrain) / 2
         lift = jnp.maximum(-z - terrain.ground, 0.0)
+        assert coherent.lid is not None
         raised = coherent.replace(height=coherent.height + lift, lid=coherent.lid + lift)
         coherent_level = raised.plume_integral(z + terrain.ground)
         random_level = random.crosswind_integral(z + terrain.ground)
@@ -85,7 +83,7 @@ def _sum_over_ground(rule: Rule, plume: Nodes, meander: Nodes, terrain: Receptor
         random_integral = following[of_meander] * random_integral + (1 - following[of_meander]) * random_level
     coherent_share = 1 - at_radius.meander_weight[of_plume]
     meander_terms = meander.weight * random.meander_weight * random_integral / (2 * np.pi * radius[of_meander])
-    return _plume_sum(plume, rule.line, coherent, coherent_share * coherent_integral) + _node_sum(meander_terms)
+    return _plume_sum(plume, rule.line, coherent, coherent_share * coherent_integral) + summed(meander_terms)
 
 
 def _share_above_streamline(plumes: LinkPlumes, nodes: Nodes, at_radius: PlumeState, terrain: ReceptorGround) -> Array:
@@ -153,14 +151,10 @@ def _with_barriers(rule: Rule, shelter: Shelter) -> Array:
     downwind = jnp.where(
         jnp.maximum(x, MIN_DISTANCE) <= shelter.distance, random(MEANDER_BEFORE), random(MEANDER_IN_WAKE)
     )
-    return total + _node_sum(meander.weight * jnp.where(x < PLUME_START, random(MEANDER_UPWIND), downwind))
+    return total + summed(meander.weight * jnp.where(x < PLUME_START, random(MEANDER_UPWIND), downwind))
 
 
 def _plume_sum(nodes: Nodes, line: InWind, state: PlumeState, crosswind_integral: Array) -> Array:
     """The sum over the `nodes` of their `crosswind_integral` [s/m2] times the lateral Gaussian."""
     lateral = gaussian(nodes.y, jnp.sqrt(state.sigma_y**2 + line.sigma_y0**2))
-    return _node_sum(nodes.weight * crosswind_integral * lateral)
-
-
-def _node_sum(terms: Array) -> Array:
-    return terms.sum(axis=0) if len(terms) > _FEW_NODES else summed(terms)
+    return summed(nodes.weight * crosswind_integral * lateral)

@@ -160,7 +160,7 @@ class Obstacles(Part):
         link = pairs.link
         reach = 0.0
         if short:
-            spans = short_spans(network, pairs, np.asarray(ground.ground) if ground else 0 * pairs.foot)
+            spans = short_spans(network, pairs, np.asarray(ground.ground) if ground else np.zeros(len(link)))
             pieces = row_of(pieces, spans.pair)
             start = pieces.piece.start + spans.start
             pieces = pieces._replace(piece=pieces.piece.replace(start=start, end=start + spans.length))

@@ -125,6 +125,6 @@ class LinkPlumes(NamedTuple):
 def _wind_tables(model: AermodRoads, airs: RoadAir, releases: Release, reach: float) -> WindTable | WindSeries:
     """One for each plume. The `airs` and `releases` have the axes (plume, hour), and are solved as one row."""
     hours = airs.lid.shape[1]
-    row = jax.tree.map(jnp.ravel, (airs, releases))
-    flat = wind_series(model, *row, reach) if reach else wind_table(model, *row)
+    air, release = jax.tree.map(jnp.ravel, (airs, releases))
+    flat = wind_series(model, air, release, reach) if reach else wind_table(model, air, release)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, hours), -2, 0), flat)

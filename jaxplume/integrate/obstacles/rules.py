@@ -160,7 +160,7 @@ class ShortRule(Rule):
     def radius(self, x: Array, y: Array) -> Array:
         """Meander falls about as the square of the distance, so this radius gives its mean along the piece."""
         piece = self.line.piece
-        positions, _ = gauss_legendre(2, piece.along + piece.start, jnp.asarray(piece.along + piece.end))
+        positions, _ = gauss_legendre(2, *(piece.along + stacked([piece.start, piece.end])))
         first, second = held_radius(positions, piece.across) ** 2
         return jnp.sqrt(2 * first * second / (first + second))[None]
 

@@ -35,6 +35,9 @@ _NARROW = 0.015
 _ABRUPT_WIDTHS = 2.0
 """Within so many of its widths, a link's plume starts abruptly as the wind turns, so it needs every degree."""
 
+_SHARP_FLANK = 0.05
+"""The resolution that holds the flank of the widest plumes [radians]."""
+
 _AT_A_START = 0.06
 """Near an area, the step and the resolution are at most this, since its plume is cut off where it starts."""
 
@@ -153,7 +156,7 @@ class Angles:
         """The polar grids. Beyond the direct part, thin roads share theirs between the plume and meander."""
         shapes = range(basis.shape_count)
         # The flank of a very wide plume is sharp too, unless meander hides it.
-        plume = self.narrowest if has_meander(self.scope.model) else np.minimum(self.narrowest, COARSEST)
+        plume = self.narrowest if has_meander(self.scope.model) else np.minimum(self.narrowest, _SHARP_FLANK)
         meander = np.clip(_PEAK_WIDTH / self.edges[1:], self.peak, COARSEST) if basis.along else np.ones_like(plume)
         terms = {shapes[: basis.plume_count]: self._annuli(basis, plume)}
         if has_meander(self.scope.model):

@@ -343,6 +343,6 @@ def _releases_and_links(network: Network) -> tuple[Release, Links]:
     release[sloping] = len(kinds) + np.flatnonzero(place == 0)
     rise[sloping] = steps / network.length[sloping]
     no_mixes = np.empty((0, 0))  # They follow once the prototypes are chosen.
-    traits = {"plume_start": network.plume_start, "is_round": network.is_round}
-    links = Links(network.source, roads.width, network.stretch, release, rise, no_mixes, **traits)
+    fields = network.source, roads.width, network.stretch, release, rise, no_mixes
+    links = Links(*fields, plume_start=network.plume_start, is_round=network.is_round)
     return Release(height, np.r_[kinds.imag, roads.sigma_z0[sloping][link]]), links

@@ -135,7 +135,7 @@ class Projection(NamedTuple):
             )
             return jax.lax.collapse(combined, 0, 2)[self.kept], LevelEvidence(*evidence), self._angle_errors(air, ahead)
 
-        def at_probe(z: Array) -> tuple[Array, ...]:
+        def at_probe(z: AnyArray) -> tuple[Array, ...]:
             ahead, _ = parted(self.basis, jax.lax.stop_gradient(state_from(z)))
             return summed(*moments(ahead, z, samples, has_meander(model)))
 

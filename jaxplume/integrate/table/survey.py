@@ -177,7 +177,7 @@ def _surveyed(trials: Variant, releases: Release, z: Array, distances: Array, mi
         model, met, factors = trial
         column = row_of(scaled_release(releases, factors), np.s_[:, None, None])
         state_from = states_of(model, model.air(met), column, distance)
-        least, most, *errors, peak = jax.vmap(partial(at_height, state_from))(factors.get("z", 1.0) * z)
+        least, most, *errors, peak = jax.vmap(partial(at_height, state_from))(z * factors.get("z", 1.0))
         return least.min(axis=0), most.max(axis=0), *errors, peak.max(axis=0)
 
     return jax.lax.map(of_trial, trials)

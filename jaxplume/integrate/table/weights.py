@@ -95,7 +95,7 @@ def _probe_angles(basis: Basis) -> Array:
 def centre_line(basis: Basis, state: PlumeState) -> Array:
     """The crosswind integral at the release's own height, as a weight with the axes (prototype, ring, hour)."""
     at_rings = row_of(parted(basis, state)[0], np.s_[:, ::2])
-    return basis.rings.nodes[:, None] * on_centre_line(at_rings)
+    return on_centre_line(at_rings) * basis.rings.nodes[:, None]
 
 
 def probed(basis: Basis, weights: Array, centre: Array) -> tuple[Array, Array]:

@@ -193,7 +193,7 @@ def _share_of_step(top: StackTop, layer: MixedLayer, lid: Array, distance: Array
     return jnp.where((end > 1) & (top.height < section.SHALLOW), place**2 * (3 - 2 * place), 0.0)
 
 
-def _effective_air(column: Column, centroid: Array, sigma_z: Array, z: AnyArray, lid: Array, stepped: Floats) -> Air:
+def _effective_air(column: Column, centroid: Array, sigma_z: Array, z: AnyArray, lid: Array, stepped: Numbers) -> Air:
     """The mean air from the `centroid` towards the receptor's height `z` [m], as far as that is below the `lid`.
 
     If both are low, the layer is the shallow air instead, or lies a share `stepped` of the way back from it.
