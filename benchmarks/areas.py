@@ -6,6 +6,7 @@ import numpy as np
 
 import jaxplume as jp
 from tests.support.decks import area_deck, errors_in, passive_shortcuts
+from tests.support.scenes import tables_preferred
 
 CASES = {
     "volume": (["road", "vent", "shed"], []),
@@ -23,16 +24,21 @@ TOLERANCES = {
     ("exact", "areas", "expected"): (0.2, 6, np.inf, np.inf, 1),
     ("fast", "points", "expected"): (np.inf, np.inf, 1, 3, np.inf),
     ("fast", "areas", "converged"): (np.inf, np.inf, 1, 3, np.inf),
+    ("table", "points", "expected"): (np.inf, np.inf, 1, 3, np.inf),
+    ("table", "areas", "converged"): (np.inf, np.inf, 1, 3, np.inf),
 }
 """In percent, for the median, the 95th and the 99th percentile, the worst and the summed error."""
 
 
 def holds(case: str) -> bool:
-    """The method "fast" takes all shortcuts of a large job."""
+    """The method "fast" takes the shortcuts of a large job: first all but the table, and then that too."""
     deck = area_deck(case)
     inputs = deck.sources, deck.receptors, deck.met
     with passive_shortcuts():
         results = {name: jp.run(*inputs, **deck.options, method=name, progress=False) for name in ("exact", "fast")}
+        with tables_preferred():
+            results["table"] = jp.run(*inputs, **deck.options, progress=False)
+    print(results["table"].attrs["plan"])
     passed = True
     for (method, kind, name), limits in TOLERANCES.items():
         if groups := CASES[case][kind == "areas"]:

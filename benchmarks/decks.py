@@ -51,8 +51,7 @@ def measure(aermod: Path, folder: Path, kind: str, days: int) -> None:
         return write_deck(folder / name, [header, *(hours[i] for i in rows)], *parts)
 
     whole = deck("whole", np.arange(len(homes)), np.arange(len(hours)))
-    names = ("First", "Later") if kind == "RLINE" else ("First",)
-    runs = {name: peers.jaxplume("run", whole, cache=folder / "cache") for name in names}
+    runs = {name: peers.jaxplume("run", whole, cache=folder / "cache") for name in ("First", "Later")}
     values, rng = unformatted(whole.with_name("all.bin"))["values"], np.random.default_rng(0)
     good = np.flatnonzero(values.any(axis=1))
     places, rows = np.sort(rng.choice(len(homes), RECEPTORS, False)), np.sort(rng.choice(good, HOURS, False))

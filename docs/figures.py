@@ -24,7 +24,14 @@ MODEL, BLUE, ORANGE, GREEN = jp.NearSurface(), "#0072b2", "#d55e00", "#009e73"
 
 ROOMS = {
     "Pure JAX": ["runtime", "physics", "physics/\nspreads", "physics/\nfluxes", "physics/\naermod"],
-    "Networks": ["integrate", "integrate/\nareas", "integrate/\nmaps", "integrate/\ntable", "integrate/\nscenes"],
+    "Networks": [
+        "integrate",
+        "integrate/\nobstacles",
+        "integrate/\nareas",
+        "integrate/\nmaps",
+        "integrate/\ntable",
+        "integrate/\nscenes",
+    ],
     "Files": ["io", "io/text", "io/site", "io/series", "io/models", "io/results", "io/rline", "io/aermod"],
     "Whole jobs": ["job", "reporting", "members", "execution", "plots", "study", "cli"],
     "Calibration": ["calibrate/\ncampaigns", "calibrate/\nfitting", "calibrate/\nreports", "calibrate"],

@@ -62,9 +62,6 @@ _PAIR_NUMBERS = 30
 _USUAL_REACH = 100.0
 """A cost takes it that the step reaches so far [m]."""
 
-_MOST_PAIRS = 2**16
-"""Of a larger job, an even sample of the receptors says how many pairs are near."""
-
 
 class _Terms(NamedTuple):
     """The logarithm of the crosswind integral [s/m2], sigma_y over the distance, and meander's weight."""
@@ -236,9 +233,8 @@ def step_part(pairs: ElementPairs, distance: np.ndarray, emission: Array) -> Ste
 
 def step_cost(network: RayNetwork) -> Cost:
     """The cost of the part for a `network`."""
-    sample = network.sampled(_MOST_PAIRS)
-    distance = sample.distances(sample.pairs())[0]
-    kept, near = (np.count_nonzero(distance < reach) / len(sample.receptors) for reach in (REACH, _USUAL_REACH))
+    distance = network.distances(network.pairs())[0]
+    kept, near = (np.count_nonzero(distance < reach) / len(network.receptors) for reach in (REACH, _USUAL_REACH))
     releases = classes_of((network.roads.height, network.roads.sigma_z0), len(network.roads)).max() + 1
     chunks = releases * len(np.unique(network.receptors.z))
     pair_work = _VOLUME_WORK if network.is_round else _PATCH_WORK

@@ -11,13 +11,19 @@ import numpy as np
 from jax import Array
 
 from jaxplume.integrate.areas.networks import network_of
-from jaxplume.integrate.areas.step import step_cost
 from jaxplume.integrate.closed_form import FORMULAS
 from jaxplume.integrate.geometry import Network, has_traced_geometry
 from jaxplume.integrate.maps.atlas import atlas_for
 from jaxplume.integrate.obstacles.part import features_of, takes_short_rule
 from jaxplume.integrate.part import Cost, total_cost
-from jaxplume.integrate.scenes.passive_ways import PassiveByDirection, WithoutRise, family_of, site_of, site_traits
+from jaxplume.integrate.scenes.passive_ways import (
+    PassiveByDirection,
+    WithoutRise,
+    family_of,
+    further_cost,
+    site_of,
+    site_traits,
+)
 from jaxplume.integrate.scenes.ways import (
     ByDirection,
     Convolution,
@@ -161,12 +167,12 @@ def _passive_table(sources: Sources, receptors: Receptors, one_by_one: WithoutRi
     scope = replace(scope.with_models(partial(family_of, site=site)), any_direction=is_turning)
     cost = one_by_one.expected_cost
     draft = Draft(network, scope, cost.of_hours(1, len(receptors)))
-    of_step = step_cost(network)
+    further = further_cost(network)
     work = cost.of_hours(scope.hours, len(receptors))
-    if _is_quicker(work, total_cost([draft.expected_cost(), of_step]), scope, receptors):
+    if _is_quicker(work, total_cost([draft.expected_cost(), further]), scope, receptors):
         groups = network.group_count
         return f"groups, courses in time and hourly heights would make {groups:,} tables" if groups > 1 else ""
-    return PassiveByDirection(rows, draft.design(), one_by_one=one_by_one, site=site, step_cost=of_step)
+    return PassiveByDirection(rows, draft.design(), one_by_one=one_by_one, site=site, further_cost=further)
 
 
 def _has_real_weather(scope: Scope) -> bool:

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.areas.networks import network_of
+from jaxplume.integrate.areas.networks import RayNetwork, network_of
 from jaxplume.integrate.areas.passive import Elements, pairs_of, passive_parts
-from jaxplume.integrate.areas.step import REACH, step_part
+from jaxplume.integrate.areas.step import REACH, step_cost, step_part
 from jaxplume.integrate.part import Cost, Factors, Part, total_cost
 from jaxplume.integrate.scenes.ways import Adapted, ByDirection, Way
 from jaxplume.integrate.table.table import table_of
@@ -27,6 +27,22 @@ _SHARED = (*CITY, "decay_rate", "elevation")
 
 _ABRUPT_WIDTHS = 2.3
 """Within so many widths, a volume's plume sets in too abruptly for a table that interpolates between directions."""
+
+_MOST_PAIRS = 2**14
+"""Of a larger job, an even sample of the receptors says what its rays and its step cost."""
+
+_ENDLESS = 1e7
+_USUAL_RAY = 0.15, 0.06
+_USUAL_DIRECT = 6.0
+"""A cost counts the rays of this step and angle. Those within this distance [m] are integrated directly."""
+
+_VOLUME_RAYS = 3
+"""A volume counts as so many rays, for its width and its meander."""
+
+_RAY_NUMBERS = 24
+_RAY_WORK = 500.0
+_DIRECT_RAY_WORK = 1e4
+"""The numbers that a ray takes while a table is built, and its work in the units of `Cost`."""
 
 _ELEVATION_STEP = 100.0
 """On flat ground an elevation only warms the air, so it is rounded to this [m]. That moves a value by under 0.1 %."""
@@ -70,18 +86,18 @@ class WithoutRise(Way):
 
 @dataclass(frozen=True)
 class PassiveByDirection(ByDirection):
-    """The table for sources that share a `site`, and the step that it leaves out, which has a `step_cost`."""
+    """The table for sources that share a `site`, and the step that it leaves out. They have a `further_cost`."""
 
     _: KW_ONLY
     one_by_one: WithoutRise
     site: Spot
-    step_cost: Cost
+    further_cost: Cost
 
     def describe(self, sources: Any) -> str:
         return f"{self.one_by_one.subject} {self.words}"
 
     def cost(self, sources: Any) -> Cost:
-        return total_cost([self.design.cost, self.step_cost])
+        return total_cost([self.design.cost, self.further_cost])
 
     def parts(self, sources: Any, receptors: Receptors, emission: Array) -> list[Part]:
         elements = self.one_by_one.elements
@@ -127,6 +143,16 @@ class _OnSite(Adapted):
 def _turned(family: PassivePlumes, air: ScreenedHours, highest: Array) -> tuple[ScreenedHours, Array]:
     turned = family.turned(air)
     return turned, abs(bearing_at(air, highest) - turned.bearing) < 1e-5
+
+
+def further_cost(network: RayNetwork) -> Cost:
+    """What a table of this `network` costs beyond one of roads: its rays, and its step."""
+    sample = network.sampled(_MOST_PAIRS)
+    everywhere = np.ones(len(network.roads))
+    distance = sample.rays(sample.pairs(), 0 * everywhere, _ENDLESS * everywhere, *_USUAL_RAY).middle
+    rays = len(distance) * (_VOLUME_RAYS if network.is_round else 1) / len(sample.receptors)
+    direct = np.count_nonzero(distance < _USUAL_DIRECT) / len(sample.receptors)
+    return total_cost([Cost(_RAY_NUMBERS * rays, _RAY_WORK * rays + _DIRECT_RAY_WORK * direct), step_cost(sample)])
 
 
 def family_of(model: Aermod, site: Spot) -> PassivePlumes:

@@ -92,7 +92,7 @@ def concentration(model: Model, sources: Sources, receptors: Receptors, met: Wea
         sources: The roads, points or stacks.
         receptors: The places at which to compute.
         met: The weather.
-        method: "exact" integrates along every link. "fast" uses tables for roads and stacks where that
+        method: "exact" integrates along every link. "fast" uses tables for roads, areas and stacks where that
             is quicker. It is the same as "exact" for other points and for small jobs. So it is, with a warning, when
             anything about roads or receptors but the emission is traced. "horst-venkatram" and "briant" are
             closed-form approximations for roads.

@@ -16,7 +16,8 @@ A few words have one meaning here:
 
 A link is integrated direction by direction within 14 of its widths for means, and within 30 to 56 for hours, which
 holds its width exactly. Farther away it is gathered on a polar grid and convolved. Quadrature takes a link whose axis
-runs through the receptor, and without meander all that are near it.
+runs through the receptor, and without meander all that are near it. AERMOD's volumes and areas come as the rays of
+`integrate/areas/`.
 
 Each module does one step:
 
