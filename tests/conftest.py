@@ -1,3 +1,4 @@
+import ctypes
 import gc
 import os
 import shutil
@@ -39,10 +40,16 @@ def pytest_runtest_setup(item):
 
 
 def pytest_runtest_teardown():
-    """Linux allows a process 65,530 mappings of memory, and each compiled program keeps dozens."""
+    """Each compiled program keeps memory, and dozens of the 65,530 mappings that Linux allows a process."""
     mappings = Path("/proc/self/maps")
-    if mappings.exists() and mappings.read_bytes().count(b"\n") > 45_000:
+    if not mappings.exists():
+        return
+    resident = int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    if mappings.read_bytes().count(b"\n") > 45_000 or resident > 5e9:
         jax.clear_caches()
+        gc.unfreeze()
+        gc.collect()
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # Only glibc has it, and needs it to give memory back.
 
 
 @pytest.fixture(scope="session", autouse=True)

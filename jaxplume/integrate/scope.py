@@ -29,6 +29,14 @@ _UNLIKE_TRIALS = 16
 _FURTHER_TRIALS = 200
 """So many trials are shared among the variants, after each has had its first."""
 
+_NEARBY = 1.4
+_NEARBY_VARIANTS = 16
+_SCALES = (
+    *("wind_speed", "friction_velocity", "obukhov_length", "roughness"),
+    *("convective_velocity", "convective_height", "mechanical_height"),
+)
+"""`Scope.with_nearby_weather` adds so many variants, which have these fields within that factor of their values."""
+
 
 class Variant(NamedTuple):
     """A model in some usable weather, which has a NumPy value for each hour in every field."""
@@ -94,6 +102,19 @@ class Scope:
     def with_models(self, change: Callable[[Any], Any]) -> "Scope":
         """A copy with this `change` to each variant's model."""
         return replace(self, variants=[each._replace(model=change(each.model)) for each in self.variants])
+
+    def with_nearby_weather(self) -> "Scope":
+        """A copy with further variants of the first, in which the scales of each hour's weather are a little off."""
+        first = self.variants[0]
+        fields = first.met.leaves()
+        generator = np.random.default_rng(0)
+
+        def nearby() -> Variant:
+            factors = _NEARBY ** generator.uniform(-1, 1, (len(_SCALES), len(first.met)))
+            changed = {name: fields[name] * factor for name, factor in zip(_SCALES, factors, strict=True)}
+            return first._replace(met=first.met.replace(**changed))
+
+        return replace(self, variants=[*self.variants, *(nearby() for _ in range(_NEARBY_VARIANTS))])
 
     def largest_factor(self, name: str) -> float:
         """The largest factor that any variant has on this field of the sources or receptors."""

@@ -142,14 +142,14 @@ def test_blocks_of_a_costly_run_are_short():
 
 
 def test_many_barriers_shorten_the_blocks_so_that_receptors_share_their_tables():
-    roads, homes = jp.Roads(np.arange(100.0), 0.0, np.arange(100.0), 50.0, 1.0, 2.0, 1e-3), np.arange(500.0)
-    roads = roads.replace(barrier_height=np.full(100, 4.0), barrier_offset=np.full(100, 9.0))
+    homes = np.arange(2000.0)
+    roads = jp.Roads(homes, 0.0, homes, 50.0, 1.0, 2.0, 1e-3, barrier_height=4.0, barrier_offset=9.0)
     job = checked_job(
         jp.Aermod(), roads, jp.Receptors(homes, 999.0, 1.5), jp.read_met(REFERENCE / "aermod-averages/met.sfc"), "fast"
     )
     work = hourly_work(job, work_rate())
     assert len(job.met) > 100
-    part, cost = next(work.blocks(0, 500, work_rate())), work.plan.cost
+    part, cost = next(work.blocks(0, 2000, work_rate())), work.plan.cost
     assert cost.shared < 0.2 * cost.of_hours(1, part.stop)
     assert work.together <= 32
 

@@ -128,7 +128,7 @@ def test_meander_beside_a_road_holds_in_a_table_that_reaches_far():
 def test_passes_over_some_prototypes_and_modes_add_up_to_the_whole_table(monkeypatch):
     roads = jp.Roads(np.array([0.0, 40, 90]), -50.0, np.array([0.0, 40, 90]), 50.0, np.array([1.0, 4, 9]), 1.5, 1e-3)
     site = jp.BriggsUrban(), roads, jp.Receptors(np.array([-30.0, 120]), 10.0, 1.5), random_weather(3, 8)
-    monkeypatch.setattr(layout, "_MOST_GAINS", 2**14)
+    monkeypatch.setattr(layout, "_MOST_GAINS", 2**12)
     scene = hand_made_scene(*site)
     assert all(len(np.unique(taken, axis=0)) > 1 for taken in scene.parts[0].layout.passes)
     assert scene.covers(site[0], site[3]).all()

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -52,18 +51,15 @@ def test_a_receptor_in_an_area_gets_nothing_from_its_nearest_metre(east, north, 
     assert np.sum(rays.share * rays.length) == pytest.approx(2400 - share * np.pi * 1.01**2, abs=0.1)
 
 
-def test_a_street_in_a_city_gives_aermods_values():
+def test_a_street_in_a_city_gives_aermods_values(tables):
     """One receptor stands in the street, in a light wind. `benchmarks.areas` takes all cases."""
     deck = area_deck("urban")
-    with own_constants_only():
-        scene = table_scene(deck.sources[deck.sources.group.index("street")], deck.receptors, model=MODEL, met=deck.met)
-    values = np.nan_to_num(scene.concentration(MODEL, deck.met))
-    result = xr.Dataset({"concentration": (("time", "receptor", "group"), values)}, {"group": ["street"]})
+    street = deck.sources[deck.sources.group.index("street")].replace(overlays=None)
+    result = jp.run(street, deck.receptors, deck.met, model=MODEL)
     errors = errors_in("urban", "converged", result, "aermod-areas", ["street"])[0]
     assert np.all(np.percentile(errors, [99, 100]) < [0.01, 0.03])
 
 
-@pytest.mark.computes
 @pytest.mark.filterwarnings("ignore:The scene's table does not cover 2 of")
 @pytest.mark.parametrize("kind", ["area", "volume"])
 def test_the_step_out_of_the_shallow_air_and_the_edge_of_a_wide_volume(kind):
@@ -78,7 +74,11 @@ def test_the_step_out_of_the_shallow_air_and_the_edge_of_a_wide_volume(kind):
         source = jp.Points(0.0, 0.0, 1.0, 1.0, 1.0, sigma_y0=6.0)
     with own_constants_only():
         scene = table_scene(source, receptors, model=MODEL, met=met)
-    errors = relative_errors(scene.concentration(MODEL, met), jp.concentration(MODEL, source, receptors, met, "exact"))
+
+    def exact(factor):
+        return jp.concentration(MODEL, source, receptors, met.replace(wind_speed=factor * met.wind_speed), "exact")
+
+    errors = relative_errors(scene.concentration(MODEL, met), exact(1.0))
     assert np.all(np.percentile(errors, [99, 100]) < [0.01, 0.03])
 
     def total(scene, factor):
@@ -87,8 +87,8 @@ def test_the_step_out_of_the_shallow_air_and_the_edge_of_a_wide_volume(kind):
     traced = jax.jit(jax.grad(total, 1)).trace(scene, 1.0)
     assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
     if kind == "area":
-        change = (total(scene, 1.01) - total(scene, 0.99)) / 0.02
-        assert traced.lower().compile()(scene, 1.0) == pytest.approx(change, rel=0.01)
+        change = (exact(1.01) - exact(0.99)).mean(axis=0).sum() / 0.02
+        assert float(traced.lower().compile()(scene, 1.0)) == pytest.approx(float(change), rel=0.01)
 
 
 def plan_of(areas, receptors, met):

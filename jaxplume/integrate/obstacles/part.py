@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxplume.integrate.batches import Targets, work_scale
+from jaxplume.integrate.batches import Targets, chunks_of, work_scale
 from jaxplume.integrate.geometry import Network, Pairs
 from jaxplume.integrate.obstacles.integral import link_integral
 from jaxplume.integrate.obstacles.pieces import short_spans
@@ -21,7 +21,7 @@ from jaxplume.physics.aermod.model import Aermod
 from jaxplume.physics.aermod.obstacles import Barriers, Cutting, sides_along
 from jaxplume.physics.site import Receptors, Roads, row_kinds
 from jaxplume.runtime.devices import work_rate
-from jaxplume.runtime.loops import even_size, fold, in_blocks, row_of, usual_size, when
+from jaxplume.runtime.loops import even_size, fold, in_blocks, row_of, when
 from jaxplume.runtime.programs import program
 from jaxplume.runtime.pytree import Mask, as_floats, static
 from jaxplume.runtime.tracing import is_traced
@@ -37,8 +37,13 @@ _TABLE_WORK = 2.5e4
 _SERIES_WORK = 3e3
 """The work for the wind of one plume in one hour, by each rule. A link with barriers has five plumes."""
 
-_PAIR_NUMBERS = 30
-"""A scene holds about so many numbers for each pair of a link and a receptor."""
+_FULL_NUMBERS = 30
+_SHORT_NUMBERS = 200
+"""A scene takes about so many numbers for each pair of a link and a receptor while it is built, by each rule."""
+
+_LONGEST_ROW = 2**16
+_ROW_COST = 1000
+"""A link with many pieces takes several rows. Each counts as so many pieces more, since it solves the plumes again."""
 
 _BRIEF = 2.0
 """A job that takes the full rule fewer seconds than this keeps it."""
@@ -52,7 +57,7 @@ _SHORT_HOURS = 2**14
 
 
 class _Pieces(NamedTuple):
-    """Each link, or its pieces, as the receptors see it, with the axes (link, piece). The padding has no weight."""
+    """Links, or their pieces, as the receptors see them. Each row is of one link, and its padding has no weight."""
 
     piece: Piece
     terrain: ReceptorGround | None
@@ -121,13 +126,15 @@ def obstacle_cost(links: int, barriers: bool, terrain: bool, short: bool) -> Cos
     """The cost of so many `links`, by the `short` rule or the full one."""
     pair_work = _SHORT_WORK * (_TERRAIN_WORK if terrain else 1) if short else _FULL_WORK
     wind_work = (_SERIES_WORK if short else _TABLE_WORK) * (5 if barriers else 1)
-    return Cost(_PAIR_NUMBERS * links, hour=pair_work * links, shared=wind_work * links)
+    numbers = _SHORT_NUMBERS if short else _FULL_NUMBERS
+    return Cost(numbers * links, hour=pair_work * links, shared=wind_work * links)
 
 
 class Obstacles(Part):
     """Links that are alike in whether they slope, have barriers, and have terrain.
 
     Attributes:
+        links: The link of each row of the `pieces`.
         reach: With the short rule, no piece is farther than this from its receptor [m]. It is 0 with the full rule.
         scale: How many times the work space of a CPU one step may take.
     """
@@ -166,9 +173,11 @@ class Obstacles(Part):
             pieces = pieces._replace(piece=pieces.piece.replace(start=start, end=start + spans.length))
             link = link[spans.pair]
             reach = math.exp(math.ceil(2 * math.log(network.distances(pairs)[1].max() + _MOST_MOVE)) / 2)
+        order, real = chunks_of(link, _LONGEST_ROW, _ROW_COST)
+        piece, ground, targets = row_of(pieces, order)
         return cls(
-            as_floats(links),
-            _by_link(pieces, link),
+            as_floats(row_of(links, link[order[:, 0]])),
+            _Pieces(as_floats(piece), as_floats(ground), targets._replace(weight=as_floats(targets.weight * real))),
             emission,
             sloping=not barriers and bool(network.sloping.any()),
             reach=reach,
@@ -215,16 +224,6 @@ class Obstacles(Part):
             return fold(partial(add_chunk, plumes), total, chunks)
 
         return fold(add_link, total, (self.links, self.pieces))
-
-
-def _by_link(pieces: _Pieces, link: np.ndarray) -> _Pieces:
-    """The `pieces` in a row for each `link`. The rows are padded to a size that other receptors may share."""
-    counts = np.bincount(link)
-    place = np.arange(usual_size(counts.max()))
-    real = place < counts[:, None]
-    order = np.argsort(link, kind="stable")[(np.cumsum(counts) - counts)[:, None] + place * real]
-    piece, terrain, targets = row_of(pieces, order)
-    return _Pieces(as_floats(piece), as_floats(terrain), targets._replace(weight=as_floats(targets.weight * real)))
 
 
 def _road_field(network: Network, name: str, default: float = 0.0) -> Array:

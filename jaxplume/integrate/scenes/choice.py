@@ -165,6 +165,8 @@ def _passive_table(sources: Sources, receptors: Receptors, one_by_one: WithoutRi
         return "the wind turns between their heights"
     is_turning = scope.any_direction or bool(np.any(np.abs(lowest - np.round(lowest)) > WHOLE))
     scope = replace(scope.with_models(partial(family_of, site=site)), any_direction=is_turning)
+    if scope.slopes:  # The constants hardly change these plumes, so their variants do not span a derivative.
+        scope = scope.with_nearby_weather()
     cost = one_by_one.expected_cost
     draft = Draft(network, scope, cost.of_hours(1, len(receptors)))
     further = further_cost(network)
