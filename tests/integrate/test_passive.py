@@ -97,13 +97,14 @@ def plan_of(areas, receptors, met):
 
 def test_the_plan_says_what_breaks_the_table(monkeypatch):
     met = area_deck("line").met
-    areas = jp.Areas(np.zeros(2), 0.0, np.array([1.0, 30.0]), 1.0, outline=[SQUARE] * 2, group=("day", "night"))
+    areas = jp.Areas(np.zeros(2), 0.0, np.array([1.0, 6.0]), 1.0, outline=[SQUARE] * 2, group=("day", "night"))
     homes = jp.Receptors(np.arange(40.0), 50.0, 1.5)
     levels = [
         Level(height, *np.ones((5, len(met)))).replace(veer=height) for height in np.outer([2, 50], met.roughness**0)
     ]
     with tables_preferred():
         assert "since no table holds terrain" in plan_of(areas, homes.replace(elevation=homes.x), met)
+        assert "2 areas by quadrature, since their groups lie high" in plan_of(areas.replace(height=30.0), homes, met)
         assert "over 32 heights" in plan_of(areas, homes.replace(z=homes.x), met)
         assert "the wind turns between their heights" in plan_of(areas, homes, met.replace(levels=tuple(levels)))
     monkeypatch.setattr(choice, "_is_brief", lambda *_: False)

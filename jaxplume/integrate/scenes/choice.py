@@ -21,6 +21,7 @@ from jaxplume.integrate.scenes.passive_ways import (
     WithoutRise,
     family_of,
     further_cost,
+    is_aloft,
     site_of,
     site_traits,
 )
@@ -93,12 +94,13 @@ def _road_ways(roads: Roads, receptors: Receptors, rows: np.ndarray, method: str
     work = quadrature.cost(roads).of_hours(scope.hours, len(receptors))
     growth = abs(scope.largest_factor("height") ** 2 - 1)
     steep = network.slope**2 * growth > 2 * _LENGTHENING
+    tabulated = network if steep.all() else Network(roads, receptors, rows[~steep])
     with computing_now():
         if atlas := atlas_for(roads, receptors, scope, work):
             return [Convolution(rows, atlas)]
         if steep.all() or _is_quicker(work, Cost(), scope, receptors):
             return [quadrature]
-        draft = Draft(Network(roads, receptors, rows[~steep]), scope, exact_hour)
+        draft = Draft(tabulated, scope, exact_hour)
         if _is_quicker(work, draft.expected_cost(), scope, receptors):
             return [quadrature]
         is_slow = exact_hour > _SLOW_HOUR * work_rate()
@@ -135,13 +137,16 @@ def _passive_ways(sources: Sources, receptors: Receptors, rows: np.ndarray, scop
     ):
         yield whole
         return
-    traits, on_terrain = site_traits(points_in(sources, rows), receptors)
-    left = [rows[on_terrain]]
-    reasons = ["no table holds terrain"] if on_terrain.any() else []
-    for alike in _alike(traits, ~on_terrain):
+    points = points_in(sources, rows)
+    traits, on_terrain = site_traits(points, receptors)
+    obstacles = {"no table holds terrain": on_terrain, "their groups lie high above the ground": is_aloft(points)}
+    is_left = np.logical_or(*obstacles.values())
+    left = [rows[is_left]]
+    reasons = [reason for reason, holds in obstacles.items() if holds.any()]
+    for alike in _alike(traits, ~is_left):
         one_by_one = WithoutRise.of(sources, receptors, rows[alike], scope.hours)
         with computing_now():
-            found = _passive_table(sources, receptors, one_by_one, scope)
+            found = _passive_table(sources.replace(emission=0.0), receptors, one_by_one, scope)
         if isinstance(found, Way):
             yield found
         else:

@@ -11,6 +11,7 @@ from jax import Array
 from jaxplume.integrate.areas.networks import RayNetwork, network_of
 from jaxplume.integrate.areas.passive import Elements, pairs_of, passive_parts
 from jaxplume.integrate.areas.step import REACH, step_cost, step_part
+from jaxplume.integrate.geometry import group_index
 from jaxplume.integrate.part import Cost, Factors, Part, total_cost
 from jaxplume.integrate.scenes.ways import Adapted, ByDirection, Way
 from jaxplume.integrate.table.table import table_of
@@ -43,6 +44,9 @@ _RAY_NUMBERS = 24
 _RAY_WORK = 500.0
 _DIRECT_RAY_WORK = 1e4
 """The numbers that a ray takes while a table is built, and its work in the units of `Cost`."""
+
+_HIGH = 8.0
+"""A release is high if it is more than its initial spread above this [m]."""
 
 _ELEVATION_STEP = 100.0
 """On flat ground an elevation only warms the air, so it is rounded to this [m]. That moves a value by under 0.1 %."""
@@ -168,6 +172,13 @@ def site_traits(points: Points, receptors: Receptors) -> tuple[np.ndarray, np.nd
     base = np.broadcast_to(points.leaves().get("elevation", 0.0), len(points))
     is_level = (base == np.min(receptors.elevation)) & (base == np.max(receptors.elevation))
     return traits, ~is_level & (points.leaves().get("flat", 0.0) == 0)
+
+
+def is_aloft(points: Points) -> np.ndarray:
+    """Whether all of each source's group is high. It then reaches the ground too faintly for a table's check."""
+    group = group_index(points)
+    is_low = np.broadcast_to(points.height <= _HIGH + points.sigma_z0, len(points))
+    return np.bincount(group, is_low)[group] == 0
 
 
 def site_of(points: Points) -> Spot:
